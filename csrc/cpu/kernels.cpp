@@ -1,0 +1,149 @@
+// Resolves element types and calls the kernels. Compiled once per instruction set, SUBEIG_ISA.
+#include "kernels.h"
+
+#include "columns.h"
+#include "extended.h"
+#include "householder.h"
+#include "sparse.h"
+#include "survey.h"
+
+namespace subeig::SUBEIG_ISA {
+namespace {
+
+namespace isa = subeig::SUBEIG_ISA;
+
+class Implementation final : public Kernels {
+  void gram(Block X, Block Y, bool symmetric, Block out, int threads) const override {
+    with_type(X, [&](auto zero) {
+      using F = decltype(zero);
+      isa::gram(X.as<F>(), Y.as<F>(), symmetric, out.elements<double>(), threads);
+    });
+  }
+
+  void rotate(Block X, Block S, Block out, int threads) const override {
+    with_type(X, [&](auto zero) {
+      using F = decltype(zero);
+      multiply_add(X.as<F>(), S.as<F>(), Matrix<F>{}, out.as<F>(), threads);
+    });
+  }
+
+  void apply_h(Block Y, Block T, Block B, bool transpose, Block out, int threads) const override {
+    with_type(Y, [&](auto zero) {
+      using F = decltype(zero);
+      isa::apply_h(Y.as<F>(), T.as<F>(), B.as<F>(), transpose, out.as<F>(), threads);
+    });
+  }
+
+  void modified_lu(Block Q, Block Y, Block U, Block T, Block signs, int threads) const override {
+    with_type(Q, [&](auto zero) {
+      using F = decltype(zero);
+      isa::modified_lu(Q.as<F>(), Y.as<F>(), U.as<F>(), T.as<F>(), signs.elements<F>(), threads);
+    });
+  }
+
+  void residual(Block X, Block W, Block shifts, Block sums, int threads) const override {
+    with_type(X, [&](auto zero) {
+      using F = decltype(zero);
+      isa::residual(X.as<F>(), W.as<F>(), shifts.elements<F>(), sums.elements<double>(), threads);
+    });
+  }
+
+  void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
+                       int threads) const override {
+    with_type(out, [&](auto zero) {
+      isa::scaled_residual(X.as<double>(), W.as<double>(), shifts.elements<double>(),
+                           scales.elements<double>(), out.as<decltype(zero)>(), threads);
+    });
+  }
+
+  void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,
+                      int threads) const override {
+    with_type(Z, [&](auto zero) {
+      isa::add_correction(X.as<double>(), Z.as<decltype(zero)>(), scales.elements<double>(), first,
+                          out.as<double>(), squares.elements<double>(), threads);
+    });
+  }
+
+  void random_block(Index seed, Index first_row, Block out, int threads) const override {
+    isa::random_block(std::uint32_t(seed), first_row, out.as<double>(), threads);
+  }
+
+  void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
+                        double center, int threads) const override {
+    with_type(R, [&](auto zero) {
+      using F = decltype(zero);
+      isa::chebyshev_update(product.as<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(),
+                            weights.as<F>(), F(center), threads);
+    });
+  }
+
+  void chebyshev_steps(Pattern A, Block values, Block R, Block Z, Block previous, Block weights,
+                       double center, int threads) const override {
+    with_type(R, [&](auto zero) {
+      using F = decltype(zero);
+      isa::chebyshev_steps(A, values.elements<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(),
+                           weights.as<F>(), F(center), threads);
+    });
+  }
+
+  void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const override {
+    if (B.itemsize == sizeof(float))
+      return isa::csr_matmul(A, values.elements<float>(), B.as<float>(), out.as<float>(), threads);
+    with_type(values, [&](auto zero) {
+      isa::csr_matmul(A, values.elements<decltype(zero)>(), B.as<double>(), out.as<double>(),
+                      threads);
+    });
+  }
+
+  void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const override {
+    with_type(U, [&](auto zero) {
+      using F = decltype(zero);
+      isa::sparse_gradient(A, U.as<F>(), V.as<F>(), out.elements<F>(), threads);
+    });
+  }
+
+  void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower, Block B,
+                        Block source, Block X, Block out, Block target,
+                        int threads) const override {
+    isa::triangular_solve(A, values.elements<double>(), inverse_diagonal.elements<double>(), lower,
+                          B.as<double>(), source.elements<Index>(), X.as<double>(),
+                          out.as<double>(), target.elements<Index>(), threads);
+  }
+
+  void extended_residual(Pattern A, Block values, Block X, Block B, Block shifts, Block high,
+                         Block low, int threads) const override {
+    isa::extended_residual(A, values, X.as<double>(), B.as<double>(), shifts.elements<double>(),
+                           high.as<double>(), low.as<double>(), threads);
+  }
+
+  Survey survey(Block offsets, Block columns, Block values, Index width, Block narrowed,
+                int threads) const override {
+    Survey found{};
+    with_type(values, [&](auto zero) {
+      const auto run = [&](auto *indices) {
+        return isa::survey(offsets.elements<Index>(), offsets.cols - 1, indices,
+                           values.elements<decltype(zero)>(), width,
+                           narrowed.elements<std::int32_t>(), threads);
+      };
+      found = columns.itemsize == sizeof(Index) ? run(columns.elements<Index>())
+                                                : run(columns.elements<std::int32_t>());
+    });
+    return found;
+  }
+
+  double csr_asymmetry(Pattern A, Block values, Block means, int threads) const override {
+    return values.itemsize == sizeof(float)
+               ? isa::csr_asymmetry(A, values.elements<float>(), means.elements<double>(), threads)
+               : isa::csr_asymmetry(A, values.elements<double>(), means.elements<double>(),
+                                    threads);
+  }
+};
+
+} // namespace
+
+const Kernels &kernels() {
+  static const Implementation instance;
+  return instance;
+}
+
+} // namespace subeig::SUBEIG_ISA

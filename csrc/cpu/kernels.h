@@ -1,0 +1,59 @@
+// The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
+// Each is specified by the twin of the same name in torch_subeig/_kernels/twins.py.
+#pragma once
+
+#include "../views.h"
+
+namespace subeig {
+
+// What one pass over a CSR matrix learns. Only `bad_entry` is meaningful if it is not negative.
+struct Survey {
+  Index bad_entry;     // the first entry whose column is out of range, or -1
+  bool canonical;      // columns strictly increase along every row
+  bool finite;         // no NaN or Inf among the values
+  double largest;      // the greatest magnitude
+  double lower, upper; // Gershgorin's bounds
+};
+
+class Kernels {
+public:
+  virtual void gram(Block X, Block Y, bool symmetric, Block out, int threads) const = 0;
+  virtual void rotate(Block X, Block S, Block out, int threads) const = 0;
+  virtual void apply_h(Block Y, Block T, Block B, bool transpose, Block out, int threads) const = 0;
+  virtual void modified_lu(Block Q, Block Y, Block U, Block T, Block signs, int threads) const = 0;
+  virtual void residual(Block X, Block W, Block shifts, Block sums, int threads) const = 0;
+  virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
+                               int threads) const = 0;
+  virtual void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,
+                              int threads) const = 0;
+  virtual void random_block(Index seed, Index first_row, Block out, int threads) const = 0;
+  virtual void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
+                                double center, int threads) const = 0;
+  virtual void chebyshev_steps(Pattern A, Block values, Block R, Block Z, Block previous,
+                               Block weights, double center, int threads) const = 0;
+  virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
+  virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;
+  virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,
+                                Block B, Block source, Block X, Block out, Block target,
+                                int threads) const = 0;
+  virtual void extended_residual(Pattern A, Block values, Block X, Block B, Block shifts,
+                                 Block high, Block low, int threads) const = 0;
+  virtual Survey survey(Block offsets, Block columns, Block values, Index width, Block narrowed,
+                        int threads) const = 0;
+  virtual double csr_asymmetry(Pattern A, Block values, Block means, int threads) const = 0;
+
+protected:
+  ~Kernels() = default;
+};
+
+namespace portable {
+const Kernels &kernels();
+}
+namespace avx2 {
+const Kernels &kernels();
+}
+namespace avx512 {
+const Kernels &kernels();
+}
+
+} // namespace subeig

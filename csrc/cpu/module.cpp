@@ -1,0 +1,65 @@
+// The Python module torch_subeig._cpu.
+#include "../casters.h"
+#include "kernels.h"
+
+namespace py = pybind11;
+using subeig::Kernels;
+using subeig::Survey;
+
+namespace {
+
+// The kernels that this processor can run, by name, widest first.
+py::dict instruction_sets() {
+  py::dict sets;
+  const auto offer = [&](const char *name, const Kernels &kernels) {
+    sets[name] = py::cast(&kernels, py::return_value_policy::reference);
+  };
+#ifdef SUBEIG_X86
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
+    offer("avx512", subeig::avx512::kernels());
+  if (avx2)
+    offer("avx2", subeig::avx2::kernels());
+#endif
+  offer("portable", subeig::portable::kernels());
+  return sets;
+}
+
+} // namespace
+
+PYBIND11_MODULE(_cpu, module) {
+  py::class_<Survey>(module, "Survey", py::module_local())
+      .def_readonly("bad_entry", &Survey::bad_entry)
+      .def_readonly("canonical", &Survey::canonical)
+      .def_readonly("finite", &Survey::finite)
+      .def_readonly("largest", &Survey::largest)
+      .def_readonly("lower", &Survey::lower)
+      .def_readonly("upper", &Survey::upper);
+
+  const py::call_guard<py::gil_scoped_release> unlocked;
+  py::class_<Kernels, std::unique_ptr<Kernels, py::nodelete>>(module, "Kernels", py::module_local())
+      .def("gram", &Kernels::gram, unlocked)
+      .def("rotate", &Kernels::rotate, unlocked)
+      .def("apply_h", &Kernels::apply_h, unlocked)
+      .def("modified_lu", &Kernels::modified_lu, unlocked)
+      .def("residual", &Kernels::residual, unlocked)
+      .def("scaled_residual", &Kernels::scaled_residual, unlocked)
+      .def("add_correction", &Kernels::add_correction, unlocked)
+      .def("random_block", &Kernels::random_block, unlocked)
+      .def("chebyshev_update", &Kernels::chebyshev_update, unlocked)
+      .def("chebyshev_steps", &Kernels::chebyshev_steps, unlocked)
+      .def("csr_matmul", &Kernels::csr_matmul, unlocked)
+      .def("sparse_gradient", &Kernels::sparse_gradient, unlocked)
+      .def("triangular_solve", &Kernels::triangular_solve, unlocked)
+      .def("extended_residual", &Kernels::extended_residual, unlocked)
+      .def("survey", &Kernels::survey, unlocked)
+      .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);
+
+  module.def("instruction_sets", &instruction_sets);
+#ifdef _OPENMP
+  module.attr("threaded") = true;
+#else
+  module.attr("threaded") = false;
+#endif
+}

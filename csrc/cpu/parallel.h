@@ -1,0 +1,104 @@
+// Threads, scratch memory and sums over rows.
+#pragma once
+
+#include <new>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#include "simd.h"
+
+namespace subeig::SUBEIG_ISA {
+
+// Zeroed scratch memory. Not std::vector: the linker would share its code between instruction sets.
+template <class T> class Scratch {
+public:
+  explicit Scratch(Index size) : data_(new T[size]()) {}
+  Scratch(const Scratch &) = delete;
+  ~Scratch() { delete[] data_; }
+  T *get() const { return data_; }
+  T &operator[](Index i) const { return data_[i]; }
+
+private:
+  T *data_;
+};
+
+// The tails of a localised eigenvector underflow, and x86 takes a hundred cycles for each
+// operation on a denormal. They are flushed to zero while one of these lives.
+class FlushDenormals {
+#if defined(__SSE2__)
+  static constexpr unsigned kFlushToZero = 0x8000, kDenormalsAreZero = 0x40;
+  unsigned saved_ = _mm_getcsr();
+
+public:
+  FlushDenormals() { _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero); }
+  ~FlushDenormals() { _mm_setcsr(saved_); }
+#endif
+};
+
+struct Range {
+  Index first, last;
+};
+
+inline Range share(Index size, Index part, Index parts) {
+  return {size * part / parts, size * (part + 1) / parts};
+}
+
+struct Team {
+  int member, size;
+  Range share(Index count) const { return SUBEIG_ISA::share(count, member, size); }
+  void wait() const {
+    if (size > 1) {
+#pragma omp barrier
+    }
+  }
+};
+
+// Waking a thread takes microseconds, so each must get at least this many multiply-adds.
+constexpr Index kWorkPerThread = 1 << 15;
+
+inline int useful_threads(int threads, Index work) {
+  return int(greater(1, lesser(threads, work / kWorkPerThread)));
+}
+
+template <class Body> void in_parallel(int threads, Body body) {
+#ifdef _OPENMP
+  if (threads > 1) {
+#pragma omp parallel num_threads(threads)
+    {
+      [[maybe_unused]] FlushDenormals flush;
+      body(Team{omp_get_thread_num(), omp_get_num_threads()});
+    }
+    return;
+  }
+#endif
+  [[maybe_unused]] FlushDenormals flush;
+  body(Team{0, 1});
+}
+
+// Rows are summed in three levels: a chunk in registers, the chunks of a segment in double, then
+// the segments. One running sum would lose a digit by n = 25,000.
+constexpr Index kChunkRows = 64, kMostSegments = 64, kLeastSegmentRows = 2048;
+
+// total[0, size) = the sum of what `add(chunk of rows, partial sums)` contributes.
+template <class Add> void sum_rows(Index rows, Index size, double *total, int threads, Add add) {
+  const Index segments =
+      threads * greater(1, lesser(kMostSegments, rows / kLeastSegmentRows) / threads);
+  const Index pitch = size + 16; // keeps the threads off each other's cache lines
+  Scratch<double> partial(segments * pitch);
+  in_parallel(threads, [&](Team team) {
+    const Range mine = team.share(segments);
+    for (Index s = mine.first; s < mine.last; ++s) {
+      const Range segment = share(rows, s, segments);
+      for (Index i = segment.first; i < segment.last; i += kChunkRows)
+        add(Range{i, lesser(i + kChunkRows, segment.last)}, &partial[s * pitch]);
+    }
+  });
+  for (Index j = 0; j < size; ++j)
+    total[j] = 0;
+  for (Index s = 0; s < segments; ++s)
+    for (Index j = 0; j < size; ++j)
+      total[j] += partial[s * pitch + j];
+}
+
+} // namespace subeig::SUBEIG_ISA

@@ -1,0 +1,165 @@
+// Products of a CSR matrix with a row-major block: the vectors run along the block's rows.
+#pragma once
+
+#include "parallel.h"
+
+namespace subeig::SUBEIG_ISA {
+
+// Starting and finishing a row costs about as much as this many of its entries.
+constexpr Index kRowCost = 4;
+constexpr Index kChunkEntries = 256;
+
+// This member's rows, balanced by entries so that hubs do not load one thread.
+inline Range share_rows(Pattern A, Team team) {
+  const auto row_at = [&](Index cost) {
+    Index low = 0, high = A.rows;
+    while (low < high) {
+      const Index middle = (low + high) / 2;
+      if (A.offsets[middle] + kRowCost * middle < cost)
+        low = middle + 1;
+      else
+        high = middle;
+    }
+    return low;
+  };
+  const Range costs = team.share(A.offsets[A.rows] + kRowCost * A.rows);
+  return {row_at(costs.first), row_at(costs.last)};
+}
+
+inline int sparse_threads(int threads, Pattern A, Index width) {
+  return useful_threads(threads, (A.offsets[A.rows] + kRowCost * A.rows) * greater(width, 8));
+}
+
+inline Range entries_of(Pattern A, Index i) { return {A.offsets[i], A.offsets[i + 1]}; }
+
+// sum += the entries times their rows of B. Narrow strips take two at a time, to hide FMA latency.
+template <class V, class T, class S>
+SUBEIG_INLINE void add_products(Pattern A, const V *values, Range entries, Matrix<T> B, S strip,
+                                typename S::Vector (&sum)[S::count]) {
+  Index e = entries.first;
+  const Index end = entries.last;
+  if constexpr (S::count <= 2) {
+    typename S::Vector other[S::count] = {};
+    for (; e + 2 <= end; e += 2)
+      for (int v = 0; v < S::count; ++v) {
+        sum[v] += T(values[e]) * strip.load(B.row(A.columns[e]), v);
+        other[v] += T(values[e + 1]) * strip.load(B.row(A.columns[e + 1]), v);
+      }
+    for (int v = 0; v < S::count; ++v)
+      sum[v] += other[v];
+  }
+  for (; e < end; ++e)
+    for (int v = 0; v < S::count; ++v)
+      sum[v] += T(values[e]) * strip.load(B.row(A.columns[e]), v);
+}
+
+template <class V, class T, class S>
+void matmul_rows(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, Range rows, S strip) {
+  for (Index i = rows.first; i < rows.last; ++i) {
+    typename S::Vector sum[S::count] = {};
+    // A hub's row is summed in chunks, or its rounding alone would exceed the tolerance.
+    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; e += kChunkEntries) {
+      typename S::Vector chunk[S::count] = {};
+      add_products(A, values, {e, lesser(e + kChunkEntries, A.offsets[i + 1])}, B, strip, chunk);
+      for (int v = 0; v < S::count; ++v)
+        sum[v] += chunk[v];
+    }
+    for (int v = 0; v < S::count; ++v)
+      strip.store(out.row(i), v, sum[v]);
+  }
+}
+
+// out = A B. Traffic: A once per strip, one row of B per entry, out once.
+template <class V, class T>
+void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int threads) {
+  in_parallel(sparse_threads(threads, A, B.cols), [&](Team team) {
+    const Range rows = share_rows(A, team);
+    if (B.cols == 1)
+      matmul_rows(A, values, B, out, rows, Strip<T, 1, false, sizeof(T)>{0, 1});
+    else
+      for_strips<T, 4>(0, B.cols, [&](auto strip) { matmul_rows(A, values, B, out, rows, strip); });
+  });
+}
+
+template <class T, class S>
+void chebyshev_rows(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
+                    const T *a, const T *b, T center, Range rows, S strip) {
+  for (Index i = rows.first; i < rows.last; ++i) {
+    typename S::Vector sum[S::count];
+    for (int v = 0; v < S::count; ++v)
+      sum[v] = strip.load(R.row(i), v) - center * strip.load(Z.row(i), v);
+    add_products(A, values, entries_of(A, i), Z, strip, sum);
+    for (int v = 0; v < S::count; ++v)
+      strip.store(previous.row(i), v,
+                  strip.load(a, v) * sum[v] - strip.load(b, v) * strip.load(previous.row(i), v));
+  }
+}
+
+// For each pair of rows (a, b) of `weights`: previous = a ((A - center) Z + R) - b previous, after
+// which Z and previous change roles.
+// Traffic per step: A, R and Z are read, and previous is read and written.
+template <class T>
+void chebyshev_steps(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
+                     Matrix<T> weights, T center, int threads) {
+  in_parallel(sparse_threads(threads, A, R.cols), [&](Team team) {
+    const Range rows = share_rows(A, team);
+    for (Index step = 0; 2 * step < weights.rows; ++step) {
+      if (step)
+        team.wait();
+      for_strips<T, 4>(0, R.cols, [&](auto strip) {
+        chebyshev_rows(A, values, R, step % 2 ? previous : Z, step % 2 ? Z : previous,
+                       weights.row(2 * step), weights.row(2 * step + 1), center, rows, strip);
+      });
+    }
+  });
+}
+
+// out[e] = (U[i, :] . V[j, :] + V[i, :] . U[j, :]) / 2 for each entry e = (i, j).
+template <class T> void sparse_gradient(Pattern A, Matrix<T> U, Matrix<T> V, T *out, int threads) {
+  in_parallel(sparse_threads(threads, A, U.cols), [&](Team team) {
+    const Range rows = share_rows(A, team);
+    for (Index i = rows.first; i < rows.last; ++i)
+      for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
+        const T *ui = U.row(i), *vi = V.row(i);
+        const T *uj = U.row(A.columns[e]), *vj = V.row(A.columns[e]);
+        T one = 0, other = 0; // kept apart, so that (i, j) and (j, i) get the same bits
+#pragma omp simd reduction(+ : one, other)
+        for (Index c = 0; c < U.cols; ++c) {
+          one += ui[c] * vj[c];
+          other += vi[c] * uj[c];
+        }
+        out[e] = (one + other) / 2;
+      }
+  });
+}
+
+// Solves A X = B[source] for a triangular A, and copies X to out[target] if `out` is present.
+// Absent `source` is the identity, and B may then be X. The threads take separate columns.
+inline void triangular_solve(Pattern A, const double *values, const double *inverse_diagonal,
+                             bool lower, Matrix<double> B, const Index *source, Matrix<double> X,
+                             Matrix<double> out, const Index *target, int threads) {
+  constexpr Index line = 8; // columns in a cache line
+  const Index lines = ceil_div(X.cols, line);
+  in_parallel(int(greater(1, lesser(sparse_threads(threads, A, X.cols), lines))), [&](Team team) {
+    const Range mine = team.share(lines);
+    for_strips<double, 4>(mine.first * line, lesser(mine.last * line, X.cols), [=](auto strip) {
+      using S = decltype(strip);
+      for (Index step = 0; step < A.rows; ++step) {
+        const Index i = lower ? step : A.rows - 1 - step;
+        typename S::Vector sum[S::count];
+        for (int v = 0; v < S::count; ++v) {
+          sum[v] = -strip.load(B.row(source ? source[i] : i), v);
+          strip.store(X.row(i), v, typename S::Vector{}); // the stored diagonal then adds nothing
+        }
+        add_products(A, values, entries_of(A, i), X, strip, sum);
+        for (int v = 0; v < S::count; ++v) {
+          strip.store(X.row(i), v, -inverse_diagonal[i] * sum[v]);
+          if (out.data)
+            strip.store(out.row(target[i]), v, -inverse_diagonal[i] * sum[v]);
+        }
+      }
+    });
+  });
+}
+
+} // namespace subeig::SUBEIG_ISA

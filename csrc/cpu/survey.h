@@ -1,0 +1,106 @@
+// Validation of a CSR matrix. `survey` is the only kernel that may see unchecked column indices.
+#pragma once
+
+#include "kernels.h"
+#include "sparse.h"
+
+namespace subeig::SUBEIG_ISA {
+
+SUBEIG_INLINE double larger(double a, double b) { return a > b ? a : b; }
+
+// One pass over the entries, which also copies the columns to `narrowed` if that is present.
+// The offsets are known to rise from zero to the number of entries.
+template <class I, class T>
+Survey survey(const Index *offsets, Index rows, const I *columns, const T *values, Index width,
+              std::int32_t *narrowed, int threads) {
+  const Pattern A{offsets, nullptr, rows};
+  const Survey nothing{-1, true, true, 0, __builtin_inf(), -__builtin_inf()};
+  threads = sparse_threads(threads, A, 1);
+  Scratch<Survey> parts(threads);
+  for (int t = 0; t < threads; ++t)
+    parts[t] = nothing;
+  in_parallel(threads, [&](Team team) {
+    Survey found = nothing;
+    const Range mine = share_rows(A, team);
+    for (Index i = mine.first; i < mine.last; ++i) {
+      double radius = 0, diagonal = 0;
+      Index before = -1;
+      for (Index e = offsets[i]; e < offsets[i + 1]; ++e) {
+        const Index j = columns[e];
+        if ((j < 0 || j >= width) && found.bad_entry < 0)
+          found.bad_entry = e;
+        if (narrowed)
+          narrowed[e] = std::int32_t(j);
+        const double size = __builtin_fabs(double(values[e]));
+        found.canonical &= j > before;
+        found.finite &= size < __builtin_inf();
+        found.largest = larger(found.largest, size);
+        radius += size;
+        diagonal = j == i ? values[e] : diagonal;
+        before = j;
+      }
+      radius -= __builtin_fabs(diagonal);
+      found.lower = -larger(-found.lower, radius - diagonal);
+      found.upper = larger(found.upper, diagonal + radius);
+    }
+    parts[team.member] = found;
+  });
+  Survey all = nothing;
+  for (int t = 0; t < threads; ++t)
+    all = {all.bad_entry < 0 ? parts[t].bad_entry : all.bad_entry,
+           all.canonical && parts[t].canonical,
+           all.finite && parts[t].finite,
+           larger(all.largest, parts[t].largest),
+           -larger(-all.lower, -parts[t].lower),
+           larger(all.upper, parts[t].upper)};
+  return all;
+}
+
+// max |a_ij - a_ji| of a canonical square matrix. Going down the rows meets the entries below the
+// diagonal of column j in the order in which row j stores their partners, so one cursor per row
+// finds them all. Each thread owns the cursors of a range of rows.
+// If `means` is present, both entries of each stored pair get their mean there.
+template <class T> double csr_asymmetry(Pattern A, const T *values, double *means, int threads) {
+  threads = sparse_threads(threads, A, 1);
+  Scratch<Index> cursor(A.rows);
+  Scratch<double> parts(threads);
+  in_parallel(threads, [&](Team team) {
+    const Range mine = share_rows(A, team);
+    double worst = 0;
+    const auto note = [&](double difference) { worst = larger(worst, __builtin_fabs(difference)); };
+    for (Index i = mine.first; i < A.rows; ++i) {
+      const Index end = A.offsets[i + 1], limit = lesser(i, mine.last);
+      Index e = A.offsets[i];
+      for (; e < end && A.columns[e] < limit; ++e) {
+        const Index j = A.columns[e];
+        if (j < mine.first)
+          continue;
+        Index c = cursor[j];
+        const Index stop = A.offsets[j + 1];
+        for (; c < stop && A.columns[c] < i; ++c)
+          note(values[c]);
+        const bool paired = c < stop && A.columns[c] == i;
+        note(double(values[e]) - (paired ? values[c] : 0));
+        if (means && paired)
+          means[e] = means[c] = values[e] / 2.0 + values[c] / 2.0;
+        cursor[j] = c + paired;
+      }
+      if (i < mine.last) {
+        const bool diagonal = e < end && A.columns[e] == i;
+        if (means && diagonal)
+          means[e] = values[e];
+        cursor[i] = e + diagonal;
+      }
+    }
+    for (Index j = mine.first; j < mine.last; ++j)
+      for (Index c = cursor[j]; c < A.offsets[j + 1]; ++c)
+        note(values[c]);
+    parts[team.member] = worst;
+  });
+  double worst = 0;
+  for (int t = 0; t < threads; ++t)
+    worst = larger(worst, parts[t]);
+  return worst;
+}
+
+} // namespace subeig::SUBEIG_ISA
