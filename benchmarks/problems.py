@@ -1,0 +1,144 @@
+"""The matrices that the benchmarks use, and their float32 starts."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+import torch
+from scipy.sparse import csgraph
+
+# Holds matrices/, graphs/, molecules/ and meshes/; docs/benchmarks.md says what goes in them.
+DATA = Path(os.environ.get("TORCH_SUBEIG_DATA", "data"))
+TOP = ("bcsstk13", "bcsstk17", "Si10H16", "crystm03", "apache1", "elasticity")
+BOTTOM = ("cora", "pubmed", "minnesota", "deezer_HU", "email-Enron")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    A: Any  # SciPy CSR
+    k: int
+    which: str
+    norm: float
+    start: np.ndarray  # float32
+
+
+def find(name: str, *folders: str, suffix: str = ".mtx.gz") -> Path:
+    """A file by its path, or by its name in the data folder."""
+    for path in (Path(name), *(DATA / folder / (name + suffix) for folder in folders)):
+        if path.is_file():
+            return path
+    raise FileNotFoundError(f"{name} is neither a file nor in {DATA}. Set TORCH_SUBEIG_DATA.")
+
+
+def read(name: str) -> Any:
+    if name == "elasticity":
+        return elasticity()
+    return sp.csr_matrix(scipy.io.mmread(find(name, "matrices", "graphs")), dtype=np.float64)
+
+
+def largest_component(W: Any) -> Any:
+    labels = csgraph.connected_components(W)[1]
+    kept = labels == np.bincount(labels).argmax()
+    return W[kept][:, kept]
+
+
+def laplacian(W: Any, normalized: bool = True) -> Any:
+    degrees = np.asarray(W.sum(1)).ravel()
+    if not normalized:
+        return sp.csr_matrix(sp.diags(degrees) - W)
+    scale = sp.diags(degrees**-0.5)
+    L = sp.csr_matrix(sp.identity(W.shape[0]) - scale @ W @ scale)
+    L.sort_indices()
+    return L
+
+
+def graph_laplacian(name: str) -> Any:
+    """The normalised Laplacian of a graph's largest component."""
+    return laplacian(largest_component(read(name)))
+
+
+def elasticity(cells: tuple[int, int, int] = (60, 30, 25)) -> Any:
+    """Linear elasticity on a tetrahedral box of unevenly spaced cells."""
+    import skfem
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    random = np.random.default_rng(0)
+    axes = [np.append(0, np.cumsum(random.uniform(0.5, 1.5, count))) for count in cells]
+    basis = skfem.Basis(
+        skfem.MeshTet.init_tensor(*axes), skfem.ElementVector(skfem.ElementTetP1()), intorder=1
+    )
+    K = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
+    K = sp.csr_matrix((K + K.T) / 2)
+    K.sort_indices()
+    return K
+
+
+def cotangent_laplacian(name: str) -> tuple[Any, np.ndarray]:
+    """A mesh's stiffness matrix and lumped mass."""
+    mesh = np.load(find(name, "meshes", suffix=".npz"))
+    vertices, faces = mesh["vertices"].astype(np.float64), mesh["faces"].astype(np.int64)
+    n, opposite = len(vertices), (np.roll(faces, -1, 1), np.roll(faces, -2, 1))
+    u, v = (vertices[corner] - vertices[faces] for corner in opposite)
+    doubled_areas = np.linalg.norm(np.cross(u, v), axis=2)
+    weights = ((u * v).sum(2) / doubled_areas / 2).ravel()
+    W = sp.csr_matrix((weights, (opposite[0].ravel(), opposite[1].ravel())), shape=(n, n))
+    return laplacian(W + W.T, False), np.bincount(faces.ravel(), doubled_areas.ravel() / 6, n)
+
+
+def planted(values: np.ndarray, seed: int = 0) -> np.ndarray:
+    """A dense matrix with these eigenvalues and random eigenvectors."""
+    Q = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(values),) * 2))[0]
+    A = (Q * values) @ Q.T
+    return (A + A.T) / 2
+
+
+def spectral_norm(A: Any) -> float:
+    return float(abs(sla.eigsh(A, 1, tol=1e-6, v0=probe(A), return_eigenvectors=False)[0]))
+
+
+def probe(A: Any) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(A.shape[0]).astype(A.dtype)
+
+
+def flipped(A: Any, norm: float) -> Any:
+    """norm I - A, whose top is A's bottom."""
+    return sp.csr_matrix(norm * sp.identity(A.shape[0]) - A)
+
+
+def float32_start(A: Any, k: int) -> np.ndarray:
+    """Float32 ARPACK's top k vectors."""
+    single = A.astype(np.float32)
+    return np.ascontiguousarray(sla.eigsh(single, k, which="LA", v0=probe(single))[1])
+
+
+def case(name: str, which: str | None = None, k: int | None = None) -> Case:
+    which = which or ("smallest" if name in BOTTOM else "largest")
+    k = k or (16 if which == "smallest" else 8)
+    A = graph_laplacian(name) if name in BOTTOM else read(name)
+    norm = spectral_norm(A)
+    start = float32_start(flipped(A, norm) if which == "smallest" else A, k)
+    return Case(Path(name).name, A, k, which, norm, start)
+
+
+def to_torch(A: Any, device: str = "cpu") -> torch.Tensor:
+    if isinstance(A, np.ndarray):
+        return torch.from_numpy(A).to(device)
+    parts = map(torch.from_numpy, (A.indptr, A.indices, A.data))
+    return torch.sparse_csr_tensor(*parts, A.shape, check_invariants=False).to(device)
+
+
+def residual(A: Any, X: Any, norm: float) -> float:
+    """The worst true relative residual, whoever computed X."""
+    X = X.detach().cpu().numpy() if isinstance(X, torch.Tensor) else X
+    X = np.asfortranarray(X, dtype=np.float64)  # NumPy sums contiguous columns pairwise
+    X = X / np.sqrt((X * X).sum(0))
+    W = np.asfortranarray(A @ X)
+    return float(np.linalg.norm(W - X * (X * W).sum(0), axis=0).max() / norm)

@@ -1,0 +1,150 @@
+"""refine and eigsh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ._derivatives.transforms import uncompiled
+from ._inputs import settings
+from ._inputs.scalars import integer
+from ._methods.options import WY, Chebyshev, Preconditioned
+from ._result import EigResult, Info
+from ._solver.call import Call
+
+
+@uncompiled
+def refine(
+    A: Any,
+    X: Any,
+    *,
+    k: int | None = None,
+    which: str = "auto",
+    sigma: float | None = None,
+    M: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | WY | Chebyshev | Preconditioned = "auto",
+    dtype: torch.dtype | None = None,
+    extended: bool = False,
+    check: bool = True,
+    on_failure: str = "warn",
+    callback: Callable[[Info], Any] | None = None,
+    progress: bool = False,
+) -> EigResult:
+    """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
+
+    Column j of the result continues column j of X, with a positive inner product; inside a
+    cluster of equal eigenvalues the basis is the one nearest to X. A pair that X missed takes the
+    place of the one that it displaces. The same call with the same number of threads gives the
+    same bits. The nearest peer is ``torch.lobpcg(A, X=X)``.
+
+    Args:
+        A: Real symmetric, n x n: a dense, CSR, CSC or COO tensor, a NumPy array, a SciPy sparse
+            matrix or ``LinearOperator``, or an ``Operator``. A dense (..., n, n) is a batch.
+            Asymmetry at the rounding level of its type is averaged away.
+        X: The start, (..., n, K) or one vector. It need not be orthonormal or of full rank.
+            It gets no gradient.
+        k: Judge and return only the first k columns; the rest speed things up. Default: K.
+        which: ``"auto"`` for the pairs that X approximates, wherever they lie. Or ``"largest"``,
+            ``"smallest"``, ``"largest_magnitude"``, ``"smallest_magnitude"`` (also SciPy's
+            ``"LA"``, ``"SA"``, ``"LM"``, ``"SM"``) for the k extreme pairs, even if X missed one.
+        sigma: Ask for the k pairs nearest this value.
+        M: A positive definite mass in any of A's forms, or a vector for a diagonal one. Then
+            X^T M X = I, and residuals and ||A|| are those of M^-1/2 A M^-1/2.
+        tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default is as accurate as the
+            result can hold: 1e-14, or for float32 a vector error below its rounding. If the
+            values are below 1e-4 ||A||, it goes on while the correction still shrinks.
+        max_iter: The most outer steps. Default: 200; 2,000 with a preconditioner; 50,000 for
+            ``"wy"``.
+        method: ``"auto"``, ``"wy"``, ``"chebyshev"`` or ``"preconditioned"``, or a ``WY``,
+            ``Chebyshev`` or ``Preconditioned`` with options.
+        dtype: Of the result. Default: the widest floating type of A, M and X, at least float32.
+            The work is done in float64.
+        extended: Finish with residuals in double-double, so that the vectors are correct to
+            float64 rounding even where gaps are small.
+        check: Test that A and M are symmetric. Indices and finiteness are tested regardless.
+        on_failure: ``"warn"`` (``ConvergenceWarning``), ``"raise"`` (``ConvergenceError``) or
+            ``"ignore"``. The best iterate is what comes back.
+        callback: Called with an ``Info`` after each outer step; a true result stops the run.
+        progress: Draw a bar on standard error.
+
+    Returns:
+        An ``EigResult`` on A's device: eigenvalues (..., k) and eigenvectors (..., n, k).
+
+    >>> A = torch.diag(torch.arange(1.0, 201.0, dtype=torch.float64))
+    >>> values, vectors = refine(A, torch.eye(200)[:, -2:] + 1e-4)
+    >>> values
+    tensor([199., 200.], dtype=torch.float64)
+    """
+    if X is None:
+        raise TypeError(
+            "X must be a tensor or a NumPy array, not None. Without a start, use eigsh."
+        )
+    chosen = settings.parse(
+        k=k,
+        which=which,
+        sigma=sigma,
+        tol=tol,
+        max_iter=max_iter,
+        method=method,
+        dtype=dtype,
+        extended=extended,
+        check=check,
+        on_failure=on_failure,
+        callback=callback,
+        progress=progress,
+    )
+    call = Call.parse(A, X, M, chosen)
+    return call.result(*call.solve())
+
+
+@uncompiled
+def eigsh(
+    A: Any,
+    k: int = 6,
+    *,
+    which: str = "largest_magnitude",
+    seed: int = 0,
+    sigma: float | None = None,
+    M: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | WY | Chebyshev | Preconditioned = "auto",
+    dtype: torch.dtype | None = None,
+    extended: bool = False,
+    check: bool = True,
+    on_failure: str = "warn",
+    callback: Callable[[Info], Any] | None = None,
+    progress: bool = False,
+) -> EigResult:
+    """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
+
+    It is ``refine`` from a random block made from ``seed``, and takes the same keywords; the
+    global random state is not touched. Any 1 <= k <= n works. The values ascend. Each vector has
+    a positive product with one fixed pseudo-random vector, so its sign does not depend on ties,
+    rounding or the seed.
+
+    >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues
+    tensor([1., 2., 3.])
+    """
+    chosen = settings.parse(
+        k=integer("k", k),
+        which=which,
+        sigma=sigma,
+        tol=tol,
+        max_iter=max_iter,
+        method=method,
+        dtype=dtype,
+        extended=extended,
+        check=check,
+        on_failure=on_failure,
+        callback=callback,
+        progress=progress,
+        seed=seed,
+    )
+    settings.require_goal(chosen)
+    call = Call.parse(A, None, M, chosen)
+    return call.result(*call.solve())

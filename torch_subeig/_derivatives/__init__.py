@@ -1,0 +1,1 @@
+"""Derivative rules, taken at the solution and written once for all methods."""

@@ -1,0 +1,104 @@
+"""Differentiable products with a sparse matrix or an operator. None forms an n x n array."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._kernels.csr import Csr, Pattern
+from .._kernels.dispatch import kernels_for
+from .._operators.base import BlockMap
+from .transforms import Looped, save
+
+
+class _Bilinear(Looped):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.pattern = inputs[0]
+        save(ctx, *inputs[1:])
+
+    @classmethod
+    def jvp(cls, ctx: Any, _: None, d_left: Tensor, d_right: Tensor) -> Tensor:  # type: ignore[override]
+        left, right = ctx.saved_tensors
+        return cls.apply(ctx.pattern, d_left, right) + cls.apply(ctx.pattern, left, d_right)
+
+
+class SparseProduct(_Bilinear):
+    """(A + A^T) B / 2, for the A with these values on the pattern."""
+
+    @staticmethod
+    def forward(pattern: Pattern, values: Tensor, B: Tensor) -> Tensor:
+        multiply, B = kernels_for(B.device).csr_matmul, B.contiguous()
+        transposed, order = pattern.transposed
+        product = multiply(Csr(pattern, values.contiguous()), B)
+        return product.add_(multiply(Csr(transposed, values[order]), B)).div_(2)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor, Tensor]:
+        values, B = ctx.saved_tensors
+        return (
+            None,
+            SparseOuter.apply(ctx.pattern, G, B),
+            SparseProduct.apply(ctx.pattern, values, G),
+        )
+
+
+class SparseOuter(_Bilinear):
+    """(U V^T + V U^T) / 2 on the pattern."""
+
+    @staticmethod
+    def forward(pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
+        return kernels_for(U.device).sparse_gradient(pattern, U.contiguous(), V.contiguous())
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[None, Tensor, Tensor]:
+        U, V = ctx.saved_tensors
+        return None, SparseProduct.apply(ctx.pattern, g, V), SparseProduct.apply(ctx.pattern, g, U)
+
+
+class OperatorOuter(torch.autograd.Function):
+    """The gradient of trace(U^T A V + V^T A U) / 2 in the params that the product closes over.
+
+    U and V depend on those params too. They are detached here, so that this derivative stays a
+    partial one.
+    """
+
+    @staticmethod
+    def _gradients(
+        multiply: BlockMap, U: Tensor, V: Tensor, params: Any, differentiable: bool
+    ) -> tuple[Tensor, ...]:
+        product = multiply(torch.cat([V, U], dim=1))
+        gradients: Any = [None] * len(params)
+        if product.requires_grad:
+            weights = torch.cat([U, V], dim=1) / 2
+            gradients = torch.autograd.grad(
+                product, params, weights, True, differentiable, allow_unused=True
+            )
+        if all(gradient is None for gradient in gradients):
+            raise RuntimeError(
+                "The Operator's matmul does not depend differentiably on any of its params. "
+                "It must use those very tensors, in torch operations."
+            )
+        return tuple(
+            torch.zeros_like(p) if g is None else g for g, p in zip(gradients, params, strict=True)
+        )
+
+    @staticmethod
+    def forward(ctx: Any, multiply: BlockMap, U: Tensor, V: Tensor, *params: Tensor) -> Any:
+        ctx.multiply, ctx.params = multiply, params
+        ctx.save_for_backward(U, V)
+        with torch.enable_grad():
+            return OperatorOuter._gradients(multiply, U.detach(), V.detach(), params, False)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        U, V = (block.detach().requires_grad_() for block in ctx.saved_tensors)
+        with torch.enable_grad():
+            gradients = OperatorOuter._gradients(ctx.multiply, U, V, ctx.params, True)
+            total = torch.stack([(g * c).sum() for g, c in zip(gradients, cotangents, strict=True)])
+            inputs = (U, V, *ctx.params)
+            return None, *torch.autograd.grad(total.sum(), inputs, None, True, allow_unused=True)

@@ -1,0 +1,95 @@
+"""Living with torch.func and torch.compile. Every use of their private interfaces is here."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def active() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def depth() -> int:
+    return len(_functorch.get_interpreter_stack() or ())
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    return _functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    while is_wrapped(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def suspended() -> AbstractContextManager[Any]:
+    """Inside, new tensors are plain ones, whose memory a kernel can reach."""
+    return torch._C._DisableFuncTorch()
+
+
+def forward_mode() -> AbstractContextManager[Any]:
+    """Inside, tangents propagate even within a `jvp` rule."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def differentiated(tensors: Iterable[Tensor]) -> bool:
+    """Whether any derivative or transform may be asked of a function of these tensors."""
+    if active() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def refuse_nested_forward_mode() -> None:
+    """torch drops the outer tangent of a custom `jvp`, which would give zeros in silence."""
+    kinds = [level.key() for level in _functorch.get_interpreter_stack() or ()]
+    if kinds.count(_functorch.TransformType.Jvp) > 1:
+        raise NotImplementedError(
+            "Forward mode over forward mode is not supported. Take one of the two derivatives in "
+            "reverse mode, as torch.func.hessian does."
+        )
+
+
+def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep torch.compile out of a function, without paying for Dynamo's import otherwise."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+class Looped(torch.autograd.Function):
+    """A Function that `vmap` runs once per member: kernels and solvers take one matrix."""
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:  # type: ignore[override]
+        results = [
+            cls.apply(
+                *(a if d is None else a.select(d, i) for a, d in zip(args, in_dims, strict=True))
+            )
+            for i in range(info.batch_size)
+        ]
+        if isinstance(results[0], Tensor):
+            return torch.stack(results), 0
+        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(results[0])
+
+
+def save(ctx: Any, *tensors: Tensor) -> None:
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)

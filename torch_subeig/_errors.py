@@ -1,0 +1,47 @@
+"""Warnings and errors."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+if TYPE_CHECKING:
+    from ._result import EigResult
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve, forward or backward, ended short of its tolerance."""
+
+
+class GradientWarning(RuntimeWarning):
+    """The loss has no gradient here, because it tells equal eigenvalues apart."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve ended short of its tolerance under ``on_failure="raise"``.
+
+    Its ``result`` attribute holds the best iterate and the report.
+    """
+
+    def __init__(self, message: str, result: EigResult) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.result)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's program that led here."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,106 @@
+"""From stored sparse indices, which may be anything, to a checked and canonical pattern."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
+from .._kernels.dispatch import kernels_for
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The analysis of a matrix's indices, which holds for any values."""
+
+    indices: tuple[Tensor, Tensor]  # as stored: offsets or rows, and columns
+    compressed: bool
+    pattern: Pattern
+    places: Tensor | None  # each stored entry's place in the pattern; None if that is its own
+
+    def canonical(self, values: Tensor) -> Tensor:
+        """The pattern's values, differentiably: sorted, with duplicates summed."""
+        if self.places is None:
+            return values
+        out = values.new_zeros(self.pattern.entries, dtype=torch.float64)
+        return out.index_put((self.places,), values.double(), accumulate=True)
+
+    def describes(self, indices: tuple[Tensor, Tensor], compressed: bool, n: int) -> bool:
+        return (compressed, n) == (self.compressed, self.pattern.width) and all(
+            (ours.dtype, ours.device) == (theirs.dtype, theirs.device) and torch.equal(ours, theirs)
+            for ours, theirs in zip(self.indices, indices, strict=True)
+        )
+
+    def owned(self) -> Layout:
+        """A copy that the user's later writes to their index tensors cannot reach."""
+        first, second = self.indices
+        pattern = Pattern(
+            self.pattern.offsets.clone(), self.pattern.columns.clone(), self.pattern.width
+        )
+        return replace(self, indices=(first.clone(), second.clone()), pattern=pattern)
+
+
+def analyse(
+    name: str,
+    indices: tuple[Tensor, Tensor],
+    compressed: bool,
+    values: Tensor,
+    shape: tuple[int, int],
+) -> tuple[Layout, Survey | None]:
+    """Check the indices. The survey of the values is a by-product, where there is one."""
+    (first, columns), (height, width) = indices, shape
+    if width > LARGEST_INDEX:
+        raise ValueError(f"{name} has {width:,} columns; the most is {LARGEST_INDEX:,}.")
+    if columns.shape != values.shape or (not compressed and first.shape != values.shape):
+        raise ValueError(f"{name} has {columns.numel()} indices but {values.numel()} values.")
+    rows = first
+    if compressed:
+        offsets = _checked_offsets(name, first, height, len(columns))
+        kernels = kernels_for(values.device)
+        survey, narrowed = kernels.survey(offsets, columns.contiguous(), values.contiguous(), width)
+        if survey.bad_entry >= 0:
+            raise _out_of_range(name, survey.bad_entry, columns, width)
+        if survey.canonical:
+            return Layout(indices, True, Pattern(offsets, narrowed, width), None), survey
+        rows = entry_rows(offsets)
+    else:
+        for index, size in ((rows, height), (columns, width)):
+            if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
+                entry = int(((index < 0) | (index >= size)).nonzero()[0])
+                raise _out_of_range(name, entry, index, size)
+    pattern, places = coalesce(rows, columns, shape)
+    return Layout(indices, compressed, pattern, places), None
+
+
+def coalesce(
+    rows: Tensor, columns: Tensor, shape: tuple[int, int]
+) -> tuple[Pattern, Tensor | None]:
+    """The pattern of entries in range, and each entry's place in it unless that is its own."""
+    height, width = shape
+    keys, places = rows.long() * width + columns, None
+    if not (keys[1:] > keys[:-1]).all():
+        keys, places = torch.unique(keys, return_inverse=True)
+        rows = keys // width
+        columns = keys - rows * width
+    return Pattern(row_offsets(rows, height), columns.int().contiguous(), width), places
+
+
+def _checked_offsets(name: str, offsets: Tensor, height: int, entries: int) -> Tensor:
+    offsets = offsets.long().contiguous()
+    if offsets.shape != (height + 1,):
+        raise ValueError(f"{name} needs {height + 1} index pointers, not {offsets.numel()}.")
+    if int(offsets[0]) or int(offsets[-1]) != entries or (offsets[1:] < offsets[:-1]).any():
+        raise ValueError(
+            f"{name}'s index pointers are out of range: they must rise from 0 to its {entries} "
+            f"entries, and run from {int(offsets[0])} to {int(offsets[-1])}. Rebuild the matrix."
+        )
+    return offsets
+
+
+def _out_of_range(name: str, entry: int, index: Tensor, size: int) -> ValueError:
+    return ValueError(
+        f"{name} has an index out of range: entry {entry} has index {int(index[entry])}, which "
+        f"must lie in 0..{size - 1}. Check that indices start at 0, and the matrix's size."
+    )

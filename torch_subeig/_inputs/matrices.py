@@ -1,0 +1,116 @@
+"""Every accepted kind of matrix, as a `Form`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _memory
+from .._derivatives import transforms
+from .._derivatives.stored_values import stored_entries
+from .._kernels.csr import Pattern
+from .forms import DenseForm, Form, OperatorForm, SparseForm
+from .layout import Layout, analyse
+from .operator import Operator
+from .tensors import as_tensor, promoted, require_real
+
+_EXPECTED = "a tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, or an Operator"
+
+
+def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None) -> Form:
+    """`device` serves an operator that names none. `known` is reused if it describes A."""
+    if isinstance(A, Operator):
+        if any(map(transforms.is_wrapped, A.params)):
+            raise NotImplementedError(
+                "torch.func cannot see through an Operator's closure. Use torch.autograd, "
+                "or pass the matrix as a dense tensor."
+            )
+        return OperatorForm(name, A, device)
+    # A SciPy matrix cannot exist unless SciPy has been imported.
+    sparse, linalg = sys.modules.get("scipy.sparse"), sys.modules.get("scipy.sparse.linalg")
+    if sparse is not None and sparse.issparse(A):
+        return _sparse_form(name, *_scipy_entries(name, A), _order(name, A.shape, False), known)
+    if linalg is not None and isinstance(A, linalg.LinearOperator):
+        return OperatorForm(name, _linear_operator(name, A), device)
+    A = as_tensor(name, A, _EXPECTED)
+    if A.layout == torch.strided:
+        _order(name, A.shape, True)
+        return DenseForm(name, A)
+    n = _order(name, A.shape, False)
+    return _sparse_form(name, *stored_entries(name, A), n, known)
+
+
+def as_mass(M: Any, A: Form) -> Form:
+    if isinstance(M, Tensor | np.ndarray) and M.ndim == 1:
+        diagonal = as_tensor("M", M).to_dense()
+        with transforms.suspended():
+            index = torch.arange(len(diagonal) + 1, device=A.device)
+            pattern = Pattern(index, index[:-1].int(), len(diagonal))
+        layout = Layout((index, index[:-1]), True, pattern, None)
+        form: Form = SparseForm("M", layout, diagonal, None)
+    else:
+        form = as_form("M", M, A.device)
+    if form.n != A.n:
+        raise ValueError(f"M has order {form.n} but A has order {A.n}; they must be equal.")
+    if form.device != A.device:
+        raise ValueError(f"M is on {form.device} but A is on {A.device}. Move one with .to().")
+    return form
+
+
+def _order(name: str, shape: Any, batched: bool) -> int:
+    shape = tuple(shape)
+    if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(f"{name} must be a square matrix and not empty, but has shape {shape}.")
+    if len(shape) > 2 and not batched:
+        raise ValueError(
+            f"{name} is sparse with shape {shape}, and only dense matrices come in batches. "
+            "Solve one at a time, or see torch_subeig.graph for batches of graphs."
+        )
+    return int(shape[-1])
+
+
+def _sparse_form(
+    name: str,
+    indices: tuple[Tensor, Tensor],
+    compressed: bool,
+    values: Tensor,
+    n: int,
+    known: Layout | None,
+) -> Form:
+    _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
+    with transforms.suspended():
+        indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
+        if known is not None and known.describes(indices, compressed, n):
+            layout, survey = known, None
+        else:
+            plain = promoted(transforms.unwrapped(values).detach())
+            layout, survey = analyse(name, indices, compressed, plain, (n, n))
+    return SparseForm(name, layout, values, survey)
+
+
+def _scipy_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
+    """Compressed columns are read as rows: the transpose is the same matrix."""
+    compressed = A.format in ("csr", "csc")
+    if compressed:
+        arrays = A.indptr, A.indices, A.data
+    else:
+        A = A.tocoo()
+        arrays = A.row, A.col, A.data
+    first, second, values = (as_tensor(name, array) for array in arrays)
+    if second.dtype not in (torch.int32, torch.int64):
+        second = second.long()
+    return (first, second), compressed, values
+
+
+def _linear_operator(name: str, A: Any) -> Operator:
+    if np.dtype(A.dtype).kind == "c":
+        require_real(name, torch.complex128)
+
+    def matmul(B: Tensor) -> Tensor:
+        return as_tensor(f"{name}'s product", np.asarray(A.matmat(B.numpy())))
+
+    return Operator(matmul, _order(name, A.shape, False), device="cpu")

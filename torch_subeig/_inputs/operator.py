@@ -1,0 +1,63 @@
+"""The public description of a matrix by its product."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from .scalars import integer
+from .tensors import require_real
+
+
+class Operator:
+    """A real symmetric n x n matrix given by B -> A B: torch's form of SciPy's ``LinearOperator``.
+
+    Args:
+        matmul: Maps an n x m tensor to A times it.
+        n: The order.
+        params: The tensors that ``matmul`` depends on and that gradients should reach. None of
+            them may be computed from another.
+        dtype: The type of the blocks that ``matmul`` takes, and so the accuracy that can be
+            reached. Default: the widest floating type in ``params``, or float64.
+        device: Where those blocks live. Default: that of ``params``, or of X, or the CPU.
+
+    >>> d = torch.arange(1.0, 301.0, dtype=torch.float64, requires_grad=True)
+    >>> A = Operator(lambda B: d[:, None] * B, 300, params=(d,))
+    >>> eigsh(A, 1).eigenvalues.sum().backward()
+    >>> d.grad[-2:].round(decimals=6)
+    tensor([0., 1.], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        matmul: Callable[[Tensor], Tensor],
+        n: int,
+        params: Iterable[Tensor] | Tensor = (),
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if not callable(matmul):
+            raise TypeError(f"matmul must be callable, not {type(matmul).__name__}.")
+        given = (params,) if isinstance(params, Tensor) else tuple(params)
+        if not all(isinstance(param, Tensor) for param in given):
+            raise TypeError("params must hold only tensors.")
+        if dtype is None:
+            types = [param.dtype for param in given if param.is_floating_point()]
+            dtype = max(types, key=lambda t: t.itemsize, default=torch.float64)
+        if not isinstance(dtype, torch.dtype):
+            raise TypeError(f"dtype must be a torch.dtype, not {dtype!r}.")
+        require_real("The Operator", dtype)
+        if device is None and given:
+            device = given[0].device
+        self.matmul = matmul
+        self.n = integer("n", n, least=1)
+        self.params = tuple({id(param): param for param in given}.values())
+        self.dtype = dtype if dtype.is_floating_point else torch.float64
+        self.device = None if device is None else torch.empty(0, device=device).device
+
+    def __repr__(self) -> str:
+        return (
+            f"Operator(n={self.n}, {len(self.params)} params, {self.dtype}, device={self.device})"
+        )

@@ -1,0 +1,107 @@
+"""The keywords that all solvers share, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .._methods.options import WY, Chebyshev, Method, Preconditioned
+from .._methods.target import LARGEST, MAGNITUDE, SMALLEST, Target
+from .._result import Info
+from .scalars import choice, flag, integer, real
+
+_TARGETS = {
+    "auto": None,
+    "largest": LARGEST,
+    "smallest": SMALLEST,
+    "largest_magnitude": MAGNITUDE,
+    "smallest_magnitude": Target("nearest"),
+    "la": LARGEST,
+    "sa": SMALLEST,
+    "lm": MAGNITUDE,
+    "sm": Target("nearest"),
+}
+_METHODS: dict[str, Method] = {
+    "auto": None,
+    "wy": WY(),
+    "chebyshev": Chebyshev(),
+    "preconditioned": Preconditioned(),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    k: int | None
+    goal: Target | None  # None follows the start
+    tol: float | None
+    max_iter: int | None
+    method: Method
+    dtype: torch.dtype | None
+    extended: bool
+    check: bool
+    on_failure: str
+    callback: Callable[[Info], Any] | None
+    progress: bool
+    seed: int
+
+
+def parse(
+    *,
+    k: Any = None,
+    which: Any = "auto",
+    sigma: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    method: Any = "auto",
+    dtype: Any = None,
+    extended: Any = False,
+    check: Any = True,
+    on_failure: Any = "warn",
+    callback: Any = None,
+    progress: Any = False,
+    seed: Any = 0,
+) -> Settings:
+    goal = _TARGETS[
+        choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
+    ]
+    if sigma is not None:
+        # As in SciPy, the default "largest magnitude" then refers to 1 / (lambda - sigma).
+        if goal not in (None, MAGNITUDE):
+            raise ValueError(
+                f"sigma asks for the pairs nearest {sigma}, and which={which!r} for others. "
+                "Leave one of them out."
+            )
+        goal = Target("nearest", real("sigma", sigma))
+    if tol is not None and (tol := real("tol", tol)) <= 0:
+        raise ValueError(f"tol must be positive, not {tol}. Leave it out for full accuracy.")
+    if not isinstance(method, WY | Chebyshev | Preconditioned):
+        method = _METHODS[choice("method", method, [*_METHODS])]
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a real floating torch.dtype, not {dtype!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    return Settings(
+        k=None if k is None else integer("k", k, least=1),
+        goal=goal,
+        tol=tol,
+        max_iter=None if max_iter is None else integer("max_iter", max_iter, least=0),
+        method=method,
+        dtype=dtype,
+        extended=flag("extended", extended),
+        check=flag("check", check),
+        on_failure=choice("on_failure", on_failure, ("warn", "raise", "ignore")),
+        callback=callback,
+        progress=flag("progress", progress),
+        seed=integer("seed", seed) % 2**32,
+    )
+
+
+def require_goal(settings: Settings) -> None:
+    if settings.goal is None:
+        raise ValueError(
+            'which="auto" follows a start, and there is none. Name the pairs, as in '
+            'which="smallest", or pass a start to refine.'
+        )

@@ -1,0 +1,41 @@
+"""The start block."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._operators.base import require_finite
+from .._operators.rows import Rows
+from .tensors import as_tensor
+
+# Norms between these can be squared, and multiplied by a scaled matrix, without harm.
+_LEAST_NORM, _MOST_NORM = 1e-60, 1e60
+
+
+def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
+    """X as (..., n, K), without a gradient: the result does not depend on it."""
+    X = as_tensor("X", X)
+    if X.layout != torch.strided:
+        raise TypeError("X must be dense. Pass X.to_dense().")
+    shape = tuple(X.shape)
+    X = X.detach()[:, None] if X.ndim == 1 else X.detach()
+    if X.ndim < 2 or X.shape[-2] != n or not 1 <= X.shape[-1] <= (columns or n):
+        raise ValueError(
+            f"X must have shape ({n}, K) with 1 <= K <= {columns or n}, one vector per column, "
+            f"but has shape {shape}."
+        )
+    return X
+
+
+def working_copy(X: Tensor, rows: Rows) -> Tensor:
+    """A float64 block on the matrix's device, finite and of moderate scale."""
+    X = rows.empty(X.shape[1]).copy_(X)
+    norms = rows.norms(X)
+    if not (_LEAST_NORM < norms.min() and norms.max() < _MOST_NORM):
+        require_finite("X", X)
+        peaks = rows.greatest(X.abs().amax(0) if rows.count else X.new_zeros(X.shape[1]))
+        X /= torch.where(peaks > 0, peaks, 1.0)
+    return X

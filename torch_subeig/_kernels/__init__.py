@@ -1,0 +1,1 @@
+"""Kernels, their plain-torch twins, and the choice between them."""

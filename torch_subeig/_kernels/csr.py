@@ -1,0 +1,94 @@
+"""The sparse matrix that kernels take."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LARGEST_INDEX = torch.iinfo(torch.int32).max
+
+
+class Survey(NamedTuple):
+    """What one pass over the entries learns. If `bad_entry` >= 0, nothing else is meaningful."""
+
+    bad_entry: int  # the first entry whose column is out of range, or -1
+    canonical: bool  # columns strictly increase along every row
+    finite: bool
+    largest: float  # the greatest magnitude
+    lower: float  # Gershgorin's bounds
+    upper: float
+
+
+def entry_rows(offsets: Tensor) -> Tensor:
+    """The row of every entry."""
+    return torch.repeat_interleave(offsets.diff())
+
+
+def row_offsets(rows: Tensor, count: int) -> Tensor:
+    """The CSR offsets of entries that lie in `rows`, once they are sorted."""
+    return torch.nn.functional.pad(torch.bincount(rows, minlength=count).cumsum(0), (1, 0))
+
+
+def csr_tensor(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A torch CSR tensor of indices known to be valid, without torch's notice that CSR is new."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sparse ")
+        return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the entries are: contiguous int64 offsets and int32 columns, known to be in range."""
+
+    offsets: Tensor
+    columns: Tensor
+    width: int
+
+    @property
+    def height(self) -> int:
+        return self.offsets.shape[0] - 1
+
+    @property
+    def entries(self) -> int:
+        return self.columns.shape[0]
+
+    def rows(self) -> Tensor:
+        return entry_rows(self.offsets)
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(self.offsets.diff().max()) if self.height else 0
+
+    @cached_property
+    def transposed(self) -> tuple[Pattern, Tensor]:
+        """The pattern of the transpose, and the order in which it stores these entries."""
+        order = torch.argsort(self.columns, stable=True)
+        offsets = row_offsets(self.columns, self.width)
+        return Pattern(offsets, self.rows()[order].int(), self.height), order
+
+
+@dataclass(frozen=True, eq=False)
+class Csr:
+    """A pattern with contiguous float32 or float64 values."""
+
+    pattern: Pattern
+    values: Tensor
+    _tensors: dict[torch.dtype, Tensor] = field(default_factory=dict, repr=False)
+
+    def tensor(self, dtype: torch.dtype) -> Tensor:
+        """The matrix as torch's CSR matmul takes it."""
+        if dtype not in self._tensors:
+            pattern = self.pattern
+            index = torch.int32 if pattern.entries <= LARGEST_INDEX else torch.int64
+            self._tensors[dtype] = csr_tensor(
+                pattern.offsets.to(index),
+                pattern.columns.to(index),
+                self.values.to(dtype),
+                (pattern.height, pattern.width),
+            )
+        return self._tensors[dtype]

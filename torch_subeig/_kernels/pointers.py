@@ -1,0 +1,30 @@
+"""Tensors as the tuples that csrc/casters.h reads. The caller keeps the tensors alive."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .csr import Pattern
+
+View = tuple[int, int, int, int, int]
+ABSENT: View = (0, 0, 0, 0, 0)
+
+
+def block(B: Tensor) -> View:
+    rows, columns = B.shape
+    row_stride, column_stride = B.stride()
+    if column_stride != 1 and columns > 1 and rows:
+        raise AssertionError("a kernel was given a block whose columns are not adjacent")
+    return B.data_ptr(), rows, columns, row_stride, B.element_size()
+
+
+def vector(v: Tensor | None) -> View:
+    if v is None:
+        return ABSENT
+    if not v.is_contiguous():
+        raise AssertionError("a kernel was given a strided vector")
+    return v.data_ptr(), 1, v.shape[0], 0, v.element_size()
+
+
+def pattern(A: Pattern) -> tuple[int, int, int]:
+    return A.offsets.data_ptr(), A.columns.data_ptr(), A.height

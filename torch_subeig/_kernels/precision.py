@@ -1,0 +1,43 @@
+"""Dense products that the user's autocast and TF32 settings cannot degrade."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Widening a matrix goes by panels of this many elements, which stay in cache.
+_PANEL_ELEMENTS = 1 << 18
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def float32_is_degraded(device: torch.device) -> bool:
+    """Whether torch may round the factors of a float32 product to TF32 or bfloat16."""
+    backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision not in ("none", "ieee")
+
+
+def exact_matmul(A: Tensor, B: Tensor) -> Tensor:
+    """A @ B to the full precision of B's type, with no widened copy of A.
+
+    The settings that degrade float32 are global, and changing them would race with other
+    threads. While they are on, the product is formed in float64 instead.
+    """
+    degraded = B.dtype == torch.float32 and float32_is_degraded(B.device)
+    if A.dtype == B.dtype and not degraded:
+        with without_autocast(B.device):
+            return A @ B
+    wide = B.double()
+    out = B.new_empty(A.shape[0], B.shape[1])
+    panel = _PANEL_ELEMENTS if B.is_cpu else 64 * _PANEL_ELEMENTS
+    height = max(1, panel // max(1, A.shape[1]))
+    for top in range(0, A.shape[0], height):
+        out[top : top + height] = A[top : top + height].double() @ wide
+    return out

@@ -1,0 +1,61 @@
+"""A block of approximate eigenpairs, and what a method reports after each step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from .._constants import Array
+from .._operators.base import BlockMap
+
+if TYPE_CHECKING:
+    from .._result import Diagnosis
+    from .filters import Polynomial
+
+
+@dataclass(frozen=True)
+class Block:
+    """Orthonormal columns, the least distant from the target first. Never modified."""
+
+    X: Tensor
+    W: Tensor  # A X
+    values: Array
+    residuals: Array  # absolute
+    wanted: Array  # the k columns to return, ascending
+    overlap: Array | None = None  # with the anchor
+
+    @property
+    def width(self) -> int:
+        return len(self.values)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    block: Block
+    method: str
+    verified: bool  # that no other pairs belong in place of the wanted ones
+    correction: float | None = None  # the step's size in the wanted columns; None before any step
+    clearance: Array | None = None  # each column's distance to the spectrum outside the block
+    error: float = np.inf  # the vectors' error, where the method knows better than the residuals
+    finished: bool | None = None  # the verdict of a method with a stopping rule of its own
+    diagnosis: Diagnosis | None = None
+    polynomial: Polynomial | None = None  # the last filter, which the backward solve reuses
+    precondition: BlockMap | None = None
+
+
+def runs(values: Array, radii: Array) -> Array:
+    """A group number per value: neighbours share one if their intervals meet."""
+    order = np.argsort(values, kind="stable")
+    reach = radii[order]
+    apart = np.diff(values[order]) > reach[1:] + reach[:-1]
+    groups = np.zeros(len(values), dtype=np.int64)
+    groups[order[1:]] = np.cumsum(apart)
+    return groups
+
+
+def members(groups: Array) -> list[Array]:
+    """The columns of each group that has more than one."""
+    return [np.flatnonzero(groups == g) for g in np.flatnonzero(np.bincount(groups) > 1)]

@@ -1,0 +1,272 @@
+"""Chebyshev polynomials of A, of (A - sigma)^2 or of (A - shift)^-1, applied to residuals.
+
+A transform B = phi(A) makes the wanted eigenvalues extreme. For a pair (theta, x), with
+mu = phi(theta), the correction equation (mu - B) z = B x - mu x is solved by the recurrence
+
+    t = (mu - c) / e,   rho_1 = 1 / t,   z_0 = 0,   z_1 = rho_1 r / e
+    rho_(m+1) = 1 / (2 t - rho_m)
+    z_(m+1) = (2 rho_(m+1) / e) ((B - c) z_m + r) - rho_(m+1) rho_m z_(m-1)
+
+which damps the window [c - e, c + e]. Then x + z_m = T_m((B - c) / e) x / T_m(t). Rounding is
+relative to z, the error of x, which is why float32 serves.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import TINY, Array
+from .._operators.base import Factorization, recur
+from .search import Search
+from .target import Target
+
+# Python regains control, and sees Ctrl-C, about this often.
+_SECONDS_PER_CALL = 0.05
+# No direction may outgrow a column by more than this in one pass, or the block loses its rank.
+_MOST_GROWTH = 1e4
+
+
+class Transform:
+    """B = A: for the ends of the spectrum."""
+
+    method = "chebyshev"
+    first_rate = 0.06  # the damping per step to try, when the block's values suggest less
+    least_degree = 1  # one step is the paper's plain step, z = r / (theta - c)
+    products_per_step = 1
+    most_gain = math.inf  # per pass, before errors in B take over
+
+    def __init__(self, search: Search, target: Target, dtype: torch.dtype) -> None:
+        self.A, self.rows, self.spectrum = search.A, search.rows, search.spectrum
+        self.target, self.dtype = target, dtype
+
+    def image(self, values: Array) -> Array:
+        return values
+
+    def damped(self, cut: float) -> tuple[float, float]:
+        """The image of the points at distance `cut` or more."""
+        low, high = self.spectrum.lower, self.spectrum.upper
+        if self.target.kind == "smallest":
+            return cut, max(high, cut)
+        if self.target.kind == "largest":
+            return min(low, -cut), -cut
+        bound = max(-cut, 0.0)
+        return min(max(low, -bound), bound), max(min(high, bound), -bound)
+
+    def gap_for(self, rate: float, distance: float) -> float:
+        """The gap at which a pair at this distance gains exp(rate) per step."""
+        return rate**2 / 4 * self.spectrum.width
+
+    def reach(self, distance: float, cut: float) -> float:
+        """What an error of squared size one in a vector would do to its distance."""
+        return self.spectrum.width
+
+    def lift(self, R: Tensor, shifts: Array) -> Tensor:
+        """The residuals of B from those of A."""
+        return R
+
+    def steps(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        return self.A.chebyshev(R, Z, previous, weights, center)
+
+    def finish(self, R: Tensor, Z: Tensor | None, shifts: Array) -> Tensor:
+        assert Z is not None
+        return Z
+
+    def log_finish(self, values: Array) -> Array | float:
+        return 0.0
+
+    def seconds(self, width: int) -> float:
+        return self.products_per_step * self.A.product_seconds(width * self.dtype.itemsize // 4)
+
+
+class Folded(Transform):
+    """B = (A - sigma)^2: for the interior, with products alone. Gaps shrink to their squares."""
+
+    first_rate = 0.02
+    products_per_step = 3  # two, and the passes between them
+
+    def image(self, values: Array) -> Array:
+        return (values - self.target.sigma) ** 2
+
+    def _farthest(self) -> float:
+        return self.target.span(self.spectrum.lower, self.spectrum.upper)[1]
+
+    def damped(self, cut: float) -> tuple[float, float]:
+        return cut**2, max(self._farthest(), cut) ** 2
+
+    def gap_for(self, rate: float, distance: float) -> float:
+        return math.hypot(distance, rate / 2 * self._farthest()) - distance
+
+    def reach(self, distance: float, cut: float) -> float:
+        return self._farthest() ** 2 / max(distance + cut, TINY)
+
+    def lift(self, R: Tensor, shifts: Array) -> Tensor:
+        weights = self.rows.tensor(shifts - 2 * self.target.sigma).to(R.dtype)
+        return self.A.matmul(R).addcmul_(R, weights)
+
+    def steps(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        def multiply(B: Tensor) -> Tensor:
+            B = B[: self.rows.count]
+            for _ in range(2):
+                B = self.A.matmul(B).sub_(B, alpha=self.target.sigma)
+            return B
+
+        own = self.rows.count
+        return recur(self.rows, multiply, R, Z[:own], previous[:own], weights, center)
+
+
+class Inverted(Transform):
+    """B = (A - shift)^-1, which may be inexact: it too only ever sees residuals."""
+
+    method = "preconditioned"
+    first_rate = 0.8
+    least_degree = 0
+
+    def __init__(
+        self, search: Search, target: Target, factorization: Factorization, seconds: float
+    ) -> None:
+        super().__init__(search, target, torch.float64)
+        self.shift, self._solve = factorization.shift, factorization.solve
+        self._seconds_per_column = seconds
+        self.most_gain = 1 / max(factorization.error, TINY)
+
+    def image(self, values: Array) -> Array:
+        offsets = values - self.shift
+        return 1 / np.where(np.abs(offsets) < TINY, TINY, offsets)
+
+    def damped(self, cut: float) -> tuple[float, float]:
+        ends = self.image(self.target.points(cut, self.spectrum.lower, self.spectrum.upper))
+        return min(float(ends.min()), 0.0), max(float(ends.max()), 0.0)
+
+    def _beyond_shift(self, distance: float) -> float:
+        point = self.target.points(distance, self.spectrum.lower, self.spectrum.upper)
+        return float(np.abs(point - self.shift).max())
+
+    def gap_for(self, rate: float, distance: float) -> float:
+        return rate**2 / 4 * self._beyond_shift(distance)
+
+    def reach(self, distance: float, cut: float) -> float:
+        return self._beyond_shift(cut)
+
+    def lift(self, R: Tensor, shifts: Array) -> Tensor:
+        return self._solve(R).mul_(self.rows.tensor(-self.image(shifts)))
+
+    def steps(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        return recur(self.rows, self._solve, R, Z, previous, weights, center)
+
+    def finish(self, R: Tensor, Z: Tensor | None, shifts: Array) -> Tensor:
+        """One step of inverse iteration. The polynomial damps the far end of the spectrum no more
+        than the near, and there a small error makes a large residual."""
+        total = R if Z is None else self._solve(Z).add_(R)
+        return total.mul_(self.rows.tensor(1 / self.image(shifts)))
+
+    def log_finish(self, values: Array) -> Array:
+        return np.log(np.abs(self.image(values)))
+
+    def seconds(self, width: int) -> float:
+        return self._seconds_per_column * width
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    transform: Transform
+    cut: float  # pairs at this distance and beyond are damped
+    center: float
+    radius: float
+    degree: int = 1
+    deflated: tuple[int, ...] = ()  # columns of the block that are projected out
+    stride: int = 0  # steps between projections
+
+    @staticmethod
+    def damping(transform: Transform, distance: float, cut: float) -> Polynomial:
+        """The polynomials that favour `distance` over `cut` and beyond."""
+        low, high = transform.damped(cut)
+        spectrum = transform.spectrum
+        wanted = transform.image(transform.target.points(distance, spectrum.lower, spectrum.upper))
+        clear = float(np.maximum(wanted - high, low - wanted).min())
+        # A window far narrower than the gap would only overflow.
+        radius = max((high - low) / 2, clear / _MOST_GROWTH, TINY)
+        if high - low < 2 * radius:
+            low = high - 2 * radius if wanted.max() > high else low
+        return Polynomial(transform, cut, low + radius, radius)
+
+    def rates(self, values: Array) -> Array:
+        """The logarithm of the gain per step over the window."""
+        levels = np.abs(self.transform.image(values) - self.center) / self.radius
+        return np.arccosh(np.maximum(levels, 1))
+
+    def log_gain(self, values: Array) -> Array:
+        growth = self.degree * self.rates(values)
+        return np.logaddexp(growth, -growth) + self.transform.log_finish(values)
+
+    def limited(self, degree: int, rates: Array, errors: Array, dtype: torch.dtype) -> Polynomial:
+        """The polynomial of at most this degree that the block survives.
+
+        The eigenvector near column j, which is off by errors[j], is present in the others to that
+        extent and grows by rates[j] per step. It is projected out if it is known well enough;
+        otherwise it limits the degree.
+        """
+        seeds = np.log(np.clip(errors, torch.finfo(dtype).eps, 1))
+        rates = np.maximum(rates, TINY)
+        allowed = (math.log(_MOST_GROWTH) - seeds) / rates
+        accuracy = np.log(np.clip(errors, TINY, 1))
+        known = (accuracy <= -math.log(1e3)) & (rates + 2 * accuracy <= -math.log(1e2))
+        if not known.all():
+            degree = min(degree, int(min(allowed[~known].min(), degree + 1)))
+        degree = max(degree, self.transform.least_degree)
+        deflated = np.flatnonzero(known & (allowed < degree + 1))
+        if not len(deflated):
+            return replace(self, degree=degree, deflated=(), stride=0)
+        stride = int(((-math.log(10) - seeds) / rates)[deflated].min())
+        return replace(
+            self, degree=degree, deflated=tuple(deflated.tolist()), stride=max(1, stride)
+        )
+
+    def solve(self, R: Tensor, shifts: Array, X: Tensor) -> Tensor:
+        """About (shifts - A)^-1 R, column by column. R is overwritten; X is the block."""
+        transform, rows = self.transform, self.transform.rows
+        Y = rows.columns(X, np.array(self.deflated)).to(R.dtype) if self.deflated else None
+
+        def deflate(B: Tensor) -> Tensor:
+            if Y is not None:
+                rows.project_out(Y, B[: rows.count])
+            return B
+
+        R = deflate(transform.lift(R, shifts))
+        if self.degree == 0:
+            return deflate(transform.finish(R, None, shifts))
+        weights = rows.tensor(self._weights(shifts)).to(R.dtype)
+        Z, previous = transform.A.recurrence_block(R), transform.A.recurrence_block(R).zero_()
+        torch.mul(R, weights[0], out=Z[: rows.count])
+        stride = self.stride or self.degree
+        if R.is_cpu:
+            stride = min(stride, math.ceil(_SECONDS_PER_CALL / transform.seconds(R.shape[1])))
+        for done in range(1, self.degree, stride):
+            chunk = weights[2 * done : 2 * (done + stride)]
+            Z, previous = transform.steps(R, Z, previous, chunk, self.center)
+            deflate(Z)
+            if stride > 1 and done + stride < self.degree:
+                deflate(previous)
+        return deflate(transform.finish(R, Z[: rows.count], shifts))
+
+    def _weights(self, shifts: Array) -> Array:
+        """Rows a and b of each step, from rho_m = T_(m-1)(t) / T_m(t) in closed form."""
+        rates = self.rates(shifts)
+        decay = 1 + np.exp(-2 * np.arange(self.degree + 1)[:, None] * rates)
+        rho = decay[:-1] / decay[1:]
+        rho *= np.copysign(np.exp(-rates), self.transform.image(shifts) - self.center)
+        weights = np.zeros((self.degree, 2, len(shifts)))
+        weights[:, 0] = rho * (2 / self.radius)
+        weights[0, 0] /= 2
+        weights[1:, 1] = rho[1:] * rho[:-1]
+        return weights.reshape(-1, len(shifts))

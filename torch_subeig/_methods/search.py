@@ -1,0 +1,255 @@
+"""What all methods share in one solve: the target, the tolerance and the Rayleigh-Ritz step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON, TINY, Array
+from .._operators.base import Factorization, SymmetricOperator
+from .anchor import Anchor, nearest_basis
+from .block import Block, members, runs
+from .ritz import orthonormalize, rayleigh_ritz
+from .spectrum import Outline, Spectrum
+from .target import Target
+
+# The default relative residual: 45 epsilon, a small multiple of what rounding leaves.
+FULL_ACCURACY = 1e-14
+# Values below this share of ||A|| are tiny: the default residual then leaves vector errors of
+# FULL_ACCURACY / _TINY_SHARE or more, and the solve goes on.
+_TINY_SHARE = 1e-4
+
+
+class Search:
+    def __init__(
+        self,
+        A: SymmetricOperator,
+        k: int,
+        goal: Target | None,
+        tol: float | None,
+        result_epsilon: float,
+        seed: int,
+        earlier: Outline | None = None,
+    ) -> None:
+        """Without a `goal`, the pairs that the start approximates are followed."""
+        self.A, self.rows, self.k = A, A.rows, k
+        self.goal = goal
+        self.target = goal  # what the block is sorted by; an end that holds the goal may stand in
+        self.anchor: Anchor | None = None
+        self.followed = k  # how many directions of the start approximate anything
+        self.default_tolerance = tol is None
+        self.tol = max(FULL_ACCURACY, 8 * A.precision) if tol is None else tol
+        self.result_epsilon = result_epsilon
+        self.norm = 0.0  # a lower estimate of ||A||, which only grows
+        self.factorization: Factorization | None = None
+        self._seed, self._earlier = seed, earlier
+
+    def next_seed(self) -> int:
+        self._seed = (self._seed * 69069 + 12345) % 2**32
+        return self._seed
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        spectrum = Spectrum(self.A, self.rows.random(1, self.next_seed()), self._earlier)
+        self.norm = max(self.norm, spectrum.norm)
+        return spectrum
+
+    def outline(self) -> Outline | None:
+        return self.spectrum.outline() if "spectrum" in self.__dict__ else self._earlier
+
+    @property
+    def tolerance(self) -> float:
+        """The absolute residual to reach."""
+        return self.tol * self.norm
+
+    @property
+    def rounding(self) -> float:
+        """Values closer than this cannot be told apart."""
+        return 16 * self.A.precision * self.norm
+
+    def tolerances(self, block: Block, clearance: Array | None) -> Array:
+        """The residual to reach in each wanted column. A narrow result type may relax it."""
+        strict = np.full(self.k, self.tolerance)
+        if not self.default_tolerance or self.result_epsilon <= EPSILON or clearance is None:
+            return strict
+        gaps = self.gaps(block, clearance, self.clusters(block, clearance))
+        return np.maximum(strict, self.result_epsilon / 4 * gaps[block.wanted])
+
+    def polishes(self, block: Block) -> bool:
+        """Whether the wanted values are so tiny that the default residual says too little."""
+        largest = np.abs(block.values[block.wanted]).max()
+        return self.default_tolerance and largest < _TINY_SHARE * self.norm
+
+    def resolution(self, block: Block) -> float:
+        """Pairs whose values differ by less than this may stand in for each other."""
+        if self.polishes(block):
+            return self.rounding
+        if self.goal is None:  # only the report and the gradients depend on it
+            largest = float(np.abs(block.values[block.wanted]).max())
+            return max(self.tolerance, self.rounding, math.sqrt(EPSILON) / 16 * largest)
+        return max(self.tolerance, self.rounding)
+
+    def clusters(self, block: Block, clearance: Array) -> Array:
+        """A group number per column: values that this accuracy cannot tell apart share one."""
+        radii = np.minimum(_value_errors(block, clearance), self.resolution(block))
+        return runs(
+            block.values, radii + self.rounding / 2 + self.result_epsilon * abs(block.values)
+        )
+
+    def gaps(self, block: Block, clearance: Array, clusters: Array) -> Array:
+        """Each value's distance to the spectrum outside its cluster."""
+        apart = np.abs(block.values - block.values[:, None])
+        apart[clusters == clusters[:, None]] = np.inf
+        return np.maximum(np.minimum(apart.min(1), clearance), TINY)
+
+    def vector_errors(self, block: Block, clearance: Array) -> Array:
+        """How far each column lies outside the block's true subspace.
+
+        A residual at the level of rounding is noise from the far end, and overstates that.
+        """
+        errors = block.residuals / clearance
+        noise = block.residuals <= self.rounding
+        return np.where(noise, np.minimum(errors, math.sqrt(EPSILON)), errors)
+
+    def begin(self, X: Tensor) -> Tensor:
+        """Take the start, with columns of about unit size, as the anchor; return it normalised."""
+        X = X / self.rows.tensor(np.maximum(self.rows.norms(X), TINY))
+        self.anchor = Anchor(self.rows, X[:, : self.k])
+        return X
+
+    def settle(self, X: Tensor, keep: int | None = None) -> Block:
+        """Rayleigh-Ritz on X, which is overwritten. Only the `keep` least distant pairs stay."""
+        rows = self.rows
+        for _ in range(4):
+            G = rows.gram(X, X, symmetric=True)
+            W = self.A.matmul(X)
+            solved = rayleigh_ritz(G, rows.gram(X, W, symmetric=True))
+            if solved is None or G.diagonal().min() < TINY:
+                orthonormalize(rows, X, self.next_seed())
+                continue
+            block = self._rotated(X, W, solved[0], solved[1], keep)
+            # An ill-conditioned block leaves errors that matter only once the residuals are small.
+            noise = EPSILON * solved[2] ** 2
+            worst = block.residuals[block.wanted].max()
+            if noise < 64 * EPSILON or worst > max(16 * noise, self.tol) * self.norm:
+                return block
+            X = block.X
+        raise FloatingPointError("Rayleigh-Ritz broke down. Check that A is finite and symmetric.")
+
+    def widen(self, block: Block, width: int) -> Block:
+        """The block with random guard columns added, as good as orthonormal."""
+        rows, old = self.rows, block.width
+        X = rows.empty(width)
+        X[:, :old] = block.X
+        guards = rows.random(width - old, self.next_seed(), out=X[:, old:])
+        rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
+        product = self.A.matmul(guards)
+        values, residuals = rows.quotients(
+            guards, product, np.full(width - old, self.spectrum.mean)
+        )
+        assert self.target is not None
+        last = self.target.distance(block.values, block.residuals).max()
+        if self.target.distance(values, residuals).min() < last or 16 * width > rows.n:
+            return self.settle(X)
+        W = rows.empty(width)
+        W[:, :old], W[:, old:] = block.W, product
+        overlap = (
+            None if block.overlap is None else np.pad(block.overlap, ((0, 0), (0, width - old)))
+        )
+        values, residuals = np.append(block.values, values), np.append(block.residuals, residuals)
+        return Block(X, W, values, residuals, block.wanted, overlap)
+
+    def reordered(self, block: Block, keep: int | None = None) -> Block:
+        """The block, or its first `keep` columns, sorted by distance from the present target."""
+        assert self.target is not None
+        distances = self.target.distance(block.values, block.residuals)
+        if keep is None and (np.diff(distances) >= -self.rounding).all():
+            return block
+        order = np.argsort(distances, kind="stable")[:keep]
+        X, W = (self.rows.columns(B, order).contiguous() for B in (block.X, block.W))
+        overlap = None if block.overlap is None else block.overlap[:, order]
+        return Block(
+            X, W, block.values[order], block.residuals[order], self._wanted(overlap), overlap
+        )
+
+    def observe(self, values: Array) -> None:
+        self.norm = max(self.norm, float(np.abs(values).max()))
+        if "spectrum" in self.__dict__:
+            self.spectrum.include(values)
+
+    def _rotated(self, X: Tensor, W: Tensor, values: Array, S: Array, keep: int | None) -> Block:
+        rows = self.rows
+        S, values = rows.agreed(S), rows.agreed(values)
+        self.observe(values)
+        if self.target is not None:
+            order = np.argsort(self.target.distance(values), kind="stable")[:keep]
+            values, S = values[order], S[:, order]
+        overlap = None if self.anchor is None else rows.gram(self.anchor.X, X) @ S
+        X, W = (rows.rotate(B, S, out=B if keep is None else None) for B in (X, W))
+        block = Block(X, W, *rows.quotients(X, W, values), np.arange(self.k), overlap)
+        if self.target is not None and not self.target.one_sided:
+            block = self.reordered(block)
+        if block.overlap is not None:
+            self._align(block)
+        return replace(block, wanted=self._wanted(block.overlap))
+
+    def _align(self, block: Block) -> None:
+        """Inside each cluster, turn a fresh block's basis back to the start where that is free.
+
+        Rayleigh-Ritz mixes equal values at random. That would spoil the signs, and would mix an
+        unconverged guard into a converged column.
+        """
+        assert block.overlap is not None
+        errors = _value_errors(block, np.abs(block.values - block.values[-1]))
+        tight = np.minimum(errors, self.tolerance / 4) + self.rounding / 2
+        pending = members(runs(block.values, errors + self.rounding / 2))
+        while pending:
+            columns = pending.pop()
+            values, overlap = block.values[columns], block.overlap[:, columns]
+            if np.abs(overlap).max() < 1e-3:  # guards alone
+                continue
+            Q = self.rows.agreed(nearest_basis(overlap))
+            coupling = Q.T @ ((values - values[0])[:, None] * Q)
+            guess = values[0] + coupling.diagonal()
+            np.fill_diagonal(coupling, 0)
+            harmless = max(tight[columns].min() - self.rounding / 2, 0.75 * self.rounding)
+            if np.sqrt((coupling**2).sum(0)).max() > harmless:
+                parts = [columns[part] for part in members(runs(values, tight[columns]))]
+                pending += [part for part in parts if len(part) < len(columns)]
+                continue
+            X, W = (self.rows.rotate(self.rows.columns(B, columns), Q) for B in (block.X, block.W))
+            index = self.rows.tensor(columns)
+            block.X.index_copy_(1, index, X)
+            block.W.index_copy_(1, index, W)
+            block.values[columns], block.residuals[columns] = self.rows.quotients(X, W, guess)
+            block.overlap[:, columns] = overlap @ Q
+
+    def _wanted(self, overlap: Array | None) -> Array:
+        """The leading k; or, when following, those in the start's span and then the leading."""
+        if self.goal is not None or self.anchor is None or overlap is None:
+            return np.arange(self.k)
+        weights = self.anchor.weights(overlap)
+        ranks = np.arange(len(weights))
+        ranks[np.argsort(-weights, kind="stable")[: self.followed]] = -1
+        return np.sort(np.argsort(ranks, kind="stable")[: self.k])
+
+    def complete(self) -> Block:
+        """All n pairs, for a problem so small that the block may as well be the whole space."""
+        block = self.settle(self.rows.identity())
+        if block.residuals[block.wanted].max() > self.tolerance:
+            block = self.settle(block.X)
+        return block
+
+    def inner_dtype(self, wanted: torch.dtype) -> torch.dtype:
+        return wanted if self.A.works_in_float32 else torch.float64
+
+
+def _value_errors(block: Block, clearance: Array) -> Array:
+    """A Ritz value is off by at most its residual, and by its square over the gap."""
+    r = block.residuals
+    return np.minimum(r, 4 * r**2 / np.maximum(clearance, TINY))

@@ -1,0 +1,92 @@
+"""What is known of the whole spectrum."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._constants import Array
+from .._operators.base import SymmetricOperator
+from .._operators.lanczos import lanczos
+
+_STEPS = 10
+_STEPS_WHEN_KNOWN = 3
+# Bounds are padded by this share of the spectrum's width: it costs half as much in filter steps.
+_MARGIN = 0.02
+
+
+class Outline(NamedTuple):
+    """A spectrum's bounds, and the moments by which a changed one is noticed."""
+
+    lower: float
+    upper: float
+    mean: float
+    deviation: float
+
+
+class Spectrum:
+    """`lowest` and `highest` lie inside the spectrum; `lower` and `upper` probably enclose it."""
+
+    def __init__(self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None) -> None:
+        self._A = A
+        self._survey(probe, _STEPS if earlier is None else _STEPS_WHEN_KNOWN)
+        if earlier is None:
+            return
+        change = abs(self.mean - earlier.mean) + abs(math.sqrt(self.variance) - earlier.deviation)
+        if (
+            change < _MARGIN * earlier.deviation
+            and earlier.lower <= self.lowest <= self.highest <= earlier.upper
+        ):
+            # The moments stay those of the last full survey, so that a slow drift adds up.
+            self.lower, self.upper = (
+                max(earlier.lower, A.bounds[0]),
+                min(earlier.upper, A.bounds[1]),
+            )
+            self.mean, self.variance = earlier.mean, earlier.deviation**2
+        else:
+            self._survey(probe, _STEPS)
+
+    def _survey(self, probe: Tensor, steps: int) -> None:
+        self.lowest = self.lower = math.inf
+        self.highest = self.upper = -math.inf
+        self.nodes, self.weights = self.explore(probe, steps)
+        self.mean = float(self.weights @ self.nodes)
+        self.variance = float(self.weights @ (self.nodes - self.mean) ** 2)
+
+    def outline(self) -> Outline:
+        return Outline(self.lower, self.upper, self.mean, math.sqrt(self.variance))
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def norm(self) -> float:
+        """A lower estimate of ||A||, which is the safe side for a tolerance."""
+        return max(-self.lowest, self.highest)
+
+    def explore(self, start: Tensor, steps: int) -> tuple[Array, Array]:
+        """Widen the bounds by a Lanczos run from `start`; return its nodes and weights."""
+        dtype = torch.float32 if self._A.works_in_float32 else torch.float64
+        values, residuals, weights = lanczos(self._A, start.to(dtype), steps)
+        low, high = float(values[0]), float(values[-1])
+        margin = _MARGIN * (high - low) + 16 * torch.finfo(dtype).eps * max(-low, high)
+        least, most = self._A.bounds
+        self.lowest = max(min(self.lowest, low), least)
+        self.highest = min(max(self.highest, high), most)
+        self.lower = max(min(self.lower, low - margin - float(residuals[0]) / 2), least)
+        self.upper = min(max(self.upper, high + margin + float(residuals[-1]) / 2), most)
+        return values, weights
+
+    def include(self, values: Array) -> None:
+        """Take in Rayleigh quotients, which lie inside the spectrum."""
+        self.lowest = min(self.lowest, float(values.min()))
+        self.highest = max(self.highest, float(values.max()))
+        margin = _MARGIN * self.width
+        if self.lowest < self.lower:
+            self.lower = max(self.lowest - margin, self._A.bounds[0])
+        if self.highest > self.upper:
+            self.upper = min(self.highest + margin, self._A.bounds[1])

@@ -1,0 +1,179 @@
+"""Which iteration runs, and when it gives way to another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._operators.base import BlockMap, FactorCost, Factorization
+from . import preconditioned
+from .block import Block, Iterate
+from .chebyshev import Filtering, Plan, block_width
+from .filters import Folded, Inverted, Transform
+from .following import Follower
+from .lobpcg import lobpcg
+from .newton import newton
+from .search import Search
+from .target import LARGEST, SMALLEST, Target
+
+# Up to this order, one Rayleigh-Ritz step on the whole space beats any iteration.
+_SMALL_ORDER = 96
+# An iteration on the inverse takes about this many solves of the block.
+_SOLVES = 20
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """`factor` is True to insist on a factorization, False to forbid one, None to weigh it."""
+
+    factor: bool | None = None
+    guard: int | None = None
+    inner_dtype: torch.dtype = torch.float32
+    precondition: BlockMap | None = None
+    stale: Factorization | None = None  # of an earlier matrix
+
+    def iterate(self, search: Search, X: Tensor | None) -> Iterator[Iterate]:
+        """Yield the start and then each step's result, until the caller stops or all is lost."""
+        n = search.A.n
+        width = block_width(search.k, 0 if X is None else X.shape[1], n, self.guard)
+        if self.factor and self.precondition is None:
+            preconditioned.required_cost(search.A)
+        name = "preconditioned" if self.factor else "chebyshev"
+        start = None if X is None else search.settle(X.clone())
+        follower = None
+        if search.goal is None:
+            assert start is not None
+            yield Iterate(start, name, True)
+            follower = Follower(search, start)
+            yield Iterate(start, name, True)  # the norm is known better now
+            search.target = follower.end(width)
+        if width == n or (self.factor is None and n <= _SMALL_ORDER):
+            yield from _whole_space(search, "direct" if self.factor is None else name)
+        if search.target is not None:
+            for iterate in self._toward_target(search, start, width):
+                if follower is not None and follower.slipping(iterate.block):
+                    break
+                yield iterate
+        assert start is not None and follower is not None
+        search.target = None
+        yield from newton(search, start, follower, self.factor is not False, self.precondition)
+
+    def _toward_target(self, search: Search, start: Block | None, width: int) -> Iterator[Iterate]:
+        """Pairs nearest a point at or beyond one end are that end's, until shown otherwise."""
+        goal, spectrum = search.goal, search.spectrum
+        if goal is not None and goal.kind == "nearest":
+            slack = 1e-6 * search.norm  # the Lanczos values are float32
+            if not spectrum.lowest + slack < goal.sigma < spectrum.highest - slack:
+                end = search.target = SMALLEST if goal.sigma < spectrum.mean else LARGEST
+                for iterate in self._filter(search, start, width):
+                    start = iterate.block
+                    beyond = end.distance(start.values[start.wanted] - goal.sigma)
+                    if -beyond.min() > beyond.max() + search.resolution(start):
+                        break
+                    yield iterate
+                search.target, search.factorization = goal, None
+                assert start is not None
+                start = search.reordered(start, keep=search.k)
+        yield from self._filter(search, start, width)
+
+    def _filter(self, search: Search, start: Block | None, width: int) -> Iterator[Iterate]:
+        target, n = search.target, search.A.n
+        assert target is not None
+        kind = Folded if target.kind == "nearest" else Transform
+        most_width = width if self.guard is not None and search.goal else min(4 * width, n)
+        filtering = Filtering(
+            search, kind(search, target, search.inner_dtype(self.inner_dtype)), most_width
+        )
+        if start is None:
+            block = search.settle(search.rows.random(width, search.next_seed()))
+        else:
+            start = search.reordered(start)
+            block = filtering.widen(start, width)
+        warm = start is not None
+        yield Iterate(start or block, "preconditioned" if self.factor else "chebyshev", False)
+        while True:
+            if self.precondition is not None and preconditioned.end_of(search, block):
+                yield from lobpcg(search, search.settle(block.X.clone()), self.precondition)
+            plan = filtering.plan(block)
+            inverse = self._inverse(search, filtering, block, plan, warm)
+            if inverse is not None:
+                filtering.use(inverse)
+                plan = filtering.plan(block)
+            iterate = filtering.advance(block, plan)
+            del block
+            yield iterate
+            block = filtering.prepare(iterate.block)
+            if block.width == n:
+                yield from _whole_space(search, iterate.method)
+
+    def _inverse(
+        self, search: Search, filtering: Filtering, block: Block, plan: Plan, warm: bool
+    ) -> Inverted | None:
+        """A new inverse to go on with, if one is due."""
+        target, end = filtering.target, preconditioned.end_of(search, block)
+        inverted = isinstance(filtering.transform, Inverted)
+        if self.factor is False or (end is None and (inverted or target.kind != "nearest")):
+            return None
+        if self.precondition is not None:
+            solver = preconditioned.iterative_inverse(search, target.sigma, self.precondition)
+            return Inverted(search, target, solver, 100 * search.A.product_seconds(1))
+        cost = self._worthwhile(search, filtering, block, plan)
+        if cost is None:
+            return None
+        factorization = None if inverted else self._reusable(search, target, block, cost)
+        if factorization is None and end is None:
+            factorization = preconditioned.factor_near(search, target.sigma)
+        elif factorization is None and end is not None:
+            factorization = preconditioned.factor_beyond(search, end, block, warm)
+        assert factorization is not None
+        search.factorization, filtering.spent = factorization, 0.0
+        return Inverted(search, target, factorization, cost.seconds_per_column)
+
+    def _worthwhile(
+        self, search: Search, filtering: Filtering, block: Block, plan: Plan
+    ) -> FactorCost | None:
+        inverted = isinstance(filtering.transform, Inverted)
+        if self.factor and not inverted:
+            return preconditioned.required_cost(search.A)
+        # A forecast is too low while the window is a guess; the time spent then tells more.
+        forecast = plan.seconds + (filtering.spent if plan.guessed else 0)
+        cost = (
+            search.A.factor_cost()
+            if inverted
+            else preconditioned.affordable(search.A, forecast / 2)
+        )
+        if cost is None:
+            return None
+        solves = _SOLVES * block.width * cost.seconds_per_column
+        if inverted:  # a nearer shift is due if the present one has proved slow
+            due = filtering.spent > cost.seconds / 2 and forecast > 3 * (cost.seconds + solves)
+            return cost if due and filtering.passes > 1 else None
+        return cost if forecast > (0 if self.stale else cost.seconds) + 2 * solves else None
+
+    def _reusable(
+        self, search: Search, target: Target, block: Block, cost: FactorCost
+    ) -> Factorization | None:
+        """The stale factorization, if the solves that its error adds cost less than a new one."""
+        if self.stale is None:
+            return None
+        shift = float(target.distance(np.array(self.stale.shift)))
+        if shift > target.distance(block.values).min() and target.one_sided:
+            return None
+        staleness = preconditioned.still_serves(search, self.stale)
+        if staleness is None:
+            return None
+        passes = math.log(search.tol) / math.log(max(staleness, 1e-10))
+        extra = 4 * passes * block.width * cost.seconds_per_column
+        return replace(self.stale, error=staleness) if extra < cost.seconds else None
+
+
+def _whole_space(search: Search, method: str) -> Iterator[Iterate]:
+    block = search.complete()
+    while True:
+        yield Iterate(block, method, True, 0.0, np.full(block.width, np.inf), error=0.0)
+        block = search.settle(block.X.clone())

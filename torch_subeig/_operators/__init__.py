@@ -1,0 +1,1 @@
+"""A symmetric matrix as the methods see it: a size, a product, and sums over rows."""

@@ -1,0 +1,111 @@
+"""A dense matrix."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON
+from .._kernels.precision import exact_matmul
+from .base import (
+    FactorCost,
+    Factorization,
+    SymmetricOperator,
+    asymmetry_error,
+    require_finite,
+    safe_scale,
+    tolerated_asymmetry,
+)
+from .rows import Rows
+
+_SECONDS_PER_FLOP = 1.2e-11  # float32; the times in this package are those of two AVX-512 cores
+
+
+class DenseOperator(SymmetricOperator):
+    def __init__(self, A: Tensor, name: str, check: bool, given: torch.dtype) -> None:
+        """`A` is float32 or float64, promoted from the `given` type."""
+        super().__init__(Rows(A.shape[0], A.device))
+        A = (A.T if A.stride(0) == 1 else A).contiguous()
+        sums = torch.linalg.vector_norm(A, 1, dim=1)
+        if not sums.isfinite().all():
+            require_finite(name, A)
+        least, most = torch.aminmax(A)
+        largest = max(-float(least), float(most))
+        asymmetry = _asymmetry(A) if check else 0.0
+        if asymmetry > tolerated_asymmetry(given, self.n) * largest:
+            i, j = divmod(int((A - A.T).abs_().argmax()), self.n)
+            raise asymmetry_error(name, i, j, float(A[i, j]), float(A[j, i]))
+        self._symmetric = asymmetry == 0
+        self.scale = safe_scale(largest)
+        if self.scale != 1:
+            A = A.double() / self.scale
+            sums = torch.linalg.vector_norm(A, 1, dim=1)
+        self.matrix = A
+        diagonal = A.diagonal().double()
+        rounding = 1 + self.n * torch.finfo(A.dtype).eps
+        radius = sums.double() * rounding - diagonal.abs() + self.n * asymmetry / self.scale
+        self.bounds = float((diagonal - radius).min()), float((diagonal + radius).max())
+
+    @cached_property
+    def _float32(self) -> Tensor:
+        return self.matrix.float()
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        if B.dtype == torch.float32:
+            return exact_matmul(self._float32, B)
+        product = exact_matmul(self.matrix, B)
+        if self._symmetric:
+            return product
+        return product.add_(exact_matmul(self.matrix.T, B)).div_(2)
+
+    def product_seconds(self, width: int) -> float:
+        return 2e-5 + 2 * self.n**2 * max(width, 12) * _SECONDS_PER_FLOP
+
+    def product_error(self, norm: float) -> float:
+        return (self.n + 4) * EPSILON / 2 * max(map(abs, self.bounds))
+
+    def dense(self) -> Tensor:
+        """A symmetric float64 copy."""
+        return (self.matrix.double() + self.matrix.T).div_(2)
+
+    def factor_cost(self, worth: float = math.inf) -> FactorCost:
+        return dense_factor_cost(self.n)
+
+    def factor(self, shift: float, sign: int) -> Factorization | None:
+        shifted = self.dense()
+        shifted.diagonal().sub_(shift)
+        return factor_dense(shifted, shift, sign)
+
+    def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self.matrix if self._symmetric else self.dense()
+        return self.rows.kernels.extended_residual(matrix, X, B, shifts)
+
+
+def dense_factor_cost(n: int) -> FactorCost:
+    return FactorCost(2e-4 + 4 * n**3 * _SECONDS_PER_FLOP, 8 * n**2 * _SECONDS_PER_FLOP, 16 * n**2)
+
+
+def factor_dense(shifted: Tensor, shift: float, sign: int) -> Factorization | None:
+    if sign:
+        L, failed = torch.linalg.cholesky_ex(shifted.mul_(sign))
+        if failed:
+            return None
+        return Factorization(shift, lambda B: torch.cholesky_solve(B, L).mul_(sign).contiguous())
+    LU, pivots, failed = torch.linalg.lu_factor_ex(shifted)
+    if failed:
+        return None
+    return Factorization(shift, lambda B: torch.linalg.lu_solve(LU, pivots, B).contiguous())
+
+
+def _asymmetry(A: Tensor) -> float:
+    """max |a_ij - a_ji|, by tiles, so that nothing of A's size is allocated."""
+    tile = 256 if A.is_cpu else 4096
+    worst = []
+    for i in range(0, A.shape[0], tile):
+        for j in range(0, i + 1, tile):
+            mirrored = A[j : j + tile, i : i + tile].T.contiguous()
+            worst.append((A[i : i + tile, j : j + tile] - mirrored).abs_().max())
+    return float(torch.stack(worst).max())

@@ -1,0 +1,113 @@
+"""Tall blocks, and every reduction over their rows.
+
+Small matrices live on the host. A run on several machines replaces this class, and the methods
+do not notice.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import TINY, Array
+from .._kernels.dispatch import kernels_for
+
+
+class Rows:
+    """The rows [first, first + count) of blocks that have n in all."""
+
+    def __init__(self, n: int, device: torch.device) -> None:
+        self.n = n
+        self.first = 0
+        self.count = n
+        self.device = device
+        self.kernels = kernels_for(device)
+
+    def total(self, partial: Tensor) -> Tensor:
+        """The sum of a small tensor over all holders of rows, on the device."""
+        return partial
+
+    def greatest(self, partial: Tensor) -> Tensor:
+        """The maximum of a small tensor over all holders of rows, on the device."""
+        return partial
+
+    def agreed(self, small: Array) -> Array:
+        """A small array with the same bits for all holders of rows."""
+        return small
+
+    def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
+        """B -= Y T Y^T B in place."""
+        return self.kernels.apply_h(Y, T, B, transpose, out=B)
+
+    def project_out(self, Y: Tensor, B: Tensor) -> Tensor:
+        """B -= Y Y^T B in place: apply-H with T = I, for an orthonormal Y."""
+        return self.apply_h(Y, torch.eye(Y.shape[1], dtype=Y.dtype, device=self.device), B)
+
+    def tensor(self, small: Array) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(small)).to(self.device)
+
+    def host_total(self, partial: Tensor) -> Array:
+        return self.total(partial).cpu().numpy()
+
+    def empty(self, width: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        return self.kernels.empty(self.count, width, dtype, self.device)
+
+    def random(self, width: int, seed: int, out: Tensor | None = None) -> Tensor:
+        """A random block that does not depend on the device, the threads or the sharding."""
+        out = self.empty(width) if out is None else out
+        return self.kernels.random_block(seed, self.first, out)
+
+    def identity(self) -> Tensor:
+        out = self.empty(self.n).zero_()
+        out.diagonal(self.first).fill_(1)
+        return out
+
+    def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Array:
+        return self.host_total(self.kernels.gram(X, Y, symmetric))
+
+    def rotate(self, X: Tensor, S: Array, out: Tensor | None = None) -> Tensor:
+        return self.kernels.rotate(X, self.tensor(S), out)
+
+    def columns(self, X: Tensor, chosen: Array) -> Tensor:
+        """The chosen columns: a view if they are consecutive, else a copy."""
+        if len(chosen) and (np.diff(chosen) == 1).all():
+            return X[:, chosen[0] : chosen[-1] + 1]
+        return X.index_select(1, self.tensor(chosen))
+
+    def dots(self, X: Tensor, Y: Tensor) -> Tensor:
+        """x.y for each column, on the device."""
+        return self.total(self.kernels.residual(X, Y, X.new_zeros(X.shape[1]))[1])
+
+    def norms(self, X: Tensor) -> Array:
+        return np.sqrt(self.dots(X, X).cpu().numpy())
+
+    def quotients(self, X: Tensor, W: Tensor, guess: Array) -> tuple[Array, Array]:
+        """Rayleigh quotients of W = A X, and residual norms of the normalised columns.
+
+        Residuals are taken at `guess`, so they are accurate, and never too small, when the
+        guess is off by less than their size.
+        """
+        xx, xr, rr = self.host_total(self.kernels.residual(X, W, self.tensor(guess)))
+        xx = np.maximum(xx, TINY)
+        change, squares = xr / xx, rr / xx
+        return guess + change, np.sqrt(np.maximum(squares - change**2, squares * 2.0**-48))
+
+    def residuals(
+        self,
+        X: Tensor,
+        W: Tensor,
+        values: Array,
+        scales: Array | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> Tensor:
+        """(W - X diag(values)) diag(scales)."""
+        scales = np.ones(len(values)) if scales is None else scales
+        return self.kernels.scaled_residual(X, W, self.tensor(values), self.tensor(scales), dtype)
+
+    def corrected(
+        self, X: Tensor, Z: Tensor, scales: Array, first: int = 0
+    ) -> tuple[Tensor, Array]:
+        """X with Z diag(scales) added from column `first` on, and the norms of what was added."""
+        out, squares = self.kernels.add_correction(X, Z, self.tensor(scales), first)
+        return out, np.sqrt(self.host_total(squares))

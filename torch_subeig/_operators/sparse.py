@@ -1,0 +1,113 @@
+"""A sparse matrix."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON
+from .._kernels.csr import Csr, Pattern, Survey
+from .._kernels.twins import mirrored_values
+from . import superlu
+from .base import (
+    FactorCost,
+    Factorization,
+    SymmetricOperator,
+    asymmetry_error,
+    not_finite_error,
+    safe_scale,
+    tolerated_asymmetry,
+)
+from .rows import Rows
+
+
+class SparseOperator(SymmetricOperator):
+    def __init__(
+        self, A: Csr, name: str, check: bool, given: torch.dtype, survey: Survey | None = None
+    ) -> None:
+        """`A` is canonical, with values promoted from the `given` type."""
+        pattern, values = A.pattern, A.values
+        super().__init__(Rows(pattern.height, values.device))
+        kernels = self.rows.kernels
+        survey = survey or self._survey(A)
+        if not survey.finite:
+            entry = int((~values.isfinite()).nonzero()[0])
+            raise not_finite_error(name, place_of(pattern, entry), float(values[entry]))
+        asymmetry = kernels.csr_asymmetry(A) if check else 0.0
+        if asymmetry > tolerated_asymmetry(given) * survey.largest:
+            partners = mirrored_values(A)[1]
+            entry = int((values - partners).abs().argmax())
+            i, j = place_of(pattern, entry)
+            raise asymmetry_error(name, i, j, float(values[entry]), float(partners[entry]))
+        self.matrix = A
+        self._symmetric = asymmetry == 0
+        # A difference in the last bit moves a residual by less than its own rounding.
+        if asymmetry > EPSILON * survey.largest:
+            self._symmetrize()
+        self.scale = safe_scale(survey.largest)
+        if self.scale != 1:
+            self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
+            survey = self._survey(self.matrix)
+        slack = pattern.longest_row * asymmetry / self.scale if asymmetry else 0.0
+        self.bounds = survey.lower - slack, survey.upper + slack
+
+    def _survey(self, A: Csr) -> Survey:
+        return self.rows.kernels.survey(A.pattern.offsets, A.pattern.columns, A.values, self.n)[0]
+
+    def _symmetrize(self) -> None:
+        """Average each pair of entries. One without a partner is rounding noise, and is dropped."""
+        means = torch.zeros_like(self.matrix.values, dtype=torch.float64)
+        self.rows.kernels.csr_asymmetry(self.matrix, means)
+        self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
+
+    @cached_property
+    def _float32(self) -> Csr:
+        return Csr(self.matrix.pattern, self.matrix.values.float())
+
+    @cached_property
+    def _float64(self) -> Csr:
+        return Csr(self.matrix.pattern, self.matrix.values.double())
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        A = self._float32 if B.dtype == torch.float32 else self.matrix
+        return self.rows.kernels.csr_matmul(A, B)
+
+    def chebyshev(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        self.products += weights.shape[0] // 2 * R.shape[1]
+        A = self._float32 if R.dtype == torch.float32 else self._float64
+        return self.rows.kernels.chebyshev_steps(A, R, Z, previous, weights, center)
+
+    def product_seconds(self, width: int) -> float:
+        return sparse_seconds(self.n, self.matrix.pattern.entries, width)
+
+    def product_error(self, norm: float) -> float:
+        return (self.matrix.pattern.longest_row + 4) * EPSILON * max(map(abs, self.bounds))
+
+    def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
+        if self.rows.device.type != "cpu":
+            return None
+        return superlu.predict(self.matrix.pattern, worth)
+
+    def factor(self, shift: float, sign: int) -> Factorization | None:
+        factors = superlu.factor_pencil(self.matrix, None, shift, sign)
+        return None if factors is None else Factorization(shift, factors.solve)
+
+    def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._symmetric:
+            self._symmetrize()
+        return self.rows.kernels.extended_residual(self.matrix, X, B, shifts)
+
+
+def sparse_seconds(rows: int, entries: int, width: int) -> float:
+    """The predicted time of the fused step: a row costs about eight entries."""
+    return 2e-6 + 8e-10 * (entries + 8 * rows) * math.ceil(width / 16)
+
+
+def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:
+    row = int(torch.searchsorted(pattern.offsets, entry, right=True)) - 1
+    return row, int(pattern.columns[entry])

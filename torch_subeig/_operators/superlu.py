@@ -1,0 +1,144 @@
+"""Sparse factorization by SciPy's SuperLU, and a cheap prediction of what it would cost.
+
+SuperLU solves for one column at a time, so its factors are handed to our own triangular kernel,
+which takes a whole block in one sweep.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
+from .._kernels.dispatch import kernels_for
+from .base import FactorCost
+
+# An indefinite matrix keeps a diagonal pivot unless it is this much smaller than its column.
+_PIVOT_THRESHOLD = 0.01
+_separators: WeakKeyDictionary[Pattern, int] = WeakKeyDictionary()
+
+
+class SparseFactors:
+    """A symmetric matrix as L U, between two permutations.
+
+    SuperLU stores columns. Read as rows they are U^T and L^T, the factors of the transpose,
+    which is the same matrix.
+    """
+
+    def __init__(self, lu: Any) -> None:
+        self.kernels = kernels_for(torch.device("cpu"))
+        U = lu.U
+        self.lower, self.upper = _rows_of(U), _rows_of(lu.L)
+        self.pivots = torch.from_numpy(U.diagonal())
+        self.inverse_pivots, self.ones = 1 / self.pivots, torch.ones_like(self.pivots)
+        self.source, self.target = _inverse(lu.perm_c), _inverse(lu.perm_r)
+
+    def forward(self, B: Tensor) -> Tensor:
+        return self.kernels.triangular_solve(self.lower, self.inverse_pivots, True, B, self.source)
+
+    def backward(self, B: Tensor) -> Tensor:
+        """Overwrites B."""
+        return self.kernels.triangular_solve(self.upper, self.ones, False, B, None, self.target)
+
+    def solve(self, B: Tensor) -> Tensor:
+        return self.backward(self.forward(B))
+
+
+def factor_pencil(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | None:
+    """Factor A - shift M. None if it is singular, or if `sign` times it is not definite."""
+    import scipy.sparse
+    from scipy.sparse.linalg import splu
+
+    mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else _scipy(M)
+    try:
+        lu = splu(
+            (_scipy(A) - shift * mass).T,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0 if sign else _PIVOT_THRESHOLD,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        if "singular" in str(error):
+            return None
+        raise
+    factors = SparseFactors(lu)
+    # Sylvester's law: without row exchanges, the pivots have the signs of the eigenvalues.
+    if sign and not ((sign * factors.pivots > 0).all() and np.array_equal(lu.perm_r, lu.perm_c)):
+        return None
+    return factors
+
+
+def predict(pattern: Pattern, worth: float) -> FactorCost | None:
+    """The cost of factoring, or None if even a factorization without fill exceeds `worth`.
+
+    Eliminating a separator of w vertices makes a dense w x w front. On meshes in two and three
+    dimensions the whole factor has a few times w^2 entries and takes a few times w^3 operations.
+    """
+    n, entries = pattern.height, pattern.entries
+    overhead = 1e-3 + 8e-7 * n + 1e-7 * entries
+    if overhead > worth:
+        return None
+    if pattern not in _separators:
+        _separators[pattern] = _separator(pattern)
+    w = _separators[pattern]
+    fill = min(entries + n + 6 * w**2, n * (n + 1) / 2)
+    seconds = overhead + 8e-8 * fill + 5e-10 * min(2 * w**3, n**3 / 3)
+    # Both factors, in SuperLU's storage and in ours. Its 32-bit indices are a limit too.
+    size = 48 * fill if fill < LARGEST_INDEX / 4 else max(48 * fill, 2.0**50)
+    return FactorCost(seconds, 2e-10 * fill + 1e-8 * n, size)
+
+
+def _separator(pattern: Pattern) -> int:
+    """An estimate of the graph's separator: the widest level of a breadth-first search."""
+    import scipy.sparse
+    from scipy.sparse import csgraph
+
+    n = pattern.height
+    graph = _scipy(Csr(pattern, torch.ones(pattern.entries, dtype=torch.float64)))
+    # A hub would put everything on one level; an ordering simply eliminates it last.
+    ordinary = np.diff(graph.indptr) <= 10 * math.sqrt(n)
+    hubs = n - int(ordinary.sum())
+    if hubs == n:
+        return n
+    if hubs:
+        graph = scipy.sparse.csr_matrix(graph[ordinary][:, ordinary])
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    cycles = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2 - graph.shape[0] + count
+    widths = []
+    sizes = np.bincount(labels)
+    for component in np.argsort(-sizes)[:4]:
+        vertex = int(np.argmax(labels == component))
+        vertex = csgraph.breadth_first_order(graph, vertex, return_predecessors=False)[-1]
+        levels = csgraph.dijkstra(graph, indices=vertex, unweighted=True)
+        widths.append(np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max())
+    # Further components count as copies of the last one searched, in proportion to their size.
+    rest = np.sort(sizes)[::-1][len(widths) - 1 :]
+    squares = (
+        sum(float(w) ** 2 for w in widths[:-1]) + float(widths[-1]) ** 2 * rest.sum() / rest[0]
+    )
+    # Removing one vertex from each independent cycle leaves a forest, which has no fill.
+    return hubs + min(int(math.sqrt(squares)), max(int(cycles), 0) + 1)
+
+
+def _scipy(A: Csr) -> Any:
+    import scipy.sparse
+
+    parts = A.values.double().numpy(), A.pattern.columns.numpy(), A.pattern.offsets.numpy()
+    return scipy.sparse.csr_matrix(parts, shape=(A.pattern.height, A.pattern.width))
+
+
+def _rows_of(factor: Any) -> Csr:
+    offsets, columns = torch.from_numpy(factor.indptr), torch.from_numpy(factor.indices)
+    pattern = Pattern(offsets.long(), columns.int(), factor.shape[0])
+    return Csr(pattern, torch.from_numpy(factor.data))
+
+
+def _inverse(permutation: Any) -> Tensor:
+    inverse = np.empty(len(permutation), dtype=np.int64)
+    inverse[permutation] = np.arange(len(permutation))
+    return torch.from_numpy(inverse)

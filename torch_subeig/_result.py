@@ -1,0 +1,189 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+
+class Status(str, Enum):
+    """How a solve ended: ``converged``, ``max_iter``, ``stagnated``, ``diverged`` or ``stopped``.
+
+    It compares equal to those strings. A callback sees ``max_iter`` while the solve is unfinished:
+    the status that it would end with if this step were its last.
+    """
+
+    converged = "converged"
+    max_iter = "max_iter"
+    stagnated = "stagnated"
+    diverged = "diverged"
+    stopped = "stopped"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Step(NamedTuple):
+    """One outer step: the relative ``residuals`` after it, and the norm of its ``correction``."""
+
+    residuals: Tensor
+    correction: float
+
+
+class Diagnosis(NamedTuple):
+    """The paper's convergence theory for a ``"wy"`` run, from estimates of the spectrum.
+
+    Attributes:
+        convergence_factor: gamma, the factor by which late steps reduce the error.
+        admissible_factor: alpha, the greatest gamma that the sufficient condition covers.
+        start_error: epsilon, the estimated error of the start.
+        sufficient: Whether the condition holds. It is conservative: many runs converge without.
+    """
+
+    convergence_factor: float
+    admissible_factor: float
+    start_error: float
+    sufficient: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Info:
+    """The report of a solve, which prints as a table. Per-column fields are CPU tensors.
+
+    For a batch, those fields gain its leading dimensions; ``status``, ``iterations``, ``history``
+    and ``method`` are those of its worst member, and ``products`` is the total.
+
+    Attributes:
+        status: How the solve ended.
+        converged: Per column: it met the tolerance, and is known to be a wanted pair.
+        residuals: Per column: ||A x - lambda x|| / ||A||, in float64, before rounding to ``dtype``.
+        value_bounds: Per column, a bound: A has an eigenvalue within this distance.
+        vector_errors: Per column, an estimate: the sine of the angle to the true vector, or to its
+            cluster's subspace.
+        clusters: Per column: a group number, shared by values that cannot be told apart.
+        cuts_cluster: Whether a pair that was not returned was found in one of those groups.
+        iterations: The number of outer steps.
+        products: The number of columns multiplied by A.
+        history: A ``Step`` for each outer step.
+        method: The method of the last step: ``"wy"``, ``"chebyshev"``, ``"preconditioned"``,
+            ``"minres"`` (scattered pairs) or ``"direct"`` (small problems).
+        backend: ``"cpu"`` or ``"cuda"`` for native kernels, ``"torch"`` for their twins.
+        diagnosis: A ``Diagnosis`` for ``"wy"``, else None.
+    """
+
+    status: Status
+    converged: Tensor
+    residuals: Tensor
+    value_bounds: Tensor
+    vector_errors: Tensor
+    clusters: Tensor
+    cuts_cluster: bool
+    iterations: int
+    products: int
+    history: Sequence[Step] = field(default=())
+    method: str = ""
+    backend: str = ""
+    diagnosis: Diagnosis | None = None
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.status} after {self.iterations} steps and {self.products} products "
+            f"({self.method} on {self.backend})",
+            "column  converged  residual  value bound  vector error  cluster",
+        ]
+        fields = (
+            self.converged,
+            self.residuals,
+            self.value_bounds,
+            self.vector_errors,
+            self.clusters,
+        )
+        table = list(enumerate(zip(*(f.flatten().tolist() for f in fields), strict=True)))
+        for j, (done, residual, bound, error, cluster) in table[:_SHOWN_COLUMNS]:
+            lines.append(
+                f"{j:6}  {'yes' if done else 'NO':>9}  {residual:8.1e}  {bound:11.1e}  "
+                f"{error:12.1e}  {cluster:7}"
+            )
+        if len(table) > _SHOWN_COLUMNS:
+            lines.append(f"... and {len(table) - _SHOWN_COLUMNS} more columns")
+        if self.cuts_cluster:
+            lines.append("k cuts a cluster: another basis of it would be as right.")
+        if self.diagnosis is not None:
+            lines.append(
+                f"gamma = {self.diagnosis.convergence_factor:.6f}; the sufficient condition "
+                f"{'holds' if self.diagnosis.sufficient else 'does not hold'}."
+            )
+        return "\n".join(lines)
+
+
+_SHOWN_COLUMNS = 20
+
+
+class EigResult(tuple[Tensor, Tensor]):
+    """A pair of tensors, ``(eigenvalues, eigenvectors)``, that also carries its ``info``.
+
+    >>> result = eigsh(torch.diag(torch.arange(1.0, 9.0)), 2)
+    >>> values, vectors = result
+    >>> values, vectors.shape, str(result.info.status)
+    (tensor([7., 8.]), torch.Size([8, 2]), 'converged')
+    """
+
+    info: Info
+
+    def __new__(cls, eigenvalues: Tensor, eigenvectors: Tensor, info: Info) -> EigResult:
+        result = super().__new__(cls, (eigenvalues, eigenvectors))
+        result.info = info
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EigResult, (*self, self.info)
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """Shape (..., k)."""
+        return self[0]
+
+    @property
+    def eigenvectors(self) -> Tensor:
+        """Shape (..., n, k)."""
+        return self[1]
+
+    def __repr__(self) -> str:
+        return (
+            f"EigResult(eigenvalues={self[0]}, eigenvectors of shape {tuple(self[1].shape)})\n"
+            f"{self.info}"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each step's residuals and correction on matplotlib axes, and return those."""
+        try:
+            from matplotlib import pyplot, ticker
+        except ImportError as error:
+            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+        ax = pyplot.subplots()[1] if ax is None else ax
+        history = self.info.history
+        if history:
+            steps = range(1, len(history) + 1)
+            marker = "o" if len(history) <= 40 else None
+            residuals = torch.stack([step.residuals for step in history]).numpy()
+            lines = ax.plot(steps, residuals, color="C0", alpha=0.6, marker=marker)
+            lines[0].set_label("relative residuals")
+            ax.plot(steps, [step.correction for step in history], "C1--", label="correction")
+            ax.legend()
+        ax.set(yscale="log", xlabel="outer step", title=f"{self.info.method}: {self.info.status}")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        return ax
+
+
+_pytree.register_pytree_node(
+    EigResult,
+    lambda result: (list(result), result.info),
+    lambda tensors, info: EigResult(*tensors, info),  # type: ignore[call-arg]
+    serialized_type_name="torch_subeig.EigResult",
+)

@@ -1,0 +1,58 @@
+"""extended=True: Newton steps on residuals in double-double.
+
+A float64 residual carries an error of u ||A||, which leaves u ||A|| / gap in the vector. With the
+residual exact, the correction needs only a few digits, and the error falls to the vector's own
+rounding.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON
+from .._errors import ConvergenceWarning, warn
+from .._result import Info
+from .resolvent import Resolvent
+from .solution import Solution
+
+_MOST_STEPS = 12
+
+
+def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Info]:
+    A, M, rows = solution.pencil.A, solution.pencil.M, solution.search.rows
+    groups = solution.clusters[solution.order]
+    same = groups == groups[:, None]
+    resolvent = Resolvent(solution, same, tol=8 * EPSILON)
+    mass_scale = 1.0 if M is None else M.scale
+    zeros = torch.zeros_like(values)
+    size = np.inf
+    for _ in range(_MOST_STEPS):
+        B, B_low = (X, None) if M is None else M.extended_residual(X, X, zeros)
+        shifts = values * (mass_scale / A.scale)
+        high, low = A.extended_residual(X, B, shifts)
+        R = (high + (low if B_low is None else low - B_low * shifts)).mul_(A.scale)
+        B = B if B_low is None else (B + B_low).mul_(mass_scale)
+        Z = resolvent(R)
+        skew = (np.eye(len(same)) - rows.gram(X, B, symmetric=True)) * same / 2
+        values = values + rows.dots(X, R)
+        before, sizes = size, rows.norms(Z) / rows.norms(X)
+        X = X + Z.add_(rows.rotate(X, skew))
+        size = float(sizes.max())
+        if size <= EPSILON or size > before / 2:
+            break
+    if size > 8 * EPSILON:
+        warn(
+            f"extended=True left a vector error of about {size:.1e}: a gap is too near the "
+            "rounding of float64 for the corrections to converge.",
+            ConvergenceWarning,
+        )
+    errors = torch.from_numpy(sizes + solution.search.result_epsilon / 2)
+    return (
+        values,
+        X,
+        replace(solution.info, vector_errors=errors, products=solution.pencil.standard.products),
+    )

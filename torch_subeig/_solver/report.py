@@ -1,0 +1,130 @@
+"""From an iterate to the user's order of columns, and to an `Info`."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from .._constants import EPSILON, TINY, Array
+from .._methods.anchor import matching
+from .._methods.block import Block, Iterate
+from .._methods.search import Search
+from .._result import Info, Status, Step
+
+
+class Report:
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self.steps: list[Step] = []
+
+    def order(self, block: Block) -> Array:
+        """The block's columns as they are returned: continuing the start's, or ascending."""
+        if block.overlap is None:
+            return block.wanted[np.argsort(block.values[block.wanted], kind="stable")]
+        return block.wanted[matching(block.overlap[:, block.wanted])]
+
+    def record(self, iterate: Iterate) -> None:
+        assert iterate.correction is not None
+        self.steps.append(Step(self._relative(iterate.block), iterate.correction))
+
+    def _relative(self, block: Block) -> torch.Tensor:
+        return torch.from_numpy(block.residuals[self.order(block)] / max(self._search.norm, TINY))
+
+    def converged(self, iterate: Iterate) -> Array:
+        """A verdict for each wanted column, in the block's order."""
+        search, block = self._search, iterate.block
+        if iterate.finished is not None:
+            return np.full(search.k, iterate.finished and iterate.verified)
+        tolerances = search.tolerances(block, iterate.clearance)
+        return (block.residuals[block.wanted] <= tolerances) & iterate.verified
+
+    def clearance(self, iterate: Iterate) -> Array:
+        """Without guards, gaps are guessed low: from the mean spacing, and the values' own."""
+        if iterate.clearance is not None:
+            return iterate.clearance
+        search, values = self._search, np.append(iterate.block.values, 0.0)
+        spacings = np.diff(np.sort(values))
+        spacings = spacings[spacings > search.rounding + 2 * iterate.block.residuals.max()]
+        guess = spacings.min(initial=search.norm / search.A.n) / 10
+        return np.full(iterate.block.width, max(guess, TINY))
+
+    def clusters(self, iterate: Iterate) -> Array:
+        return self._search.clusters(iterate.block, self.clearance(iterate))
+
+    def info(self, iterate: Iterate, status: Status) -> Info:
+        search, block, A = self._search, iterate.block, self._search.A
+        order, clusters, clearance = (
+            self.order(block),
+            self.clusters(iterate),
+            self.clearance(iterate),
+        )
+        values, residuals = block.values[order], block.residuals[order]
+        # Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1).
+        bounds = residuals * (1 + 1e-12) + A.product_error(search.norm)
+        bounds += (search.result_epsilon + 2 * EPSILON) * np.abs(values)
+        # Davis and Kahan: the sine is at most the residual over the gap.
+        gaps = search.gaps(block, clearance, clusters)[order]
+        noise = A.precision * np.abs(values)
+        errors = np.minimum((residuals + noise) / gaps + search.result_epsilon / 2, 1.0)
+        if not iterate.verified:
+            errors = np.maximum(errors, np.minimum(residuals / max(search.rounding, TINY), 1.0))
+        groups = clusters[order]
+        converged = self.converged(iterate)[np.searchsorted(block.wanted, order)]
+        return Info(
+            status=status,
+            converged=torch.from_numpy(converged),
+            residuals=self._relative(block),
+            value_bounds=torch.from_numpy(bounds * A.scale),
+            vector_errors=torch.from_numpy(errors),
+            clusters=torch.from_numpy(np.unique(groups, return_inverse=True)[1]),
+            cuts_cluster=bool(np.bincount(clusters)[np.unique(groups)].sum() > len(groups)),
+            iterations=len(self.steps),
+            products=A.products,
+            history=tuple(self.steps),
+            method=iterate.method,
+            backend=search.rows.kernels.name,
+            diagnosis=iterate.diagnosis,
+        )
+
+
+def failure_message(info: Info) -> str:
+    """What went wrong, its likely cause, and the setting to change."""
+    residual = float(info.residuals.max())
+    advice = {
+        Status.max_iter: 'Raise max_iter, loosen tol, or try method="preconditioned".',
+        Status.stagnated: "Either tol is below what rounding allows, or A is not quite symmetric, "
+        'or the gaps are too small for this method: try method="preconditioned".',
+        Status.diverged: "The iteration left the pairs that X approximates. Pass a better start, "
+        'or name the pairs by which or sigma, with method="auto".',
+    }[info.status]
+    return (
+        f"{int((~info.converged).sum())} of {info.converged.numel()} eigenpairs did not converge "
+        f"(status {info.status}, worst relative residual {residual:.1e} after {info.iterations} "
+        f"steps of {info.method}). {advice}"
+    )
+
+
+def merged(infos: list[Info], shape: tuple[int, ...], k: int) -> Info:
+    """One report for a batch."""
+    severity = [
+        Status.converged,
+        Status.stopped,
+        Status.max_iter,
+        Status.stagnated,
+        Status.diverged,
+    ]
+    worst = max(infos, key=lambda info: (severity.index(info.status), info.iterations))
+
+    def stacked(name: str) -> torch.Tensor:
+        return torch.stack([getattr(info, name) for info in infos]).reshape(*shape, k)
+
+    return Info(
+        worst.status,
+        *map(stacked, ("converged", "residuals", "value_bounds", "vector_errors", "clusters")),  # type: ignore[arg-type]
+        cuts_cluster=any(info.cuts_cluster for info in infos),
+        iterations=worst.iterations,
+        products=sum(info.products for info in infos),
+        history=worst.history,
+        method=worst.method,
+        backend=worst.backend,
+    )

@@ -1,0 +1,138 @@
+"""(lambda_j - A)^-1 away from a pair's own cluster: the linear solve behind every derivative.
+
+It is iterative refinement. The block's Ritz vectors take their share of the residual exactly, and
+the forward solve's last filter, in float32, takes the rest. MINRES steps in where there is no
+filter, or where it falls short.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON, TINY, Array
+from .._errors import ConvergenceWarning, warn
+from .._methods.chebyshev import filter_dtype, most_gain
+from .._methods.filters import Polynomial
+from .._methods.minres import solve_correction, step_limit
+from .solution import Solution
+
+_MOST_PASSES = 40
+# However loose the forward tolerance, the residual falls by at least this factor.
+_LEAST_REDUCTION = 1e-4
+
+
+class Resolvent:
+    def __init__(self, solution: Solution, same: Array, tol: float | None = None) -> None:
+        """same[i, j] says that returned vector i is left out of column j's solution."""
+        self._solution, self._search = solution, solution.search
+        self._rows, self._block = solution.search.rows, solution.iterate.block
+        block, order = self._block, solution.order
+        self._shifts = block.values[order]
+        self._returned = np.zeros(block.width, dtype=bool)
+        self._returned[order] = True
+        left_out = solution.clusters[:, None] == solution.clusters[order]
+        self._cut = solution.cut().numpy()
+        left_out[order] = same
+        gaps = self._shifts - block.values[:, None]
+        target = self._search.target
+        if target is None or not target.one_sided:  # such a guard's value may be spurious
+            unsure = (block.residuals[:, None] > np.abs(gaps)) & ~self._returned[:, None]
+        else:
+            unsure = np.zeros_like(left_out)
+        self._inverse_gaps = np.divide(
+            1, gaps, out=0 * gaps, where=~left_out & ~unsure & (gaps != 0)
+        )
+        self._removed = left_out | self._returned[:, None]
+        achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
+        self._tol = tol or max(min(self._search.tol, 1.0), achieved, 8 * self._search.A.precision)
+
+    def __call__(self, B: Tensor) -> Tensor:
+        """Solve in the user's coordinates and scale."""
+        pencil, rows = self._solution.pencil, self._rows
+        B = pencil.load_to_standard(B.contiguous())
+        peaks = rows.greatest(B.abs().amax(0) if rows.count else B.new_zeros(B.shape[1]))
+        if not peaks.isfinite().all():
+            return B * math.nan
+        peaks = torch.where(peaks > 0, peaks, 1.0)
+        Z = self._solve(B / peaks)
+        return pencil.from_standard(Z.mul_(peaks / pencil.standard.scale))
+
+    def _solve(self, B: Tensor) -> Tensor:
+        search, rows, block = self._search, self._rows, self._block
+        floor = 16 * EPSILON * rows.norms(B)
+        shares = rows.gram(block.X, B) * self._returned[:, None]
+        B.addmm_(block.X, rows.tensor(-shares))
+        sizes = rows.norms(B)
+        polynomial = self._solution.iterate.polynomial
+        Z, R = torch.zeros_like(B), B.clone()
+        best, before, failures = (math.inf, Z), math.inf, 0
+        for _ in range(_MOST_PASSES):
+            self._take_block_share(Z, R)
+            residuals, scale = rows.norms(R), search.norm * rows.norms(Z)
+            allowed = np.minimum(self._tol * np.maximum(scale, sizes), _LEAST_REDUCTION * sizes)
+            allowed = np.maximum(allowed, np.maximum(floor, 8 * search.A.precision * scale) + TINY)
+            excess = residuals / allowed
+            worst = float(excess.max())
+            if worst < best[0]:
+                best = worst, Z
+            if worst <= 1 or block.width == rows.n:
+                break
+            progress = float((residuals / np.maximum(sizes, TINY))[excess > 1].max())
+            if progress > before / 3:
+                # The rest of a cut cluster makes the system singular: no solver would do better.
+                if self._cut[excess > 1].all() or (failures := failures + 1) > 3:
+                    break
+                polynomial = None
+            before = progress
+            Z = rows.corrected(Z, *self._step(polynomial, R, residuals, np.maximum(excess, 1)))[0]
+            R = rows.residuals(Z, search.A.matmul(Z), self._shifts).add_(B)
+        worst, Z = best
+        if worst > 1 and block.width < rows.n and not self._cut.any():
+            warn(
+                f"The linear solve for the derivative ended {worst:.1e} times above its tolerance, "
+                "so the gradient is inexact. An eigenvalue outside the k lies very near one of "
+                "them: change k so that it ends at a gap.",
+                ConvergenceWarning,
+            )
+        coefficients = shares * self._inverse_gaps - rows.gram(block.X, Z) * self._removed
+        return Z.addmm_(block.X, rows.tensor(coefficients))
+
+    def _take_block_share(self, Z: Tensor, R: Tensor) -> None:
+        """Galerkin's correction on the guards, and the removal of the other Ritz vectors from R."""
+        rows, block = self._rows, self._block
+        shares = rows.gram(block.X, R)
+        step = shares * self._inverse_gaps * ~self._removed
+        R.addmm_(block.X, rows.tensor(-step * self._shifts - shares * self._removed))
+        if step.any():
+            Z.addmm_(block.X, rows.tensor(step))
+            R.addmm_(block.W, rows.tensor(step))
+
+    def _step(
+        self, polynomial: Polynomial | None, R: Tensor, residuals: Array, excess: Array
+    ) -> tuple[Tensor, Array]:
+        """A correction for the residuals R, and the factors by which its columns count."""
+        search, rows, block = self._search, self._rows, self._block
+        if polynomial is None:
+            X = rows.columns(block.X, np.flatnonzero(self._removed.any(1)))
+            precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
+            reduction = np.maximum(0.2 / excess, 1e-10)
+            Z, _ = solve_correction(search.A, X, self._shifts, R, reduction, limit, precondition)
+            return Z, np.ones(len(excess))
+        rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
+        dtype = filter_dtype(polynomial.transform, float(rates.min()))
+        steps = float((np.log(6 * excess) / rates).max())
+        most = math.log(2 * most_gain(polynomial.transform, dtype, rates.min())) / rates.min()
+        degree = math.ceil(steps / math.ceil(steps / most))
+        assert self._solution.iterate.clearance is not None
+        errors = search.vector_errors(block, self._solution.iterate.clearance)
+        points = polynomial.transform.target.at(
+            polynomial.transform.target.distance(block.values, block.residuals), block.values
+        )
+        polynomial = polynomial.limited(degree, polynomial.rates(points), errors, dtype)
+        scales = np.maximum(residuals, TINY)
+        scaled = rows.residuals(R, R, np.zeros(len(scales)), 1 / scales, dtype)
+        return polynomial.solve(scaled, self._shifts, block.X), scales

@@ -1,0 +1,102 @@
+"""One call's matrices and settings, and the solutions made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.forms import Form, Optionals, Params
+from .._inputs.settings import Settings
+from .._inputs.start import working_copy
+from .._kernels.precision import without_autocast
+from .._methods.block import runs
+from .._result import Info
+from .extended import polish
+from .solution import Memory, Pencil, Solution, solve
+
+# A divided difference of values this close, beside the greatest, is better taken as a slope.
+_CLOSE = {torch.float64: 1e-6, torch.float32: 1e-4}
+
+
+@dataclass
+class Task:
+    """There is one solution per run: several under `vmap`, where a ticket tells them apart."""
+
+    A: Form
+    M: Form | None
+    k: int
+    settings: Settings
+    dtype: torch.dtype
+    wide: bool = False  # whether merely close values share a block of T
+    memory: Memory = field(default_factory=Memory)
+    solutions: list[Solution] = field(default_factory=list)
+    infos: list[Info] = field(default_factory=list)
+
+    @property
+    def params(self) -> tuple[Tensor, ...]:
+        return self.A.params + (() if self.M is None else self.M.params)
+
+    @property
+    def epsilon(self) -> float:
+        return torch.finfo(self.dtype).eps
+
+    def run(self, start: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
+        """The float64 values and vectors."""
+        split, settings = len(self.A.params), self.settings
+        with torch.no_grad(), without_autocast(self.A.device):
+            A = self.A.operator(params[:split], settings.check)
+            M = None if self.M is None else self.M.operator(params[split:], settings.check)
+            X = None if start is None else working_copy(start, A.rows)
+            solution = solve(Pencil.of(A, M), X, self.k, settings, self.dtype, self.memory)
+            values, vectors, info = solution.values(), solution.vectors(), solution.info
+            if settings.extended and info.converged.all():
+                values, vectors, info = polish(solution, values, vectors)
+        self.solutions.append(solution)
+        self.infos.append(info)
+        return values, vectors
+
+    def mask(self, ticket: int) -> Tensor:
+        """Which pairs of returned columns share a block of T."""
+        solution = self.solutions[ticket]
+        groups = solution.clusters[solution.order]
+        if self.wide:
+            values = solution.iterate.block.values[solution.order]
+            least = _CLOSE.get(self.dtype, 1e-4) * np.abs(values).max() / 2
+            spreads = [np.ptp(values[groups == group]) for group in groups]
+            groups = runs(values, np.maximum(least, spreads) + solution.search.rounding)
+        return torch.from_numpy(groups == groups[:, None])
+
+    def clustered(self) -> bool:
+        """Whether any solution has a repeated value."""
+        return any(
+            info.cuts_cluster or int(info.clusters.max()) + 1 < self.k for info in self.infos
+        )
+
+    def mass_times(self, params: Params, B: Tensor) -> Tensor:
+        return B if self.M is None else self.M.apply(params[len(self.A.params) :], B)
+
+    def tangents(self, tangents: Optionals, B: Tensor) -> tuple[Tensor, Tensor | None]:
+        """dA B and dM B."""
+        split = len(self.A.params)
+        mass = None if self.M is None else self.M.tangent(tangents[split:], B)
+        return self.A.tangent(tangents[:split], B), mass
+
+    def gradients(
+        self,
+        params: Params,
+        A_term: tuple[Tensor, Tensor],
+        M_terms: Sequence[tuple[Tensor, Tensor]],
+    ) -> list[Tensor | None]:
+        """The gradients of trace(U^T A V) for one (U, V), and of trace(U^T M V) for several."""
+        split = len(self.A.params)
+        out: list[Tensor | None] = [None] * len(params)
+        if any(param.requires_grad for param in params[:split]):
+            out[:split] = self.A.outer(params[:split], *A_term)
+        if self.M is not None and M_terms and any(p.requires_grad for p in params[split:]):
+            U, V = (torch.cat(blocks, dim=-1) for blocks in zip(*M_terms, strict=True))
+            out[split:] = self.M.outer(params[split:], U, V)
+        return out

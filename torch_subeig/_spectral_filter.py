@@ -1,0 +1,75 @@
+"""spectral_filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._derivatives import transforms
+from ._derivatives.matrix_function import off_diagonal
+from ._inputs import settings
+from ._inputs.tensors import as_tensor
+from ._kernels.precision import without_autocast
+from ._solver.call import Call
+
+
+@transforms.uncompiled
+def spectral_filter(
+    A: Any, X: Any, f: Callable[[Tensor], Tensor], signal: Any, *, M: Any = None, **options: Any
+) -> Tensor:
+    """V f(values) V^T signal, for the pairs (values, V) that ``refine(A, X, ...)`` returns.
+
+    Written by hand from ``refine``'s or ``torch.linalg.eigh``'s result, this has a wrong or NaN
+    gradient at equal eigenvalues. Here it has the right one, by the divided differences of f.
+    Gradients reach A, M, ``signal`` and what f closes over. The first two derivatives are exact.
+
+    Args:
+        A: As in ``refine``.
+        X: As in ``refine``.
+        f: Maps the (..., k) eigenvalues, one by one, to a tensor of their shape.
+        signal: (..., n, m), or one vector.
+        M: As in ``refine``. The result is then V f(values) V^T M signal.
+        options: Any other keywords of ``refine``.
+
+    >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
+    >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
+    tensor([2., 2., 0.])
+    """
+    if not callable(f):
+        raise TypeError(f"f must be callable, not {type(f).__name__}.")
+    call = Call.parse(A, as_tensor("X", X), M, settings.parse(**options))
+    signal = as_tensor("signal", signal).to(call.A.device)
+    B = signal[:, None] if signal.ndim == 1 else signal
+    if B.ndim < 2 or B.shape[-2] != call.A.n:
+        raise ValueError(f"signal must have {call.A.n} rows, but has shape {tuple(signal.shape)}.")
+    T, V = call.solve(wide=True)
+    dtype = call.result(T.diagonal(dim1=-2, dim2=-1), V).eigenvalues.dtype
+
+    def response(values: Tensor) -> Tensor:
+        image = f(values.to(dtype))
+        if not isinstance(image, Tensor) or image.shape != values.shape or image.is_complex():
+            seen = (
+                f"{image.dtype} {tuple(image.shape)}" if isinstance(image, Tensor) else type(image)
+            )
+            raise ValueError(
+                f"f must return a real tensor of shape {tuple(values.shape)}, not {seen}."
+            )
+        return image.double()
+
+    with without_autocast(V.device):
+        F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1)))
+        if transforms.differentiated([T]):
+            with transforms.suspended():
+                masks = [task.mask(t) for task in call.tasks for t in range(len(task.solutions))]
+                shared = (torch.stack(masks).sum(1) > 1).any(0).to(V.device)
+                any_shared = bool(shared.any())
+            if any_shared:
+                F = F + off_diagonal(response, T, shared)
+        B = B.double() if call.M is None else call.M.apply(call.M.params, B.double())
+        y = V @ (F @ (V.mT @ B))
+    if call.settings.dtype is None and signal.is_floating_point():
+        dtype = torch.promote_types(dtype, signal.dtype)
+    return (y[..., 0] if signal.ndim == 1 else y).to(dtype)
