@@ -115,7 +115,7 @@ def flipped(A: Any, norm: float) -> Any:
 
 def float32_start(A: Any, k: int) -> np.ndarray:
     """Float32 ARPACK's top k vectors."""
-    single = A.astype(np.float32)
+    single = (A / abs(A).max()).astype(np.float32)  # ARPACK takes tiny values for converged ones
     return np.ascontiguousarray(sla.eigsh(single, k, which="LA", v0=probe(single))[1])
 
 

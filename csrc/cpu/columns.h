@@ -13,30 +13,33 @@ template <class Body> void for_rows(Index rows, Index cols, int threads, Body bo
   });
 }
 
-// With r = w - shift x for each column: sums = [x.x; x.r; r.r]. Traffic: X and W, once.
+// With r = w - shift x for each column: partial += [x.x; x.r; r.r] over these rows.
+template <class T>
+void add_residual(Matrix<T> X, Matrix<T> W, const T *shifts, Range rows, double *partial) {
+  for_strips<T, 2>(0, X.cols, [&](auto strip) {
+    using S = decltype(strip);
+    typename S::Vector sum[3][S::count] = {};
+    for (Index i = rows.first; i < rows.last; ++i)
+      for (int v = 0; v < S::count; ++v) {
+        const auto x = strip.load(X.row(i), v);
+        const auto r = strip.load(W.row(i), v) - strip.load(shifts, v) * x;
+        sum[0][v] += x * x;
+        sum[1][v] += x * r;
+        sum[2][v] += r * r;
+      }
+    T lane[3][S::count * S::lanes];
+    std::memcpy(lane, sum, sizeof lane);
+    for (int s = 0; s < 3; ++s)
+      for (int l = 0; l < (S::count - 1) * S::lanes + strip.tail; ++l)
+        partial[s * X.cols + strip.first + l] += lane[s][l];
+  });
+}
+
+// Traffic: X and W, once.
 template <class T>
 void residual(Matrix<T> X, Matrix<T> W, const T *shifts, double *sums, int threads) {
-  const Index k = X.cols;
-  threads = useful_threads(threads, X.rows * k);
-  sum_rows(X.rows, 3 * k, sums, threads, [&](Range rows, double *partial) {
-    for_strips<T, 2>(0, k, [&](auto strip) {
-      using S = decltype(strip);
-      typename S::Vector sum[3][S::count] = {};
-      for (Index i = rows.first; i < rows.last; ++i)
-        for (int v = 0; v < S::count; ++v) {
-          const auto x = strip.load(X.row(i), v);
-          const auto r = strip.load(W.row(i), v) - strip.load(shifts, v) * x;
-          sum[0][v] += x * x;
-          sum[1][v] += x * r;
-          sum[2][v] += r * r;
-        }
-      T lane[3][S::count * S::lanes];
-      std::memcpy(lane, sum, sizeof lane);
-      for (int s = 0; s < 3; ++s)
-        for (int l = 0; l < (S::count - 1) * S::lanes + strip.tail; ++l)
-          partial[s * k + strip.first + l] += lane[s][l];
-    });
-  });
+  sum_rows(X.rows, 3 * X.cols, sums, useful_threads(threads, X.rows * X.cols),
+           [&](Range rows, double *partial, int) { add_residual(X, W, shifts, rows, partial); });
 }
 
 // out = (W - X diag(shifts)) diag(scales), formed in double and rounded to T.
@@ -57,7 +60,7 @@ template <class T>
 void add_correction(Matrix<double> X, Matrix<T> Z, const double *scales, Index first,
                     Matrix<double> out, double *squares, int threads) {
   threads = useful_threads(threads, X.rows * X.cols);
-  sum_rows(X.rows, Z.cols, squares, threads, [=](Range rows, double *partial) {
+  sum_rows(X.rows, Z.cols, squares, threads, [=](Range rows, double *partial, int) {
     for (Index i = rows.first; i < rows.last; ++i) {
       const double *x = X.row(i);
       const T *z = Z.row(i);

@@ -4,6 +4,7 @@
 #include "columns.h"
 #include "extended.h"
 #include "householder.h"
+#include "ritz.h"
 #include "sparse.h"
 #include "survey.h"
 
@@ -46,6 +47,17 @@ class Implementation final : public Kernels {
       using F = decltype(zero);
       isa::residual(X.as<F>(), W.as<F>(), shifts.elements<F>(), sums.elements<double>(), threads);
     });
+  }
+
+  void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const override {
+    isa::ritz_grams(X.as<double>(), W.as<double>(), anchor.as<double>(), out.elements<double>(),
+                    threads);
+  }
+
+  void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
+                   int threads) const override {
+    isa::ritz_rotate(X.as<double>(), W.as<double>(), S.as<double>(), shifts.elements<double>(),
+                     sums.elements<double>(), threads);
   }
 
   void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,

@@ -22,6 +22,9 @@ public:
   virtual void apply_h(Block Y, Block T, Block B, bool transpose, Block out, int threads) const = 0;
   virtual void modified_lu(Block Q, Block Y, Block U, Block T, Block signs, int threads) const = 0;
   virtual void residual(Block X, Block W, Block shifts, Block sums, int threads) const = 0;
+  virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
+  virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
+                           int threads) const = 0;
   virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                                int threads) const = 0;
   virtual void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,

@@ -2,6 +2,10 @@
 #include "../casters.h"
 #include "kernels.h"
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 namespace py = pybind11;
 using subeig::Kernels;
 using subeig::Survey;
@@ -26,6 +30,17 @@ py::dict instruction_sets() {
   return sets;
 }
 
+// Asks for huge pages under a fresh block, which spares it a page fault every 4 KiB.
+void prefer_huge_pages([[maybe_unused]] std::uintptr_t address, [[maybe_unused]] std::size_t size) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::uintptr_t page = 1 << 21;
+  const std::uintptr_t first = (address + page - 1) / page * page,
+                       last = (address + size) / page * page;
+  if (first < last)
+    madvise(reinterpret_cast<void *>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
 } // namespace
 
 PYBIND11_MODULE(_cpu, module) {
@@ -44,6 +59,8 @@ PYBIND11_MODULE(_cpu, module) {
       .def("apply_h", &Kernels::apply_h, unlocked)
       .def("modified_lu", &Kernels::modified_lu, unlocked)
       .def("residual", &Kernels::residual, unlocked)
+      .def("ritz_grams", &Kernels::ritz_grams, unlocked)
+      .def("ritz_rotate", &Kernels::ritz_rotate, unlocked)
       .def("scaled_residual", &Kernels::scaled_residual, unlocked)
       .def("add_correction", &Kernels::add_correction, unlocked)
       .def("random_block", &Kernels::random_block, unlocked)
@@ -57,9 +74,5 @@ PYBIND11_MODULE(_cpu, module) {
       .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);
 
   module.def("instruction_sets", &instruction_sets);
-#ifdef _OPENMP
-  module.attr("threaded") = true;
-#else
-  module.attr("threaded") = false;
-#endif
+  module.def("prefer_huge_pages", &prefer_huge_pages);
 }

@@ -80,7 +80,7 @@ template <class Body> void in_parallel(int threads, Body body) {
 // the segments. One running sum would lose a digit by n = 25,000.
 constexpr Index kChunkRows = 64, kMostSegments = 64, kLeastSegmentRows = 2048;
 
-// total[0, size) = the sum of what `add(chunk of rows, partial sums)` contributes.
+// total[0, size) = the sum of what `add(chunk of rows, partial sums, thread)` contributes.
 template <class Add> void sum_rows(Index rows, Index size, double *total, int threads, Add add) {
   const Index segments =
       threads * greater(1, lesser(kMostSegments, rows / kLeastSegmentRows) / threads);
@@ -91,7 +91,7 @@ template <class Add> void sum_rows(Index rows, Index size, double *total, int th
     for (Index s = mine.first; s < mine.last; ++s) {
       const Range segment = share(rows, s, segments);
       for (Index i = segment.first; i < segment.last; i += kChunkRows)
-        add(Range{i, lesser(i + kChunkRows, segment.last)}, &partial[s * pitch]);
+        add(Range{i, lesser(i + kChunkRows, segment.last)}, &partial[s * pitch], team.member);
     }
   });
   for (Index j = 0; j < size; ++j)

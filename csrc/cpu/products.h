@@ -13,6 +13,9 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
     typename S::Vector y[S::count];
     for (int v = 0; v < S::count; ++v)
       y[v] = strip.load(Y.row(i), v);
+    // The next chunk arrives meanwhile: each tile asks for the line below one that it reads.
+    prefetch(X.row(i) + top, kChunkRows * X.stride);
+    prefetch(Y.row(i) + strip.first + top % (S::count * S::lanes), kChunkRows * Y.stride);
     for (int m = 0; m < M; ++m)
       for (int v = 0; v < S::count; ++v)
         sum[m][v] += X.row(i)[top + m] * y[v];
@@ -33,28 +36,37 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
   }
 }
 
+// partial += X[rows]^T Y[rows], contiguous; if `symmetric`, at least its upper triangle.
+template <class T>
+void add_gram(Matrix<T> X, Matrix<T> Y, bool symmetric, Range rows, double *partial) {
+  constexpr int M = kRegisters / 4;
+  for_strips<T, 2>(0, Y.cols, [&](auto strip) {
+    const Index end = strip.first + strip.count * strip.lanes;
+    const Index height = symmetric ? lesser(X.cols, end) : X.cols;
+    Index top = 0;
+    for (; top + M <= height; top += M)
+      gram_tile<M>(X, Y, rows, top, strip, partial);
+    for (; top + 2 <= height; top += 2)
+      gram_tile<2>(X, Y, rows, top, strip, partial);
+    if (top < height)
+      gram_tile<1>(X, Y, rows, top, strip, partial);
+  });
+}
+
+inline void mirror_upper(double *square, Index order) {
+  for (Index i = 0; i < order; ++i)
+    for (Index j = 0; j < i; ++j)
+      square[i * order + j] = square[j * order + i];
+}
+
 // total = X^T Y, contiguous. If it is known to be symmetric, the upper triangle is mirrored.
 // Traffic: X and Y are read once; a chunk stays in cache while its tiles are formed.
 template <class T> void gram(Matrix<T> X, Matrix<T> Y, bool symmetric, double *total, int threads) {
-  constexpr int M = kRegisters / 4;
-  const Index p = X.cols, q = Y.cols;
-  threads = useful_threads(threads, X.rows * p * q / 4);
-  sum_rows(X.rows, p * q, total, threads, [&](Range rows, double *partial) {
-    for_strips<T, 2>(0, q, [&](auto strip) {
-      const Index height = symmetric ? lesser(p, strip.first + strip.count * strip.lanes) : p;
-      Index top = 0;
-      for (; top + M <= height; top += M)
-        gram_tile<M>(X, Y, rows, top, strip, partial);
-      for (; top + 2 <= height; top += 2)
-        gram_tile<2>(X, Y, rows, top, strip, partial);
-      if (top < height)
-        gram_tile<1>(X, Y, rows, top, strip, partial);
-    });
-  });
+  threads = useful_threads(threads, X.rows * X.cols * Y.cols / 4);
+  sum_rows(X.rows, X.cols * Y.cols, total, threads,
+           [&](Range rows, double *partial, int) { add_gram(X, Y, symmetric, rows, partial); });
   if (symmetric)
-    for (Index i = 0; i < p; ++i)
-      for (Index j = 0; j < i; ++j)
-        total[i * q + j] = total[j * q + i];
+    mirror_upper(total, X.cols);
 }
 
 // out[i + m, strip] = B[i + m, strip] + x[m, :] S[:, strip] for m < M.
@@ -76,35 +88,45 @@ SUBEIG_INLINE void multiply_tile(const T *x, Index stride, Matrix<T> S, Matrix<T
       strip.store(out.row(i + m), v, B.data ? strip.load(B.row(i + m), v) + sum[m][v] : sum[m][v]);
 }
 
+constexpr int kTileRows = kRegisters / 4;
+
+// out[rows] = B[rows] + X[rows] S. If `out` is X, `saved` has room for kTileRows of its rows.
+template <class T>
+void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range rows, T *saved) {
+  constexpr Index line = 64 / sizeof(T), ahead = 3 * kTileRows;
+  const bool overwrites = X.data == out.data && S.cols > Index(2 * kVectorBytes / sizeof(T));
+  for (Index i = rows.first; i < rows.last; i += kTileRows) {
+    const Index count = lesser(kTileRows, rows.last - i);
+    Matrix<T> x{X.row(i), count, X.cols, X.stride};
+    for (Index r = 0; r < count; ++r)
+      for (Index j = 0; j < X.cols; j += line)
+        prefetch(x.row(r) + j, ahead * X.stride);
+    if (overwrites) {
+      x = {saved, count, X.cols, X.cols};
+      for (Index r = 0; r < count; ++r)
+        std::memcpy(x.row(r), X.row(i + r), X.cols * sizeof(T));
+    }
+    for_strips<T, 2>(0, S.cols, [&](auto strip) {
+      if (count == kTileRows)
+        multiply_tile<kTileRows>(x.data, x.stride, S, B, out, i, strip);
+      else
+        for (Index r = 0; r < count; ++r)
+          multiply_tile<1>(x.row(r), x.stride, S, B, out, i + r, strip);
+    });
+  }
+}
+
+// Room for `multiply_rows`, padded so that threads keep off each other's cache lines.
+inline Index saved_pitch(Index cols) { return kTileRows * cols + 32; }
+
 // out = B + X S, or X S if B is absent. `out` may be B or X.
 // Traffic: X and B are read once and out is written once.
 template <class T>
 void multiply_add(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, int threads) {
-  constexpr int M = kRegisters / 4;
-  constexpr Index chunk = 2 * M, strip_columns = 2 * kVectorBytes / sizeof(T);
-  const bool overwrites = X.data == out.data && S.cols > strip_columns;
   threads = useful_threads(threads, X.rows * S.rows * S.cols / 4);
-  const Index pitch = chunk * X.cols + 32;
-  Scratch<T> saved(overwrites ? threads * pitch : 0);
+  Scratch<T> saved(threads * saved_pitch(X.cols));
   in_parallel(threads, [&](Team team) {
-    const Range rows = team.share(X.rows);
-    for (Index i = rows.first; i < rows.last; i += chunk) {
-      const Index count = lesser(chunk, rows.last - i);
-      Matrix<T> x{X.row(i), count, X.cols, X.stride};
-      if (overwrites) {
-        x = {&saved[team.member * pitch], count, X.cols, X.cols};
-        for (Index r = 0; r < count; ++r)
-          for (Index j = 0; j < X.cols; ++j)
-            x.row(r)[j] = X.row(i + r)[j];
-      }
-      for_strips<T, 2>(0, S.cols, [&](auto strip) {
-        Index r = 0;
-        for (; r + M <= count; r += M)
-          multiply_tile<M>(x.row(r), x.stride, S, B, out, i + r, strip);
-        for (; r < count; ++r)
-          multiply_tile<1>(x.row(r), x.stride, S, B, out, i + r, strip);
-      });
-    }
+    multiply_rows(X, S, B, out, team.share(X.rows), &saved[team.member * saved_pitch(X.cols)]);
   });
 }
 

@@ -19,7 +19,10 @@ constexpr int kVectorBytes = 32, kRegisters = 16;
 constexpr int kVectorBytes = 16, kRegisters = 16;
 #endif
 
-template <int N> using Int = std::integral_constant<int, N>;
+// Asks for the line `offset` elements after p. That may lie beyond the array; it is never read.
+template <class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
+  __builtin_prefetch(reinterpret_cast<const void *>(std::uintptr_t(p) + offset * sizeof(T)));
+}
 
 // A strip of adjacent columns, held in `Count` vectors. If `Ragged`, the last vector holds only
 // `tail` elements: the others read as zero, and their memory is never touched.
@@ -87,6 +90,11 @@ private:
 // Covers columns [first, last) with strips of at most `Most` vectors, and calls `body` on each.
 template <class T, int Most, class Body> void for_strips(Index first, Index last, Body body) {
   constexpr int lanes = kVectorBytes / sizeof(T);
+  // A masked load of half a vector would straddle cache lines that a plain half vector does not.
+  if (Most == 1 && kVectorBytes > 16 && last - first == lanes / 2)
+    return body(
+        Strip<T, 1, false, (Most == 1 && kVectorBytes > 16 ? kVectorBytes / 2 : kVectorBytes)>{
+            first, lanes / 2});
   for (; last - first >= Most * lanes; first += Most * lanes)
     body(Strip<T, Most, false>{first, lanes});
   if (last - first > (Most - 1) * lanes)

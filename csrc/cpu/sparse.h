@@ -32,35 +32,54 @@ inline int sparse_threads(int threads, Pattern A, Index width) {
 
 inline Range entries_of(Pattern A, Index i) { return {A.offsets[i], A.offsets[i + 1]}; }
 
+// Short rows end in mispredicted branches, past which the processor cannot look for the rows of B
+// that it will need. So they are asked for this many entries ahead.
+constexpr Index kLookAhead = 24, kShortRow = 16;
+
 // sum += the entries times their rows of B. Narrow strips take two at a time, to hide FMA latency.
-template <class V, class T, class S>
+template <bool Ahead = false, class V, class T, class S>
 SUBEIG_INLINE void add_products(Pattern A, const V *values, Range entries, Matrix<T> B, S strip,
                                 typename S::Vector (&sum)[S::count]) {
+  const auto add = [&](typename S::Vector(&to)[S::count], Index e) __attribute__((always_inline)) {
+    for (int v = 0; v < S::count; ++v) {
+      if (Ahead && v * sizeof to[0] % 64 == 0)
+        prefetch(B.row(A.columns[e + kLookAhead]) + strip.first, v * S::lanes);
+      to[v] += T(values[e]) * strip.load(B.row(A.columns[e]), v);
+    }
+  };
   Index e = entries.first;
-  const Index end = entries.last;
   if constexpr (S::count <= 2) {
     typename S::Vector other[S::count] = {};
-    for (; e + 2 <= end; e += 2)
-      for (int v = 0; v < S::count; ++v) {
-        sum[v] += T(values[e]) * strip.load(B.row(A.columns[e]), v);
-        other[v] += T(values[e + 1]) * strip.load(B.row(A.columns[e + 1]), v);
-      }
+    for (; e + 2 <= entries.last; e += 2) {
+      add(sum, e);
+      add(other, e + 1);
+    }
     for (int v = 0; v < S::count; ++v)
       sum[v] += other[v];
   }
-  for (; e < end; ++e)
-    for (int v = 0; v < S::count; ++v)
-      sum[v] += T(values[e]) * strip.load(B.row(A.columns[e]), v);
+  for (; e < entries.last; ++e)
+    add(sum, e);
 }
 
-template <class V, class T, class S>
+// Calls `body(rows, looks ahead)` on the rows where that pays and stays in bounds, then the rest.
+template <class Body> void split_by_look_ahead(Pattern A, Range rows, Body body) {
+  const Index entries = A.offsets[A.rows];
+  Index split = entries < kShortRow * A.rows ? rows.last : rows.first;
+  while (split > rows.first && A.offsets[split] + kLookAhead > entries)
+    --split;
+  body(Range{rows.first, split}, std::true_type{});
+  body(Range{split, rows.last}, std::false_type{});
+}
+
+template <bool Ahead, class V, class T, class S>
 void matmul_rows(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, Range rows, S strip) {
   for (Index i = rows.first; i < rows.last; ++i) {
     typename S::Vector sum[S::count] = {};
     // A hub's row is summed in chunks, or its rounding alone would exceed the tolerance.
     for (Index e = A.offsets[i]; e < A.offsets[i + 1]; e += kChunkEntries) {
       typename S::Vector chunk[S::count] = {};
-      add_products(A, values, {e, lesser(e + kChunkEntries, A.offsets[i + 1])}, B, strip, chunk);
+      const Range entries{e, lesser(e + kChunkEntries, A.offsets[i + 1])};
+      add_products<Ahead>(A, values, entries, B, strip, chunk);
       for (int v = 0; v < S::count; ++v)
         sum[v] += chunk[v];
     }
@@ -69,26 +88,47 @@ void matmul_rows(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, Range r
   }
 }
 
+// One float32 column, as Lanczos has: four sums at a time stand in for the vector's lanes.
+inline void matvec_rows(Pattern A, const float *values, const float *x, float *y, Range rows) {
+  for (Index i = rows.first; i < rows.last; ++i) {
+    float a = 0, b = 0, c = 0, d = 0;
+    Index e = A.offsets[i];
+    for (; e + 4 <= A.offsets[i + 1]; e += 4) {
+      a += values[e] * x[A.columns[e]];
+      b += values[e + 1] * x[A.columns[e + 1]];
+      c += values[e + 2] * x[A.columns[e + 2]];
+      d += values[e + 3] * x[A.columns[e + 3]];
+    }
+    for (; e < A.offsets[i + 1]; ++e)
+      a += values[e] * x[A.columns[e]];
+    y[i] = (a + b) + (c + d);
+  }
+}
+
 // out = A B. Traffic: A once per strip, one row of B per entry, out once.
 template <class V, class T>
 void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int threads) {
   in_parallel(sparse_threads(threads, A, B.cols), [&](Team team) {
     const Range rows = share_rows(A, team);
-    if (B.cols == 1)
-      matmul_rows(A, values, B, out, rows, Strip<T, 1, false, sizeof(T)>{0, 1});
-    else
-      for_strips<T, 4>(0, B.cols, [&](auto strip) { matmul_rows(A, values, B, out, rows, strip); });
+    if constexpr (std::is_same_v<T, float>)
+      if (B.cols == 1 && B.stride == 1 && out.stride == 1)
+        return matvec_rows(A, values, B.data, out.data, rows);
+    for_strips<T, 4>(0, B.cols, [&](auto strip) {
+      split_by_look_ahead(A, rows, [&](Range part, auto ahead) {
+        matmul_rows<ahead>(A, values, B, out, part, strip);
+      });
+    });
   });
 }
 
-template <class T, class S>
+template <bool Ahead, class T, class S>
 void chebyshev_rows(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
                     const T *a, const T *b, T center, Range rows, S strip) {
   for (Index i = rows.first; i < rows.last; ++i) {
     typename S::Vector sum[S::count];
     for (int v = 0; v < S::count; ++v)
       sum[v] = strip.load(R.row(i), v) - center * strip.load(Z.row(i), v);
-    add_products(A, values, entries_of(A, i), Z, strip, sum);
+    add_products<Ahead>(A, values, entries_of(A, i), Z, strip, sum);
     for (int v = 0; v < S::count; ++v)
       strip.store(previous.row(i), v,
                   strip.load(a, v) * sum[v] - strip.load(b, v) * strip.load(previous.row(i), v));
@@ -107,8 +147,11 @@ void chebyshev_steps(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matri
       if (step)
         team.wait();
       for_strips<T, 4>(0, R.cols, [&](auto strip) {
-        chebyshev_rows(A, values, R, step % 2 ? previous : Z, step % 2 ? Z : previous,
-                       weights.row(2 * step), weights.row(2 * step + 1), center, rows, strip);
+        split_by_look_ahead(A, rows, [&](Range part, auto ahead) {
+          chebyshev_rows<ahead>(A, values, R, step % 2 ? previous : Z, step % 2 ? Z : previous,
+                                weights.row(2 * step), weights.row(2 * step + 1), center, part,
+                                strip);
+        });
       });
     }
   });

@@ -14,13 +14,20 @@ from .twins import Twins
 
 # Beyond this many multiply-adds per row, the small factor leaves the cache and BLAS is faster.
 _WIDEST_PRODUCT = 128 * 128
+_HUGE_PAGE = 1 << 21
 
 
 class CpuKernels(Twins):
     name = "cpu"
 
-    def __init__(self, native: Any) -> None:
-        self._native = native
+    def __init__(self, module: Any, instruction_set: str) -> None:
+        self._module, self._native = module, module.instruction_sets()[instruction_set]
+
+    def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        out = torch.empty(rows, columns, dtype=dtype, device=device)
+        if out.nbytes > _HUGE_PAGE:
+            self._module.prefer_huge_pages(out.data_ptr(), out.nbytes)
+        return out
 
     def _like(self, B: Tensor, rows: int, columns: int) -> Tensor:
         return self.empty(rows, columns, B.dtype, B.device)
@@ -62,6 +69,22 @@ class CpuKernels(Twins):
         sums = X.new_empty(3, X.shape[1], dtype=torch.float64)
         threads = torch.get_num_threads()
         self._native.residual(block(X), block(W), vector(shifts), block(sums), threads)
+        return sums
+
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        width = X.shape[1]
+        if width**2 > 4 * _WIDEST_PRODUCT:
+            return super().ritz_grams(X, W, anchor)
+        out = X.new_empty(2 * width + (0 if anchor is None else anchor.shape[1]), width)
+        start = ABSENT if anchor is None else block(anchor)
+        self._native.ritz_grams(block(X), block(W), start, block(out), torch.get_num_threads())
+        return out
+
+    def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
+        if S.numel() > _WIDEST_PRODUCT:
+            return super().ritz_rotate(X, W, S, shifts)
+        sums, threads = X.new_empty(3, X.shape[1]), torch.get_num_threads()
+        self._native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
         return sums
 
     def scaled_residual(

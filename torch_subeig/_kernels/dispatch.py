@@ -22,7 +22,7 @@ def cpu_choice() -> tuple[str, Twins]:
     if wanted == "torch":
         return "torch", TWINS
     try:
-        available = importlib.import_module("torch_subeig._cpu").instruction_sets()
+        module = importlib.import_module("torch_subeig._cpu")
     except ImportError as error:
         warn(
             f"torch_subeig's native CPU kernels could not be loaded ({error}), so their slower "
@@ -30,12 +30,13 @@ def cpu_choice() -> tuple[str, Twins]:
             RuntimeWarning,
         )
         return "torch", TWINS
+    available = module.instruction_sets()
     name = wanted or next(iter(available))
     if name not in available:
         raise ValueError(
             f"TORCH_SUBEIG_CPU_ISA is {name!r}; this machine runs {[*available, 'torch']}."
         )
-    return name, CpuKernels(available[name])
+    return name, CpuKernels(module, name)
 
 
 def kernels_for(device: torch.device) -> Twins:

@@ -73,6 +73,15 @@ class Twins:
         R = torch.addcmul(W, X, shifts, value=-1)
         return torch.stack([(a * b).sum(0).double() for a, b in ((X, X), (X, R), (R, R))])
 
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        """X^T X, the symmetric X^T W and anchor^T X, stacked."""
+        overlap = [] if anchor is None else [self.gram(anchor, X)]
+        return torch.cat([self.gram(X, X, True), self.gram(X, W, True), *overlap])
+
+    def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
+        """Multiply X and W by the square S in place, and return their `residual` sums."""
+        return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
+
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype
     ) -> Tensor:

@@ -3,16 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._constants import EPSILON, Array
 from .._operators.rows import Rows
-
-
-def svd(C: Array) -> tuple[Array, Array, Array]:
-    U, S, Vh = torch.linalg.svd(torch.from_numpy(np.ascontiguousarray(C)))
-    return U.numpy(), S.numpy(), Vh.numpy()
+from .._small import svd
 
 
 class Anchor:
@@ -37,8 +32,7 @@ class Anchor:
 
     def captured(self, overlap: Array, count: int) -> float:
         """The squared cosine of the `count`-th principal angle between the start and the block."""
-        C = np.ascontiguousarray(self._of_span(overlap))
-        cosines = torch.linalg.svdvals(torch.from_numpy(C))
+        cosines = svd(self._of_span(overlap))[1] if self._of_span(overlap).size else ()
         return float(cosines[min(count, len(cosines)) - 1] ** 2) if len(cosines) else 1.0
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .filters import Polynomial
 
 
-@dataclass(frozen=True)
+@dataclass
 class Block:
     """Orthonormal columns, the least distant from the target first. Never modified."""
 
@@ -26,10 +26,17 @@ class Block:
     residuals: Array  # absolute
     wanted: Array  # the k columns to return, ascending
     overlap: Array | None = None  # with the anchor
+    coupled: bool = False  # that Rayleigh-Ritz has yet to see the guards beside the other columns
 
-    @property
-    def width(self) -> int:
-        return len(self.values)
+    width: int = field(init=False)
+    last: int = field(init=False)  # the last wanted column
+    worst: float = field(init=False)  # the greatest wanted residual
+    largest: float = field(init=False)  # the greatest wanted value, in magnitude
+
+    def __post_init__(self) -> None:
+        self.width, self.last = len(self.values), int(self.wanted[-1])
+        self.worst = max(self.residuals[self.wanted].tolist())
+        self.largest = max(map(abs, self.values[self.wanted].tolist()))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,13 @@
-"""Filtered subspace iteration on residuals: plan a pass, filter, add, Rayleigh-Ritz."""
+"""Filtered subspace iteration on residuals: plan a pass, filter, add, Rayleigh-Ritz.
+
+A filter step is bound by memory traffic, so each pass takes only the columns that need it: the
+guards until they have shown that no pair is missing, and then the wanted columns.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,63 +16,59 @@ from .._constants import EPSILON32, TINY, Array
 from .block import Block, Iterate
 from .evidence import Evidence
 from .filters import Inverted, Polynomial, Transform
-from .search import Search
+from .search import POLISHED, Search
 
-LANES = 16  # float32 columns in a cache line and in an AVX-512 vector
-POLISHED = 1e-12  # the vector error at which going on for tiny values ends
+_LINE = 16  # float32 columns in a cache line and in an AVX-512 vector
 _MOST_DEGREE = 5000
-_MOST_GAIN = {torch.float32: 1e6, torch.float64: 1e10}  # per pass, before rounding takes over
-# The first passes aim low, since the window improves with the guards.
-_FIRST_GAIN = 1e3
-# A step's rate is about 2 sqrt(gap / ||A||). Below this one, float32 blurs the gap.
-_LEAST_FLOAT32_RATE = 2 * math.sqrt(32 * EPSILON32)
+# The first pass aims lower than later ones, since its window is a guess.
+_FIRST_GAIN = 1e4
 _BLOWN_UP = 1e12  # a correction that no planned pass makes
+# Columns this accurate can wait for the guards.
+_WAITING_ERROR = 1e-2
+# Guards this accurate can stand still, and still clear their directions out of the other columns.
+_RESOLVED_ERROR = 0.3
+_GUARD_LEAD = 3  # the gain that guards, filtered alone, get beyond what the evidence needs
 
 
 def block_width(k: int, given: int, n: int, guard: int | None) -> int:
     """How many columns to iterate on, when k are wanted and the start has `given`."""
     if guard is not None:
         return min(n, max(given, k) + max(guard, 1))
-    width = LANES * math.ceil(max(k + max(k // 2, 6), given + 2) / LANES)
+    width = _LINE * math.ceil(max(k + max(k // 2, 6), given + 2) / _LINE)
     return n if 2 * width > n else width
 
 
-def filter_dtype(transform: Transform, rate: float) -> torch.dtype:
-    return transform.dtype if rate > _LEAST_FLOAT32_RATE else torch.float64
-
-
-def most_gain(transform: Transform, dtype: torch.dtype, rate: float) -> float:
-    """What one pass can gain: rounding the matrix moves a correction by epsilon / gap."""
-    return min(_MOST_GAIN[dtype], max(1e2, rate**2 / torch.finfo(dtype).eps), transform.most_gain)
-
-
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     polynomial: Polynomial
     dtype: torch.dtype
-    active: slice  # the columns that are filtered; the others are locked
+    active: slice  # the columns that are filtered
     shifts: Array  # where each column's polynomial is normalised to one
     gain: float  # logarithmic, in the slowest wanted column
     guessed: bool  # that the window is wider than the block's values suggest
+    final: bool  # that these columns should need no further pass
     seconds: float  # predicted, for this pass and all later ones
 
 
 class Filtering:
-    """The state that passes share. `transform` may be exchanged between them."""
+    """The state that passes share. The transform may be exchanged between them."""
 
     def __init__(self, search: Search, transform: Transform, most_width: int) -> None:
-        self.search, self.evidence = search, Evidence(search)
-        self.most_width = most_width
+        self.search, self._evidence = search, Evidence(search)
         self.spent = 0.0  # predicted seconds so far
+        self._most_width = most_width
         self._hint = math.inf  # a guess of the block's last distance while its guards are random
         self._degree_limit = _MOST_DEGREE
+        self._shortfall: float | None = None  # of the evidence, for the present block
+        self._crowded = False  # that a cluster seems to overflow the block
+        self._guards_lag = False  # that the wanted columns, filtered alone, fell short of the plan
+        self._worst_allowed = math.inf  # for the last distance, unless the window was unsafe
         self.use(transform)
 
     def use(self, transform: Transform) -> None:
         self.transform, self.target = transform, transform.target
+        self.passes = 0
         self._rate = transform.first_rate
         self._error = math.inf
-        self.passes = 0
 
     def widen(self, block: Block, width: int) -> Block:
         """Add random guards, and guess their values by the spacing of those at hand."""
@@ -76,68 +76,131 @@ class Filtering:
             return block
         distances = self._distances(block)
         spacing = (distances[-1] - distances[0]) / block.width
-        self._hint = distances[-1] + spacing * (width - block.width)
+        self._hint = float(distances[-1] + spacing * (width - block.width))
+        self._shortfall = None
         return self.search.widen(block, width)
+
+    def cold_start(self, width: int) -> Block:
+        """A random block, filtered once on what Lanczos has seen of the spectrum."""
+        search, rows, spectrum, target = (
+            self.search,
+            self.search.rows,
+            self.search.spectrum,
+            self.target,
+        )
+        X = rows.random(width, search.next_seed())
+        distances = target.distance(spectrum.nodes)
+        order = np.argsort(distances)
+        # At least the weight of the nodes before it lies beyond a node (Chebyshev and Markov).
+        place = int(np.searchsorted(np.cumsum(spectrum.weights[order]), 2 * width / rows.n)) + 1
+        if target.kind == "nearest" or place >= len(order) - 1:
+            return search.settle(X)
+        nearest, cut = (
+            target.span(spectrum.lower, spectrum.upper)[0],
+            float(distances[order[place]]),
+        )
+        polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
+        rates = polynomial.rates(np.array([spectrum.lower, spectrum.upper]))
+        polynomial = polynomial.limited(64, rates, np.ones(2), dtype)
+        shifts = np.full(width, self.transform.points(cut)[0])
+        Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
+        filtered, corrections = rows.corrected(X, Z, np.ones(width))
+        if not corrections.max() < _BLOWN_UP * math.sqrt(rows.n):
+            return search.settle(X)
+        del X, Z
+        self._evidence.applied.append(polynomial)
+        return search.settle(filtered)
 
     def _distances(self, block: Block) -> Array:
         return self.target.distance(block.values, block.residuals)
 
-    def _clearance(self, block: Block, cut: float) -> Array:
-        distances = self._distances(block)
-        return np.maximum(max(cut, distances[-1]) - distances, TINY)
-
     def plan(self, block: Block) -> Plan:
         search, transform, wanted = self.search, self.transform, block.wanted
         distances = self._distances(block)
-        edge, last = distances[wanted[-1]], min(distances[-1], self._hint)
+        edge, last = float(distances[block.last]), min(float(distances[-1]), self._hint)
         cut = max(last, edge + transform.gap_for(self._rate, edge))
         polynomial = Polynomial.damping(transform, edge, cut)
         shifts = self.target.at(np.minimum(distances, cut), block.values)
-        rates = np.maximum(polynomial.rates(shifts), TINY)
-        slowest = float(rates[wanted].min())
-        dtype = filter_dtype(transform, slowest)
+        rates = np.maximum(polynomial.rates(shifts[wanted]), TINY)
+        slowest = min(rates.tolist())
+        dtype = transform.dtype_for(slowest)
+        clearance = np.maximum(cut - distances, TINY)
+        errors = search.vector_errors(block, clearance)
 
         # Steps until every wanted column is done: T_m(t) is about exp(m rate) / 2.
-        clearance = self._clearance(block, cut)
-        excess = block.residuals[wanted] / np.maximum(search.tolerances(block, clearance), TINY)
+        residuals = block.residuals[wanted]
+        excess = residuals / np.maximum(search.tolerances(block, clearance), TINY)
         if search.polishes(block):
-            errors = np.minimum(block.residuals[wanted] / clearance[wanted], self._error)
-            excess = np.maximum(excess, errors / max(POLISHED, search.result_epsilon / 4))
-        pending = excess > 1
-        steps = float((np.log(4 * np.maximum(excess, 1)) / rates[wanted] * pending).max())
-        shortfall = self.evidence.shortfall(transform, block, distances)
-        if shortfall > 0:
-            near = edge - search.resolution(block)
-            advantage = max(self.evidence.advantage(polynomial, near, last), TINY)
-            unsettled = block.residuals.max() / max(self.evidence.settled_residual(block), TINY)
-            settling = math.log(4 * max(unsettled, 1)) / slowest
-            steps = max(steps, min((shortfall + math.log(4)) / advantage, settling))
-        steps = max(steps, 1.0)
+            rest = np.minimum(residuals / clearance[wanted], self._error)
+            excess = np.maximum(excess, rest / max(POLISHED, search.result_epsilon / 4))
+        pairs = zip(excess.tolist(), rates.tolist(), strict=True)
+        wanted_steps = max((math.log(8 * e) / rate for e, rate in pairs if e > 1), default=0.0)
+        guard_steps = self._steps_to_verify(block, polynomial, edge, last, slowest)
+        steps = max(wanted_steps, guard_steps, 1.0)
+        active = self._active(block, dtype, errors, wanted_steps, guard_steps)
+        if active.start > block.last:  # better guards leave less for the wanted columns to do
+            steps = guard_steps + min(wanted_steps, math.log(_GUARD_LEAD) / slowest)
 
-        gain = most_gain(transform, dtype, slowest)
-        gain = min(math.log(gain), math.log(_FIRST_GAIN) * (1 + self.passes / 2))
-        passes = math.ceil(steps / min(max((gain + math.log(2)) / slowest, 1), self._degree_limit))
+        gain = min(transform.most_gain(dtype, slowest), math.inf if self.passes else _FIRST_GAIN)
+        passes = math.ceil(steps / min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
         degree = math.ceil(steps / passes)
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
-        polynomial = self._limited(polynomial, degree, block, distances, clearance, dtype)
-
-        locked = 0 if pending.any() and search.polishes(block) else self._locked(block, dtype)
-        width = block.width - locked
-        seconds = steps * transform.seconds(width) + passes * self._ritz_seconds(block)
+        polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)
+        seconds = max(wanted_steps, guard_steps) * transform.seconds(block.width)
+        seconds += passes * self._ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
-        return Plan(polynomial, dtype, slice(locked, None), shifts, gain, cut > last, seconds)
+        final = self.passes > 0 and polynomial.degree >= steps
+        return Plan(polynomial, dtype, active, shifts, gain, cut > last, final, seconds)
+
+    def _steps_to_verify(
+        self, block: Block, polynomial: Polynomial, edge: float, last: float, rate: float
+    ) -> float:
+        if self._shortfall is None:
+            self._shortfall = self._evidence.shortfall(self.transform, block)
+        if self._shortfall <= 0:
+            return 0.0
+        points = self.transform.points
+        near = min(map(polynomial.rate, points(edge - self.search.resolution(block))))
+        advantage = max(near - max(map(polynomial.rate, points(last))), TINY)
+        unsettled = max(block.residuals.tolist()) / max(
+            self._evidence.settled_residual(block), TINY
+        )
+        return min(
+            (self._shortfall + math.log(8)) / advantage, math.log(4 * max(unsettled, 1)) / rate
+        )
+
+    def _active(
+        self,
+        block: Block,
+        dtype: torch.dtype,
+        errors: Array,
+        wanted_steps: float,
+        guard_steps: float,
+    ) -> slice:
+        """The columns to filter, in whole vectors. Leading ones that are done are locked."""
+        width, boundary = block.width, block.last + 1
+        done = self.search.tolerance / 2 if not self.search.polishes(block) else -1.0
+        first = next((j for j, r in enumerate(block.residuals.tolist()) if r > done), width - 1)
+        first, stop = min(first, block.last), width
+        # Filtering the two parts in turn takes more passes, which must be cheap beside the steps.
+        steps = max(wanted_steps, guard_steps)
+        if boundary < width and steps * self.transform.seconds(width) > self._ritz_seconds(block):
+            ours, theirs = max(errors[:boundary].tolist()), errors[(boundary + width) // 2]
+            if guard_steps and (not wanted_steps or ours < _WAITING_ERROR * min(theirs, 1)):
+                first = boundary
+            elif not guard_steps and not self._guards_lag and theirs < _RESOLVED_ERROR:
+                stop = boundary
+        lanes = _LINE * 4 // dtype.itemsize
+        count = (
+            lanes // 2 if stop - first <= lanes // 2 else lanes * math.ceil((stop - first) / lanes)
+        )
+        stop = min(width, first + count)
+        return slice(max(0, stop - count), stop)
 
     def _ritz_seconds(self, block: Block) -> float:
         A = self.search.A
-        return 4e-4 + 2 * A.product_seconds(block.width) + 3e-10 * A.n * block.width**2
-
-    def _locked(self, block: Block, dtype: torch.dtype) -> int:
-        """How many leading columns are done, in whole vectors."""
-        done = block.residuals <= self.search.tolerance / 2
-        count = min(int(np.append(done, False).argmin()), block.width - 1)
-        lanes = LANES * 4 // dtype.itemsize
-        return max(0, block.width - lanes * math.ceil((block.width - count) / lanes))
+        return 1e-3 + 3 * A.product_seconds(block.width) + 2e-10 * A.n * block.width**2
 
     def _limited(
         self,
@@ -145,28 +208,32 @@ class Filtering:
         degree: int,
         block: Block,
         distances: Array,
-        clearance: Array,
+        errors: Array,
         dtype: torch.dtype,
     ) -> Polynomial:
-        search, target, spectrum = self.search, self.target, self.search.spectrum
-        errors = search.vector_errors(block, clearance)
+        target, spectrum = self.target, self.search.spectrum
         if isinstance(self.transform, Inverted):
-            points = target.at(distances, block.values)
-        else:
-            # A column may hide an eigenvalue nearer by its residual, and the block may have
-            # missed one that Lanczos saw.
-            limit = target.span(spectrum.lower, spectrum.upper)[0]
-            points = target.at(np.maximum(distances - block.residuals, limit), block.values)
-            seen = np.array([spectrum.lowest, spectrum.highest])
-            margin = 64 * EPSILON32 * search.norm
-            seen = seen[target.distance(seen) < distances[0] - block.residuals[0] - margin]
+            return polynomial.limited(
+                degree, polynomial.rates(target.at(distances, block.values)), errors, dtype
+            )
+        # A column may hide an eigenvalue nearer by its residual, though hardly one beyond the
+        # accurate columns. And the block may have missed one that Lanczos saw.
+        hidden = np.maximum(
+            distances - block.residuals, target.span(spectrum.lower, spectrum.upper)[0]
+        )
+        accurate = np.where(errors < _WAITING_ERROR, hidden, -math.inf)
+        points = target.at(np.maximum(hidden, np.maximum.accumulate(accurate)), block.values)
+        nearest = hidden[0] - 64 * EPSILON32 * self.search.norm
+        if seen := [
+            v for v in (spectrum.lowest, spectrum.highest) if target.distance_of(v) < nearest
+        ]:
             points, errors = np.append(points, seen), np.append(errors, np.ones(len(seen)))
         return polynomial.limited(degree, polynomial.rates(points), errors, dtype)
 
     def advance(self, block: Block, plan: Plan) -> Iterate:
         search, rows, active = self.search, self.search.rows, plan.active
         polynomial, shifts = plan.polynomial, plan.shifts[active]
-        sizes = np.maximum(np.hypot(block.residuals, block.values - plan.shifts)[active], TINY)
+        sizes = np.maximum(np.hypot(block.residuals[active], block.values[active] - shifts), TINY)
         R = rows.residuals(block.X[:, active], block.W[:, active], shifts, 1 / sizes, plan.dtype)
         Z = polynomial.solve(R, shifts, block.X)
         del R
@@ -174,69 +241,77 @@ class Filtering:
         del Z
         self.spent += polynomial.degree * self.transform.seconds(len(shifts))
         self.spent += self._ritz_seconds(block)
-        if not corrections.max() < _BLOWN_UP and self._recover(polynomial):
+        if not sum(corrections.tolist()) < _BLOWN_UP and polynomial.degree > 1:
+            # Part of the spectrum lay outside its bounds: look harder, and take fewer steps.
+            search.spectrum.explore(rows.random(1, search.next_seed()), 40)
+            self._degree_limit = max(1, polynomial.degree // 4)
             return self.advance(block, self.plan(block))
-        new = search.settle(X)
-        self.evidence.applied.append(polynomial)
+        alone = active.start > block.last and not (plan.final and block.worst > search.tolerance)
+        new = search.settle_guards(block, X, active.start) if alone else search.settle(X)
         self.passes += 1
         self._degree_limit = min(_MOST_DEGREE, 2 * self._degree_limit)
-        self._hint = math.inf
-        moved = np.append(np.zeros(active.start), corrections)[block.wanted]
-        self._error = 10 * float(moved.max()) * math.exp(-plan.gain)
+        moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
+        if active.start <= block.last:
+            self._error = 10 * moved * math.exp(-plan.gain)
+        elif not new.coupled:
+            self._error = math.inf
         self._adapt(block, new, plan)
-        verified = self.evidence.shortfall(self.transform, new, self._distances(new)) <= 0
-        self._before = block.values[-1], block.residuals[-1], polynomial.cut
+        if active.stop == block.width:
+            self._evidence.applied.append(polynomial)
+        self._shortfall = self._evidence.shortfall(self.transform, new)
+        distances = self._distances(new)
+        # Guards that the window has not reached yet are still random, and their values say nothing.
+        edge, reached = float(distances[new.last]), int((distances < polynomial.cut).sum())
+        room = (new.width - new.last) / max(reached - new.last, 1)
+        self._hint = (
+            edge + (polynomial.cut - edge) * min(room, 4)
+            if new.width > reached > new.last
+            else math.inf
+        )
+        clearance = np.maximum(max(polynomial.cut, distances[-1]) - distances, TINY)
+        verified = self._shortfall <= 0
         return Iterate(
             new,
             self.transform.method,
             verified,
-            correction=float(np.linalg.norm(moved)),
-            clearance=self._clearance(new, polynomial.cut),
-            error=self._error,
+            moved,
+            clearance,
+            self._error,
             polynomial=polynomial,
         )
 
-    def _recover(self, polynomial: Polynomial) -> bool:
-        """Part of the spectrum lay outside its bounds: look harder, and retry with fewer steps."""
-        if polynomial.degree <= 1:
-            return False
-        search = self.search
-        search.spectrum.explore(search.rows.random(1, search.next_seed()), 40)
-        self._degree_limit = max(1, polynomial.degree // 4)
-        return True
-
     def _adapt(self, old: Block, new: Block, plan: Plan) -> None:
-        """Judge a guessed window by what it achieved."""
-        self._crowded = False
-        if not plan.guessed or plan.gain < math.log(10):
-            return
-        unfinished = old.residuals[old.wanted].max() > self.search.tolerance
-        before, after = (
-            b.residuals[b.wanted if unfinished else slice(None)].max() for b in (old, new)
-        )
+        """Judge the pass's assumptions by what it achieved."""
+        search = self.search
+        before = max(plan.polynomial.cut, float(self._distances(old)[-1]))
+        self._worst_allowed = before + 0.05 * search.spectrum.width
+        self._crowded = self._guards_lag = False
+        if plan.active.start <= old.last and old.worst > search.tolerance:
+            before, after = old.worst, new.worst
+        else:
+            before, after = (max(block.residuals.tolist()) for block in (old, new))
         achieved = math.log(max(before, TINY) / max(after, TINY))
-        if achieved > 0.8 * plan.gain:
+        if plan.gain < math.log(10) or after <= 8 * search.rounding:
+            return
+        if plan.active.stop < old.width:
+            self._guards_lag = achieved < 0.6 * plan.gain
+        elif plan.guessed and achieved > 0.8 * plan.gain:
             self._rate = min(1.5 * self._rate, 4 * self.transform.first_rate)
-        elif achieved < 0.4 * plan.gain and after > 8 * self.search.rounding:
+        elif plan.guessed and achieved < 0.4 * plan.gain:
             self._rate = max(self._rate / 3, 1 / _MOST_DEGREE)
             self._crowded = self._rate < self.transform.first_rate / 4
 
     def prepare(self, block: Block) -> Block:
         """Mend the block that the last pass left: its guards may be spoilt, or too few."""
         search, width = self.search, block.width
-        value, residual, cut = self._before
         distances = self._distances(block)
         # A filter only brings values nearer, unless the far end lies outside its window.
-        before = max(cut, float(self.target.distance(value, residual)))
-        spoilt = distances > before + 0.05 * search.spectrum.width
-        spoilt[: block.wanted[-1] + 1] = False
-        if spoilt.any() and not isinstance(self.transform, Inverted):
+        if distances[-1] > self._worst_allowed and not isinstance(self.transform, Inverted):
             search.spectrum.explore(block.X[:, -1:], 12)
-            block = search.reordered(block, keep=width - int(spoilt.sum()))
-        if self._crowded or block.wanted[-1] >= search.k + (width - search.k) // 2:
-            width = max(width, min(2 * width, self.most_width))
-        if width > block.width:
-            hint = min(cut, float(self._distances(block)[-1]))
-            block = self.widen(block, width)
-            self._hint = max(self._hint, hint)
-        return block
+            sound = max(block.last + 1, int((distances <= self._worst_allowed).sum()))
+            block = search.reordered(block, keep=sound)
+        if self._crowded or block.last >= search.k + (width - search.k) // 2:
+            width = max(width, min(2 * width, self._most_width))
+        if block.coupled and self._shortfall is not None and self._shortfall <= 0:
+            block = search.settle(block.X.clone())
+        return self.widen(block, width)

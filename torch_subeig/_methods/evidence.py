@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from .._constants import TINY, Array
+from .._constants import TINY
 from .block import Block
 from .filters import Polynomial, Transform
 from .search import Search
@@ -21,38 +21,31 @@ _BAD_LUCK = 4
 class Evidence:
     def __init__(self, search: Search) -> None:
         self._search = search
-        self.applied: list[Polynomial] = []
+        self.applied: list[Polynomial] = []  # to the guards
 
-    def _points(self, transform: Transform, distance: float) -> Array:
-        spectrum = self._search.spectrum
-        return transform.target.points(distance, spectrum.lower, spectrum.upper)
-
-    def advantage(self, polynomial: Polynomial, edge: float, last: float) -> float:
-        """The gain per step at the edge of the wanted set over the block's last distance."""
-        near, far = (polynomial.rates(self._points(polynomial.transform, d)) for d in (edge, last))
-        return float(near.min() - far.max())
-
-    def shortfall(self, transform: Transform, block: Block, distances: Array) -> float:
+    def shortfall(self, transform: Transform, block: Block) -> float:
         """The logarithm of the gain still needed; not positive once there is enough."""
-        search, last = self._search, block.wanted[-1]
+        search, last = self._search, block.last
         if block.width == search.A.n:
             return 0.0
         if last + 1 == block.width:
             return math.log(_BAD_LUCK * search.A.n)
+        distances = transform.target.distance(block.values, block.residuals).tolist()
         resolution = search.resolution(block)
         edge = distances[last] - resolution
-        if edge < transform.target.span(*search.A.bounds)[0] and search.goal is not None:
+        if search.goal is not None and edge < transform.least_distance:
             return 0.0  # nothing can lie beyond
-        if block.residuals[last + 1 :].max() <= self.settled_residual(block):
+        if max(block.residuals[last + 1 :].tolist()) <= self.settled_residual(block):
             return 0.0
         # What is left of the damped part must not hide a value's rise past the edge.
         margin = max(distances[last + 1] - edge, resolution, TINY)
         hiding = max(transform.reach(distances[last], distances[-1]) / margin, 1.0)
         needed = math.log(_BAD_LUCK * math.sqrt(search.A.n * hiding))
-        near, far = self._points(transform, edge), self._points(transform, distances[-1])
-        gain_near = sum((p.log_gain(near) for p in self.applied), 0 * near)
-        gain_far = sum((p.log_gain(far) for p in self.applied), 0 * far)
-        return needed - float(gain_near.min() - gain_far.max())
+        near = min(map(self._log_gain, transform.points(edge)))
+        return needed - near + max(map(self._log_gain, transform.points(distances[-1])))
+
+    def _log_gain(self, value: float) -> float:
+        return sum(polynomial.log_gain(value) for polynomial in self.applied)
 
     def settled_residual(self, block: Block) -> float:
         """Guards that all reach this residual hold no trace of a missed pair.

@@ -14,13 +14,14 @@ relative to z, the error of x, which is why float32 serves.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
+from .._constants import EPSILON32, TINY, Array
 from .._operators.base import Factorization, recur
 from .search import Search
 from .target import Target
@@ -28,7 +29,12 @@ from .target import Target
 # Python regains control, and sees Ctrl-C, about this often.
 _SECONDS_PER_CALL = 0.05
 # No direction may outgrow a column by more than this in one pass, or the block loses its rank.
-_MOST_GROWTH = 1e4
+_MOST_GROWTH = 1e5
+_MOST_GAIN = {torch.float32: 1e6, torch.float64: 1e10}  # per pass, before rounding takes over
+# A step's rate is about 2 sqrt(gap / ||A||). Below this one, float32 blurs the gap.
+_LEAST_FLOAT32_RATE = 2 * math.sqrt(8 * EPSILON32)
+
+Values = TypeVar("Values", float, Array)
 
 
 class Transform:
@@ -38,13 +44,25 @@ class Transform:
     first_rate = 0.06  # the damping per step to try, when the block's values suggest less
     least_degree = 1  # one step is the paper's plain step, z = r / (theta - c)
     products_per_step = 1
-    most_gain = math.inf  # per pass, before errors in B take over
+    error = 0.0  # of B, relative and beyond rounding
 
     def __init__(self, search: Search, target: Target, dtype: torch.dtype) -> None:
         self.A, self.rows, self.spectrum = search.A, search.rows, search.spectrum
         self.target, self.dtype = target, dtype
+        self.least_distance = target.span(*self.A.bounds)[0]
 
-    def image(self, values: Array) -> Array:
+    def points(self, distance: float) -> list[float]:
+        return self.target.points(distance, self.spectrum.lower, self.spectrum.upper)
+
+    def dtype_for(self, rate: float) -> torch.dtype:
+        return self.dtype if rate > _LEAST_FLOAT32_RATE else torch.float64
+
+    def most_gain(self, dtype: torch.dtype, rate: float) -> float:
+        """What one pass can gain: rounding the matrix moves a correction by epsilon / gap."""
+        rounding = max(1e2, 16 * rate**2 / torch.finfo(dtype).eps)
+        return min(_MOST_GAIN[dtype], rounding, 1 / max(self.error, TINY))
+
+    def image(self, values: Values) -> Values:
         return values
 
     def damped(self, cut: float) -> tuple[float, float]:
@@ -78,7 +96,7 @@ class Transform:
         assert Z is not None
         return Z
 
-    def log_finish(self, values: Array) -> Array | float:
+    def log_finish(self, value: float) -> float:
         return 0.0
 
     def seconds(self, width: int) -> float:
@@ -91,7 +109,7 @@ class Folded(Transform):
     first_rate = 0.02
     products_per_step = 3  # two, and the passes between them
 
-    def image(self, values: Array) -> Array:
+    def image(self, values: Values) -> Values:
         return (values - self.target.sigma) ** 2
 
     def _farthest(self) -> float:
@@ -136,19 +154,18 @@ class Inverted(Transform):
         super().__init__(search, target, torch.float64)
         self.shift, self._solve = factorization.shift, factorization.solve
         self._seconds_per_column = seconds
-        self.most_gain = 1 / max(factorization.error, TINY)
+        self.error = factorization.error
 
-    def image(self, values: Array) -> Array:
+    def image(self, values: Values) -> Values:
         offsets = values - self.shift
-        return 1 / np.where(np.abs(offsets) < TINY, TINY, offsets)
+        return 1 / (offsets + TINY * (offsets == 0))
 
     def damped(self, cut: float) -> tuple[float, float]:
-        ends = self.image(self.target.points(cut, self.spectrum.lower, self.spectrum.upper))
-        return min(float(ends.min()), 0.0), max(float(ends.max()), 0.0)
+        ends = [0.0, *map(self.image, self.points(cut))]
+        return min(ends), max(ends)
 
     def _beyond_shift(self, distance: float) -> float:
-        point = self.target.points(distance, self.spectrum.lower, self.spectrum.upper)
-        return float(np.abs(point - self.shift).max())
+        return max(abs(point - self.shift) for point in self.points(distance))
 
     def gap_for(self, rate: float, distance: float) -> float:
         return rate**2 / 4 * self._beyond_shift(distance)
@@ -170,8 +187,8 @@ class Inverted(Transform):
         total = R if Z is None else self._solve(Z).add_(R)
         return total.mul_(self.rows.tensor(1 / self.image(shifts)))
 
-    def log_finish(self, values: Array) -> Array:
-        return np.log(np.abs(self.image(values)))
+    def log_finish(self, value: float) -> float:
+        return math.log(abs(self.image(value)))
 
     def seconds(self, width: int) -> float:
         return self._seconds_per_column * width
@@ -191,13 +208,12 @@ class Polynomial:
     def damping(transform: Transform, distance: float, cut: float) -> Polynomial:
         """The polynomials that favour `distance` over `cut` and beyond."""
         low, high = transform.damped(cut)
-        spectrum = transform.spectrum
-        wanted = transform.image(transform.target.points(distance, spectrum.lower, spectrum.upper))
-        clear = float(np.maximum(wanted - high, low - wanted).min())
+        wanted = [transform.image(point) for point in transform.points(distance)]
+        clear = min(max(value - high, low - value) for value in wanted)
         # A window far narrower than the gap would only overflow.
         radius = max((high - low) / 2, clear / _MOST_GROWTH, TINY)
         if high - low < 2 * radius:
-            low = high - 2 * radius if wanted.max() > high else low
+            low = high - 2 * radius if max(wanted) > high else low
         return Polynomial(transform, cut, low + radius, radius)
 
     def rates(self, values: Array) -> Array:
@@ -205,9 +221,12 @@ class Polynomial:
         levels = np.abs(self.transform.image(values) - self.center) / self.radius
         return np.arccosh(np.maximum(levels, 1))
 
-    def log_gain(self, values: Array) -> Array:
-        growth = self.degree * self.rates(values)
-        return np.logaddexp(growth, -growth) + self.transform.log_finish(values)
+    def rate(self, value: float) -> float:
+        return math.acosh(max(abs(self.transform.image(value) - self.center) / self.radius, 1))
+
+    def log_gain(self, value: float) -> float:
+        growth = self.degree * self.rate(value)
+        return growth + math.log1p(math.exp(-2 * growth)) + self.transform.log_finish(value)
 
     def limited(self, degree: int, rates: Array, errors: Array, dtype: torch.dtype) -> Polynomial:
         """The polynomial of at most this degree that the block survives.
@@ -216,20 +235,21 @@ class Polynomial:
         extent and grows by rates[j] per step. It is projected out if it is known well enough;
         otherwise it limits the degree.
         """
-        seeds = np.log(np.clip(errors, torch.finfo(dtype).eps, 1))
-        rates = np.maximum(rates, TINY)
-        allowed = (math.log(_MOST_GROWTH) - seeds) / rates
-        accuracy = np.log(np.clip(errors, TINY, 1))
-        known = (accuracy <= -math.log(1e3)) & (rates + 2 * accuracy <= -math.log(1e2))
-        if not known.all():
-            degree = min(degree, int(min(allowed[~known].min(), degree + 1)))
+        epsilon, known = torch.finfo(dtype).eps, []
+        for column, (rate, error) in enumerate(zip(rates.tolist(), errors.tolist(), strict=True)):
+            seed = max(epsilon, min(error, 1))
+            if rate * (degree + 1) <= math.log(_MOST_GROWTH / seed):
+                continue
+            allowed = math.log(_MOST_GROWTH / seed) / rate
+            if error <= 1e-3 and error**2 <= 1e-2 * math.exp(-rate):
+                known.append((column, allowed, math.log(0.1 / seed) / rate))
+            else:
+                degree = min(degree, int(allowed))
         degree = max(degree, self.transform.least_degree)
-        deflated = np.flatnonzero(known & (allowed < degree + 1))
-        if not len(deflated):
-            return replace(self, degree=degree, deflated=(), stride=0)
-        stride = int(((-math.log(10) - seeds) / rates)[deflated].min())
-        return replace(
-            self, degree=degree, deflated=tuple(deflated.tolist()), stride=max(1, stride)
+        strides = {column: stride for column, allowed, stride in known if allowed < degree + 1}
+        stride = max(1, int(min(strides.values()))) if strides else 0
+        return Polynomial(
+            self.transform, self.cut, self.center, self.radius, degree, tuple(strides), stride
         )
 
     def solve(self, R: Tensor, shifts: Array, X: Tensor) -> Tensor:
@@ -245,7 +265,9 @@ class Polynomial:
         R = deflate(transform.lift(R, shifts))
         if self.degree == 0:
             return deflate(transform.finish(R, None, shifts))
-        weights = rows.tensor(self._weights(shifts)).to(R.dtype)
+        weights = rows.tensor(
+            self._weights(shifts, np.float32 if R.dtype == torch.float32 else np.float64)
+        )
         Z, previous = transform.A.recurrence_block(R), transform.A.recurrence_block(R).zero_()
         torch.mul(R, weights[0], out=Z[: rows.count])
         stride = self.stride or self.degree
@@ -259,13 +281,13 @@ class Polynomial:
                 deflate(previous)
         return deflate(transform.finish(R, Z[: rows.count], shifts))
 
-    def _weights(self, shifts: Array) -> Array:
+    def _weights(self, shifts: Array, dtype: type) -> Array:
         """Rows a and b of each step, from rho_m = T_(m-1)(t) / T_m(t) in closed form."""
         rates = self.rates(shifts)
         decay = 1 + np.exp(-2 * np.arange(self.degree + 1)[:, None] * rates)
         rho = decay[:-1] / decay[1:]
         rho *= np.copysign(np.exp(-rates), self.transform.image(shifts) - self.center)
-        weights = np.zeros((self.degree, 2, len(shifts)))
+        weights = np.zeros((self.degree, 2, len(shifts)), dtype)
         weights[:, 0] = rho * (2 / self.radius)
         weights[0, 0] /= 2
         weights[1:, 1] = rho[1:] * rho[:-1]

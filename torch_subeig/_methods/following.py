@@ -43,7 +43,7 @@ class Follower:
         if self._values.min() > 0 or self._values.max() < 0:
             del shares[MAGNITUDE]
         best = min(shares, key=shares.__getitem__)
-        # Ten Lanczos nodes place a value only roughly, and a cluster at the end counts half.
+        # A few Lanczos nodes place a value only roughly, and a cluster at the end counts half.
         return best if shares[best] <= max(0.5, 4 * width / n) else None
 
     def _captured(self, block: Block) -> float:
@@ -56,9 +56,16 @@ class Follower:
             return 1.0
         return search.anchor.captured(block.overlap, search.followed) / self._expected
 
-    def abandoned(self, block: Block) -> bool:
-        """Whether some direction of the start has all but left the block."""
-        return self._captured(block) < 0.02
+    def dissolving(self, block: Block, strictly: bool) -> bool:
+        """Whether some direction of the start has all but left the block, or if `strictly`, half."""
+        return self._captured(block) < (0.5 if strictly else 0.02)
+
+    def touches_end(self, block: Block) -> bool:
+        """Whether the start reaches, within its residuals, the end that this block has found."""
+        target = self._search.target
+        assert target is not None
+        reach = target.distance(self._values).min() - self._residuals.max()
+        return bool(reach <= target.distance(block.values).min())
 
     def slipping(self, block: Block) -> bool:
         """Whether nearer pairs are pushing the start's out of the block.

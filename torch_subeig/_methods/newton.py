@@ -15,7 +15,6 @@ from torch import Tensor
 from .._constants import TINY, Array
 from .._operators.base import BlockMap
 from .block import Block, Iterate, runs
-from .following import Follower
 from .minres import solve_correction, step_limit
 from .preconditioned import affordable, factor_near
 from .search import Search
@@ -27,7 +26,6 @@ _PRODUCTS_PER_STEP = 10
 def newton(
     search: Search,
     block: Block,
-    follower: Follower,
     may_factor: bool,
     precondition: BlockMap | None = None,
 ) -> Iterator[Iterate]:
@@ -60,8 +58,6 @@ def newton(
         clearance = np.minimum(clearance, seen / 2)
         moved = float(np.linalg.norm(corrections[block.wanted]))
         block = search.settle(X)
-        if follower.abandoned(block):
-            return
         method = "preconditioned" if factoring or precondition else "minres"
         yield Iterate(block, method, True, moved, clearance, precondition=precondition)
 

@@ -5,45 +5,46 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._operators.rows import Rows
+from .. import _small as small
 
 # A Gram matrix resolves a column's independent part down to sqrt(epsilon); this keeps clear of it.
 _LEAST_INDEPENDENCE = 1e-6
 
 
-def _whitening(G: Array, shift: float = 0.0) -> tuple[Tensor, Tensor] | None:
-    """The upper triangular S with S^T G S = I, and its rows times the columns' norms.
+def _whitening(G: Array, shift: float = 0.0) -> tuple[Array, float] | None:
+    """The upper triangular S with S^T G S = I, and the factor by which it amplifies rounding.
 
     Cholesky keeps the errors of the later columns, which are the guards, out of the earlier ones.
+    With a `shift` on the scaled diagonal it succeeds whatever the rank; without, None means that
+    the block has as good as lost its rank.
     """
-    norms = np.sqrt(np.maximum(G.diagonal(), TINY**2))
-    scaled = G / norms / norms[:, None]
-    np.fill_diagonal(scaled, 1 + shift)
-    R, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled), upper=True)
-    if failed:
+    squares = G.diagonal()
+    if not (shift or min(squares.tolist()) > TINY):
         return None
-    inverse = torch.linalg.solve_triangular(R, torch.from_numpy(np.eye(len(G))), upper=True)
-    return inverse / torch.from_numpy(norms)[:, None], inverse
+    scales = np.maximum(squares, TINY) ** -0.5
+    scaled = G * scales * scales[:, None]
+    scaled.flat[:: len(G) + 1] = 1 + shift
+    inverse = small.inverse_cholesky(scaled)
+    if inverse is None:
+        return None
+    amplification = float(np.abs(inverse).max())
+    if not (shift or amplification * _LEAST_INDEPENDENCE < 1):
+        return None
+    return inverse * scales[:, None], amplification
 
 
 def rayleigh_ritz(G: Array, H: Array) -> tuple[Array, Array, float] | None:
-    """Solve H S = G S diag(values). The last result is the factor by which S amplifies rounding.
-
-    None if the block has as good as lost its rank.
-    """
+    """Solve H S = G S diag(values). The last result is the factor by which S amplifies rounding."""
     whitening = _whitening(G)
     if whitening is None:
         return None
-    S, inverse = whitening
-    amplification = float(np.abs(inverse.numpy()).max())
-    if not amplification * _LEAST_INDEPENDENCE < 1:
-        return None
-    values, V = torch.linalg.eigh(S.T @ torch.from_numpy(H) @ S)
-    return values.numpy(), (S @ V).numpy(), amplification
+    S, amplification = whitening
+    values, V = small.eigh(small.matmul(S.T, small.matmul(H, S)))
+    return values, small.matmul(S, V), amplification**2
 
 
 def orthonormalize(rows: Rows, X: Tensor, seed: int) -> Tensor:
@@ -54,17 +55,14 @@ def orthonormalize(rows: Rows, X: Tensor, seed: int) -> Tensor:
         G = rows.gram(X, X, symmetric=True)
         if not np.isfinite(G).all():
             break
-        whitening = _whitening(G)
-        sound = whitening is not None and G.diagonal().min() > TINY**2
-        amplification = float(whitening[1].abs().max()) if whitening and sound else math.inf
-        if whitening is not None and amplification * _LEAST_INDEPENDENCE < 1:
-            rows.rotate(X, rows.agreed(whitening[0].numpy()), out=X)
-            if amplification < 4:
+        if (whitening := _whitening(G)) is not None:
+            rows.rotate(X, rows.agreed(whitening[0]), out=X)
+            if whitening[1] < 4:
                 return X
         elif (whitening := _whitening(G, shift)) is not None:
             # Shifted Cholesky lifts weak columns by up to shift^-1/2. Noise at the level of their
             # lifted rounding then stands in wherever nothing independent was there to lift.
-            rows.rotate(X, rows.agreed(whitening[0].numpy()), out=X)
+            rows.rotate(X, rows.agreed(whitening[0]), out=X)
             weak = rows.norms(X) < 0.5
             noise = weak * EPSILON / math.sqrt(shift * rows.n)
             X.addcmul_(rows.random(width, seed + attempt), rows.tensor(noise))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._operators.base import Factorization, SymmetricOperator
+from .. import _small as small
 from .anchor import Anchor, nearest_basis
 from .block import Block, members, runs
 from .ritz import orthonormalize, rayleigh_ritz
@@ -23,6 +25,7 @@ FULL_ACCURACY = 1e-14
 # Values below this share of ||A|| are tiny: the default residual then leaves vector errors of
 # FULL_ACCURACY / _TINY_SHARE or more, and the solve goes on.
 _TINY_SHARE = 1e-4
+POLISHED = 1e-12  # the vector error at which that ends
 
 
 class Search:
@@ -82,16 +85,14 @@ class Search:
 
     def polishes(self, block: Block) -> bool:
         """Whether the wanted values are so tiny that the default residual says too little."""
-        largest = np.abs(block.values[block.wanted]).max()
-        return self.default_tolerance and largest < _TINY_SHARE * self.norm
+        return self.default_tolerance and block.largest < _TINY_SHARE * self.norm
 
     def resolution(self, block: Block) -> float:
         """Pairs whose values differ by less than this may stand in for each other."""
         if self.polishes(block):
             return self.rounding
         if self.goal is None:  # only the report and the gradients depend on it
-            largest = float(np.abs(block.values[block.wanted]).max())
-            return max(self.tolerance, self.rounding, math.sqrt(EPSILON) / 16 * largest)
+            return max(self.tolerance, self.rounding, math.sqrt(EPSILON) / 16 * block.largest)
         return max(self.tolerance, self.rounding)
 
     def clusters(self, block: Block, clearance: Array) -> Array:
@@ -117,29 +118,63 @@ class Search:
         return np.where(noise, np.minimum(errors, math.sqrt(EPSILON)), errors)
 
     def begin(self, X: Tensor) -> Tensor:
-        """Take the start, with columns of about unit size, as the anchor; return it normalised."""
-        X = X / self.rows.tensor(np.maximum(self.rows.norms(X), TINY))
+        """Take the start, with columns of about unit size, as the anchor; normalise it in place."""
+        X /= self.rows.tensor(np.maximum(self.rows.norms(X), TINY))
         self.anchor = Anchor(self.rows, X[:, : self.k])
         return X
 
     def settle(self, X: Tensor, keep: int | None = None) -> Block:
         """Rayleigh-Ritz on X, which is overwritten. Only the `keep` least distant pairs stay."""
-        rows = self.rows
+        rows, anchor = self.rows, None if self.anchor is None else self.anchor.X
         for _ in range(4):
-            G = rows.gram(X, X, symmetric=True)
             W = self.A.matmul(X)
-            solved = rayleigh_ritz(G, rows.gram(X, W, symmetric=True))
-            if solved is None or G.diagonal().min() < TINY:
+            G, H, overlap = rows.ritz_grams(X, W, anchor)
+            solved = rayleigh_ritz(G, H)
+            if solved is None:
                 orthonormalize(rows, X, self.next_seed())
                 continue
-            block = self._rotated(X, W, solved[0], solved[1], keep)
+            block = self._rotated(X, W, solved[0], solved[1], overlap, keep)
             # An ill-conditioned block leaves errors that matter only once the residuals are small.
-            noise = EPSILON * solved[2] ** 2
-            worst = block.residuals[block.wanted].max()
-            if noise < 64 * EPSILON or worst > max(16 * noise, self.tol) * self.norm:
+            noise = EPSILON * solved[2]
+            if noise < 64 * EPSILON or block.worst > max(16 * noise, self.tol) * self.norm:
                 return block
             X = block.X
         raise FloatingPointError("Rayleigh-Ritz broke down. Check that A is finite and symmetric.")
+
+    def settle_guards(self, block: Block, X: Tensor, first: int) -> Block:
+        """Rayleigh-Ritz on the columns of X from `first` on; the others are the block's, and stay.
+
+        Mixing rough guards into accurate columns would only lend them the guards' errors.
+        """
+        rows = self.rows
+        guards = rows.project_out(X[:, :first], X[:, first:])
+        product = self.A.matmul(guards)
+        solved = rayleigh_ritz(*rows.ritz_grams(guards, product, None)[:2])
+        if solved is None or self.target is None:
+            return self.settle(X)
+        order = self.target.distance(solved[0]).argsort(kind="stable")
+        values, S = rows.agreed(solved[0][order]), rows.agreed(solved[1][:, order])
+        return self._joined(block, first, X, product, *rows.ritz_rotate(guards, product, S, values))
+
+    def _joined(
+        self, block: Block, first: int, X: Tensor, product: Tensor, values: Array, residuals: Array
+    ) -> Block:
+        """The block's `first` columns and then guards, unless a guard belongs before them."""
+        assert self.target is not None
+        distance, width = self.target.distance, X.shape[1]
+        kept = distance(block.values[:first], block.residuals[:first])
+        if min(distance(values, residuals).tolist()) < max(kept.tolist()) - self.rounding:
+            return self.settle(X)
+        W = self.rows.empty(width)
+        torch.cat([block.W[:, :first], product], dim=1, out=W)
+        overlap = None
+        if block.overlap is not None:
+            overlap = np.zeros((self.k, width))
+            overlap[:, :first] = block.overlap[:, :first]
+        values = np.concatenate([block.values[:first], values])
+        residuals = np.concatenate([block.residuals[:first], residuals])
+        joined = Block(X, W, values, residuals, block.wanted, overlap, coupled=True)
+        return joined if self.target.one_sided else self.reordered(joined)
 
     def widen(self, block: Block, width: int) -> Block:
         """The block with random guard columns added, as good as orthonormal."""
@@ -148,21 +183,11 @@ class Search:
         X[:, :old] = block.X
         guards = rows.random(width - old, self.next_seed(), out=X[:, old:])
         rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
-        product = self.A.matmul(guards)
-        values, residuals = rows.quotients(
-            guards, product, np.full(width - old, self.spectrum.mean)
-        )
-        assert self.target is not None
-        last = self.target.distance(block.values, block.residuals).max()
-        if self.target.distance(values, residuals).min() < last or 16 * width > rows.n:
+        if 16 * width > rows.n:  # random columns this short are far from orthogonal
             return self.settle(X)
-        W = rows.empty(width)
-        W[:, :old], W[:, old:] = block.W, product
-        overlap = (
-            None if block.overlap is None else np.pad(block.overlap, ((0, 0), (0, width - old)))
-        )
-        values, residuals = np.append(block.values, values), np.append(block.residuals, residuals)
-        return Block(X, W, values, residuals, block.wanted, overlap)
+        product = self.A.matmul(guards)
+        guess = np.full(width - old, self.spectrum.mean)
+        return self._joined(block, old, X, product, *rows.quotients(guards, product, guess))
 
     def reordered(self, block: Block, keep: int | None = None) -> Block:
         """The block, or its first `keep` columns, sorted by distance from the present target."""
@@ -174,40 +199,62 @@ class Search:
         X, W = (self.rows.columns(B, order).contiguous() for B in (block.X, block.W))
         overlap = None if block.overlap is None else block.overlap[:, order]
         return Block(
-            X, W, block.values[order], block.residuals[order], self._wanted(overlap), overlap
+            X,
+            W,
+            block.values[order],
+            block.residuals[order],
+            self._wanted(overlap),
+            overlap,
+            block.coupled,
         )
 
     def observe(self, values: Array) -> None:
-        self.norm = max(self.norm, float(np.abs(values).max()))
+        """Take in Rayleigh quotients, which lie inside the spectrum."""
+        low, high = min(values.tolist()), max(values.tolist())
+        self.norm = max(self.norm, -low, high)
         if "spectrum" in self.__dict__:
-            self.spectrum.include(values)
+            self.spectrum.include(low, high)
 
-    def _rotated(self, X: Tensor, W: Tensor, values: Array, S: Array, keep: int | None) -> Block:
-        rows = self.rows
+    def _rotated(
+        self, X: Tensor, W: Tensor, values: Array, S: Array, overlap: Array | None, keep: int | None
+    ) -> Block:
+        rows, target = self.rows, self.target
         S, values = rows.agreed(S), rows.agreed(values)
         self.observe(values)
-        if self.target is not None:
-            order = np.argsort(self.target.distance(values), kind="stable")[:keep]
+        if target is not None and (target.kind != "smallest" or keep):
+            order = target.distance(values).argsort(kind="stable")[:keep]
             values, S = values[order], S[:, order]
-        overlap = None if self.anchor is None else rows.gram(self.anchor.X, X) @ S
-        X, W = (rows.rotate(B, S, out=B if keep is None else None) for B in (X, W))
-        block = Block(X, W, *rows.quotients(X, W, values), np.arange(self.k), overlap)
-        if self.target is not None and not self.target.one_sided:
+        overlap = None if overlap is None else small.matmul(overlap, S)
+        if keep is None:
+            values, residuals = rows.ritz_rotate(X, W, S, values)
+        else:
+            X, W = rows.rotate(X, S), rows.rotate(W, S)
+            values, residuals = rows.quotients(X, W, values)
+        block = Block(X, W, values, residuals, self._wanted(overlap), overlap)
+        if target is not None and not target.one_sided:
             block = self.reordered(block)
-        if block.overlap is not None:
-            self._align(block)
-        return replace(block, wanted=self._wanted(block.overlap))
+        if overlap is not None and self._align(block):
+            return replace(block, wanted=self._wanted(block.overlap))
+        return block
 
-    def _align(self, block: Block) -> None:
+    def _align(self, block: Block) -> bool:
         """Inside each cluster, turn a fresh block's basis back to the start where that is free.
 
         Rayleigh-Ritz mixes equal values at random. That would spoil the signs, and would mix an
-        unconverged guard into a converged column.
+        unconverged guard into a converged column. Returns whether anything was turned.
         """
         assert block.overlap is not None
+        ordered = sorted(block.values.tolist())
+        if min(map(operator.sub, ordered[1:], ordered), default=math.inf) > 2 * (
+            self.tolerance + math.sqrt(EPSILON) * self.norm
+        ):
+            return False
         errors = _value_errors(block, np.abs(block.values - block.values[-1]))
         tight = np.minimum(errors, self.tolerance / 4) + self.rounding / 2
-        pending = members(runs(block.values, errors + self.rounding / 2))
+        loose = (
+            np.minimum(errors, self.tolerance + math.sqrt(EPSILON) * self.norm) + self.rounding / 2
+        )
+        pending, turned = members(runs(block.values, loose)), False
         while pending:
             columns = pending.pop()
             values, overlap = block.values[columns], block.overlap[:, columns]
@@ -228,20 +275,23 @@ class Search:
             block.W.index_copy_(1, index, W)
             block.values[columns], block.residuals[columns] = self.rows.quotients(X, W, guess)
             block.overlap[:, columns] = overlap @ Q
+            turned = True
+        return turned
 
     def _wanted(self, overlap: Array | None) -> Array:
         """The leading k; or, when following, those in the start's span and then the leading."""
         if self.goal is not None or self.anchor is None or overlap is None:
             return np.arange(self.k)
-        weights = self.anchor.weights(overlap)
-        ranks = np.arange(len(weights))
-        ranks[np.argsort(-weights, kind="stable")[: self.followed]] = -1
-        return np.sort(np.argsort(ranks, kind="stable")[: self.k])
+        weights = self.anchor.weights(overlap).tolist()
+        chosen = sorted(range(len(weights)), key=lambda j: -weights[j])[: self.followed]
+        if self.followed < self.k:
+            chosen += sorted(set(range(len(weights))) - set(chosen))[: self.k - self.followed]
+        return np.array(sorted(chosen))
 
     def complete(self) -> Block:
         """All n pairs, for a problem so small that the block may as well be the whole space."""
         block = self.settle(self.rows.identity())
-        if block.residuals[block.wanted].max() > self.tolerance:
+        if block.worst > self.tolerance:
             block = self.settle(block.X)
         return block
 

@@ -15,7 +15,7 @@ from .._operators.lanczos import lanczos
 _STEPS = 10
 _STEPS_WHEN_KNOWN = 3
 # Bounds are padded by this share of the spectrum's width: it costs half as much in filter steps.
-_MARGIN = 0.02
+_MARGIN = 0.04
 
 
 class Outline(NamedTuple):
@@ -77,14 +77,13 @@ class Spectrum:
         least, most = self._A.bounds
         self.lowest = max(min(self.lowest, low), least)
         self.highest = min(max(self.highest, high), most)
-        self.lower = max(min(self.lower, low - margin - float(residuals[0]) / 2), least)
-        self.upper = min(max(self.upper, high + margin + float(residuals[-1]) / 2), most)
+        self.lower = max(min(self.lower, low - margin - float(residuals[0])), least)
+        self.upper = min(max(self.upper, high + margin + float(residuals[-1])), most)
         return values, weights
 
-    def include(self, values: Array) -> None:
-        """Take in Rayleigh quotients, which lie inside the spectrum."""
-        self.lowest = min(self.lowest, float(values.min()))
-        self.highest = max(self.highest, float(values.max()))
+    def include(self, low: float, high: float) -> None:
+        """Take in two points inside the spectrum."""
+        self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
         margin = _MARGIN * self.width
         if self.lowest < self.lower:
             self.lower = max(self.lowest - margin, self._A.bounds[0])

@@ -45,7 +45,7 @@ class Strategy:
             preconditioned.required_cost(search.A)
         name = "preconditioned" if self.factor else "chebyshev"
         start = None if X is None else search.settle(X.clone())
-        follower = None
+        follower = end = None
         if search.goal is None:
             assert start is not None
             yield Iterate(start, name, True)
@@ -57,11 +57,19 @@ class Strategy:
         if search.target is not None:
             for iterate in self._toward_target(search, start, width):
                 if follower is not None and follower.slipping(iterate.block):
+                    end = search.target if follower.touches_end(iterate.block) else None
                     break
                 yield iterate
         assert start is not None and follower is not None
         search.target = None
-        yield from newton(search, start, follower, self.factor is not False, self.precondition)
+        for iterate in newton(search, start, self.factor is not False, self.precondition):
+            if follower.dissolving(iterate.block, strictly=end is not None):
+                break
+            yield iterate
+        if end is not None:
+            # The start is smeared over one end and approximates no pairs but, roughly, that end's.
+            search.goal = search.target = end
+            yield from self._filter(search, start, width)
 
     def _toward_target(self, search: Search, start: Block | None, width: int) -> Iterator[Iterate]:
         """Pairs nearest a point at or beyond one end are that end's, until shown otherwise."""
@@ -90,7 +98,7 @@ class Strategy:
             search, kind(search, target, search.inner_dtype(self.inner_dtype)), most_width
         )
         if start is None:
-            block = search.settle(search.rows.random(width, search.next_seed()))
+            block = filtering.cold_start(width)
         else:
             start = search.reordered(start)
             block = filtering.widen(start, width)

@@ -29,25 +29,29 @@ class Target:
         size = np.hypot(values - self.sigma, residuals)
         return size if self.kind == "nearest" else -size
 
-    def at(self, distance: Array | float, beside: Array) -> Array:
+    def distance_of(self, value: float) -> float:
+        size = value if self.one_sided else abs(value - self.sigma)
+        return size if self.kind in ("smallest", "nearest") else -size
+
+    def at(self, distances: Array, beside: Array) -> Array:
         """The points at these distances, on the same side as the values `beside`."""
         if self.one_sided:
-            return self.distance(distance + np.zeros_like(beside))
-        return self.sigma + np.copysign(distance, beside - self.sigma)
+            return self.distance(distances)
+        return self.sigma + np.copysign(distances, beside - self.sigma)
 
-    def points(self, distance: float, lower: float, upper: float) -> Array:
+    def points(self, distance: float, lower: float, upper: float) -> list[float]:
         """The points at this distance; of two, those within the spectrum's bounds, if any is."""
         if self.one_sided:
-            return self.distance(np.array([distance]))
-        both = self.sigma + np.array([-distance, distance])
-        inside = (lower <= both) & (both <= upper)
-        return both[inside] if inside.any() else both
+            return [self.distance_of(distance)]
+        both = [self.sigma - distance, self.sigma + distance]
+        return [point for point in both if lower <= point <= upper] or both
 
     def span(self, lower: float, upper: float) -> tuple[float, float]:
         """The least and the greatest distance of the points in an interval."""
-        points = np.array([lower, upper, min(max(self.sigma, lower), upper)])
-        distances = self.distance(points)
-        return float(distances.min()), float(distances.max())
+        distances = [
+            self.distance_of(v) for v in (lower, upper, min(max(self.sigma, lower), upper))
+        ]
+        return min(distances), max(distances)
 
 
 SMALLEST, LARGEST, MAGNITUDE = Target("smallest"), Target("largest"), Target("magnitude")

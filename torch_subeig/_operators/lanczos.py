@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _small as small
 from .._constants import TINY, Array
 from .base import BlockMap, SymmetricOperator
 
@@ -43,6 +44,6 @@ def lanczos(
             break
         before, v = v, w.div_(betas[-1])
     T = np.diag(alphas) + np.diag(betas[1:-1], -1)
-    values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(T)))
+    values, vectors = small.eigh(T)
     found = rows.agreed(np.stack([values, betas[-1] * np.abs(vectors[-1]), vectors[0] ** 2]))
     return Quadrature(*found)

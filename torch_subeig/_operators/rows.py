@@ -23,6 +23,7 @@ class Rows:
         self.count = n
         self.device = device
         self.kernels = kernels_for(device)
+        self._on_host = device.type == "cpu"
 
     def total(self, partial: Tensor) -> Tensor:
         """The sum of a small tensor over all holders of rows, on the device."""
@@ -45,10 +46,11 @@ class Rows:
         return self.apply_h(Y, torch.eye(Y.shape[1], dtype=Y.dtype, device=self.device), B)
 
     def tensor(self, small: Array) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(small)).to(self.device)
+        tensor = torch.from_numpy(np.ascontiguousarray(small))
+        return tensor if self._on_host else tensor.to(self.device)
 
     def host_total(self, partial: Tensor) -> Array:
-        return self.total(partial).cpu().numpy()
+        return self.total(partial).numpy(force=not self._on_host)
 
     def empty(self, width: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return self.kernels.empty(self.count, width, dtype, self.device)
@@ -88,7 +90,26 @@ class Rows:
         Residuals are taken at `guess`, so they are accurate, and never too small, when the
         guess is off by less than their size.
         """
-        xx, xr, rr = self.host_total(self.kernels.residual(X, W, self.tensor(guess)))
+        return self._quotients(self.kernels.residual(X, W, self.tensor(guess)), guess)
+
+    def ritz_grams(
+        self, X: Tensor, W: Tensor, anchor: Tensor | None
+    ) -> tuple[Array, Array, Array | None]:
+        """X^T X, X^T W and anchor^T X."""
+        grams, width = self.host_total(self.kernels.ritz_grams(X, W, anchor)), X.shape[1]
+        return (
+            grams[:width],
+            grams[width : 2 * width],
+            None if anchor is None else grams[2 * width :],
+        )
+
+    def ritz_rotate(self, X: Tensor, W: Tensor, S: Array, guess: Array) -> tuple[Array, Array]:
+        """Multiply X and W by S in place, and return their `quotients`."""
+        sums = self.kernels.ritz_rotate(X, W, self.tensor(S), self.tensor(guess))
+        return self._quotients(sums, guess)
+
+    def _quotients(self, sums: Tensor, guess: Array) -> tuple[Array, Array]:
+        xx, xr, rr = self.host_total(sums)
         xx = np.maximum(xx, TINY)
         change, squares = xr / xx, rr / xx
         return guess + change, np.sqrt(np.maximum(squares - change**2, squares * 2.0**-48))

@@ -105,7 +105,7 @@ class SparseOperator(SymmetricOperator):
 
 def sparse_seconds(rows: int, entries: int, width: int) -> float:
     """The predicted time of the fused step: a row costs about eight entries."""
-    return 2e-6 + 8e-10 * (entries + 8 * rows) * math.ceil(width / 16)
+    return 2e-6 + 1.2e-9 * (entries + 8 * rows) * max(width / 16, 0.6)
 
 
 def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:

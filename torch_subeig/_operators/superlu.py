@@ -60,6 +60,8 @@ def factor_pencil(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFacto
             (_scipy(A) - shift * mass).T,
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0 if sign else _PIVOT_THRESHOLD,
+            relax=1,  # padded supernodes can make the symmetric mode ten times slower
+            panel_size=4,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:
@@ -80,17 +82,17 @@ def predict(pattern: Pattern, worth: float) -> FactorCost | None:
     dimensions the whole factor has a few times w^2 entries and takes a few times w^3 operations.
     """
     n, entries = pattern.height, pattern.entries
-    overhead = 1e-3 + 8e-7 * n + 1e-7 * entries
+    overhead = 2e-3 + 1.2e-6 * n + 1e-7 * entries
     if overhead > worth:
         return None
     if pattern not in _separators:
         _separators[pattern] = _separator(pattern)
     w = _separators[pattern]
-    fill = min(entries + n + 6 * w**2, n * (n + 1) / 2)
-    seconds = overhead + 8e-8 * fill + 5e-10 * min(2 * w**3, n**3 / 3)
+    fill = min(entries + n + 4 * w**2, n * (n + 1) / 2)
+    seconds = overhead + 8e-8 * fill + 5e-10 * min(w**3, n**3 / 3)
     # Both factors, in SuperLU's storage and in ours. Its 32-bit indices are a limit too.
     size = 48 * fill if fill < LARGEST_INDEX / 4 else max(48 * fill, 2.0**50)
-    return FactorCost(seconds, 2e-10 * fill + 1e-8 * n, size)
+    return FactorCost(seconds, 4e-10 * fill + 1e-8 * n, size)
 
 
 def _separator(pattern: Pattern) -> int:

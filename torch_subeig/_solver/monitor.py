@@ -13,9 +13,8 @@ import numpy as np
 from .._constants import TINY
 from .._inputs.settings import Settings
 from .._methods.block import Iterate
-from .._methods.chebyshev import POLISHED
 from .._methods.options import WY, Preconditioned
-from .._methods.search import Search
+from .._methods.search import POLISHED, Search
 from .._result import Status
 from .report import Report
 
@@ -43,6 +42,7 @@ class Monitor:
         self.report = Report(search)
         self._best: Iterate | None = None
         self._mark = math.inf, math.inf  # the residual and total distance at the last progress
+        self._goal, self._best_total = search.goal, math.inf
         self._stalled = 0
         self._correction = math.inf
         self._drawn = 0.0
@@ -67,7 +67,8 @@ class Monitor:
         status = Status.converged if converged else None
         if iterate.correction is not None:
             report.record(iterate)
-            self._correction = iterate.correction
+            moved = iterate.verified and iterate.correction > 0
+            self._correction = iterate.correction if moved else math.inf
             if settings.callback is not None and self._stops(iterate, status) and not converged:
                 return Status.stopped
         if settings.progress:
@@ -90,7 +91,7 @@ class Monitor:
 
     def _converged(self, iterate: Iterate) -> bool:
         search, block = self._search, iterate.block
-        if not self.report.converged(iterate).all():
+        if not (iterate.verified and self.report.converged(iterate).all()):
             return False
         if iterate.finished is not None or not search.polishes(block):
             return True
@@ -101,33 +102,32 @@ class Monitor:
         enough = max(POLISHED, search.result_epsilon / 4)
         return bool(error <= enough) or iterate.correction > self._correction / 2
 
-    def _scores(self, iterate: Iterate) -> tuple[float, float]:
-        block, goal = iterate.block, self._search.goal
-        values, residuals = block.values[block.wanted], block.residuals[block.wanted]
-        total = 0.0 if goal is None else float(goal.distance(values, residuals).sum())
-        return float(residuals.max()), total
-
     def _track(self, iterate: Iterate, converged: bool) -> None:
         """Nearer pairs are better than smaller residuals: those may be the wrong pairs'."""
-        residual, total = self._scores(iterate)
-        noise = self._search.k * self._search.rounding
-        if self._best is None or converged:
-            self._best = iterate
-        else:
-            best_residual, best_total = self._scores(self._best)
-            nearer = total < best_total - best_residual / 100 - noise
-            if nearer or residual <= max(best_residual, self._search.tolerance):
-                self._best = iterate
-            elif iterate.verified and not self._best.verified and residual <= 4 * best_residual:
-                self._best = iterate
+        search, block, best = self._search, iterate.block, self._best
+        total, noise = 0.0, search.k * search.rounding
+        if search.goal is not self._goal:  # what was best for other pairs no longer counts
+            self._goal, self._mark, best = search.goal, (math.inf, math.inf), None
+        if search.goal is not None:
+            total = sum(search.goal.distance(block.values, block.residuals)[block.wanted].tolist())
+        if (
+            best is None
+            or converged
+            or total < self._best_total - best.block.worst / 100 - noise
+            or block.worst <= max(best.block.worst, search.tolerance)
+            or (iterate.verified and not best.verified and block.worst <= 4 * best.block.worst)
+        ):
+            self._best, self._best_total = iterate, total
         self._stalled += 1
-        nearer = total < self._mark[1] - min(self._mark[0], self._search.norm) / 1000 - noise
-        waiting = residual <= self._search.tolerance and not iterate.verified
-        if nearer or waiting or residual < self._pace.progress * self._mark[0]:
-            self._mark, self._stalled = (residual, total), 0
+        nearer = total < self._mark[1] - min(self._mark[0], search.norm) / 1000 - noise
+        waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
+        if nearer or waiting or block.worst < self._pace.progress * self._mark[0]:
+            self._mark, self._stalled = (block.worst, total), 0
+        elif block.worst > 2 * self._mark[0] and not iterate.verified:
+            self._mark = block.worst, self._mark[1]  # guards that are still rough do that
 
     def _stagnated(self, iterate: Iterate) -> bool:
-        at_rounding = self._scores(iterate)[0] <= 8 * self._search.rounding
+        at_rounding = iterate.block.worst <= 8 * self._search.rounding
         at_rounding &= iterate.verified or iterate.method == "wy"
         pace = self._pace
         return self._stalled >= (pace.patience_at_rounding if at_rounding else pace.patience)
@@ -138,7 +138,7 @@ class Monitor:
             return
         self._drawn = time.monotonic()
         search = self._search
-        residual = max(self._scores(iterate)[0] / max(search.norm, TINY), TINY)
+        residual = max(iterate.block.worst / max(search.norm, TINY), TINY)
         share = 1.0 if converged else math.log(residual) / math.log(min(search.tol, 0.5))
         bar = "#" * round(30 * min(max(share, 0), 1))
         line = f"\r[{bar:-<30}] step {len(self.report.steps)}, residual {residual:.1e}"

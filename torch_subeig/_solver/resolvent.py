@@ -15,7 +15,6 @@ from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._errors import ConvergenceWarning, warn
-from .._methods.chebyshev import filter_dtype, most_gain
 from .._methods.filters import Polynomial
 from .._methods.minres import solve_correction, step_limit
 from .solution import Solution
@@ -123,9 +122,9 @@ class Resolvent:
             Z, _ = solve_correction(search.A, X, self._shifts, R, reduction, limit, precondition)
             return Z, np.ones(len(excess))
         rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
-        dtype = filter_dtype(polynomial.transform, float(rates.min()))
+        dtype = polynomial.transform.dtype_for(float(rates.min()))
         steps = float((np.log(6 * excess) / rates).max())
-        most = math.log(2 * most_gain(polynomial.transform, dtype, rates.min())) / rates.min()
+        most = math.log(2 * polynomial.transform.most_gain(dtype, rates.min())) / rates.min()
         degree = math.ceil(steps / math.ceil(steps / most))
         assert self._solution.iterate.clearance is not None
         errors = search.vector_errors(block, self._solution.iterate.clearance)

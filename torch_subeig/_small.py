@@ -1,0 +1,53 @@
+"""Linear algebra on the small host matrices.
+
+NumPy's calls cost a fifth of torch's, which decides small problems. But on larger matrices its
+BLAS wakes threads of its own, which then spin on the cores that the kernels need.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ._constants import Array
+
+_MOST_NUMPY_ORDER = 32
+
+
+def _is_small(A: Array) -> bool:
+    return max(A.shape) <= _MOST_NUMPY_ORDER
+
+
+def _tensor(A: Array) -> torch.Tensor:
+    return torch.from_numpy(np.ascontiguousarray(A))
+
+
+def matmul(A: Array, B: Array) -> Array:
+    return A @ B if _is_small(A) and _is_small(B) else (_tensor(A) @ _tensor(B)).numpy()
+
+
+def eigh(A: Array) -> tuple[Array, Array]:
+    if len(A) <= 24:  # beyond this LAPACK divides and conquers, with threaded products
+        return np.linalg.eigh(A)
+    values, vectors = torch.linalg.eigh(_tensor(A))
+    return values.numpy(), vectors.numpy()
+
+
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    if max(A.shape) <= 24:
+        return np.linalg.svd(A)
+    U, S, Vh = torch.linalg.svd(_tensor(A))
+    return U.numpy(), S.numpy(), Vh.numpy()
+
+
+def inverse_cholesky(G: Array) -> Array | None:
+    """The upper triangular S with S^T G S = I, or None if G is not positive definite."""
+    if _is_small(G):
+        try:
+            return np.linalg.inv(np.linalg.cholesky(G).T)
+        except np.linalg.LinAlgError:
+            return None
+    R, failed = torch.linalg.cholesky_ex(_tensor(G), upper=True)
+    if failed:
+        return None
+    return torch.linalg.solve_triangular(R, _tensor(np.eye(len(G))), upper=True).numpy()
