@@ -2,6 +2,7 @@
 cmake_minimum_required(VERSION 3.24)
 project(torch_subeig LANGUAGES CXX)
 
+option(SUBEIG_CUDA "Add the _cuda module; needs nvcc, but no GPU" OFF)
 set(SUBEIG_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 17)
@@ -45,4 +46,15 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(_cpu PRIVATE SUBEIG_X86)
   add_instruction_set(avx2 -mavx2 -mfma)
   add_instruction_set(avx512 -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
+endif()
+
+if(SUBEIG_CUDA)
+  # Machine code for each major architecture that this nvcc knows, and PTX for later ones.
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    set(CMAKE_CUDA_ARCHITECTURES all-major)
+  endif()
+  enable_language(CUDA)
+  pybind11_add_module(_cuda csrc/cuda/module.cpp csrc/cuda/kernels.cu)
+  # A static runtime cannot clash with the version that torch ships.
+  set_target_properties(_cuda PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static)
 endif()

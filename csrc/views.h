@@ -40,7 +40,7 @@ struct Pattern {
 };
 
 // Calls `body(T{})` with the floating type of the block's elements.
-template <class Body> SUBEIG_INLINE void with_type(const Block &block, Body body) {
+template <class Body> inline void with_type(const Block &block, Body body) {
   if (block.itemsize == sizeof(float))
     body(float{});
   else

@@ -108,7 +108,7 @@ class Filtering:
         if not corrections.max() < _BLOWN_UP * math.sqrt(rows.n):
             return search.settle(X)
         del X, Z
-        self._evidence.applied.append(polynomial)
+        self._evidence.record(polynomial)
         return search.settle(filtered)
 
     def _distances(self, block: Block) -> Array:
@@ -152,6 +152,10 @@ class Filtering:
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = self.passes > 0 and polynomial.degree >= steps
         return Plan(polynomial, dtype, active, shifts, gain, cut > last, final, seconds)
+
+    def forecast(self, plan: Plan) -> float:
+        """Seconds still to go. While the window is a guess the plan is low; the past tells more."""
+        return plan.seconds + (self.spent if plan.guessed or self.passes > 8 else 0)
 
     def _steps_to_verify(
         self, block: Block, polynomial: Polynomial, edge: float, last: float, rate: float
@@ -246,6 +250,8 @@ class Filtering:
             search.spectrum.explore(rows.random(1, search.next_seed()), 40)
             self._degree_limit = max(1, polynomial.degree // 4)
             return self.advance(block, self.plan(block))
+        if active.stop == block.width:
+            self._evidence.record(polynomial)
         alone = active.start > block.last and not (plan.final and block.worst > search.tolerance)
         new = search.settle_guards(block, X, active.start) if alone else search.settle(X)
         self.passes += 1
@@ -256,8 +262,6 @@ class Filtering:
         elif not new.coupled:
             self._error = math.inf
         self._adapt(block, new, plan)
-        if active.stop == block.width:
-            self._evidence.applied.append(polynomial)
         self._shortfall = self._evidence.shortfall(self.transform, new)
         distances = self._distances(new)
         # Guards that the window has not reached yet are still random, and their values say nothing.
@@ -268,8 +272,11 @@ class Filtering:
             if new.width > reached > new.last
             else math.inf
         )
-        clearance = np.maximum(max(polynomial.cut, distances[-1]) - distances, TINY)
-        verified = self._shortfall <= 0
+        # If one cluster fills the block, the gap beyond it is unknown, and is guessed low.
+        clearance = np.maximum(distances[-1] - distances, TINY)
+        unknown = min(abs(polynomial.cut - edge), search.spectrum.width / search.A.n) + TINY
+        clearance = np.where(clearance > 4 * search.resolution(new), clearance, unknown)
+        verified = self._shortfall <= 0 and distances[-1] <= self._worst_allowed
         return Iterate(
             new,
             self.transform.method,
@@ -284,7 +291,7 @@ class Filtering:
         """Judge the pass's assumptions by what it achieved."""
         search = self.search
         before = max(plan.polynomial.cut, float(self._distances(old)[-1]))
-        self._worst_allowed = before + 0.05 * search.spectrum.width
+        self._worst_allowed = before + 0.05 * search.spectrum.width + search.rounding
         self._crowded = self._guards_lag = False
         if plan.active.start <= old.last and old.worst > search.tolerance:
             before, after = old.worst, new.worst

@@ -21,7 +21,18 @@ _BAD_LUCK = 4
 class Evidence:
     def __init__(self, search: Search) -> None:
         self._search = search
-        self.applied: list[Polynomial] = []  # to the guards
+        self._applied: list[Polynomial] = []
+        self._renewals = search.renewals
+
+    def _current(self) -> list[Polynomial]:
+        """The block's last value speaks only for the filters that all its columns have seen."""
+        if self._renewals != self._search.renewals:
+            self._applied, self._renewals = [], self._search.renewals
+        return self._applied
+
+    def record(self, polynomial: Polynomial) -> None:
+        """Count a filter that has just been applied to the guards."""
+        self._current().append(polynomial)
 
     def shortfall(self, transform: Transform, block: Block) -> float:
         """The logarithm of the gain still needed; not positive once there is enough."""
@@ -37,6 +48,8 @@ class Evidence:
             return 0.0  # nothing can lie beyond
         if max(block.residuals[last + 1 :].tolist()) <= self.settled_residual(block):
             return 0.0
+        if not transform.target.one_sided and self._straddles(transform, block, distances, edge):
+            return math.log(_BAD_LUCK * search.A.n)
         # What is left of the damped part must not hide a value's rise past the edge.
         margin = max(distances[last + 1] - edge, resolution, TINY)
         hiding = max(transform.reach(distances[last], distances[-1]) / margin, 1.0)
@@ -44,8 +57,18 @@ class Evidence:
         near = min(map(self._log_gain, transform.points(edge)))
         return needed - near + max(map(self._log_gain, transform.points(distances[-1])))
 
+    @staticmethod
+    def _straddles(transform: Transform, block: Block, distances: list[float], edge: float) -> bool:
+        """Whether a guard's value is among the wanted ones, and only its residual keeps it out.
+
+        The last guards may do that for ever, as mixtures of two pairs that are equally far.
+        """
+        bound = distances[-1] - (distances[-1] - edge) / 4
+        guards = zip(block.values.tolist()[block.last + 1 :], distances[block.last + 1 :], strict=True)
+        return any(transform.target.distance_of(v) < edge and d < bound for v, d in guards)
+
     def _log_gain(self, value: float) -> float:
-        return sum(polynomial.log_gain(value) for polynomial in self.applied)
+        return sum(polynomial.log_gain(value) for polynomial in self._current())
 
     def settled_residual(self, block: Block) -> float:
         """Guards that all reach this residual hold no trace of a missed pair.

@@ -168,7 +168,10 @@ class Inverted(Transform):
         return max(abs(point - self.shift) for point in self.points(distance))
 
     def gap_for(self, rate: float, distance: float) -> float:
-        return rate**2 / 4 * self._beyond_shift(distance)
+        gap = rate**2 / 4 * self._beyond_shift(distance)
+        if self.target.kind == "nearest":  # the shift must lie between the two cuts
+            return max(gap, 4 * abs(self.shift - self.target.sigma) - distance)
+        return gap
 
     def reach(self, distance: float, cut: float) -> float:
         return self._beyond_shift(cut)

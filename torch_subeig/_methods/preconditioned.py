@@ -54,12 +54,30 @@ def end_of(search: Search, block: Block) -> Target | None:
     return None
 
 
-def factor_near(search: Search, sigma: float) -> Factorization:
+def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorization:
     """Factor just beside sigma, which may be an eigenvalue."""
-    offset = 4 * max(search.rounding, math.ulp(sigma))
+    offset = max(offset, 4 * search.rounding, 4 * math.ulp(sigma))
     while (factorization := search.A.factor(sigma + offset, 0)) is None:
         offset *= 64
     return factorization
+
+
+def interior_offset(search: Search, block: Block, shift: float | None) -> float | None:
+    """How far beside sigma to factor, or None if the present `shift` will do.
+
+    The shift must lie well inside the block's reach, or it favours one side. Yet a value far
+    nearer to it than the others are would drown them in its rounding errors.
+    """
+    assert search.target is not None
+    if shift is None:
+        return 1e-6 * search.spectrum.width * block.width / search.A.n
+    reach = float(search.target.distance(block.values, block.residuals).max())
+    offset = shift - search.target.sigma
+    if reach <= 64 * search.rounding or block.worst > reach / 4:
+        return None
+    if offset > reach / 4 or np.abs(block.values - shift).min() < 1e-9 * reach:
+        return 1e-3 * reach
+    return None
 
 
 def factor_beyond(search: Search, end: Target, block: Block, warm: bool) -> Factorization:
@@ -103,10 +121,9 @@ def still_serves(search: Search, stale: Factorization) -> float | None:
     return growth if growth < _MOST_STALENESS else None
 
 
-def iterative_inverse(search: Search, sigma: float, precondition: BlockMap) -> Factorization:
-    """(A - sigma)^-1 by preconditioned MINRES, accurate enough to act on residuals."""
+def iterative_inverse(search: Search, shift: float, precondition: BlockMap) -> Factorization:
+    """(A - shift)^-1 by preconditioned MINRES, accurate enough to act on residuals."""
     A = search.A
-    shift = sigma + math.sqrt(A.precision) * search.norm
 
     def solve(B: Tensor) -> Tensor:
         def multiply(V: Tensor) -> Tensor:

@@ -50,6 +50,7 @@ class Search:
         self.result_epsilon = result_epsilon
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
         self.factorization: Factorization | None = None
+        self.renewals = 0  # how often random columns have entered the block
         self._seed, self._earlier = seed, earlier
 
     def next_seed(self) -> int:
@@ -132,6 +133,7 @@ class Search:
             solved = rayleigh_ritz(G, H)
             if solved is None:
                 orthonormalize(rows, X, self.next_seed())
+                self.renewals += 1
                 continue
             block = self._rotated(X, W, solved[0], solved[1], overlap, keep)
             # An ill-conditioned block leaves errors that matter only once the residuals are small.
@@ -181,6 +183,7 @@ class Search:
         rows, old = self.rows, block.width
         X = rows.empty(width)
         X[:, :old] = block.X
+        self.renewals += 1
         guards = rows.random(width - old, self.next_seed(), out=X[:, old:])
         rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
         if 16 * width > rows.n:  # random columns this short are far from orthogonal

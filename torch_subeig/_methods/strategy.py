@@ -108,6 +108,8 @@ class Strategy:
             if self.precondition is not None and preconditioned.end_of(search, block):
                 yield from lobpcg(search, search.settle(block.X.clone()), self.precondition)
             plan = filtering.plan(block)
+            if self.factor is None and filtering.forecast(plan) > 2 * search.A.diagonalizing_seconds():
+                yield from _whole_space(search, "direct")
             inverse = self._inverse(search, filtering, block, plan, warm)
             if inverse is not None:
                 filtering.use(inverse)
@@ -124,43 +126,53 @@ class Strategy:
     ) -> Inverted | None:
         """A new inverse to go on with, if one is due."""
         target, end = filtering.target, preconditioned.end_of(search, block)
-        inverted = isinstance(filtering.transform, Inverted)
-        if self.factor is False or (end is None and (inverted or target.kind != "nearest")):
+        transform = filtering.transform
+        shift = transform.shift if isinstance(transform, Inverted) else None
+        if self.factor is False or (end is None and target.kind != "nearest"):
+            return None
+        offset = preconditioned.interior_offset(search, block, shift) if end is None else 0.0
+        if offset is None:
             return None
         if self.precondition is not None:
-            solver = preconditioned.iterative_inverse(search, target.sigma, self.precondition)
+            solver = preconditioned.iterative_inverse(search, target.sigma + offset, self.precondition)
             return Inverted(search, target, solver, 100 * search.A.product_seconds(1))
-        cost = self._worthwhile(search, filtering, block, plan)
+        if end is None and shift is not None:
+            cost = search.A.factor_cost()
+        else:
+            cost = self._worthwhile(search, filtering, block, plan)
         if cost is None:
             return None
-        factorization = None if inverted else self._reusable(search, target, block, cost)
-        if factorization is None and end is None:
-            factorization = preconditioned.factor_near(search, target.sigma)
-        elif factorization is None and end is not None:
-            factorization = preconditioned.factor_beyond(search, end, block, warm)
-        assert factorization is not None
+        factorization = self._reusable(search, target, block, cost) if shift is None else None
+        if factorization is None:
+            factorization = (
+                preconditioned.factor_near(search, target.sigma, offset)
+                if end is None
+                else preconditioned.factor_beyond(search, end, block, warm)
+            )
         search.factorization, filtering.spent = factorization, 0.0
         return Inverted(search, target, factorization, cost.seconds_per_column)
 
     def _worthwhile(
         self, search: Search, filtering: Filtering, block: Block, plan: Plan
     ) -> FactorCost | None:
-        inverted = isinstance(filtering.transform, Inverted)
+        transform, forecast = filtering.transform, filtering.forecast(plan)
+        inverted = isinstance(transform, Inverted)
         if self.factor and not inverted:
             return preconditioned.required_cost(search.A)
-        # A forecast is too low while the window is a guess; the time spent then tells more.
-        forecast = plan.seconds + (filtering.spent if plan.guessed else 0)
-        cost = (
-            search.A.factor_cost()
-            if inverted
-            else preconditioned.affordable(search.A, forecast / 2)
-        )
+        cost = preconditioned.affordable(search.A, forecast / 2)
         if cost is None:
             return None
-        solves = _SOLVES * block.width * cost.seconds_per_column
-        if inverted:  # a nearer shift is due if the present one has proved slow
-            due = filtering.spent > cost.seconds / 2 and forecast > 3 * (cost.seconds + solves)
-            return cost if due and filtering.passes > 1 else None
+        # No shift beyond an end comes nearer to the last wanted value than the first one is.
+        distances = transform.target.distance(block.values, block.residuals)
+        spread, gap = distances[block.last] - distances[0], plan.polynomial.cut - distances[block.last]
+        if transform.target.kind == "nearest":
+            spread = 0.0
+        solves = _SOLVES * math.sqrt(1 + spread / gap / 2) * block.width * cost.seconds_per_column
+        if isinstance(transform, Inverted):
+            slack = distances[0] - transform.target.distance_of(transform.shift)
+            due = filtering.passes > 1 and filtering.spent > cost.seconds / 2
+            nearer = slack > 4 * (spread + min(gap, distances[-1] - distances[0]))
+            return cost if due and nearer and forecast > 2 * (cost.seconds + solves) else None
         return cost if forecast > (0 if self.stale else cost.seconds) + 2 * solves else None
 
     def _reusable(

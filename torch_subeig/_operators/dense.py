@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import _memory
 from .._constants import EPSILON
 from .._kernels.precision import exact_matmul
 from .base import (
@@ -44,6 +45,7 @@ class DenseOperator(SymmetricOperator):
             A = A.double() / self.scale
             sums = torch.linalg.vector_norm(A, 1, dim=1)
         self.matrix = A
+        self.most_diagonalized = math.isqrt(int(min(_memory.capacity(A.device), 2**34)) // 256)
         diagonal = A.diagonal().double()
         rounding = 1 + self.n * torch.finfo(A.dtype).eps
         radius = sums.double() * rounding - diagonal.abs() + self.n * asymmetry / self.scale

@@ -1,0 +1,79 @@
+// The CSR Chebyshev step and the sparse gradient.
+#pragma once
+
+#include "common.cuh"
+
+namespace subeig::cuda {
+
+// previous = a ((A - center) Z + R) - b previous
+template <class T> struct Step {
+  Pattern A;
+  const T *values, *a, *b;
+  Matrix<T> R, Z, previous;
+  T center;
+
+  // Column j of entries first, first + step, ... before `last`, times their rows of Z.
+  __device__ T product(Index first, Index last, int step, Index j) const {
+    T sum = 0;
+#pragma unroll 4
+    for (Index e = first; e < last; e += step)
+      sum += __ldg(values + e) * __ldg(Z.row(__ldg(A.columns + e)) + j);
+    return sum;
+  }
+
+  __device__ void finish(Index i, Index j, T product) const {
+    T &y = previous.row(i)[j];
+    y = a[j] * (product - center * Z.row(i)[j] + R.row(i)[j]) - b[j] * y;
+  }
+};
+
+// The first `hub_count` blocks take one long row each, and start first. In the others, `Lanes`
+// threads take an ordinary row. Traffic: A, R and Z are read, and previous is read and written.
+template <int Lanes, class T>
+__global__ void __launch_bounds__(kThreads)
+    chebyshev_step(Step<T> step, const Index *hubs, Index hub_count) {
+  constexpr int groups = kThreads / Lanes;
+  SUBEIG_SHARED(T, shared, kWarps * Lanes);
+  const int group = threadIdx.x / Lanes;
+  const Index j = Index(blockIdx.y) * Lanes + threadIdx.x % Lanes, *offsets = step.A.offsets;
+  const bool inside = j < step.R.cols;
+  if (blockIdx.x < hub_count) {
+    const Index i = hubs[blockIdx.x];
+    const T part = inside ? step.product(offsets[i] + group, offsets[i + 1], groups, j) : T(0);
+    const T sum = sum_down_columns<Lanes>(part, shared);
+    if (inside && group == 0)
+      step.finish(i, j, sum);
+    return;
+  }
+  const Index i = (blockIdx.x - hub_count) * groups + group;
+  if (inside && i < step.A.rows && offsets[i + 1] - offsets[i] <= kHubEntries)
+    step.finish(i, j, step.product(offsets[i], offsets[i + 1], 1, j));
+}
+
+// out[e] = (U[i, :] . V[j, :] + V[i, :] . U[j, :]) / 2. `Lanes` threads take one entry, so the work
+// is balanced whatever the rows' lengths; they find its row by bisection.
+template <int Lanes, class T>
+__global__ void __launch_bounds__(kThreads)
+    gradient_entries(Pattern A, Matrix<T> U, Matrix<T> V, T *out, Index entries) {
+  const Index e = Index(blockIdx.x) * (kThreads / Lanes) + threadIdx.x / Lanes;
+  T one = 0, other = 0; // kept apart, so that (i, j) and (j, i) get the same bits
+  if (e < entries) {
+    Index i = 0;
+    for (Index end = A.rows; end - i > 1;) {
+      const Index middle = (i + end) / 2;
+      (A.offsets[middle] <= e ? i : end) = middle;
+    }
+    const Index j = A.columns[e];
+    for (Index c = threadIdx.x % Lanes; c < U.cols; c += Lanes) {
+      one += U.row(i)[c] * V.row(j)[c];
+      other += V.row(i)[c] * U.row(j)[c];
+    }
+  }
+  T sum = one + other;
+  for (int distance = Lanes / 2; distance; distance /= 2)
+    sum += __shfl_xor_sync(kWholeWarp, sum, distance);
+  if (e < entries && threadIdx.x % Lanes == 0)
+    out[e] = sum / 2;
+}
+
+} // namespace subeig::cuda

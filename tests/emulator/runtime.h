@@ -1,0 +1,182 @@
+// Stands in for csrc/cuda/runtime.cuh, so that the CUDA kernels' own source runs on the CPU.
+//
+// Each thread of a block is a fiber that runs until it must wait. So a missing barrier shows as a
+// read of shared memory that still holds NaN, under at least one of the orders that
+// SUBEIG_THREAD_ORDER selects: forward, reverse or shuffled.
+#pragma once
+
+#include <ucontext.h>
+
+#include <algorithm>
+#include <cstdlib>
+#include <functional>
+#include <limits>
+#include <map>
+#include <memory>
+#include <numeric>
+#include <random>
+#include <stdexcept>
+#include <string>
+#include <vector>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/common_interface_defs.h>
+#endif
+
+#define SUBEIG_EMULATED
+#define __global__
+#define __device__
+#define __launch_bounds__(threads)
+#define SUBEIG_SHARED(Type, name, count) Type *name = emulator::shared<Type>(__LINE__, count)
+
+struct dim3 {
+  unsigned x, y, z;
+  dim3(unsigned x = 1, unsigned y = 1, unsigned z = 1) : x(x), y(y), z(z) {}
+};
+inline dim3 threadIdx, blockIdx, gridDim;
+
+namespace emulator {
+
+constexpr int kWarp = 32, kMostThreads = 1024, kStackBytes = 1 << 15, kSharedBytes = 48 << 10;
+
+struct Barrier {
+  int size = 0, arrived = 0, generation = 0;
+};
+
+struct Fiber {
+  ucontext_t context;
+  std::unique_ptr<char[]> stack;
+  const Barrier *barrier; // waited for, until it leaves `generation`
+  int generation;
+  bool done;
+  double offered; // to a shuffle
+};
+
+inline Fiber fibers[kMostThreads];
+inline ucontext_t scheduler;
+inline Barrier block_barrier, warp_barriers[kMostThreads / kWarp];
+inline std::map<int, std::shared_ptr<void>> shared_arrays;
+inline std::size_t shared_bytes;
+inline std::function<void()> kernel_call;
+
+// AddressSanitizer must be told which stack is about to run.
+inline void switch_to(ucontext_t &from, ucontext_t &to) {
+#ifdef __SANITIZE_ADDRESS__
+  __sanitizer_start_switch_fiber(nullptr, to.uc_stack.ss_sp, to.uc_stack.ss_size);
+#endif
+  swapcontext(&from, &to);
+#ifdef __SANITIZE_ADDRESS__
+  __sanitizer_finish_switch_fiber(nullptr, nullptr, nullptr);
+#endif
+}
+
+inline void fiber_main() {
+#ifdef __SANITIZE_ADDRESS__
+  __sanitizer_finish_switch_fiber(nullptr, const_cast<const void **>(&scheduler.uc_stack.ss_sp),
+                                  &scheduler.uc_stack.ss_size);
+#endif
+  for (;;) {
+    kernel_call();
+    fibers[threadIdx.x].done = true;
+    switch_to(fibers[threadIdx.x].context, scheduler);
+  }
+}
+
+inline void wait_at(Barrier &barrier) {
+  Fiber &self = fibers[threadIdx.x];
+  self.barrier = &barrier;
+  self.generation = barrier.generation;
+  if (++barrier.arrived == barrier.size) {
+    barrier.arrived = 0;
+    ++barrier.generation;
+  }
+  switch_to(self.context, scheduler);
+}
+
+template <class T> T *shared(int line, int count) {
+  auto &array = shared_arrays[line];
+  if (!array) {
+    array.reset(new T[count], std::default_delete<T[]>());
+    std::fill_n(static_cast<T *>(array.get()), count, std::numeric_limits<T>::quiet_NaN());
+    shared_bytes += count * sizeof(T);
+  }
+  return static_cast<T *>(array.get());
+}
+
+inline std::vector<int> schedule(int count) {
+  static std::mt19937 random(0);
+  const char *setting = std::getenv("SUBEIG_THREAD_ORDER");
+  const std::string order = setting ? setting : "forward";
+  std::vector<int> turns(count);
+  std::iota(turns.begin(), turns.end(), 0);
+  if (order == "reverse")
+    std::reverse(turns.begin(), turns.end());
+  if (order == "shuffled")
+    std::shuffle(turns.begin(), turns.end(), random);
+  return turns;
+}
+
+inline void run_block(int threads) {
+  shared_arrays.clear();
+  shared_bytes = 0;
+  block_barrier = {threads};
+  std::fill(std::begin(warp_barriers), std::end(warp_barriers), Barrier{kWarp});
+  for (int t = 0; t < threads; ++t) {
+    Fiber &fiber = fibers[t];
+    if (!fiber.stack || !fiber.done) { // one that finished is parked, and takes the next kernel
+      fiber.stack.reset(new char[kStackBytes]);
+      getcontext(&fiber.context);
+      fiber.context.uc_stack = {fiber.stack.get(), 0, kStackBytes};
+      makecontext(&fiber.context, fiber_main, 0);
+    }
+    fiber.barrier = nullptr;
+    fiber.done = false;
+  }
+  for (int left = threads; left;) {
+    bool moved = false;
+    for (const int t : schedule(threads)) {
+      Fiber &fiber = fibers[t];
+      if (fiber.done || (fiber.barrier && fiber.barrier->generation == fiber.generation))
+        continue;
+      threadIdx = dim3(t, 0, 0);
+      switch_to(scheduler, fiber.context);
+      left -= fiber.done;
+      moved = true;
+    }
+    if (!moved)
+      throw std::runtime_error("some threads wait at a barrier that others never reach");
+  }
+  if (shared_bytes > kSharedBytes)
+    throw std::runtime_error("too much shared memory");
+}
+
+} // namespace emulator
+
+inline void __syncthreads() { emulator::wait_at(emulator::block_barrier); }
+
+template <class T> T __ldg(const T *p) { return *p; }
+
+template <class T> T __shfl_xor_sync(unsigned, T value, int distance) {
+  auto &barrier = emulator::warp_barriers[threadIdx.x / emulator::kWarp];
+  emulator::fibers[threadIdx.x].offered = value;
+  emulator::wait_at(barrier);
+  const T received = T(emulator::fibers[threadIdx.x ^ distance].offered);
+  emulator::wait_at(barrier);
+  return received;
+}
+
+namespace subeig::cuda {
+
+template <class... Parameters, class... Arguments>
+void launch(void (*kernel)(Parameters...), dim3 grid, int threads, std::uintptr_t,
+            Arguments... arguments) {
+  if (!grid.x || !grid.y || !grid.z || grid.y > 65535 || grid.z > 65535 || threads > emulator::kMostThreads)
+    throw std::runtime_error("invalid launch geometry");
+  gridDim = grid;
+  emulator::kernel_call = [=] { kernel(arguments...); };
+  for (const unsigned b : emulator::schedule(grid.x * grid.y * grid.z)) {
+    blockIdx = dim3(b % grid.x, b / grid.x % grid.y, b / grid.x / grid.y);
+    emulator::run_block(threads);
+  }
+}
+
+} // namespace subeig::cuda

@@ -1,0 +1,140 @@
+"""Random problems with planted spectra, and an audit of an answer against the known truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+import torch_subeig
+
+
+@dataclass
+class Problem:
+    A: object
+    values: np.ndarray
+    vectors: np.ndarray
+    X: np.ndarray | None
+    wanted: np.ndarray
+    options: dict
+    label: str
+
+
+def spectrum(random, n):
+    kind = random.choice(["uniform", "geometric", "clusters", "repeated", "low rank", "outliers"])
+    values = random.uniform(-1, 1, n)
+    if kind == "geometric":
+        values = np.geomspace(10.0 ** -random.uniform(1, 8), 1, n)
+    elif kind == "clusters":
+        values = np.sort(values)
+        for start in [0, n - 6, *random.integers(0, n - 6, 6)]:
+            size = random.integers(2, 7)
+            values[start : start + size] = values[start] + 10.0 ** -random.uniform(5, 14) * np.arange(size)
+    elif kind == "repeated":
+        values = random.choice(random.uniform(-1, 1, random.integers(2, n // 2)), n)
+    elif kind == "low rank":
+        values[random.integers(1, 30) :] = 0
+    elif kind == "outliers":
+        values[:3] *= 10.0 ** random.uniform(1, 5, 3)
+    if random.random() < 0.3:
+        values = values - values.min()
+    return kind, np.sort(values * random.choice([-1, 1])) * 10.0 ** random.choice([0, 0, 3, -12, 40])
+
+
+def rotation(random, n, sparse):
+    if not sparse:
+        return np.linalg.qr(random.standard_normal((n, n)))[0]
+    Q = sp.identity(n, format="csr")
+    for _ in range(2):
+        blocks = [np.linalg.qr(random.standard_normal((2, 2)))[0] for _ in range(n // 2)]
+        Q = sp.block_diag(blocks, format="csr")[random.permutation(n)] @ Q
+    return Q.toarray()
+
+
+def distances(values, options):
+    if "sigma" in options:
+        return abs(values - options["sigma"])
+    table = {"largest": -values, "smallest": values, "LM": -abs(values), "SM": abs(values)}
+    return table[options["which"]]
+
+
+def problem(seed):
+    random = np.random.default_rng(seed)
+    n, k = 2 * int(random.integers(55, 160)), int(random.integers(1, 11))
+    kind, values = spectrum(random, n)
+    form = random.choice(["dense", "sparse", "operator"], p=[0.4, 0.45, 0.15])
+    Q = rotation(random, n, form != "dense")
+    A = (Q * values) @ Q.T
+    A = (A + A.T) / 2
+    if form != "dense":
+        A = sp.csr_matrix(A)
+    if form == "operator":
+        A = sp.linalg.aslinearoperator(A)
+    which = random.choice(["largest", "smallest", "LM", "SM", "sigma", "auto"])
+    options = {"which": str(which)}
+    if which == "sigma":
+        options = {"sigma": float(random.choice(values) + random.choice([0, 1e-3]) * np.ptp(values))}
+    if which == "auto":
+        first = random.choice([0, 1, n - k, n - k - 2, n // 2, -1])
+        wanted = first + np.arange(k) if first >= 0 else random.choice(n, k, replace=False)
+    else:
+        wanted = np.argsort(distances(values, options), kind="stable")[:k]
+    start = "noisy" if which == "auto" else random.choice(["none", "noisy", "missing", "random"])
+    noise = random.choice([0, 1e-7, 1e-4, 1e-2, 1e-1])
+    X = Q[:, wanted] + noise * random.standard_normal((n, k)) / np.sqrt(n)
+    if start == "missing":
+        X[:, random.integers(k)] = Q[:, np.argsort(distances(values, options))[k + random.integers(4)]]
+    X = {"none": None, "random": random.standard_normal((n, k))}.get(start, X)
+    if tol := random.choice([0, 0, 0, 1e-3, 1e-6, 1e-10]):
+        options["tol"] = float(tol)
+    # A problem this small may be diagonalised whole, so most runs name an iteration instead.
+    if form != "operator" and random.random() < 0.6:
+        polynomial = kind != "outliers" and which in ("largest", "smallest", "LM")
+        options["method"] = "chebyshev" if polynomial and random.random() < 0.7 else "preconditioned"
+    if "method" in options and which in ("SM", "sigma") and kind == "uniform" and random.random() < 0.5:
+        options["method"] = "chebyshev"
+    label = f"seed {seed}: {kind} {form} n={n} k={k} {start} {noise} {options}"
+    return Problem(A, values, Q, X, wanted, options, label)
+
+
+def solve(p):
+    if p.X is None:
+        return torch_subeig.eigsh(p.A, len(p.wanted), on_failure="ignore", **p.options)
+    return torch_subeig.refine(p.A, p.X, on_failure="ignore", **p.options)
+
+
+def audit(p, result):
+    """Counts of violated bounds, wrong pairs called converged, and low error estimates."""
+    values, X, info = result.eigenvalues.numpy(), result.eigenvectors.numpy(), result.info
+    norm, tol = max(abs(p.values).max(), 1e-300), p.options.get("tol", 1e-14)
+    forming = 16 * np.finfo(float).eps * norm  # the stored matrix is not quite the planted one
+    apart = abs(values - p.values[:, None])
+    violated = apart.min(0) > info.value_bounds.numpy() + forming
+    residuals = np.linalg.norm(p.A @ X - X * values, axis=0)
+    wrong = residuals > 1.01 * tol * norm + forming / 4
+    wrong |= abs(X.T @ X - np.eye(len(values))).max(0) > 1e-13
+    slack = 2 * np.sqrt(len(values)) * tol * norm + forming
+    if p.options.get("which") == "auto":
+        wrong |= abs(np.sort(values) - np.sort(p.values[p.wanted]))[values.argsort().argsort()] > slack
+    else:
+        found = distances(values, p.options)
+        truth = np.sort(distances(p.values, p.options))[found.argsort().argsort()]
+        wrong |= abs(found - truth) > slack
+    shares, low = (p.vectors.T @ X) ** 2, 0
+    for j, group in enumerate(info.clusters.tolist()):
+        # The cluster's subspace: true vectors whose values its members cannot be told from.
+        mates = info.clusters.numpy() == group
+        reach = 2 * forming + (2 * max(tol, 1e-9) * norm if info.cuts_cluster else 0)
+        inside = (apart[:, mates] <= apart[:, mates].min(0) + reach).any(1)
+        inside[np.argsort(-shares[:, mates].sum(1))[: mates.sum()]] = True
+        error = np.sqrt(shares[~inside, j].sum())
+        blur = forming / 4 / apart[~inside, j].min(initial=np.inf) + 1e-15
+        low += info.vector_errors[j].item() < (error - blur) / 2
+    converged = info.converged.numpy()
+    return {
+        "columns": len(values),
+        "unconverged": int((~converged).sum()),
+        "violated": int(violated.sum()),
+        "wrong": int((wrong & converged).sum()),
+        "low": int(low),
+    }

@@ -1,0 +1,75 @@
+"""The CUDA path as a GPU would take it, and proof that the emulator catches faults."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from torch_subeig import refine
+from torch_subeig._kernels import dispatch
+from torch_subeig._kernels.cuda import CudaKernels
+
+from . import emulator
+from .matrices import close, csr, noisy, randn
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(("method", "order"), [("chebyshev", "shuffled"), ("wy", "reverse")])
+def test_a_whole_refine_runs_forward_and_backward(method, order, monkeypatch):
+    monkeypatch.setenv("SUBEIG_THREAD_ORDER", order)
+    kernels = CudaKernels(emulator.module())
+    monkeypatch.setattr(dispatch, "cpu_choice", lambda: ("emulated", kernels))
+    dense = torch.diag(torch.cat([torch.tensor([30.0, 20.0]), torch.linspace(-1, 1, 138)])).double()
+    dense[5] = dense[:, 5] = randn(140) / 20  # a hub
+    A = csr(dense).requires_grad_()
+    values, V = torch.linalg.eigh(dense.requires_grad_())
+    result = refine(A, noisy(V[:, -2:].detach(), 1e-4), method=method)
+    for w, X in (result, (values[-2:], V[:, -2:])):
+        (w.sum() + (X * randn(140, 2)).sum()).backward()
+    assert result.info.backend == "cuda"
+    close(result.eigenvectors, V[:, -2:].detach())
+    close(A.grad.to_dense(), dense.grad * (dense != 0))
+
+
+def test_sound_kernels_pass_the_check_on_first_use():
+    kernels = CudaKernels(emulator.module())
+    assert dispatch.trusted(kernels, CPU) is kernels
+
+
+@pytest.mark.parametrize("fault", ["wrong", "nan", "launch"])
+def test_faulty_kernels_give_way_to_the_twins(fault):
+    class Faulty(type(dispatch.TWINS)):
+        def sparse_gradient(self, *arguments):
+            if fault == "launch":
+                raise RuntimeError("CUDA launch failed: no kernel image")
+            return super().sparse_gradient(*arguments) * (1.001 if fault == "wrong" else torch.nan)
+
+    with pytest.warns(RuntimeWarning, match="sparse_gradient|no kernel image"):
+        assert dispatch.trusted(Faulty(), CPU) is dispatch.TWINS
+
+
+@pytest.mark.parametrize(
+    ("file", "sound", "broken", "test"),
+    [
+        ("products.cuh", "__syncthreads(); // the tiles are free", "", "test_gram_and_rotate"),
+        ("products.cuh", "i < bottom && j < A.cols", "i < bottom", "test_apply_h"),
+    ],
+    ids=["barrier", "bounds check"],
+)
+def test_the_parity_suite_catches_a_removed(file, sound, broken, test, tmp_path):
+    sources = shutil.copytree(emulator.SOURCES, tmp_path / "csrc")
+    text = (sources / "cuda" / file).read_text()
+    assert sound in text
+    (sources / "cuda" / file).write_text(text.replace(sound, broken, 1))
+    command = [sys.executable, "-m", "pytest", "-xq", "-k", f"emulated and {test}"]
+    run = subprocess.run(
+        [*command, emulator.HERE.parent / "test_kernel_parity.py"],
+        env={**os.environ, "SUBEIG_EMULATOR": str(emulator.build(sources))},
+        capture_output=True,
+        text=True,
+    )
+    assert "1 failed" in run.stdout or "AddressSanitizer" in run.stderr or run.returncode < 0

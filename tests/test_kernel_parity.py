@@ -1,0 +1,252 @@
+"""Every kernel of every back end against its twin, and the twins against plain formulas.
+
+Blocks have odd sizes and sit inside a frame of NaN, so a stray read or write shows.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+
+from torch_subeig import _cpu
+from torch_subeig._kernels.cpu import CpuKernels
+from torch_subeig._kernels.csr import Csr, Pattern
+from torch_subeig._kernels.cuda import CudaKernels
+from torch_subeig._kernels.dispatch import TWINS, cuda_choice
+
+from . import emulator
+from .matrices import DOUBLE, orthogonal, randn
+
+HOSTS = ["avx512", "avx2", "portable", "twins"]
+GPUS = ["emulated-forward", "emulated-reverse", "emulated-shuffled", "cuda"]
+SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (150, 131)]
+
+
+class Rig:
+    def __init__(self, kernels, device="cpu"):
+        self.kernels, self.device, self._frames = kernels, device, []
+
+    def framed(self, values):
+        frame = torch.full((len(values) + 2, values.shape[1] + 5), torch.nan, dtype=values.dtype, device=self.device)
+        self._frames.append(frame)
+        return frame[1:-1, 2:-3].copy_(values)
+
+    def block(self, n, k, dtype):
+        return self.framed(randn(n, k, seed=len(self._frames), dtype=dtype))
+
+    def matrix(self, n, dtype):
+        """Empty rows, explicit zeros, and hubs at both ends."""
+        random = np.random.default_rng(n)
+        mask = random.random((n, n)) < 4 / n
+        mask[1::7], mask[0], mask[-1, ::2] = False, True, True
+        return self.stored(sp.csr_matrix(mask * random.standard_normal((n, n))), dtype, zeros=True)
+
+    def stored(self, A, dtype, zeros=False):
+        if zeros:
+            A.data[1::5] = 0
+        offsets, columns, values = (torch.from_numpy(a).to(self.device) for a in (A.indptr, A.indices, A.data))
+        matrix = Csr(Pattern(offsets.long(), columns.int(), A.shape[1]), values.to(dtype))
+        return matrix, torch.from_numpy(A.toarray()).to(self.device, dtype).double()
+
+    def check(self, actual, expected, dtype=DOUBLE):
+        assert actual.shape == expected.shape
+        allowed = 200 * torch.finfo(dtype).eps * max(expected.abs().max(), 1)
+        assert (actual - expected).abs().max() <= allowed
+        for frame in self._frames:
+            assert frame.isnan().sum() == frame.numel() - frame[1:-1, 2:-3].numel()
+
+
+def make_rig(name, monkeypatch):
+    if name == "twins":
+        return Rig(TWINS)
+    if name == "cuda":
+        if not torch.cuda.is_available():
+            pytest.skip("needs a GPU")
+        kernels = cuda_choice(torch.device("cuda", 0))
+        assert kernels.name == "cuda"
+        return Rig(kernels, "cuda")
+    if name.startswith("emulated"):
+        monkeypatch.setenv("SUBEIG_THREAD_ORDER", name.split("-")[1])
+        return Rig(CudaKernels(emulator.module()))
+    if name not in _cpu.instruction_sets():
+        pytest.skip(f"this processor lacks {name}")
+    return Rig(CpuKernels(_cpu, name))
+
+
+@pytest.fixture(params=HOSTS + GPUS)
+def rig(request, monkeypatch):
+    return make_rig(request.param, monkeypatch)
+
+
+@pytest.fixture(params=HOSTS)
+def host(request, monkeypatch):
+    """For kernels that only the CPU has."""
+    return make_rig(request.param, monkeypatch)
+
+
+shapes = pytest.mark.parametrize(("n", "k"), SHAPES)
+dtypes = pytest.mark.parametrize("dtype", [torch.float32, DOUBLE], ids=["float32", "float64"])
+
+
+@shapes
+@dtypes
+def test_gram_and_rotate(rig, n, k, dtype):
+    X, Y, S = rig.block(n, k, dtype), rig.block(n, k // 2 + 1, dtype), rig.block(k, k, dtype)
+    rig.check(rig.kernels.gram(X, Y), X.double().T @ Y.double(), dtype)
+    G = rig.kernels.gram(X, X, symmetric=True)
+    rig.check(G, X.double().T @ X.double(), dtype)
+    assert torch.equal(G, G.T)
+    rig.check(rig.kernels.rotate(X, S[:, : k // 3 + 1]), X @ S[:, : k // 3 + 1], dtype)
+    expected = X @ S
+    rig.check(rig.kernels.rotate(X, S, out=X), expected, dtype)
+
+
+@shapes
+@dtypes
+def test_apply_h(rig, n, k, dtype):
+    Y, T, B = rig.block(n, k, dtype), rig.block(k, k, dtype), rig.block(n, k // 2 + 2, dtype)
+    rig.check(rig.kernels.apply_h(Y, T, B), B - Y @ (T @ (Y.T @ B)), dtype)
+    expected = TWINS.apply_h(Y, T, B, True)
+    rig.check(rig.kernels.apply_h(Y, T, B, True, out=B), expected, dtype)
+    rig.check(B, expected, dtype)
+
+
+@shapes
+@dtypes
+def test_modified_lu(rig, n, k, dtype):
+    Q = rig.framed(orthogonal(n, k).to(dtype))
+    Y, U, T, signs = results = rig.kernels.modified_lu(Q)
+    for ours, theirs in zip(results, TWINS.modified_lu(Q), strict=True):
+        rig.check(ours, theirs, dtype)
+    identity = torch.eye(n, k, dtype=dtype, device=rig.device)
+    rig.check(Y @ U, Q - identity * signs, dtype)
+    rig.check(identity - Y @ T @ Y[:k].T, Q * signs, dtype)
+
+
+@shapes
+@dtypes
+def test_residual(rig, n, k, dtype):
+    X, W, shifts = rig.block(n, k, dtype), rig.block(n, k, dtype), rig.block(1, k, dtype)[0]
+    X[:, 0] = 0
+    R = W - X * shifts
+    expected = torch.stack([(X * X).sum(0), (X * R).sum(0), (R * R).sum(0)])
+    rig.check(rig.kernels.residual(X, W, shifts), expected, dtype)
+
+
+@shapes
+@dtypes
+def test_chebyshev_steps(rig, n, k, dtype):
+    A, dense = rig.matrix(n, dtype)
+    R, Z, previous = (rig.block(n, k, dtype) for _ in range(3))
+    weights = rig.block(6, k, dtype)
+    weights[:, -1] = 0  # a stopped column
+    z, before = Z.double().clone(), previous.double().clone()
+    for a, b in weights.double().split(2):
+        z, before = a * (dense @ z - 0.25 * z + R) - b * before, z
+    results = rig.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
+    rig.check(results[0], z, dtype)
+    rig.check(results[1], before, dtype)
+
+
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (140, 3), (70, 16), (45, 43)])
+@dtypes
+def test_sparse_gradient(rig, n, k, dtype):
+    pattern = rig.matrix(n, dtype)[0].pattern
+    U, V = rig.block(n, k, dtype), rig.block(n, k, dtype)
+    expected = ((U @ V.T + V @ U.T) / 2)[pattern.rows(), pattern.columns]
+    rig.check(rig.kernels.sparse_gradient(pattern, U, V), expected, dtype)
+
+
+@shapes
+@dtypes
+def test_csr_matmul(host, n, k, dtype):
+    A, dense = host.matrix(n, dtype)
+    for B in (host.block(n, k, dtype), host.block(n, k, DOUBLE), randn(n, 1, dtype=dtype)):
+        host.check(host.kernels.csr_matmul(A, B), dense @ B.double(), B.dtype)
+
+
+@shapes
+def test_ritz_passes(host, n, k):
+    X, anchor, S = host.block(n, k, DOUBLE), host.block(n, 2, DOUBLE), host.block(k, k, DOUBLE)
+    W, shifts = host.framed(X * randn(n, 1)), randn(k)
+    host.check(host.kernels.ritz_grams(X, W, anchor), torch.cat([X, W, anchor], 1).T @ X)
+    expected = X @ S, W @ S
+    host.check(host.kernels.ritz_rotate(X, W, S, shifts), TWINS.residual(*expected, shifts))
+    host.check(torch.cat([X, W]), torch.cat(expected))
+
+
+@shapes
+@dtypes
+def test_column_passes(host, n, k, dtype):
+    X, W, shifts, scales = host.block(n, k, DOUBLE), host.block(n, k, DOUBLE), randn(k), randn(k, seed=1)
+    host.check(host.kernels.scaled_residual(X, W, shifts, scales, dtype), (W - X * shifts) * scales, dtype)
+    first, Z = k // 3, host.block(n, (k + 1) // 2, dtype)
+    step = torch.zeros(n, k, dtype=DOUBLE)
+    step[:, first : first + Z.shape[1]] = Z * scales[: Z.shape[1]]
+    out, squares = host.kernels.add_correction(X, Z, scales[: Z.shape[1]], first)
+    host.check(out, X + step)
+    host.check(squares, step.square().sum(0)[first : first + Z.shape[1]])
+    product, R, Z, previous = (host.block(n, k, dtype) for _ in range(4))
+    weights = host.block(2, k, dtype)
+    expected = weights[0] * (product - 0.5 * Z + R) - weights[1] * previous
+    host.kernels.chebyshev_update(product, R, Z, previous, weights, 0.5)
+    host.check(previous, expected, dtype)
+
+
+def test_random_blocks_are_uniform_and_the_same_everywhere(host):
+    X = host.kernels.random_block(2**32 - 1, 0, host.block(20_000, 19, DOUBLE))
+    assert torch.equal(X[700:], TWINS.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE)))
+    moments = torch.cat([X, X.roll(1, 0)], 1)
+    assert (3 * moments.T @ moments / len(X) - torch.eye(38)).abs().max() < 0.04
+
+
+def test_long_sums_keep_their_digits(host):
+    X = torch.full((400_000, 3), 0.1, dtype=DOUBLE)
+    exact = float(400_000 * Fraction(0.1) ** 2)
+    assert abs(host.kernels.gram(X, X)[0, 0] / exact - 1) < 2e-14  # a running sum loses 1e-11
+    assert abs(host.kernels.residual(X, X, X[0])[0, 0] / exact - 1) < 2e-14
+
+
+@shapes
+@pytest.mark.parametrize("lower", [True, False])
+def test_triangular_solve(host, n, k, lower):
+    T = np.tril(host.matrix(n, DOUBLE)[1].numpy(), -1) / 40 + np.diag(np.linspace(1, 2, n))
+    A, dense = host.stored(sp.csr_matrix(T if lower else T.T), DOUBLE)
+    B, source, target = host.block(n, k, DOUBLE), randn(n).argsort(), randn(n, seed=1).argsort()
+    X = host.kernels.triangular_solve(A, 1 / dense.diagonal(), lower, B, source, target)
+    host.check(dense @ X[target], B[source])
+    expected = B.clone()
+    host.check(dense @ host.kernels.triangular_solve(A, 1 / dense.diagonal(), lower, B), expected)
+
+
+@dtypes
+@pytest.mark.parametrize("sparse", [True, False])
+def test_extended_residual_is_exact_to_thirty_digits(host, sparse, dtype):
+    A, dense = host.matrix(23, dtype)
+    X, B, shifts = host.block(23, 11, DOUBLE), host.block(23, 11, DOUBLE), randn(11)
+    high, low = host.kernels.extended_residual(A if sparse else dense.to(dtype), X, B, shifts)
+    exact = np.vectorize(Fraction, otypes=[object])
+    expected = exact(dense.numpy()) @ exact(X.numpy()) - exact(B.numpy()) * exact(shifts.numpy())
+    assert abs(exact(high.numpy()) + exact(low.numpy()) - expected).max() < 1e-29
+
+
+@dtypes
+@pytest.mark.parametrize("n", [1, 97, 2500])
+def test_survey_and_asymmetry(host, n, dtype):
+    A, dense = host.matrix(n, dtype)
+    offsets, columns = A.pattern.offsets, A.pattern.columns.long()
+    found, narrowed = host.kernels.survey(offsets, columns, A.values, n)
+    radius = dense.abs().sum(1) - dense.diagonal().abs()
+    bounds = (dense.diagonal() - radius).min(), (dense.diagonal() + radius).max()
+    assert found == pytest.approx((-1, True, True, dense.abs().max().item(), *map(float, bounds)))
+    assert torch.equal(narrowed, A.pattern.columns)
+    means = torch.zeros(len(columns), dtype=DOUBLE)
+    assert host.kernels.csr_asymmetry(A, means) == (dense - dense.T).abs().max()
+    stored = torch.zeros(n, n, dtype=torch.bool).index_put_((A.pattern.rows(), columns), torch.tensor(True))
+    host.check(means, ((dense + dense.T) / 2 * stored.T)[A.pattern.rows(), columns])
+    assert not host.kernels.survey(offsets, columns, A.values / 0, n)[0].finite
+    assert host.kernels.survey(offsets, columns * 0, A.values, n)[0].canonical == (n == 1)
+    columns[-1] = 2**32  # in range, once narrowed
+    assert host.kernels.survey(offsets, columns, A.values, n)[0].bad_entry == len(columns) - 1

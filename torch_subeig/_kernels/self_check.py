@@ -1,0 +1,46 @@
+"""A quick comparison of kernels with their twins, run on the first use of a GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .csr import Csr, Pattern, row_offsets
+from .twins import Twins
+
+_ROWS = 531  # odd, and enough for two segments
+_WIDTHS = (5, 16, 35)  # one for each launch geometry
+
+
+def first_disagreement(kernels: Twins, twins: Twins, device: torch.device) -> str | None:
+    for dtype in (torch.float32, torch.float64):
+        for width in _WIDTHS:
+            runs = (_results(each, twins, width, dtype, device) for each in (kernels, twins))
+            for (name, ours), (_, theirs) in zip(*runs, strict=True):
+                allowed = 1e3 * torch.finfo(dtype).eps * theirs.abs().max()
+                if not (ours - theirs).abs().max() <= allowed:
+                    return f"{name} differs from its twin for {width} columns of {dtype}"
+    return None
+
+
+def _results(
+    kernels: Twins, twins: Twins, width: int, dtype: torch.dtype, device: torch.device
+) -> Iterator[tuple[str, Tensor]]:
+    def random(rows: int, columns: int, seed: int) -> Tensor:
+        return twins.random_block(seed, 0, twins.empty(rows, columns, dtype, device))
+
+    X, Y, S = random(_ROWS, width, 1), random(_ROWS, width, 2), random(width, width, 3)
+    yield "gram", kernels.gram(X, Y)
+    yield "rotate", kernels.rotate(X, S)
+    yield "apply_h", kernels.apply_h(X, S, Y, True)
+    yield "modified_lu", torch.cat([part.flatten() for part in kernels.modified_lu(X / width)])
+    yield "residual", kernels.residual(X, Y, S[0])
+    # An arrow: the first row is a hub.
+    index = torch.arange(_ROWS, device=device)
+    rows, columns = torch.cat([index * 0, index[1:]]), torch.cat([index, index[1:]])
+    pattern = Pattern(row_offsets(rows, _ROWS), columns.int(), _ROWS)
+    A = Csr(pattern, random(1, len(rows), 4)[0])
+    yield "sparse_gradient", kernels.sparse_gradient(pattern, X, Y)
+    yield "chebyshev_steps", kernels.chebyshev_steps(A, X, Y, X.clone(), S[:4], 0.5)[0]
