@@ -6,7 +6,12 @@ import torch
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
-    "seeded", derandomize=True, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck), database=None
+    "seeded",
+    derandomize=True,
+    max_examples=60,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+    database=None,
 )
 settings.load_profile("seeded")
 

@@ -29,7 +29,9 @@ def spectrum(random, n):
         values = np.sort(values)
         for start in [0, n - 6, *random.integers(0, n - 6, 6)]:
             size = random.integers(2, 7)
-            values[start : start + size] = values[start] + 10.0 ** -random.uniform(5, 14) * np.arange(size)
+            values[start : start + size] = values[start] + 10.0 ** -random.uniform(
+                5, 14
+            ) * np.arange(size)
     elif kind == "repeated":
         values = random.choice(random.uniform(-1, 1, random.integers(2, n // 2)), n)
     elif kind == "low rank":
@@ -38,7 +40,9 @@ def spectrum(random, n):
         values[:3] *= 10.0 ** random.uniform(1, 5, 3)
     if random.random() < 0.3:
         values = values - values.min()
-    return kind, np.sort(values * random.choice([-1, 1])) * 10.0 ** random.choice([0, 0, 3, -12, 40])
+    return kind, np.sort(values * random.choice([-1, 1])) * 10.0 ** random.choice(
+        [0, 0, 3, -12, 40]
+    )
 
 
 def rotation(random, n, sparse):
@@ -73,7 +77,9 @@ def problem(seed):
     which = random.choice(["largest", "smallest", "LM", "SM", "sigma", "auto"])
     options = {"which": str(which)}
     if which == "sigma":
-        options = {"sigma": float(random.choice(values) + random.choice([0, 1e-3]) * np.ptp(values))}
+        options = {
+            "sigma": float(random.choice(values) + random.choice([0, 1e-3]) * np.ptp(values))
+        }
     if which == "auto":
         first = random.choice([0, 1, n - k, n - k - 2, n // 2, -1])
         wanted = first + np.arange(k) if first >= 0 else random.choice(n, k, replace=False)
@@ -83,15 +89,24 @@ def problem(seed):
     noise = random.choice([0, 1e-7, 1e-4, 1e-2, 1e-1])
     X = Q[:, wanted] + noise * random.standard_normal((n, k)) / np.sqrt(n)
     if start == "missing":
-        X[:, random.integers(k)] = Q[:, np.argsort(distances(values, options))[k + random.integers(4)]]
+        X[:, random.integers(k)] = Q[
+            :, np.argsort(distances(values, options))[k + random.integers(4)]
+        ]
     X = {"none": None, "random": random.standard_normal((n, k))}.get(start, X)
     if tol := random.choice([0, 0, 0, 1e-3, 1e-6, 1e-10]):
         options["tol"] = float(tol)
     # A problem this small may be diagonalised whole, so most runs name an iteration instead.
     if form != "operator" and random.random() < 0.6:
         polynomial = kind != "outliers" and which in ("largest", "smallest", "LM")
-        options["method"] = "chebyshev" if polynomial and random.random() < 0.7 else "preconditioned"
-    if "method" in options and which in ("SM", "sigma") and kind == "uniform" and random.random() < 0.5:
+        options["method"] = (
+            "chebyshev" if polynomial and random.random() < 0.7 else "preconditioned"
+        )
+    if (
+        "method" in options
+        and which in ("SM", "sigma")
+        and kind == "uniform"
+        and random.random() < 0.5
+    ):
         options["method"] = "chebyshev"
     label = f"seed {seed}: {kind} {form} n={n} k={k} {start} {noise} {options}"
     return Problem(A, values, Q, X, wanted, options, label)
@@ -115,7 +130,9 @@ def audit(p, result):
     wrong |= abs(X.T @ X - np.eye(len(values))).max(0) > 1e-13
     slack = 2 * np.sqrt(len(values)) * tol * norm + forming
     if p.options.get("which") == "auto":
-        wrong |= abs(np.sort(values) - np.sort(p.values[p.wanted]))[values.argsort().argsort()] > slack
+        wrong |= (
+            abs(np.sort(values) - np.sort(p.values[p.wanted]))[values.argsort().argsort()] > slack
+        )
     else:
         found = distances(values, p.options)
         truth = np.sort(distances(p.values, p.options))[found.argsort().argsort()]

@@ -71,7 +71,9 @@ def test_first_and_second_derivatives_match_finite_differences(kind, which, devi
 
     forward = kind in ("dense", "operator")  # torch has no tangents of sparse tensors
     assert gradcheck(function, point(device), check_forward_ad=forward)
-    assert gradgradcheck(function, point(device), check_fwd_over_rev=kind == "dense", fast_mode=True)
+    assert gradgradcheck(
+        function, point(device), check_fwd_over_rev=kind == "dense", fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("kind", ["dense", "csr", "diagonal", "operator"])
@@ -200,7 +202,7 @@ def test_a_sparse_leaf_gets_a_sparse_gradient_on_its_pattern(layout):
     A = dense.detach().to_sparse(layout=layout).requires_grad_()
     for matrix in (A, dense):
         summary(eigsh(matrix, 2)).sum().backward()
-    assert A.grad.layout == layout
+    assert A.grad.layout == (torch.sparse_coo if layout == torch.sparse_csc else layout)
     close(A.grad.to_dense(), dense.grad * BAND)
 
 
@@ -234,7 +236,7 @@ def test_a_cluster_larger_than_the_block_leaves_the_gradient_finite():
     A = csr(sp.diags(np.r_[np.zeros(100), np.linspace(1, 2, 900)] + 1)).requires_grad_()
     X = eigsh(A, 2, which="smallest").eigenvectors
     with pytest.warns(GradientWarning, match="cuts a cluster"):
-        (X * randn(1000, 2)).sum().backward()
+        (randn(1000) @ X).square().sum().backward()
     assert A.grad.values().abs().max() < 1e6
 
 
@@ -254,7 +256,9 @@ def test_the_filter_has_exact_derivatives_at_a_triple_eigenvalue():
         A = base + torch.einsum("i,ijk->jk", p, directions)
         return spectral_filter(A, Q[:, :4], lambda v: (scale * v).sin(), signal, method=ITERATIVE)
 
-    inputs = [x.requires_grad_() for x in (torch.zeros(3).double(), torch.tensor(0.7).double(), randn(N))]
+    inputs = [
+        x.requires_grad_() for x in (torch.zeros(3).double(), torch.tensor(0.7).double(), randn(N))
+    ]
     assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True)
     assert gradgradcheck(function, inputs, fast_mode=True, eps=1e-5)
 

@@ -29,7 +29,12 @@ class Rig:
         self.kernels, self.device, self._frames = kernels, device, []
 
     def framed(self, values):
-        frame = torch.full((len(values) + 2, values.shape[1] + 5), torch.nan, dtype=values.dtype, device=self.device)
+        frame = torch.full(
+            (len(values) + 2, values.shape[1] + 5),
+            torch.nan,
+            dtype=values.dtype,
+            device=self.device,
+        )
         self._frames.append(frame)
         return frame[1:-1, 2:-3].copy_(values)
 
@@ -46,7 +51,9 @@ class Rig:
     def stored(self, A, dtype, zeros=False):
         if zeros:
             A.data[1::5] = 0
-        offsets, columns, values = (torch.from_numpy(a).to(self.device) for a in (A.indptr, A.indices, A.data))
+        offsets, columns, values = (
+            torch.from_numpy(a).to(self.device) for a in (A.indptr, A.indices, A.data)
+        )
         matrix = Csr(Pattern(offsets.long(), columns.int(), A.shape[1]), values.to(dtype))
         return matrix, torch.from_numpy(A.toarray()).to(self.device, dtype).double()
 
@@ -180,8 +187,15 @@ def test_ritz_passes(host, n, k):
 @shapes
 @dtypes
 def test_column_passes(host, n, k, dtype):
-    X, W, shifts, scales = host.block(n, k, DOUBLE), host.block(n, k, DOUBLE), randn(k), randn(k, seed=1)
-    host.check(host.kernels.scaled_residual(X, W, shifts, scales, dtype), (W - X * shifts) * scales, dtype)
+    X, W, shifts, scales = (
+        host.block(n, k, DOUBLE),
+        host.block(n, k, DOUBLE),
+        randn(k),
+        randn(k, seed=1),
+    )
+    host.check(
+        host.kernels.scaled_residual(X, W, shifts, scales, dtype), (W - X * shifts) * scales, dtype
+    )
     first, Z = k // 3, host.block(n, (k + 1) // 2, dtype)
     step = torch.zeros(n, k, dtype=DOUBLE)
     step[:, first : first + Z.shape[1]] = Z * scales[: Z.shape[1]]
@@ -197,7 +211,9 @@ def test_column_passes(host, n, k, dtype):
 
 def test_random_blocks_are_uniform_and_the_same_everywhere(host):
     X = host.kernels.random_block(2**32 - 1, 0, host.block(20_000, 19, DOUBLE))
-    assert torch.equal(X[700:], TWINS.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE)))
+    assert torch.equal(
+        X[700:], TWINS.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE))
+    )
     moments = torch.cat([X, X.roll(1, 0)], 1)
     assert (3 * moments.T @ moments / len(X) - torch.eye(38)).abs().max() < 0.04
 
@@ -244,7 +260,9 @@ def test_survey_and_asymmetry(host, n, dtype):
     assert torch.equal(narrowed, A.pattern.columns)
     means = torch.zeros(len(columns), dtype=DOUBLE)
     assert host.kernels.csr_asymmetry(A, means) == (dense - dense.T).abs().max()
-    stored = torch.zeros(n, n, dtype=torch.bool).index_put_((A.pattern.rows(), columns), torch.tensor(True))
+    stored = torch.zeros(n, n, dtype=torch.bool).index_put_(
+        (A.pattern.rows(), columns), torch.tensor(True)
+    )
     host.check(means, ((dense + dense.T) / 2 * stored.T)[A.pattern.rows(), columns])
     assert not host.kernels.survey(offsets, columns, A.values / 0, n)[0].finite
     assert host.kernels.survey(offsets, columns * 0, A.values, n)[0].canonical == (n == 1)

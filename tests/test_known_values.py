@@ -107,7 +107,9 @@ def test_an_impossible_tolerance_ends_soon_and_honestly(form, method, device):
     result = eigsh(A, 4, which="largest", tol=1e-20, method=method, on_failure="ignore")
     close(result.eigenvalues, [-4, -3, -2, -1])
     assert result.info.iterations < 20
-    assert result.info.status == ("converged" if result.info.residuals.max() <= 1e-20 else "stagnated")
+    assert result.info.status == (
+        "converged" if result.info.residuals.max() <= 1e-20 else "stagnated"
+    )
 
 
 @forms

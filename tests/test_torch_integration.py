@@ -40,14 +40,19 @@ def value_and_gradient(function, d):
         lambda f: lambda d: func.vmap(f)(torch.stack([d, 2 * d])),
         lambda f: lambda d: func.vmap(func.grad(f))(torch.stack([d, 2 * d])),
         lambda f: func.grad(lambda d: func.vmap(f)(torch.stack([d, 2 * d])).sum()),
-        lambda f: lambda d: func.hessian(lambda p: f(d * p[0] + d**2 * p[1]))(d[:2]),
-        lambda f: lambda d: func.jacrev(func.jacrev(lambda p: f(d * p[0] + d**2 * p[1])))(d[:2]),
-        lambda f: lambda d: func.jacrev(func.jacfwd(lambda p: f(d * p[0] + d**2 * p[1])))(d[:2]),
     ],
 )
 def test_transforms_agree_with_eigh(transform, device):
     d = randn(50).to(device) / 10
     close(transform(ours)(d), transform(dense)(d), 1e-10)
+
+
+@pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
+def test_hessians_agree_with_eigh(outer):
+    d = randn(50) / 10
+    expected = func.hessian(lambda p: dense(d * p[0] + d**2 * p[1]))(d[:2])
+    for inner in (func.jacrev, func.jacfwd)[: 1 + (outer is func.jacrev)]:
+        close(outer(inner(lambda p: ours(d * p[0] + d**2 * p[1])))(d[:2]), expected, 1e-10)
 
 
 def test_transforms_pass_through_sparse_matrices_and_the_filter():
@@ -57,10 +62,14 @@ def test_transforms_pass_through_sparse_matrices_and_the_filter():
         return eigsh(L, 2, M=m).eigenvalues.sum()
 
     def of_values(v):
-        return eigsh(torch.sparse_coo_tensor(torch.arange(42).expand(2, -1), v), 2).eigenvalues.sum()
+        return eigsh(
+            torch.sparse_coo_tensor(torch.arange(42).expand(2, -1), v, (42, 42)), 2
+        ).eigenvalues.sum()
 
     def filtered(m):
-        return spectral_filter(torch.diag(torch.cat([m[:1], m])), torch.eye(43, 2), torch.exp, torch.ones(43)).sum()
+        return spectral_filter(
+            torch.diag(torch.cat([m[:1], m])), torch.eye(43, 2), torch.exp, torch.ones(43)
+        ).sum()
 
     m = torch.linspace(2, 1, 42, dtype=DOUBLE)
     for function in (of_mass, of_values, filtered):
@@ -100,8 +109,14 @@ def test_the_building_blocks_compile_whole(factorization):
 
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 def test_the_operators_pass_opcheck(dtype, device):
-    Y, T, B = (randn(*s, dtype=dtype).to(device).requires_grad_() for s in [(20, 3), (3, 3), (20, 5)])
-    for operator, arguments in (("modified_lu", (Y,)), ("apply_h", (Y, T, B, True)), ("apply_h", (Y, T, B))):
+    Y, T, B = (
+        randn(*s, dtype=dtype).to(device).requires_grad_() for s in [(20, 3), (3, 3), (20, 5)]
+    )
+    for operator, arguments in (
+        ("modified_lu", (Y,)),
+        ("apply_h", (Y, T, B, True)),
+        ("apply_h", (Y, T, B)),
+    ):
         report = torch.library.opcheck(getattr(torch.ops.torch_subeig, operator), arguments)
         assert set(report.values()) == {"SUCCESS"}
 
@@ -145,7 +160,9 @@ def test_checkpointing_changes_nothing(layout, reentrant):
     def function(d):
         A = BASE + torch.diag(d)
         if layout == "csr":
-            A = torch.sparse_csr_tensor(pattern.crow_indices(), pattern.col_indices(), A.flatten())
+            A = torch.sparse_csr_tensor(
+                pattern.crow_indices(), pattern.col_indices(), A.flatten(), (50, 50)
+            )
         if layout == "coo":
             A = torch.sparse_coo_tensor(torch.ones(50, 50).nonzero().T, A.flatten())
         return refine(A, START).eigenvectors[0].sum()

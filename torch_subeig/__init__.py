@@ -1,5 +1,8 @@
 """A few eigenpairs of a real symmetric matrix: fast, at full accuracy, and differentiable."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from ._api import eigsh, refine
 from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
@@ -31,3 +34,10 @@ __all__ = [
     "refine",
     "spectral_filter",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The submodules load on first use, so that importing the package stays cheap."""
+    if name in ("distributed", "graph", "nn", "pyg"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -48,7 +48,7 @@ template <int Lanes, class T> __device__ T sum_down_columns(T value, T *shared) 
 static __global__ void __launch_bounds__(kThreads)
     sum_segments(Matrix<double> partial, Index order, double *total) {
   constexpr int lanes = 8;
-  SUBEIG_SHARED(double, shared, kWarps * lanes);
+  SUBEIG_SHARED(double, shared, kWarps *lanes);
   const Index j = Index(blockIdx.x) * lanes + threadIdx.x % lanes;
   const Index source = order && j / order > j % order ? j % order * order + j / order : j;
   double sum = 0;

@@ -11,7 +11,8 @@ void gram(Block X, Block Y, bool symmetric, Block partial, Block out, Stream str
     with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
       constexpr int tile = decltype(lanes)::value;
       const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
-      launch(gram_segments<tile, F>, grid, kThreads, stream, X.as<F>(), Y.as<F>(), partial.as<double>());
+      launch(gram_segments<tile, F>, grid, kThreads, stream, X.as<F>(), Y.as<F>(),
+             partial.as<double>());
     });
   });
   finish_sums(partial, symmetric ? X.cols : 0, out, stream);
@@ -66,11 +67,19 @@ void chebyshev_steps(Pattern A, Block values, Block hubs, Block R, Block Z, Bloc
     using F = decltype(zero);
     with_lanes(R.cols, [&](auto width) {
       constexpr int lanes = decltype(width)::value;
-      const dim3 grid = grid_of(hubs.cols + ceil_div(A.rows, kThreads / lanes), ceil_div(R.cols, lanes));
+      const dim3 grid =
+          grid_of(hubs.cols + ceil_div(A.rows, kThreads / lanes), ceil_div(R.cols, lanes));
       for (Index s = 0; 2 * s < weights.rows; ++s) {
-        const Step<F> step{A, values.elements<F>(), weights.as<F>().row(2 * s), weights.as<F>().row(2 * s + 1),
-                           R.as<F>(), (s % 2 ? previous : Z).as<F>(), (s % 2 ? Z : previous).as<F>(), F(center)};
-        launch(chebyshev_step<lanes, F>, grid, kThreads, stream, step, hubs.elements<const Index>(), hubs.cols);
+        const Step<F> step{A,
+                           values.elements<F>(),
+                           weights.as<F>().row(2 * s),
+                           weights.as<F>().row(2 * s + 1),
+                           R.as<F>(),
+                           (s % 2 ? previous : Z).as<F>(),
+                           (s % 2 ? Z : previous).as<F>(),
+                           F(center)};
+        launch(chebyshev_step<lanes, F>, grid, kThreads, stream, step, hubs.elements<const Index>(),
+               hubs.cols);
       }
     });
   });

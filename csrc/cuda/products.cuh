@@ -1,4 +1,5 @@
-// Tall-skinny products through shared-memory tiles. Tensor cores are not used, so TF32 cannot enter.
+// Tall-skinny products through shared-memory tiles. Tensor cores are not used, so TF32 cannot
+// enter.
 #pragma once
 
 #include "common.cuh"
@@ -21,9 +22,11 @@ __global__ void __launch_bounds__(kThreads)
     gram_segments(Matrix<T> X, Matrix<T> Y, Matrix<double> partial) {
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);
-  static_assert(2 * rows * Tile == slices * Tile * Tile, "the slices' sums reuse the tiles' memory");
+  static_assert(2 * rows * Tile == slices * Tile * Tile,
+                "the slices' sums reuse the tiles' memory");
   T *x = shared, *y = shared + rows * Tile;
-  const int slice = threadIdx.x / (side * side), p = threadIdx.x / side % side, q = threadIdx.x % side;
+  const int slice = threadIdx.x / (side * side), p = threadIdx.x / side % side,
+            q = threadIdx.x % side;
   const Index left_x = Index(blockIdx.y) * Tile, left_y = Index(blockIdx.z) * Tile;
   const Index last = X.rows * (blockIdx.x + 1) / gridDim.x;
   T sum[4][4] = {};

@@ -15,7 +15,9 @@ HERE = Path(__file__).parent
 SOURCES = HERE.parents[1] / "csrc"
 CACHE = HERE.parents[1] / "build" / "emulator"
 # Under .ci/sanitize the interpreter has AddressSanitizer preloaded.
-SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] * ("asan" in os.environ.get("LD_PRELOAD", ""))
+SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] * (
+    "asan" in os.environ.get("LD_PRELOAD", "")
+)
 
 
 def _compiled(suffix, arguments, inputs):
@@ -26,7 +28,9 @@ def _compiled(suffix, arguments, inputs):
         CACHE.mkdir(parents=True, exist_ok=True)
         draft = output.with_suffix(f".{os.getpid()}")
         plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        subprocess.run(["g++", "-std=c++17", "-fPIC", *arguments, "-o", draft], check=True, env=plain)
+        subprocess.run(
+            ["g++", "-std=c++17", "-fPIC", *arguments, "-o", draft], check=True, env=plain
+        )
         draft.rename(output)
     return output
 
@@ -39,7 +43,16 @@ def build(sources=SOURCES):
     includes = ["-I", pybind11.get_include(), "-I", sysconfig.get_paths()["include"]]
     headers = [sources / "views.h", sources / "casters.h", sources / "cuda" / "kernels.h"]
     bound = _compiled(".o", ["-c", "-fvisibility=hidden", *includes, binding], [binding, *headers])
-    kernels = ["-O1", "-fvisibility=hidden", *SANITIZE, "-include", HERE / "runtime.h", "-x", "c++", sources / "cuda" / "kernels.cu"]
+    kernels = [
+        "-O1",
+        "-fvisibility=hidden",
+        *SANITIZE,
+        "-include",
+        HERE / "runtime.h",
+        "-x",
+        "c++",
+        sources / "cuda" / "kernels.cu",
+    ]
     inputs = [HERE / "runtime.h", *headers, *sorted((sources / "cuda").iterdir())]
     return _compiled(".so", ["-shared", *kernels, "-x", "none", bound], inputs)
 
@@ -47,7 +60,9 @@ def build(sources=SOURCES):
 @cache
 def module():
     """The emulated torch_subeig._cuda. SUBEIG_EMULATOR names another build of it."""
-    spec = importlib.util.spec_from_file_location("_cuda", os.environ.get("SUBEIG_EMULATOR") or build())
+    spec = importlib.util.spec_from_file_location(
+        "_cuda", os.environ.get("SUBEIG_EMULATOR") or build()
+    )
     loaded = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(loaded)
     return loaded

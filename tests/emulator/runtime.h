@@ -169,7 +169,8 @@ namespace subeig::cuda {
 template <class... Parameters, class... Arguments>
 void launch(void (*kernel)(Parameters...), dim3 grid, int threads, std::uintptr_t,
             Arguments... arguments) {
-  if (!grid.x || !grid.y || !grid.z || grid.y > 65535 || grid.z > 65535 || threads > emulator::kMostThreads)
+  if (!grid.x || !grid.y || !grid.z || grid.y > 65535 || grid.z > 65535 ||
+      threads > emulator::kMostThreads)
     throw std::runtime_error("invalid launch geometry");
   gridDim = grid;
   emulator::kernel_call = [=] { kernel(arguments...); };

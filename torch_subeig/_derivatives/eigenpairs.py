@@ -44,6 +44,12 @@ _CURVATURE = (
 )
 
 
+def eigenpairs(task: Task, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    """T and X, differentiably."""
+    T, X, _, ticket = Eigenpairs.apply(task, start, *task.params)
+    return _WatchedValues.apply(task, ticket, T) if task.clustered() else T, X
+
+
 class Eigenpairs(Looped):
     """T, X, the cluster mask, and the ticket under which the task keeps this solution."""
 
@@ -64,14 +70,11 @@ class Eigenpairs(Looped):
     def backward(ctx: Any, T_bar: Tensor | None, X_bar: Tensor | None, *_: None) -> Any:
         task: Task = ctx.task
         T, X, mask, ticket, *params = ctx.saved_tensors
-        inner, shared = task.A.inner, task.A.shared
-        S = torch.zeros_like(T)
-        if T_bar is not None:
-            T_bar = _CheckedValueWeights.apply(task, ticket, T_bar) if task.clustered() else T_bar
-            S = mask * (T_bar + T_bar.mT) / 2
-        U, Z = X @ shared(S), None
+        T_bar, X_bar = task.A.cotangents(T, X, T_bar, X_bar)
+        S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
+        U, Z = X @ S, None
         if X_bar is not None:
-            N = inner(X, X_bar)
+            N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
                 mask = mask | _turns_are_noise(task, T, X, X_bar, N)
             Z = Resolve.apply(task, True, ticket, mask, X_bar, T, X, *params)
@@ -146,6 +149,27 @@ class Resolve(Looped):
             load = load - dM_Z @ T - task.M.tangent(d_params[len(task.A.params) :], X @ mu)
             drift = drift + X.mT @ dM_Z
         return Resolve.apply(task, False, ticket, mask, load, T, X, *params) - X @ (mask * drift)
+
+
+class _WatchedValues(Looped):
+    """The identity on T, so that the loss's own cotangent can be told from internal ones."""
+
+    @staticmethod
+    def forward(task: Task, ticket: Tensor, T: Tensor) -> Tensor:
+        return T.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.task = inputs[0]
+        save(ctx, inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, T_bar: Tensor) -> Any:
+        return None, None, _CheckedValueWeights.apply(ctx.task, *ctx.saved_tensors, T_bar)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return tangents[2]
 
 
 class _CheckedValueWeights(Looped):

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.csr import entry_rows
 from . import transforms
 
 _MENDED = "torch_subeig.mended"
@@ -99,17 +100,19 @@ class _StoredValues(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
         A, first, second = inputs
-        ctx.layout, ctx.shape = A.layout, A.shape
+        ctx.layout, ctx.shape, ctx.leaf = A.layout, A.shape, A.is_leaf
         ctx.save_for_backward(first, second)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
         first, second = ctx.saved_tensors
-        if ctx.layout != torch.sparse_coo:
+        if ctx.layout == torch.sparse_csr or (ctx.layout == torch.sparse_csc and not ctx.leaf):
             G = torch.sparse_compressed_tensor(
                 first, second, g, ctx.shape, layout=ctx.layout, check_invariants=False
             )
             return G, None, None
+        if ctx.layout == torch.sparse_csc:  # torch can give a CSC leaf only a COO gradient
+            first, second = second.long(), entry_rows(first).long()
         # Each duplicate has the whole gradient of its place, so only one of them may carry it.
         keys, places = torch.unique(first * ctx.shape[1] + second, return_inverse=True)
         entries = torch.arange(len(places), device=g.device)

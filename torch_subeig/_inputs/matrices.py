@@ -44,6 +44,17 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
     return _sparse_form(name, *stored_entries(name, A), n, known)
 
 
+def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
+    """The indices, whether they are compressed, the values and the shape of some sparse rows."""
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse is not None and sparse.issparse(A) and A.ndim == 2:
+        return *_scipy_entries(name, A.tocoo() if A.format == "csc" else A), A.shape
+    A = as_tensor(name, A, "a CSR or COO tensor or a SciPy sparse matrix")
+    if A.layout not in (torch.sparse_csr, torch.sparse_coo) or A.ndim != 2:
+        raise TypeError(f"{name} must be a CSR or COO matrix, not {A.layout} {tuple(A.shape)}.")
+    return *stored_entries(name, A), (A.shape[0], A.shape[1])
+
+
 def as_mass(M: Any, A: Form) -> Form:
     if isinstance(M, Tensor | np.ndarray) and M.ndim == 1:
         diagonal = as_tensor("M", M).to_dense()

@@ -70,12 +70,18 @@ class CudaKernels(Twins):
         T, S = T.contiguous(), B.new_empty(Y.shape[1], B.shape[1])
         out = B.new_empty(B.shape) if out is None else out
         scratch = self._partial(Y, S.numel()), torch.empty_like(S, dtype=torch.float64), S
-        self._launch("apply_h", B, *map(block, (Y, T, B)), transpose, *map(block, scratch), block(out))
+        self._launch(
+            "apply_h", B, *map(block, (Y, T, B)), transpose, *map(block, scratch), block(out)
+        )
         return out
 
     def modified_lu(self, Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         k = Q.shape[1]
-        work, Y, signs = Q.new_empty(3 * k, k, dtype=torch.float64), Q.new_empty(Q.shape), Q.new_empty(k)
+        work, Y, signs = (
+            Q.new_empty(3 * k, k, dtype=torch.float64),
+            Q.new_empty(Q.shape),
+            Q.new_empty(k),
+        )
         inverse, U, T = (Q.new_empty(k, k) for _ in range(3))
         self._launch("modified_lu", Q, *map(block, (Q, work, inverse, Y, U, T)), vector(signs))
         return Y, U, T, signs
@@ -98,5 +104,7 @@ class CudaKernels(Twins):
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_empty(pattern.entries)
-        self._launch("sparse_gradient", U, pointers.pattern(pattern), block(U), block(V), vector(out))
+        self._launch(
+            "sparse_gradient", U, pointers.pattern(pattern), block(U), block(V), vector(out)
+        )
         return out

@@ -50,7 +50,10 @@ def cuda_choice(device: torch.device) -> Twins:
     try:
         module = importlib.import_module("torch_subeig._cuda")
     except ImportError as error:
-        warn(f"torch_subeig's CUDA kernels could not be loaded ({error}); their torch twins serve.", RuntimeWarning)
+        warn(
+            f"torch_subeig's CUDA kernels could not be loaded ({error}); their torch twins serve.",
+            RuntimeWarning,
+        )
         return TWINS
     return trusted(CudaKernels(module), device)
 

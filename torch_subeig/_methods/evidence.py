@@ -64,7 +64,9 @@ class Evidence:
         The last guards may do that for ever, as mixtures of two pairs that are equally far.
         """
         bound = distances[-1] - (distances[-1] - edge) / 4
-        guards = zip(block.values.tolist()[block.last + 1 :], distances[block.last + 1 :], strict=True)
+        guards = zip(
+            block.values.tolist()[block.last + 1 :], distances[block.last + 1 :], strict=True
+        )
         return any(transform.target.distance_of(v) < edge and d < bound for v, d in guards)
 
     def _log_gain(self, value: float) -> float:

@@ -19,10 +19,13 @@ def minres(
     reduction: Array | float,
     limit: int,
     precondition: BlockMap | None = None,
+    singular: float = 0.0,
 ) -> tuple[Tensor, bool]:
     """Solve multiply(Z) = B until each residual has fallen by `reduction`, within `limit` steps.
 
     This is the recurrence of Paige and Saunders (1975). Also returns whether it got there.
+    A column also ends once its residual r has ||multiply(r)|| <= singular ||r||: the rest of it
+    cannot be removed, and going on would blow the solution up.
     """
 
     def lanczos_vector(r: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,6 +52,9 @@ def minres(
         # One Givens rotation extends the QR factorization of the tridiagonal matrix.
         delta, gamma_bar = cosine * d_bar + sine * alpha, sine * d_bar - cosine * alpha
         old_epsilon, epsilon, d_bar = epsilon, sine * beta, -cosine * beta
+        if singular:
+            goal = torch.where(torch.hypot(gamma_bar, d_bar) <= singular, torch.inf, goal)
+            active = residual > goal
         gamma = torch.hypot(gamma_bar, beta)
         cosine, sine = gamma_bar / gamma, beta / gamma
         w_before.mul_(-old_epsilon).addcmul_(w, delta, value=-1).add_(v).mul_(active / gamma)
@@ -66,6 +72,7 @@ def solve_correction(
     reduction: Array | float,
     limit: int,
     precondition: BlockMap | None = None,
+    singular: float = 0.0,
 ) -> tuple[Tensor, bool]:
     """Solve P (shift_j - A) P z_j = P r_j, where P projects out X. R is overwritten."""
     rows, theta = A.rows, A.rows.tensor(shifts)
@@ -78,7 +85,9 @@ def solve_correction(
         return rows.project_out(X, precondition(V))
 
     B = rows.project_out(X, R)
-    Z, reached = minres(rows, multiply, B, reduction, limit, projected if precondition else None)
+    Z, reached = minres(
+        rows, multiply, B, reduction, limit, projected if precondition else None, singular
+    )
     return rows.project_out(X, Z), reached
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._constants import TINY
 from .._operators.base import BlockMap, FactorCost, Factorization
 from . import preconditioned
 from .block import Block, Iterate
@@ -102,13 +103,16 @@ class Strategy:
         else:
             start = search.reordered(start)
             block = filtering.widen(start, width)
-        warm = start is not None
+        warm = start is not None and start.worst < 1e-3 * search.norm
         yield Iterate(start or block, "preconditioned" if self.factor else "chebyshev", False)
         while True:
             if self.precondition is not None and preconditioned.end_of(search, block):
                 yield from lobpcg(search, search.settle(block.X.clone()), self.precondition)
             plan = filtering.plan(block)
-            if self.factor is None and filtering.forecast(plan) > 2 * search.A.diagonalizing_seconds():
+            if (
+                self.factor is None
+                and filtering.forecast(plan) > 2 * search.A.diagonalizing_seconds()
+            ):
                 yield from _whole_space(search, "direct")
             inverse = self._inverse(search, filtering, block, plan, warm)
             if inverse is not None:
@@ -134,7 +138,9 @@ class Strategy:
         if offset is None:
             return None
         if self.precondition is not None:
-            solver = preconditioned.iterative_inverse(search, target.sigma + offset, self.precondition)
+            solver = preconditioned.iterative_inverse(
+                search, target.sigma + offset, self.precondition
+            )
             return Inverted(search, target, solver, 100 * search.A.product_seconds(1))
         if end is None and shift is not None:
             cost = search.A.factor_cost()
@@ -164,10 +170,18 @@ class Strategy:
             return None
         # No shift beyond an end comes nearer to the last wanted value than the first one is.
         distances = transform.target.distance(block.values, block.residuals)
-        spread, gap = distances[block.last] - distances[0], plan.polynomial.cut - distances[block.last]
+        spread, gap = (
+            distances[block.last] - distances[0],
+            plan.polynomial.cut - distances[block.last],
+        )
         if transform.target.kind == "nearest":
             spread = 0.0
-        solves = _SOLVES * math.sqrt(1 + spread / gap / 2) * block.width * cost.seconds_per_column
+        solves = (
+            _SOLVES
+            * math.sqrt(1 + max(spread, 0) / max(gap, TINY) / 2)
+            * block.width
+            * cost.seconds_per_column
+        )
         if isinstance(transform, Inverted):
             slack = distances[0] - transform.target.distance_of(transform.shift)
             due = filtering.passes > 1 and filtering.spent > cost.seconds / 2

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._constants import EPSILON
 from .._kernels.csr import Csr, Pattern, Survey
+from .._kernels.dispatch import kernels_for
 from .._kernels.twins import mirrored_values
 from . import superlu
 from .base import (
@@ -24,24 +25,45 @@ from .base import (
 from .rows import Rows
 
 
-class SparseOperator(SymmetricOperator):
+class FusedProducts:
+    """The fused kernels on `matrix`, with one copy of its values in the filter's type."""
+
+    matrix: Csr
+    rows: Rows
+    products: int
+
+    @cached_property
+    def _float32(self) -> Csr:
+        return Csr(self.matrix.pattern, self.matrix.values.float())
+
+    @cached_property
+    def _float64(self) -> Csr:
+        return Csr(self.matrix.pattern, self.matrix.values.double())
+
+    def fused_matmul(self, B: Tensor) -> Tensor:
+        A = self._float32 if B.dtype == torch.float32 else self.matrix
+        return self.rows.kernels.csr_matmul(A, B)
+
+    def fused_steps(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        self.products += weights.shape[0] // 2 * R.shape[1]
+        A = self._float32 if R.dtype == torch.float32 else self._float64
+        return self.rows.kernels.chebyshev_steps(A, R, Z, previous, weights, center)
+
+
+class SparseOperator(FusedProducts, SymmetricOperator):
     def __init__(
         self, A: Csr, name: str, check: bool, given: torch.dtype, survey: Survey | None = None
     ) -> None:
         """`A` is canonical, with values promoted from the `given` type."""
         pattern, values = A.pattern, A.values
         super().__init__(Rows(pattern.height, values.device))
-        kernels = self.rows.kernels
         survey = survey or self._survey(A)
         if not survey.finite:
             entry = int((~values.isfinite()).nonzero()[0])
             raise not_finite_error(name, place_of(pattern, entry), float(values[entry]))
-        asymmetry = kernels.csr_asymmetry(A) if check else 0.0
-        if asymmetry > tolerated_asymmetry(given) * survey.largest:
-            partners = mirrored_values(A)[1]
-            entry = int((values - partners).abs().argmax())
-            i, j = place_of(pattern, entry)
-            raise asymmetry_error(name, i, j, float(values[entry]), float(partners[entry]))
+        asymmetry = check_asymmetry(A, name, given, survey.largest) if check else 0.0
         self.matrix = A
         self._symmetric = asymmetry == 0
         # A difference in the last bit moves a residual by less than its own rounding.
@@ -63,24 +85,13 @@ class SparseOperator(SymmetricOperator):
         self.rows.kernels.csr_asymmetry(self.matrix, means)
         self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
 
-    @cached_property
-    def _float32(self) -> Csr:
-        return Csr(self.matrix.pattern, self.matrix.values.float())
-
-    @cached_property
-    def _float64(self) -> Csr:
-        return Csr(self.matrix.pattern, self.matrix.values.double())
-
     def _multiply(self, B: Tensor) -> Tensor:
-        A = self._float32 if B.dtype == torch.float32 else self.matrix
-        return self.rows.kernels.csr_matmul(A, B)
+        return self.fused_matmul(B)
 
     def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        self.products += weights.shape[0] // 2 * R.shape[1]
-        A = self._float32 if R.dtype == torch.float32 else self._float64
-        return self.rows.kernels.chebyshev_steps(A, R, Z, previous, weights, center)
+        return self.fused_steps(R, Z, previous, weights, center)
 
     def product_seconds(self, width: int) -> float:
         return sparse_seconds(self.n, self.matrix.pattern.entries, width)
@@ -101,6 +112,22 @@ class SparseOperator(SymmetricOperator):
         if not self._symmetric:
             self._symmetrize()
         return self.rows.kernels.extended_residual(self.matrix, X, B, shifts)
+
+
+def check_asymmetry(
+    A: Csr, name: str, given: torch.dtype, largest: float, numbers: Tensor | None = None
+) -> float:
+    """max |a_ij - a_ji|, if rounding explains it. `numbers` are the rows' names in the error."""
+    asymmetry = kernels_for(A.values.device).csr_asymmetry(A)
+    if asymmetry > tolerated_asymmetry(given) * largest:
+        partners = mirrored_values(A)[1]
+        entry = int((A.values - partners).abs().argmax())
+        i, j = (
+            index if numbers is None else int(numbers[index])
+            for index in place_of(A.pattern, entry)
+        )
+        raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
+    return asymmetry
 
 
 def sparse_seconds(rows: int, entries: int, width: int) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _memory
 from .._derivatives import transforms
-from .._derivatives.eigenpairs import Eigenpairs
+from .._derivatives.eigenpairs import eigenpairs
 from .._errors import ConvergenceError, ConvergenceWarning, warn
 from .._inputs.forms import Form, OperatorForm
 from .._inputs.layout import Layout
@@ -98,7 +98,7 @@ class Call:
             task = Task(A, M, k, self.settings, self.dtype, wide, memory or Memory())
             start = X[index] if batch and X is not None else X
             if transforms.differentiated(task.params):
-                T, vectors = Eigenpairs.apply(task, start, *task.params)[:2]
+                T, vectors = eigenpairs(task, start)
                 results.append((T if wide else T.diagonal().clone(), vectors))
             else:
                 values, vectors = task.run(start, task.params)

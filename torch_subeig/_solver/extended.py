@@ -36,9 +36,11 @@ def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tenso
         high, low = A.extended_residual(X, B, shifts)
         R = (high + (low if B_low is None else low - B_low * shifts)).mul_(A.scale)
         B = B if B_low is None else (B + B_low).mul_(mass_scale)
-        Z = resolvent(R)
+        # The values' own rounding shows in R, and must not be taken for an error of the vectors.
+        shares = rows.gram(X, R) * same
+        Z = resolvent(R.sub_(rows.rotate(B, shares)))
         skew = (np.eye(len(same)) - rows.gram(X, B, symmetric=True)) * same / 2
-        values = values + rows.dots(X, R)
+        values = values + rows.tensor(shares.diagonal().copy())
         before, sizes = size, rows.norms(Z) / rows.norms(X)
         X = X + Z.add_(rows.rotate(X, skew))
         size = float(sizes.max())

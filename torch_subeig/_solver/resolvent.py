@@ -45,6 +45,7 @@ class Resolvent:
         self._inverse_gaps = np.divide(
             1, gaps, out=0 * gaps, where=~left_out & ~unsure & (gaps != 0)
         )
+        self._singular = False
         self._removed = left_out | self._returned[:, None]
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
         self._tol = tol or max(min(self._search.tol, 1.0), achieved, 8 * self._search.A.precision)
@@ -78,7 +79,7 @@ class Resolvent:
             worst = float(excess.max())
             if worst < best[0]:
                 best = worst, Z
-            if worst <= 1 or block.width == rows.n:
+            if worst <= 1 or block.width == rows.n or self._singular:
                 break
             progress = float((residuals / np.maximum(sizes, TINY))[excess > 1].max())
             if progress > before / 3:
@@ -119,7 +120,15 @@ class Resolvent:
             X = rows.columns(block.X, np.flatnonzero(self._removed.any(1)))
             precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
             reduction = np.maximum(0.2 / excess, 1e-10)
-            Z, _ = solve_correction(search.A, X, self._shifts, R, reduction, limit, precondition)
+            Z, _ = solve_correction(
+                search.A, X, self._shifts, R.clone(), reduction, limit, precondition
+            )
+            if (rows.norms(Z) * search.rounding > 1e-4 * residuals).any():  # an unseen equal value
+                singular = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
+                Z, _ = solve_correction(
+                    search.A, X, self._shifts, R, reduction, limit, None, singular
+                )
+                self._singular = True
             return Z, np.ones(len(excess))
         rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
         dtype = polynomial.transform.dtype_for(float(rates.min()))

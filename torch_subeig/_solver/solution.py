@@ -24,7 +24,7 @@ from .._operators.mass import MassRoot, standard_form
 from .._result import Info
 from .monitor import Monitor
 
-_SIGN_SEED = 0x5167
+SIGN_SEED = 0x5167
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def solve(
     order = report.order(block)
     if block.overlap is None:
         # The sign of the product with a fixed random vector has no ties to break.
-        leaning = A.rows.gram(A.rows.random(1, _SIGN_SEED), block.X)[0, order]
+        leaning = A.rows.gram(A.rows.random(1, SIGN_SEED), block.X)[0, order]
     else:
         leaning = block.overlap[np.arange(k), order]
     signs = np.where(leaning < 0, -1.0, 1.0)

@@ -1,0 +1,158 @@
+"""refine and eigsh against the fastest peer of each case, at a true residual of 1e-13."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import torch
+
+import torch_subeig
+from torch_subeig._kernels.dispatch import TWINS
+
+from . import peers, problems
+from .timing import arguments, geometric_mean, header, interleaved, row, timed
+
+# A peer is stopped once it has taken this much longer than the best so far.
+PATIENCE = 1.3
+# torch.lobpcg is stopped at this multiple of our time; its ratio is then a lower bound.
+LOBPCG_PATIENCE = 30
+# Peers slower than this many seconds are timed once.
+LONG = 10
+
+
+def screen(case: problems.Case, candidates: dict[str, peers.Peer]) -> dict[str, float]:
+    """Each peer's time in one trial; infinity if it was too slow or missed the residual."""
+    times: dict[str, float] = {}
+    for name, peer in candidates.items():
+        limit = PATIENCE * min(times.values(), default=math.inf)
+        try:
+            seconds, X = timed(partial(peer, limit))
+        except Exception as error:  # peers wrap the TimeoutError in errors of their own
+            if not isinstance(error, TimeoutError) and name != "PRIMME":
+                print(f"({case.name}: {name} failed: {error})")
+            seconds = math.inf
+        else:
+            if (reached := problems.residual(case.A, X, case.norm)) > 1.05 * peers.TOL:
+                print(f"({case.name}: {name} missed, at {reached:.1e})")
+                seconds = math.inf
+        times[name] = seconds
+    return times
+
+
+def on_twins(function: Any) -> Any:
+    with mock.patch("torch_subeig._operators.rows.kernels_for", lambda device: TWINS):
+        return function()
+
+
+def measure(case: problems.Case, options: Any) -> dict[str, float]:
+    A, X = (
+        problems.to_torch(case.A, options.device),
+        torch.from_numpy(case.start).to(options.device),
+    )
+    ours = {
+        "refine": partial(torch_subeig.refine, A, X, which=case.which, tol=peers.TOL),
+        "cold": partial(torch_subeig.eigsh, A, case.k, which=case.which, tol=peers.TOL),
+    }
+    if options.twins:
+        ours["twins"] = partial(on_twins, ours["refine"])
+    seconds, result = timed(ours["refine"])
+    assert problems.residual(case.A, result.eigenvectors, case.norm) <= peers.TOL
+    candidates = peers.warm_peers(case, options.device)
+    trials = screen(case, candidates)
+    best, arpack = min(trials, key=trials.get), min(list(trials)[:3], key=trials.get)
+    runs = {
+        **ours,
+        "cold eigsh": partial(peers.arpack, case, int(arpack.split()[-1]), False, math.inf),
+    }
+    if trials[arpack] < LONG:
+        runs |= {name: partial(candidates[name], math.inf) for name in (arpack, best)}
+    times = trials | interleaved(runs, options.repeats if trials[arpack] < LONG else 1)
+    best = min(best, arpack, key=times.get)
+    limit = min(LOBPCG_PATIENCE * times["refine"], options.lobpcg_limit)
+    try:
+        seconds, V = timed(partial(peers.torch_lobpcg, case, options.device, limit))
+        mark = "" if problems.residual(case.A, V, case.norm) <= 1.05 * peers.TOL else "missed at "
+    except TimeoutError:
+        seconds, mark = limit, "> "
+    ratios = {
+        "fastest peer": times[best] / times["refine"],
+        "warm eigsh": times[arpack] / times["refine"],
+        "torch.lobpcg": seconds / times["refine"],
+        "cold": times["cold eigsh"] / times["cold"],
+    }
+    twins = [times["twins"] / times["refine"]] if options.twins else []
+    first, second, lobpcg, cold = ratios.values()
+    row(
+        case.name,
+        case.A.shape[0],
+        1e3 * times["refine"],
+        best,
+        first,
+        second,
+        f"{mark}{lobpcg:.3g}",
+        cold,
+        *twins,
+    )
+    return ratios
+
+
+def plot(results: dict[str, dict[str, float]], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    ax = figure.subplots()
+    for shift, key, label in (
+        (-0.2, "fastest peer", "refine against the fastest peer"),
+        (0.2, "cold", "cold eigsh against SciPy's"),
+    ):
+        ax.barh(
+            [i + shift for i in range(len(results))],
+            [r[key] for r in results.values()],
+            0.4,
+            label=label,
+        )
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(yticks=range(len(results)), yticklabels=list(results), xlabel="times faster")
+    ax.invert_yaxis()
+    ax.legend()
+    figure.savefig(path)
+
+
+def extend(parser: Any) -> None:
+    parser.add_argument("cases", nargs="*", help="names from the suite, or Matrix Market files")
+    parser.add_argument("--which", choices=["largest", "smallest"])
+    parser.add_argument("-k", type=int)
+    parser.add_argument("--twins", action="store_true", help="also time the torch twins")
+    parser.add_argument("--lobpcg-limit", type=float, default=120, help="in seconds")
+    parser.add_argument("--plot", help="an image file to write")
+
+
+def main() -> None:
+    options = arguments(__doc__, extend)
+    options.twins |= options.device != "cpu"
+    columns = (
+        "case",
+        "n",
+        "refine, ms",
+        "fastest peer",
+        "x that",
+        "x warm eigsh",
+        "x torch.lobpcg",
+        "cold, x eigsh",
+    )
+    header(*columns, *["x twins"] * options.twins)
+    names = options.cases or problems.TOP + problems.BOTTOM
+    results = {
+        name: measure(problems.case(name, options.which, options.k), options) for name in names
+    }
+    means = (geometric_mean(r[key] for r in results.values()) for key in results[names[0]])
+    row("geometric mean", "", "", "", *means)
+    if options.plot:
+        plot(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()

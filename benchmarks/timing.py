@@ -1,0 +1,92 @@
+"""Interleaved timing, peak memory, and Markdown tables."""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from threadpoolctl import threadpool_limits
+
+import torch_subeig
+
+# Idle BLAS threads spin for a moment after a call, and would slow the next solver.
+PAUSE = 0.2
+
+
+def arguments(description: str | None, extend: Callable[[Any], Any] = id) -> Any:
+    """Parse the common options, apply them, and print what the run is on."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--repeats", type=int, default=5)
+    extend(parser)
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    threadpool_limits(options.threads)
+    warnings.filterwarnings("ignore", message="Sparse ")
+    card = torch.cuda.get_device_name(options.device) if options.device != "cpu" else "CPU"
+    print(f"{card}, torch {torch.__version__}, {torch_subeig.config()}\n")
+    return options
+
+
+def timed(function: Callable[[], Any], pause: float = PAUSE) -> tuple[float, Any]:
+    synchronize = torch.cuda.synchronize if torch.cuda.is_initialized() else int
+    time.sleep(pause)
+    synchronize()
+    start = time.perf_counter()
+    result = function()
+    synchronize()
+    return time.perf_counter() - start, result
+
+
+def interleaved(
+    functions: dict[str, Callable[[], Any]], repeats: int, pause: float = PAUSE
+) -> dict[str, float]:
+    """The median time of each function, run in turns."""
+    rounds = [[timed(f, pause)[0] for f in functions.values()] for _ in range(repeats)]
+    return dict(zip(functions, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+
+
+def extra_memory(function: Callable[[], Any], device: str = "cpu") -> int:
+    """The bytes by which the function raises the peak. On the CPU it needs Linux and glibc."""
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return torch.cuda.max_memory_allocated() - before
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
+    before = _status("VmRSS")
+    function()
+    return _status("VmHWM") - before
+
+
+def _status(field: str) -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0])
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(map(_cell, cells)), "|", flush=True)
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return statistics.geometric_mean(values)

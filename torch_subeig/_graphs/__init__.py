@@ -1,0 +1,1 @@
+"""Laplacians of ragged batches of graphs, component by component."""

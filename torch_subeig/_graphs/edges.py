@@ -1,0 +1,127 @@
+"""From an edge list to a checked, symmetric weighted graph and its Laplacian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _memory
+from .._inputs.layout import coalesce
+from .._inputs.scalars import integer
+from .._inputs.tensors import as_tensor
+from .._kernels.csr import Pattern
+from .._operators.base import require_finite, tolerated_asymmetry
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The pattern holds both directions of every edge, and the diagonal, whose weight is zero."""
+
+    pattern: Pattern
+    rows: Tensor
+    columns: Tensor
+    weights: Tensor  # float64
+    degrees: Tensor
+    dtype: torch.dtype  # of results, unless the caller names one
+
+    @property
+    def n(self) -> int:
+        return self.pattern.width
+
+    def root_degrees(self) -> Tensor:
+        """With one in place of an isolated node's zero."""
+        return torch.where(self.degrees > 0, self.degrees, 1.0).sqrt()
+
+    def laplacian_values(self, normalized: bool) -> Tensor:
+        on_diagonal = self.rows == self.columns
+        if not normalized:
+            return torch.where(on_diagonal, self.degrees[self.rows], -self.weights)
+        roots = self.root_degrees()
+        scaled = self.weights / (roots[self.rows] * roots[self.columns])
+        return torch.where(on_diagonal, (self.degrees > 0).double()[self.rows], -scaled)
+
+
+def sum_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
+    """Sums of the terms by place, in a fixed order on every device."""
+    out = terms.new_zeros(size, *terms.shape[1:])
+    return (
+        out.index_add(0, places, terms) if terms.is_cpu else out.index_put((places,), terms, True)
+    )
+
+
+def as_index(name: str, value: Any) -> Tensor:
+    index = as_tensor(name, value)
+    if index.layout != torch.strided or (
+        index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
+    ):
+        raise TypeError(
+            f"{name} must be a dense tensor of integers, not {index.layout} {index.dtype}."
+        )
+    return index.long()
+
+
+def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
+    index = as_index("edge_index", edge_index)
+    if index.ndim != 2 or len(index) != 2:
+        raise ValueError(
+            f"edge_index must have shape (2, edges), not {tuple(index.shape)}. "
+            "Transpose a list of pairs."
+        )
+    least, most = (int(index.min()), int(index.max())) if index.numel() else (0, -1)
+    n = most + 1 if num_nodes is None else integer("num_nodes", num_nodes, least=0)
+    if least < 0 or most >= n:
+        raise ValueError(
+            f"edge_index has node {least if least < 0 else most}, which is out of range for {n} "
+            "nodes. Number the nodes from 0, and pass the right num_nodes."
+        )
+    _memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
+    given = _checked_weights(edge_weight, index)
+    ordinary = index[0] != index[1]
+    (source, target), weights = index[:, ordinary], given[ordinary].double()
+    nodes, count = torch.arange(n, device=index.device), len(source)
+    pattern, places = coalesce(
+        torch.cat([source, target, nodes]), torch.cat([target, source, nodes]), (n, n)
+    )
+    places = nodes if places is None else places
+    forward, backward = (
+        sum_at(places[i : i + count], weights, pattern.entries) for i in (0, count)
+    )
+    rows, columns = pattern.rows(), pattern.columns.long()
+    excess = (forward - backward - tolerated_asymmetry(given.dtype) * forward).detach()
+    if (excess > 0).any():
+        e = int(excess.argmax())
+        i, j = int(rows[e]), int(columns[e])
+        raise ValueError(
+            f"The graph is not symmetric: edge {i} -> {j} has weight {forward[e].item():g} but "
+            f"{j} -> {i} has {backward[e].item():g}. Store every edge in both directions with one "
+            "weight, as torch_geometric.utils.to_undirected does."
+        )
+    weights = (forward + backward) / 2
+    learned = edge_weight is not None and given.is_floating_point()
+    dtype = (
+        torch.promote_types(given.dtype, torch.float32) if learned else torch.get_default_dtype()
+    )
+    return Graph(pattern, rows, columns, weights, sum_at(rows, weights, n), dtype)
+
+
+def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
+    if edge_weight is None:
+        return torch.ones_like(index[0])
+    weights = as_tensor("edge_weight", edge_weight)
+    if weights.shape != index[0].shape or weights.device != index.device:
+        raise ValueError(
+            f"edge_weight must have shape ({index.shape[1]},) and be on {index.device}, like the "
+            f"edges, but has shape {tuple(weights.shape)} and is on {weights.device}."
+        )
+    require_finite("edge_weight", weights.detach())
+    negative = (weights < 0).nonzero()
+    if len(negative):
+        e = int(negative[0])
+        raise ValueError(
+            f"edge_weight[{e}] = {weights[e].item():g} is negative. Pass learned weights through "
+            "softplus or exp; for a signed Laplacian, build the matrix and call eigsh."
+        )
+    return weights

@@ -1,0 +1,108 @@
+"""The sharded matrix, as an operator for the methods and as a form for autograd."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON
+from .._inputs.forms import Form, Optionals, Params
+from .._inputs.layout import Layout
+from .._inputs.tensors import promoted
+from .._kernels.csr import Csr
+from .._operators.base import SymmetricOperator, safe_scale
+from .._operators.sparse import FusedProducts, check_asymmetry, sparse_seconds
+from .plan import Plan
+from .rows import ShardedRows, together
+
+_SECONDS_PER_EXCHANGE = 2e-4
+
+
+class ShardedOperator(FusedProducts, SymmetricOperator):
+    most_diagonalized = 0  # no rank may hold all the vectors
+
+    def __init__(self, plan: Plan, values: Tensor, check: bool, given: torch.dtype) -> None:
+        super().__init__(plan.rows)
+        self.plan, rows, pattern = plan, plan.rows, plan.pattern
+        largest = self._greatest(float(values.abs().max()) if len(values) else 0.0)[0]
+        if check:
+            square, numbers, own = plan.neighbourhood(values)
+            asymmetry = together(
+                lambda: check_asymmetry(square, "A", given, largest, numbers), rows.group
+            )
+            if self._greatest(asymmetry)[0] > EPSILON * largest:
+                means = torch.zeros_like(square.values)
+                rows.kernels.csr_asymmetry(square, means)
+                values = means[own].clone()
+            del square
+        self.scale = safe_scale(largest)
+        self.matrix = Csr(pattern, values if self.scale == 1 else values.double() / self.scale)
+        survey = rows.kernels.survey(
+            pattern.offsets, pattern.columns, self.matrix.values, pattern.width
+        )[0]
+        # Whatever steers the solve must be the same on all ranks.
+        lower, upper, self._longest_row, self._entries, self._count = self._greatest(
+            -survey.lower, survey.upper, pattern.longest_row, pattern.entries, rows.count
+        )
+        self.bounds = -lower, upper
+
+    def _greatest(self, *numbers: float) -> list[float]:
+        partial = torch.tensor(numbers, dtype=torch.float64, device=self.rows.device)
+        return self.rows.greatest(partial).tolist()
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        return self.fused_matmul(self.plan.extended(B))
+
+    def recurrence_block(self, R: Tensor) -> Tensor:
+        return self.plan.room(R.shape[1], R.dtype)
+
+    def chebyshev(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        for step in weights.split(2):
+            Z, previous = self.fused_steps(R, self.plan.refresh(Z), previous, step, center)
+        return Z, previous
+
+    def product_seconds(self, width: int) -> float:
+        return _SECONDS_PER_EXCHANGE + sparse_seconds(int(self._count), int(self._entries), width)
+
+    def product_error(self, norm: float) -> float:
+        return (self._longest_row + 4) * EPSILON * max(map(abs, self.bounds))
+
+
+class ShardedForm(Form):
+    def __init__(self, layout: Layout, values: Tensor, rows: ShardedRows) -> None:
+        self.name, self.n, self.dtype, self.device = "A", rows.n, values.dtype, values.device
+        self.params = (layout.canonical(promoted(values)),)
+        self.plan, self._rows = Plan(rows, layout.pattern), rows
+        self._most_rows = int(rows.boundaries.diff().max())
+
+    @property
+    def local_rows(self) -> int:
+        return self._most_rows
+
+    def operator(self, params: Params, check: bool) -> SymmetricOperator:
+        return ShardedOperator(self.plan, params[0].detach().contiguous(), check, self.dtype)
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        raise NotImplementedError("A sharded solve has first derivatives in reverse mode only.")
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        U, V = self.plan.extended(U), self.plan.extended(V)
+        return [self._rows.kernels.sparse_gradient(self.plan.pattern, U, V).to(params[0].dtype)]
+
+    def inner(self, U: Tensor, V: Tensor) -> Tensor:
+        return self._rows.total(U.mT @ V)
+
+    def cotangents(
+        self, T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The values are replicated, so their part of the loss counts once. If any rank's loss
+        has the vectors in it, all ranks must join the solve."""
+        if torch.is_grad_enabled():
+            raise NotImplementedError("A sharded solve has no second derivatives.")
+        rows = self._rows
+        T_bar = rows.total(torch.zeros_like(T) if T_bar is None else T_bar) / rows.ranks
+        if rows.greatest(T.new_tensor([X_bar is not None])).item() and X_bar is None:
+            X_bar = torch.zeros_like(X)
+        return T_bar, X_bar

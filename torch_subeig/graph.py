@@ -1,0 +1,114 @@
+"""Graph Laplacians and their lowest eigenpairs, for one huge graph or a ragged batch.
+
+Every edge must be stored in both directions, with one weight that is not negative. Duplicate edges
+add up, self loops are ignored, an edge of weight zero is no edge, and an isolated node has a zero
+row. The two directions of an edge get the same gradient.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._derivatives.transforms import uncompiled
+from ._graphs.edges import read_graph, sum_at
+from ._graphs.eigenpairs import Solver, read_batch, read_start
+from ._inputs import settings
+from ._inputs.scalars import choice, flag, integer
+from ._kernels.csr import csr_tensor
+
+__all__ = ["laplacian", "laplacian_eigenpairs"]
+
+
+@uncompiled
+def laplacian(
+    edge_index: Any,
+    edge_weight: Any = None,
+    num_nodes: int | None = None,
+    normalization: str | None = "sym",
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """L = I - D^-1/2 W D^-1/2, or D - W, as a CSR tensor that is differentiable in the weights.
+
+    It is ``torch_geometric.utils.get_laplacian``, but for the zero row of an isolated node.
+
+    Args:
+        edge_index: Integers, (2, edges).
+        edge_weight: (edges,). Default: ones.
+        num_nodes: Default: the greatest node number plus one.
+        normalization: ``"sym"`` or None.
+        dtype: Default: that of the weights, at least float32; without them, torch's default.
+
+    >>> laplacian(torch.tensor([[0, 1], [1, 0]])).to_dense()
+    tensor([[ 1., -1.],
+            [-1.,  1.]])
+    """
+    normalized = choice("normalization", normalization, ("sym", None)) is not None
+    dtype = settings.parse(dtype=dtype).dtype
+    graph = read_graph(edge_index, edge_weight, num_nodes)
+    values = graph.laplacian_values(normalized).to(dtype or graph.dtype)
+    return csr_tensor(graph.pattern.offsets, graph.columns, values, (graph.n, graph.n))
+
+
+@uncompiled
+def laplacian_eigenpairs(
+    edge_index: Any,
+    k: int,
+    edge_weight: Any = None,
+    num_nodes: int | None = None,
+    batch: Any = None,
+    normalization: str | None = "sym",
+    drop_trivial: bool = True,
+    dtype: torch.dtype | None = None,
+    *,
+    start: Any = None,
+    tol: float | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The k lowest eigenpairs of each graph's Laplacian, differentiable in the edge weights.
+
+    Each vector lies on one connected component, and its sign repeats from run to run. At repeated
+    values the gradient leaves out any turning within the cluster, so it stays finite.
+
+    Args:
+        edge_index: As in ``laplacian``; in a batch, with node numbers that run through all graphs.
+        k: Pairs per graph.
+        edge_weight: As in ``laplacian``.
+        num_nodes: Default: the length of ``batch``, or the greatest node number plus one.
+        batch: Each node's graph number. Default: one graph.
+        normalization: ``"sym"``, None, or ``"rw"`` for I - D^-1 W, whose vectors have
+            x^T D x = 1.
+        drop_trivial: Leave out the zero mode of every component.
+        dtype: As in ``laplacian``. The work is done in float64.
+        start: The vectors of an earlier call, when the weights have changed a little. Large
+            components start from them, and signs follow them.
+        tol: As in ``refine``, for large components.
+
+    Returns:
+        ``values`` (graphs, k), ascending; ``vectors`` (nodes, k); and ``mask`` (graphs, k). Where a
+        graph has fewer than k pairs, the rest are zero and masked false.
+
+    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    >>> values, vectors, mask = laplacian_eigenpairs(path, 3)
+    >>> values, mask
+    (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
+    """
+    k, drop_trivial = integer("k", k, least=1), flag("drop_trivial", drop_trivial)
+    choice("normalization", normalization, ("sym", "rw", None))
+    chosen = settings.parse(dtype=dtype, tol=tol)
+    if num_nodes is None and getattr(batch, "ndim", 0) == 1:
+        num_nodes = len(batch)
+    graph = read_graph(edge_index, edge_weight, num_nodes)
+    (batch, count), start = read_batch(batch, graph), read_start(start, graph)
+    dtype = chosen.dtype or graph.dtype
+    roots = graph.root_degrees()[:, None] if normalization == "rw" else 1.0
+    if start is not None:
+        start = (start * roots).detach()
+    solver = Solver(graph, k, normalization is not None, dtype, start=start, tol=chosen.tol)
+    T, vectors, mask = solver.lowest(batch, count, drop_trivial)
+    if start is not None and start.shape == vectors.shape:
+        opposed = sum_at(batch, start * vectors.detach(), count) < 0
+        vectors = torch.where(opposed[batch], -vectors, vectors)
+    values = T.diagonal(dim1=1, dim2=2).to(dtype).contiguous()
+    return values, (vectors / roots).to(dtype).contiguous(), mask.contiguous()

@@ -1,0 +1,138 @@
+"""Layers for graph networks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._derivatives.transforms import uncompiled
+from ._graphs.edges import as_index, read_graph, sum_at
+from ._graphs.eigenpairs import Solver, read_batch
+from ._inputs.scalars import integer
+
+__all__ = ["SpectralConv"]
+
+# The cut-off for a graph whose pairs are all used: above the normalised spectrum, which ends at 2.
+_BEYOND_SPECTRUM = 3.0
+
+
+class SpectralConv(torch.nn.Module):
+    """y = V g(values) V^T x W + x W_root + bias, on each graph's k lowest non-trivial pairs.
+
+    Each output channel has a learnable g: a polynomial in t = value / cutoff, times (1 - t^2)^2.
+    The cutoff is the graph's next eigenvalue, so a cluster that k would cut has weight zero. The
+    output therefore depends on neither signs, nor the basis inside a cluster, nor the numbering
+    of the nodes. Gradients reach the edge weights by the rule of ``spectral_filter``.
+
+    Call it as ``conv(x, edge_index, edge_weight=None, batch=None)``, with x of shape
+    (nodes, in_channels). For a fixed graph, ``conv(x, batch=batch, pairs=pairs)`` takes
+    ``pairs = laplacian_eigenpairs(edge_index, k + 1, ...)``, whose last column is the cutoff.
+
+    Args:
+        in_channels: Features per node, in.
+        out_channels: Features per node, out.
+        k: Pairs per graph.
+        degree: Of the polynomial.
+        bias: Whether to add one.
+
+    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    >>> SpectralConv(4, 8, k=2)(torch.ones(3, 4), path).shape
+    torch.Size([3, 8])
+    """
+
+    def __init__(
+        self, in_channels: int, out_channels: int, k: int, *, degree: int = 3, bias: bool = True
+    ) -> None:
+        super().__init__()
+        self.in_channels = integer("in_channels", in_channels, least=1)
+        self.out_channels = integer("out_channels", out_channels, least=1)
+        self.k = integer("k", k, least=1)
+        self.spectral = torch.nn.Linear(in_channels, out_channels, bias=False)
+        self.root = torch.nn.Linear(in_channels, out_channels, bias=bias)
+        terms = integer("degree", degree, least=0) + 1
+        self.coefficients = torch.nn.Parameter(torch.eye(terms, 1).repeat(1, out_channels))
+
+    def reset_parameters(self) -> None:
+        self.spectral.reset_parameters()
+        self.root.reset_parameters()
+        with torch.no_grad():
+            self.coefficients.zero_()[0] = 1
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"
+
+    def forward(
+        self,
+        x: Tensor,
+        edge_index: Any = None,
+        edge_weight: Any = None,
+        batch: Any = None,
+        *,
+        pairs: tuple[Tensor, Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        if x.ndim != 2 or x.shape[1] != self.in_channels:
+            raise ValueError(
+                f"x must have shape (nodes, {self.in_channels}), not {tuple(x.shape)}."
+            )
+        if (pairs is None) == (edge_index is None):
+            raise ValueError("Pass either edge_index or pairs.")
+        if pairs is None:
+            T, V, mask, batch = self._solve(x, edge_index, edge_weight, batch)
+        else:
+            T, V, mask, batch = self._given(x, pairs, batch)
+        cutoff = torch.where(mask[:, -1], T[:, -1, -1], _BEYOND_SPECTRUM)
+        h = self.spectral(x)
+        # The polynomial of the matrix T, unlike that of its diagonal, has the right derivative.
+        t = (T / cutoff.clamp(min=torch.finfo(T.dtype).tiny)[:, None, None]).to(h.dtype)
+        V = V.to(h.dtype)
+        if len(T) == 1:
+            return self.root(x) + V @ self._filter(t, (V.T @ h)[None], cutoff > 0)[0]
+        columns = V[:, :, None].unbind(1)
+        H = self._filter(
+            t, torch.stack([sum_at(batch, v * h, len(T)) for v in columns], 1), cutoff > 0
+        )
+        return sum((v * H[batch, j] for j, v in enumerate(columns)), self.root(x))
+
+    def _filter(self, t: Tensor, H: Tensor, open_window: Tensor) -> Tensor:
+        """g(t) H, by the recurrence of the Chebyshev polynomials on [0, 1]."""
+        for _ in range(2):
+            H = H - t @ (t @ H)
+        before, out = H, H * self.coefficients[0]
+        for step, weights in enumerate(self.coefficients[1:]):
+            mapped = 2 * t @ H - H
+            before, H = H, 2 * mapped - before if step else mapped
+            out = out + H * weights
+        return out * open_window[:, None, None]
+
+    @uncompiled
+    def _solve(
+        self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any
+    ) -> tuple[Tensor, ...]:
+        graph = read_graph(edge_index, edge_weight, len(x))
+        batch, count = read_batch(batch, graph)
+        solver = Solver(
+            graph, self.k + 1, True, torch.promote_types(x.dtype, torch.float32), wide=True
+        )
+        return *solver.lowest(batch, count, True), batch
+
+    def _given(
+        self, x: Tensor, pairs: tuple[Tensor, Tensor, Tensor], batch: Any
+    ) -> tuple[Tensor, ...]:
+        values, V, mask = (part[:, : self.k + 1] for part in pairs)
+        batch = x.new_zeros(len(x), dtype=torch.long) if batch is None else as_index("batch", batch)
+        if (
+            values.shape != mask.shape
+            or V.shape != (len(x), values.shape[1])
+            or batch.shape != (len(x),)
+        ):
+            raise ValueError(
+                f"pairs of shapes {[tuple(part.shape) for part in pairs]} and batch of shape "
+                f"{tuple(batch.shape)} do not fit {len(x)} nodes."
+            )
+        if len(x) and not 0 <= int(batch.min()) <= int(batch.max()) == len(values) - 1:
+            raise ValueError(
+                f"pairs hold {len(values)} graphs; pass the batch that they came from."
+            )
+        return torch.diag_embed(values), V, mask, batch

@@ -1,0 +1,71 @@
+"""A transform for PyTorch Geometric, which is an optional extra."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from ._inputs.scalars import integer
+from .graph import laplacian_eigenpairs
+
+try:
+    from torch_geometric.data import Batch
+    from torch_geometric.transforms import BaseTransform
+except ImportError as error:
+    raise ImportError("torch_subeig.pyg needs PyG: pip install torch_geometric") from error
+
+__all__ = ["AddLaplacianEigenvectorPE"]
+
+
+class AddLaplacianEigenvectorPE(BaseTransform):
+    """Add each node's k lowest non-trivial Laplacian eigenvectors to a ``Data`` or a ``Batch``.
+
+    It replaces ``torch_geometric.transforms.AddLaplacianEigenvectorPE``. It differs in that it
+    drops the zero mode of every component, pads small graphs with zeros, and does not flip signs
+    at random.
+
+    Args:
+        k: The number of columns.
+        attr_name: The attribute to set. None appends the columns to ``data.x``.
+        is_undirected: Accepted for PyG's sake. The graph is always checked to be undirected.
+        kwargs: PyG passes these to SciPy. Only ``tol`` has an effect here.
+
+    >>> from torch_geometric.data import Data
+    >>> data = Data(edge_index=torch.tensor([[0, 1], [1, 0]]), num_nodes=2)
+    >>> AddLaplacianEigenvectorPE(3)(data).laplacian_eigenvector_pe.shape
+    torch.Size([2, 3])
+    """
+
+    def __init__(
+        self,
+        k: int,
+        attr_name: str | None = "laplacian_eigenvector_pe",
+        is_undirected: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        self.k = integer("k", k, least=1)
+        self.attr_name, self.is_undirected, self.kwargs = attr_name, is_undirected, kwargs
+
+    def forward(self, data: Any) -> Any:
+        batch = data.batch if isinstance(data, Batch) else None
+        tol = self.kwargs.get("tol") or None  # SciPy's zero means full accuracy
+        _, vectors, _ = laplacian_eigenpairs(
+            data.edge_index, self.k, data.edge_weight, data.num_nodes, batch, tol=tol
+        )
+        name = self.attr_name or "x"
+        if self.attr_name is None and data.x is not None:
+            x = data.x[:, None] if data.x.ndim == 1 else data.x
+            x = x if x.is_floating_point() else x.to(vectors.dtype)
+            vectors = torch.cat([x, vectors.to(x)], dim=-1)
+        data[name] = vectors
+        if batch is not None and hasattr(data, "_slice_dict"):  # so that the batch can be split
+            data._slice_dict = {**data._slice_dict, name: data.ptr.cpu()}
+            data._inc_dict = {
+                **data._inc_dict,
+                name: torch.zeros(data.num_graphs, dtype=torch.long),
+            }
+        return data
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.k})"
