@@ -66,7 +66,7 @@ def test_a_stale_factorization_serves_while_it_pays(monkeypatch):
     monkeypatch.setattr(superlu, "factor_pencil", lambda *a: calls.append(1) or factor(*a))
     A = sp.csr_matrix(sp.kronsum(grid(16, 15)[0], path(14)) + 0.01 * sp.identity(3360))
     refiner = SubsetEigRefiner(2, which="smallest", method="preconditioned", tol=1e-10)
-    refiner(A)
+    refiner(A, eigsh(A, 2, which="smallest").eigenvectors)
     for scale, fresh in ((1 + 1e-5, 0), (1 + 2e-5, 0), (3, 1)):
         calls.clear()
         close(refiner(A * scale).eigenvalues / scale, [0.01, 0.01 + 4 * np.sin(np.pi / 32) ** 2])

@@ -29,7 +29,7 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
       } else {
         T lane[S::lanes];
         std::memcpy(lane, &sum[m][v], sizeof lane);
-        for (int l = 0; l < (v == S::count - 1 ? strip.tail : S::lanes); ++l)
+        for (int l = 0; l < strip.columns_in(v); ++l)
           line[strip.first + v * S::lanes + l] += lane[l];
       }
     }

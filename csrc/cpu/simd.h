@@ -32,6 +32,8 @@ template <class T, int Count, bool Ragged, int Bytes = kVectorBytes> struct Stri
   Index first;
   int tail;
 
+  SUBEIG_INLINE int columns_in(int v) const { return Ragged && v == Count - 1 ? tail : lanes; }
+
   SUBEIG_INLINE Vector load(const T *row, int v) const {
     const T *p = row + first + v * lanes;
     if (Ragged && v == Count - 1)
@@ -87,8 +89,21 @@ private:
   }
 };
 
+template <class T, class Vector> SUBEIG_INLINE T sum_of_lanes(Vector x) {
+  if constexpr (sizeof x == 2 * sizeof(T)) {
+    return x[0] + x[1];
+  } else {
+    typedef T Half __attribute__((vector_size(sizeof x / 2)));
+    Half low, high;
+    std::memcpy(&low, &x, sizeof low);
+    std::memcpy(&high, reinterpret_cast<const char *>(&x) + sizeof low, sizeof high);
+    return sum_of_lanes<T>(low + high);
+  }
+}
+
 // Covers columns [first, last) with strips of at most `Most` vectors, and calls `body` on each.
-template <class T, int Most, class Body> void for_strips(Index first, Index last, Body body) {
+template <class T, int Most, class Body>
+inline void for_strips(Index first, Index last, Body body) {
   constexpr int lanes = kVectorBytes / sizeof(T);
   // A masked load of half a vector would straddle cache lines that a plain half vector does not.
   if (Most == 1 && kVectorBytes > 16 && last - first == lanes / 2)

@@ -165,13 +165,14 @@ template <class T> void sparse_gradient(Pattern A, Matrix<T> U, Matrix<T> V, T *
       for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
         const T *ui = U.row(i), *vi = V.row(i);
         const T *uj = U.row(A.columns[e]), *vj = V.row(A.columns[e]);
-        T one = 0, other = 0; // kept apart, so that (i, j) and (j, i) get the same bits
-#pragma omp simd reduction(+ : one, other)
-        for (Index c = 0; c < U.cols; ++c) {
-          one += ui[c] * vj[c];
-          other += vi[c] * uj[c];
-        }
-        out[e] = (one + other) / 2;
+        T total = 0;
+        for_strips<T, 1>(0, U.cols, [&](auto strip) __attribute__((always_inline)) {
+          // Ordered so that (i, j) and (j, i) get the same bits, however the sum is contracted.
+          const bool upper = i < A.columns[e];
+          total += sum_of_lanes<T>(strip.load(upper ? ui : uj, 0) * strip.load(upper ? vj : vi, 0) +
+                                   strip.load(upper ? vi : vj, 0) * strip.load(upper ? uj : ui, 0));
+        });
+        out[e] = total / 2;
       }
   });
 }

@@ -17,7 +17,7 @@ from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._operators.rows import Rows
 from .._solver.call import Call
-from .._solver.solution import SIGN_SEED
+from .._solver.solution import SIGN_SEED, Memory
 from .components import Components
 from .edges import Graph, as_index, sum_at
 from .small_pieces import LowestPairs, diagonalize
@@ -174,19 +174,17 @@ class Solver:
     def _solve_large(self, piece: _Piece) -> tuple[Tensor, Tensor]:
         """The zero mode leads the start, exactly, so the engine locks it at once."""
         n = piece.shape[0]
-        X = Rows(n, piece.null.device).random(self.k + 1, 0)
-        X[:, 0] = piece.null.detach()
+        null, X = piece.null.detach()[:, None], None
         if self.start is not None:
-            known = self.start[piece.nodes]
-            known = known[:, known.any(0) & (X[:, 0] @ known).abs().lt(known.norm(dim=0) / 2)][
-                :, : self.k
-            ]
-            X[:, 1 : 1 + known.shape[1]] = known
+            earlier = self.start[piece.nodes]
+            earlier = earlier[:, (null.T @ earlier)[0].abs() < earlier.norm(dim=0) / 2][:, : self.k]
+            X = Rows(n, null.device).random(self.k + 1, 0)
+            X[:, : 1 + earlier.shape[1]] = torch.cat([null, earlier], dim=1)
         pattern = Pattern(row_offsets(piece.rows, n), piece.columns.int(), n)
         layout = Layout((piece.rows, piece.columns), False, pattern, None)
-        chosen = settings.parse(which="smallest", check=False, tol=self.tol)
+        chosen = settings.parse(k=self.k + 1, which="smallest", check=False, tol=self.tol)
         call = Call(SparseForm("L", layout, piece.values, None), None, X, chosen, self.dtype)
-        T, X = call.solve(wide=self.wide)
+        T, X = call.solve(self.wide, Memory(known=null))
         T = T if self.wide else torch.diag(T)
         call.result(T.diagonal(), X)
         order = T.detach().diagonal()[1:].argsort(stable=True) + 1

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._constants import EPSILON32, TINY, Array
 from .block import Block, Iterate
@@ -22,6 +23,7 @@ _LINE = 16  # float32 columns in a cache line and in an AVX-512 vector
 _MOST_DEGREE = 5000
 # The first pass aims lower than later ones, since its window is a guess.
 _FIRST_GAIN = 1e4
+_CROWDING = 0.6  # the guards' spacing, guessed as a share of the last wanted values'
 _BLOWN_UP = 1e12  # a correction that no planned pass makes
 # Columns this accurate can wait for the guards.
 _WAITING_ERROR = 1e-2
@@ -67,7 +69,7 @@ class Filtering:
     def use(self, transform: Transform) -> None:
         self.transform, self.target = transform, transform.target
         self.passes = 0
-        self._rate = transform.first_rate
+        self._rate = self._usual_rate = transform.first_rate
         self._error = math.inf
 
     def widen(self, block: Block, width: int) -> Block:
@@ -75,13 +77,21 @@ class Filtering:
         if width <= block.width:
             return block
         distances = self._distances(block)
-        spacing = (distances[-1] - distances[0]) / block.width
+        middle = block.width // 3  # spectra grow denser inward, so the outermost values mislead
+        spacing = _CROWDING * (distances[-1] - distances[middle]) / max(block.width - 1 - middle, 1)
         self._hint = float(distances[-1] + spacing * (width - block.width))
+        # Values that differ by far more than their errors show the true spacing, however fine.
+        search, edge = self.search, float(distances[block.last])
+        blur = 1e4 * block.worst**2 / max(search.norm, TINY) + 100 * search.rounding
+        floor = self.transform.gap_for(self._rate, edge)
+        if not self.passes and edge - distances[0] > blur and self._hint - edge < floor:
+            self._rate *= max(math.sqrt((self._hint - edge) / floor), 0.05)
+            self._usual_rate = self._rate
         self._shortfall = None
         return self.search.widen(block, width)
 
-    def cold_start(self, width: int) -> Block:
-        """A random block, filtered once on what Lanczos has seen of the spectrum."""
+    def cold_start(self, width: int, known: Tensor | None) -> Block:
+        """A random block that begins with any `known` vectors, filtered once on what Lanczos has seen of the spectrum."""
         search, rows, spectrum, target = (
             self.search,
             self.search.rows,
@@ -89,6 +99,8 @@ class Filtering:
             self.target,
         )
         X = rows.random(width, search.next_seed())
+        if known is not None:
+            rows.project_out(known, X)[:, : known.shape[1]] = known
         distances = target.distance(spectrum.nodes)
         order = np.argsort(distances)
         # At least the weight of the nodes before it lies beyond a node (Chebyshev and Markov).
@@ -132,7 +144,7 @@ class Filtering:
         excess = residuals / np.maximum(search.tolerances(block, clearance), TINY)
         if search.polishes(block):
             rest = np.minimum(residuals / clearance[wanted], self._error)
-            excess = np.maximum(excess, rest / max(POLISHED, search.result_epsilon / 4))
+            excess = np.maximum(excess, rest / max(POLISHED / 4, search.result_epsilon / 4))
         pairs = zip(excess.tolist(), rates.tolist(), strict=True)
         wanted_steps = max((math.log(8 * e) / rate for e, rate in pairs if e > 1), default=0.0)
         guard_steps = self._steps_to_verify(block, polynomial, edge, last, slowest)
@@ -143,7 +155,9 @@ class Filtering:
 
         gain = min(transform.most_gain(dtype, slowest), math.inf if self.passes else _FIRST_GAIN)
         passes = math.ceil(steps / min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
-        degree = math.ceil(steps / passes)
+        # A few steps too many cost less than the pass that a few too few would need.
+        spare = 0.15 * self._ritz_seconds(block) / transform.seconds(active.stop - active.start)
+        degree = math.ceil(steps / passes + min(spare, math.log(30) / slowest))
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
         polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)
@@ -151,7 +165,16 @@ class Filtering:
         seconds += passes * self._ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = self.passes > 0 and polynomial.degree >= steps
-        return Plan(polynomial, dtype, active, shifts, gain, cut > last, final, seconds)
+        return Plan(
+            polynomial,
+            dtype,
+            active,
+            shifts,
+            gain,
+            cut - edge > 1.01 * (last - edge),
+            final,
+            seconds,
+        )
 
     def forecast(self, plan: Plan) -> float:
         """Seconds still to go. While the window is a guess the plan is low; the past tells more."""
@@ -204,7 +227,7 @@ class Filtering:
 
     def _ritz_seconds(self, block: Block) -> float:
         A = self.search.A
-        return 1e-3 + 3 * A.product_seconds(block.width) + 2e-10 * A.n * block.width**2
+        return 2e-3 + 3 * A.product_seconds(block.width) + 2e-10 * A.n * block.width**2
 
     def _limited(
         self,
@@ -258,7 +281,7 @@ class Filtering:
         self._degree_limit = min(_MOST_DEGREE, 2 * self._degree_limit)
         moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
         if active.start <= block.last:
-            self._error = 10 * moved * math.exp(-plan.gain)
+            self._error = 3 * moved * math.exp(-plan.gain)
         elif not new.coupled:
             self._error = math.inf
         self._adapt(block, new, plan)
@@ -306,7 +329,7 @@ class Filtering:
             self._rate = min(1.5 * self._rate, 4 * self.transform.first_rate)
         elif plan.guessed and achieved < 0.4 * plan.gain:
             self._rate = max(self._rate / 3, 1 / _MOST_DEGREE)
-            self._crowded = self._rate < self.transform.first_rate / 4
+            self._crowded = self._rate < self._usual_rate / 4
 
     def prepare(self, block: Block) -> Block:
         """Mend the block that the last pass left: its guards may be spoilt, or too few."""

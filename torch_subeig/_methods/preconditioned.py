@@ -86,15 +86,17 @@ def factor_beyond(search: Search, end: Target, block: Block, warm: bool) -> Fact
     distances = end.distance(block.values)
     first = min(float(distances.min()), end.span(spectrum.lowest, spectrum.highest)[0])
     spread = float(distances[block.wanted].max()) - first
-    surely = end.span(*search.A.bounds)[0] - 8 * search.rounding
+    # A shift too near the first value would magnify every change of A, and its rounding.
+    below = spread / 50 if warm else min(1e-4 * spread, 1e-10 * search.norm)
+    below = max(below, 8 * search.rounding)
+    surely = end.span(*search.A.bounds)[0] - below
     doubt = float(block.residuals[distances.argmin()])
     step = max(min(doubt, first - end.span(spectrum.lower, spectrum.upper)[0]), 8 * search.rounding)
     shift = first - max(step, spread / 50)
     # Most ill-conditioned ends are those of semidefinite matrices, where zero is the best shift.
     fresh = search.factorization is None
     if fresh and -_semidefinite_slack(search) <= first <= max(spread, 4 * step):
-        below = (first + spread) / 50 if warm else min(1e-4 * spread, 1e-10 * search.norm)
-        shift = min(first, 0) - max(below, 8 * search.rounding)
+        shift = min(first, 0) - below
     for _ in range(64):
         factorization = search.A.factor(sign * max(shift, surely), sign)
         if factorization is not None:

@@ -25,7 +25,7 @@ FULL_ACCURACY = 1e-14
 # Values below this share of ||A|| are tiny: the default residual then leaves vector errors of
 # FULL_ACCURACY / _TINY_SHARE or more, and the solve goes on.
 _TINY_SHARE = 1e-4
-POLISHED = 1e-12  # the vector error at which that ends
+POLISHED = 4e-12  # the vector error at which that ends
 
 
 class Search:
@@ -51,6 +51,7 @@ class Search:
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
         self.factorization: Factorization | None = None
         self.renewals = 0  # how often random columns have entered the block
+        self._spread = 0.0
         self._seed, self._earlier = seed, earlier
 
     def next_seed(self) -> int:
@@ -59,7 +60,8 @@ class Search:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        spectrum = Spectrum(self.A, self.rows.random(1, self.next_seed()), self._earlier)
+        spread = self._spread if self.goal is not None and self.goal.kind != "nearest" else 0.0
+        spectrum = Spectrum(self.A, self.rows.random(1, self.next_seed()), self._earlier, spread)
         self.norm = max(self.norm, spectrum.norm)
         return spectrum
 
@@ -217,6 +219,8 @@ class Search:
         self.norm = max(self.norm, -low, high)
         if "spectrum" in self.__dict__:
             self.spectrum.include(low, high)
+        else:
+            self._spread = high - low
 
     def _rotated(
         self, X: Tensor, W: Tensor, values: Array, S: Array, overlap: Array | None, keep: int | None

@@ -14,6 +14,7 @@ from .._operators.lanczos import lanczos
 
 _STEPS = 10
 _STEPS_WHEN_KNOWN = 3
+_WIDE_SPREAD = 0.05
 # Bounds are padded by this share of the spectrum's width: it costs half as much in filter steps.
 _MARGIN = 0.04
 
@@ -30,9 +31,14 @@ class Outline(NamedTuple):
 class Spectrum:
     """`lowest` and `highest` lie inside the spectrum; `lower` and `upper` probably enclose it."""
 
-    def __init__(self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None) -> None:
+    def __init__(
+        self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None, spread: float
+    ) -> None:
+        """`spread` is that of the start's values. If it is wide, so few filter steps will follow
+        that close bounds cannot repay their cost."""
         self._A = A
-        self._survey(probe, _STEPS if earlier is None else _STEPS_WHEN_KNOWN)
+        steps = _STEPS // 2 if spread > _WIDE_SPREAD * (A.bounds[1] - A.bounds[0]) else _STEPS
+        self._survey(probe, steps if earlier is None else _STEPS_WHEN_KNOWN)
         if earlier is None:
             return
         change = abs(self.mean - earlier.mean) + abs(math.sqrt(self.variance) - earlier.deviation)

@@ -25,7 +25,7 @@ from .target import LARGEST, SMALLEST, Target
 # Up to this order, one Rayleigh-Ritz step on the whole space beats any iteration.
 _SMALL_ORDER = 96
 # An iteration on the inverse takes about this many solves of the block.
-_SOLVES = 20
+_SOLVES = 12
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Strategy:
     inner_dtype: torch.dtype = torch.float32
     precondition: BlockMap | None = None
     stale: Factorization | None = None  # of an earlier matrix
+    known: Tensor | None = None  # orthonormal eigenvectors, for a run without a start
 
     def iterate(self, search: Search, X: Tensor | None) -> Iterator[Iterate]:
         """Yield the start and then each step's result, until the caller stops or all is lost."""
@@ -99,7 +100,7 @@ class Strategy:
             search, kind(search, target, search.inner_dtype(self.inner_dtype)), most_width
         )
         if start is None:
-            block = filtering.cold_start(width)
+            block = filtering.cold_start(width, self.known)
         else:
             start = search.reordered(start)
             block = filtering.widen(start, width)
@@ -187,7 +188,7 @@ class Strategy:
             due = filtering.passes > 1 and filtering.spent > cost.seconds / 2
             nearer = slack > 4 * (spread + min(gap, distances[-1] - distances[0]))
             return cost if due and nearer and forecast > 2 * (cost.seconds + solves) else None
-        return cost if forecast > (0 if self.stale else cost.seconds) + 2 * solves else None
+        return cost if forecast > (0 if self.stale else cost.seconds) + 1.5 * solves else None
 
     def _reusable(
         self, search: Search, target: Target, block: Block, cost: FactorCost

@@ -58,10 +58,11 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Memory:
-    """What a solve of a nearby matrix learnt. All of it is checked before it is trusted."""
+    """What is known beforehand, mostly from a nearby matrix. All of it is checked before it is trusted."""
 
     spectrum: Outline | None = None
     factorization: Factorization | None = None
+    known: Tensor | None = None  # exact eigenvectors, such as a Laplacian's zero mode
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def solve(
     if X is not None:
         X = search.begin(pencil.to_standard(X))
     monitor = Monitor(search, settings)
-    iterate, status = monitor.run(_iterates(pencil, search, X, settings, memory.factorization))
+    iterate, status = monitor.run(_iterates(pencil, search, X, settings, memory))
     report, block = monitor.report, iterate.block
     order = report.order(block)
     if block.overlap is None:
@@ -132,9 +133,9 @@ def _iterates(
     search: Search,
     X: Tensor | None,
     settings: Settings,
-    stale: Factorization | None,
+    memory: Memory,
 ) -> Iterator[Iterate]:
-    method = settings.method
+    method, stale = settings.method, memory.factorization
     if isinstance(method, WY):
         return wy.iterate(search, X, method)
     if isinstance(method, Chebyshev):
@@ -142,7 +143,7 @@ def _iterates(
     if isinstance(method, Preconditioned):
         precondition = None if method.apply is None else _preconditioner(pencil, method.apply)
         return Strategy(True, precondition=precondition, stale=stale).iterate(search, X)
-    return Strategy(stale=stale).iterate(search, X)
+    return Strategy(stale=stale, known=memory.known).iterate(search, X)
 
 
 def _preconditioner(pencil: Pencil, apply: Any) -> BlockMap:
