@@ -16,7 +16,7 @@ from .timing import arguments, header, interleaved, row
 
 
 class Bench:
-    """The limits are measured in the same rounds as each kernel, since the machine's load varies."""
+    """The limits are measured in the same rounds as each kernel, since the load varies."""
 
     def __init__(self, device: str, repeats: int) -> None:
         self.device, self.repeats = device, repeats

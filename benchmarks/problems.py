@@ -14,6 +14,8 @@ import scipy.sparse.linalg as sla
 import torch
 from scipy.sparse import csgraph
 
+from examples.mesh_eigenfunctions import stiffness_and_mass
+
 # Holds matrices/, graphs/, molecules/ and meshes/; docs/benchmarks.md says what goes in them.
 DATA = Path(os.environ.get("TORCH_SUBEIG_DATA", "data"))
 TOP = ("bcsstk13", "bcsstk17", "Si10H16", "crystm03", "apache1", "elasticity")
@@ -84,13 +86,7 @@ def elasticity(cells: tuple[int, int, int] = (60, 30, 25)) -> Any:
 def cotangent_laplacian(name: str) -> tuple[Any, np.ndarray]:
     """A mesh's stiffness matrix and lumped mass."""
     mesh = np.load(find(name, "meshes", suffix=".npz"))
-    vertices, faces = mesh["vertices"].astype(np.float64), mesh["faces"].astype(np.int64)
-    n, opposite = len(vertices), (np.roll(faces, -1, 1), np.roll(faces, -2, 1))
-    u, v = (vertices[corner] - vertices[faces] for corner in opposite)
-    doubled_areas = np.linalg.norm(np.cross(u, v), axis=2)
-    weights = ((u * v).sum(2) / doubled_areas / 2).ravel()
-    W = sp.csr_matrix((weights, (opposite[0].ravel(), opposite[1].ravel())), shape=(n, n))
-    return laplacian(W + W.T, False), np.bincount(faces.ravel(), doubled_areas.ravel() / 6, n)
+    return stiffness_and_mass(mesh["vertices"].astype(np.float64), mesh["faces"].astype(np.int64))
 
 
 def planted(values: np.ndarray, seed: int = 0) -> np.ndarray:

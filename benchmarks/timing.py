@@ -63,9 +63,13 @@ def extra_memory(function: Callable[[], Any], device: str = "cpu") -> int:
         return torch.cuda.max_memory_allocated() - before
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
-    before = _status("VmRSS")
+    before = resident()
     function()
     return _status("VmHWM") - before
+
+
+def resident() -> int:
+    return _status("VmRSS")
 
 
 def _status(field: str) -> int:

@@ -175,6 +175,12 @@ def test_csr_matmul(host, n, k, dtype):
 
 
 @shapes
+def test_dense_matmul(host, n, k):
+    A, B = randn(n, n, dtype=torch.float32), host.block(n, k, torch.float32)
+    host.check(host.kernels.dense_matmul(A, B), A.double() @ B.double(), B.dtype)
+
+
+@shapes
 def test_ritz_passes(host, n, k):
     X, anchor, S = host.block(n, k, DOUBLE), host.block(n, 2, DOUBLE), host.block(k, k, DOUBLE)
     W, shifts = host.framed(X * randn(n, 1)), randn(k)

@@ -99,7 +99,7 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
     const Index count = lesser(kTileRows, rows.last - i);
     Matrix<T> x{X.row(i), count, X.cols, X.stride};
     for (Index r = 0; r < count; ++r)
-      for (Index j = 0; j < X.cols; j += line)
+      for (Index j = 0; j < lesser(X.cols, 16 * line); j += line)
         prefetch(x.row(r) + j, ahead * X.stride);
     if (overwrites) {
       x = {saved, count, X.cols, X.cols};

@@ -177,8 +177,9 @@ template <class T> void sparse_gradient(Pattern A, Matrix<T> U, Matrix<T> V, T *
   });
 }
 
-// Solves A X = B[source] for a triangular A, and copies X to out[target] if `out` is present.
-// Absent `source` is the identity, and B may then be X. The threads take separate columns.
+// Solves A X = B[source] for a triangular A with its diagonal stored, and copies X to out[target]
+// if `out` is present. Absent `source` is the identity, and B may then be X. The threads take
+// separate columns.
 inline void triangular_solve(Pattern A, const double *values, const double *inverse_diagonal,
                              bool lower, Matrix<double> B, const Index *source, Matrix<double> X,
                              Matrix<double> out, const Index *target, int threads) {
@@ -190,8 +191,16 @@ inline void triangular_solve(Pattern A, const double *values, const double *inve
       using S = decltype(strip);
       for (Index step = 0; step < A.rows; ++step) {
         const Index i = lower ? step : A.rows - 1 - step;
+        const Index later = lower ? lesser(i + 8, A.rows - 1) : greater(i - 8, 0);
         typename S::Vector sum[S::count];
         for (int v = 0; v < S::count; ++v) {
+          prefetch(B.row(source ? source[later] : later) + strip.first, v * S::lanes);
+          for (Index e = 0; e < 3; ++e) // a fill-reducing order scatters even the short rows
+            prefetch(X.row(A.columns[lesser(A.offsets[later] + e, A.offsets[later + 1] - 1)]) +
+                         strip.first,
+                     v * S::lanes);
+          if (out.data)
+            prefetch(out.row(target[later]) + strip.first, v * S::lanes);
           sum[v] = -strip.load(B.row(source ? source[i] : i), v);
           strip.store(X.row(i), v, typename S::Vector{}); // the stored diagonal then adds nothing
         }

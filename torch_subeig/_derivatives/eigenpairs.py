@@ -200,7 +200,7 @@ class _CheckedValueWeights(Looped):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return _CheckedValueWeights.backward(ctx, tangents[2])[2]  # type: ignore[no-any-return]
+        return _CheckedValueWeights.backward(ctx, tangents[2])[2]
 
 
 def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
@@ -216,7 +216,7 @@ def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
 
 
 def _turns_are_noise(task: Task, T: Tensor, X: Tensor, X_bar: Tensor, N: Tensor) -> Tensor:
-    """Close pairs whose mixing the loss feels only through rounding, which 1 / gap would magnify."""
+    """Close pairs whose mixing the loss feels only by rounding, which 1 / gap would magnify."""
     values = T.diagonal()
     close = (values - values[:, None]).abs() <= math.sqrt(task.epsilon) * values.abs().max()
     sizes: Sequence[Tensor] = [task.A.inner(B, B).diagonal().sqrt() for B in (X, X_bar)]

@@ -71,14 +71,14 @@ def _fake_apply_h(Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> T
 def modified_lu(Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Y, U, T and signs."""
     if torch.compiler.is_compiling():
-        return torch.ops.torch_subeig.modified_lu(Q)  # type: ignore[no-any-return]
+        return torch.ops.torch_subeig.modified_lu(Q)
     transforms.refuse_nested_forward_mode()
     return ModifiedLU.apply(Q) if transforms.differentiated([Q]) else _modified_lu(Q)
 
 
 def apply_h(Y: Tensor, T: Tensor, B: Tensor, transpose: bool) -> Tensor:
     if torch.compiler.is_compiling():
-        return torch.ops.torch_subeig.apply_h(Y, T, B, transpose)  # type: ignore[no-any-return]
+        return torch.ops.torch_subeig.apply_h(Y, T, B, transpose)
     transforms.refuse_nested_forward_mode()
     function = ApplyH.apply if transforms.differentiated([Y, T, B]) else _apply_h
     return function(Y, T, B, transpose)
@@ -89,7 +89,7 @@ class ModifiedLU(transforms.Looped):
 
     @staticmethod
     def forward(Q: Tensor) -> tuple[Tensor, ...]:
-        return torch.ops.torch_subeig.modified_lu(Q)  # type: ignore[no-any-return]
+        return torch.ops.torch_subeig.modified_lu(Q)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
@@ -124,7 +124,7 @@ class ModifiedLU(transforms.Looped):
 class ApplyH(transforms.Looped):
     @staticmethod
     def forward(Y: Tensor, T: Tensor, B: Tensor, transpose: bool) -> Tensor:
-        return torch.ops.torch_subeig.apply_h(Y, T, B, transpose)  # type: ignore[no-any-return]
+        return torch.ops.torch_subeig.apply_h(Y, T, B, transpose)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -17,7 +17,7 @@ def slope(f: ScalarMap) -> ScalarMap:
 
     def derivative(values: Tensor) -> Tensor:
         if transforms.active():
-            return torch.func.grad(lambda v: f(v).sum())(values)  # type: ignore[no-any-return]
+            return torch.func.grad(lambda v: f(v).sum())(values)
         with torch.enable_grad():
             point = values if values.requires_grad else values.detach().requires_grad_()
             point = point.view_as(point)  # stops the derivative here, whatever f closes over

@@ -21,7 +21,7 @@ class _Bilinear(Looped):
         save(ctx, *inputs[1:])
 
     @classmethod
-    def jvp(cls, ctx: Any, _: None, d_left: Tensor, d_right: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(cls, ctx: Any, _: None, d_left: Tensor, d_right: Tensor) -> Tensor:
         left, right = ctx.saved_tensors
         return cls.apply(ctx.pattern, d_left, right) + cls.apply(ctx.pattern, left, d_right)
 

@@ -55,7 +55,7 @@ def _constructor_values(node: Any) -> Tensor | None:
     if node is not None and node.name() == "ToCopyBackward0":
         node = node.next_functions[0][0]
     if node is not None and node.name() == "SparseCompressedTensorBackward0":
-        return node._saved_values  # type: ignore[no-any-return]
+        return node._saved_values
     return None
 
 

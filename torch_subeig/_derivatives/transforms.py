@@ -78,7 +78,7 @@ class Looped(torch.autograd.Function):
     """A Function that `vmap` runs once per member: kernels and solvers take one matrix."""
 
     @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:  # type: ignore[override]
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
         results = [
             cls.apply(
                 *(a if d is None else a.select(d, i) for a, d in zip(args, in_dims, strict=True))

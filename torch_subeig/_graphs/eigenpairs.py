@@ -39,17 +39,16 @@ def read_batch(batch: Any, graph: Graph) -> tuple[Tensor, int]:
     if batch is None:
         return graph.rows.new_zeros(graph.n), 1
     batch = as_index("batch", batch).to(graph.rows.device)
-    if batch.shape != (graph.n,) or (batch < 0).any():
-        raise ValueError(
-            f"batch must hold a graph number from 0 on for each of the {graph.n} nodes, but has "
-            f"shape {tuple(batch.shape)} and least value {min(batch.flatten().tolist(), default=None)}."
-        )
+    if batch.shape != (graph.n,):
+        raise ValueError(f"batch must have shape ({graph.n},), not {tuple(batch.shape)}.")
+    if (batch < 0).any():
+        raise ValueError(f"batch must number the graphs from 0 on, but holds {int(batch.min())}.")
     crossing = (batch[graph.rows] != batch[graph.columns]).nonzero()
     if len(crossing):
         i, j = int(graph.rows[crossing[0]]), int(graph.columns[crossing[0]])
         raise ValueError(
-            f"An edge joins node {i} of graph {int(batch[i])} to node {j} of graph {int(batch[j])}. "
-            "Offset each graph's node numbers by the nodes before it."
+            f"An edge joins node {i} of graph {int(batch[i])} to node {j} of graph "
+            f"{int(batch[j])}. Offset each graph's node numbers by the nodes before it."
         )
     return batch, int(batch.max()) + 1 if graph.n else 0
 

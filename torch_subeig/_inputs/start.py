@@ -34,8 +34,7 @@ def working_copy(X: Tensor, rows: Rows) -> Tensor:
     """A float64 block on the matrix's device, finite and of moderate scale."""
     X = rows.empty(X.shape[1]).copy_(X)
     norms = rows.norms(X)
-    if not (_LEAST_NORM < norms.min() and norms.max() < _MOST_NORM):
+    if not (norms.min() > _LEAST_NORM and norms.max() < _MOST_NORM):
         require_finite("X", X)
-        peaks = rows.greatest(X.abs().amax(0) if rows.count else X.new_zeros(X.shape[1]))
-        X /= torch.where(peaks > 0, peaks, 1.0)
+        X /= rows.peaks(X)
     return X

@@ -47,6 +47,14 @@ class CpuKernels(Twins):
         self._native.rotate(block(X), block(S), block(out), torch.get_num_threads())
         return out
 
+    def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        # BLAS would repack A, which a narrow B does not repay. Float64 needs its blocked sums.
+        if not (A.dtype == B.dtype == torch.float32 and 4 <= B.shape[1] <= 32):
+            return super().dense_matmul(A, B)
+        out = self._like(B, *B.shape)
+        self._native.rotate(block(A), block(B), block(out), torch.get_num_threads())
+        return out
+
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
     ) -> Tensor:

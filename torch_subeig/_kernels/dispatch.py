@@ -59,7 +59,7 @@ def cuda_choice(device: torch.device) -> Twins:
 
 
 def trusted(kernels: Twins, device: torch.device) -> Twins:
-    """The kernels if they pass a quick comparison with their twins; else the twins, and a warning."""
+    """The kernels if they agree with their twins; else the twins, and a warning."""
     try:
         fault = first_disagreement(kernels, TWINS, device)
     except RuntimeError as error:

@@ -43,6 +43,10 @@ class Twins:
         product = exact_matmul(X, S)
         return product if out is None else out.copy_(product)
 
+    def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """A B in B's type, for a contiguous square A."""
+        return exact_matmul(A, B)
+
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
     ) -> Tensor:

@@ -20,7 +20,7 @@ class Anchor:
             self._whiten = None
         else:
             U, S, _ = svd(G)
-            kept = S > 64 * len(G) * EPSILON
+            kept = 64 * len(G) * EPSILON < S
             self._whiten = (U[:, kept] / np.sqrt(S[kept])).T
 
     def _of_span(self, overlap: Array) -> Array:

@@ -61,6 +61,7 @@ class Filtering:
         self._hint = math.inf  # a guess of the block's last distance while its guards are random
         self._degree_limit = _MOST_DEGREE
         self._shortfall: float | None = None  # of the evidence, for the present block
+        self._kept = 0  # columns that came with the start
         self._crowded = False  # that a cluster seems to overflow the block
         self._guards_lag = False  # that the wanted columns, filtered alone, fell short of the plan
         self._worst_allowed = math.inf  # for the last distance, unless the window was unsafe
@@ -87,11 +88,11 @@ class Filtering:
         if not self.passes and edge - distances[0] > blur and self._hint - edge < floor:
             self._rate *= max(math.sqrt((self._hint - edge) / floor), 0.05)
             self._usual_rate = self._rate
-        self._shortfall = None
+        self._shortfall, self._kept = None, 0 if self.passes else block.width
         return self.search.widen(block, width)
 
     def cold_start(self, width: int, known: Tensor | None) -> Block:
-        """A random block that begins with any `known` vectors, filtered once on what Lanczos has seen of the spectrum."""
+        """Any `known` vectors and then random ones, filtered once on what Lanczos has seen."""
         search, rows, spectrum, target = (
             self.search,
             self.search.rows,
@@ -153,7 +154,8 @@ class Filtering:
         if active.start > block.last:  # better guards leave less for the wanted columns to do
             steps = guard_steps + min(wanted_steps, math.log(_GUARD_LEAD) / slowest)
 
-        gain = min(transform.most_gain(dtype, slowest), math.inf if self.passes else _FIRST_GAIN)
+        informed = self.passes > 0 or 4 * (self._kept - search.k) > 3 * (block.width - search.k)
+        gain = min(transform.most_gain(dtype, slowest), math.inf if informed else _FIRST_GAIN)
         passes = math.ceil(steps / min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
         # A few steps too many cost less than the pass that a few too few would need.
         spare = 0.15 * self._ritz_seconds(block) / transform.seconds(active.stop - active.start)
@@ -164,7 +166,7 @@ class Filtering:
         seconds = max(wanted_steps, guard_steps) * transform.seconds(block.width)
         seconds += passes * self._ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
-        final = self.passes > 0 and polynomial.degree >= steps
+        final = informed and polynomial.degree >= steps
         return Plan(
             polynomial,
             dtype,
@@ -206,7 +208,7 @@ class Filtering:
         guard_steps: float,
     ) -> slice:
         """The columns to filter, in whole vectors. Leading ones that are done are locked."""
-        width, boundary = block.width, block.last + 1
+        width, boundary, lanes = block.width, block.last + 1, _LINE * 4 // dtype.itemsize
         done = self.search.tolerance / 2 if not self.search.polishes(block) else -1.0
         first = next((j for j, r in enumerate(block.residuals.tolist()) if r > done), width - 1)
         first, stop = min(first, block.last), width
@@ -218,7 +220,6 @@ class Filtering:
                 first = boundary
             elif not guard_steps and not self._guards_lag and theirs < _RESOLVED_ERROR:
                 stop = boundary
-        lanes = _LINE * 4 // dtype.itemsize
         count = (
             lanes // 2 if stop - first <= lanes // 2 else lanes * math.ceil((stop - first) / lanes)
         )
@@ -248,7 +249,7 @@ class Filtering:
         hidden = np.maximum(
             distances - block.residuals, target.span(spectrum.lower, spectrum.upper)[0]
         )
-        accurate = np.where(errors < _WAITING_ERROR, hidden, -math.inf)
+        accurate = np.where(errors < _RESOLVED_ERROR, hidden, -math.inf)
         points = target.at(np.maximum(hidden, np.maximum.accumulate(accurate)), block.values)
         nearest = hidden[0] - 64 * EPSILON32 * self.search.norm
         if seen := [

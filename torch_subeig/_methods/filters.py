@@ -290,7 +290,7 @@ class Polynomial:
         decay = 1 + np.exp(-2 * np.arange(self.degree + 1)[:, None] * rates)
         rho = decay[:-1] / decay[1:]
         rho *= np.copysign(np.exp(-rates), self.transform.image(shifts) - self.center)
-        weights = np.zeros((self.degree, 2, len(shifts)), dtype)
+        weights: Array = np.zeros((self.degree, 2, len(shifts)), dtype)
         weights[:, 0] = rho * (2 / self.radius)
         weights[0, 0] /= 2
         weights[1:, 1] = rho[1:] * rho[:-1]

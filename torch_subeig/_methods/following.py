@@ -57,7 +57,7 @@ class Follower:
         return search.anchor.captured(block.overlap, search.followed) / self._expected
 
     def dissolving(self, block: Block, strictly: bool) -> bool:
-        """Whether some direction of the start has all but left the block, or if `strictly`, half."""
+        """Whether a direction of the start has all but left the block; if `strictly`, half."""
         return self._captured(block) < (0.5 if strictly else 0.02)
 
     def touches_end(self, block: Block) -> bool:

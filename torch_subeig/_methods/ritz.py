@@ -7,9 +7,9 @@ import math
 import numpy as np
 from torch import Tensor
 
+from .. import _small as small
 from .._constants import EPSILON, TINY, Array
 from .._operators.rows import Rows
-from .. import _small as small
 
 # A Gram matrix resolves a column's independent part down to sqrt(epsilon); this keeps clear of it.
 _LEAST_INDEPENDENCE = 1e-6

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _small as small
 from .._constants import EPSILON, TINY, Array
 from .._operators.base import Factorization, SymmetricOperator
-from .. import _small as small
 from .anchor import Anchor, nearest_basis
 from .block import Block, members, runs
 from .ritz import orthonormalize, rayleigh_ritz

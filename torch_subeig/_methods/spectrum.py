@@ -31,6 +31,11 @@ class Outline(NamedTuple):
 class Spectrum:
     """`lowest` and `highest` lie inside the spectrum; `lower` and `upper` probably enclose it."""
 
+    lowest: float
+    highest: float
+    mean: float
+    variance: float
+
     def __init__(
         self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None, spread: float
     ) -> None:

@@ -57,7 +57,7 @@ class DenseOperator(SymmetricOperator):
 
     def _multiply(self, B: Tensor) -> Tensor:
         if B.dtype == torch.float32:
-            return exact_matmul(self._float32, B)
+            return self.rows.kernels.dense_matmul(self._float32, B)
         product = exact_matmul(self.matrix, B)
         if self._symmetric:
             return product

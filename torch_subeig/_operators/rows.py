@@ -84,6 +84,11 @@ class Rows:
     def norms(self, X: Tensor) -> Array:
         return np.sqrt(self.dots(X, X).cpu().numpy())
 
+    def peaks(self, X: Tensor) -> Tensor:
+        """Each column's greatest magnitude, or one for a zero column, on the device."""
+        peaks = self.greatest(X.abs().amax(0) if self.count else X.new_zeros(X.shape[1]))
+        return torch.where(peaks == 0, 1.0, peaks)
+
     def quotients(self, X: Tensor, W: Tensor, guess: Array) -> tuple[Array, Array]:
         """Rayleigh quotients of W = A X, and residual norms of the normalised columns.
 

@@ -109,22 +109,32 @@ def _separator(pattern: Pattern) -> int:
         return n
     if hubs:
         graph = scipy.sparse.csr_matrix(graph[ordinary][:, ordinary])
-    count, labels = csgraph.connected_components(graph, connection="strong")
-    cycles = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2 - graph.shape[0] + count
-    widths = []
-    sizes = np.bincount(labels)
-    for component in np.argsort(-sizes)[:4]:
-        vertex = int(np.argmax(labels == component))
-        vertex = csgraph.breadth_first_order(graph, vertex, return_predecessors=False)[-1]
-        levels = csgraph.dijkstra(graph, indices=vertex, unweighted=True)
-        widths.append(np.bincount(levels[np.isfinite(levels)].astype(np.int64)).max())
-    # Further components count as copies of the last one searched, in proportion to their size.
-    rest = np.sort(sizes)[::-1][len(widths) - 1 :]
-    squares = (
-        sum(float(w) ** 2 for w in widths[:-1]) + float(widths[-1]) ** 2 * rest.sum() / rest[0]
-    )
+    widest, reached = _widest_level(graph, int(np.diff(graph.indptr).argmax()))
+    squares, components = float(widest) ** 2, graph.shape[0] - reached + 1
+    if reached < 0.9 * graph.shape[0]:
+        components, labels = csgraph.connected_components(graph, connection="strong")
+        sizes = np.bincount(labels)
+        widest, reached = _widest_level(graph, int(np.argmax(labels == sizes.argmax())))
+        # The other components count as copies of the largest, in proportion to their size.
+        squares = max(squares, float(widest) ** 2 * graph.shape[0] / reached)
     # Removing one vertex from each independent cycle leaves a forest, which has no fill.
+    cycles = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2 - graph.shape[0] + components
     return hubs + min(int(math.sqrt(squares)), max(int(cycles), 0) + 1)
+
+
+def _widest_level(graph: Any, vertex: int) -> tuple[int, int]:
+    """Of a search from the rim of this vertex's component; and that component's size."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    rim = breadth_first_order(graph, vertex, return_predecessors=False)[-1]
+    order, parents = breadth_first_order(graph, rim)
+    # A level ends where the children of the level before it end.
+    children = np.bincount(parents[order[1:]], minlength=graph.shape[0])[order].cumsum() + 1
+    end, widest = 1, 1
+    while end < len(order):
+        following = children.item(end - 1)
+        end, widest = following, max(widest, following - end)
+    return widest, len(order)
 
 
 def _scipy(A: Csr) -> Any:

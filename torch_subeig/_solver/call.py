@@ -26,7 +26,7 @@ from .solution import Memory
 from .task import Task
 
 # At its peak a solve holds about this many float64 blocks.
-_BLOCKS = 5
+_BLOCKS = 7
 
 
 @dataclass

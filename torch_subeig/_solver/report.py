@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -115,16 +118,13 @@ def merged(infos: list[Info], shape: tuple[int, ...], k: int) -> Info:
     ]
     worst = max(infos, key=lambda info: (severity.index(info.status), info.iterations))
 
-    def stacked(name: str) -> torch.Tensor:
-        return torch.stack([getattr(info, name) for info in infos]).reshape(*shape, k)
-
-    return Info(
-        worst.status,
-        *map(stacked, ("converged", "residuals", "value_bounds", "vector_errors", "clusters")),  # type: ignore[arg-type]
+    per_column: dict[str, Any] = {
+        name: torch.stack([getattr(info, name) for info in infos]).reshape(*shape, k)
+        for name in ("converged", "residuals", "value_bounds", "vector_errors", "clusters")
+    }
+    return replace(
+        worst,
         cuts_cluster=any(info.cuts_cluster for info in infos),
-        iterations=worst.iterations,
         products=sum(info.products for info in infos),
-        history=worst.history,
-        method=worst.method,
-        backend=worst.backend,
+        **per_column,
     )

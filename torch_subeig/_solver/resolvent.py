@@ -48,16 +48,15 @@ class Resolvent:
         self._singular = False
         self._removed = left_out | self._returned[:, None]
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
-        self._tol = tol or max(min(self._search.tol, 1.0), achieved, 8 * self._search.A.precision)
+        self._tol = tol or max(self._search.tol, achieved, 8 * self._search.A.precision)
 
     def __call__(self, B: Tensor) -> Tensor:
         """Solve in the user's coordinates and scale."""
         pencil, rows = self._solution.pencil, self._rows
         B = pencil.load_to_standard(B.contiguous())
-        peaks = rows.greatest(B.abs().amax(0) if rows.count else B.new_zeros(B.shape[1]))
+        peaks = rows.peaks(B)
         if not peaks.isfinite().all():
             return B * math.nan
-        peaks = torch.where(peaks > 0, peaks, 1.0)
         Z = self._solve(B / peaks)
         return pencil.from_standard(Z.mul_(peaks / pencil.standard.scale))
 

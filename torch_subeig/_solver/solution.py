@@ -58,7 +58,7 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Memory:
-    """What is known beforehand, mostly from a nearby matrix. All of it is checked before it is trusted."""
+    """What is known beforehand, mostly from a nearby matrix. It is checked, not trusted."""
 
     spectrum: Outline | None = None
     factorization: Factorization | None = None
