@@ -16,7 +16,7 @@ A, VALUES = grid(30, 31)
 
 
 def test_the_result_is_a_pair_with_a_report():
-    result = eigsh(A, 3, which="LA")
+    result = eigsh(A, 3, which="LA", method="chebyshev")
     values, vectors = result
     assert values is result.eigenvalues and vectors is result.eigenvectors
     info = result.info
@@ -76,7 +76,8 @@ def test_the_progress_bar_fills(capsys):
 
 def test_looser_demands_cost_less():
     full, single, loose = (
-        eigsh(A, 3, **options) for options in ({}, {"dtype": torch.float32}, {"tol": 1e-4})
+        eigsh(A, 3, method="chebyshev", **options)
+        for options in ({}, {"dtype": torch.float32}, {"tol": 1e-4})
     )
     assert loose.info.products < single.info.products < full.info.products
     close(single.eigenvectors, full.eigenvectors, 2e-8)

@@ -76,8 +76,8 @@ def refine(
 
     >>> A = torch.diag(torch.arange(1.0, 201.0, dtype=torch.float64))
     >>> values, vectors = refine(A, torch.eye(200)[:, -2:] + 1e-4)
-    >>> values
-    tensor([199., 200.], dtype=torch.float64)
+    >>> values.float()
+    tensor([199., 200.])
     """
     if X is None:
         raise TypeError(

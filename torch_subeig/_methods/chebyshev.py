@@ -160,6 +160,7 @@ class Filtering:
         # A few steps too many cost less than the pass that a few too few would need.
         spare = 0.15 * self._ritz_seconds(block) / transform.seconds(active.stop - active.start)
         degree = math.ceil(steps / passes + min(spare, math.log(30) / slowest))
+        degree = min(degree, self._degree_limit)
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
         polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)
