@@ -24,6 +24,7 @@ _MOST_DEGREE = 5000
 # The first pass aims lower than later ones, since its window is a guess.
 _FIRST_GAIN = 1e4
 _CROWDING = 0.6  # the guards' spacing, guessed as a share of the last wanted values'
+_OVERSHOOT = 8  # on every needed gain: a factor of two is T_m's own, and the rest is slack
 _BLOWN_UP = 1e12  # a correction that no planned pass makes
 # Columns this accurate can wait for the guards.
 _WAITING_ERROR = 1e-2
@@ -93,12 +94,8 @@ class Filtering:
 
     def cold_start(self, width: int, known: Tensor | None) -> Block:
         """Any `known` vectors and then random ones, filtered once on what Lanczos has seen."""
-        search, rows, spectrum, target = (
-            self.search,
-            self.search.rows,
-            self.search.spectrum,
-            self.target,
-        )
+        search, target = self.search, self.target
+        rows, spectrum = search.rows, search.spectrum
         X = rows.random(width, search.next_seed())
         if known is not None:
             rows.project_out(known, X)[:, : known.shape[1]] = known
@@ -108,10 +105,8 @@ class Filtering:
         place = int(np.searchsorted(np.cumsum(spectrum.weights[order]), 2 * width / rows.n)) + 1
         if target.kind == "nearest" or place >= len(order) - 1:
             return search.settle(X)
-        nearest, cut = (
-            target.span(spectrum.lower, spectrum.upper)[0],
-            float(distances[order[place]]),
-        )
+        nearest = target.span(spectrum.lower, spectrum.upper)[0]
+        cut = float(distances[order[place]])
         polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
         rates = polynomial.rates(np.array([spectrum.lower, spectrum.upper]))
         polynomial = polynomial.limited(64, rates, np.ones(2), dtype)
@@ -147,7 +142,7 @@ class Filtering:
             rest = np.minimum(residuals / clearance[wanted], self._error)
             excess = np.maximum(excess, rest / max(POLISHED / 4, search.result_epsilon / 4))
         pairs = zip(excess.tolist(), rates.tolist(), strict=True)
-        wanted_steps = max((math.log(8 * e) / rate for e, rate in pairs if e > 1), default=0.0)
+        wanted_steps = max((math.log(_OVERSHOOT * e) / r for e, r in pairs if e > 1), default=0.0)
         guard_steps = self._steps_to_verify(block, polynomial, edge, last, slowest)
         steps = max(wanted_steps, guard_steps, 1.0)
         active = self._active(block, dtype, errors, wanted_steps, guard_steps)
@@ -168,16 +163,8 @@ class Filtering:
         seconds += passes * self._ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = informed and polynomial.degree >= steps
-        return Plan(
-            polynomial,
-            dtype,
-            active,
-            shifts,
-            gain,
-            cut - edge > 1.01 * (last - edge),
-            final,
-            seconds,
-        )
+        guessed = cut - edge > 1.01 * (last - edge)
+        return Plan(polynomial, dtype, active, shifts, gain, guessed, final, seconds)
 
     def forecast(self, plan: Plan) -> float:
         """Seconds still to go. While the window is a guess the plan is low; the past tells more."""
@@ -193,12 +180,9 @@ class Filtering:
         points = self.transform.points
         near = min(map(polynomial.rate, points(edge - self.search.resolution(block))))
         advantage = max(near - max(map(polynomial.rate, points(last))), TINY)
-        unsettled = max(block.residuals.tolist()) / max(
-            self._evidence.settled_residual(block), TINY
-        )
-        return min(
-            (self._shortfall + math.log(8)) / advantage, math.log(4 * max(unsettled, 1)) / rate
-        )
+        settled = max(self._evidence.settled_residual(block), TINY)
+        settling = math.log(4 * max(max(block.residuals.tolist()) / settled, 1)) / rate
+        return min((self._shortfall + math.log(_OVERSHOOT)) / advantage, settling)
 
     def _active(
         self,
@@ -257,7 +241,8 @@ class Filtering:
             v for v in (spectrum.lowest, spectrum.highest) if target.distance_of(v) < nearest
         ]:
             points, errors = np.append(points, seen), np.append(errors, np.ones(len(seen)))
-        return polynomial.limited(degree, polynomial.rates(points), errors, dtype)
+        dilution = max(math.sqrt(self.search.A.n) / 3, 1) if self._kept and not self.passes else 1
+        return polynomial.limited(degree, polynomial.rates(points), errors, dtype, dilution)
 
     def advance(self, block: Block, plan: Plan) -> Iterate:
         search, rows, active = self.search, self.search.rows, plan.active

@@ -231,19 +231,22 @@ class Polynomial:
         growth = self.degree * self.rate(value)
         return growth + math.log1p(math.exp(-2 * growth)) + self.transform.log_finish(value)
 
-    def limited(self, degree: int, rates: Array, errors: Array, dtype: torch.dtype) -> Polynomial:
+    def limited(
+        self, degree: int, rates: Array, errors: Array, dtype: torch.dtype, dilution: float = 1.0
+    ) -> Polynomial:
         """The polynomial of at most this degree that the block survives.
 
         The eigenvector near column j, which is off by errors[j], is present in the others to that
         extent and grows by rates[j] per step. It is projected out if it is known well enough;
-        otherwise it limits the degree.
+        otherwise it limits the degree. Random columns hold less of it, by the `dilution`.
         """
         epsilon, known = torch.finfo(dtype).eps, []
         for column, (rate, error) in enumerate(zip(rates.tolist(), errors.tolist(), strict=True)):
             seed = max(epsilon, min(error, 1))
-            if rate * (degree + 1) <= math.log(_MOST_GROWTH / seed):
+            headroom = math.log(_MOST_GROWTH / max(epsilon, seed**2, seed / dilution))
+            if rate * (degree + 1) <= headroom:
                 continue
-            allowed = math.log(_MOST_GROWTH / seed) / rate
+            allowed = headroom / rate
             if error <= 1e-3 and error**2 <= 1e-2 * math.exp(-rate):
                 known.append((column, allowed, math.log(0.1 / seed) / rate))
             else:

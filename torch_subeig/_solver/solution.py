@@ -58,7 +58,7 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Memory:
-    """What is known beforehand, mostly from a nearby matrix. It is checked, not trusted."""
+    """What is known beforehand, mostly from a nearby matrix. It only saves work."""
 
     spectrum: Outline | None = None
     factorization: Factorization | None = None
