@@ -86,7 +86,7 @@ class Filtering:
         search, edge = self.search, float(distances[block.last])
         blur = 1e4 * block.worst**2 / max(search.norm, TINY) + 100 * search.rounding
         floor = self.transform.gap_for(self._rate, edge)
-        if not self.passes and edge - distances[0] > blur and self._hint - edge < floor:
+        if not self.passes and edge - distances[0] > blur and 0 <= self._hint - edge < floor:
             self._rate *= max(math.sqrt((self._hint - edge) / floor), 0.05)
             self._usual_rate = self._rate
         self._shortfall, self._kept = None, 0 if self.passes else block.width
