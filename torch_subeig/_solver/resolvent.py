@@ -8,6 +8,7 @@ filter, or where it falls short.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -45,6 +46,8 @@ class Resolvent:
         self._inverse_gaps = np.divide(
             1, gaps, out=0 * gaps, where=~left_out & ~unsure & (gaps != 0)
         )
+        # A cut cluster that reaches the last guard may go on beyond the block.
+        self._overflows = bool(self._cut.any() and left_out[-1].any())
         self._singular = False
         self._removed = left_out | self._returned[:, None]
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
@@ -66,7 +69,7 @@ class Resolvent:
         shares = rows.gram(block.X, B) * self._returned[:, None]
         B.addmm_(block.X, rows.tensor(-shares))
         sizes = rows.norms(B)
-        polynomial = self._solution.iterate.polynomial
+        polynomial = None if self._overflows else self._solution.iterate.polynomial
         Z, R = torch.zeros_like(B), B.clone()
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
@@ -119,16 +122,15 @@ class Resolvent:
             X = rows.columns(block.X, np.flatnonzero(self._removed.any(1)))
             precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
             reduction = np.maximum(0.2 / excess, 1e-10)
-            Z, _ = solve_correction(
-                search.A, X, self._shifts, R.clone(), reduction, limit, precondition
-            )
-            if (rows.norms(Z) * search.rounding > 1e-4 * residuals).any():  # an unseen equal value
-                singular = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
-                Z, _ = solve_correction(
-                    search.A, X, self._shifts, R, reduction, limit, None, singular
-                )
-                self._singular = True
-            return Z, np.ones(len(excess))
+            solve = partial(solve_correction, search.A, X, self._shifts)
+            if not self._overflows:
+                Z, _ = solve(R.clone(), reduction, limit, precondition)
+                if (rows.norms(Z) * search.rounding <= 1e-4 * residuals).all():
+                    return Z, np.ones(len(excess))
+            # An equal value lies outside the block, and what belongs to it cannot be removed.
+            self._singular = True
+            least = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
+            return solve(R, reduction, limit, None, least)[0], np.ones(len(excess))
         rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
         dtype = polynomial.transform.dtype_for(float(rates.min()))
         steps = float((np.log(6 * excess) / rates).max())
