@@ -4,6 +4,7 @@
 #include <pybind11/pybind11.h>
 
 #include <tuple>
+#include <vector>
 
 #include "views.h"
 
@@ -20,6 +21,19 @@ template <> struct type_caster<subeig::Block> {
   }
 };
 
+template <> struct type_caster<subeig::Blocks> {
+  PYBIND11_TYPE_CASTER(subeig::Blocks, const_name("Blocks"));
+  bool load(handle source, bool) {
+    for (const handle item : source)
+      blocks_.push_back(item.cast<subeig::Block>());
+    value = {blocks_.data(), blocks_.data() + blocks_.size()};
+    return true;
+  }
+
+private:
+  std::vector<subeig::Block> blocks_;
+};
+
 template <> struct type_caster<subeig::Pattern> {
   PYBIND11_TYPE_CASTER(subeig::Pattern, const_name("Pattern"));
   bool load(handle source, bool) {
@@ -27,6 +41,18 @@ template <> struct type_caster<subeig::Pattern> {
         source.cast<std::tuple<std::uintptr_t, std::uintptr_t, subeig::Index>>();
     value = {reinterpret_cast<const subeig::Index *>(offsets),
              reinterpret_cast<const std::int32_t *>(columns), rows};
+    return true;
+  }
+};
+
+template <> struct type_caster<subeig::Slices> {
+  PYBIND11_TYPE_CASTER(subeig::Slices, const_name("Slices"));
+  bool load(handle source, bool) {
+    auto [rows, offsets, columns, count] =
+        source.cast<std::tuple<std::uintptr_t, std::uintptr_t, std::uintptr_t, subeig::Index>>();
+    value = {reinterpret_cast<const std::int32_t *>(rows),
+             reinterpret_cast<const subeig::Index *>(offsets),
+             reinterpret_cast<std::int32_t *>(columns), count};
     return true;
   }
 };

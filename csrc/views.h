@@ -32,11 +32,28 @@ struct Block {
   }
 };
 
+// Several blocks of one height and type, which stand side by side.
+struct Blocks {
+  const Block *first, *last;
+  SUBEIG_INLINE const Block *begin() const { return first; }
+  SUBEIG_INLINE const Block *end() const { return last; }
+};
+
 // Compressed sparse rows. The values, float or double, travel beside the pattern.
 struct Pattern {
   const Index *offsets;
   const std::int32_t *columns;
   Index rows;
+};
+
+// The CPU filter's form of a pattern: slices of kSliceRows rows, with their entries interleaved.
+// kLookAhead more columns follow the last entry's.
+constexpr int kSliceRows = 4, kLookAhead = 24;
+struct Slices {
+  const std::int32_t *rows;
+  const Index *offsets;
+  std::int32_t *columns;
+  Index count;
 };
 
 // Calls `body(T{})` with the floating type of the block's elements.

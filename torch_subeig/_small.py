@@ -33,6 +33,11 @@ def eigh(A: Array) -> tuple[Array, Array]:
     return values.numpy(), vectors.numpy()
 
 
+def eigvalsh(A: Array) -> Array:
+    """Of each matrix in a stack."""
+    return np.linalg.eigvalsh(A) if _is_small(A) else torch.linalg.eigvalsh(_tensor(A)).numpy()
+
+
 def svd(A: Array) -> tuple[Array, Array, Array]:
     if max(A.shape) <= 24:
         return np.linalg.svd(A)

@@ -102,17 +102,18 @@ inline std::uint32_t scramble(std::uint32_t x) {
 }
 
 // Uniform entries in (-1, 1) that depend only on the seed and on their place in the whole block.
-inline void random_block(std::uint32_t seed, Index first_row, Matrix<double> out, int threads) {
+template <class T>
+void random_block(std::uint32_t seed, Index first_row, Matrix<T> out, int threads) {
   Scratch<std::uint32_t> column_keys(out.cols);
   std::uint32_t *keys = column_keys.get();
   for (Index j = 0; j < out.cols; ++j)
     keys[j] = scramble(scramble(seed) + std::uint32_t(j) + 1);
   for_rows(out.rows, out.cols, threads, [=](Index i) {
     const std::uint32_t key = scramble(std::uint32_t(first_row + i));
-    double *y = out.row(i);
+    T *y = out.row(i);
 #pragma omp simd
     for (Index j = 0; j < out.cols; ++j)
-      y[j] = (std::int32_t(scramble(key + keys[j]) >> 1) + 0.5) * 0x1p-30 - 1;
+      y[j] = T((std::int32_t(scramble(key + keys[j]) >> 1) + 0.5) * 0x1p-30 - 1);
   });
 }
 

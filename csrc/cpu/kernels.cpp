@@ -4,7 +4,9 @@
 #include "columns.h"
 #include "extended.h"
 #include "householder.h"
+#include "lanczos.h"
 #include "ritz.h"
+#include "slices.h"
 #include "sparse.h"
 #include "survey.h"
 
@@ -60,6 +62,19 @@ class Implementation final : public Kernels {
                      sums.elements<double>(), threads);
   }
 
+  double lanczos_step(Blocks blocks, Block table, Index step, Block out, int threads) const override {
+    return out.itemsize == sizeof(float)
+               ? isa::lanczos_step(blocks, table.as<double>(), step, out.as<float>(), threads)
+               : isa::lanczos_step(blocks, table.as<double>(), step, out.as<double>(), threads);
+  }
+
+  void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const override {
+    with_type(out, [&](auto zero) {
+      using F = decltype(zero);
+      isa::basis_combine(blocks, S.as<F>(), out.as<F>(), gram.elements<double>(), threads);
+    });
+  }
+
   void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                        int threads) const override {
     with_type(out, [&](auto zero) {
@@ -77,7 +92,7 @@ class Implementation final : public Kernels {
   }
 
   void random_block(Index seed, Index first_row, Block out, int threads) const override {
-    isa::random_block(std::uint32_t(seed), first_row, out.as<double>(), threads);
+    with_type(out, [&](auto zero) {isa::random_block(std::uint32_t(seed), first_row, out.as<decltype(zero)>(), threads);});
   }
 
   void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
@@ -89,11 +104,29 @@ class Implementation final : public Kernels {
     });
   }
 
-  void chebyshev_steps(Pattern A, Block values, Block R, Block Z, Block previous, Block weights,
+  void arrange_slices(Pattern A, Block rows, Block offsets, int threads) const override {
+    isa::arrange_slices(A, rows.elements<std::int32_t>(), offsets.elements<Index>(), threads);
+  }
+
+  Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const override {
+    Index jumps = 0;
+    with_type(values, [&](auto given) {
+      with_type(out, [&](auto zero) {
+        jumps = isa::fill_slices(A, values.elements<decltype(given)>(), S, out.elements<decltype(zero)>(), threads);
+      });
+    });
+    return jumps;
+  }
+
+  void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const override {
+    isa::slices_matvec(S, values.elements<float>(), x.elements<float>(), y.elements<float>(), threads);
+  }
+
+  void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous, Block weights,
                        double center, int threads) const override {
     with_type(R, [&](auto zero) {
       using F = decltype(zero);
-      isa::chebyshev_steps(A, values.elements<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(),
+      isa::chebyshev_steps(S, values.elements<F>(), scattered, R.as<F>(), Z.as<F>(), previous.as<F>(),
                            weights.as<F>(), F(center), threads);
     });
   }

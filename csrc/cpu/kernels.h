@@ -1,5 +1,6 @@
 // The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
-// Each is specified by the twin of the same name in torch_subeig/_kernels/twins.py.
+// Each is specified by the twin of the same name in torch_subeig/_kernels/twins.py; the
+// slices only serve `chebyshev_steps` and `csr_matmul`.
 #pragma once
 
 #include "../views.h"
@@ -25,6 +26,8 @@ public:
   virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
   virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
                            int threads) const = 0;
+  virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out, int threads) const = 0;
+  virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                                int threads) const = 0;
   virtual void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,
@@ -32,7 +35,10 @@ public:
   virtual void random_block(Index seed, Index first_row, Block out, int threads) const = 0;
   virtual void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
                                 double center, int threads) const = 0;
-  virtual void chebyshev_steps(Pattern A, Block values, Block R, Block Z, Block previous,
+  virtual void arrange_slices(Pattern A, Block rows, Block offsets, int threads) const = 0;
+  virtual Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const = 0;
+  virtual void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const = 0;
+  virtual void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous,
                                Block weights, double center, int threads) const = 0;
   virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
   virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;

@@ -61,10 +61,15 @@ PYBIND11_MODULE(_cpu, module) {
       .def("residual", &Kernels::residual, unlocked)
       .def("ritz_grams", &Kernels::ritz_grams, unlocked)
       .def("ritz_rotate", &Kernels::ritz_rotate, unlocked)
+      .def("lanczos_step", &Kernels::lanczos_step, unlocked)
+      .def("basis_combine", &Kernels::basis_combine, unlocked)
       .def("scaled_residual", &Kernels::scaled_residual, unlocked)
       .def("add_correction", &Kernels::add_correction, unlocked)
       .def("random_block", &Kernels::random_block, unlocked)
       .def("chebyshev_update", &Kernels::chebyshev_update, unlocked)
+      .def("arrange_slices", &Kernels::arrange_slices, unlocked)
+      .def("fill_slices", &Kernels::fill_slices, unlocked)
+      .def("slices_matvec", &Kernels::slices_matvec, unlocked)
       .def("chebyshev_steps", &Kernels::chebyshev_steps, unlocked)
       .def("csr_matmul", &Kernels::csr_matmul, unlocked)
       .def("sparse_gradient", &Kernels::sparse_gradient, unlocked)
@@ -73,6 +78,8 @@ PYBIND11_MODULE(_cpu, module) {
       .def("survey", &Kernels::survey, unlocked)
       .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);
 
+  module.attr("slice_rows") = subeig::kSliceRows;
+  module.attr("look_ahead") = subeig::kLookAhead;
   module.def("instruction_sets", &instruction_sets);
   module.def("prefer_huge_pages", &prefer_huge_pages);
 }

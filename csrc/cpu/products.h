@@ -5,6 +5,15 @@
 
 namespace subeig::SUBEIG_ISA {
 
+// total += x, for a vector of floats.
+template <class Vector> SUBEIG_INLINE void add_widened(double *total, Vector x) {
+  typedef double Wide __attribute__((vector_size(2 * sizeof x)));
+  Wide sum;
+  std::memcpy(&sum, total, sizeof sum);
+  sum += __builtin_convertvector(x, Wide);
+  std::memcpy(total, &sum, sizeof sum);
+}
+
 // total[top + m, strip] += X[rows, top + m]^T Y[rows, strip] for m < M, in registers.
 template <int M, class T, class S>
 void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double *total) {
@@ -26,6 +35,8 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
     for (int v = 0; v < S::count; ++v) {
       if constexpr (std::is_same_v<T, double>) {
         strip.store(line, v, strip.load(line, v) + sum[m][v]);
+      } else if (strip.columns_in(v) == S::lanes) {
+        add_widened(line + strip.first + v * S::lanes, sum[m][v]);
       } else {
         T lane[S::lanes];
         std::memcpy(lane, &sum[m][v], sizeof lane);
@@ -69,19 +80,34 @@ template <class T> void gram(Matrix<T> X, Matrix<T> Y, bool symmetric, double *t
     mirror_upper(total, X.cols);
 }
 
+// sum[m] += x[m, :] S[:, strip] for m < M.
+template <int M, class T, class P>
+SUBEIG_INLINE void add_tile(const T *x, Index stride, Matrix<T> S, P strip,
+                            typename P::Vector (&sum)[M][P::count]) {
+  const auto add = [&](Index pitch) __attribute__((always_inline)) {
+#pragma GCC unroll 2
+    for (Index l = 0; l < S.rows; ++l, ++x) {
+      typename P::Vector s[P::count];
+      for (int v = 0; v < P::count; ++v)
+        s[v] = strip.load(S.row(l), v);
+      for (int m = 0; m < M; ++m)
+        for (int v = 0; v < P::count; ++v)
+          sum[m][v] += x[m * pitch] * s[v];
+    }
+  };
+  // With a constant stride, the loads fold into the multiplications.
+  if (M > 1 && !P::ragged && stride == P::count * P::lanes)
+    add(P::count * P::lanes);
+  else
+    add(stride);
+}
+
 // out[i + m, strip] = B[i + m, strip] + x[m, :] S[:, strip] for m < M.
 template <int M, class T, class P>
 SUBEIG_INLINE void multiply_tile(const T *x, Index stride, Matrix<T> S, Matrix<T> B, Matrix<T> out,
                                  Index i, P strip) {
   typename P::Vector sum[M][P::count] = {};
-  for (Index l = 0; l < S.rows; ++l) {
-    typename P::Vector s[P::count];
-    for (int v = 0; v < P::count; ++v)
-      s[v] = strip.load(S.row(l), v);
-    for (int m = 0; m < M; ++m)
-      for (int v = 0; v < P::count; ++v)
-        sum[m][v] += x[m * stride + l] * s[v];
-  }
+  add_tile<M>(x, stride, S, strip, sum);
 #pragma GCC unroll 8
   for (int m = 0; m < M; ++m)
     for (int v = 0; v < P::count; ++v)

@@ -29,6 +29,7 @@ template <class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
 template <class T, int Count, bool Ragged, int Bytes = kVectorBytes> struct Strip {
   typedef T Vector __attribute__((vector_size(Bytes)));
   static constexpr int count = Count, lanes = Bytes / sizeof(T);
+  static constexpr bool ragged = Ragged;
   Index first;
   int tail;
 

@@ -10,19 +10,19 @@ constexpr Index kRowCost = 4;
 constexpr Index kChunkEntries = 256;
 
 // This member's rows, balanced by entries so that hubs do not load one thread.
-inline Range share_rows(Pattern A, Team team) {
+inline Range share_rows(Pattern A, Team team, Index row_cost = kRowCost) {
   const auto row_at = [&](Index cost) {
     Index low = 0, high = A.rows;
     while (low < high) {
       const Index middle = (low + high) / 2;
-      if (A.offsets[middle] + kRowCost * middle < cost)
+      if (A.offsets[middle] + row_cost * middle < cost)
         low = middle + 1;
       else
         high = middle;
     }
     return low;
   };
-  const Range costs = team.share(A.offsets[A.rows] + kRowCost * A.rows);
+  const Range costs = team.share(A.offsets[A.rows] + row_cost * A.rows);
   return {row_at(costs.first), row_at(costs.last)};
 }
 
@@ -33,8 +33,8 @@ inline int sparse_threads(int threads, Pattern A, Index width) {
 inline Range entries_of(Pattern A, Index i) { return {A.offsets[i], A.offsets[i + 1]}; }
 
 // Short rows end in mispredicted branches, past which the processor cannot look for the rows of B
-// that it will need. So they are asked for this many entries ahead.
-constexpr Index kLookAhead = 24, kShortRow = 16;
+// that it will need. So they are asked for kLookAhead entries ahead.
+constexpr Index kShortRow = 16;
 
 // sum += the entries times their rows of B. Narrow strips take two at a time, to hide FMA latency.
 template <bool Ahead = false, class V, class T, class S>
@@ -88,72 +88,16 @@ void matmul_rows(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, Range r
   }
 }
 
-// One float32 column, as Lanczos has: four sums at a time stand in for the vector's lanes.
-inline void matvec_rows(Pattern A, const float *values, const float *x, float *y, Range rows) {
-  for (Index i = rows.first; i < rows.last; ++i) {
-    float a = 0, b = 0, c = 0, d = 0;
-    Index e = A.offsets[i];
-    for (; e + 4 <= A.offsets[i + 1]; e += 4) {
-      a += values[e] * x[A.columns[e]];
-      b += values[e + 1] * x[A.columns[e + 1]];
-      c += values[e + 2] * x[A.columns[e + 2]];
-      d += values[e + 3] * x[A.columns[e + 3]];
-    }
-    for (; e < A.offsets[i + 1]; ++e)
-      a += values[e] * x[A.columns[e]];
-    y[i] = (a + b) + (c + d);
-  }
-}
-
 // out = A B. Traffic: A once per strip, one row of B per entry, out once.
 template <class V, class T>
 void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int threads) {
   in_parallel(sparse_threads(threads, A, B.cols), [&](Team team) {
     const Range rows = share_rows(A, team);
-    if constexpr (std::is_same_v<T, float>)
-      if (B.cols == 1 && B.stride == 1 && out.stride == 1)
-        return matvec_rows(A, values, B.data, out.data, rows);
     for_strips<T, 4>(0, B.cols, [&](auto strip) {
       split_by_look_ahead(A, rows, [&](Range part, auto ahead) {
         matmul_rows<ahead>(A, values, B, out, part, strip);
       });
     });
-  });
-}
-
-template <bool Ahead, class T, class S>
-void chebyshev_rows(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
-                    const T *a, const T *b, T center, Range rows, S strip) {
-  for (Index i = rows.first; i < rows.last; ++i) {
-    typename S::Vector sum[S::count];
-    for (int v = 0; v < S::count; ++v)
-      sum[v] = strip.load(R.row(i), v) - center * strip.load(Z.row(i), v);
-    add_products<Ahead>(A, values, entries_of(A, i), Z, strip, sum);
-    for (int v = 0; v < S::count; ++v)
-      strip.store(previous.row(i), v,
-                  strip.load(a, v) * sum[v] - strip.load(b, v) * strip.load(previous.row(i), v));
-  }
-}
-
-// For each pair of rows (a, b) of `weights`: previous = a ((A - center) Z + R) - b previous, after
-// which Z and previous change roles.
-// Traffic per step: A, R and Z are read, and previous is read and written.
-template <class T>
-void chebyshev_steps(Pattern A, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
-                     Matrix<T> weights, T center, int threads) {
-  in_parallel(sparse_threads(threads, A, R.cols), [&](Team team) {
-    const Range rows = share_rows(A, team);
-    for (Index step = 0; 2 * step < weights.rows; ++step) {
-      if (step)
-        team.wait();
-      for_strips<T, 4>(0, R.cols, [&](auto strip) {
-        split_by_look_ahead(A, rows, [&](Range part, auto ahead) {
-          chebyshev_rows<ahead>(A, values, R, step % 2 ? previous : Z, step % 2 ? Z : previous,
-                                weights.row(2 * step), weights.row(2 * step + 1), center, part,
-                                strip);
-        });
-      });
-    }
   });
 }
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +11,18 @@ from torch import Tensor
 from . import pointers
 from .csr import Csr, Pattern, Survey
 from .pointers import ABSENT, block, vector
-from .twins import Twins
+from .twins import WIDEST_PRODUCT, Total, Twins
 
-# Beyond this many multiply-adds per row, the small factor leaves the cache and BLAS is faster.
-_WIDEST_PRODUCT = 128 * 128
 _HUGE_PAGE = 1 << 21
+
+
+class _Sliced(NamedTuple):
+    """A matrix as csrc/cpu/slices.h takes it."""
+
+    pattern: tuple[int, int, int, int]
+    values: pointers.View
+    scattered: bool  # whether neighbouring rows read distant parts of a block
+    storage: tuple[Tensor, ...]
 
 
 class CpuKernels(Twins):
@@ -33,14 +41,14 @@ class CpuKernels(Twins):
         return self.empty(rows, columns, B.dtype, B.device)
 
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
-        if X.shape[1] * Y.shape[1] > _WIDEST_PRODUCT * (4 if symmetric else 1):
+        if X.shape[1] * Y.shape[1] > WIDEST_PRODUCT * (4 if symmetric else 1):
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
         self._native.gram(block(X), block(Y), symmetric, block(out), torch.get_num_threads())
         return out
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
-        if S.numel() > _WIDEST_PRODUCT:
+        if S.numel() > WIDEST_PRODUCT:
             return super().rotate(X, S, out)
         S = S.contiguous()
         out = self._like(X, X.shape[0], S.shape[1]) if out is None else out
@@ -58,7 +66,7 @@ class CpuKernels(Twins):
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
     ) -> Tensor:
-        if Y.shape[1] * B.shape[1] > _WIDEST_PRODUCT:
+        if Y.shape[1] * B.shape[1] > WIDEST_PRODUCT:
             return super().apply_h(Y, T, B, transpose, out)
         T = T.contiguous()
         out = self._like(B, *B.shape) if out is None else out
@@ -81,7 +89,7 @@ class CpuKernels(Twins):
 
     def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
         width = X.shape[1]
-        if width**2 > 4 * _WIDEST_PRODUCT:
+        if width**2 > 4 * WIDEST_PRODUCT:
             return super().ritz_grams(X, W, anchor)
         out = X.new_empty(2 * width + (0 if anchor is None else anchor.shape[1]), width)
         start = ABSENT if anchor is None else block(anchor)
@@ -89,11 +97,30 @@ class CpuKernels(Twins):
         return out
 
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
-        if S.numel() > _WIDEST_PRODUCT:
+        if S.numel() > WIDEST_PRODUCT:
             return super().ritz_rotate(X, W, S, shifts)
         sums, threads = X.new_empty(3, X.shape[1]), torch.get_num_threads()
         self._native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
         return sums
+
+    def lanczos_step(
+        self,
+        blocks: Sequence[Tensor],
+        table: Tensor,
+        step: int,
+        out: Tensor,
+        total: Total | None = None,
+    ) -> float:
+        if total is not None:
+            return super().lanczos_step(blocks, table, step, out, total)
+        views, threads = [block(B) for B in blocks], torch.get_num_threads()
+        return self._native.lanczos_step(views, block(table), step, block(out), threads)
+
+    def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
+        gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)
+        views, threads = [block(B) for B in blocks], torch.get_num_threads()
+        self._native.basis_combine(views, block(S), block(out), block(gram), threads)
+        return gram
 
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype
@@ -130,21 +157,41 @@ class CpuKernels(Twins):
         blocks = map(block, (product, R, Z, previous, weights))
         self._native.chebyshev_update(*blocks, center, torch.get_num_threads())
 
+    def _sliced(self, A: Csr, dtype: torch.dtype) -> _Sliced:
+        if ("slices", dtype) not in A.forms:
+            pattern, threads = pointers.pattern(A.pattern), torch.get_num_threads()
+            count = -(-A.pattern.height // self._module.slice_rows)
+            rows = A.pattern.columns.new_empty(count * self._module.slice_rows)
+            offsets = A.pattern.offsets.new_empty(count + 1)
+            self._native.arrange_slices(pattern, vector(rows), vector(offsets), threads)
+            size = int(offsets[-1]) + self._module.look_ahead
+            columns, values = (self.empty(1, size, t, rows.device) for t in (torch.int32, dtype))
+            view = rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count
+            jumps = self._native.fill_slices(
+                pattern, vector(A.values), view, block(values), threads
+            )
+            A.forms["slices", dtype] = _Sliced(
+                view, block(values), 4 * jumps > size, (rows, offsets, columns, values)
+            )
+        return A.forms["slices", dtype]
+
     def chebyshev_steps(
         self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        blocks = map(block, (R, Z, previous, weights))
-        self._native.chebyshev_steps(
-            pointers.pattern(A.pattern), vector(A.values), *blocks, center, torch.get_num_threads()
-        )
+        matrix, blocks = self._sliced(A, R.dtype)[:3], map(block, (R, Z, previous, weights))
+        self._native.chebyshev_steps(*matrix, *blocks, center, torch.get_num_threads())
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
-        out = self._like(B, A.pattern.height, B.shape[1])
+        out, narrow = self._like(B, A.pattern.height, B.shape[1]), B.dtype == torch.float32
         threads = torch.get_num_threads()
-        self._native.csr_matmul(
-            pointers.pattern(A.pattern), vector(A.values), block(B), block(out), threads
-        )
+        if narrow and B.stride() == (1, 1) and B.shape[1] == 1:
+            self._native.slices_matvec(*self._sliced(A, B.dtype)[:2], block(B), block(out), threads)
+        else:
+            values = vector(A.values_as(B.dtype) if narrow else A.values)
+            self._native.csr_matmul(
+                pointers.pattern(A.pattern), values, block(B), block(out), threads
+            )
         return out
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -78,17 +78,23 @@ class Csr:
 
     pattern: Pattern
     values: Tensor
-    _tensors: dict[torch.dtype, Tensor] = field(default_factory=dict, repr=False)
+    # The forms in which back ends take it, by name and type.
+    forms: dict[tuple[str, torch.dtype], Any] = field(default_factory=dict, repr=False)
+
+    def values_as(self, dtype: torch.dtype) -> Tensor:
+        if ("values", dtype) not in self.forms:
+            self.forms["values", dtype] = self.values.to(dtype)
+        return self.forms["values", dtype]
 
     def tensor(self, dtype: torch.dtype) -> Tensor:
         """The matrix as torch's CSR matmul takes it."""
-        if dtype not in self._tensors:
+        if ("tensor", dtype) not in self.forms:
             pattern = self.pattern
             index = torch.int32 if pattern.entries <= LARGEST_INDEX else torch.int64
-            self._tensors[dtype] = csr_tensor(
+            self.forms["tensor", dtype] = csr_tensor(
                 pattern.offsets.to(index),
                 pattern.columns.to(index),
-                self.values.to(dtype),
+                self.values_as(dtype),
                 (pattern.height, pattern.width),
             )
-        return self._tensors[dtype]
+        return self.forms["tensor", dtype]

@@ -14,13 +14,11 @@ from torch import Tensor
 from . import pointers
 from .csr import Csr, Pattern
 from .pointers import block, vector
-from .twins import Twins
+from .twins import WIDEST_PRODUCT, Twins
 
 # Sums over rows go by segments: enough to fill a large GPU, each long enough to be worth a block.
 _MOST_SEGMENTS = 1024
 _LEAST_SEGMENT_ROWS = 256
-# Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to cuBLAS.
-_WIDEST_PRODUCT = 128 * 128
 
 
 class CudaKernels(Twins):
@@ -45,7 +43,7 @@ class CudaKernels(Twins):
         return X.new_empty(max(1, min(_MOST_SEGMENTS, rows)), size, dtype=torch.float64)
 
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
-        if X.shape[1] * Y.shape[1] > _WIDEST_PRODUCT:
+        if X.shape[1] * Y.shape[1] > WIDEST_PRODUCT:
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
         partial = self._partial(X, out.numel())
@@ -53,7 +51,7 @@ class CudaKernels(Twins):
         return out
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
-        if S.numel() > _WIDEST_PRODUCT:
+        if S.numel() > WIDEST_PRODUCT:
             return super().rotate(X, S, out)
         if out is not None and S.shape[1] > self._module.widest_in_place:
             return out.copy_(self.rotate(X, S))
@@ -65,7 +63,7 @@ class CudaKernels(Twins):
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
     ) -> Tensor:
-        if Y.shape[1] * B.shape[1] > _WIDEST_PRODUCT:
+        if Y.shape[1] * B.shape[1] > WIDEST_PRODUCT:
             return super().apply_h(Y, T, B, transpose, out)
         T, S = T.contiguous(), B.new_empty(Y.shape[1], B.shape[1])
         out = B.new_empty(B.shape) if out is None else out
@@ -98,7 +96,8 @@ class CudaKernels(Twins):
         if A.pattern not in self._hubs:
             long_rows = A.pattern.offsets.diff() > self._module.hub_entries
             self._hubs[A.pattern] = long_rows.nonzero()[:, 0].contiguous()
-        matrix = pointers.pattern(A.pattern), vector(A.values), vector(self._hubs[A.pattern])
+        values, hubs = A.values_as(R.dtype), self._hubs[A.pattern]
+        matrix = pointers.pattern(A.pattern), vector(values), vector(hubs)
         self._launch("chebyshev_steps", R, *matrix, *map(block, (R, Z, previous, weights)), center)
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 

@@ -6,6 +6,7 @@ Blocks are two-dimensional, with adjacent columns and any row stride. Callers va
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +17,11 @@ from .precision import exact_matmul
 
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
 _CHUNK_ROWS = 2048
+# Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
+WIDEST_PRODUCT = 128 * 128
 _WORD = 0xFFFFFFFF
+
+Total = Callable[[Tensor], Tensor]
 
 
 class Twins:
@@ -86,6 +91,52 @@ class Twins:
         """Multiply X and W by the square S in place, and return their `residual` sums."""
         return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
 
+    def lanczos_step(
+        self,
+        blocks: Sequence[Tensor],
+        table: Tensor,
+        step: int,
+        out: Tensor,
+        total: Total | None = None,
+    ) -> float:
+        """Orthogonalise W, the last of the blocks, against the others, into U_step = `out`.
+
+        Those are any orthonormal ones, and then U_(step-2) and U_(step-1) as far as they exist.
+        Row m of the host's float64 `table` holds three squares: the S that makes V_m = U_m S
+        orthonormal, its inverse, and V_(m-1)^T W S_(m-1). This fills row `step`, and returns the
+        least squared pivot over its rounding error: NaN if W is not finite. `total` sums over
+        the holders of rows.
+        """
+        (*earlier, W), width, total = blocks, out.shape[1], total or torch.clone
+        squares, identity = table.view(-1, 3, width, width), torch.eye(width, dtype=table.dtype)
+        last, inner = squares[step - 1, 0] if step else identity, 0 * identity
+        grams = [self.gram(B, W) for B in earlier]
+        shares = total(torch.cat(grams)).cpu() @ last if grams else identity[:0]
+        for age in range(min(step, 2), 0, -1):
+            S, share = squares[step - age, 0], shares[len(shares) - age * width :][:width]
+            inner = S.T @ share
+            share.copy_(S @ inner)
+        G = total(self.basis_combine(blocks, torch.cat([-shares, last]).to(out), out)).cpu()
+        alpha, epsilon = (inner + inner.T) / 2, torch.finfo(out.dtype).eps
+        noise = epsilon * (width * G.diagonal() + 1e2 * epsilon * alpha.square().sum()) + 1e-150
+        if not noise.isfinite().all():
+            return math.nan
+        beta, failed = torch.linalg.cholesky_ex(G, upper=True)
+        independence = 0.0 if failed else float((beta.diagonal() ** 2 / noise).min())
+        if independence < 1:
+            beta = torch.linalg.cholesky_ex(G + 64 * noise.diag(), upper=True)[0]
+        inverse = torch.linalg.solve_triangular(beta, identity, upper=True)
+        squares[step] = torch.stack([inverse, beta, alpha])
+        return independence
+
+    def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
+        """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""
+        parts = S.split([B.shape[1] for B in blocks])
+        self.rotate(blocks[0], parts[0], out=out)
+        for B, part in zip(blocks[1:], parts[1:], strict=True):
+            out.add_(self.rotate(B, part))
+        return self.gram(out, out, True)
+
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype
     ) -> Tensor:
@@ -107,7 +158,7 @@ class Twins:
         columns = torch.arange(1, out.shape[1] + 1, device=out.device)
         keys = _scramble(columns + _scramble(columns.new_tensor(seed)))
         bits = _scramble(_scramble(rows)[:, None] + keys)
-        return out.copy_(bits >> 1).add_(0.5).mul_(2.0**-30).sub_(1)
+        return out.copy_((bits >> 1).double().add_(0.5).mul_(2.0**-30).sub_(1))
 
     def chebyshev_update(
         self,
@@ -137,7 +188,7 @@ class Twins:
         return Z, previous
 
     def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
-        """A B, in B's type. A float32 B needs float32 values."""
+        """A B, in B's type."""
         if not A.pattern.entries:
             return B.new_zeros(A.pattern.height, B.shape[1])
         return (A.tensor(B.dtype) @ B.contiguous()).contiguous()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,9 @@ from .._operators.base import BlockMap
 if TYPE_CHECKING:
     from .._result import Diagnosis
     from .filters import Polynomial
+
+# From residuals, their shifts and sizes, and the shares of them to leave: a correction per size.
+Solver = Callable[[Tensor, Array, Array, Array], Tensor | None]
 
 
 @dataclass
@@ -50,6 +54,7 @@ class Iterate:
     finished: bool | None = None  # the verdict of a method with a stopping rule of its own
     diagnosis: Diagnosis | None = None
     polynomial: Polynomial | None = None  # the last filter, which the backward solve reuses
+    solver: Solver | None = None  # its stand-in, where no value outside the block is near
     precondition: BlockMap | None = None
 
 

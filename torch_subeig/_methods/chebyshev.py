@@ -99,14 +99,10 @@ class Filtering:
         X = rows.random(width, search.next_seed())
         if known is not None:
             rows.project_out(known, X)[:, : known.shape[1]] = known
-        distances = target.distance(spectrum.nodes)
-        order = np.argsort(distances)
-        # At least the weight of the nodes before it lies beyond a node (Chebyshev and Markov).
-        place = int(np.searchsorted(np.cumsum(spectrum.weights[order]), 2 * width / rows.n)) + 1
-        if target.kind == "nearest" or place >= len(order) - 1:
+        cut = None if target.kind == "nearest" else spectrum.distance_beyond(target, 2 * width)
+        if cut is None:
             return search.settle(X)
         nearest = target.span(spectrum.lower, spectrum.upper)[0]
-        cut = float(distances[order[place]])
         polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
         rates = polynomial.rates(np.array([spectrum.lower, spectrum.upper]))
         polynomial = polynomial.limited(64, rates, np.ones(2), dtype)

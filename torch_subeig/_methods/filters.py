@@ -271,14 +271,11 @@ class Polynomial:
         R = deflate(transform.lift(R, shifts))
         if self.degree == 0:
             return deflate(transform.finish(R, None, shifts))
-        weights = rows.tensor(
-            self._weights(shifts, np.float32 if R.dtype == torch.float32 else np.float64)
-        )
-        Z, previous = transform.A.recurrence_block(R), transform.A.recurrence_block(R).zero_()
+        weights = self.weights(shifts, R.dtype)
+        Z, previous = (transform.A.recurrence_block(R.shape[1], R.dtype) for _ in range(2))
+        previous.zero_()
         torch.mul(R, weights[0], out=Z[: rows.count])
-        stride = self.stride or self.degree
-        if R.is_cpu:
-            stride = min(stride, math.ceil(_SECONDS_PER_CALL / transform.seconds(R.shape[1])))
+        stride = min(self.stride or self.degree, self._steps_per_call(R))
         for done in range(1, self.degree, stride):
             chunk = weights[2 * done : 2 * (done + stride)]
             Z, previous = transform.steps(R, Z, previous, chunk, self.center)
@@ -287,14 +284,27 @@ class Polynomial:
                 deflate(previous)
         return deflate(transform.finish(R, Z[: rows.count], shifts))
 
-    def _weights(self, shifts: Array, dtype: type) -> Array:
+    def run(self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor) -> Tensor:
+        """z_m from z_0 = Z, without deflation. Z and `previous`, which is finite, are spent."""
+        count = 2 * self._steps_per_call(R)
+        for first in range(0, 2 * self.degree, count):
+            chunk = weights[first : first + count]
+            Z, previous = self.transform.steps(R, Z, previous, chunk, self.center)
+        return Z[: R.shape[0]]
+
+    def _steps_per_call(self, R: Tensor) -> int:
+        if not R.is_cpu:
+            return self.degree
+        return math.ceil(_SECONDS_PER_CALL / self.transform.seconds(R.shape[1]))
+
+    def weights(self, shifts: Array, dtype: torch.dtype) -> Tensor:
         """Rows a and b of each step, from rho_m = T_(m-1)(t) / T_m(t) in closed form."""
         rates = self.rates(shifts)
         decay = 1 + np.exp(-2 * np.arange(self.degree + 1)[:, None] * rates)
         rho = decay[:-1] / decay[1:]
         rho *= np.copysign(np.exp(-rates), self.transform.image(shifts) - self.center)
-        weights: Array = np.zeros((self.degree, 2, len(shifts)), dtype)
+        weights = np.zeros((self.degree, 2, len(shifts)), f"f{dtype.itemsize}")
         weights[:, 0] = rho * (2 / self.radius)
         weights[0, 0] /= 2
         weights[1:, 1] = rho[1:] * rho[:-1]
-        return weights.reshape(-1, len(shifts))
+        return self.transform.rows.tensor(weights.reshape(-1, len(shifts)))

@@ -201,7 +201,7 @@ class Search:
         if keep is None and (np.diff(distances) >= -self.rounding).all():
             return block
         order = np.argsort(distances, kind="stable")[:keep]
-        X, W = (self.rows.columns(B, order).contiguous() for B in (block.X, block.W))
+        X, W = (self.rows.rotate(B, np.eye(block.width)[:, order]) for B in (block.X, block.W))
         overlap = None if block.overlap is None else block.overlap[:, order]
         return Block(
             X,

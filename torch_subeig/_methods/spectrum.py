@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._constants import Array
 from .._operators.base import SymmetricOperator
 from .._operators.lanczos import lanczos
+from .target import Target
 
 _STEPS = 10
 _STEPS_WHEN_KNOWN = 3
@@ -78,6 +80,14 @@ class Spectrum:
     def norm(self) -> float:
         """A lower estimate of ||A||, which is the safe side for a tolerance."""
         return max(-self.lowest, self.highest)
+
+    def distance_beyond(self, target: Target, count: int) -> float | None:
+        """A distance before which about `count` eigenvalues lie at least, if the nodes show one."""
+        distances = target.distance(self.nodes)
+        order = np.argsort(distances)
+        # At least the weight of the nodes before it lies beyond a node (Chebyshev and Markov).
+        place = int(np.searchsorted(np.cumsum(self.weights[order]), count / self._A.n)) + 1
+        return float(distances[order[place]]) if place < len(order) - 1 else None
 
     def explore(self, start: Tensor, steps: int) -> tuple[Array, Array]:
         """Widen the bounds by a Lanczos run from `start`; return its nodes and weights."""

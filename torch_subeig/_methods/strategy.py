@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from .block import Block, Iterate
 from .chebyshev import Filtering, Plan, block_width
 from .filters import Folded, Inverted, Transform
 from .following import Follower
+from .krylov.cycles import Cycling
 from .lobpcg import lobpcg
 from .newton import newton
 from .search import Search
@@ -95,10 +96,12 @@ class Strategy:
         target, n = search.target, search.A.n
         assert target is not None
         kind = Folded if target.kind == "nearest" else Transform
+        transform = kind(search, target, search.inner_dtype(self.inner_dtype))
+        if kind is Transform and self._may_cycle(search, start):
+            start = yield from self._cycle(search, transform, start)
+            width = max(width, block_width(search.k, start.width if start else 0, n, None))
         most_width = width if self.guard is not None and search.goal else min(4 * width, n)
-        filtering = Filtering(
-            search, kind(search, target, search.inner_dtype(self.inner_dtype)), most_width
-        )
+        filtering = Filtering(search, transform, most_width)
         if start is None:
             block = filtering.cold_start(width, self.known)
         else:
@@ -125,6 +128,37 @@ class Strategy:
             block = filtering.prepare(iterate.block)
             if block.width == n:
                 yield from _whole_space(search, iterate.method)
+
+    def _may_cycle(self, search: Search, start: Block | None) -> bool:
+        """Not if the caller has asked for guards, brought a full set, or wants an inverse."""
+        guarded = start is not None and start.width >= search.k + max(search.k // 2, 6)
+        return not (self.factor or self.stale or guarded or self.guard is not None)
+
+    def _cycle(
+        self, search: Search, transform: Transform, start: Block | None
+    ) -> Generator[Iterate, None, Block | None]:
+        """Run Krylov cycles while they are the best way; return the block that they leave."""
+        cycling = Cycling(search, transform)
+        block = cycling.first_block(start, self.known)
+        if block is None:
+            return None
+        yield Iterate(block, "chebyshev", False)
+        while (cycle := cycling.plan(block)) and not self._outdone(search, cycle.seconds, block):
+            if (iterate := cycling.advance(block, cycle)) is None:
+                break
+            start = block = iterate.block
+            yield iterate
+        return start or block
+
+    def _outdone(self, search: Search, seconds: float, block: Block) -> bool:
+        """Whether factoring or diagonalising A would take less than these seconds."""
+        if self.factor is False:
+            return False
+        if seconds > 2 * search.A.diagonalizing_seconds():
+            return True
+        cost = preconditioned.affordable(search.A, seconds / 2)
+        columns = 3 * _SOLVES * block.width
+        return cost is not None and seconds > cost.seconds + columns * cost.seconds_per_column
 
     def _inverse(
         self, search: Search, filtering: Filtering, block: Block, plan: Plan, warm: bool

@@ -6,6 +6,8 @@ do not notice.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -70,6 +72,17 @@ class Rows:
 
     def rotate(self, X: Tensor, S: Array, out: Tensor | None = None) -> Tensor:
         return self.kernels.rotate(X, self.tensor(S), out)
+
+    def lanczos_step(
+        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor
+    ) -> float:
+        return self.kernels.lanczos_step(blocks, table, step, out)
+
+    def combine(self, blocks: Sequence[Tensor], S: Array) -> Tensor:
+        """[B1 B2 ...] S, in the blocks' type."""
+        out = self.empty(S.shape[1], blocks[0].dtype)
+        self.kernels.basis_combine(blocks, self.tensor(S).to(out.dtype), out)
+        return out
 
     def columns(self, X: Tensor, chosen: Array) -> Tensor:
         """The chosen columns: a view if they are consecutive, else a copy."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,30 +25,17 @@ from .rows import Rows
 
 
 class FusedProducts:
-    """The fused kernels on `matrix`, with one copy of its values in the filter's type."""
+    """The fused recurrence on `matrix`."""
 
     matrix: Csr
     rows: Rows
     products: int
 
-    @cached_property
-    def _float32(self) -> Csr:
-        return Csr(self.matrix.pattern, self.matrix.values.float())
-
-    @cached_property
-    def _float64(self) -> Csr:
-        return Csr(self.matrix.pattern, self.matrix.values.double())
-
-    def fused_matmul(self, B: Tensor) -> Tensor:
-        A = self._float32 if B.dtype == torch.float32 else self.matrix
-        return self.rows.kernels.csr_matmul(A, B)
-
     def fused_steps(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         self.products += weights.shape[0] // 2 * R.shape[1]
-        A = self._float32 if R.dtype == torch.float32 else self._float64
-        return self.rows.kernels.chebyshev_steps(A, R, Z, previous, weights, center)
+        return self.rows.kernels.chebyshev_steps(self.matrix, R, Z, previous, weights, center)
 
 
 class SparseOperator(FusedProducts, SymmetricOperator):
@@ -86,7 +72,7 @@ class SparseOperator(FusedProducts, SymmetricOperator):
         self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
 
     def _multiply(self, B: Tensor) -> Tensor:
-        return self.fused_matmul(B)
+        return self.rows.kernels.csr_matmul(self.matrix, B)
 
     def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float

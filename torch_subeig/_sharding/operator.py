@@ -51,10 +51,10 @@ class ShardedOperator(FusedProducts, SymmetricOperator):
         return self.rows.greatest(partial).tolist()
 
     def _multiply(self, B: Tensor) -> Tensor:
-        return self.fused_matmul(self.plan.extended(B))
+        return self.rows.kernels.csr_matmul(self.matrix, self.plan.extended(B))
 
-    def recurrence_block(self, R: Tensor) -> Tensor:
-        return self.plan.room(R.shape[1], R.dtype)
+    def recurrence_block(self, width: int, dtype: torch.dtype) -> Tensor:
+        return self.plan.room(width, dtype)
 
     def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float

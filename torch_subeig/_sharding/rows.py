@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -67,6 +68,14 @@ class ShardedRows(Rows):
     def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         inner = (T.T if transpose else T).double() @ self.total(self.kernels.gram(Y, B))
         return B.sub_(self.kernels.rotate(Y, inner.to(Y.dtype)))
+
+    def lanczos_step(
+        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor
+    ) -> float:
+        independence = self.kernels.lanczos_step(blocks, table, step, out, self.total)
+        agreed = self.agreed(np.append(table[step].numpy(), independence))
+        table[step] = torch.from_numpy(agreed[:-1])
+        return float(agreed[-1])
 
     def exchange(self, outgoing: list[Tensor], incoming: list[Tensor]) -> None:
         """Send one contiguous tensor to each rank and receive one from each; skip the empty."""

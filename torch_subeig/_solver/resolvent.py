@@ -1,8 +1,8 @@
 """(lambda_j - A)^-1 away from a pair's own cluster: the linear solve behind every derivative.
 
 It is iterative refinement. The block's Ritz vectors take their share of the residual exactly, and
-the forward solve's last filter, in float32, takes the rest. MINRES steps in where there is no
-filter, or where it falls short.
+the forward solve's own method, in float32, takes the rest. MINRES steps in where that has no
+linear form, or falls short.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._errors import ConvergenceWarning, warn
-from .._methods.filters import Polynomial
 from .._methods.minres import solve_correction, step_limit
 from .solution import Solution
 
@@ -47,7 +46,9 @@ class Resolvent:
             1, gaps, out=0 * gaps, where=~left_out & ~unsure & (gaps != 0)
         )
         # A cut cluster that reaches the last guard may go on beyond the block.
-        self._overflows = bool(self._cut.any() and left_out[-1].any())
+        self._overflows = (
+            bool(self._cut.any() and left_out[-1].any()) and not solution.iterate.solver
+        )
         self._singular = False
         self._removed = left_out | self._returned[:, None]
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
@@ -69,7 +70,7 @@ class Resolvent:
         shares = rows.gram(block.X, B) * self._returned[:, None]
         B.addmm_(block.X, rows.tensor(-shares))
         sizes = rows.norms(B)
-        polynomial = None if self._overflows else self._solution.iterate.polynomial
+        fast = not self._overflows
         Z, R = torch.zeros_like(B), B.clone()
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
@@ -88,9 +89,14 @@ class Resolvent:
                 # The rest of a cut cluster makes the system singular: no solver would do better.
                 if self._cut[excess > 1].all() or (failures := failures + 1) > 3:
                     break
-                polynomial = None
+                fast = False
             before = progress
-            Z = rows.corrected(Z, *self._step(polynomial, R, residuals, np.maximum(excess, 1)))[0]
+            scales, excess = np.maximum(residuals, TINY), np.maximum(excess, 1)
+            step = self._fast_step(R, scales, excess) if fast else None
+            if step is None:
+                step, scales = self._minres_step(R, residuals, excess), np.ones(len(excess))
+            Z = rows.corrected(Z, step, scales)[0]
+            del step
             R = rows.residuals(Z, search.A.matmul(Z), self._shifts).add_(B)
         worst, Z = best
         if worst > 1 and block.width < rows.n and not self._cut.any():
@@ -113,35 +119,38 @@ class Resolvent:
             Z.addmm_(block.X, rows.tensor(step))
             R.addmm_(block.W, rows.tensor(step))
 
-    def _step(
-        self, polynomial: Polynomial | None, R: Tensor, residuals: Array, excess: Array
-    ) -> tuple[Tensor, Array]:
-        """A correction for the residuals R, and the factors by which its columns count."""
-        search, rows, block = self._search, self._rows, self._block
-        if polynomial is None:
-            X = rows.columns(block.X, np.flatnonzero(self._removed.any(1)))
-            precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
-            reduction = np.maximum(0.2 / excess, 1e-10)
-            solve = partial(solve_correction, search.A, X, self._shifts)
-            if not self._overflows:
-                Z, _ = solve(R.clone(), reduction, limit, precondition)
-                if (rows.norms(Z) * search.rounding <= 1e-4 * residuals).all():
-                    return Z, np.ones(len(excess))
-            # An equal value lies outside the block, and what belongs to it cannot be removed.
-            self._singular = True
-            least = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
-            return solve(R, reduction, limit, None, least)[0], np.ones(len(excess))
+    def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
+        search, rows = self._search, self._rows
+        X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
+        precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
+        reduction = np.maximum(0.2 / excess, 1e-10)
+        solve = partial(solve_correction, search.A, X, self._shifts)
+        if not self._overflows:
+            Z, _ = solve(R.clone(), reduction, limit, precondition)
+            if (rows.norms(Z) * search.rounding <= 1e-4 * residuals).all():
+                return Z
+        # An equal value lies outside the block, and what belongs to it cannot be removed.
+        self._singular = True
+        least = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
+        return solve(R, reduction, limit, None, least)[0]
+
+    def _fast_step(self, R: Tensor, scales: Array, excess: Array) -> Tensor | None:
+        """A correction for the residuals R, over their `scales`, by the forward solve's method."""
+        search, rows, block, iterate = self._search, self._rows, self._block, self._solution.iterate
+        if iterate.solver is not None:
+            return iterate.solver(R, self._shifts, scales, np.where(excess > 1, 0.7 / excess, 1))
+        if (polynomial := iterate.polynomial) is None:
+            return None
         rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
         dtype = polynomial.transform.dtype_for(float(rates.min()))
         steps = float((np.log(6 * excess) / rates).max())
         most = math.log(2 * polynomial.transform.most_gain(dtype, rates.min())) / rates.min()
         degree = math.ceil(steps / math.ceil(steps / most))
-        assert self._solution.iterate.clearance is not None
-        errors = search.vector_errors(block, self._solution.iterate.clearance)
+        assert iterate.clearance is not None
+        errors = search.vector_errors(block, iterate.clearance)
         points = polynomial.transform.target.at(
             polynomial.transform.target.distance(block.values, block.residuals), block.values
         )
         polynomial = polynomial.limited(degree, polynomial.rates(points), errors, dtype)
-        scales = np.maximum(residuals, TINY)
         scaled = rows.residuals(R, R, np.zeros(len(scales)), 1 / scales, dtype)
-        return polynomial.solve(scaled, self._shifts, block.X), scales
+        return polynomial.solve(scaled, self._shifts, block.X)
