@@ -12,7 +12,7 @@ import torch_subeig
 class Problem:
     A: object
     values: np.ndarray
-    vectors: np.ndarray
+    vectors: object
     X: np.ndarray | None
     wanted: np.ndarray
     options: dict
@@ -44,14 +44,13 @@ def spectrum(random, n):
     )
 
 
-def rotation(random, n, sparse):
-    if not sparse:
-        return np.linalg.qr(random.standard_normal((n, n)))[0]
+def sparse_rotation(random, n):
     Q = sp.identity(n, format="csr")
     for _ in range(2):
-        blocks = [np.linalg.qr(random.standard_normal((2, 2)))[0] for _ in range(n // 2)]
-        Q = sp.block_diag(blocks, format="csr")[random.permutation(n)] @ Q
-    return Q.toarray()
+        blocks = np.linalg.qr(random.standard_normal((n // 2, 2, 2)))[0]
+        pairs = sp.bsr_matrix((blocks, np.arange(n // 2), np.arange(n // 2 + 1)))
+        Q = pairs.tocsr()[random.permutation(n)] @ Q
+    return Q
 
 
 def distances(values, options):
@@ -66,7 +65,11 @@ def problem(seed):
     n, k = 2 * int(random.integers(55, 160)), int(random.integers(1, 11))
     kind, values = spectrum(random, n)
     form = random.choice(["dense", "sparse", "operator"], p=[0.4, 0.45, 0.15])
-    Q = rotation(random, n, form != "dense")
+    Q = (
+        np.linalg.qr(random.standard_normal((n, n)))[0]
+        if form == "dense"
+        else sparse_rotation(random, n).toarray()
+    )
     A = (Q * values) @ Q.T
     A = (A + A.T) / 2
     if form != "dense":
@@ -109,6 +112,44 @@ def problem(seed):
         options["method"] = "chebyshev"
     label = f"seed {seed}: {kind} {form} n={n} k={k} {start} {noise} {options}"
     return Problem(A, values, Q, X, wanted, options, label)
+
+
+def end_problem(seed):
+    """A larger sparse problem at one end, whose edge is close and whose start may miss it."""
+    random = np.random.default_rng(seed)
+    n, k = 2 * int(random.integers(400, 3000)), int(random.choice([1, 2, 5, 8, 9, 15, 16, 24]))
+    values = np.sort(random.uniform(0, 1, n) ** random.choice([0.25, 0.5, 1]))
+    for place in (k, *random.integers(1, k + 4, random.integers(0, 4))):
+        if random.random() < 0.7:
+            values[place] = values[place - 1] + 10.0 ** -random.uniform(2, 16)
+    values[: random.integers(0, 3)] -= 10.0 ** random.uniform(-2, 1)
+    sign = random.choice([-1, 1])
+    values = sign * (np.sort(values) - random.choice([0, 0.49, 1.2]))
+    options = {
+        "which": str(random.choice(["smallest" if sign > 0 else "largest"] * 3 + ["auto", "LM"]))
+    }
+    order = np.arange(n) if options["which"] == "auto" else np.argsort(distances(values, options))
+    start = str(random.choice(["none", "noisy", "smooth", "missing", "missing"]))
+    given = order[:k].copy()
+    if start == "missing":
+        given[random.choice([k - 1, random.integers(k)])] = order[k]
+    Q, noise = sparse_rotation(random, n), random.choice([0, 1e-7, 1e-7, 1e-4, 1e-2])
+    if options["which"] == "auto":  # two values as close as the noise would be one to the start
+        start, noise = "noisy", min(noise, 1e-7)
+    errors = (
+        Q[:, order[k : k + 30]] @ random.standard_normal((30, k))
+        if start == "smooth"
+        else random.standard_normal((n, k))
+    )
+    X = Q[:, given].toarray() + noise * errors / np.linalg.norm(errors, axis=0)
+    if tol := random.choice([0, 0, 0, 1e-4, 1e-8, 1e-12]):
+        options["tol"] = float(tol)
+    if random.random() < 0.8:
+        options["method"] = "chebyshev"
+    A = Q @ sp.diags(values) @ Q.T
+    label = f"end seed {seed}: n={n} k={k} {start} {noise} {options}"
+    wanted = given if options["which"] == "auto" else order[:k]
+    return Problem((A + A.T) / 2, values, Q, None if start == "none" else X, wanted, options, label)
 
 
 def solve(p):

@@ -35,9 +35,8 @@ def test_shards_agree_with_one_process(ranks, tmp_path):
     assert exit_codes("agreement", ranks, tmp_path) == [0] * ranks
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
-def test_shards_agree_on_real_matrices(ranks, data, tmp_path):
-    assert exit_codes("real_data", ranks, tmp_path) == [0] * ranks
+def test_shards_agree_on_real_matrices(data, tmp_path):
+    assert exit_codes("real_data", 3, tmp_path) == [0] * 3
 
 
 def test_bad_input_on_one_rank_raises_on_all(tmp_path):

@@ -47,8 +47,11 @@ def assert_matches_eigh(
     values, vectors, mask = (part.cpu() for part in found)
     weights = torch.ones(index.shape[1], dtype=DOUBLE) if weights is None else weights
     local = torch.empty_like(batch)
-    for g in range(len(values)):
-        nodes, edges = (batch == g).nonzero()[:, 0], batch[index[0]] == g
+    groups = (
+        owner.argsort(stable=True).split(owner.bincount(minlength=len(values)).tolist())
+        for owner in (batch, batch[index[0]])
+    )
+    for g, (nodes, edges) in enumerate(zip(*groups, strict=True)):
         local[nodes] = torch.arange(len(nodes))
         graph = local[index[:, edges]], weights[edges], len(nodes)
         symmetric = dense_laplacian(*graph, normalization and "sym")

@@ -84,6 +84,9 @@ def make_rig(name, monkeypatch):
 
 @pytest.fixture(params=HOSTS + GPUS)
 def rig(request, monkeypatch):
+    widest = request.node.callspec.params.get("k") == SHAPES[-1][1]
+    if widest and request.param in ("emulated-forward", "emulated-reverse"):
+        pytest.skip("the widest shape is slow to emulate, and runs in one thread order")
     return make_rig(request.param, monkeypatch)
 
 
@@ -155,6 +158,59 @@ def test_chebyshev_steps(rig, n, k, dtype):
     results = rig.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
     rig.check(results[0], z, dtype)
     rig.check(results[1], before, dtype)
+
+
+@pytest.mark.parametrize(("n", "k"), [(5, 8), (1030, 8), (2051, 16), (515, 32)])
+@pytest.mark.parametrize("banded", [True, False])
+@dtypes
+def test_chebyshev_steps_on_contiguous_blocks(host, n, k, banded, dtype):
+    band = sp.diags([1.0, -2.0, 0.5], [-2, 0, 1], (n, n), format="csr")
+    A, dense = host.stored(band, dtype) if banded else host.matrix(n, dtype)
+    Z, previous, weights = (randn(m, k, seed=i, dtype=dtype) for i, m in enumerate((n, n, 2)))
+    expected = weights[0] * (dense @ Z.double() - 0.25 * Z) - weights[1] * previous
+    nothing = Z.new_zeros(1, k).expand(n, k)
+    found = host.kernels.chebyshev_steps(A, nothing, Z, previous, weights, 0.25)[0]
+    host.check(found, expected, dtype)
+
+
+@pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
+@pytest.mark.parametrize("framed", [True, False])
+@dtypes
+def test_lanczos_steps_tridiagonalise_the_complement(host, n, k, framed, dtype):
+    place = host.framed if framed else torch.clone
+    Y, A = place(orthogonal(n, 3).to(dtype).contiguous()), torch.linspace(-1, 1, n, dtype=dtype)
+    blocks = [place(randn(n, k, seed=m, dtype=dtype)) for m in range(4)]
+    table, W = torch.empty(4, 3 * k * k, dtype=DOUBLE), randn(n, k, seed=9, dtype=dtype)
+    for m, out in enumerate(blocks):
+        assert host.kernels.lanczos_step([Y, *blocks[max(m - 2, 0) : m], W], table, m, out) > 1
+        W = A[:, None] * out
+    S, beta, alpha = table.view(4, 3, k, k).unbind(1)
+    V = [U.double() @ factor for U, factor in zip(blocks, S, strict=True)]
+    basis = torch.cat([Y.double(), *V], 1)
+    host.check(basis.T @ basis, torch.eye(3 + 4 * k, dtype=DOUBLE), dtype)
+    for m in range(1, 4):
+        host.check(
+            torch.cat(V[m - 1 : m + 1], 1).T * A @ V[m - 1], torch.cat([alpha[m], beta[m]]), dtype
+        )
+
+
+@dtypes
+def test_a_lanczos_step_reports_lost_rank_and_overflow(host, dtype):
+    W, out, table = randn(99, 4, dtype=dtype), randn(99, 4, dtype=dtype), randn(1, 48)
+    W[:, 3] = W[:, 0] - W[:, 1]
+    assert host.kernels.lanczos_step([W], table, 0, out) < 1 and table.isfinite().all()
+    W[5, 2] = torch.inf
+    assert np.isnan(host.kernels.lanczos_step([W], table, 0, out))
+
+
+@shapes
+@dtypes
+def test_basis_combine(host, n, k, dtype):
+    blocks = [host.block(n, width, dtype) for width in (3, k, k)]
+    S, out = host.block(2 * k + 3, k, dtype), host.block(n, k, dtype)
+    expected = torch.cat(blocks, 1).double() @ S.double()
+    host.check(host.kernels.basis_combine(blocks, S, out), expected.T @ expected, dtype)
+    host.check(out, expected, dtype)
 
 
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (140, 3), (70, 16), (45, 43)])

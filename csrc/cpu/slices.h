@@ -10,9 +10,6 @@ namespace subeig::SUBEIG_ISA {
 // Rows are sorted by length within windows of this many, which keeps their neighbours near.
 constexpr Index kWindowRows = 256;
 
-// The entries themselves are asked for this far ahead.
-constexpr Index kStreamAhead = 256;
-
 // Lengths count exactly up to 128, and beyond that to within an eighth.
 constexpr int kLengthClasses = 128 + 8 * 57;
 inline int length_class(Index length) {
@@ -101,8 +98,7 @@ template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *
     for (Index s = mine.first; s < mine.last; ++s) {
       T sum[kSliceRows] = {};
       for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
-        prefetch(S.columns + e, kStreamAhead), prefetch(values + e, kStreamAhead);
-#pragma omp simd
+#pragma GCC unroll 4
         for (int r = 0; r < kSliceRows; ++r)
           sum[r] += values[e + r] * x[S.columns[e + r]];
       }
@@ -112,14 +108,19 @@ template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *
   });
 }
 
-// `Dense` says that Z's rows hold this strip and nothing else, which spares a product per entry.
+// `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a product per entry.
 template <bool Scattered, bool Dense, class T, class P>
 void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
                       const T *a, const T *b, T center, Range slices, P strip) {
   if constexpr (Dense)
-    Z.stride = P::count * P::lanes, strip.first = 0;
+    Z.stride = previous.stride = P::count * P::lanes, strip.first = 0;
+  typename P::Vector gain[P::count], loss[P::count];
+  for (int v = 0; v < P::count; ++v)
+    gain[v] = strip.load(a, v), loss[v] = strip.load(b, v);
   for (Index s = slices.first; s < slices.last; ++s) {
-    const std::int32_t *rows = S.rows + s * kSliceRows;
+    Index rows[kSliceRows];
+    for (int r = 0; r < kSliceRows; ++r)
+      rows[r] = S.rows[s * kSliceRows + r];
     typename P::Vector sum[kSliceRows][P::count];
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
@@ -127,10 +128,8 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
         sum[r][v] = strip.load(R.row(rows[r]), v) - center * strip.load(Z.row(rows[r]), v);
     if (Scattered && s + 2 < slices.last)
       for (int r = 0; r < kSliceRows; ++r)
-        prefetch(previous.row(rows[2 * kSliceRows + r]) + strip.first);
+        prefetch(previous.row(S.rows[(s + 2) * kSliceRows + r]) + strip.first);
     for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
-      if (!Scattered)
-        prefetch(S.columns + e, kStreamAhead), prefetch(values + e, kStreamAhead);
 #pragma GCC unroll 4
       for (int r = 0; r < kSliceRows; ++r)
         for (int v = 0; v < P::count; ++v) {
@@ -144,7 +143,7 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
         sum[r][v] =
-            strip.load(a, v) * sum[r][v] - strip.load(b, v) * strip.load(previous.row(rows[r]), v);
+            gain[v] * sum[r][v] - loss[v] * strip.load(previous.row(rows[r]), v);
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
@@ -169,7 +168,7 @@ void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Mat
         auto *run = scattered ? chebyshev_slices<true, false, T, P>
                               : chebyshev_slices<false, false, T, P>;
         if constexpr (!P::ragged)
-          if (from.stride == P::count * P::lanes && R.cols == from.stride)
+          if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
             run = scattered ? chebyshev_slices<true, true, T, P>
                             : chebyshev_slices<false, true, T, P>;
         run(S, values, R, from, to, weights.row(2 * step), weights.row(2 * step + 1), center, mine,

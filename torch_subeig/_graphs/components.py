@@ -21,11 +21,12 @@ class Components:
 
     @staticmethod
     def of(graph: Graph) -> Components:
-        linked = graph.weights > 0
+        linked = ((graph.weights > 0) & (graph.rows > graph.columns)).nonzero()[:, 0]
         roots = _roots(graph.rows[linked], graph.columns[linked], graph.n)
-        _, label, sizes = torch.unique(roots, return_inverse=True, return_counts=True)
-        sizes, order = sizes.sort(stable=True)
-        label = order.argsort()[label]
+        counts = torch.bincount(roots, minlength=graph.n)
+        firsts = counts.nonzero()[:, 0]
+        sizes, order = counts[firsts].sort(stable=True)
+        label = counts.index_copy_(0, firsts, order.argsort())[roots]
         nodes = label.argsort(stable=True)
         local = torch.empty_like(nodes)
         local[nodes] = (
@@ -35,13 +36,17 @@ class Components:
 
 
 def _roots(source: Tensor, target: Tensor, n: int) -> Tensor:
-    """The least node of each node's component, by hooking and shortcutting (Shiloach, Vishkin)."""
+    """The least node of each node's component, by hooking and shortcutting (Shiloach, Vishkin).
+
+    Each edge is given once, from its greater end.
+    """
     parent = torch.arange(n, device=source.device)
     while len(source):
         parent = parent.scatter_reduce(0, source, target, "amin")
         while not torch.equal(parent, further := parent[parent]):
             parent = further
         source, target = parent[source], parent[target]
-        apart = source != target
+        apart = (source != target).nonzero()[:, 0]
         source, target = source[apart], target[apart]
+        source, target = torch.maximum(source, target), torch.minimum(source, target)
     return parent

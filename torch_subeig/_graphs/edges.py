@@ -12,7 +12,7 @@ from .. import _memory
 from .._inputs.layout import coalesce
 from .._inputs.scalars import integer
 from .._inputs.tensors import as_tensor
-from .._kernels.csr import Pattern
+from .._kernels.csr import Pattern, entry_rows, row_offsets
 from .._operators.base import require_finite, tolerated_asymmetry
 
 
@@ -79,17 +79,10 @@ def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
         )
     _memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
     given = _checked_weights(edge_weight, index)
-    ordinary = index[0] != index[1]
-    (source, target), weights = index[:, ordinary], given[ordinary].double()
-    nodes, count = torch.arange(n, device=index.device), len(source)
-    pattern, places = coalesce(
-        torch.cat([source, target, nodes]), torch.cat([target, source, nodes]), (n, n)
-    )
-    places = nodes if places is None else places
-    forward, backward = (
-        sum_at(places[i : i + count], weights, pattern.entries) for i in (0, count)
-    )
-    rows, columns = pattern.rows(), pattern.columns.long()
+    (source, target), weights = index, given.double()
+    if not (ordinary := source != target).all():
+        source, target, weights = source[ordinary], target[ordinary], weights[ordinary]
+    rows, columns, forward, backward = _paired(source, target, weights, n)
     excess = (forward - backward - tolerated_asymmetry(given.dtype) * forward).detach()
     if (excess > 0).any():
         e = int(excess.argmax())
@@ -99,12 +92,41 @@ def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
             f"{j} -> {i} has {backward[e].item():g}. Store every edge in both directions with one "
             "weight, as torch_geometric.utils.to_undirected does."
         )
-    weights = (forward + backward) / 2
+    pattern, weights = _with_diagonal(rows, columns, (forward + backward) / 2, n)
+    rows, columns = pattern.rows(), pattern.columns.long()
     learned = edge_weight is not None and given.is_floating_point()
     dtype = (
         torch.promote_types(given.dtype, torch.float32) if learned else torch.get_default_dtype()
     )
     return Graph(pattern, rows, columns, weights, sum_at(rows, weights, n), dtype)
+
+
+def _paired(
+    source: Tensor, target: Tensor, weights: Tensor, n: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The rows and columns of both directions of each edge, sorted, and their total weights."""
+    pattern, places = coalesce(source, target, (n, n))
+    if places is not None:
+        source, target = pattern.rows(), pattern.columns.long()
+        weights = sum_at(places, weights, pattern.entries)
+    mirror = pattern.columns.argsort(stable=True)
+    if torch.equal(source[mirror], target) and torch.equal(target[mirror], source):
+        return source, target, weights, weights[mirror]
+    both = torch.cat([source, target]), torch.cat([target, source])
+    return _paired(*both, torch.cat([weights, torch.zeros_like(weights)]), n)
+
+
+def _with_diagonal(
+    rows: Tensor, columns: Tensor, weights: Tensor, n: int
+) -> tuple[Pattern, Tensor]:
+    """The pattern of these sorted entries and of a zero diagonal, and its weights."""
+    nodes = torch.arange(n + 1, device=rows.device)
+    offsets = row_offsets(rows, n) + nodes
+    places = torch.arange(len(rows), device=rows.device).add_(rows).add_(columns > rows)
+    merged = entry_rows(offsets).index_copy_(0, places, columns)
+    return Pattern(offsets, merged.int(), n), weights.new_zeros(len(merged)).index_copy(
+        0, places, weights
+    )
 
 
 def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:

@@ -77,15 +77,14 @@ class Solver:
     def __post_init__(self) -> None:
         graph = self.graph
         self.parts = parts = Components.of(graph)
-        # An edge of weight zero may join two components; it is no entry of either.
-        entries = (parts.label[graph.rows] == parts.label[graph.columns]).nonzero()[:, 0]
-        entries = entries[parts.label[graph.rows[entries]].argsort(stable=True)]
-        self.owner = parts.label[graph.rows[entries]]
-        self.rows, self.columns = (
-            parts.local[graph.rows[entries]],
-            parts.local[graph.columns[entries]],
-        )
-        self.values = graph.laplacian_values(self.normalized)[entries]
+        self.rows, self.columns = graph.rows, graph.columns
+        self.owner, self.values = parts.label[graph.rows], graph.laplacian_values(self.normalized)
+        if len(parts.sizes) > 1:
+            # An edge of weight zero may join two components; it is no entry of either.
+            entries = (self.owner == parts.label[graph.columns]).nonzero()[:, 0]
+            entries = entries[self.owner[entries].argsort(stable=True)]
+            self.owner, self.values = self.owner[entries], self.values[entries]
+            self.rows, self.columns = (parts.local[B[entries]] for B in (self.rows, self.columns))
         null = graph.root_degrees() if self.normalized else torch.ones_like(graph.degrees)
         self.null = null / sum_at(parts.label, null**2, len(parts.sizes)).sqrt()[parts.label]
 

@@ -51,7 +51,6 @@ class Search:
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
         self.factorization: Factorization | None = None
         self.renewals = 0  # how often random columns have entered the block
-        self._spread = 0.0
         self._seed, self._earlier = seed, earlier
 
     def next_seed(self) -> int:
@@ -60,8 +59,8 @@ class Search:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        spread = self._spread if self.goal is not None and self.goal.kind != "nearest" else 0.0
-        spectrum = Spectrum(self.A, self.rows.random(1, self.next_seed()), self._earlier, spread)
+        probe = self.rows.random(1, self.next_seed())
+        spectrum = Spectrum(self.A, probe, self._earlier, cold=self.anchor is None)
         self.norm = max(self.norm, spectrum.norm)
         return spectrum
 
@@ -219,8 +218,6 @@ class Search:
         self.norm = max(self.norm, -low, high)
         if "spectrum" in self.__dict__:
             self.spectrum.include(low, high)
-        else:
-            self._spread = high - low
 
     def _rotated(
         self, X: Tensor, W: Tensor, values: Array, S: Array, overlap: Array | None, keep: int | None
@@ -262,6 +259,7 @@ class Search:
             np.minimum(errors, self.tolerance + math.sqrt(EPSILON) * self.norm) + self.rounding / 2
         )
         pending, turned = members(runs(block.values, loose)), False
+        turn, guesses = np.eye(block.width), block.values.copy()
         while pending:
             columns = pending.pop()
             values, overlap = block.values[columns], block.overlap[:, columns]
@@ -272,18 +270,24 @@ class Search:
             guess = values[0] + coupling.diagonal()
             np.fill_diagonal(coupling, 0)
             harmless = max(tight[columns].min() - self.rounding / 2, 0.75 * self.rounding)
-            if np.sqrt((coupling**2).sum(0)).max() > harmless:
+            if np.sqrt((coupling**2).sum(0)).max() > harmless or self._displaces(columns, guess):
                 parts = [columns[part] for part in members(runs(values, tight[columns]))]
                 pending += [part for part in parts if len(part) < len(columns)]
                 continue
-            X, W = (self.rows.rotate(self.rows.columns(B, columns), Q) for B in (block.X, block.W))
-            index = self.rows.tensor(columns)
-            block.X.index_copy_(1, index, X)
-            block.W.index_copy_(1, index, W)
-            block.values[columns], block.residuals[columns] = self.rows.quotients(X, W, guess)
-            block.overlap[:, columns] = overlap @ Q
-            turned = True
+            turn[np.ix_(columns, columns)], guesses[columns], turned = Q, guess, True
+        if turned:
+            block.values, block.residuals = self.rows.ritz_rotate(block.X, block.W, turn, guesses)
+            block.overlap = small.matmul(block.overlap, turn)
         return turned
+
+    def _displaces(self, columns: Array, values: Array) -> bool:
+        """Whether these values, in these columns, would put a guard before a wanted one."""
+        wanted = columns < self.k
+        if self.goal is None or self.goal.kind == "nearest" or wanted.all() or not wanted.any():
+            return False
+        distances = self.goal.distance(values)
+        excess = distances[wanted].max() - distances[~wanted].min()
+        return bool(excess > self.tolerance / 2 + self.rounding)
 
     def _wanted(self, overlap: Array | None) -> Array:
         """The leading k; or, when following, those in the start's span and then the leading."""

@@ -14,9 +14,7 @@ from .._operators.base import SymmetricOperator
 from .._operators.lanczos import lanczos
 from .target import Target
 
-_STEPS = 10
-_STEPS_WHEN_KNOWN = 3
-_WIDE_SPREAD = 0.05
+_COLD_STEPS, _STEPS, _STEPS_WHEN_KNOWN = 10, 7, 3
 # Bounds are padded by this share of the spectrum's width: it costs half as much in filter steps.
 _MARGIN = 0.04
 
@@ -39,12 +37,11 @@ class Spectrum:
     variance: float
 
     def __init__(
-        self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None, spread: float
+        self, A: SymmetricOperator, probe: Tensor, earlier: Outline | None, cold: bool
     ) -> None:
-        """`spread` is that of the start's values. If it is wide, so few filter steps will follow
-        that close bounds cannot repay their cost."""
+        """A `cold` solve places its first window by the nodes, and so needs more of them."""
         self._A = A
-        steps = _STEPS // 2 if spread > _WIDE_SPREAD * (A.bounds[1] - A.bounds[0]) else _STEPS
+        steps = _COLD_STEPS if cold else _STEPS
         self._survey(probe, steps if earlier is None else _STEPS_WHEN_KNOWN)
         if earlier is None:
             return
@@ -60,7 +57,7 @@ class Spectrum:
             )
             self.mean, self.variance = earlier.mean, earlier.deviation**2
         else:
-            self._survey(probe, _STEPS)
+            self._survey(probe, steps)
 
     def _survey(self, probe: Tensor, steps: int) -> None:
         self.lowest = self.lower = math.inf

@@ -88,9 +88,8 @@ class BlockLanczos:
         values, Q = map(self.rows.agreed, small.eigh(T.reshape(steps * width, -1)))
         return -values, Q, small.matmul(self.betas[steps], Q[-width:])
 
-    def leading(self, count: int) -> tuple[Array, float, float]:
-        """Coordinates for the span of the leading Ritz vectors, its relative residual, and the
-        last of their values, or one.
+    def leading(self, count: int) -> tuple[Array, float]:
+        """Coordinates for the span of the leading Ritz vectors, and its relative residual.
 
         Rounding makes a pair that has converged come back as a copy of itself. A copy adds no new
         direction to what the Ritz vectors hold of the start, which tells it from a true pair.
@@ -105,8 +104,7 @@ class BlockLanczos:
         if taken > count:
             Q, remainders = (small.matmul(B[:, :taken], Vh[:count].T) for B in (Q, remainders))
             errors = np.linalg.norm(remainders, axis=0)
-        last = max(float(values[taken - 1]), 1.0)
-        return Q[:, :count], float(errors.max()) / last, last
+        return Q[:, :count], float(errors.max() / max(values[taken - 1], 1))
 
     def vectors(self, coordinates: Array) -> Tensor:
         """The vectors with these coordinates in V_0, V_1 and so on."""

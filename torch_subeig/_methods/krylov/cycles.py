@@ -23,8 +23,8 @@ from .mapping import Mapping, Runner, lanes
 from .planning import Cycle, Planner
 
 _MOST_NOISE = 30
-_RITZ_ERROR = 1e-5  # at which correcting a vector becomes the faster way
-_COLD_STEPS = 5  # on a window that is a guess
+_RITZ_ERROR = 2e-6  # at which correcting a vector becomes the faster way
+_FIRST_LOOK = 5  # Lanczos steps
 _LINEAR_SEED = 0x11EA
 
 
@@ -46,7 +46,7 @@ class Cycling:
         if mapping is None or count < 1:
             return None
         try:
-            return self._replaced(mapping, known, rows.empty(0), count, _COLD_STEPS)[0]
+            return self._replaced(mapping, known, rows.empty(0), count, brief=True)[0]
         except FloatingPointError:
             return None
 
@@ -60,7 +60,7 @@ class Cycling:
         try:
             if cycle.rough:
                 kept, rest = block.X[:, :first] if first else None, block.X[:, first:]
-                new, moved = self._replaced(mapping, kept, rest, rest.shape[1], mapping.capacity)
+                new, moved = self._replaced(mapping, kept, rest, rest.shape[1])
             else:
                 new, moved = self._corrected(block, cycle)
         except FloatingPointError:
@@ -76,11 +76,11 @@ class Cycling:
         return Iterate(new, "chebyshev", verified, moved, clearance, solver=solver)
 
     def _replaced(
-        self, mapping: Mapping, kept: Tensor | None, X: Tensor, count: int, trial: int
+        self, mapping: Mapping, kept: Tensor | None, X: Tensor, count: int, brief: bool = False
     ) -> tuple[Block, float]:
         """The `kept` columns and `count` Ritz vectors, and how far those lie from the start.
 
-        Random columns fill X up. The run ends after `trial` steps unless it is well on its way.
+        Random columns fill X up. A `brief` run ends at the first look, unless it is nearly done.
         """
         search, rows, given = self._search, self._search.rows, X.shape[1]
         runner = Runner(mapping, lanes(count), self._room)
@@ -90,19 +90,18 @@ class Cycling:
             rows.random(start.shape[1] - given, search.next_seed(), start[:, given:])
             start[:, given:] *= math.sqrt(3 / rows.n)
         lanczos = runner.lanczos(kept, start)
-        goal, unseen = (
-            max(_RITZ_ERROR, 32 * mapping.epsilon),
-            3,
-        )  # steps until the next look at the Ritz pairs
+        goal, look, seen = max(_RITZ_ERROR, 16 * mapping.epsilon), _FIRST_LOOK, (1, 1.0)
         while True:
             lanczos.extend()
-            if (unseen := unseen - 1) > 0 and lanczos.extensible:
+            if lanczos.steps < look and lanczos.extensible:
                 continue
-            Q, error, growth = lanczos.leading(count)
-            hopeless = lanczos.steps >= trial and error > 1e-3
-            if error < goal or hopeless or not lanczos.extensible:
+            Q, error = lanczos.leading(count)
+            if error < goal or (brief and error > 1e-3) or not lanczos.extensible:
                 break
-            unseen = int(math.log(error / goal) / math.log(2 * growth))
+            # Each look costs a small eigenproblem. The next comes when a quickening run may be done.
+            pace = 1.3 * max(math.log(seen[1] / error) / (lanczos.steps - seen[0]), 1)
+            look = lanczos.steps + math.ceil(math.log(error / goal) / pace)
+            seen = lanczos.steps, error
         moved = float(np.linalg.norm(Q[lanczos.width :]))
         return search.settle(self._joined(kept, lanczos.vectors(Q))), moved
 
