@@ -8,6 +8,8 @@ import subprocess
 import sys
 import threading
 import time
+from functools import reduce
+from typing import Any
 
 import scipy.sparse as sp
 import torch
@@ -25,22 +27,18 @@ def training(steps: int = 5000) -> None:
     optimizer = torch.optim.SGD([logits], lr=1e-3)
     for step in range(1, steps + 1):
         optimizer.zero_grad()
-        refiner(laplacian(edge_index, logits.exp().repeat(2))).eigenvectors[
-            :9
-        ].square().sum().backward()
+        _, vectors = refiner(laplacian(edge_index, logits.exp().repeat(2)))
+        vectors[:9].square().sum().backward()
         optimizer.step()
         if step in (steps // 10, steps // 2, steps):
             row(f"resident MB after {step} training steps", f"{resident() / 1e6:.1f}")
 
 
-def interrupt_delay() -> float:
-    A, due = (
-        sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (10**6,) * 2, format="csr"),
-        time.monotonic() + 4,
-    )
+def interrupt_delay(A: Any, method: str) -> float:
+    due = time.monotonic() + 4
     threading.Timer(4, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
-        torch_subeig.eigsh(A, 8, which="smallest", method="chebyshev")
+        torch_subeig.eigsh(A, 8, which="smallest", method=method)
     except KeyboardInterrupt:
         return time.monotonic() - due
     raise AssertionError("the solve ended before the interrupt")
@@ -57,5 +55,13 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     header("measure", "value")
     row("seconds added to importing torch", import_seconds())
-    row("seconds from Ctrl-C to the exception, n = 1e6", interrupt_delay())
     training()
+    for name, sides, method in (
+        ("filtering", (1000, 1000), "chebyshev"),
+        ("factoring", (50, 50, 50), "preconditioned"),
+    ):
+        A = reduce(sp.kronsum, (sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (m, m)) for m in sides))
+        row(
+            f"seconds from Ctrl-C to the exception, {name}, n = {A.shape[0]:,}",
+            interrupt_delay(A.tocsr(), method),
+        )

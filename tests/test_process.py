@@ -1,10 +1,13 @@
 """Living in a user's process: imports, fallbacks, interrupts, workers and memory."""
 
+import _thread
+import contextlib
 import gc
 import os
 import signal
 import subprocess
 import sys
+import threading
 import weakref
 
 import pytest
@@ -76,6 +79,28 @@ def test_an_interrupt_ends_a_long_solve():
         signal.signal(signal.SIGALRM, before)
 
 
+def test_an_interrupt_does_not_wait_for_a_factorization(monkeypatch):
+    released, finished = threading.Event(), threading.Event()
+
+    def stuck(*arguments, **options):
+        """Like compiled code, it is deaf to the interrupt."""
+        with contextlib.suppress(KeyboardInterrupt):
+            _thread.interrupt_main()
+            released.wait(20)
+        finished.set()
+        raise RuntimeError("Factor is exactly singular")
+
+    monkeypatch.setattr("scipy.sparse.linalg.splu", stuck)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            eigsh(path(30_000), 2, which="smallest", method="preconditioned")
+        assert not finished.is_set()
+    finally:
+        released.set()
+        signal.signal(signal.SIGINT, before)
+
+
 def top_values(sizes):
     return eigsh(grid(*sizes[0])[0], 2).eigenvalues
 
@@ -106,7 +131,10 @@ def test_a_training_step_leaves_nothing_for_the_garbage_collector(method, monkey
     A = torch.diag(d) if method == "preconditioned" else Operator(lambda B: d[:, None] * B, 300, d)
     gc.disable()
     try:
-        SubsetEigRefiner(2, method=method)(A).eigenvectors.square().sum().backward()
+        refiner = SubsetEigRefiner(2, method=method)
+        for _ in range(2):  # cold, then warm
+            refiner(A).eigenvectors.square().sum().backward()
+        del refiner
         assert blocks and not any(block() is not None for block in blocks)
     finally:
         gc.enable()

@@ -90,10 +90,11 @@ def test_the_history_can_be_plotted():
     assert len(lines) == 4 and lines[0].get_ydata()[-1] == result.info.residuals[0]
 
 
-def test_the_report_can_be_believed_on_planted_spectra():
+@pytest.mark.parametrize(("make", "count"), [(planted.problem, 150), (planted.end_problem, 100)])
+def test_the_report_can_be_believed_on_planted_spectra(make, count):
     """A quick subset of ``python -m benchmarks.trust``."""
     counts = Counter()
-    for problem in map(planted.problem, range(200)):
+    for problem in map(make, range(count)):
         counts.update(planted.audit(problem, planted.solve(problem)))
     assert counts["violated"] == counts["wrong"] == 0
     assert max(counts["low"], counts["unconverged"]) < counts["columns"] / 100

@@ -6,10 +6,13 @@ BLAS wakes threads of its own, which then spin on the cores that the kernels nee
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 
 from ._constants import Array
+from ._interrupts import LONG_ORDER, interruptibly
 
 _MOST_NUMPY_ORDER = 32
 
@@ -29,7 +32,7 @@ def matmul(A: Array, B: Array) -> Array:
 def eigh(A: Array) -> tuple[Array, Array]:
     if len(A) <= 24:  # beyond this LAPACK divides and conquers, with threaded products
         return np.linalg.eigh(A)
-    values, vectors = torch.linalg.eigh(_tensor(A))
+    values, vectors = interruptibly(partial(torch.linalg.eigh, _tensor(A)), len(A) > LONG_ORDER)
     return values.numpy(), vectors.numpy()
 
 

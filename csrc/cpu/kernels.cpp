@@ -62,7 +62,8 @@ class Implementation final : public Kernels {
                      sums.elements<double>(), threads);
   }
 
-  double lanczos_step(Blocks blocks, Block table, Index step, Block out, int threads) const override {
+  double lanczos_step(Blocks blocks, Block table, Index step, Block out,
+                      int threads) const override {
     return out.itemsize == sizeof(float)
                ? isa::lanczos_step(blocks, table.as<double>(), step, out.as<float>(), threads)
                : isa::lanczos_step(blocks, table.as<double>(), step, out.as<double>(), threads);
@@ -92,7 +93,9 @@ class Implementation final : public Kernels {
   }
 
   void random_block(Index seed, Index first_row, Block out, int threads) const override {
-    with_type(out, [&](auto zero) {isa::random_block(std::uint32_t(seed), first_row, out.as<decltype(zero)>(), threads);});
+    with_type(out, [&](auto zero) {
+      isa::random_block(std::uint32_t(seed), first_row, out.as<decltype(zero)>(), threads);
+    });
   }
 
   void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
@@ -112,22 +115,24 @@ class Implementation final : public Kernels {
     Index jumps = 0;
     with_type(values, [&](auto given) {
       with_type(out, [&](auto zero) {
-        jumps = isa::fill_slices(A, values.elements<decltype(given)>(), S, out.elements<decltype(zero)>(), threads);
+        jumps = isa::fill_slices(A, values.elements<decltype(given)>(), S,
+                                 out.elements<decltype(zero)>(), threads);
       });
     });
     return jumps;
   }
 
   void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const override {
-    isa::slices_matvec(S, values.elements<float>(), x.elements<float>(), y.elements<float>(), threads);
+    isa::slices_matvec(S, values.elements<float>(), x.elements<float>(), y.elements<float>(),
+                       threads);
   }
 
-  void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous, Block weights,
-                       double center, int threads) const override {
+  void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous,
+                       Block weights, double center, int threads) const override {
     with_type(R, [&](auto zero) {
       using F = decltype(zero);
-      isa::chebyshev_steps(S, values.elements<F>(), scattered, R.as<F>(), Z.as<F>(), previous.as<F>(),
-                           weights.as<F>(), F(center), threads);
+      isa::chebyshev_steps(S, values.elements<F>(), scattered, R.as<F>(), Z.as<F>(),
+                           previous.as<F>(), weights.as<F>(), F(center), threads);
     });
   }
 

@@ -26,7 +26,8 @@ public:
   virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
   virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
                            int threads) const = 0;
-  virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out, int threads) const = 0;
+  virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out,
+                              int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                                int threads) const = 0;
@@ -38,8 +39,8 @@ public:
   virtual void arrange_slices(Pattern A, Block rows, Block offsets, int threads) const = 0;
   virtual Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const = 0;
   virtual void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const = 0;
-  virtual void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous,
-                               Block weights, double center, int threads) const = 0;
+  virtual void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z,
+                               Block previous, Block weights, double center, int threads) const = 0;
   virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
   virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;
   virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,

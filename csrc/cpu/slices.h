@@ -101,6 +101,7 @@ template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *
 #pragma GCC unroll 4
         for (int r = 0; r < kSliceRows; ++r)
           sum[r] += values[e + r] * x[S.columns[e + r]];
+        asm(""); // gathering into vectors would be slower than these four scalar sums
       }
       for (int r = 0; r < kSliceRows; ++r)
         y[S.rows[s * kSliceRows + r]] = sum[r];
@@ -108,7 +109,8 @@ template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *
   });
 }
 
-// `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a product per entry.
+// `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a
+// product per entry.
 template <bool Scattered, bool Dense, class T, class P>
 void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
                       const T *a, const T *b, T center, Range slices, P strip) {
@@ -142,8 +144,7 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
-        sum[r][v] =
-            gain[v] * sum[r][v] - loss[v] * strip.load(previous.row(rows[r]), v);
+        sum[r][v] = gain[v] * sum[r][v] - loss[v] * strip.load(previous.row(rows[r]), v);
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
@@ -165,8 +166,8 @@ void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Mat
       const Matrix<T> from = step % 2 ? previous : Z, to = step % 2 ? Z : previous;
       for_strips<T, 2>(0, R.cols, [&](auto strip) {
         using P = decltype(strip);
-        auto *run = scattered ? chebyshev_slices<true, false, T, P>
-                              : chebyshev_slices<false, false, T, P>;
+        auto *run =
+            scattered ? chebyshev_slices<true, false, T, P> : chebyshev_slices<false, false, T, P>;
         if constexpr (!P::ragged)
           if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
             run = scattered ? chebyshev_slices<true, true, T, P>

@@ -8,6 +8,51 @@ namespace subeig::SUBEIG_ISA {
 
 SUBEIG_INLINE double larger(double a, double b) { return a > b ? a : b; }
 
+// Whatever does not depend on the rows is found in loops over all their entries, which vectorise.
+template <class I, class T>
+void survey_rows(const Index *offsets, Range rows, const I *columns, const T *values, Index width,
+                 std::int32_t *narrowed, Survey &found) {
+  const Index first = offsets[rows.first], last = offsets[rows.last];
+  I least = 0, most = 0;
+  T largest = 0, poison = 0; // a NaN if any entry is not finite
+  Index descents = 0;
+#pragma omp simd reduction(min : least) reduction(max : most, largest) reduction(+ : poison)
+  for (Index e = first; e < last; ++e) {
+    const T size = values[e] < 0 ? -values[e] : values[e];
+    least = columns[e] < least ? columns[e] : least;
+    most = columns[e] > most ? columns[e] : most;
+    largest = size > largest ? size : largest;
+    poison += 0 * size;
+  }
+#pragma omp simd reduction(+ : descents)
+  for (Index e = first + 1; e < last; ++e)
+    descents += columns[e] <= columns[e - 1];
+  if (narrowed)
+    for (Index e = first; e < last; ++e)
+      narrowed[e] = std::int32_t(columns[e]);
+  if (least < 0 || most >= width)
+    for (Index e = first; e < last && found.bad_entry < 0; ++e)
+      if (columns[e] < 0 || columns[e] >= width)
+        found.bad_entry = e;
+  for (Index i = rows.first; i < rows.last; ++i) {
+    const Index begin = offsets[i], end = offsets[i + 1];
+    descents -= first < begin && begin < end && columns[begin] <= columns[begin - 1];
+    double radius = 0, diagonal = 0;
+#pragma omp simd reduction(+ : radius, diagonal)
+    for (Index e = begin; e < end; ++e) {
+      const double value = values[e];
+      radius += __builtin_fabs(value);
+      diagonal += columns[e] == i ? value : 0;
+    }
+    radius -= __builtin_fabs(diagonal);
+    found.lower = -larger(-found.lower, radius - diagonal);
+    found.upper = larger(found.upper, diagonal + radius);
+  }
+  found.canonical &= !descents;
+  found.finite &= poison == 0;
+  found.largest = larger(found.largest, largest);
+}
+
 // One pass over the entries, which also copies the columns to `narrowed` if that is present.
 // The offsets are known to rise from zero to the number of entries.
 template <class I, class T>
@@ -22,27 +67,9 @@ Survey survey(const Index *offsets, Index rows, const I *columns, const T *value
   in_parallel(threads, [&](Team team) {
     Survey found = nothing;
     const Range mine = share_rows(A, team);
-    for (Index i = mine.first; i < mine.last; ++i) {
-      double radius = 0, diagonal = 0;
-      Index before = -1;
-      for (Index e = offsets[i]; e < offsets[i + 1]; ++e) {
-        const Index j = columns[e];
-        if ((j < 0 || j >= width) && found.bad_entry < 0)
-          found.bad_entry = e;
-        if (narrowed)
-          narrowed[e] = std::int32_t(j);
-        const double size = __builtin_fabs(double(values[e]));
-        found.canonical &= j > before;
-        found.finite &= size < __builtin_inf();
-        found.largest = larger(found.largest, size);
-        radius += size;
-        diagonal = j == i ? values[e] : diagonal;
-        before = j;
-      }
-      radius -= __builtin_fabs(diagonal);
-      found.lower = -larger(-found.lower, radius - diagonal);
-      found.upper = larger(found.upper, diagonal + radius);
-    }
+    for (Index first = mine.first; first < mine.last; first += kChunkRows)
+      survey_rows(offsets, Range{first, lesser(first + kChunkRows, mine.last)}, columns, values,
+                  width, narrowed, found);
     parts[team.member] = found;
   });
   Survey all = nothing;

@@ -14,12 +14,13 @@ from .._constants import TINY
 from .._operators.base import BlockMap, FactorCost, Factorization
 from . import preconditioned
 from .block import Block, Iterate
-from .chebyshev import Filtering, Plan, block_width
+from .chebyshev import Filtering
 from .filters import Folded, Inverted, Transform
 from .following import Follower
 from .krylov.cycles import Cycling
 from .lobpcg import lobpcg
 from .newton import newton
+from .passes import Plan, block_width
 from .search import Search
 from .target import LARGEST, SMALLEST, Target
 
@@ -97,9 +98,10 @@ class Strategy:
         assert target is not None
         kind = Folded if target.kind == "nearest" else Transform
         transform = kind(search, target, search.inner_dtype(self.inner_dtype))
-        if kind is Transform and self._may_cycle(search, start):
+        plain = not (self.factor or self.stale) and self.guard is None
+        if kind is Transform and start is not None and plain:
             start = yield from self._cycle(search, transform, start)
-            width = max(width, block_width(search.k, start.width if start else 0, n, None))
+            width = max(width, block_width(search.k, start.width, n, None))
         most_width = width if self.guard is not None and search.goal else min(4 * width, n)
         filtering = Filtering(search, transform, most_width)
         if start is None:
@@ -112,7 +114,7 @@ class Strategy:
         while True:
             if self.precondition is not None and preconditioned.end_of(search, block):
                 yield from lobpcg(search, search.settle(block.X.clone()), self.precondition)
-            plan = filtering.plan(block)
+            plan = filtering.planner.plan(block)
             if (
                 self.factor is None
                 and filtering.forecast(plan) > 2 * search.A.diagonalizing_seconds()
@@ -120,8 +122,8 @@ class Strategy:
                 yield from _whole_space(search, "direct")
             inverse = self._inverse(search, filtering, block, plan, warm)
             if inverse is not None:
-                filtering.use(inverse)
-                plan = filtering.plan(block)
+                filtering.planner.use(inverse)
+                plan = filtering.planner.plan(block)
             iterate = filtering.advance(block, plan)
             del block
             yield iterate
@@ -129,26 +131,19 @@ class Strategy:
             if block.width == n:
                 yield from _whole_space(search, iterate.method)
 
-    def _may_cycle(self, search: Search, start: Block | None) -> bool:
-        """Not if the caller has asked for guards, brought a full set, or wants an inverse."""
-        guarded = start is not None and start.width >= search.k + max(search.k // 2, 6)
-        return not (self.factor or self.stale or guarded or self.guard is not None)
-
     def _cycle(
-        self, search: Search, transform: Transform, start: Block | None
-    ) -> Generator[Iterate, None, Block | None]:
+        self, search: Search, transform: Transform, start: Block
+    ) -> Generator[Iterate, None, Block]:
         """Run Krylov cycles while they are the best way; return the block that they leave."""
         cycling = Cycling(search, transform)
-        block = cycling.first_block(start, self.known)
-        if block is None:
-            return None
+        block = cycling.trimmed(start)
         yield Iterate(block, "chebyshev", False)
         while (cycle := cycling.plan(block)) and not self._outdone(search, cycle.seconds, block):
             if (iterate := cycling.advance(block, cycle)) is None:
                 break
             start = block = iterate.block
             yield iterate
-        return start or block
+        return start
 
     def _outdone(self, search: Search, seconds: float, block: Block) -> bool:
         """Whether factoring or diagonalising A would take less than these seconds."""
@@ -219,7 +214,7 @@ class Strategy:
         )
         if isinstance(transform, Inverted):
             slack = distances[0] - transform.target.distance_of(transform.shift)
-            due = filtering.passes > 1 and filtering.spent > cost.seconds / 2
+            due = filtering.planner.passes > 1 and filtering.spent > cost.seconds / 2
             nearer = slack > 4 * (spread + min(gap, distances[-1] - distances[0]))
             return cost if due and nearer and forecast > 2 * (cost.seconds + solves) else None
         return cost if forecast > (0 if self.stale else cost.seconds) + 1.5 * solves else None

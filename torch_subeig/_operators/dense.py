@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .. import _memory
 from .._constants import EPSILON
+from .._interrupts import LONG_ORDER, interruptibly
 from .._kernels.precision import exact_matmul
 from .base import (
     FactorCost,
@@ -91,12 +92,13 @@ def dense_factor_cost(n: int) -> FactorCost:
 
 
 def factor_dense(shifted: Tensor, shift: float, sign: int) -> Factorization | None:
+    long = shifted.is_cpu and len(shifted) > LONG_ORDER
     if sign:
-        L, failed = torch.linalg.cholesky_ex(shifted.mul_(sign))
+        L, failed = interruptibly(partial(torch.linalg.cholesky_ex, shifted.mul_(sign)), long)
         if failed:
             return None
         return Factorization(shift, lambda B: torch.cholesky_solve(B, L).mul_(sign).contiguous())
-    LU, pivots, failed = torch.linalg.lu_factor_ex(shifted)
+    LU, pivots, failed = interruptibly(partial(torch.linalg.lu_factor_ex, shifted), long)
     if failed:
         return None
     return Factorization(shift, lambda B: torch.linalg.lu_solve(LU, pivots, B).contiguous())

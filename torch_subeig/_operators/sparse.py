@@ -58,9 +58,11 @@ class SparseOperator(FusedProducts, SymmetricOperator):
         self.scale = safe_scale(survey.largest)
         if self.scale != 1:
             self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
-            survey = self._survey(self.matrix)
+        lower, upper = survey.lower / self.scale, survey.upper / self.scale
+        if not 1e-290 < survey.largest < 1e290:  # the sums may have overflowed, or been flushed
+            lower, upper = self._survey(self.matrix)[-2:]
         slack = pattern.longest_row * asymmetry / self.scale if asymmetry else 0.0
-        self.bounds = survey.lower - slack, survey.upper + slack
+        self.bounds = lower - slack, upper + slack
 
     def _survey(self, A: Csr) -> Survey:
         return self.rows.kernels.survey(A.pattern.offsets, A.pattern.columns, A.values, self.n)[0]

@@ -7,6 +7,7 @@ which takes a whole block in one sweep.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,12 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._interrupts import interruptibly
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .base import FactorCost
 
 # An indefinite matrix keeps a diagonal pivot unless it is this much smaller than its column.
 _PIVOT_THRESHOLD = 0.01
+_LONG_ENTRIES = 50_000  # from here on, a matrix that fills in takes a second to factor
 _separators: WeakKeyDictionary[Pattern, int] = WeakKeyDictionary()
 
 
@@ -51,6 +54,11 @@ class SparseFactors:
 
 def factor_pencil(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | None:
     """Factor A - shift M. None if it is singular, or if `sign` times it is not definite."""
+    return interruptibly(partial(_factor, A, M, shift, sign), A.pattern.entries > _LONG_ENTRIES)
+
+
+def _factor(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | None:
+    """SuperLU's memory belongs to the thread that factors, so none of it may outlive this call."""
     import scipy.sparse
     from scipy.sparse.linalg import splu
 

@@ -19,7 +19,7 @@ from .._inputs.matrices import as_form, as_mass
 from .._inputs.settings import Settings
 from .._inputs.start import as_start
 from .._inputs.tensors import result_dtype
-from .._methods.chebyshev import block_width
+from .._methods.passes import block_width
 from .._result import EigResult, Status
 from .report import failure_message, merged
 from .solution import Memory

@@ -3,7 +3,8 @@
     B V_m = V_(m-1) beta_(m-1)^T + V_m alpha_m + V_(m+1) beta_m
 
 A block is stored as it comes out, with the small factor that would make it orthonormal:
-V_m = U_m S_m. That spares a pass over it.
+V_m = U_m S_m. That spares a pass over it. Rounding makes a Ritz pair that has converged come back
+as a copy of itself, which does a linear solve no harm.
 """
 
 from __future__ import annotations
@@ -44,11 +45,11 @@ class BlockLanczos:
         self,
         rows: Rows,
         multiply: BlockMap,
-        deflated: list[Tensor],
+        deflated: Tensor,
         start: Tensor,
         blocks: Sequence[Tensor],
     ) -> None:
-        """Run on `multiply` in the complement of the orthonormal blocks `deflated`, for as long
+        """Run on `multiply` in the complement of the orthonormal block `deflated`, for as long
         as the basis fits into `blocks`."""
         self.rows, self._multiply, self._deflated, self._blocks = rows, multiply, deflated, blocks
         self.width = width = start.shape[1]
@@ -56,11 +57,11 @@ class BlockLanczos:
         squares = np.empty((len(blocks), 3, width, width))
         self._table = torch.from_numpy(squares.reshape(len(blocks), -1))
         self._factors, self.betas, self.alphas = squares[:, 0], squares[:, 1], squares[1:, 2]
-        self._orthogonalize([*deflated, start])
+        self._orthogonalize([deflated, start])
         self.start = self.betas[0].copy()  # the start is V_0 times this
         if self._independence * torch.finfo(start.dtype).eps < 1e-4 / width:
             # Far from orthogonal columns take a second round.
-            self._orthogonalize([*deflated, rows.combine(blocks[:1], self._factors[0])])
+            self._orthogonalize([deflated, rows.combine(blocks[:1], self._factors[0])])
             self.start = small.matmul(self.betas[0], self.start)
 
     @property
@@ -71,7 +72,7 @@ class BlockLanczos:
         """Take one step. Raises FloatingPointError if the product overflows."""
         recent = self._blocks[max(self.steps - 1, 0) : self.steps + 1]
         self.steps += 1
-        self._orthogonalize([*self._deflated, *recent, self._multiply(recent[-1])])
+        self._orthogonalize([self._deflated, *recent, self._multiply(recent[-1])])
 
     def _orthogonalize(self, blocks: list[Tensor]) -> None:
         out = self._blocks[self.steps]
@@ -87,24 +88,6 @@ class BlockLanczos:
         T[places[1:], :, places[:-1]] = -self.betas[1:steps]
         values, Q = map(self.rows.agreed, small.eigh(T.reshape(steps * width, -1)))
         return -values, Q, small.matmul(self.betas[steps], Q[-width:])
-
-    def leading(self, count: int) -> tuple[Array, float]:
-        """Coordinates for the span of the leading Ritz vectors, and its relative residual.
-
-        Rounding makes a pair that has converged come back as a copy of itself. A copy adds no new
-        direction to what the Ritz vectors hold of the start, which tells it from a true pair.
-        """
-        values, Q, remainders = self.ritz()
-        taken, errors = count, np.linalg.norm(remainders[:, :count], axis=0)
-        if (errors < 1e3 * torch.finfo(self._blocks[0].dtype).eps * values[0]).any():
-            for taken in range(count, min(4 * count + self.steps, len(values)) + 1):
-                _, sizes, Vh = map(self.rows.agreed, small.svd(Q[: self.width, :taken]))
-                if sizes[count - 1] > 2e-3 * sizes[0]:
-                    break
-        if taken > count:
-            Q, remainders = (small.matmul(B[:, :taken], Vh[:count].T) for B in (Q, remainders))
-            errors = np.linalg.norm(remainders, axis=0)
-        return Q[:, :count], float(errors.max() / max(values[taken - 1], 1))
 
     def vectors(self, coordinates: Array) -> Tensor:
         """The vectors with these coordinates in V_0, V_1 and so on."""

@@ -120,6 +120,11 @@ class Projection:
             correction.offset[:, : correction.count]
         )
 
+    def intruder_error(self) -> float:
+        """The greatest relative residual of an intruder, in B."""
+        sizes = np.linalg.norm(self._remainders[:, : self.intruders], axis=0)
+        return float((sizes / self._values[: self.intruders]).max(initial=0))
+
     def intruder_vectors(self) -> Tensor:
         return self._correction.lanczos.vectors(self._Q[:, : self.intruders])
 

@@ -1,7 +1,6 @@
 """Cycles of block Lanczos in the filter's type, between float64 Rayleigh-Ritz steps.
 
-Rough columns are replaced by Ritz vectors; good ones are corrected. The block holds the wanted
-columns, and whatever values cannot be told from them.
+The block holds the wanted columns, and whatever values cannot be told from them.
 """
 
 from __future__ import annotations
@@ -10,6 +9,7 @@ import math
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._constants import TINY, Array
@@ -19,12 +19,10 @@ from ..search import Search
 from .block_lanczos import Room
 from .correction import LEAST_NOISE, Correction, Projection
 from .frontier import Frontier
-from .mapping import Mapping, Runner, lanes
 from .planning import Cycle, Planner
 
 _MOST_NOISE = 30
-_RITZ_ERROR = 2e-6  # at which correcting a vector becomes the faster way
-_FIRST_LOOK = 5  # Lanczos steps
+_INTRUDER_ERROR = 1e-4  # a Ritz vector gets this far more cheaply than a correction would take it
 _LINEAR_SEED = 0x11EA
 
 
@@ -36,19 +34,9 @@ class Cycling:
         self._room = Room(search.rows)
         self._failures = 0
 
-    def first_block(self, start: Block | None, known: Tensor | None) -> Block | None:
-        """The start's useful columns; or any `known` vectors, and rough ones from a short cycle."""
-        search, rows = self._search, self._search.rows
-        if start is not None:
-            return self._frontier.trimmed(search.reordered(start), self._dtype)
-        deflated = 0 if known is None else known.shape[1]
-        count, mapping = search.k - deflated, self._planner.cold(deflated)
-        if mapping is None or count < 1:
-            return None
-        try:
-            return self._replaced(mapping, known, rows.empty(0), count, brief=True)[0]
-        except FloatingPointError:
-            return None
+    def trimmed(self, start: Block) -> Block:
+        """The columns of the start that a cycle needs."""
+        return self._frontier.trimmed(self._search.reordered(start), self._dtype)
 
     def plan(self, block: Block) -> Cycle | None:
         """None once the guarded filter is the better way on."""
@@ -56,13 +44,9 @@ class Cycling:
 
     def advance(self, block: Block, cycle: Cycle) -> Iterate | None:
         """None if the cycle broke down."""
-        frontier, first, mapping = self._frontier, cycle.active.start, cycle.mapping
+        frontier, mapping = self._frontier, cycle.mapping
         try:
-            if cycle.rough:
-                kept, rest = block.X[:, :first] if first else None, block.X[:, first:]
-                new, moved = self._replaced(mapping, kept, rest, rest.shape[1])
-            else:
-                new, moved = self._corrected(block, cycle)
+            new, moved = self._corrected(block, cycle)
         except FloatingPointError:
             return None
         new = frontier.trimmed(new, mapping.dtype)
@@ -75,36 +59,6 @@ class Cycling:
         solver = partial(_solve, self._planner, new) if verified else None
         return Iterate(new, "chebyshev", verified, moved, clearance, solver=solver)
 
-    def _replaced(
-        self, mapping: Mapping, kept: Tensor | None, X: Tensor, count: int, brief: bool = False
-    ) -> tuple[Block, float]:
-        """The `kept` columns and `count` Ritz vectors, and how far those lie from the start.
-
-        Random columns fill X up. A `brief` run ends at the first look, unless it is nearly done.
-        """
-        search, rows, given = self._search, self._search.rows, X.shape[1]
-        runner = Runner(mapping, lanes(count), self._room)
-        start = runner.spare
-        start[:, :given] = X
-        if start.shape[1] > given:
-            rows.random(start.shape[1] - given, search.next_seed(), start[:, given:])
-            start[:, given:] *= math.sqrt(3 / rows.n)
-        lanczos = runner.lanczos(kept, start)
-        goal, look, seen = max(_RITZ_ERROR, 16 * mapping.epsilon), _FIRST_LOOK, (1, 1.0)
-        while True:
-            lanczos.extend()
-            if lanczos.steps < look and lanczos.extensible:
-                continue
-            Q, error = lanczos.leading(count)
-            if error < goal or (brief and error > 1e-3) or not lanczos.extensible:
-                break
-            # Each look costs a small eigenproblem. The next comes when a quickening run may be done.
-            pace = 1.3 * max(math.log(seen[1] / error) / (lanczos.steps - seen[0]), 1)
-            look = lanczos.steps + math.ceil(math.log(error / goal) / pace)
-            seen = lanczos.steps, error
-        moved = float(np.linalg.norm(Q[lanczos.width :]))
-        return search.settle(self._joined(kept, lanczos.vectors(Q))), moved
-
     def _corrected(self, block: Block, cycle: Cycle) -> tuple[Block, float]:
         search, rows, active = self._search, self._search.rows, cycle.active
         sizes = np.maximum(block.residuals[active], TINY)
@@ -114,12 +68,12 @@ class Cycling:
             X, steps = rows.corrected(X, projection.solution(), sizes, active.start)
             moved = math.hypot(*steps[: max(block.last + 1 - active.start, 0)].tolist())
         if projection.intruders:
-            X = self._joined(X, projection.intruder_vectors())
+            X = torch.cat([X, projection.intruder_vectors().double()], dim=1)
         del projection
         return block if X is block.X else search.settle(X), moved
 
     def _projected(self, block: Block, cycle: Cycle, sizes: Array) -> Projection:
-        """Run the cycle. If it can be the last one, it also goes on until it has certified."""
+        """Run the cycle, and on until it has certified if it can be the last one."""
         search, frontier, mapping, active = (
             self._search,
             self._frontier,
@@ -151,20 +105,17 @@ class Cycling:
             residuals, floors = projection.outlook()
             final = not projection.intruders and (floors <= goals).all()
             done = (residuals <= (goals if final else np.maximum(goals, 30 * floors))).all()
-            if not final or (done and frontier.certified) or not lanczos.extensible:
+            enough = (
+                done and frontier.certified
+                if final
+                else projection.intruder_error() < _INTRUDER_ERROR
+            )
+            if enough or not lanczos.extensible:
                 break
             lanczos.extend()
         if lanczos.steps == mapping.capacity and not (done and (frontier.certified or not final)):
             self._planner.slowdown *= 2
         return projection
-
-    def _joined(self, X: Tensor | None, more: Tensor) -> Tensor:
-        first = 0 if X is None else X.shape[1]
-        out = self._search.rows.empty(first + more.shape[1])
-        if X is not None:
-            out[:, :first] = X
-        out[:, first:] = more
-        return out
 
 
 def _solve(

@@ -64,14 +64,10 @@ class Runner:
         self._own.copy_(start)
         return self._mapping.polynomial.run(R, self._work, self._previous, weights)
 
-    def lanczos(self, deflated: Tensor | None, start: Tensor) -> BlockLanczos:
+    def lanczos(self, deflated: Tensor, start: Tensor) -> BlockLanczos:
         mapping, polynomial, width = self._mapping, self._mapping.polynomial, start.shape[1]
         weights = polynomial.weights(np.full(width, mapping.boundary), mapping.dtype)
         multiply = partial(self.recur, start.new_zeros(1, width).expand_as(start), weights)
-        if deflated is None:
-            known = []
-        elif deflated.dtype != start.dtype and deflated.shape == start.shape:
-            known = [self._deflated.copy_(deflated)]
-        else:
-            known = [deflated.to(start.dtype)]
+        fits = deflated.dtype != start.dtype and deflated.shape == start.shape
+        known = self._deflated.copy_(deflated) if fits else deflated.to(start.dtype)
         return BlockLanczos(polynomial.transform.rows, multiply, known, start, self._basis)

@@ -25,18 +25,15 @@ _MOST_LANES = 64  # beyond this the small eigenproblems cost more than guard col
 _MOST_GROWTH = math.log(1e4)  # of the outermost column, in one product with B
 _USUAL_RATE = 0.15  # where the block's values give no hint
 _LEAST_FIRST_RATE, _LEAST_RATE = 0.02, 2e-3
-_COLD_GAIN = 4.5  # per step, at the outermost value that is known
 _SECONDS_PER_STEP = 4e-4  # of a Lanczos step, on the host
-# A column whose residual is this share of the gap is replaced, and not corrected.
-_ROUGH = 0.3
-_GOOD, _POOR = 1e-5, 2e-3  # relative residuals that are never rough, and always
+# Residuals beyond these shares of the gap, or of ||A||, leave the shifts too rough to solve for.
+_ROUGH, _POOR = 0.3, 5e-3
 
 
 class Cycle(NamedTuple):
     mapping: Mapping
     active: slice
     goals: Array  # the residual to reach in each column
-    rough: bool
     rate: float
     seconds: float  # predicted, for this cycle and all later ones
 
@@ -46,19 +43,6 @@ class Planner:
         self._search, self._transform, self._frontier = search, transform, frontier
         self._target = transform.target
         self.slowdown = 1.0  # of the rate that the block's values suggest
-
-    def cold(self, deflated: int) -> Mapping | None:
-        """The mapping for random columns, from what Lanczos has seen of the spectrum."""
-        spectrum, target = self._search.spectrum, self._target
-        width = lanes(self._search.k - deflated)
-        capacity = self._capacity(width, deflated)
-        cut = spectrum.distance_beyond(target, 2 * (width + deflated))
-        if not capacity or cut is None:
-            return None
-        outermost, nearest = self._outermost(), target.span(spectrum.lower, spectrum.upper)[0]
-        polynomial = Polynomial.damping(self._transform, nearest, cut)
-        degree = round(_COLD_GAIN / max(polynomial.rate(outermost), _USUAL_RATE / 2))
-        return self._mapping(polynomial, degree, outermost, self._transform.dtype, capacity)
 
     def cycle(self, block: Block, white: bool) -> Cycle | None:
         """None if this is no case for cycles. The residuals are `white` if rounding left them."""
@@ -75,16 +59,8 @@ class Planner:
         active = slice(max(0, stop - width), stop)
         rate, dtype = self._rate(block, width, room)
         slowest = self._spaced_rate(block, width, room)
-        worst = max(block.residuals.tolist())
-        rough = worst > _ROUGH * rate**2 / 4 * room
-        if rough and search.goal is None:  # Ritz vectors would be the end's, and not the start's
+        if max(block.residuals.tolist()) > min(_ROUGH * rate**2 / 4 * room, _POOR * search.norm):
             return None
-        rough |= search.goal is not None and worst > _POOR * search.norm
-        if (
-            rough
-        ):  # leading columns that are good stay out: their residuals would be lost in rounding
-            count = block.width - int((block.residuals > _GOOD * search.norm).argmax())
-            active, width = slice(block.width - count, block.width), lanes(count)
         needed = math.log(max(*(block.residuals / np.maximum(goals, TINY)).tolist(), 2))
         if not frontier.certified:
             needed = max(needed, math.log(100 * search.A.n) / 2)
@@ -99,7 +75,7 @@ class Planner:
             / (rate if frontier.certified else min(rate, slowest))
             * self._transform.seconds(width)
         )
-        return Cycle(mapping, active, goals, rough, rate, seconds)
+        return Cycle(mapping, active, goals, rate, seconds)
 
     def linear(self, block: Block, columns: int, needed: float) -> Mapping | None:
         """The mapping for linear systems at the block's values."""
@@ -160,15 +136,7 @@ class Planner:
         if _MOST_GROWTH / fastest < max(degree / 2, 1):
             return None
         degree = min(degree, int(_MOST_GROWTH / fastest))
-        return self._mapping(polynomial, degree, block.values[-1], dtype, capacity)
-
-    def _mapping(
-        self, polynomial: Polynomial, degree: int, beside: float, dtype: torch.dtype, capacity: int
-    ) -> Mapping:
-        degree = max(degree, 1)
         if not self._target.one_sided:
             degree += degree % 2  # so that both ends grow upward
-        side = math.copysign(1, beside - polynomial.center)
-        if self._target.one_sided:
-            side = -self._target.distance_of(1)
+        side = math.copysign(1, block.values[-1] - polynomial.center)
         return Mapping(replace(polynomial, degree=degree), side, dtype, capacity)
