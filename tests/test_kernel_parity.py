@@ -173,6 +173,18 @@ def test_chebyshev_steps_on_contiguous_blocks(host, n, k, banded, dtype):
     host.check(found, expected, dtype)
 
 
+@pytest.mark.parametrize("k", [16, 43])
+def test_chebyshev_steps_on_blocks_beyond_the_cache(host, k):
+    n = 50_001
+    band = sp.diags([1.0, -2.0, 0.5], [-700, 0, 1], (n, n))
+    band = sp.csr_matrix(sp.diags(np.arange(n) % 1000 < 700, dtype=float) @ band)  # empty rows
+    offsets, columns, values = map(torch.from_numpy, (band.indptr, band.indices, band.data))
+    A = Csr(Pattern(offsets.long(), columns.int(), n), values)
+    R, Z, previous, weights = (randn(m, k, seed=i) for i, m in enumerate((n, n, n, 2)))
+    expected = weights[0] * (torch.from_numpy(band @ Z.numpy()) - Z + R) - weights[1] * previous
+    host.check(host.kernels.chebyshev_steps(A, R, Z, previous, weights, 1.0)[0], expected)
+
+
 @pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
 @pytest.mark.parametrize("framed", [True, False])
 @dtypes

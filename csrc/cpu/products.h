@@ -1,6 +1,8 @@
 // Tall-skinny products: X^T Y, and B + X S.
 #pragma once
 
+#include <initializer_list>
+
 #include "parallel.h"
 
 namespace subeig::SUBEIG_ISA {
@@ -124,9 +126,10 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
   for (Index i = rows.first; i < rows.last; i += kTileRows) {
     const Index count = lesser(kTileRows, rows.last - i);
     Matrix<T> x{X.row(i), count, X.cols, X.stride};
-    for (Index r = 0; r < count; ++r)
-      for (Index j = 0; j < lesser(X.cols, 16 * line); j += line)
-        prefetch(x.row(r) + j, ahead * X.stride);
+    for (const Matrix<T> &read : {X, B})
+      for (Index r = 0; read.data && r < count; ++r)
+        for (Index j = 0; j < lesser(read.cols, 16 * line); j += line)
+          prefetch(read.row(i + r) + j, ahead * read.stride);
     if (overwrites) {
       x = {saved, count, X.cols, X.cols};
       for (Index r = 0; r < count; ++r)

@@ -109,6 +109,26 @@ template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *
   });
 }
 
+// Blocks beyond this size come from memory at every step, and are asked for some slices ahead.
+constexpr Index kCachedBytes = 8 << 20, kSlicesAhead = 3;
+
+// Asks for the rows of slice s and, as the ends of a band, for those of its first and last entries.
+template <class T, class P>
+SUBEIG_INLINE void prefetch_slice(Slices S, Index s, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
+                                  P strip) {
+  const Index first = S.offsets[s], last = greater(S.offsets[s + 1] - kSliceRows, first);
+  for (int r = 0; r < kSliceRows; ++r) {
+    const Index row = S.rows[s * kSliceRows + r];
+    for (Index j = strip.first; j < strip.first + P::count * P::lanes; j += 64 / sizeof(T)) {
+      prefetch(R.row(row), j);
+      prefetch(previous.row(row), j);
+      prefetch(Z.row(row), j + kWindowRows / 2 * Z.stride);
+      prefetch(Z.row(S.columns[first + r]), j);
+      prefetch(Z.row(S.columns[last + r]), j);
+    }
+  }
+}
+
 // `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a
 // product per entry.
 template <bool Scattered, bool Dense, class T, class P>
@@ -119,6 +139,7 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
   typename P::Vector gain[P::count], loss[P::count];
   for (int v = 0; v < P::count; ++v)
     gain[v] = strip.load(a, v), loss[v] = strip.load(b, v);
+  const bool cached = 3 * R.rows * R.cols * Index(sizeof(T)) < kCachedBytes;
   for (Index s = slices.first; s < slices.last; ++s) {
     Index rows[kSliceRows];
     for (int r = 0; r < kSliceRows; ++r)
@@ -128,9 +149,8 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
         sum[r][v] = strip.load(R.row(rows[r]), v) - center * strip.load(Z.row(rows[r]), v);
-    if (Scattered && s + 2 < slices.last)
-      for (int r = 0; r < kSliceRows; ++r)
-        prefetch(previous.row(S.rows[(s + 2) * kSliceRows + r]) + strip.first);
+    if (!cached && s + kSlicesAhead < S.count)
+      prefetch_slice(S, s + kSlicesAhead, R, Z, previous, strip);
     for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
 #pragma GCC unroll 4
       for (int r = 0; r < kSliceRows; ++r)
@@ -160,21 +180,24 @@ void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Mat
                      Matrix<T> previous, Matrix<T> weights, T center, int threads) {
   in_parallel(slice_threads(threads, S, R.cols), [&](Team team) {
     const Range mine = share_slices(S, team);
+    // The strips of a wide block take turns on a few slices, so that all is read from memory once.
+    const Index batch = R.cols * Index(sizeof(T)) > 2 * kVectorBytes ? 8 : S.count;
     for (Index step = 0; 2 * step < weights.rows; ++step) {
       if (step)
         team.wait();
       const Matrix<T> from = step % 2 ? previous : Z, to = step % 2 ? Z : previous;
-      for_strips<T, 2>(0, R.cols, [&](auto strip) {
-        using P = decltype(strip);
-        auto *run =
-            scattered ? chebyshev_slices<true, false, T, P> : chebyshev_slices<false, false, T, P>;
-        if constexpr (!P::ragged)
-          if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
-            run = scattered ? chebyshev_slices<true, true, T, P>
-                            : chebyshev_slices<false, true, T, P>;
-        run(S, values, R, from, to, weights.row(2 * step), weights.row(2 * step + 1), center, mine,
-            strip);
-      });
+      for (Index s = mine.first; s < mine.last; s += batch)
+        for_strips<T, 2>(0, R.cols, [&](auto strip) {
+          using P = decltype(strip);
+          auto *run = scattered ? chebyshev_slices<true, false, T, P>
+                                : chebyshev_slices<false, false, T, P>;
+          if constexpr (!P::ragged)
+            if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
+              run = scattered ? chebyshev_slices<true, true, T, P>
+                              : chebyshev_slices<false, true, T, P>;
+          run(S, values, R, from, to, weights.row(2 * step), weights.row(2 * step + 1), center,
+              Range{s, lesser(s + batch, mine.last)}, strip);
+        });
     }
   });
 }
