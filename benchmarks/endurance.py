@@ -58,7 +58,7 @@ if __name__ == "__main__":
     training()
     for name, sides, method in (
         ("filtering", (1000, 1000), "chebyshev"),
-        ("factoring", (50, 50, 50), "preconditioned"),
+        ("factoring", (40, 40, 40), "preconditioned"),
     ):
         A = reduce(sp.kronsum, (sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (m, m)) for m in sides))
         row(

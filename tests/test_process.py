@@ -101,6 +101,26 @@ def test_an_interrupt_does_not_wait_for_a_factorization(monkeypatch):
         signal.signal(signal.SIGINT, before)
 
 
+def test_the_interpreter_outlasts_an_interrupted_factorization():
+    code = """
+import _thread, signal, threading, time, scipy.sparse as sp, scipy.sparse.linalg, torch_subeig
+def stuck(*arguments, **options):
+    _thread.interrupt_main()
+    threading.main_thread().join()
+    time.sleep(0.5)
+    print("factored")
+scipy.sparse.linalg.splu = stuck
+signal.signal(signal.SIGINT, signal.default_int_handler)
+A = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30_000, 30_000))
+try:
+    torch_subeig.eigsh(A, 2, which="smallest", method="preconditioned")
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    done = run(code)
+    assert done.stdout.split() == ["interrupted", "factored"] and "Ctrl-C" in done.stderr
+
+
 def top_values(sizes):
     return eigsh(grid(*sizes[0])[0], 2).eigenvalues
 

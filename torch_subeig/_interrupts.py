@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import atexit
+import signal
+import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -27,7 +30,24 @@ def interruptibly(function: Callable[[], T], long: bool) -> T:
             future.set_exception(error)
 
     thread = threading.Thread(target=work, name="torch_subeig", daemon=True)
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.05)
+    try:
+        thread.start()
+        while not future.done():
+            wait([future], 0.05)  # an interrupted `join` would mark the thread as ended
+    except BaseException:
+        atexit.register(_outlast, thread)
+        raise
     return future.result()
+
+
+def _outlast(thread: threading.Thread) -> None:
+    """Wait for the thread: it would crash if Python and BLAS were torn down beneath it."""
+    if not thread.is_alive():
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    print(
+        "torch_subeig: waiting for an interrupted factorization. Ctrl-C ends the process now.",
+        file=sys.stderr,
+    )
+    thread.join()
+    signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
