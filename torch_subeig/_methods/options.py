@@ -56,7 +56,8 @@ class Chebyshev:
 
     Args:
         guard: Random columns carried beside X; at least one is, to find what X missed.
-            Default: about k / 2, filled up to the vector width, and more if a cluster needs them.
+            Default: none for a good start at one end, which block Lanczos corrects; otherwise
+            about k / 2, filled up to the vector width, and more if a cluster needs them.
         inner_dtype: The recurrence's type. Float32 gives way to float64 where gaps are too small
             for it, and does not limit the result's accuracy.
 
