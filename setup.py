@@ -55,7 +55,7 @@ class CMakeBuild(build_ext):
             output.unlink(missing_ok=True)
             self.warn(
                 "torch_subeig: the CUDA kernels failed to build. The CPU kernels are installed, "
-                "and CUDA tensors will run on the torch twins. TORCH_SUBEIG_CUDA=1 forbids that."
+                "and CUDA tensors will use the reference kernels. TORCH_SUBEIG_CUDA=1 forbids that."
             )
 
 

@@ -1,4 +1,4 @@
-"""Each kernel against its twin, and against the machine's memory bandwidth and FMA rate."""
+"""Each kernel against its reference, and against the machine's memory bandwidth and FMA rate."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 
 from torch_subeig._kernels.csr import Csr, Pattern
-from torch_subeig._kernels.dispatch import TWINS, kernels_for
+from torch_subeig._kernels.dispatch import REFERENCE, kernels_for
 
 from .timing import arguments, header, interleaved, row
 
@@ -29,7 +29,7 @@ class Bench:
         (x, y), square = self.streams, torch.ones(1024, 1024, dtype=dtype, device=self.device)
         runs = {
             "native": partial(call, self.kernels),
-            "twin": partial(call, TWINS),
+            "reference": partial(call, REFERENCE),
             "stream": partial(x.add_, y),
             "gemm": partial(torch.mm, square, square),
         }
@@ -40,7 +40,7 @@ class Bench:
         row(
             name,
             1e3 * times["native"],
-            times["twin"] / times["native"],
+            times["reference"] / times["native"],
             shown,
             f"{limit / times['native']:.0%}",
         )
@@ -99,7 +99,7 @@ class Bench:
 if __name__ == "__main__":
     options = arguments(__doc__)
     bench = Bench(options.device, options.repeats)
-    header("kernel", "ms", "x twin", "binding limit", "share of it")
+    header("kernel", "ms", "x reference", "binding limit", "share of it")
     for width in (8, 16, 32, 64):
         bench.householder(150_000, width, torch.float64, lu=True)
     for precision in (torch.float32, torch.float64):

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from torch_subeig import distributed
-from torch_subeig._sharding.plan import Plan
+from torch_subeig._sharding.plan import HaloPlan
 
 from . import problems
 from .scaling import wells
@@ -28,14 +28,14 @@ def rank_main(rank: int, ranks: int, folder: str, results: Any) -> None:
     A = problems.to_torch(wells(N, K, slice(N * rank // ranks, N * (rank + 1) // ranks)))
     X = distributed.eigsh(A, K, which="largest", tol=1e-7).eigenvectors.float()
     solve = partial(distributed.refine, A, X, which="largest", tol=1e-13)
-    sent, refresh = [0], Plan.refresh
+    sent, refresh = [0], HaloPlan.refresh
 
-    def counted(plan: Plan, block: torch.Tensor) -> torch.Tensor:
+    def counted(plan: HaloPlan, block: torch.Tensor) -> torch.Tensor:
         if block.dtype == torch.float32:
             sent.append(block[plan.rows.count :].nbytes)
         return refresh(plan, block)
 
-    with mock.patch.object(Plan, "refresh", counted):
+    with mock.patch.object(HaloPlan, "refresh", counted):
         memory = extra_memory(solve)
     dist.barrier()
     results.put((timed(solve)[0], memory, max(sent)))

@@ -10,7 +10,7 @@ from unittest import mock
 import torch
 
 import torch_subeig
-from torch_subeig._kernels.dispatch import TWINS
+from torch_subeig._kernels.dispatch import REFERENCE
 
 from . import peers, problems
 from .timing import arguments, geometric_mean, header, interleaved, row, timed
@@ -42,8 +42,8 @@ def screen(case: problems.Case, candidates: dict[str, peers.Peer]) -> dict[str, 
     return times
 
 
-def on_twins(function: Any) -> Any:
-    with mock.patch("torch_subeig._operators.rows.kernels_for", lambda device: TWINS):
+def on_reference(function: Any) -> Any:
+    with mock.patch("torch_subeig._operators.rows.kernels_for", lambda device: REFERENCE):
         return function()
 
 
@@ -56,8 +56,8 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         "refine": partial(torch_subeig.refine, A, X, which=case.which, tol=peers.TOL),
         "cold": partial(torch_subeig.eigsh, A, case.k, which=case.which, tol=peers.TOL),
     }
-    if options.twins:
-        ours["twins"] = partial(on_twins, ours["refine"])
+    if options.reference:
+        ours["reference"] = partial(on_reference, ours["refine"])
     seconds, result = timed(ours["refine"])
     assert problems.residual(case.A, result.eigenvectors, case.norm) <= peers.TOL
     candidates = peers.warm_peers(case, options.device)
@@ -83,7 +83,7 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         "torch.lobpcg": seconds / times["refine"],
         "cold": times["cold eigsh"] / times["cold"],
     }
-    twins = [times["twins"] / times["refine"]] if options.twins else []
+    reference = [times["reference"] / times["refine"]] if options.reference else []
     first, second, lobpcg, cold = ratios.values()
     row(
         case.name,
@@ -94,7 +94,7 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         second,
         f"{mark}{lobpcg:.3g}",
         cold,
-        *twins,
+        *reference,
     )
     return ratios
 
@@ -125,14 +125,14 @@ def extend(parser: Any) -> None:
     parser.add_argument("cases", nargs="*", help="names from the suite, or Matrix Market files")
     parser.add_argument("--which", choices=["largest", "smallest"])
     parser.add_argument("-k", type=int)
-    parser.add_argument("--twins", action="store_true", help="also time the torch twins")
+    parser.add_argument("--reference", action="store_true", help="also time the reference kernels")
     parser.add_argument("--lobpcg-limit", type=float, default=120, help="in seconds")
     parser.add_argument("--plot", help="an image file to write")
 
 
 def main() -> None:
     options = arguments(__doc__, extend)
-    options.twins |= options.device != "cpu"
+    options.reference |= options.device != "cpu"
     columns = (
         "case",
         "n",
@@ -143,7 +143,7 @@ def main() -> None:
         "x torch.lobpcg",
         "cold, x eigsh",
     )
-    header(*columns, *["x twins"] * options.twins)
+    header(*columns, *["x reference"] * options.reference)
     names = options.cases or problems.TOP + problems.BOTTOM
     results = {
         name: measure(problems.case(name, options.which, options.k), options) for name in names

@@ -41,15 +41,15 @@ def test_sound_kernels_pass_the_check_on_first_use():
 
 
 @pytest.mark.parametrize("fault", ["wrong", "nan", "launch"])
-def test_faulty_kernels_give_way_to_the_twins(fault):
-    class Faulty(type(dispatch.TWINS)):
+def test_faulty_kernels_give_way_to_the_reference_kernels(fault):
+    class Faulty(type(dispatch.REFERENCE)):
         def sparse_gradient(self, *arguments):
             if fault == "launch":
                 raise RuntimeError("CUDA launch failed: no kernel image")
             return super().sparse_gradient(*arguments) * (1.001 if fault == "wrong" else torch.nan)
 
     with pytest.warns(RuntimeWarning, match="sparse_gradient|no kernel image"):
-        assert dispatch.trusted(Faulty(), CPU) is dispatch.TWINS
+        assert dispatch.trusted(Faulty(), CPU) is dispatch.REFERENCE
 
 
 @pytest.mark.parametrize(

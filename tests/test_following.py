@@ -7,7 +7,7 @@ import scipy.sparse.linalg as sla
 import torch
 
 from torch_subeig import eigsh, refine
-from torch_subeig._methods.spectrum import Spectrum
+from torch_subeig._core.spectrum import Spectrum
 
 from .matrices import (
     assert_eigenpairs,
@@ -104,13 +104,13 @@ def test_eigsh_repeats_its_bits_and_keeps_its_signs_across_seeds(device):
 
 @pytest.mark.parametrize("hidden", [-0.15, -3.0, -1e4])
 def test_a_far_end_outside_the_bounds_is_recovered_from(hidden, monkeypatch):
-    survey = Spectrum._survey
+    estimate = Spectrum._estimate
 
     def too_narrow(self, *arguments):
-        survey(self, *arguments)
+        estimate(self, *arguments)
         self.lower = self.lowest = 0.0
 
-    monkeypatch.setattr(Spectrum, "_survey", too_narrow)
+    monkeypatch.setattr(Spectrum, "_estimate", too_narrow)
     A = sp.diags(np.r_[hidden, np.linspace(0, 0.9, 3000), 0.99, 1])
     result = eigsh(A, 2, which="largest", method="chebyshev")
     close(result.eigenvalues, [0.99, 1])

@@ -1,4 +1,4 @@
-"""Every kernel of every back end against its twin, and the twins against plain formulas.
+"""Every kernel of every back end against its reference, and those against plain formulas.
 
 Blocks have odd sizes and sit inside a frame of NaN, so a stray read or write shows.
 """
@@ -14,12 +14,12 @@ from torch_subeig import _cpu
 from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
-from torch_subeig._kernels.dispatch import TWINS, cuda_choice
+from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
 
 from . import emulator
 from .matrices import DOUBLE, orthogonal, randn
 
-HOSTS = ["avx512", "avx2", "portable", "twins"]
+HOSTS = ["avx512", "avx2", "portable", "reference"]
 GPUS = ["emulated-forward", "emulated-reverse", "emulated-shuffled", "cuda"]
 SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (150, 131)]
 
@@ -66,8 +66,8 @@ class Rig:
 
 
 def make_rig(name, monkeypatch):
-    if name == "twins":
-        return Rig(TWINS)
+    if name == "reference":
+        return Rig(REFERENCE)
     if name == "cuda":
         if not torch.cuda.is_available():
             pytest.skip("needs a GPU")
@@ -118,7 +118,7 @@ def test_gram_and_rotate(rig, n, k, dtype):
 def test_apply_h(rig, n, k, dtype):
     Y, T, B = rig.block(n, k, dtype), rig.block(k, k, dtype), rig.block(n, k // 2 + 2, dtype)
     rig.check(rig.kernels.apply_h(Y, T, B), B - Y @ (T @ (Y.T @ B)), dtype)
-    expected = TWINS.apply_h(Y, T, B, True)
+    expected = REFERENCE.apply_h(Y, T, B, True)
     rig.check(rig.kernels.apply_h(Y, T, B, True, out=B), expected, dtype)
     rig.check(B, expected, dtype)
 
@@ -128,7 +128,7 @@ def test_apply_h(rig, n, k, dtype):
 def test_modified_lu(rig, n, k, dtype):
     Q = rig.framed(orthogonal(n, k).to(dtype))
     Y, U, T, signs = results = rig.kernels.modified_lu(Q)
-    for ours, theirs in zip(results, TWINS.modified_lu(Q), strict=True):
+    for ours, theirs in zip(results, REFERENCE.modified_lu(Q), strict=True):
         rig.check(ours, theirs, dtype)
     identity = torch.eye(n, k, dtype=dtype, device=rig.device)
     rig.check(Y @ U, Q - identity * signs, dtype)
@@ -254,7 +254,7 @@ def test_ritz_passes(host, n, k):
     W, shifts = host.framed(X * randn(n, 1)), randn(k)
     host.check(host.kernels.ritz_grams(X, W, anchor), torch.cat([X, W, anchor], 1).T @ X)
     expected = X @ S, W @ S
-    host.check(host.kernels.ritz_rotate(X, W, S, shifts), TWINS.residual(*expected, shifts))
+    host.check(host.kernels.ritz_rotate(X, W, S, shifts), REFERENCE.residual(*expected, shifts))
     host.check(torch.cat([X, W]), torch.cat(expected))
 
 
@@ -286,7 +286,7 @@ def test_column_passes(host, n, k, dtype):
 def test_random_blocks_are_uniform_and_the_same_everywhere(host):
     X = host.kernels.random_block(2**32 - 1, 0, host.block(20_000, 19, DOUBLE))
     assert torch.equal(
-        X[700:], TWINS.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE))
+        X[700:], REFERENCE.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE))
     )
     moments = torch.cat([X, X.roll(1, 0)], 1)
     assert (3 * moments.T @ moments / len(X) - torch.eye(38)).abs().max() < 0.04

@@ -1,11 +1,11 @@
-"""A start that has missed a pair is found out by Krylov cycles alone, however near the pair is."""
+"""A start that has missed a pair is found out, by each method's own test."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
 
-from torch_subeig import Chebyshev, eigsh, refine
+from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 
 from .matrices import close, csr, grid, noisy, randn
 from .planted import sparse_rotation
@@ -14,12 +14,8 @@ N = 3000
 Q = sparse_rotation(np.random.default_rng(0), N)
 
 
-@pytest.fixture
-def cycles_alone(monkeypatch):
-    def refuse(*_):
-        raise AssertionError("the guarded filter took over")
-
-    return lambda: monkeypatch.setattr("torch_subeig._methods.strategy.Filtering", refuse)
+def methods(result):
+    return {name for name, _ in result.info.path}
 
 
 def planted(k, gap):
@@ -33,23 +29,42 @@ def planted(k, gap):
 @pytest.mark.parametrize("k", [3, 8, 16])
 @pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9, 1e-12])
 @pytest.mark.parametrize("noise", [0, 1e-7])
-def test_the_last_pair_replaces_its_neighbour(k, gap, noise, cycles_alone, device):
+def test_the_last_pair_replaces_its_neighbour(k, gap, noise, device):
     A, values = planted(k, gap)
     X = noisy(torch.from_numpy(Q[:, [*range(k - 1), k]].toarray()), noise)
-    cycles_alone()
     result = refine(A.to(device), X.to(device), which="smallest", method="chebyshev")
     close(result.eigenvalues.cpu(), values[:k], 2e-14)
     assert result.info.status == "converged" and not result.info.cuts_cluster
+    assert methods(result) == {"block_lanczos"}
+
+
+@pytest.mark.parametrize("missed", [0, 3])
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        (Chebyshev(guard=6), {"chebyshev"}),
+        ("preconditioned", {"shift_invert"}),
+        (Preconditioned(torch.clone), {"lobpcg"}),
+        ("wy", {"wy", "block_lanczos"}),
+    ],
+)
+def test_each_method_finds_a_pair_that_an_exact_start_lacks(method, expected, missed):
+    values = np.r_[1, 1.1, 1.2, 1.3, 1.35, np.linspace(2, 3, N - 5)]
+    A = Q @ sp.diags(values) @ Q.T
+    X = Q[:, [j for j in range(5) if j != missed]].toarray()
+    result = refine((A + A.T) / 2, X, which="smallest", method=method)
+    close(result.eigenvalues.sort().values, values[:4])
+    assert methods(result) == expected
 
 
 @pytest.mark.parametrize("which", ["auto", "smallest"])
-def test_a_cut_cluster_is_seen(which, cycles_alone):
-    cycles_alone()
+def test_a_cut_cluster_is_seen(which):
     X = noisy(torch.from_numpy(Q[:, :8].toarray()), 1e-7)
-    assert refine(planted(8, 0)[0], X, which=which, method="chebyshev").info.cuts_cluster
+    result = refine(planted(8, 0)[0], X, which=which, method="chebyshev")
+    assert result.info.cuts_cluster and methods(result) == {"block_lanczos"}
 
 
-def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient(cycles_alone):
+def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient():
     A = csr(grid(50, 61)[0])
     X, weights = eigsh(A, 8, which="smallest").eigenvectors.float(), randn(A.shape[0], 8)
 
@@ -57,10 +72,9 @@ def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient(cycle
         leaf = A.clone().requires_grad_()
         result = refine(leaf, X, which="smallest", method=method)
         (result.eigenvectors * weights).sum().backward()
-        return result.info.products, leaf.grad.values()
+        return methods(result), result.info.products, leaf.grad.values()
 
-    guarded, expected = run(Chebyshev(guard=8))
-    cycles_alone()
-    products, gradient = run(Chebyshev())
+    _, guarded, expected = run(Chebyshev(guard=8))
+    names, products, gradient = run(Chebyshev())
     close(gradient / expected.abs().max(), expected / expected.abs().max(), 1e-10)
-    assert products < 0.7 * guarded
+    assert names == {"block_lanczos"} and products < 0.7 * guarded

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_subeig import WY, apply_h, compact_wy, eigsh, modified_lu, refine
-from torch_subeig._methods.diagnosis import admissible_factor
+from torch_subeig._methods.wy.diagnosis import admissible_factor
 
 from .matrices import (
     DOUBLE,

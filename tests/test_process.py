@@ -49,7 +49,7 @@ print(result.info.backend, torch_subeig.config()["cpu_isa"])
 """
 
 
-def test_without_the_extension_the_twins_serve_with_one_warning():
+def test_without_the_extension_the_reference_kernels_serve_with_one_warning():
     done = run("import sys; sys.modules['torch_subeig._cpu'] = None" + SOLVE)
     assert done.stdout.split() == ["torch", "torch"]
     assert done.stderr.count("could not be loaded") == 1

@@ -26,7 +26,7 @@ def test_the_result_is_a_pair_with_a_report():
     )
     assert ((values - VALUES[-3:]).abs() <= info.value_bounds).all()
     assert (info.method, info.backend) == ("chebyshev", "cpu")
-    assert str(info).startswith("converged after") and len(str(info).splitlines()) == 5
+    assert str(info).startswith("converged after") and len(str(info).splitlines()) == 6
     for clone in (copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
         assert torch.equal(clone.eigenvectors, vectors) and clone.info.products == info.products
 

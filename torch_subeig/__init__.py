@@ -7,9 +7,9 @@ from ._api import eigsh, refine
 from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
 from ._config import config
+from ._core.options import WY, Chebyshev, Preconditioned
 from ._errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._inputs.operator import Operator
-from ._methods.options import WY, Chebyshev, Preconditioned
 from ._refiner import SubsetEigRefiner
 from ._result import EigResult, Info, Status
 from ._spectral_filter import spectral_filter

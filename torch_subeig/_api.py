@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from ._derivatives.transforms import uncompiled
+from ._autograd.transforms import uncompiled
+from ._call import Call
+from ._core.options import WY, Chebyshev, Preconditioned
 from ._inputs import settings
-from ._inputs.scalars import integer
-from ._methods.options import WY, Chebyshev, Preconditioned
 from ._result import EigResult, Info
-from ._solver.call import Call
+from ._scalars import integer
 
 
 @uncompiled

@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._derivatives import householder, transforms
-from ._inputs.scalars import choice
+from ._autograd import transforms
+from ._derivatives import householder
 from ._kernels.precision import without_autocast
+from ._scalars import choice
 
 
 def _require_tensors(**arguments: Tensor) -> None:

@@ -16,7 +16,7 @@ def config() -> dict[str, Any]:
     """What this installation runs on.
 
     The keys are ``"version"``; ``"cpu_isa"`` (``"avx512"``, ``"avx2"``, ``"portable"``, or
-    ``"torch"`` for the twins); ``"threads"``, which follows ``torch.set_num_threads``;
+    ``"torch"`` for the reference kernels); ``"threads"``, which follows ``torch.set_num_threads``;
     ``"cuda_built"``; and ``"cuda_available"``, true if the kernels are built and torch sees a GPU.
 
     >>> sorted(config())

@@ -56,8 +56,8 @@ class Diagnosis(NamedTuple):
 class Info:
     """The report of a solve, which prints as a table. Per-column fields are CPU tensors.
 
-    For a batch, those fields gain its leading dimensions; ``status``, ``iterations``, ``history``
-    and ``method`` are those of its worst member, and ``products`` is the total.
+    For a batch, those fields gain its leading dimensions; ``status``, ``iterations``, ``history``,
+    ``method`` and ``path`` are those of its worst member, and ``products`` is the total.
 
     Attributes:
         status: How the solve ended.
@@ -73,8 +73,10 @@ class Info:
         history: A ``Step`` for each outer step.
         method: The method of the last step: ``"wy"``, ``"chebyshev"``, ``"preconditioned"``,
             ``"minres"`` (scattered pairs) or ``"direct"`` (small problems).
-        backend: ``"cpu"`` or ``"cuda"`` for native kernels, ``"torch"`` for their twins.
+        backend: ``"cpu"`` or ``"cuda"`` for native kernels, ``"torch"`` for the reference kernels.
         diagnosis: A ``Diagnosis`` for ``"wy"``, else None.
+        path: A pair ``(method, reason)`` for each method that took a step, in order. The names are
+            finer than those of ``method``; docs/method.md lists them.
     """
 
     status: Status
@@ -90,6 +92,7 @@ class Info:
     method: str = ""
     backend: str = ""
     diagnosis: Diagnosis | None = None
+    path: tuple[tuple[str, str], ...] = ()
 
     def __repr__(self) -> str:
         lines = [
@@ -112,6 +115,8 @@ class Info:
             )
         if len(table) > _SHOWN_COLUMNS:
             lines.append(f"... and {len(table) - _SHOWN_COLUMNS} more columns")
+        if self.path:
+            lines.append("path: " + " -> ".join(f"{name} ({why})" for name, why in self.path))
         if self.cuts_cluster:
             lines.append("k cuts a cluster: another basis of it would be as right.")
         if self.diagnosis is not None:

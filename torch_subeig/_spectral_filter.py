@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._derivatives import transforms
+from ._autograd import transforms
+from ._call import Call
 from ._derivatives.matrix_function import off_diagonal
 from ._inputs import settings
 from ._inputs.tensors import as_tensor
 from ._kernels.precision import without_autocast
-from ._solver.call import Call
 
 
 @transforms.uncompiled

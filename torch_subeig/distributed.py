@@ -14,19 +14,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._derivatives.transforms import differentiated, uncompiled
+from ._autograd.transforms import differentiated, uncompiled
+from ._call import Call
+from ._core.options import Preconditioned
 from ._inputs import settings
 from ._inputs.layout import Layout, analyse
 from ._inputs.matrices import row_entries
 from ._inputs.settings import Settings
 from ._inputs.start import as_start
 from ._inputs.tensors import as_tensor, promoted, result_dtype
-from ._methods.options import Preconditioned
 from ._operators.base import require_finite
 from ._result import EigResult, Info
 from ._sharding.operator import ShardedForm
 from ._sharding.rows import ShardedRows, gathered, together
-from ._solver.call import Call
 
 __all__ = ["eigsh", "refine"]
 

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._derivatives.transforms import uncompiled
+from ._autograd.transforms import uncompiled
 from ._graphs.edges import read_graph, sum_at
 from ._graphs.eigenpairs import Solver, read_batch, read_start
 from ._inputs import settings
-from ._inputs.scalars import choice, flag, integer
 from ._kernels.csr import csr_tensor
+from ._scalars import choice, flag, integer
 
 __all__ = ["laplacian", "laplacian_eigenpairs"]
 

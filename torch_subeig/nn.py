@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._derivatives.transforms import uncompiled
+from ._autograd.transforms import uncompiled
 from ._graphs.edges import as_index, read_graph, sum_at
 from ._graphs.eigenpairs import Solver, read_batch
-from ._inputs.scalars import integer
+from ._scalars import integer
 
 __all__ = ["SpectralConv"]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ._inputs.scalars import integer
+from ._scalars import integer
 from .graph import laplacian_eigenpairs
 
 try:

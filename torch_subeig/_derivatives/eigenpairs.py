@@ -20,10 +20,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd.transforms import Looped, save
 from .._errors import GradientWarning, warn
 from .._solver.resolvent import Resolvent
 from .._solver.task import Task
-from .transforms import Looped, save
 
 _BASIS = (
     "The loss depends on the basis inside a cluster of equal eigenvalues, so it has no gradient "

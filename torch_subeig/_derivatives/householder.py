@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from .._autograd import transforms
 from .._kernels.dispatch import kernels_for
 from .._kernels.precision import without_autocast
-from . import transforms
 
 _library = torch.library.Library("torch_subeig", "DEF")
 _library.define("modified_lu(Tensor Q) -> (Tensor, Tensor, Tensor, Tensor)")

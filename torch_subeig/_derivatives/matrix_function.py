@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import transforms
+from .._autograd import transforms
 
 ScalarMap = Callable[[Tensor], Tensor]
 

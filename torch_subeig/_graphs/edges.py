@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .. import _memory
 from .._inputs.layout import coalesce
-from .._inputs.scalars import integer
 from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, entry_rows, row_offsets
 from .._operators.base import require_finite, tolerated_asymmetry
+from .._scalars import integer
 
 
 @dataclass(frozen=True)

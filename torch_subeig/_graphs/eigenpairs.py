@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._call import Call
 from .._constants import EPSILON
 from .._inputs import settings
 from .._inputs.forms import SparseForm
@@ -16,8 +17,7 @@ from .._inputs.layout import Layout
 from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._operators.rows import Rows
-from .._solver.call import Call
-from .._solver.solution import SIGN_SEED, Memory
+from .._solver.solution import SIGN_SEED, WarmStart
 from .components import Components
 from .edges import Graph, as_index, sum_at
 from .small_pieces import LowestPairs, diagonalize
@@ -182,7 +182,7 @@ class Solver:
         layout = Layout((piece.rows, piece.columns), False, pattern, None)
         chosen = settings.parse(k=self.k + 1, which="smallest", check=False, tol=self.tol)
         call = Call(SparseForm("L", layout, piece.values, None), None, X, chosen, self.dtype)
-        T, X = call.solve(self.wide, Memory(known=null))
+        T, X = call.solve(self.wide, WarmStart(known=null))
         T = T if self.wide else torch.diag(T)
         call.result(T.diagonal(), X)
         order = T.detach().diagonal()[1:].argsort(stable=True) + 1

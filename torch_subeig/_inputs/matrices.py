@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._derivatives import transforms
-from .._derivatives.stored_values import stored_entries
+from .._autograd import transforms
+from .._autograd.stored_values import stored_entries
 from .._kernels.csr import Pattern
 from .forms import DenseForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse

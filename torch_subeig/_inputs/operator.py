@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from .scalars import integer
+from .._scalars import integer
 from .tensors import require_real
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from .._methods.options import WY, Chebyshev, Method, Preconditioned
-from .._methods.target import LARGEST, MAGNITUDE, SMALLEST, Target
+from .._core.options import WY, Chebyshev, MethodOptions, Preconditioned
+from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._result import Info
-from .scalars import choice, flag, integer, real
+from .._scalars import choice, flag, integer, real
 
 _TARGETS = {
     "auto": None,
@@ -24,7 +24,7 @@ _TARGETS = {
     "lm": MAGNITUDE,
     "sm": Target("nearest"),
 }
-_METHODS: dict[str, Method] = {
+_METHODS: dict[str, MethodOptions] = {
     "auto": None,
     "wy": WY(),
     "chebyshev": Chebyshev(),
@@ -34,11 +34,13 @@ _METHODS: dict[str, Method] = {
 
 @dataclass(frozen=True)
 class Settings:
+    """The keywords of `refine`, checked."""
+
     k: int | None
     goal: Target | None  # None follows the start
     tol: float | None
     max_iter: int | None
-    method: Method
+    method: MethodOptions
     dtype: torch.dtype | None
     extended: bool
     check: bool

@@ -1,1 +1,1 @@
-"""Kernels, their plain-torch twins, and the choice between them."""
+"""Kernels, their references in plain torch, and the choice between them."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from . import pointers
 from .csr import Csr, Pattern, Survey
 from .pointers import ABSENT, block, vector
-from .twins import WIDEST_PRODUCT, Total, Twins
+from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
 
 _HUGE_PAGE = 1 << 21
 
@@ -25,7 +25,7 @@ class _Sliced(NamedTuple):
     storage: tuple[Tensor, ...]
 
 
-class CpuKernels(Twins):
+class CpuKernels(ReferenceKernels):
     name = "cpu"
 
     def __init__(self, module: Any, instruction_set: str) -> None:

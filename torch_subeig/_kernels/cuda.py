@@ -1,6 +1,6 @@
 """The native CUDA kernels: each method allocates through torch and launches on its stream.
 
-Whatever has no kernel here, such as plain products with A, stays with the twins.
+Whatever has no kernel here, such as plain products with A, stays with the reference kernels.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ from torch import Tensor
 from . import pointers
 from .csr import Csr, Pattern
 from .pointers import block, vector
-from .twins import WIDEST_PRODUCT, Twins
+from .reference import WIDEST_PRODUCT, ReferenceKernels
 
 # Sums over rows go by segments: enough to fill a large GPU, each long enough to be worth a block.
 _MOST_SEGMENTS = 1024
 _LEAST_SEGMENT_ROWS = 256
 
 
-class CudaKernels(Twins):
+class CudaKernels(ReferenceKernels):
     name = "cuda"
 
     def __init__(self, module: Any) -> None:

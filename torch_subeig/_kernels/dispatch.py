@@ -12,27 +12,27 @@ import torch
 from .._errors import warn
 from .cpu import CpuKernels
 from .cuda import CudaKernels
+from .reference import ReferenceKernels
 from .self_check import first_disagreement
-from .twins import Twins
 
-TWINS = Twins()
+REFERENCE = ReferenceKernels()
 
 
 @cache
-def cpu_choice() -> tuple[str, Twins]:
+def cpu_choice() -> tuple[str, ReferenceKernels]:
     """The CPU's kernels and their name: the widest, unless TORCH_SUBEIG_CPU_ISA names others."""
     wanted = os.environ.get("TORCH_SUBEIG_CPU_ISA")
     if wanted == "torch":
-        return "torch", TWINS
+        return "torch", REFERENCE
     try:
         module = importlib.import_module("torch_subeig._cpu")
     except ImportError as error:
         warn(
-            f"torch_subeig's native CPU kernels could not be loaded ({error}), so their slower "
-            "torch twins serve. Reinstall the package with a C++17 compiler present.",
+            f"torch_subeig's native CPU kernels could not be loaded ({error}), so the slower "
+            "reference kernels serve. Reinstall the package with a C++17 compiler present.",
             RuntimeWarning,
         )
-        return "torch", TWINS
+        return "torch", REFERENCE
     available = module.instruction_sets()
     name = wanted or next(iter(available))
     if name not in available:
@@ -43,38 +43,38 @@ def cpu_choice() -> tuple[str, Twins]:
 
 
 @cache
-def cuda_choice(device: torch.device) -> Twins:
-    """The CUDA kernels, if they are built and agree with their twins on this device."""
+def cuda_choice(device: torch.device) -> ReferenceKernels:
+    """The CUDA kernels, if they are built and agree with the reference on this device."""
     if find_spec("torch_subeig._cuda") is None:
-        return TWINS
+        return REFERENCE
     try:
         module = importlib.import_module("torch_subeig._cuda")
     except ImportError as error:
         warn(
-            f"torch_subeig's CUDA kernels could not be loaded ({error}); their torch twins serve.",
+            f"torch_subeig's CUDA kernels could not be loaded ({error}); the reference serves.",
             RuntimeWarning,
         )
-        return TWINS
+        return REFERENCE
     return trusted(CudaKernels(module), device)
 
 
-def trusted(kernels: Twins, device: torch.device) -> Twins:
-    """The kernels if they agree with their twins; else the twins, and a warning."""
+def trusted(kernels: ReferenceKernels, device: torch.device) -> ReferenceKernels:
+    """The kernels if they agree with the reference; else the reference kernels, and a warning."""
     try:
-        fault = first_disagreement(kernels, TWINS, device)
+        fault = first_disagreement(kernels, REFERENCE, device)
     except RuntimeError as error:
         fault = str(error)
     if fault is None:
         return kernels
     warn(
-        f"torch_subeig's native kernels failed their check on {device} ({fault}), so their slower "
-        "torch twins serve. Please report this, with the name of the GPU.",
+        f"torch_subeig's native kernels failed their check on {device} ({fault}), so the slower "
+        "reference kernels serve. Please report this, with the name of the GPU.",
         RuntimeWarning,
     )
-    return TWINS
+    return REFERENCE
 
 
-def kernels_for(device: torch.device) -> Twins:
+def kernels_for(device: torch.device) -> ReferenceKernels:
     if device.type == "cpu":
         return cpu_choice()[1]
-    return cuda_choice(device) if device.type == "cuda" else TWINS
+    return cuda_choice(device) if device.type == "cuda" else REFERENCE

@@ -1,4 +1,4 @@
-"""A quick comparison of kernels with their twins, run on the first use of a GPU."""
+"""A quick comparison of kernels with the reference, run on the first use of a GPU."""
 
 from __future__ import annotations
 
@@ -8,28 +8,36 @@ import torch
 from torch import Tensor
 
 from .csr import Csr, Pattern, row_offsets
-from .twins import Twins
+from .reference import ReferenceKernels
 
 _ROWS = 531  # odd, and enough for two segments
 _WIDTHS = (5, 16, 35)  # one for each launch geometry
 
 
-def first_disagreement(kernels: Twins, twins: Twins, device: torch.device) -> str | None:
+def first_disagreement(
+    kernels: ReferenceKernels, reference: ReferenceKernels, device: torch.device
+) -> str | None:
     for dtype in (torch.float32, torch.float64):
         for width in _WIDTHS:
-            runs = (_results(each, twins, width, dtype, device) for each in (kernels, twins))
+            runs = (
+                _results(each, reference, width, dtype, device) for each in (kernels, reference)
+            )
             for (name, ours), (_, theirs) in zip(*runs, strict=True):
                 allowed = 1e3 * torch.finfo(dtype).eps * theirs.abs().max()
                 if not (ours - theirs).abs().max() <= allowed:
-                    return f"{name} differs from its twin for {width} columns of {dtype}"
+                    return f"{name} differs from its reference for {width} columns of {dtype}"
     return None
 
 
 def _results(
-    kernels: Twins, twins: Twins, width: int, dtype: torch.dtype, device: torch.device
+    kernels: ReferenceKernels,
+    reference: ReferenceKernels,
+    width: int,
+    dtype: torch.dtype,
+    device: torch.device,
 ) -> Iterator[tuple[str, Tensor]]:
     def random(rows: int, columns: int, seed: int) -> Tensor:
-        return twins.random_block(seed, 0, twins.empty(rows, columns, dtype, device))
+        return reference.random_block(seed, 0, reference.empty(rows, columns, dtype, device))
 
     X, Y, S = random(_ROWS, width, 1), random(_ROWS, width, 2), random(width, width, 3)
     yield "gram", kernels.gram(X, Y)

@@ -1,1 +1,1 @@
-"""The iterations. Each is a generator of `Iterate`s, written against an operator."""
+"""The iterations. Each is a `Method`, written against an operator, and imports no other."""

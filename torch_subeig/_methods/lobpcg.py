@@ -1,4 +1,4 @@
-"""An end of the spectrum with the user's preconditioner: Knyazev's locally optimal iteration.
+"""LOBPCG (Knyazev 2001): an end of the spectrum, with the user's preconditioner.
 
 Each step is Rayleigh-Ritz on the block, its preconditioned residuals and its last change.
 """
@@ -6,45 +6,52 @@ Each step is Rayleigh-Ritz on the block, its preconditioned residuals and its la
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from .._constants import TINY
+from .._constants import TINY, Array
+from .._core.accuracy import resolution
+from .._core.block import Block
+from .._core.method import Iterate, Method
+from .._core.orthogonal import orthonormalize
+from .._core.ritz import rayleigh_ritz
+from .._core.search import Search
 from .._operators.base import BlockMap
-from .block import Block, Iterate
-from .ritz import orthonormalize
-from .search import Search
 
 
-def lobpcg(search: Search, block: Block, precondition: BlockMap) -> Iterator[Iterate]:
-    rows, width, target = search.rows, block.width, search.target
-    assert target is not None
-    change: list[torch.Tensor] = []
-    while True:
-        scales = 1 / np.maximum(block.residuals, TINY)
-        R = rows.residuals(block.X, block.W, block.values, scales)
-        S = torch.cat([precondition(R), *change], dim=1)[:, : rows.n - width]
+class Lobpcg(Method):
+    """The block keeps the width that it comes with."""
+
+    name = "lobpcg"
+
+    def __init__(self, search: Search, block: Block, precondition: BlockMap) -> None:
+        self._search, self._precondition = search, precondition
+        self.block = rayleigh_ritz(search, block.X.clone())
+        self._change: list[torch.Tensor] = []
+
+    def step(self) -> Iterate:
+        search, rows, old = self._search, self._search.rows, self.block
+        assert search.target is not None
+        R = rows.residuals(old.X, old.W, old.values, 1 / np.maximum(old.residuals, TINY))
+        S = torch.cat([self._precondition(R), *self._change], dim=1)[:, : rows.n - old.width]
         for _ in range(2):
-            orthonormalize(rows, rows.project_out(block.X, S), search.next_seed())
-        new = search.settle(torch.cat([block.X, S], dim=1), keep=width)
-        change = [rows.project_out(block.X, new.X.clone())]
-        moved = float(np.linalg.norm(rows.norms(change[0])[new.wanted]))
-        block = new
-        distances = target.distance(block.values)
-        clearance = np.maximum(distances[-1] - distances, TINY)
-        verified = _next_pair_is_resolved(search, block, distances)
-        yield Iterate(
-            block, "preconditioned", verified, moved, clearance, precondition=precondition
+            orthonormalize(rows, rows.project_out(old.X, S), search.next_seed())
+        self.block = block = rayleigh_ritz(search, torch.cat([old.X, S], dim=1), keep=old.width)
+        self._change = [rows.project_out(old.X, block.X.clone())]
+        moved = float(np.linalg.norm(rows.norms(self._change[0])[block.wanted]))
+        distances = search.target.distance(block.values)
+        gaps = np.maximum(distances[-1] - distances, TINY)
+        verified = self._next_pair_is_resolved(distances)
+        return Iterate(
+            block, "preconditioned", verified, moved, gaps, precondition=self._precondition
         )
 
-
-def _next_pair_is_resolved(search: Search, block: Block, distances: np.ndarray) -> bool:
-    """Whether the first guard holds less of any missed vector than a random one would."""
-    last = block.wanted[-1]
-    if last + 1 == block.width:
-        return False
-    margin = distances[last + 1] - distances[last] + search.resolution(block)
-    limit = max(margin / (4 * math.sqrt(search.A.n)), 3 * search.rounding)
-    return bool(block.residuals[last + 1] <= limit)
+    def _next_pair_is_resolved(self, distances: Array) -> bool:
+        """Whether the first guard holds less of any missed vector than a random one would."""
+        search, block, last = self._search, self.block, self.block.last
+        if last + 1 == block.width:
+            return False
+        margin = distances[last + 1] - distances[last] + resolution(search, block)
+        limit = max(margin / (4 * math.sqrt(search.A.n)), 3 * search.rounding)
+        return bool(block.residuals[last + 1] <= limit)

@@ -1,82 +1,115 @@
-"""Pairs scattered through the spectrum: each column's own correction equation, solved in turn.
+"""Newton's method for each column, for pairs that are scattered through the spectrum.
 
-(theta_j - A) z_j = r_j with z_j orthogonal to the block is Newton's step for column j. It leads to
-the pair that the column approximates, wherever that lies.
+(theta_j - A) z_j = r_j with z_j orthogonal to the block is the correction equation of
+Jacobi-Davidson (Sleijpen and van der Vorst 1996). It leads to the pair that column j approximates,
+wherever that lies. Solved exactly, it is Rayleigh quotient iteration.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from abc import abstractmethod
 
 import numpy as np
 from torch import Tensor
 
 from .._constants import TINY, Array
+from .._core.accuracy import has_tiny_values
+from .._core.block import Block, overlapping
+from .._core.inverse import factor_near
+from .._core.method import Iterate, Method, Stop
+from .._core.minres import solve_correction, step_limit
+from .._core.ritz import rayleigh_ritz
+from .._core.search import Search
 from .._operators.base import BlockMap
-from .block import Block, Iterate, runs
-from .minres import solve_correction, step_limit
-from .preconditioned import affordable, factor_near
-from .search import Search
 
-# The passes over the block in a MINRES step cost about this many float32 products.
-_PRODUCTS_PER_STEP = 10
+_UNEVEN_SPACING = 10  # Tuned (trust): a gap is first guessed this far below the mean spacing.
+_EXACT_SHARE = 1 / 16  # Derived: this share of `rounding` is one epsilon, the least residual.
+# Tuned (trust): a solve reduces its residual by this multiple of the pair's relative residual,
+_FORCING = 30
+# Tuned (trust): aims this far below the tolerance,
+_OVERSHOOT = 8
+# Tuned (trust): and stays within these reductions. Tiny values get at least the last one.
+_MOST_REDUCTION, _LEAST_REDUCTION, _TINY_VALUE_REDUCTION = 1e-8, 0.3, 1e-3
 
 
-def newton(
-    search: Search,
-    block: Block,
-    may_factor: bool,
-    precondition: BlockMap | None = None,
-) -> Iterator[Iterate]:
-    A, rows = search.A, search.rows
-    limit = step_limit(A.n)
-    cost = affordable(A, math.inf) if may_factor and precondition is None else None
-    if cost is not None:
-        step = _PRODUCTS_PER_STEP * A.product_seconds(block.width)
-        limit = min(limit, 32 + int(cost.seconds * block.width / step))
-    factoring = False
-    clearance = np.full(block.width, search.spectrum.width / (10 * A.n))
-    while True:
-        if factoring:
-            Z = _inverse_iteration(search, block)
-        else:
-            # A value is off by about its residual squared. Solving further than that would lead
-            # to whichever eigenvalue happens to be nearest.
-            relative = block.residuals / search.norm
-            enough = search.tolerance / 8 / np.maximum(block.residuals, TINY)
-            enough = np.minimum(enough, 1e-3) if search.polishes(block) else enough
-            reduction = np.clip(np.maximum(30 * relative, enough), 1e-8, 0.3)
-            R = rows.residuals(block.X, block.W, block.values)
-            Z, reached = solve_correction(
-                A, block.X, block.values, R, reduction, limit, precondition
-            )
-            factoring = cost is not None and not reached
-        X, corrections = rows.corrected(block.X, Z, np.ones(block.width))
+class _Newton(Method):
+    """The outer step, whichever way the equations are solved."""
+
+    family = "preconditioned"
+    precondition: BlockMap | None = None
+
+    def __init__(self, search: Search, block: Block, gaps: Array) -> None:
+        self.search, self.block, self.gaps = search, block, gaps
+
+    @abstractmethod
+    def _correction(self) -> Tensor: ...
+
+    def step(self) -> Iterate | Stop:
+        search, block = self.search, self.block
+        X, corrections = search.rows.corrected(block.X, self._correction(), np.ones(block.width))
         # An error e leaves a residual of at least gap e, so each step bounds the gap.
-        seen = np.maximum(block.residuals, search.rounding / 16) / np.maximum(corrections, TINY)
-        clearance = np.minimum(clearance, seen / 2)
+        residuals = np.maximum(block.residuals, _EXACT_SHARE * search.rounding)
+        self.gaps = np.minimum(self.gaps, residuals / np.maximum(corrections, TINY) / 2)
         moved = float(np.linalg.norm(corrections[block.wanted]))
-        block = search.settle(X)
-        method = "preconditioned" if factoring or precondition else "minres"
-        yield Iterate(block, method, True, moved, clearance, precondition=precondition)
+        self.block = rayleigh_ritz(search, X)
+        return Iterate(
+            self.block, self.family, True, moved, self.gaps, precondition=self.precondition
+        )
 
 
-def _inverse_iteration(search: Search, block: Block) -> Tensor:
-    """Newton's step by a factorization at each value; close values share one."""
-    rows = search.rows
-    Z = rows.empty(block.width).zero_()
-    radii: Array = block.residuals**2 / search.norm + search.rounding
-    groups = runs(block.values, radii)
-    for group in range(groups.max() + 1):
-        columns = np.flatnonzero(groups == group)
-        values = block.values[columns]
-        if block.residuals[columns].max() <= search.rounding / 16:
-            continue
-        solve = factor_near(search, float(values.max() + np.ptp(values))).solve
-        X = Y = rows.columns(block.X, columns)
-        for _ in range(2):
-            Y = solve(Y)
-            Y = rows.rotate(Y, np.linalg.pinv(rows.gram(X, Y)))  # so that X^T Y = I
-        Z.index_copy_(1, rows.tensor(columns), Y - X)
-    return Z
+class InexactNewton(_Newton):
+    """Solves by MINRES. Given a `budget` of its steps, it stops once a solve has exceeded that."""
+
+    name = "minres"
+
+    def __init__(
+        self, search: Search, block: Block, budget: int | None, precondition: BlockMap | None
+    ) -> None:
+        spacing = search.spectrum.width / (_UNEVEN_SPACING * search.A.n)
+        super().__init__(search, block, np.full(block.width, spacing))
+        self.precondition, self._budget, self._over_budget = precondition, budget, False
+        self.family = "preconditioned" if precondition else "minres"
+
+    def step(self) -> Iterate | Stop:
+        return Stop("MINRES costs more than factoring") if self._over_budget else super().step()
+
+    def _correction(self) -> Tensor:
+        search, block, most = self.search, self.block, step_limit(self.search.A.n)
+        # A value is off by about its residual squared. Solving further than that would lead
+        # to whichever eigenvalue happens to be nearest.
+        relative = block.residuals / search.norm
+        enough = search.tolerance / _OVERSHOOT / np.maximum(block.residuals, TINY)
+        if has_tiny_values(search, block):
+            enough = np.minimum(enough, _TINY_VALUE_REDUCTION)
+        reduction = np.maximum(_FORCING * relative, enough).clip(_MOST_REDUCTION, _LEAST_REDUCTION)
+        R = search.rows.residuals(block.X, block.W, block.values)
+        limit = min(most, self._budget or most)
+        Z, reached = solve_correction(
+            search.A, block.X, block.values, R, reduction, limit, self.precondition
+        )
+        if self._budget is not None and not reached:
+            self._over_budget, self.family = True, "preconditioned"
+        return Z
+
+
+class RayleighQuotientIteration(_Newton):
+    """Solves by a factorization at each value; close values share one."""
+
+    name = "rayleigh_quotient"
+
+    def _correction(self) -> Tensor:
+        search, rows, block = self.search, self.search.rows, self.block
+        Z = rows.empty(block.width).zero_()
+        groups = overlapping(block.values, block.residuals**2 / search.norm + search.rounding)
+        for group in range(groups.max() + 1):
+            columns = np.flatnonzero(groups == group)
+            values = block.values[columns]
+            if block.residuals[columns].max() <= _EXACT_SHARE * search.rounding:
+                continue
+            solve = factor_near(search, float(values.max() + np.ptp(values))).solve
+            X = Y = rows.columns(block.X, columns)
+            for _ in range(2):
+                Y = solve(Y)
+                Y = rows.rotate(Y, np.linalg.pinv(rows.gram(X, Y)))  # so that X^T Y = I
+            Z.index_copy_(1, rows.tensor(columns), Y - X)
+        return Z

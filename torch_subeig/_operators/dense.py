@@ -8,12 +8,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .. import _memory
 from .._constants import EPSILON
+from .._costs import FactorCost
 from .._interrupts import LONG_ORDER, interruptibly
 from .._kernels.precision import exact_matmul
 from .base import (
-    FactorCost,
     Factorization,
     SymmetricOperator,
     asymmetry_error,
@@ -22,8 +21,6 @@ from .base import (
     tolerated_asymmetry,
 )
 from .rows import Rows
-
-_SECONDS_PER_FLOP = 1.2e-11  # float32; the times in this package are those of two AVX-512 cores
 
 
 class DenseOperator(SymmetricOperator):
@@ -46,7 +43,7 @@ class DenseOperator(SymmetricOperator):
             A = A.double() / self.scale
             sums = torch.linalg.vector_norm(A, 1, dim=1)
         self.matrix = A
-        self.most_diagonalized = math.isqrt(int(min(_memory.capacity(A.device), 2**34)) // 256)
+        self.most_diagonalized = self.costs.largest_diagonalization()
         diagonal = A.diagonal().double()
         rounding = 1 + self.n * torch.finfo(A.dtype).eps
         radius = sums.double() * rounding - diagonal.abs() + self.n * asymmetry / self.scale
@@ -65,7 +62,7 @@ class DenseOperator(SymmetricOperator):
         return product.add_(exact_matmul(self.matrix.T, B)).div_(2)
 
     def product_seconds(self, width: int) -> float:
-        return 2e-5 + 2 * self.n**2 * max(width, 12) * _SECONDS_PER_FLOP
+        return self.costs.dense_step(self.n, width)
 
     def product_error(self, norm: float) -> float:
         return (self.n + 4) * EPSILON / 2 * max(map(abs, self.bounds))
@@ -75,7 +72,7 @@ class DenseOperator(SymmetricOperator):
         return (self.matrix.double() + self.matrix.T).div_(2)
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost:
-        return dense_factor_cost(self.n)
+        return self.costs.dense_factorization(self.n)
 
     def factor(self, shift: float, sign: int) -> Factorization | None:
         shifted = self.dense()
@@ -85,10 +82,6 @@ class DenseOperator(SymmetricOperator):
     def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix if self._symmetric else self.dense()
         return self.rows.kernels.extended_residual(matrix, X, B, shifts)
-
-
-def dense_factor_cost(n: int) -> FactorCost:
-    return FactorCost(2e-4 + 4 * n**3 * _SECONDS_PER_FLOP, 8 * n**2 * _SECONDS_PER_FLOP, 16 * n**2)
 
 
 def factor_dense(shifted: Tensor, shift: float, sign: int) -> Factorization | None:

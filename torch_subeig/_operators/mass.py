@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .. import _memory
 from .._constants import EPSILON, TINY
+from .._costs import FactorCost
 from .._kernels.csr import Csr
 from . import superlu
-from .base import BlockMap, FactorCost, Factorization, SymmetricOperator
-from .dense import DenseOperator, dense_factor_cost, factor_dense
+from .base import BlockMap, Factorization, SymmetricOperator
+from .dense import DenseOperator, factor_dense
 from .lanczos import lanczos
 from .sparse import SparseOperator
 
@@ -82,14 +83,14 @@ class PencilOperator(SymmetricOperator):
         return self._root.solve(self._A.matmul(self._root.transposed_solve(B)))
 
     def product_seconds(self, width: int) -> float:
-        return 2 * self._A.product_seconds(width) + 12 * self._M.product_seconds(width)
+        return self.costs.pencil_step(*(B.product_seconds(width) for B in (self._A, self._M)))
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
         costs = [matrix.factor_cost(worth) for matrix in (self._A, self._M)]
         if costs[0] is None or costs[1] is None:
             return None
         if isinstance(self._A, DenseOperator) or isinstance(self._M, DenseOperator):
-            return dense_factor_cost(self.n)
+            return self.costs.dense_factorization(self.n)
         return max(costs[0], costs[1])
 
     def factor(self, shift: float, sign: int) -> Factorization | None:

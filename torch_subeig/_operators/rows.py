@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
+from .._costs import costs_for
 from .._kernels.dispatch import kernels_for
 
 
@@ -25,6 +26,7 @@ class Rows:
         self.count = n
         self.device = device
         self.kernels = kernels_for(device)
+        self.costs = costs_for(device)
         self._on_host = device.type == "cpu"
 
     def total(self, partial: Tensor) -> Tensor:

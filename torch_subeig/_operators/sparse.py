@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON
+from .._costs import FactorCost
 from .._kernels.csr import Csr, Pattern, Survey
 from .._kernels.dispatch import kernels_for
-from .._kernels.twins import mirrored_values
+from .._kernels.reference import mirrored_values
 from . import superlu
 from .base import (
-    FactorCost,
     Factorization,
     SymmetricOperator,
     asymmetry_error,
@@ -82,7 +82,7 @@ class SparseOperator(FusedProducts, SymmetricOperator):
         return self.fused_steps(R, Z, previous, weights, center)
 
     def product_seconds(self, width: int) -> float:
-        return sparse_seconds(self.n, self.matrix.pattern.entries, width)
+        return self.costs.sparse_step(self.n, self.matrix.pattern.entries, width)
 
     def product_error(self, norm: float) -> float:
         return (self.matrix.pattern.longest_row + 4) * EPSILON * max(map(abs, self.bounds))
@@ -90,7 +90,7 @@ class SparseOperator(FusedProducts, SymmetricOperator):
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
         if self.rows.device.type != "cpu":
             return None
-        return superlu.predict(self.matrix.pattern, worth)
+        return superlu.predict(self.costs, self.matrix.pattern, worth)
 
     def factor(self, shift: float, sign: int) -> Factorization | None:
         factors = superlu.factor_pencil(self.matrix, None, shift, sign)
@@ -116,11 +116,6 @@ def check_asymmetry(
         )
         raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
     return asymmetry
-
-
-def sparse_seconds(rows: int, entries: int, width: int) -> float:
-    """The predicted time of the fused step: a row costs about eight entries."""
-    return 2e-6 + 1.2e-9 * (entries + 8 * rows) * max(width / 16, 0.6)
 
 
 def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:

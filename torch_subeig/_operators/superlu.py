@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._costs import Costs, FactorCost
 from .._interrupts import interruptibly
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
-from .base import FactorCost
 
 # An indefinite matrix keeps a diagonal pivot unless it is this much smaller than its column.
 _PIVOT_THRESHOLD = 0.01
@@ -83,24 +83,17 @@ def _factor(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | N
     return factors
 
 
-def predict(pattern: Pattern, worth: float) -> FactorCost | None:
-    """The cost of factoring, or None if even a factorization without fill exceeds `worth`.
-
-    Eliminating a separator of w vertices makes a dense w x w front. On meshes in two and three
-    dimensions the whole factor has a few times w^2 entries and takes a few times w^3 operations.
-    """
+def predict(costs: Costs, pattern: Pattern, worth: float) -> FactorCost | None:
+    """The cost of factoring, or None if even a factorization without fill exceeds `worth`."""
     n, entries = pattern.height, pattern.entries
-    overhead = 2e-3 + 1.2e-6 * n + 1e-7 * entries
-    if overhead > worth:
+    if costs.sparse_analysis(n, entries) > worth:
         return None
     if pattern not in _separators:
         _separators[pattern] = _separator(pattern)
-    w = _separators[pattern]
-    fill = min(entries + n + 4 * w**2, n * (n + 1) / 2)
-    seconds = overhead + 8e-8 * fill + 5e-10 * min(w**3, n**3 / 3)
-    # Both factors, in SuperLU's storage and in ours. Its 32-bit indices are a limit too.
-    size = 48 * fill if fill < LARGEST_INDEX / 4 else max(48 * fill, 2.0**50)
-    return FactorCost(seconds, 4e-10 * fill + 1e-8 * n, size)
+    cost = costs.sparse_factorization(n, entries, _separators[pattern])
+    # SuperLU's 32-bit indices are a limit too, which no memory lifts.
+    indexable = cost.size < costs.superlu_bytes * LARGEST_INDEX / 4
+    return cost if indexable else cost._replace(size=max(cost.size, 2.0**50))
 
 
 def _separator(pattern: Pattern) -> int:

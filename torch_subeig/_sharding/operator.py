@@ -11,17 +11,15 @@ from .._inputs.layout import Layout
 from .._inputs.tensors import promoted
 from .._kernels.csr import Csr
 from .._operators.base import SymmetricOperator, safe_scale
-from .._operators.sparse import FusedProducts, check_asymmetry, sparse_seconds
-from .plan import Plan
+from .._operators.sparse import FusedProducts, check_asymmetry
+from .plan import HaloPlan
 from .rows import ShardedRows, together
-
-_SECONDS_PER_EXCHANGE = 2e-4
 
 
 class ShardedOperator(FusedProducts, SymmetricOperator):
     most_diagonalized = 0  # no rank may hold all the vectors
 
-    def __init__(self, plan: Plan, values: Tensor, check: bool, given: torch.dtype) -> None:
+    def __init__(self, plan: HaloPlan, values: Tensor, check: bool, given: torch.dtype) -> None:
         super().__init__(plan.rows)
         self.plan, rows, pattern = plan, plan.rows, plan.pattern
         largest = self._greatest(float(values.abs().max()) if len(values) else 0.0)[0]
@@ -64,7 +62,8 @@ class ShardedOperator(FusedProducts, SymmetricOperator):
         return Z, previous
 
     def product_seconds(self, width: int) -> float:
-        return _SECONDS_PER_EXCHANGE + sparse_seconds(int(self._count), int(self._entries), width)
+        step = self.costs.sparse_step(int(self._count), int(self._entries), width)
+        return self.costs.exchange + step
 
     def product_error(self, norm: float) -> float:
         return (self._longest_row + 4) * EPSILON * max(map(abs, self.bounds))
@@ -74,7 +73,7 @@ class ShardedForm(Form):
     def __init__(self, layout: Layout, values: Tensor, rows: ShardedRows) -> None:
         self.name, self.n, self.dtype, self.device = "A", rows.n, values.dtype, values.device
         self.params = (layout.canonical(promoted(values)),)
-        self.plan, self._rows = Plan(rows, layout.pattern), rows
+        self.plan, self._rows = HaloPlan(rows, layout.pattern), rows
         self._most_rows = int(rows.boundaries.diff().max())
 
     @property

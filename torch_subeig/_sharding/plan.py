@@ -9,7 +9,7 @@ from .._kernels.csr import Csr, Pattern, row_offsets
 from .rows import ShardedRows
 
 
-class Plan:
+class HaloPlan:
     """A rank's `halo` is the other ranks' rows that its entries refer to, in ascending order.
 
     An extended block has the rank's own rows and then its halo. `pattern` refers to those.

@@ -14,19 +14,20 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON
+from .._core.search import ATTAINABLE
 from .._errors import ConvergenceWarning, warn
 from .._result import Info
 from .resolvent import Resolvent
 from .solution import Solution
 
-_MOST_STEPS = 12
+_MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
 
 
 def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Info]:
     A, M, rows = solution.pencil.A, solution.pencil.M, solution.search.rows
     groups = solution.clusters[solution.order]
     same = groups == groups[:, None]
-    resolvent = Resolvent(solution, same, tol=8 * EPSILON)
+    resolvent = Resolvent(solution, same, tol=ATTAINABLE * EPSILON)
     mass_scale = 1.0 if M is None else M.scale
     zeros = torch.zeros_like(values)
     size = np.inf
@@ -46,7 +47,7 @@ def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tenso
         size = float(sizes.max())
         if size <= EPSILON or size > before / 2:
             break
-    if size > 8 * EPSILON:
+    if size > ATTAINABLE * EPSILON:
         warn(
             f"extended=True left a vector error of about {size:.1e}: a gap is too near the "
             "rounding of float64 for the corrections to converge.",

@@ -1,66 +1,44 @@
-"""Judging each step: the best iterate, the stopping rule, the callback and the progress bar."""
+"""Judging each step: the best iterate, the stopping rule and the callback."""
 
 from __future__ import annotations
 
 import math
-import sys
-import time
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from .._constants import TINY
+from .._core.accuracy import TINY_VALUE_ERROR, has_tiny_values
+from .._core.method import Iterate
+from .._core.search import ATTAINABLE, Search
 from .._inputs.settings import Settings
-from .._methods.block import Iterate
-from .._methods.options import WY, Preconditioned
-from .._methods.search import POLISHED, Search
+from .._policy.base import StepLimits
 from .._result import Status
+from .progress import ProgressBar
 from .report import Report
 
-
-class Pace(NamedTuple):
-    """How many steps a method may take: in all, and without progress before and at rounding."""
-
-    steps: int
-    patience: int
-    patience_at_rounding: int
-    progress: float  # the factor on the residual that counts as progress
-
-
-def _pace(settings: Settings) -> Pace:
-    if isinstance(settings.method, WY):
-        return Pace(50_000, 2000, 200, 0.99)
-    if isinstance(settings.method, Preconditioned) and settings.method.apply is not None:
-        return Pace(2000, 100, 15, 0.9)
-    return Pace(200, 12, 3, 0.7)
+# Tuned (trust): values count as nearer if their sum gains these shares of the residual: the first
+# to replace the best iterate, and the second to count as progress.
+_BETTER_SHARE, _PROGRESS_SHARE = 1e-2, 1e-3
 
 
 class Monitor:
-    def __init__(self, search: Search, settings: Settings) -> None:
-        self._search, self._settings, self._pace = search, settings, _pace(settings)
-        self.report = Report(search)
+    """The stopping rule, which is the same for all methods."""
+
+    def __init__(self, search: Search, settings: Settings, limits: StepLimits) -> None:
+        self._search, self._settings, self._limits = search, settings, limits
+        self.report, self.bar = Report(search), ProgressBar(search)
         self._best: Iterate | None = None
         self._mark = math.inf, math.inf  # the residual and total distance at the last progress
         self._goal, self._best_total = search.goal, math.inf
         self._stalled = 0
         self._correction = math.inf
-        self._drawn = 0.0
 
-    def run(self, iterates: Iterator[Iterate]) -> tuple[Iterate, Status]:
-        """Take steps until there is a verdict; a method that gives up has diverged."""
-        status: Status | None = None
-        try:
-            for iterate in iterates:
-                if (status := self._judge(iterate)) is not None:
-                    break
-        finally:
-            if self._drawn:
-                print(file=sys.stderr)
+    @property
+    def best(self) -> Iterate:
         assert self._best is not None
-        return self._best, status or Status.diverged
+        return self._best
 
-    def _judge(self, iterate: Iterate) -> Status | None:
+    def judge(self, iterate: Iterate) -> Status | None:
+        """The verdict, or None to go on."""
         settings, report = self._settings, self.report
         converged = self._converged(iterate)
         self._track(iterate, converged)
@@ -72,13 +50,12 @@ class Monitor:
             if settings.callback is not None and self._stops(iterate, status) and not converged:
                 return Status.stopped
         if settings.progress:
-            self._draw(iterate, converged)
+            self.bar.draw(iterate, len(report.steps), converged)
         if status is None and self._stagnated(iterate):
-            assert self._best is not None
-            # Polishing is optional: the tolerance is what counts.
-            met = self._best.finished is None and report.converged(self._best).all()
+            # The extra steps for tiny values are optional: the tolerance is what counts.
+            met = self.best.finished is None and report.converged(self.best).all()
             return Status.converged if met else Status.stagnated
-        limit = self._pace.steps if settings.max_iter is None else settings.max_iter
+        limit = self._limits.steps if settings.max_iter is None else settings.max_iter
         if status is None and len(report.steps) >= limit:
             return Status.max_iter
         return status
@@ -93,13 +70,13 @@ class Monitor:
         search, block = self._search, iterate.block
         if not (iterate.verified and self.report.converged(iterate).all()):
             return False
-        if iterate.finished is not None or not search.polishes(block):
+        if iterate.finished is not None or not has_tiny_values(search, block):
             return True
         residuals = block.residuals[block.wanted]
-        if iterate.clearance is None or iterate.correction is None:
+        if iterate.gaps is None or iterate.correction is None:
             return not residuals.any()
-        error = min(iterate.error, (residuals / iterate.clearance[block.wanted]).max())
-        enough = max(POLISHED, search.result_epsilon / 4)
+        error = min(iterate.error, (residuals / iterate.gaps[block.wanted]).max())
+        enough = max(TINY_VALUE_ERROR, search.result_epsilon / 4)
         return bool(error <= enough) or iterate.correction > self._correction / 2
 
     def _track(self, iterate: Iterate, converged: bool) -> None:
@@ -113,33 +90,21 @@ class Monitor:
         if (
             best is None
             or converged
-            or total < self._best_total - best.block.worst / 100 - noise
+            or total < self._best_total - _BETTER_SHARE * best.block.worst - noise
             or block.worst <= max(best.block.worst, search.tolerance)
             or (iterate.verified and not best.verified and block.worst <= 4 * best.block.worst)
         ):
             self._best, self._best_total = iterate, total
         self._stalled += 1
-        nearer = total < self._mark[1] - min(self._mark[0], search.norm) / 1000 - noise
+        nearer = total < self._mark[1] - _PROGRESS_SHARE * min(self._mark[0], search.norm) - noise
         waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
-        if nearer or waiting or block.worst < self._pace.progress * self._mark[0]:
+        if nearer or waiting or block.worst < self._limits.progress * self._mark[0]:
             self._mark, self._stalled = (block.worst, total), 0
         elif block.worst > 2 * self._mark[0] and not iterate.verified:
-            self._mark = block.worst, self._mark[1]  # guards that are still rough do that
+            self._mark = block.worst, self._mark[1]  # rough guards raise the residuals for a while
 
     def _stagnated(self, iterate: Iterate) -> bool:
-        at_rounding = iterate.block.worst <= 8 * self._search.rounding
-        at_rounding &= iterate.verified or iterate.method == "wy"
-        pace = self._pace
-        return self._stalled >= (pace.patience_at_rounding if at_rounding else pace.patience)
-
-    def _draw(self, iterate: Iterate, converged: bool) -> None:
-        """A bar of the digits gained, out of those asked for."""
-        if time.monotonic() - self._drawn < 0.1 and not converged:
-            return
-        self._drawn = time.monotonic()
-        search = self._search
-        residual = max(iterate.block.worst / max(search.norm, TINY), TINY)
-        share = 1.0 if converged else math.log(residual) / math.log(min(search.tol, 0.5))
-        bar = "#" * round(30 * min(max(share, 0), 1))
-        line = f"\r[{bar:-<30}] step {len(self.report.steps)}, residual {residual:.1e}"
-        print(line, end="", file=sys.stderr, flush=True)
+        at_rounding = iterate.block.worst <= ATTAINABLE * self._search.rounding
+        at_rounding &= iterate.verified or iterate.family == "wy"
+        limits = self._limits
+        return self._stalled >= (limits.patience_at_rounding if at_rounding else limits.patience)

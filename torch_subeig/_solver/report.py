@@ -9,16 +9,31 @@ import numpy as np
 import torch
 
 from .._constants import EPSILON, TINY, Array
-from .._methods.anchor import matching
-from .._methods.block import Block, Iterate
-from .._methods.search import Search
+from .._core import accuracy
+from .._core.block import Block
+from .._core.method import Iterate, Stop
+from .._core.search import Search
+from .._core.start import matching
 from .._result import Info, Status, Step
+
+_UNEVEN_SPACING = 10  # Tuned (trust): an unknown gap is guessed this far below the least known one.
+_NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
+_NO_STEP = (("rayleigh_ritz", "no step was taken"),)
 
 
 class Report:
+    """The history of a solve, and the error estimates of any iterate."""
+
     def __init__(self, search: Search) -> None:
         self._search = search
         self.steps: list[Step] = []
+        self._path: list[tuple[str, str]] = []
+
+    def visit(self, method: str, reason: str, outcome: Iterate | Stop) -> None:
+        """A method enters the path with its first step."""
+        stepped = isinstance(outcome, Iterate) and outcome.correction is not None
+        if stepped and self._path[-1:] != [(method, reason)]:
+            self._path.append((method, reason))
 
     def order(self, block: Block) -> Array:
         """The block's columns as they are returned: continuing the start's, or ascending."""
@@ -38,37 +53,33 @@ class Report:
         search, block = self._search, iterate.block
         if iterate.finished is not None:
             return np.full(search.k, iterate.finished and iterate.verified)
-        tolerances = search.tolerances(block, iterate.clearance)
+        tolerances = accuracy.tolerances(search, block, iterate.gaps)
         return (block.residuals[block.wanted] <= tolerances) & iterate.verified
 
-    def clearance(self, iterate: Iterate) -> Array:
+    def gaps(self, iterate: Iterate) -> Array:
         """Without guards, gaps are guessed low: from the mean spacing, and the values' own."""
-        if iterate.clearance is not None:
-            return iterate.clearance
+        if iterate.gaps is not None:
+            return iterate.gaps
         search, values = self._search, np.append(iterate.block.values, 0.0)
         spacings = np.diff(np.sort(values))
         spacings = spacings[spacings > search.rounding + 2 * iterate.block.residuals.max()]
-        guess = spacings.min(initial=search.norm / search.A.n) / 10
+        guess = spacings.min(initial=search.norm / search.A.n) / _UNEVEN_SPACING
         return np.full(iterate.block.width, max(guess, TINY))
 
     def clusters(self, iterate: Iterate) -> Array:
-        return self._search.clusters(iterate.block, self.clearance(iterate))
+        return accuracy.clusters(self._search, iterate.block, self.gaps(iterate))
 
     def info(self, iterate: Iterate, status: Status) -> Info:
         search, block, A = self._search, iterate.block, self._search.A
-        order, clusters, clearance = (
-            self.order(block),
-            self.clusters(iterate),
-            self.clearance(iterate),
-        )
+        order, clusters = self.order(block), self.clusters(iterate)
         values, residuals = block.values[order], block.residuals[order]
         # Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1).
-        bounds = residuals * (1 + 1e-12) + A.product_error(search.norm)
+        bounds = residuals * (1 + _NORM_ROUNDING) + A.product_error(search.norm)
         bounds += (search.result_epsilon + 2 * EPSILON) * np.abs(values)
         # Davis and Kahan: the sine is at most the residual over the gap.
-        gaps = search.gaps(block, clearance, clusters)[order]
+        separations = accuracy.separations(block, self.gaps(iterate), clusters)[order]
         noise = A.precision * np.abs(values)
-        errors = np.minimum((residuals + noise) / gaps + search.result_epsilon / 2, 1.0)
+        errors = np.minimum((residuals + noise) / separations + search.result_epsilon / 2, 1.0)
         if not iterate.verified:
             errors = np.maximum(errors, np.minimum(residuals / max(search.rounding, TINY), 1.0))
         groups = clusters[order]
@@ -84,9 +95,10 @@ class Report:
             iterations=len(self.steps),
             products=A.products,
             history=tuple(self.steps),
-            method=iterate.method,
+            method=iterate.family,
             backend=search.rows.kernels.name,
             diagnosis=iterate.diagnosis,
+            path=tuple(self._path) or _NO_STEP,
         )
 
 

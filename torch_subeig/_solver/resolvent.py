@@ -15,16 +15,24 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
+from .._core.minres import solve_correction, step_limit
+from .._core.search import ATTAINABLE
 from .._errors import ConvergenceWarning, warn
-from .._methods.minres import solve_correction, step_limit
 from .solution import Solution
 
-_MOST_PASSES = 40
-# However loose the forward tolerance, the residual falls by at least this factor.
+_MOST_PASSES = 40  # Tuned (trust).
+# Tuned (training): however loose the forward tolerance, the residual falls by at least this factor.
 _LEAST_REDUCTION = 1e-4
+_LOAD_ROUNDING = 16 * EPSILON  # Derived: what projecting the block out of a load leaves of it.
+# Tuned (training): MINRES aims at this share of its goal, but at no more than this reduction.
+_MINRES_MARGIN, _MOST_MINRES_REDUCTION = 0.2, 1e-10
+# Tuned (trust): a solution whose rounding reaches this share of its load shows a singular system.
+_SINGULAR_SHARE = 1e-4
 
 
 class Resolvent:
+    """Solves for one right-hand side per returned pair."""
+
     def __init__(self, solution: Solution, same: Array, tol: float | None = None) -> None:
         """same[i, j] says that returned vector i is left out of column j's solution."""
         self._solution, self._search = solution, solution.search
@@ -47,12 +55,12 @@ class Resolvent:
         )
         # A cut cluster that reaches the last guard may go on beyond the block.
         self._overflows = (
-            bool(self._cut.any() and left_out[-1].any()) and not solution.iterate.solver
+            bool(self._cut.any() and left_out[-1].any()) and not solution.iterate.isolated
         )
         self._singular = False
         self._removed = left_out | self._returned[:, None]
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
-        self._tol = tol or max(self._search.tol, achieved, 8 * self._search.A.precision)
+        self._tol = tol or max(self._search.tol, achieved, ATTAINABLE * self._search.A.precision)
 
     def __call__(self, B: Tensor) -> Tensor:
         """Solve in the user's coordinates and scale."""
@@ -66,18 +74,20 @@ class Resolvent:
 
     def _solve(self, B: Tensor) -> Tensor:
         search, rows, block = self._search, self._rows, self._block
-        floor = 16 * EPSILON * rows.norms(B)
+        floor = _LOAD_ROUNDING * rows.norms(B)
         shares = rows.gram(block.X, B) * self._returned[:, None]
         B.addmm_(block.X, rows.tensor(-shares))
         sizes = rows.norms(B)
-        fast = not self._overflows
+        solver = None if self._overflows else self._solution.iterate.solver
         Z, R = torch.zeros_like(B), B.clone()
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
             self._take_block_share(Z, R)
             residuals, scale = rows.norms(R), search.norm * rows.norms(Z)
             allowed = np.minimum(self._tol * np.maximum(scale, sizes), _LEAST_REDUCTION * sizes)
-            allowed = np.maximum(allowed, np.maximum(floor, 8 * search.A.precision * scale) + TINY)
+            allowed = np.maximum(
+                allowed, np.maximum(floor, ATTAINABLE * search.A.precision * scale) + TINY
+            )
             excess = residuals / allowed
             worst = float(excess.max())
             if worst < best[0]:
@@ -89,10 +99,10 @@ class Resolvent:
                 # The rest of a cut cluster makes the system singular: no solver would do better.
                 if self._cut[excess > 1].all() or (failures := failures + 1) > 3:
                     break
-                fast = False
+                solver = None
             before = progress
             scales, excess = np.maximum(residuals, TINY), np.maximum(excess, 1)
-            step = self._fast_step(R, scales, excess) if fast else None
+            step = None if solver is None else solver(R, self._shifts, scales, excess)
             if step is None:
                 step, scales = self._minres_step(R, residuals, excess), np.ones(len(excess))
             Z = rows.corrected(Z, step, scales)[0]
@@ -123,34 +133,13 @@ class Resolvent:
         search, rows = self._search, self._rows
         X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
         precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
-        reduction = np.maximum(0.2 / excess, 1e-10)
+        reduction = np.maximum(_MINRES_MARGIN / excess, _MOST_MINRES_REDUCTION)
         solve = partial(solve_correction, search.A, X, self._shifts)
         if not self._overflows:
             Z, _ = solve(R.clone(), reduction, limit, precondition)
-            if (rows.norms(Z) * search.rounding <= 1e-4 * residuals).all():
+            if (rows.norms(Z) * search.rounding <= _SINGULAR_SHARE * residuals).all():
                 return Z
         # An equal value lies outside the block, and what belongs to it cannot be removed.
         self._singular = True
         least = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
         return solve(R, reduction, limit, None, least)[0]
-
-    def _fast_step(self, R: Tensor, scales: Array, excess: Array) -> Tensor | None:
-        """A correction for the residuals R, over their `scales`, by the forward solve's method."""
-        search, rows, block, iterate = self._search, self._rows, self._block, self._solution.iterate
-        if iterate.solver is not None:
-            return iterate.solver(R, self._shifts, scales, np.where(excess > 1, 0.7 / excess, 1))
-        if (polynomial := iterate.polynomial) is None:
-            return None
-        rates = np.maximum(polynomial.rates(self._shifts), 1e-4)
-        dtype = polynomial.transform.dtype_for(float(rates.min()))
-        steps = float((np.log(6 * excess) / rates).max())
-        most = math.log(2 * polynomial.transform.most_gain(dtype, rates.min())) / rates.min()
-        degree = math.ceil(steps / math.ceil(steps / most))
-        assert iterate.clearance is not None
-        errors = search.vector_errors(block, iterate.clearance)
-        points = polynomial.transform.target.at(
-            polynomial.transform.target.distance(block.values, block.residuals), block.values
-        )
-        polynomial = polynomial.limited(degree, polynomial.rates(points), errors, dtype)
-        scaled = rows.residuals(R, R, np.zeros(len(scales)), 1 / scales, dtype)
-        return polynomial.solve(scaled, self._shifts, block.X)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
+from .._core.method import Iterate
+from .._core.options import WY, Chebyshev, Preconditioned
+from .._core.search import Problem, Search
+from .._core.spectrum import SpectralBounds
 from .._inputs.settings import Settings
-from .._methods import wy
-from .._methods.block import Iterate
-from .._methods.options import WY, Chebyshev, Preconditioned
-from .._methods.search import Search
-from .._methods.spectrum import Outline
-from .._methods.strategy import Strategy
 from .._operators.base import BlockMap, Factorization, SymmetricOperator
 from .._operators.mass import MassRoot, standard_form
+from .._policy.automatic import AutomaticPolicy, Preferences
+from .._policy.base import Policy
+from .._policy.paper import PaperPolicy
 from .._result import Info
+from .driver import drive
 from .monitor import Monitor
 
 SIGN_SEED = 0x5167
@@ -57,16 +59,18 @@ class Pencil:
 
 
 @dataclass(frozen=True)
-class Memory:
+class WarmStart:
     """What is known beforehand, mostly from a nearby matrix. It only saves work."""
 
-    spectrum: Outline | None = None
+    bounds: SpectralBounds | None = None
     factorization: Factorization | None = None
     known: Tensor | None = None  # exact eigenvectors, such as a Laplacian's zero mode
 
 
 @dataclass(frozen=True)
 class Solution:
+    """A finished solve."""
+
     pencil: Pencil
     search: Search
     iterate: Iterate
@@ -74,15 +78,13 @@ class Solution:
     signs: Array
     clusters: Array  # a group number for every column of the block
     info: Info
+    warm_start: WarmStart  # for a nearby matrix
 
     def cut(self) -> Tensor:
         """Which returned columns share a cluster with a column that is not returned."""
         return torch.from_numpy(
             np.isin(self.clusters[self.order], np.delete(self.clusters, self.order))
         )
-
-    def memory(self) -> Memory:
-        return Memory(self.search.outline(), self.search.factorization)
 
     def values(self) -> Tensor:
         values = self.iterate.block.values[self.order] * self.pencil.standard.scale
@@ -102,20 +104,20 @@ def solve(
     k: int,
     settings: Settings,
     dtype: torch.dtype,
-    memory: Memory,
+    warm_start: WarmStart,
 ) -> Solution:
     """X is a float64 start of moderate scale, or None."""
     A, goal = pencil.standard, settings.goal
     if goal is not None:
         goal = replace(goal, sigma=goal.sigma / A.scale) if goal.kind == "nearest" else goal
-    search = Search(
-        A, k, goal, settings.tol, torch.finfo(dtype).eps, settings.seed, memory.spectrum
-    )
-    if X is not None:
-        X = search.begin(pencil.to_standard(X))
-    monitor = Monitor(search, settings)
-    iterate, status = monitor.run(_iterates(pencil, search, X, settings, memory))
-    report, block = monitor.report, iterate.block
+    X = None if X is None else pencil.to_standard(X)
+    problem = Problem(A, k, goal, settings.tol, torch.finfo(dtype).eps, settings.seed)
+    search = Search(problem, X, warm_start.bounds)
+    policy = _policy(pencil, search, X, settings, warm_start)
+    monitor = Monitor(search, settings, policy.limits)
+    with closing(monitor.bar):
+        status = drive(policy, monitor)
+    iterate, report, block = monitor.best, monitor.report, monitor.best.block
     order = report.order(block)
     if block.overlap is None:
         # The sign of the product with a fixed random vector has no ties to break.
@@ -123,27 +125,24 @@ def solve(
     else:
         leaning = block.overlap[np.arange(k), order]
     signs = np.where(leaning < 0, -1.0, 1.0)
-    search.anchor = None
-    info = report.info(iterate, status)
-    return Solution(pencil, search, iterate, order, signs, report.clusters(iterate), info)
+    search.release_start()
+    info, learned = report.info(iterate, status), WarmStart(search.bounds(), policy.factorization)
+    return Solution(pencil, search, iterate, order, signs, report.clusters(iterate), info, learned)
 
 
-def _iterates(
-    pencil: Pencil,
-    search: Search,
-    X: Tensor | None,
-    settings: Settings,
-    memory: Memory,
-) -> Iterator[Iterate]:
-    method, stale = settings.method, memory.factorization
+def _policy(
+    pencil: Pencil, search: Search, X: Tensor | None, settings: Settings, warm_start: WarmStart
+) -> Policy:
+    method, stale = settings.method, warm_start.factorization
     if isinstance(method, WY):
-        return wy.iterate(search, X, method)
+        return PaperPolicy(search, X, method)
+    preferences = Preferences(stale=stale, known=warm_start.known)
     if isinstance(method, Chebyshev):
-        return Strategy(False, method.guard, method.inner_dtype).iterate(search, X)
-    if isinstance(method, Preconditioned):
+        preferences = Preferences(False, method.guard, method.inner_dtype)
+    elif isinstance(method, Preconditioned):
         precondition = None if method.apply is None else _preconditioner(pencil, method.apply)
-        return Strategy(True, precondition=precondition, stale=stale).iterate(search, X)
-    return Strategy(stale=stale, known=memory.known).iterate(search, X)
+        preferences = Preferences(True, precondition=precondition, stale=stale)
+    return AutomaticPolicy(search, X, preferences)
 
 
 def _preconditioner(pencil: Pencil, apply: Any) -> BlockMap:

@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.block import overlapping
 from .._inputs.forms import Form, Optionals, Params
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
 from .._kernels.precision import without_autocast
-from .._methods.block import runs
 from .._result import Info
 from .extended import polish
-from .solution import Memory, Pencil, Solution, solve
+from .solution import Pencil, Solution, WarmStart, solve
 
-# A divided difference of values this close, beside the greatest, is better taken as a slope.
+# Tuned (trust): a divided difference of values this close, beside the greatest, is better taken as
+# a slope.
 _CLOSE = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
@@ -32,7 +33,7 @@ class Task:
     settings: Settings
     dtype: torch.dtype
     wide: bool = False  # whether merely close values share a block of T
-    memory: Memory = field(default_factory=Memory)
+    warm_start: WarmStart = field(default_factory=WarmStart)
     solutions: list[Solution] = field(default_factory=list)
     infos: list[Info] = field(default_factory=list)
 
@@ -51,7 +52,7 @@ class Task:
             A = self.A.operator(params[:split], settings.check)
             M = None if self.M is None else self.M.operator(params[split:], settings.check)
             X = None if start is None else working_copy(start, A.rows)
-            solution = solve(Pencil.of(A, M), X, self.k, settings, self.dtype, self.memory)
+            solution = solve(Pencil.of(A, M), X, self.k, settings, self.dtype, self.warm_start)
             values, vectors, info = solution.values(), solution.vectors(), solution.info
             if settings.extended and info.converged.all():
                 values, vectors, info = polish(solution, values, vectors)
@@ -65,9 +66,9 @@ class Task:
         groups = solution.clusters[solution.order]
         if self.wide:
             values = solution.iterate.block.values[solution.order]
-            least = _CLOSE.get(self.dtype, 1e-4) * np.abs(values).max() / 2
+            least = _CLOSE.get(self.dtype, _CLOSE[torch.float32]) * np.abs(values).max() / 2
             spreads = [np.ptp(values[groups == group]) for group in groups]
-            groups = runs(values, np.maximum(least, spreads) + solution.search.rounding)
+            groups = overlapping(values, np.maximum(least, spreads) + solution.search.rounding)
         return torch.from_numpy(groups == groups[:, None])
 
     def clustered(self) -> bool:

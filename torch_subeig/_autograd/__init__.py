@@ -1,0 +1,1 @@
+"""Building blocks for autograd that know nothing of eigenproblems."""

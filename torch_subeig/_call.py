@@ -1,0 +1,132 @@
+"""What every entry point does: check, wrap the matrices, solve each of a batch, report."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _memory
+from ._autograd import transforms
+from ._core.ritz import block_width
+from ._derivatives.eigenpairs import eigenpairs
+from ._errors import ConvergenceError, ConvergenceWarning, warn
+from ._inputs.forms import Form, OperatorForm
+from ._inputs.layout import Layout
+from ._inputs.matrices import as_form, as_mass
+from ._inputs.settings import Settings
+from ._inputs.start import as_start
+from ._inputs.tensors import result_dtype
+from ._result import EigResult, Status
+from ._solver.report import failure_message, merged
+from ._solver.solution import WarmStart
+from ._solver.task import Task
+
+# At its peak a solve holds about this many float64 blocks.
+_BLOCKS = 7
+
+
+@dataclass
+class Call:
+    """The checked arguments of one call, and a task for each member of its batch."""
+
+    A: Form
+    M: Form | None
+    X: Tensor | None
+    settings: Settings
+    dtype: torch.dtype
+    tasks: list[Task] = field(default_factory=list)
+
+    @staticmethod
+    def parse(A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None) -> Call:
+        device = X.device if isinstance(X, Tensor) else torch.device("cpu")
+        form = as_form("A", A, device, known)
+        mass = None if M is None else as_mass(M, form)
+        start = None if X is None else as_start(X, form.n)
+        dtypes = [given.dtype for given in (form, mass, start) if given is not None]
+        return Call(form, mass, start, settings, settings.dtype or result_dtype(*dtypes))
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        shapes = [
+            self.A.batch,
+            self.M.batch if self.M else (),
+            () if self.X is None else self.X.shape[:-2],
+        ]
+        if not any(shapes):
+            return ()
+        try:
+            batch = tuple(torch.broadcast_shapes(*shapes))
+        except RuntimeError:
+            batch = None
+        if batch != self.A.batch:
+            raise ValueError(
+                f"The batch dimensions of M and X, {tuple(shapes[1])} and {tuple(shapes[2])}, must "
+                f"broadcast to those of A, {self.A.batch}."
+            )
+        return self.A.batch
+
+    def _checked_k(self) -> int:
+        n, given = self.A.n, 0 if self.X is None else self.X.shape[-1]
+        k = self.settings.k or given
+        if k > (given or n):
+            limit = f"the {given} columns of X" if given else f"the order of A, {n}"
+            raise ValueError(f"k = {k} exceeds {limit}. Lower k.")
+        if self.settings.extended and any(
+            isinstance(form, OperatorForm) for form in (self.A, self.M)
+        ):
+            raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
+        guard = getattr(self.settings.method, "guard", None)
+        size = (
+            8
+            * self.A.local_rows
+            * (_BLOCKS * block_width(k, given, n, guard) + k * math.prod(self.batch))
+        )
+        _memory.require(size, self.A.device, f"{k:,} eigenvectors of length {n:,}", "Lower k.")
+        return k
+
+    def solve(
+        self, wide: bool = False, warm_start: WarmStart | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The float64 vectors and values. If `wide`, the values come as the matrix T."""
+        k, batch, X = self._checked_k(), self.batch, self.X
+        transforms.refuse_nested_forward_mode()
+        if batch and X is not None:
+            X = X.expand(*batch, -1, -1).flatten(0, -3)
+        results = []
+        for index in range(math.prod(batch)):
+            A, M = self.A.member(index, batch), self.M and self.M.member(index, batch)
+            task = Task(A, M, k, self.settings, self.dtype, wide, warm_start or WarmStart())
+            start = X[index] if batch and X is not None else X
+            if transforms.differentiated(task.params):
+                T, vectors = eigenpairs(task, start)
+                results.append((T if wide else T.diagonal().clone(), vectors))
+            else:
+                values, vectors = task.run(start, task.params)
+                results.append((torch.diag(values) if wide else values, vectors))
+            self.tasks.append(task)
+        if not batch:
+            return results[0]
+        values, vectors = (
+            torch.stack(parts).unflatten(0, batch) for parts in zip(*results, strict=True)
+        )
+        return values, vectors
+
+    def result(self, values: Tensor, vectors: Tensor) -> EigResult:
+        """Round to the result's type, and act on a failure."""
+        infos = [info for task in self.tasks for info in task.infos]
+        info = infos[0]
+        if self.batch or len(infos) > 1:  # vmap's members make a batch too
+            shape = self.batch if len(infos) == len(self.tasks) else (len(infos),)
+            with transforms.suspended():
+                info = merged(infos, shape, vectors.shape[-1])
+        result = EigResult(values.to(self.dtype), vectors.to(self.dtype), info)
+        if info.status not in (Status.converged, Status.stopped):
+            if self.settings.on_failure == "raise":
+                raise ConvergenceError(failure_message(info), result)
+            if self.settings.on_failure == "warn":
+                warn(failure_message(info), ConvergenceWarning)
+        return result

@@ -1,0 +1,75 @@
+"""How accurate a block is, and how accurate it must become.
+
+`gaps` holds each column's distance to the spectrum outside the block.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._constants import EPSILON, TINY, Array
+from .block import Block, overlapping
+from .search import Search
+
+# Tuned (hard): values below this share of ||A|| are tiny. The default residual then leaves vector
+# errors of 1e-10 or more, so the solve goes on.
+_TINY_SHARE = 1e-4
+# Tuned (hard): the vector error at which it ends.
+TINY_VALUE_ERROR = 4e-12
+# Tuned (trust): without a goal, relative gaps below this need not be resolved.
+_FOLLOWING_RESOLUTION = math.sqrt(EPSILON) / 16
+
+
+def has_tiny_values(search: Search, block: Block) -> bool:
+    """Whether the wanted values are so small that the default residual says too little."""
+    return search.default_tolerance and block.largest < _TINY_SHARE * search.norm
+
+
+def tolerances(search: Search, block: Block, gaps: Array | None) -> Array:
+    """The residual to reach in each wanted column. A narrow result type may relax it."""
+    strict = np.full(search.k, search.tolerance)
+    if not search.default_tolerance or search.result_epsilon <= EPSILON or gaps is None:
+        return strict
+    apart = separations(block, gaps, clusters(search, block, gaps))
+    return np.maximum(strict, search.result_epsilon / 4 * apart[block.wanted])
+
+
+def resolution(search: Search, block: Block) -> float:
+    """Pairs whose values differ by less than this may stand in for each other."""
+    if has_tiny_values(search, block):
+        return search.rounding
+    if search.goal is None:  # only the report and the gradients depend on it
+        return max(search.tolerance, search.rounding, _FOLLOWING_RESOLUTION * block.largest)
+    return max(search.tolerance, search.rounding)
+
+
+def clusters(search: Search, block: Block, gaps: Array) -> Array:
+    """A group number per column: values that this accuracy cannot tell apart share one."""
+    radii = np.minimum(value_errors(block, gaps), resolution(search, block))
+    radii = radii + search.rounding / 2 + search.result_epsilon * abs(block.values)
+    return overlapping(block.values, radii)
+
+
+def separations(block: Block, gaps: Array, groups: Array) -> Array:
+    """Each value's distance to the spectrum outside its cluster."""
+    apart = np.abs(block.values - block.values[:, None])
+    apart[groups == groups[:, None]] = np.inf
+    return np.maximum(np.minimum(apart.min(1), gaps), TINY)
+
+
+def value_errors(block: Block, gaps: Array) -> Array:
+    """A Ritz value is off by at most its residual, and by its square over the gap."""
+    r = block.residuals
+    return np.minimum(r, 4 * r**2 / np.maximum(gaps, TINY))
+
+
+def subspace_errors(search: Search, block: Block, gaps: Array) -> Array:
+    """How far each column lies outside the invariant subspace that the block approximates.
+
+    A residual at the level of rounding is noise from the far end, and overstates that.
+    """
+    errors = block.residuals / gaps
+    noise = block.residuals <= search.rounding
+    return np.where(noise, np.minimum(errors, math.sqrt(EPSILON)), errors)

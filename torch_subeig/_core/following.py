@@ -1,0 +1,94 @@
+"""which="auto": finding the end of the spectrum that the start lies at, and staying with it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._constants import EPSILON32, TINY
+from .block import Block
+from .search import Search
+from .target import LARGEST, MAGNITUDE, SMALLEST, Target
+
+# Tuned (trust): a column with this share of a random vector's squared residual approximates
+# nothing.
+_RANDOM_SHARE = 0.7
+# Tuned (trust): a direction of the start has left the block once less than this of it is there.
+_LOST_SHARE = 0.02
+# Tuned (trust): the relative residual up to which a start may be an exact one rounded to float32.
+_FLOAT32_RESIDUAL = 100 * EPSILON32
+
+
+class StartTracker:
+    """Watches whether the blocks of an iteration still hold the start."""
+
+    def __init__(self, search: Search, start: Block) -> None:
+        assert search.start is not None
+        self._search, self._start = search, search.start
+        spectrum = search.spectrum
+        values, residuals = start.values[start.wanted], start.residuals[start.wanted]
+        # A random error at an angle phi leaves a squared residual of sin^2 phi times this.
+        spread = spectrum.variance + (values - spectrum.mean) ** 2
+        noise = residuals**2 / np.maximum(spread, TINY)
+        meaningful = (noise < _RANDOM_SHARE) | (residuals <= search.rounding)
+        self._start.follow(int(meaningful.sum()))
+        self._values, self._residuals = values[meaningful], residuals[meaningful]
+        self._expected = max(1 - float(noise[meaningful].max(initial=0)), 1 - _RANDOM_SHARE)
+
+    def end(self, width: int) -> Target | None:
+        """The end that holds the start, or None if a block of this width cannot reach it."""
+        if not len(self._values):
+            return MAGNITUDE
+        spectrum, n = self._search.spectrum, self._search.A.n
+        shares = {}
+        for target in (LARGEST, SMALLEST, MAGNITUDE):
+            # Rough columns have values nearer the middle than their eigenvalues are.
+            edge = (target.distance(self._values) - self._residuals).max()
+            distances = target.distance(spectrum.nodes)
+            order = np.argsort(distances)
+            counted = np.cumsum(spectrum.weights[order]) - spectrum.weights[order] / 2
+            nearest = target.span(spectrum.lower, spectrum.upper)[0]
+            shares[target] = np.interp(edge, [nearest, *distances[order]], [0, *counted])
+        if self._values.min() > 0 or self._values.max() < 0:
+            del shares[MAGNITUDE]
+        best = min(shares, key=shares.__getitem__)
+        # A few Lanczos nodes place a value only roughly, and a cluster at the end counts half.
+        return best if shares[best] <= max(0.5, 4 * width / n) else None
+
+    def _captured(self, block: Block) -> float:
+        """The least share of a direction of the start in the block, over what its error allows."""
+        assert block.overlap is not None
+        count = self._start.followed
+        if not count:
+            return 1.0
+        weights = np.sort(self._start.weights(block.overlap))
+        if weights[-count] > 1 - 1 / (4 * count):  # then the share is 3/4 at least
+            return 1.0
+        return self._start.captured(block.overlap) / self._expected
+
+    def lost(self, block: Block, strictly: bool) -> bool:
+        """Whether a direction of the start has all but left the block; if `strictly`, half."""
+        return self._captured(block) < (0.5 if strictly else _LOST_SHARE)
+
+    def touches_end(self, block: Block) -> bool:
+        """Whether the start reaches, within its residuals, the end that this block has found."""
+        target = self._search.target
+        assert target is not None
+        reach = target.distance(self._values).min() - self._residuals.max()
+        return bool(reach <= target.distance(block.values).min())
+
+    def displaced(self, block: Block) -> bool:
+        """Whether pairs nearer to the target are pushing the start's out of the block.
+
+        A float32 start mixes the vectors of a tight cluster, so it loses weight harmlessly as
+        long as the values stay where they were.
+        """
+        captured = self._captured(block)
+        if captured >= 0.5:
+            return False
+        roughness = self._residuals.max()
+        moved = np.abs(self._values[:, None] - block.values[block.wanted]).min(1).max()
+        return (
+            captured < _LOST_SHARE
+            or roughness > _FLOAT32_RESIDUAL * self._search.norm
+            or moved > 2 * roughness
+        )

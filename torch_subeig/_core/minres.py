@@ -1,0 +1,97 @@
+"""MINRES on all columns at once, for symmetric systems that may be indefinite."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._constants import TINY, Array
+from .._operators.base import BlockMap, SymmetricOperator
+from .._operators.rows import Rows
+
+_STEPS_PER_CHECK = 8  # Tuned (training): a check waits for the device.
+_SPARE_STEPS, _MOST_STEPS = 40, 20_000  # Tuned (trust).
+
+
+def minres(
+    rows: Rows,
+    multiply: BlockMap,
+    B: Tensor,
+    reduction: Array | float,
+    limit: int,
+    precondition: BlockMap | None = None,
+    singular: float = 0.0,
+) -> tuple[Tensor, bool]:
+    """Solve multiply(Z) = B until each residual has fallen by `reduction`, within `limit` steps.
+
+    This is the recurrence of Paige and Saunders (1975). Also returns whether it got there.
+    A column also ends once its residual r has ||multiply(r)|| <= singular ||r||: the rest of it
+    cannot be removed, and going on would blow the solution up.
+    """
+
+    def lanczos_vector(r: Tensor) -> tuple[Tensor, Tensor]:
+        y = r if precondition is None else precondition(r)
+        return y, rows.dots(r, y).abs_().sqrt_().clamp_(min=TINY)
+
+    Z, w, w_before = (torch.zeros_like(B) for _ in range(3))
+    r, r_before = B, B
+    y, beta = lanczos_vector(B)
+    zero = torch.zeros_like(beta)
+    ratio, d_bar, epsilon, cosine, sine = zero, zero, zero, zero - 1, zero
+    residual = beta
+    goal = (beta * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
+    for step in range(limit):
+        active = residual > goal
+        if step % _STEPS_PER_CHECK == 0 and not active.any():
+            return Z, True
+        v = y * (active / beta)
+        y = multiply(v).addcmul_(r_before, ratio, value=-1)
+        alpha = rows.dots(v, y)
+        r_before, r = r, y.addcmul_(r, alpha / beta, value=-1)
+        y, next_beta = lanczos_vector(r)
+        ratio, beta = active * next_beta / beta, next_beta
+        # One Givens rotation extends the QR factorization of the tridiagonal matrix.
+        delta, gamma_bar = cosine * d_bar + sine * alpha, sine * d_bar - cosine * alpha
+        old_epsilon, epsilon, d_bar = epsilon, sine * beta, -cosine * beta
+        if singular:
+            goal = torch.where(torch.hypot(gamma_bar, d_bar) <= singular, torch.inf, goal)
+            active = residual > goal
+        gamma = torch.hypot(gamma_bar, beta)
+        cosine, sine = gamma_bar / gamma, beta / gamma
+        w_before.mul_(-old_epsilon).addcmul_(w, delta, value=-1).add_(v).mul_(active / gamma)
+        w, w_before = w_before, w
+        Z.addcmul_(w, cosine * residual)
+        residual = torch.where(active, sine * residual, residual)
+    return Z, not (residual > goal).any()
+
+
+def solve_correction(
+    A: SymmetricOperator,
+    X: Tensor,
+    shifts: Array,
+    R: Tensor,
+    reduction: Array | float,
+    limit: int,
+    precondition: BlockMap | None = None,
+    singular: float = 0.0,
+) -> tuple[Tensor, bool]:
+    """Solve P (shift_j - A) P z_j = P r_j, where P projects out X. R is overwritten."""
+    rows, theta = A.rows, A.rows.tensor(shifts)
+
+    def multiply(V: Tensor) -> Tensor:
+        return rows.project_out(X, A.matmul(V).neg_().addcmul_(V, theta))
+
+    def projected(V: Tensor) -> Tensor:
+        assert precondition is not None
+        return rows.project_out(X, precondition(V))
+
+    B = rows.project_out(X, R)
+    Z, reached = minres(
+        rows, multiply, B, reduction, limit, projected if precondition else None, singular
+    )
+    return rows.project_out(X, Z), reached
+
+
+def step_limit(n: int) -> int:
+    """Rounding makes MINRES take a few times n steps on a hard system."""
+    return min(4 * n + _SPARE_STEPS, _MOST_STEPS)

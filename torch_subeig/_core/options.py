@@ -1,0 +1,100 @@
+"""Each method as a small value that holds its own options."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .._scalars import choice, integer, real
+
+
+@dataclass(frozen=True)
+class WY:
+    """The iteration of Terao, Ozaki, Imamura and Ogita: X <- X + H E, with H in compact WY form.
+
+    Each step multiplies the error by gamma = max |other eigenvalues| / min |wanted ones|.
+
+    Args:
+        preprocess: Rayleigh-Ritz before a step. ``"always"`` (or True) on the whole block,
+            ``"clusters"`` on clusters alone, ``"never"`` (or False), or ``"auto"``: on clusters,
+            and on the whole block once the correction grows.
+        factorization: How H is built. ``"lu"`` by modified LU; ``"direct"`` as Y = X - I, flipping
+            signs only if that is near singular; ``"auto"`` as direct, with modified LU's signs.
+        stop: Whether ``tol`` bounds the ``"residual"`` or the ``"correction"``, ||E||_F.
+        delta: Rayleigh quotients this close count as clustered. Default: 10 u ||A||.
+        shift: Iterate on A - shift I, or on (A - sigma I)^2 - shift I for interior pairs.
+            Default: none if the pairs dominate in magnitude, else the middle of the others.
+
+    >>> WY(preprocess="always").stop
+    'residual'
+    """
+
+    preprocess: str | bool = "auto"
+    factorization: str = "auto"
+    stop: str = "residual"
+    delta: float | None = None
+    shift: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.preprocess, bool):
+            choice("preprocess", self.preprocess, ("auto", "always", "clusters", "never"))
+        choice("factorization", self.factorization, ("auto", "direct", "lu"))
+        choice("stop", self.stop, ("residual", "correction"))
+        if self.delta is not None:
+            real("delta", self.delta, least=0)
+        if self.shift is not None:
+            real("shift", self.shift)
+
+
+@dataclass(frozen=True)
+class Chebyshev:
+    """The correction equation solved by a Chebyshev recurrence, between Rayleigh-Ritz steps.
+
+    It needs only products with A, and never factors it.
+
+    Args:
+        guard: Random columns carried beside X; at least one is, to find what X missed.
+            Default: none for a good start at one end, which block Lanczos corrects; otherwise
+            about k / 2, filled up to the vector width, and more if a cluster needs them.
+        inner_dtype: The recurrence's type. Float32 gives way to float64 where gaps are too small
+            for it, and does not limit the result's accuracy.
+
+    >>> Chebyshev(guard=8).inner_dtype
+    torch.float32
+    """
+
+    guard: int | None = None
+    inner_dtype: torch.dtype = torch.float32
+
+    def __post_init__(self) -> None:
+        if self.guard is not None:
+            integer("guard", self.guard, least=0)
+        choice("inner_dtype", self.inner_dtype, (torch.float32, torch.float64))
+
+
+@dataclass(frozen=True)
+class Preconditioned:
+    """The correction equation solved with a factorization of A - shift M, or a preconditioner.
+
+    Args:
+        apply: Maps an n x m float64 block B to about |A - sigma M|^-1 B, where sigma is at or just
+            beyond the wanted end. It must be symmetric positive definite. A function of tensors,
+            or anything that multiplies NumPy arrays by ``@``, such as PyAMG's
+            ``aspreconditioner()``. Default: factor the matrix.
+
+    >>> Preconditioned(apply=lambda B: B / 2).apply(torch.ones(1))
+    tensor([0.5000])
+    """
+
+    apply: Any = None
+
+    def __post_init__(self) -> None:
+        if not (self.apply is None or callable(self.apply) or hasattr(self.apply, "__matmul__")):
+            raise TypeError(
+                f"apply must be a function or a matrix, not {type(self.apply).__name__}."
+            )
+
+
+MethodOptions = WY | Chebyshev | Preconditioned | None  # None picks the fastest

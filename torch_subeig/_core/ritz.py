@@ -1,0 +1,163 @@
+"""The Rayleigh-Ritz step, and the other ways to make a `Block`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _small as small
+from .._constants import EPSILON, Array
+from .._costs import LANES
+from .alignment import aligned
+from .block import Block
+from .orthogonal import orthonormalize, solve_projected
+from .search import Search
+
+# Derived: one round to restore the rank, two to remove the amplified rounding, and one to spare.
+_MOST_ROUNDS = 4
+# Derived: a Gram matrix of a condition below this leaves errors under the default tolerance.
+_HARMLESS_AMPLIFICATION = 64
+# Tuned (trust): the amplified rounding counts once the residuals are within this factor of it.
+_NOISE_MARGIN = 16
+# Derived: p random columns of length n have inner products of norm 2 sqrt(p / n). From n = 16 p
+# on, that is at most a half.
+_ROWS_PER_RANDOM_COLUMN = 16
+_LEAST_GUARDS = 6  # Tuned (suite).
+
+
+def block_width(k: int, given: int, n: int, guard: int | None) -> int:
+    """How many columns to iterate on, when k are wanted and the start has `given`."""
+    if guard is not None:
+        return min(n, max(given, k) + max(guard, 1))
+    width = LANES * math.ceil(max(k + max(k // 2, _LEAST_GUARDS), given + 2) / LANES)
+    return n if 2 * width > n else width
+
+
+def rayleigh_ritz(search: Search, X: Tensor, keep: int | None = None) -> Block:
+    """The Ritz pairs in the span of X, which is overwritten. The `keep` least distant ones stay."""
+    rows, start = search.rows, None if search.start is None else search.start.X
+    for _ in range(_MOST_ROUNDS):
+        W = search.A.matmul(X)
+        G, H, overlap = rows.ritz_grams(X, W, start)
+        solved = solve_projected(G, H)
+        if solved is None:
+            orthonormalize(rows, X, search.renewal_seed())
+            continue
+        values, S, amplification = solved
+        block = _rotated(search, X, W, values, S, overlap, keep)
+        # An ill-conditioned block leaves errors that matter only once the residuals are small.
+        noise = max(_NOISE_MARGIN * EPSILON * amplification, search.tol) * search.norm
+        if amplification < _HARMLESS_AMPLIFICATION or block.worst > noise:
+            return block
+        X = block.X
+    raise FloatingPointError("Rayleigh-Ritz broke down. Check that A is finite and symmetric.")
+
+
+def rayleigh_ritz_on_guards(search: Search, block: Block, X: Tensor, first: int) -> Block:
+    """Rayleigh-Ritz on the columns of X from `first` on; the others are the block's, and stay.
+
+    Mixing rough guards into accurate columns would only lend them the guards' errors.
+    """
+    rows = search.rows
+    guards = rows.project_out(X[:, :first], X[:, first:])
+    product = search.A.matmul(guards)
+    solved = solve_projected(*rows.ritz_grams(guards, product, None)[:2])
+    if solved is None or search.target is None:
+        return rayleigh_ritz(search, X)
+    order = search.target.distance(solved[0]).argsort(kind="stable")
+    values, S = rows.agreed(solved[0][order]), rows.agreed(solved[1][:, order])
+    return _joined(search, block, first, X, product, *rows.ritz_rotate(guards, product, S, values))
+
+
+def with_random_guards(search: Search, block: Block, width: int) -> Block:
+    """The block with random columns added up to this width, as good as orthonormal."""
+    rows, old = search.rows, block.width
+    X = rows.empty(width)
+    X[:, :old] = block.X
+    guards = rows.random(width - old, search.renewal_seed(), out=X[:, old:])
+    rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
+    if _ROWS_PER_RANDOM_COLUMN * width > rows.n:
+        return rayleigh_ritz(search, X)
+    product = search.A.matmul(guards)
+    guess = np.full(width - old, search.spectrum.mean)
+    return _joined(search, block, old, X, product, *rows.quotients(guards, product, guess))
+
+
+def reordered(search: Search, block: Block, keep: int | None = None) -> Block:
+    """The block, or its first `keep` columns, sorted by distance from the present target."""
+    distances = search.distances(block)
+    if keep is None and (np.diff(distances) >= -search.rounding).all():
+        return block
+    order = np.argsort(distances, kind="stable")[:keep]
+    X, W = (search.rows.rotate(B, np.eye(block.width)[:, order]) for B in (block.X, block.W))
+    overlap = None if block.overlap is None else block.overlap[:, order]
+    values, residuals = block.values[order], block.residuals[order]
+    return Block(X, W, values, residuals, _wanted(search, overlap), overlap, block.coupled)
+
+
+def _joined(
+    search: Search,
+    block: Block,
+    first: int,
+    X: Tensor,
+    product: Tensor,
+    values: Array,
+    residuals: Array,
+) -> Block:
+    """The block's `first` columns and then guards, unless a guard belongs before them."""
+    target, width = search.target, X.shape[1]
+    assert target is not None
+    kept = target.distance(block.values[:first], block.residuals[:first])
+    if min(target.distance(values, residuals).tolist()) < max(kept.tolist()) - search.rounding:
+        return rayleigh_ritz(search, X)
+    W = search.rows.empty(width)
+    torch.cat([block.W[:, :first], product], dim=1, out=W)
+    overlap = None
+    if block.overlap is not None:
+        overlap = np.zeros((search.k, width))
+        overlap[:, :first] = block.overlap[:, :first]
+    values = np.concatenate([block.values[:first], values])
+    residuals = np.concatenate([block.residuals[:first], residuals])
+    joined = Block(X, W, values, residuals, block.wanted, overlap, coupled=True)
+    return joined if target.one_sided else reordered(search, joined)
+
+
+def _rotated(
+    search: Search,
+    X: Tensor,
+    W: Tensor,
+    values: Array,
+    S: Array,
+    overlap: Array | None,
+    keep: int | None,
+) -> Block:
+    """The block of the Ritz vectors X S."""
+    rows, target = search.rows, search.target
+    S, values = rows.agreed(S), rows.agreed(values)
+    search.observe(values)
+    if target is not None and (target.kind != "smallest" or keep):
+        order = target.distance(values).argsort(kind="stable")[:keep]
+        values, S = values[order], S[:, order]
+    overlap = None if overlap is None else small.matmul(overlap, S)
+    if keep is None:
+        values, residuals = rows.ritz_rotate(X, W, S, values)
+    else:
+        X, W = rows.rotate(X, S), rows.rotate(W, S)
+        values, residuals = rows.quotients(X, W, values)
+    block = Block(X, W, values, residuals, _wanted(search, overlap), overlap)
+    if target is not None and not target.one_sided:
+        block = reordered(search, block)
+    if overlap is not None and (turned := aligned(search, block)) is not None:
+        return replace(turned, wanted=_wanted(search, turned.overlap))
+    return block
+
+
+def _wanted(search: Search, overlap: Array | None) -> Array:
+    """The leading k columns; or, without a goal, those that continue the start."""
+    if search.goal is not None or search.start is None or overlap is None:
+        return np.arange(search.k)
+    return search.start.continuing(overlap)

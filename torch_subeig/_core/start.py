@@ -1,0 +1,64 @@
+"""The start as a reference: which Ritz vectors continue it, and in which order."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from .._constants import EPSILON, Array
+from .._operators.rows import Rows
+from .._small import svd
+
+_NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
+_GRAM_ROUNDING = 64  # Derived: this many epsilon per column outweigh a Gram matrix's rounding.
+
+
+class StartVectors:
+    """The first k columns of the start, normalised. An `overlap` is their product with a block."""
+
+    def __init__(self, rows: Rows, X: Tensor) -> None:
+        self.X = X
+        self.followed = X.shape[1]  # how many directions of the span approximate any pair
+        G = rows.gram(X, X, symmetric=True)
+        self._to_orthonormal = None
+        if not np.abs(G - np.eye(len(G))).sum(1).max() < _NEARLY_ORTHONORMAL:
+            U, S, _ = svd(G)
+            kept = _GRAM_ROUNDING * len(G) * EPSILON < S
+            self._to_orthonormal = (U[:, kept] / np.sqrt(S[kept])).T
+
+    def follow(self, count: int) -> None:
+        """Take the other directions for random ones."""
+        self.followed = count
+
+    def _of_span(self, overlap: Array) -> Array:
+        return overlap if self._to_orthonormal is None else self._to_orthonormal @ overlap
+
+    def weights(self, overlap: Array) -> Array:
+        """How much of each column of the block lies in the start's span."""
+        return (self._of_span(overlap) ** 2).sum(0)
+
+    def captured(self, overlap: Array) -> float:
+        """The squared cosine of the widest angle between the followed directions and the block."""
+        cosines = svd(self._of_span(overlap))[1] if self._of_span(overlap).size else ()
+        return float(cosines[min(self.followed, len(cosines)) - 1] ** 2) if len(cosines) else 1.0
+
+    def continuing(self, overlap: Array) -> Array:
+        """k columns of the block: those most in the start's span, and then the leading ones."""
+        weights, k = self.weights(overlap).tolist(), len(overlap)
+        chosen = sorted(range(len(weights)), key=lambda j: -weights[j])[: self.followed]
+        if self.followed < k:
+            chosen += sorted(set(range(len(weights))) - set(chosen))[: k - self.followed]
+        return np.array(sorted(chosen))
+
+
+def matching(overlap: Array) -> Array:
+    """For each start column, the column that continues it; the greatest overlaps choose first."""
+    sizes = np.abs(overlap)
+    order = sizes.argmax(1)
+    if len(set(order.tolist())) == len(order):
+        return order
+    for _ in order:
+        i, j = np.unravel_index(sizes.argmax(), sizes.shape)
+        order[i] = j
+        sizes[i, :] = sizes[:, j] = -1
+    return order

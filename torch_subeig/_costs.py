@@ -1,0 +1,126 @@
+"""The cost model: predicted seconds of each kind of work, on a device.
+
+Predictions steer every decision and measurements none, which is why a solve repeats to the bit.
+Only ratios of the times matter. The rates are those of two AVX-512 cores, from the times that
+`python -m benchmarks.kernels` and `python -m benchmarks.hard` print.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import torch
+
+from . import _memory
+
+LANES = 16  # Derived: the float32 columns in a cache line, and in an AVX-512 vector.
+
+
+class FactorCost(NamedTuple):
+    """Predictions for one factorization."""
+
+    seconds: float
+    seconds_per_column: float  # of a solve
+    size: float  # in bytes
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A device's rates. A `step` is one float32 step of the Chebyshev recurrence on a block."""
+
+    memory: float  # bytes
+
+    flop: float = 1.2e-11  # in a float32 matrix product
+    dense_call: float = 2e-5
+    narrowest_dense: int = 12  # fewer columns take as long, since A must still be read
+
+    sparse_entry: float = 1.2e-9  # for one vector of columns
+    sparse_call: float = 2e-6
+    entries_per_row: int = 8  # a row's share of the blocks costs as much as these entries
+    narrowest_sparse: float = 0.6  # the cost of fewer columns, beside that of a whole vector
+
+    # A user's product is unknown. It is priced as an unfused float64 one with a few entries a row.
+    operator_call: float = 1e-4
+    operator_slowdown: int = 8
+    operator_entries: int = 10
+    steps_per_mass: int = 12  # two solves with the root of M, in steps on M
+    exchange: float = 2e-4  # of boundary rows between ranks
+
+    ritz_call: float = 2e-3
+    ritz_products: int = 3  # the float64 product, in steps
+    ritz_entry: float = 2e-10
+    lanczos_call: float = 4e-4
+    lanczos_entry: float = 2e-9
+    steps_per_minres: int = 10
+    steps_per_inner_solve: int = 100  # by preconditioned MINRES
+
+    eigh_call: float = 0.02
+    eigh_entry: float = 1e-9
+    eigh_bytes: int = 256  # allowed per entry of A: `direct` may take an eighth of the memory
+    most_eigh_memory: float = 2**34
+
+    factor_call: float = 2e-4
+    superlu_call: float = 2e-3
+    superlu_row: float = 1.2e-6
+    superlu_entry: float = 1e-7
+    superlu_fill: float = 8e-8
+    superlu_flop: float = 5e-10
+    superlu_bytes: int = 48  # per entry of fill: both factors, in SuperLU's storage and in ours
+    solve_fill: float = 4e-10
+    solve_row: float = 1e-8
+
+    def dense_step(self, n: int, width: int) -> float:
+        return self.dense_call + 2 * n**2 * max(width, self.narrowest_dense) * self.flop
+
+    def sparse_step(self, rows: int, entries: int, width: int) -> float:
+        vectors = max(width / LANES, self.narrowest_sparse)
+        work = entries + self.entries_per_row * rows
+        return self.sparse_call + self.sparse_entry * work * vectors
+
+    def operator_step(self, n: int, width: int) -> float:
+        sparse = self.sparse_step(n, self.operator_entries * n, width)
+        return self.operator_call + self.operator_slowdown * sparse
+
+    def pencil_step(self, on_matrix: float, on_mass: float) -> float:
+        """From the times of a step on A and on M. It runs in float64."""
+        return 2 * on_matrix + self.steps_per_mass * on_mass
+
+    def rayleigh_ritz(self, n: int, width: int, step: float) -> float:
+        return self.ritz_call + self.ritz_products * step + self.ritz_entry * n * width**2
+
+    def orthogonalization(self, n: int, width: int) -> float:
+        """A step of block Lanczos, without its product."""
+        return self.lanczos_call + self.lanczos_entry * n * width * max(1, width / LANES)
+
+    def diagonalization(self, n: int) -> float:
+        return self.eigh_call + self.eigh_entry * n**3
+
+    def largest_diagonalization(self) -> int:
+        """The greatest order of a dense matrix whose n x n work arrays count as small."""
+        return math.isqrt(int(min(self.memory, self.most_eigh_memory)) // self.eigh_bytes)
+
+    def dense_factorization(self, n: int) -> FactorCost:
+        return FactorCost(self.factor_call + 4 * n**3 * self.flop, 8 * n**2 * self.flop, 16 * n**2)
+
+    def sparse_analysis(self, n: int, entries: int) -> float:
+        """A sparse factorization without any fill."""
+        return self.superlu_call + self.superlu_row * n + self.superlu_entry * entries
+
+    def sparse_factorization(self, n: int, entries: int, separator: int) -> FactorCost:
+        """Eliminating a separator of w vertices makes a dense w x w front. On meshes in two and
+        three dimensions the factor has a few times w^2 entries and takes a few times w^3 flops.
+        """
+        fill = min(entries + n + 4 * separator**2, n * (n + 1) / 2)
+        seconds = self.sparse_analysis(n, entries) + self.superlu_fill * fill
+        seconds += self.superlu_flop * min(separator**3, n**3 / 3)
+        per_column = self.solve_fill * fill + self.solve_row * n
+        return FactorCost(seconds, per_column, self.superlu_bytes * fill)
+
+
+@cache
+def costs_for(device: torch.device) -> Costs:
+    """Every device has the CPU's rates, and its own memory."""
+    return Costs(_memory.capacity(device))

@@ -1,0 +1,290 @@
+"""Every kernel in plain torch: the specification, the test oracle, and the fallback.
+
+Blocks are two-dimensional, with adjacent columns and any row stride. Callers validate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from . import double_double
+from .csr import Csr, Pattern, Survey, entry_rows
+from .precision import exact_matmul
+
+# Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
+_CHUNK_ROWS = 2048
+# Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
+WIDEST_PRODUCT = 128 * 128
+_WORD = 0xFFFFFFFF
+
+Total = Callable[[Tensor], Tensor]
+
+
+class ReferenceKernels:
+    name = "torch"
+
+    def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """An uninitialised block."""
+        return torch.empty(rows, columns, dtype=dtype, device=device)
+
+    def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
+        """X^T Y in float64. If the result is `symmetric`, its upper triangle is mirrored."""
+        X, Y = X.double(), Y.double()
+        chunks = min(X.shape[0] // _CHUNK_ROWS, X.shape[0] // max(1, Y.shape[1]))
+        height = X.shape[0] // max(1, chunks)
+        split = chunks * height
+        G = X[split:].T @ Y[split:]
+        if chunks:
+            left, right = (B[:split].unflatten(0, (chunks, height)) for B in (X, Y))
+            G += (left.mT @ right).sum(0)
+        return G.triu() + G.triu(1).T if symmetric else G
+
+    def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
+        """X S. `out` may be X."""
+        product = exact_matmul(X, S)
+        return product if out is None else out.copy_(product)
+
+    def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """A B in B's type, for a contiguous square A."""
+        return exact_matmul(A, B)
+
+    def apply_h(
+        self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
+    ) -> Tensor:
+        """B - Y (T (Y^T B)), with T^T if `transpose`. `out` may be B."""
+        inner = exact_matmul(T.T if transpose else T, exact_matmul(Y.T, B))
+        return torch.sub(B, exact_matmul(Y, inner), out=out)
+
+    def modified_lu(self, Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Y, U, T and signs, with Q - diag(signs) = Y U and T = -U diag(signs) Y1^-T."""
+        k = Q.shape[1]
+        head = Q[:k].to(torch.float64, copy=True)
+        signs = head.new_empty(k)
+        for j in range(k):
+            signs[j] = torch.where(head[j, j] < 0, 1.0, -1.0)
+            head[j, j] -= signs[j]
+            head[j + 1 :, j] /= head[j, j]
+            head[j + 1 :, j + 1 :] -= head[j + 1 :, j, None] * head[j, j + 1 :]
+        identity = torch.eye(k, dtype=head.dtype, device=head.device)
+        Y1, U = head.tril(-1) + identity, head.triu()
+        T = torch.linalg.solve_triangular(Y1.T, -U * signs, upper=True, left=False)
+        inverse = torch.linalg.solve_triangular(U, identity, upper=True)
+        Y = exact_matmul(Q, inverse.to(Q.dtype)).contiguous()
+        Y[:k] = Y1
+        return Y, U.to(Q.dtype).contiguous(), T.to(Q.dtype).contiguous(), signs.to(Q.dtype)
+
+    def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
+        """The 3 x k float64 sums x.x, x.r and r.r of each column, where r = w - shift x."""
+        R = torch.addcmul(W, X, shifts, value=-1)
+        return torch.stack([(a * b).sum(0).double() for a, b in ((X, X), (X, R), (R, R))])
+
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        """X^T X, the symmetric X^T W and anchor^T X, stacked."""
+        overlap = [] if anchor is None else [self.gram(anchor, X)]
+        return torch.cat([self.gram(X, X, True), self.gram(X, W, True), *overlap])
+
+    def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
+        """Multiply X and W by the square S in place, and return their `residual` sums."""
+        return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
+
+    def lanczos_step(
+        self,
+        blocks: Sequence[Tensor],
+        table: Tensor,
+        step: int,
+        out: Tensor,
+        total: Total | None = None,
+    ) -> float:
+        """Orthogonalise W, the last of the blocks, against the others, into U_step = `out`.
+
+        Those are any orthonormal ones, and then U_(step-2) and U_(step-1) as far as they exist.
+        Row m of the host's float64 `table` holds three squares: the S that makes V_m = U_m S
+        orthonormal, its inverse, and V_(m-1)^T W S_(m-1). This fills row `step`, and returns the
+        least squared pivot over its rounding error: NaN if W is not finite. `total` sums over
+        the holders of rows.
+        """
+        (*earlier, W), width, total = blocks, out.shape[1], total or torch.clone
+        squares, identity = table.view(-1, 3, width, width), torch.eye(width, dtype=table.dtype)
+        last, inner = squares[step - 1, 0] if step else identity, 0 * identity
+        grams = [self.gram(B, W) for B in earlier]
+        shares = total(torch.cat(grams)).cpu() @ last if grams else identity[:0]
+        for age in range(min(step, 2), 0, -1):
+            S, share = squares[step - age, 0], shares[len(shares) - age * width :][:width]
+            inner = S.T @ share
+            share.copy_(S @ inner)
+        G = total(self.basis_combine(blocks, torch.cat([-shares, last]).to(out), out)).cpu()
+        alpha, epsilon = (inner + inner.T) / 2, torch.finfo(out.dtype).eps
+        noise = epsilon * (width * G.diagonal() + 1e2 * epsilon * alpha.square().sum()) + 1e-150
+        if not noise.isfinite().all():
+            return math.nan
+        beta, failed = torch.linalg.cholesky_ex(G, upper=True)
+        independence = 0.0 if failed else float((beta.diagonal() ** 2 / noise).min())
+        if independence < 1:
+            beta = torch.linalg.cholesky_ex(G + 64 * noise.diag(), upper=True)[0]
+        inverse = torch.linalg.solve_triangular(beta, identity, upper=True)
+        squares[step] = torch.stack([inverse, beta, alpha])
+        return independence
+
+    def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
+        """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""
+        parts = S.split([B.shape[1] for B in blocks])
+        self.rotate(blocks[0], parts[0], out=out)
+        for B, part in zip(blocks[1:], parts[1:], strict=True):
+            out.add_(self.rotate(B, part))
+        return self.gram(out, out, True)
+
+    def scaled_residual(
+        self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        """(W - X diag(shifts)) diag(scales), formed in float64 and rounded to `dtype`."""
+        return torch.addcmul(W, X, shifts, value=-1).mul_(scales).to(dtype).contiguous()
+
+    def add_correction(
+        self, X: Tensor, Z: Tensor, scales: Tensor, first: int
+    ) -> tuple[Tensor, Tensor]:
+        """X with Z diag(scales) added from column `first` on, and the squared norms added."""
+        step = Z * scales
+        out = X.clone(memory_format=torch.contiguous_format)
+        out[:, first : first + Z.shape[1]] += step
+        return out, step.square_().sum(0)
+
+    def random_block(self, seed: int, first_row: int, out: Tensor) -> Tensor:
+        """Fill with uniform entries in (-1, 1) that depend only on the seed and their place."""
+        rows = torch.arange(first_row, first_row + out.shape[0], device=out.device)
+        columns = torch.arange(1, out.shape[1] + 1, device=out.device)
+        keys = _scramble(columns + _scramble(columns.new_tensor(seed)))
+        bits = _scramble(_scramble(rows)[:, None] + keys)
+        return out.copy_((bits >> 1).double().add_(0.5).mul_(2.0**-30).sub_(1))
+
+    def chebyshev_update(
+        self,
+        product: Tensor,
+        R: Tensor,
+        Z: Tensor,
+        previous: Tensor,
+        weights: Tensor,
+        center: float,
+    ) -> None:
+        """previous = a (product - center Z + R) - b previous, for the rows a and b of `weights`."""
+        term = torch.add(product, Z, alpha=-center).add_(R)
+        previous.mul_(-weights[1]).addcmul_(term, weights[0])
+
+    def chebyshev_steps(
+        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        """Run the recurrence for each pair of rows of `weights`; return the last two terms.
+
+        Z and `previous` are overwritten. They have a row for each column of A, so a shard
+        keeps its neighbours' rows below its own.
+        """
+        own = R.shape[0]
+        for step in weights.split(2):
+            self.chebyshev_update(self.csr_matmul(A, Z), R, Z[:own], previous[:own], step, center)
+            Z, previous = previous, Z
+        return Z, previous
+
+    def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
+        """A B, in B's type."""
+        if not A.pattern.entries:
+            return B.new_zeros(A.pattern.height, B.shape[1])
+        return (A.tensor(B.dtype) @ B.contiguous()).contiguous()
+
+    def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
+        """(U V^T + V U^T) / 2 on the pattern."""
+        out = U.new_empty(pattern.entries)
+        rows = pattern.rows()
+        chunk = max(U.shape[0], _CHUNK_ROWS)  # keeps the gathered rows within O(nk)
+        for first in range(0, pattern.entries, chunk):
+            i, j = rows[first : first + chunk], pattern.columns[first : first + chunk]
+            out[first : first + chunk] = ((U[i] * V[j]).sum(1) + (V[i] * U[j]).sum(1)) / 2
+        return out
+
+    def triangular_solve(
+        self,
+        A: Csr,
+        inverse_diagonal: Tensor,
+        lower: bool,
+        B: Tensor,
+        source: Tensor | None = None,
+        target: Tensor | None = None,
+    ) -> Tensor:
+        """X with A X[target] = B[source], in float64. Without a `source`, B may be overwritten."""
+        rhs = B if source is None else B[source]
+        X = torch.triangular_solve(rhs.contiguous(), A.tensor(B.dtype), upper=not lower).solution
+        if target is None:
+            return X.contiguous()
+        return B.new_empty(B.shape).index_copy_(0, target, X)
+
+    def extended_residual(
+        self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A X - B diag(shifts) in double-double, as a high and a low part."""
+        high, low = double_double.two_product(B, -shifts)
+        if isinstance(A, Tensor):
+            for j in range(A.shape[1]):
+                high, low = double_double.accumulate(A[:, j, None].double(), X[j], high, low)
+            return high, low
+        offsets, lengths = A.pattern.offsets, A.pattern.offsets.diff()
+        rows = torch.arange(A.pattern.height, device=X.device)
+        for place in range(A.pattern.longest_row):
+            rows = rows[lengths[rows] > place]
+            entries = offsets[rows] + place
+            high[rows], low[rows] = double_double.accumulate(
+                A.values[entries, None].double(),
+                X[A.pattern.columns[entries]],
+                high[rows],
+                low[rows],
+            )
+        return high, low
+
+    def survey(
+        self, offsets: Tensor, columns: Tensor, values: Tensor, width: int
+    ) -> tuple[Survey, Tensor]:
+        """Inspect entries whose columns may be out of range; also return the columns as int32."""
+        rows = entry_rows(offsets)
+        outside = ((columns < 0) | (columns >= width)).nonzero()
+        rising = (columns[1:] > columns[:-1]) | (rows[1:] > rows[:-1])
+        sizes = values.double().abs()
+        on_diagonal = torch.where(rows == columns, values.double(), 0.0)
+        diagonal, radius = (
+            torch.segment_reduce(terms, "sum", offsets=offsets, unsafe=True)
+            for terms in (on_diagonal, sizes - on_diagonal.abs())
+        )
+        found = Survey(
+            bad_entry=int(outside[0]) if len(outside) else -1,
+            canonical=bool(rising.all()),
+            finite=bool(sizes.isfinite().all()),
+            largest=float(sizes.max()) if len(sizes) else 0.0,
+            lower=float((diagonal - radius).min()) if len(radius) else math.inf,
+            upper=float((diagonal + radius).max()) if len(radius) else -math.inf,
+        )
+        return found, columns.int()
+
+    def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
+        """max |a_ij - a_ji| of a canonical A. Stored pairs get their mean in `means`, if given."""
+        if not A.pattern.entries:
+            return 0.0
+        paired, partners = mirrored_values(A)
+        if means is not None:
+            means.copy_(torch.where(paired, A.values.double() / 2 + partners / 2, means))
+        return float((A.values - partners).abs().max())
+
+
+def mirrored_values(A: Csr) -> tuple[Tensor, Tensor]:
+    """For each entry (i, j) of a canonical A: whether (j, i) is stored, and its float64 value."""
+    rows, columns, n = A.pattern.rows(), A.pattern.columns.long(), A.pattern.width
+    keys, mirrored = rows * n + columns, columns * n + rows
+    places = torch.searchsorted(keys, mirrored).clamp_(max=len(keys) - 1)
+    paired = keys[places] == mirrored
+    return paired, torch.where(paired, A.values[places].double(), 0.0)
+
+
+def _scramble(x: Tensor) -> Tensor:
+    x = x & _WORD
+    for _ in range(2):
+        x = ((x ^ (x >> 16)) * 0x45D9F3B) & _WORD
+    return x ^ (x >> 16)

@@ -1,0 +1,156 @@
+"""The cycles. The block holds the wanted columns, and whatever values cannot be told from them."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._constants import TINY, Array
+from ..._core.block import Block
+from ..._core.method import Iterate, Method, Stop
+from ..._core.ritz import rayleigh_ritz, reordered
+from ..._core.search import Search
+from ..._core.transforms import Transform
+from .correction import LEAST_NOISE, NEAR_GOAL, Correction, Projection
+from .lanczos import Workspace
+from .missed_pairs import GapCertificate
+from .planning import CyclePlan, CyclePlanner
+
+# Tuned (suite): the random part of a right-hand side is at most this multiple of the residual, and
+# at most this share of the spectrum's width.
+_MOST_NOISE, _MOST_NOISE_SHARE = 30, 1e-3
+# Tuned (suite): a missed pair gets this accurate far more cheaply as a Ritz vector than later on.
+_MISSED_PAIR_ERROR = 1e-4
+# Tuned (suite): a cycle has failed unless it reduces the residuals by this factor, or moves the
+# last wanted value by this share of its residual.
+_LEAST_REDUCTION, _LEAST_MOVE = 30, 0.1
+_SOLVE_MARGIN = 0.7  # Tuned (training): a linear solve aims at this share of its goal.
+_SOLVE_SEED = 0x11EA
+
+
+class LanczosCycles(Method):
+    """It stops wherever guard columns are the better way on."""
+
+    name = "block_lanczos"
+
+    def __init__(self, search: Search, transform: Transform, start: Block) -> None:
+        self._search, self._certificate = search, GapCertificate(search, transform.target)
+        self._planner = CyclePlanner(search, transform, self._certificate)
+        self._workspace = Workspace(search.rows)
+        self.block = start  # whole, until a cycle has improved on it
+        self._columns = self._certificate.trimmed(reordered(search, start), transform.dtype)
+        self._failures = 0
+        self._plan: CyclePlan | Stop | None = None
+
+    @property
+    def width(self) -> int:
+        """Of the block without its guards."""
+        return self._columns.width
+
+    def begin(self) -> Iterate:
+        return Iterate(self._columns, "chebyshev", False)
+
+    def forecast(self) -> float:
+        if self._failures > 1:
+            self._plan = Stop("two Lanczos cycles gained little")
+        else:
+            self._plan = self._planner.plan(self._columns, from_rounding=not self._failures)
+        return 0.0 if isinstance(self._plan, Stop) else self._plan.seconds
+
+    def step(self) -> Iterate | Stop:
+        search, certificate, old, plan = self._search, self._certificate, self._columns, self._plan
+        assert plan is not None
+        if isinstance(plan, Stop):
+            return plan
+        try:
+            new, moved = self._corrected(old, plan)
+        except FloatingPointError:
+            return Stop("a Lanczos cycle broke down")
+        self.block = self._columns = new = certificate.trimmed(new, plan.matrix.dtype)
+        edge, new_edge = (search.distances(each)[each.last] for each in (old, new))
+        before, after = (max(each.residuals.tolist()) for each in (old, new))
+        nearer = new_edge < edge - max(_LEAST_MOVE * old.worst, search.rounding)
+        self._failures += not (after < before / _LEAST_REDUCTION or nearer or new.width > old.width)
+        gaps = certificate.gaps(new)
+        verified = certificate.verifies(new, gaps)
+        solver = partial(_solve, self._planner, new) if verified else None
+        return Iterate(new, "chebyshev", verified, moved, gaps, solver=solver, isolated=verified)
+
+    def _corrected(self, block: Block, plan: CyclePlan) -> tuple[Block, float]:
+        """The block after one cycle, and the size of its correction."""
+        search, rows, active = self._search, self._search.rows, plan.active
+        sizes = np.maximum(block.residuals[active], TINY)
+        projection = self._projected(block, plan, sizes)
+        X, moved = block.X, 0.0
+        if len(sizes):
+            X, steps = rows.corrected(X, projection.solution(), sizes, active.start)
+            moved = math.hypot(*steps[: max(block.last + 1 - active.start, 0)].tolist())
+        if projection.missed:
+            X = torch.cat([X, projection.missed_vectors().double()], dim=1)
+        del projection
+        return block if X is block.X else rayleigh_ritz(search, X), moved
+
+    def _noise(self, plan: CyclePlan, goals: Array, roughness: float) -> float:
+        """The random part of the right-hand sides, beside the residuals.
+
+        Where it outweighs them, the cycle can rule out missed pairs. But it raises the rounding
+        error, which matters if one cycle might otherwise do.
+        """
+        if self._certificate.certified:
+            return LEAST_NOISE
+        allowed = goals.min(initial=1) / (4 * plan.matrix.epsilon)
+        noise = min(_MOST_NOISE, _MOST_NOISE_SHARE * self._search.spectrum.width / roughness)
+        return max(1, min(noise, allowed) if allowed > 0.5 / plan.rate**2 else noise)
+
+    def _projected(self, block: Block, plan: CyclePlan, sizes: Array) -> Projection:
+        """Run the cycle. One that can be the last goes on until it has ruled out missed pairs."""
+        search, certificate, B, active = self._search, self._certificate, plan.matrix, plan.active
+        X, shifts = block.X[:, active], block.values[active]
+        goals = np.minimum(plan.goals[active] / sizes, 1)
+        roughness = float(sizes.max(initial=TINY))
+        noise = self._noise(plan, goals, roughness)
+        R = search.rows.residuals(X, block.W[:, active], shifts, 1 / sizes, B.dtype)
+        # A value is off by its residual times its vector's error, which bounds the gain.
+        seed, curvature = search.next_seed(), roughness**2
+        correction = Correction(B, self._workspace, block.X, R, shifts, noise, seed, curvature)
+        del R
+        correction.iterate(goals)
+        threshold, lanczos = certificate.threshold(block, B.dtype), correction.lanczos
+        while True:
+            projection = Projection(correction, threshold, search.k + 4)
+            certificate.learn(block, projection, B.dtype)
+            residuals, floors = projection.predicted_residuals()
+            final = not projection.missed and (floors <= goals).all()
+            done = (residuals <= (goals if final else np.maximum(goals, NEAR_GOAL * floors))).all()
+            if final:
+                enough = done and certificate.certified
+            else:
+                enough = projection.missed_error() < _MISSED_PAIR_ERROR
+            if enough or not lanczos.extensible:
+                break
+            lanczos.extend()
+        if lanczos.steps == B.capacity and not (done and (certificate.certified or not final)):
+            self._planner.expect_slower_rate()
+        return projection
+
+
+def _solve(
+    planner: CyclePlanner, block: Block, R: Tensor, shifts: Array, sizes: Array, excess: Array
+) -> Tensor | None:
+    """One cycle as a `LinearSolver`."""
+    goals = np.where(excess > 1, _SOLVE_MARGIN / excess, 1)
+    B = planner.for_linear_systems(block, len(shifts), -math.log(goals.min()))
+    if isinstance(B, Stop):
+        return None
+    rows = B.polynomial.transform.rows
+    R = rows.residuals(R, R, np.zeros(len(shifts)), 1 / sizes, B.dtype)
+    try:
+        correction = Correction(B, Workspace(rows), block.X, R, shifts, LEAST_NOISE, _SOLVE_SEED)
+        correction.iterate(goals)
+    except FloatingPointError:
+        return None
+    return Projection(correction).solution()

@@ -1,0 +1,76 @@
+"""B = T_d(+-(A - c) / e), the matrix whose Krylov spaces a cycle uses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._constants import Array
+from ..._core.polynomials import Polynomial
+from ..._costs import LANES
+from .lanczos import BlockLanczos, Workspace
+
+
+def padded_width(columns: int) -> int:
+    """The width at which so many columns run: fewer than half a vector would be no faster."""
+    return LANES // 2 * max(1, math.ceil(2 * columns / LANES))
+
+
+@dataclass(frozen=True)
+class PolynomialMatrix:
+    """B, and its value at each value of A."""
+
+    polynomial: Polynomial
+    side: float  # the sign that makes B grow toward the wanted values
+    dtype: torch.dtype
+    capacity: int  # Lanczos steps
+
+    @property
+    def boundary(self) -> float:
+        """The end of the window at which B is one."""
+        return self.polynomial.center + self.side * self.polynomial.radius
+
+    @property
+    def epsilon(self) -> float:
+        return max(torch.finfo(self.dtype).eps, self.polynomial.transform.A.precision)
+
+    def images(self, values: Array) -> Array:
+        return np.cosh(self.polynomial.degree * self.polynomial.rates(values))
+
+    def image(self, value: float) -> float:
+        return math.cosh(self.polynomial.degree * self.polynomial.rate(value))
+
+    def value(self, image: float) -> float:
+        """The inverse of `image`; anything in the window counts as its end."""
+        level = math.cosh(math.acosh(max(image, 1)) / self.polynomial.degree)
+        return self.polynomial.center + self.side * self.polynomial.radius * level
+
+
+class PolynomialProduct:
+    """B, with the memory to apply it to blocks of one width."""
+
+    def __init__(self, matrix: PolynomialMatrix, width: int, workspace: Workspace) -> None:
+        self._matrix, A = matrix, matrix.polynomial.transform.A
+        blocks = workspace.blocks(matrix.capacity + 3, width, matrix.dtype)
+        self.spare, self._deflated, *self._basis = blocks
+        self._work = A.recurrence_block(width, matrix.dtype)
+        self._previous = A.recurrence_block(width, matrix.dtype).zero_()
+        self._own = self._work[: A.rows.count]
+
+    def recur(self, R: Tensor, weights: Tensor, start: Tensor) -> Tensor:
+        """z_d from z_0 = `start`, valid until the next call."""
+        self._own.copy_(start)
+        return self._matrix.polynomial.run(R, self._work, self._previous, weights)
+
+    def lanczos(self, deflated: Tensor, start: Tensor) -> BlockLanczos:
+        matrix, polynomial, width = self._matrix, self._matrix.polynomial, start.shape[1]
+        weights = polynomial.weights(np.full(width, matrix.boundary), matrix.dtype)
+        multiply = partial(self.recur, start.new_zeros(1, width).expand_as(start), weights)
+        fits = deflated.dtype != start.dtype and deflated.shape == start.shape
+        known = self._deflated.copy_(deflated) if fits else deflated.to(start.dtype)
+        return BlockLanczos(polynomial.transform.rows, multiply, known, start, self._basis)

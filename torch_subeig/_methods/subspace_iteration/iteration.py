@@ -1,0 +1,215 @@
+"""The passes of subspace iteration: filter the residuals, add them, Rayleigh-Ritz."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..._constants import TINY, Array
+from ..._core.accuracy import resolution, subspace_errors
+from ..._core.block import Block
+from ..._core.method import Iterate, Method, Stop
+from ..._core.polynomials import Polynomial
+from ..._core.ritz import rayleigh_ritz, rayleigh_ritz_on_guards, reordered, with_random_guards
+from ..._core.search import Search
+from ..._core.transforms import Inverted, Transform
+from .missed_pairs import GuardEvidence
+from .planning import FilterPlan, FilterPlanner
+
+# Derived: above the greatest gain of a pass, so no planned correction is so large.
+_BLOWN_UP = 1e12
+_COLD_DEGREE = 64  # Tuned (suite): the most steps on a random block.
+_WARM_RESIDUAL = 1e-3  # Tuned (hard): a start below this relative residual knows its values.
+_LONG_RUN = 8  # Tuned (hard): after so many passes, the plans have proved too hopeful.
+# Tuned (trust): Lanczos steps that repair unsafe bounds, from a random vector or a spoilt guard.
+_RANDOM_REPAIR_STEPS, _GUARD_REPAIR_STEPS = 40, 12
+# Tuned (trust): a guard that recedes by this share of the spectrum shows that the bounds are
+# unsafe.
+_MOST_RETREAT = 0.05
+# Tuned (training): a linear solve aims this far below its goal, and assumes at least this rate.
+_SOLVE_OVERSHOOT, _LEAST_SOLVE_RATE = 6, 1e-4
+
+
+class SubspaceIteration(Method):
+    """The transform may be exchanged for an inverse between passes; all else carries over."""
+
+    def __init__(
+        self,
+        search: Search,
+        transform: Transform,
+        start: Block | None,
+        widths: tuple[int, int],
+        family: str,
+        known: Tensor | None = None,
+    ) -> None:
+        """`widths` are the block's first and its greatest. `known` eigenvectors lead a cold one."""
+        self._search, self._target, self._evidence = search, transform.target, GuardEvidence(search)
+        self._planner = FilterPlanner(search, transform, self._evidence)
+        self.name, self.transform = "chebyshev", transform
+        self.spent = 0.0  # predicted seconds on this transform so far
+        width, self._most_width = widths
+        self._worst_allowed = math.inf  # for the last distance, unless the window was unsafe
+        self._plan: FilterPlan | None = None
+        self._filtered = False  # that the block comes straight from a pass
+        if start is None:
+            self.block = self._cold_start(width, known)
+        else:
+            start = reordered(search, start)
+            self.block = self._widened(start, width)
+        self.warm = start is not None and start.worst < _WARM_RESIDUAL * search.norm
+        self._opening: Iterate | None = Iterate(start or self.block, family, False)
+
+    def continued_on(self, inverse: Inverted) -> SubspaceIteration:
+        self.name, self.transform, self.spent = "shift_invert", inverse, 0.0
+        self._planner.use(inverse)
+        self._plan = self._planner.plan(self.block)
+        return self
+
+    @property
+    def passes(self) -> int:
+        """On this transform."""
+        return self._planner.passes
+
+    @property
+    def exhausted(self) -> bool:
+        """After a `forecast`: whether the block has grown to the whole space."""
+        return self._plan is None
+
+    @property
+    def cut(self) -> float:
+        """The distance from which on the next pass will damp."""
+        assert self._plan is not None
+        return self._plan.polynomial.cut
+
+    def begin(self) -> Iterate | Stop:
+        opening, self._opening = self._opening, None
+        return opening or self.step()
+
+    def forecast(self) -> float:
+        """While the window is a guess the plan is too low, and the time spent is added to it."""
+        if self._filtered:
+            self.block, self._plan = self._repaired(self.block), None
+            if self.block.width == self._search.A.n:
+                return 0.0
+        self._plan = plan = self._planner.plan(self.block)
+        return plan.seconds + (self.spent if plan.guessed or self.passes > _LONG_RUN else 0)
+
+    def step(self) -> Iterate | Stop:
+        if self._plan is None:
+            return Stop("the block has grown to the whole space")
+        search, block, plan = self._search, self.block, self._plan
+        X, corrections = self._corrected(plan)
+        while not sum(corrections.tolist()) < _BLOWN_UP and plan.polynomial.degree > 1:
+            # Part of the spectrum lay outside its bounds: look harder, and take fewer steps.
+            search.spectrum.explore(search.rows.random(1, search.next_seed()), _RANDOM_REPAIR_STEPS)
+            self._planner.limit_degree(plan.polynomial.degree // 4)
+            X, corrections = self._corrected(plan := self._planner.plan(block))
+        polynomial, active = plan.polynomial, plan.active
+        if active.stop == block.width:
+            self._evidence.record(polynomial)
+        if active.start > block.last and not (plan.final and block.worst > search.tolerance):
+            self.block = rayleigh_ritz_on_guards(search, block, X, active.start)
+        else:
+            self.block = rayleigh_ritz(search, X)
+        self._filtered = True
+        moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
+        self._planner.learn(block, self.block, plan, moved)
+        before = max(polynomial.cut, float(search.distances(block)[-1]))
+        self._worst_allowed = before + _MOST_RETREAT * search.spectrum.width + search.rounding
+        return self._iterate(polynomial, moved)
+
+    def _corrected(self, plan: FilterPlan) -> tuple[Tensor, Array]:
+        """The filtered columns, and the sizes of their corrections."""
+        rows, block, active = self._search.rows, self.block, plan.active
+        shifts = plan.shifts[active]
+        sizes = np.maximum(np.hypot(block.residuals[active], block.values[active] - shifts), TINY)
+        R = rows.residuals(block.X[:, active], block.W[:, active], shifts, 1 / sizes, plan.dtype)
+        Z = plan.polynomial.solve(R, shifts, block.X)
+        del R
+        self.spent += plan.polynomial.degree * self.transform.seconds(len(shifts))
+        self.spent += self._planner.ritz_seconds(block)
+        return rows.corrected(block.X, Z, sizes, active.start)
+
+    def _iterate(self, polynomial: Polynomial, moved: float) -> Iterate:
+        search, block = self._search, self.block
+        distances = search.distances(block)
+        # If one cluster fills the block, the gap beyond it is unknown, and is guessed low.
+        gaps = np.maximum(distances[-1] - distances, TINY)
+        window = abs(polynomial.cut - distances[block.last])
+        unknown = min(window, search.spectrum.width / search.A.n) + TINY
+        gaps = np.where(gaps > 4 * resolution(search, block), gaps, unknown)
+        verified = self._planner.has_evidence and bool(distances[-1] <= self._worst_allowed)
+        solver = partial(_solve, search, polynomial, block, gaps)
+        family, error = self.transform.family, self._planner.error
+        return Iterate(block, family, verified, moved, gaps, error, solver=solver)
+
+    def _widened(self, block: Block, width: int) -> Block:
+        if width <= block.width:
+            return block
+        self._planner.expect_guards(block, width)
+        return with_random_guards(self._search, block, width)
+
+    def _cold_start(self, width: int, known: Tensor | None) -> Block:
+        """Any `known` vectors and then random ones, filtered once on what Lanczos has seen."""
+        search, target = self._search, self._target
+        rows, spectrum = search.rows, search.spectrum
+        X = rows.random(width, search.next_seed())
+        if known is not None:
+            rows.project_out(known, X)[:, : known.shape[1]] = known
+        cut = None if target.kind == "nearest" else spectrum.distance_beyond(target, 2 * width)
+        if cut is None:
+            return rayleigh_ritz(search, X)
+        nearest = target.span(spectrum.lower, spectrum.upper)[0]
+        polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
+        rates = polynomial.rates(np.array([spectrum.lower, spectrum.upper]))
+        polynomial = polynomial.limited(_COLD_DEGREE, rates, np.ones(2), dtype)
+        shifts = np.full(width, self.transform.points(cut)[0])
+        Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
+        filtered, corrections = rows.corrected(X, Z, np.ones(width))
+        if not corrections.max() < _BLOWN_UP * math.sqrt(rows.n):
+            return rayleigh_ritz(search, X)
+        del X, Z
+        self._evidence.record(polynomial)
+        return rayleigh_ritz(search, filtered)
+
+    def _repaired(self, block: Block) -> Block:
+        """The block that the last pass left, with new guards if its own are spoilt or too few."""
+        search, width = self._search, block.width
+        distances = search.distances(block)
+        # A filter only brings values nearer, unless the far end lies outside its window.
+        if distances[-1] > self._worst_allowed and not isinstance(self.transform, Inverted):
+            search.spectrum.explore(block.X[:, -1:], _GUARD_REPAIR_STEPS)
+            sound = max(block.last + 1, int((distances <= self._worst_allowed).sum()))
+            block = reordered(search, block, keep=sound)
+        if self._planner.crowded or block.last >= search.k + (width - search.k) // 2:
+            width = max(width, min(2 * width, self._most_width))
+        if block.coupled and self._planner.has_evidence:
+            block = rayleigh_ritz(search, block.X.clone())
+        return self._widened(block, width)
+
+
+def _solve(
+    search: Search,
+    polynomial: Polynomial,
+    block: Block,
+    gaps: Array,
+    R: Tensor,
+    shifts: Array,
+    sizes: Array,
+    excess: Array,
+) -> Tensor:
+    """The last pass's filter as a `LinearSolver`."""
+    transform, target = polynomial.transform, polynomial.transform.target
+    rates = np.maximum(polynomial.rates(shifts), _LEAST_SOLVE_RATE)
+    dtype = transform.dtype_for(float(rates.min()))
+    steps = float((np.log(_SOLVE_OVERSHOOT * excess) / rates).max())
+    most = math.log(2 * transform.most_gain(dtype, rates.min())) / rates.min()
+    degree = math.ceil(steps / math.ceil(steps / most))
+    points = target.at(target.distance(block.values, block.residuals), block.values)
+    errors = subspace_errors(search, block, gaps)
+    polynomial = polynomial.limited(degree, polynomial.rates(points), errors, dtype)
+    scaled = search.rows.residuals(R, R, np.zeros(len(sizes)), 1 / sizes, dtype)
+    return polynomial.solve(scaled, shifts, block.X)

@@ -1,0 +1,1 @@
+"""Which method runs, and when it gives way to another."""

@@ -1,0 +1,34 @@
+"""progress=True."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+
+from .._constants import TINY
+from .._core.method import Iterate
+from .._core.search import Search
+
+_LENGTH, _SECONDS_PER_DRAWING = 30, 0.1  # Derived: it fits a line, and is redrawn without flicker.
+
+
+class ProgressBar:
+    """A bar of the digits gained, out of those asked for."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._drawn = search, 0.0
+
+    def draw(self, iterate: Iterate, steps: int, converged: bool) -> None:
+        if time.monotonic() - self._drawn < _SECONDS_PER_DRAWING and not converged:
+            return
+        self._drawn = time.monotonic()
+        residual = max(iterate.block.worst / max(self._search.norm, TINY), TINY)
+        share = 1.0 if converged else math.log(residual) / math.log(min(self._search.tol, 0.5))
+        bar = "#" * round(_LENGTH * min(max(share, 0), 1))
+        line = f"\r[{bar:-<{_LENGTH}}] step {steps}, residual {residual:.1e}"
+        print(line, end="", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._drawn:
+            print(file=sys.stderr)
