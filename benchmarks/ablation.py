@@ -1,0 +1,183 @@
+"""What each path and heuristic buys: the time without it, over the time with it.
+
+One that buys neither a right answer nor 20% on some class of problem should go. With
+--constant NAME, a tuned constant is halved and doubled instead.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import aslinearoperator
+
+from torch_subeig import EigResult, Preconditioned, SubsetEigRefiner, eigsh, refine
+
+from . import problems
+from .timing import arguments, header, row, timed
+
+Run = Callable[..., EigResult]
+Switch = Callable[[], AbstractContextManager[Any]]
+PATIENCE = 4  # a run is stopped at this multiple of the usual time
+
+
+def switch(name: str, value: Any) -> Switch:
+    return partial(patch, f"torch_subeig.{name}", value)
+
+
+def returning(name: str, value: Any) -> Switch:
+    return switch(name, lambda *_: value)
+
+
+FILTER, CYCLES = "_methods.subspace_iteration", "_methods.block_lanczos"
+SWITCHES = {
+    "direct for small orders": switch("_policy.automatic._SMALL_ORDER", 0),
+    "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
+    "block_lanczos": switch(f"{CYCLES}.planning._MOST_WIDTH", 0),
+    "shift_invert": returning("_policy.inversion.affordable", None),
+    "lobpcg": returning("_policy.automatic.end_of", None),
+    "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
+    "rayleigh_quotient": returning("_policy.automatic.affordable", None),
+    "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),
+    "stale factorization": switch("_policy.inversion._MOST_STALENESS", 0),
+    "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
+    "first filter of a cold block": returning("_core.spectrum.Spectrum.distance_beyond", None),
+    "guards filtered apart": returning(f"{FILTER}.planning.FilterPlanner._splitting_pays", False),
+    "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
+    "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
+    "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
+    "spare steps": switch(f"{FILTER}.planning._SPARE_SHARE", 0),
+    "widening": switch("_policy.automatic._MOST_WIDENING", 1),
+    "earlier bounds": returning("_core.search.Search.bounds", None),
+}
+
+
+def line(n: int) -> Any:
+    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr")
+
+
+def grid(*sides: int) -> Any:
+    return line(*sides) if len(sides) == 1 else sp.kronsum(line(sides[0]), grid(*sides[1:]), "csr")
+
+
+def waves(n: int) -> np.ndarray:
+    """Three eigenvectors of `line(n)` that lie far apart, in float32."""
+    return np.sin(np.pi * np.outer(np.arange(1, n + 1), [5, n // 3, n - 50]) / (n + 1)).astype("f4")
+
+
+def network(n: int) -> Any:
+    """The normalised Laplacian of a graph with hubs and communities."""
+    random = np.random.default_rng(0)
+    source = random.integers(0, n, 4 * n)
+    target = (source + (n * random.uniform(0, 1, 4 * n) ** 8).astype(int) + 1) % n
+    W = sp.csr_matrix((np.ones(4 * n), (source, target)), (n, n))
+    return problems.laplacian(problems.largest_component(W + W.T))
+
+
+def warm(A: Any, k: int, **options: Any) -> Run:
+    return partial(refine, A, eigsh(A, k, **options).eigenvectors.float(), **options)
+
+
+def tracking(A: Any, k: int, drift: float, **options: Any) -> Run:
+    D = sp.diags(1 + drift * np.cos(np.arange(A.shape[0])))
+    matrices, start = [A, sp.csr_matrix(D @ A @ D)] * 2, eigsh(A, k, **options).eigenvectors
+
+    def run(**more: Any) -> EigResult:
+        refiner = SubsetEigRefiner(k, **options, **more)
+        return [refiner(B, None if i else start) for i, B in enumerate(matrices)][-1]
+
+    return run
+
+
+def classes() -> dict[str, Run]:
+    graph, mesh, low = network(12_000), grid(70, 61), {"which": "smallest"}
+    lattice = sp.diags(np.r_[np.linspace(0, 1, 7996), 1.01, 1.02, 1e2, 1e3])
+    repeated = sp.diags(np.r_[np.linspace(0, 0.999, 3960), 1 + 1e-7 * np.arange(40)])
+    jacobi = Preconditioned(torch.from_numpy(1 / np.arange(1.0, 2001))[:, None].mul)
+    return {
+        "small": partial(eigsh, problems.planted(np.linspace(0, 1, 80)), 4),
+        "operator, interior": partial(eigsh, aslinearoperator(line(300)), 6, sigma=0.1),
+        "graph, cold": partial(eigsh, graph, 16, **low),
+        "graph, warm": warm(graph, 16, **low),
+        "graph, sigma = 0": partial(eigsh, graph, 8, sigma=0),
+        "graph, tracked": tracking(graph, 16, 1e-3, tol=1e-8, **low),
+        "graph, 80 pairs": warm(network(5000), 80, **low),
+        "mesh, warm": warm(mesh, 8, which="largest"),
+        "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
+        "long path": partial(eigsh, line(20_000), 4, **low),
+        "scattered": partial(refine, line(3000), waves(3000)),
+        "operator, scattered": partial(refine, aslinearoperator(line(400)), waves(400)),
+        "outliers": partial(eigsh, lattice, 4, method="chebyshev"),
+        "wide cluster": partial(eigsh, repeated, 4, method="chebyshev"),
+        "preconditioner": partial(eigsh, sp.diags(np.arange(1.0, 2001)), 4, method=jacobi, **low),
+    }
+
+
+def real(names: list[str]) -> dict[str, Run]:
+    runs: dict[str, Run] = {}
+    for case in map(problems.case, names):
+        runs[f"{case.name}, cold"] = partial(eigsh, case.A, case.k, which=case.which)
+        runs[f"{case.name}, warm"] = partial(refine, case.A, case.start, which=case.which)
+        runs[f"{case.name}, tracked"] = tracking(case.A, case.k, 1e-3, which=case.which, tol=1e-8)
+    return runs
+
+
+def measure(run: Run, off: Switch, limit: float) -> tuple[float, EigResult]:
+    end = perf_counter() + limit
+    with off():
+        return timed(partial(run, on_failure="ignore", callback=lambda _: perf_counter() > end), 0)
+
+
+def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int) -> float | str:
+    """A run that keeps its products and bits has not met the switch, and is not timed."""
+    seconds, result = measure(run, off, PATIENCE * usual[0])
+    if result.info.status == "stopped":
+        return f"over {PATIENCE}"
+    ours, theirs = (each.eigenvalues.sort().values for each in (result, usual[1]))
+    if result.info.status != "converged" or not torch.allclose(ours, theirs, 1e-7, 1e-10):
+        return "fails"
+    if result.info.products == usual[1].info.products and torch.equal(ours, theirs):
+        return 1.0
+    if seconds > PATIENCE * usual[0]:
+        return f"over {PATIENCE}"
+    rounds = [[measure(run, s, np.inf)[0] for s in (off, nullcontext)] for _ in range(repeats)]
+    return float(np.divide(*np.median(rounds, axis=0)))
+
+
+def extend(parser: Any) -> None:
+    parser.add_argument("switches", nargs="*", help="default: all")
+    parser.add_argument(
+        "--cases", nargs="*", default=[], help="real matrices to add, by name or path"
+    )
+    parser.add_argument("--constant", help="such as _policy.automatic._SMALL_ORDER")
+
+
+def main() -> None:
+    options = arguments(__doc__, extend)
+    warnings.simplefilter("ignore")
+    switches = {name: SWITCHES[name] for name in options.switches or SWITCHES}
+    if options.constant:
+        value = pkgutil.resolve_name(f"torch_subeig.{options.constant}")
+        others = (type(value)(value * factor) for factor in (0.5, 2))
+        switches = {f"{other:g}": switch(options.constant, other) for other in others}
+    runs = classes() | real(options.cases)
+    usual = {name: measure(run, nullcontext, np.inf) for name, run in runs.items()}
+    header("without", "greatest slowdown", "on", "least", "on")
+    for label, off in switches.items():
+        found = {name: slowdown(runs[name], usual[name], off, options.repeats) for name in runs}
+        ranked = sorted(found, key=lambda n, f=found: np.inf if isinstance(f[n], str) else f[n])
+        least = (found[ranked[0]], ranked[0]) if found[ranked[0]] < 1 else ("", "")
+        row(label, found[ranked[-1]], ranked[-1], *least)
+
+
+if __name__ == "__main__":
+    main()
