@@ -114,6 +114,7 @@ def classes() -> dict[str, Run]:
         "mesh, warm": warm(mesh, 8, which="largest"),
         "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
         "long path": partial(eigsh, line(20_000), 4, **low),
+        "long path, warm": warm(line(3000), 8, method="chebyshev", **low),
         "scattered": partial(refine, line(3000), waves(3000)),
         "operator, scattered": partial(refine, aslinearoperator(line(400)), waves(400)),
         "outliers": partial(eigsh, lattice, 4, method="chebyshev"),
