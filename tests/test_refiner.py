@@ -101,6 +101,22 @@ def test_the_state_survives(handle):
     assert ((result.eigenvectors * start).sum(0) > 0.99).all()
 
 
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("n", [20, 400])
+def test_a_refiner_that_began_cold_keeps_to_the_largest(n, stored):
+    d = torch.cat([torch.linspace(0, 1, n - 2), torch.tensor([2.0, 3.0])]).double()
+    cold, given = SubsetEigRefiner(2), SubsetEigRefiner(2)
+    given(torch.diag(d), cold(torch.diag(d)).eigenvectors)
+    d[5] = 4
+    for refiner, version, expected in ((cold, 2, [4, 3]), (given, 1, [2, 3])):
+        state = refiner.state_dict()
+        if stored:
+            refiner = SubsetEigRefiner(2)
+            refiner.load_state_dict(state)
+        close(refiner(torch.diag(d)).eigenvalues, expected)
+        assert state["version"] == version
+
+
 def test_reset_and_an_empty_state_start_cold():
     refiner = SubsetEigRefiner(3, which="smallest")
     cold = reloaded(refiner)(GRID)
@@ -112,7 +128,7 @@ def test_reset_and_an_empty_state_start_cold():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": torch.tensor(2)}, "Upgrade"),
+        ({"version": torch.tensor(3)}, "Upgrade"),
         ({"basis": torch.ones(9, 1)}, "at least k = 3"),
         ({"extra": torch.ones(1)}, "Unexpected"),
     ],
