@@ -288,3 +288,31 @@ def test_an_operator_never_loses_a_gradient_in_silence():
     values = eigsh(Operator(lambda B: d.detach()[:, None] * B, 8, params=(d,)), 1).eigenvalues
     with pytest.raises(RuntimeError, match="does not depend"):
         values.sum().backward()
+
+
+@pytest.mark.parametrize("loss", [lambda values, X: values.sum(), lambda values, X: X[-1].sum()])
+@pytest.mark.parametrize("role", ["A", "M"])
+def test_an_operator_that_changed_before_backward_is_refused(role, loss):
+    d, total = torch.linspace(1, 2, 30, dtype=DOUBLE).requires_grad_(), 0
+    for s in (1, 10):
+        changing = Operator(lambda B: s * d[:, None] * B, 30, params=(d,))  # noqa: B023
+        total += loss(*eigsh(**{"A": torch.diag(d**3), role: changing}, k=1))
+    with pytest.raises(RuntimeError, match=f"{role}'s matmul no longer gives"):
+        total.backward()
+
+
+@pytest.mark.parametrize("leaf", [False, True])
+@pytest.mark.parametrize("index", [torch.int32, torch.int64])
+def test_indices_that_change_before_backward_do_not_change_the_gradient(index, leaf):
+    def gradient(change):
+        A = csr(grid(12, 11)[0])
+        indices = [part.to(index, copy=True) for part in (A.crow_indices(), A.col_indices())]
+        values = A.values().clone().requires_grad_(not leaf)
+        A = torch.sparse_csr_tensor(*indices, values, A.shape)
+        loss = eigsh(A.requires_grad_(), 2).eigenvectors[:5].sum()
+        for part in indices:
+            change(part)
+        (G,) = torch.autograd.grad(loss, A if leaf else values)
+        return G.to_dense()
+
+    close(gradient(torch.Tensor.zero_), gradient(torch.clone), 0)

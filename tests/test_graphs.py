@@ -264,3 +264,10 @@ def test_a_graph_of_a_thousand_components_works_whole(data):
     assert mask.all() and values.min() > 1e-3
     close(laplacian(index, dtype=DOUBLE) @ vectors, vectors * values)
     close(vectors.T @ vectors, torch.eye(16))
+
+
+def test_weights_may_come_as_a_column():
+    edges = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    weights = torch.ones(4, 1, dtype=DOUBLE, requires_grad=True)
+    laplacian_eigenpairs(edges, 1, weights, normalization=None)[0].sum().backward()
+    close(weights.grad, torch.full((4, 1), 0.25))

@@ -1,5 +1,8 @@
 """Every form of A and X is read rightly and left untouched; bad input gets a clear error."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -201,6 +204,14 @@ BAD = [
         ({"A": form(with_entry(4, 4, torch.nan)), "check": False}, ValueError, r"A\[4, 4\] = nan")
         for form in (torch.clone, csr)
     ],
+    *[
+        ({"A": form(DENSE.triu() + with_entry(4, 4, 1e20) - DENSE)}, ValueError, "not symmetric")
+        for form in (torch.clone, csr)
+    ],
+    ({"A": DENSE + 1e-10 * DENSE.triu(1)}, ValueError, r"= -1.0000000001 but A\S+ \S+ = -1.0\."),
+    ({"A": Operator(DENSE.float().matmul, 143)}, TypeError, "dtype=torch.float32"),
+    ({"A": Operator(DENSE.mv, 143)}, TypeError, "take an n x m block"),
+    ({"A": Operator(DENSE.diagonal().mul, 143)}, TypeError, "take an n x m block"),
     ({"A": operator(with_entry(4, 4, torch.inf))}, ValueError, "not finite"),
     *[
         ({"A": form(ring + ring.mH)}, TypeError, "complex")
@@ -267,6 +278,51 @@ def test_bad_options_are_refused(call):
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"would need about [\d,.]+ GiB"):
         eigsh(Operator(lambda B: B, 10**9), 10**4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the address space")
+def test_a_request_beyond_ulimit_is_refused_before_it_starts():
+    program = """
+import resource, scipy.sparse, torch_subeig
+resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9,) * 2)
+torch_subeig.eigsh(scipy.sparse.identity(20_000), 6000)"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "MemoryError: 6,000 eigenvectors" in run.stderr
+
+
+@pytest.mark.parametrize("form", [torch.clone, csr])
+@pytest.mark.parametrize("origin", ["float32", "centring"])
+def test_asymmetry_from_an_earlier_computation_is_accepted(origin, form):
+    if origin == "float32":
+        W, d = planted(range(200))[0].float(), randn(200, dtype=torch.float32)
+        A = (d[:, None] * W * d).double()
+    else:
+        points = randn(200, 5) + 100
+        A = points @ points.T
+        A = A - A.mean(0) - A.mean(1)[:, None] + A.mean()
+    assert (A - A.T).abs().max() > 1e-14 * A.abs().max()
+    expected = torch.linalg.eigvalsh((A + A.T) / 2)[-3:]
+    close(eigsh(form(A), 3, which="largest").eigenvalues / expected, torch.ones(3))
+
+
+def test_a_tolerance_of_zero_is_the_default():
+    assert torch.equal(eigsh(DENSE, 2, tol=0).eigenvectors, eigsh(DENSE, 2).eigenvectors)
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_an_operator_may_use_autograd(mode):
+    w = randn(150).requires_grad_()
+
+    def hessian_times(B):
+        (gradient,) = torch.autograd.grad((w**4).sum(), w, create_graph=True)
+        columns = [torch.autograd.grad(gradient @ b, w, create_graph=True)[0] for b in B.T]
+        return torch.stack(columns, dim=1)
+
+    with mode():
+        value = eigsh(Operator(hessian_times, 150, params=w), 1).eigenvalues
+    close(value, 12 * w.detach().square().max()[None])
+    if mode is torch.enable_grad:
+        close(torch.autograd.grad(value, w)[0], (24 * w * (w.abs() == w.abs().max())).detach())
 
 
 def test_an_operator_may_overwrite_its_argument():

@@ -96,12 +96,16 @@ class Call:
         transforms.refuse_nested_forward_mode()
         if batch and X is not None:
             X = X.expand(*batch, -1, -1).flatten(0, -3)
+        forms = [self.A] if self.M is None else [self.A, self.M]
+        differentiated = transforms.differentiated(p for form in forms for p in form.params)
+        for form in forms if differentiated else ():
+            form.detach_from_user()
         results = []
         for index in range(math.prod(batch)):
             A, M = self.A.member(index, batch), self.M and self.M.member(index, batch)
             task = Task(A, M, k, self.settings, self.dtype, wide, warm_start or WarmStart())
             start = X[index] if batch and X is not None else X
-            if transforms.differentiated(task.params):
+            if differentiated:
                 T, vectors = eigenpairs(task, start)
                 results.append((T if wide else T.diagonal().clone(), vectors))
             else:

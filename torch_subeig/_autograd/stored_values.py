@@ -101,7 +101,8 @@ class _StoredValues(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
         A, first, second = inputs
         ctx.layout, ctx.shape, ctx.leaf = A.layout, A.shape, A.is_leaf
-        ctx.save_for_backward(first, second)
+        # The sparse tensor's views do not share the version counters of the user's index tensors.
+        ctx.save_for_backward(first.clone(), second.clone())
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:

@@ -114,6 +114,7 @@ class Resolve(Looped):
     def forward(
         task: Task, cotangent: bool, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor
     ) -> Tensor:
+        task.require_unchanged()
         solution = task.solutions[int(ticket)]
         resolvent = Resolvent(solution, mask.cpu().numpy())
         if cotangent and task.clustered():

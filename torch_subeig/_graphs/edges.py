@@ -12,7 +12,8 @@ from .. import _memory
 from .._inputs.layout import coalesce
 from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, entry_rows, row_offsets
-from .._operators.base import require_finite, tolerated_asymmetry
+from .._operators.base import require_finite
+from .._operators.symmetry import distinct, tolerated_asymmetry
 from .._scalars import integer
 
 
@@ -83,13 +84,14 @@ def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
     if not (ordinary := source != target).all():
         source, target, weights = source[ordinary], target[ordinary], weights[ordinary]
     rows, columns, forward, backward = _paired(source, target, weights, n)
-    excess = (forward - backward - tolerated_asymmetry(given.dtype) * forward).detach()
+    excess = (forward - backward - tolerated_asymmetry(given.dtype, given) * forward).detach()
     if (excess > 0).any():
         e = int(excess.argmax())
         i, j = int(rows[e]), int(columns[e])
+        ours, theirs = distinct(forward[e].item(), backward[e].item())
         raise ValueError(
-            f"The graph is not symmetric: edge {i} -> {j} has weight {forward[e].item():g} but "
-            f"{j} -> {i} has {backward[e].item():g}. Store every edge in both directions with one "
+            f"The graph is not symmetric: edge {i} -> {j} has weight {ours} but "
+            f"{j} -> {i} has {theirs}. Store every edge in both directions with one "
             "weight, as torch_geometric.utils.to_undirected does."
         )
     pattern, weights = _with_diagonal(rows, columns, (forward + backward) / 2, n)
@@ -133,6 +135,8 @@ def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
     if edge_weight is None:
         return torch.ones_like(index[0])
     weights = as_tensor("edge_weight", edge_weight)
+    if weights.shape == (index.shape[1], 1):  # as a linear layer leaves them
+        weights = weights[:, 0]
     if weights.shape != index[0].shape or weights.device != index.device:
         raise ValueError(
             f"edge_weight must have shape ({index.shape[1]},) and be on {index.device}, like the "

@@ -19,6 +19,7 @@ class Layout:
     compressed: bool
     pattern: Pattern
     places: Tensor | None  # each stored entry's place in the pattern; None if that is its own
+    copied: bool = False  # that no tensor is the user's
 
     def canonical(self, values: Tensor) -> Tensor:
         """The pattern's values, differentiably: sorted, with duplicates summed."""
@@ -35,11 +36,13 @@ class Layout:
 
     def owned(self) -> Layout:
         """A copy that the user's later writes to their index tensors cannot reach."""
+        if self.copied:
+            return self
         first, second = self.indices
         pattern = Pattern(
             self.pattern.offsets.clone(), self.pattern.columns.clone(), self.pattern.width
         )
-        return replace(self, indices=(first.clone(), second.clone()), pattern=pattern)
+        return replace(self, indices=(first.clone(), second.clone()), pattern=pattern, copied=True)
 
 
 def analyse(

@@ -77,8 +77,8 @@ def parse(
                 "Leave one of them out."
             )
         goal = Target("nearest", real("sigma", sigma))
-    if tol is not None and (tol := real("tol", tol)) <= 0:
-        raise ValueError(f"tol must be positive, not {tol}. Leave it out for full accuracy.")
+    if tol is not None and (tol := real("tol", tol)) < 0:
+        raise ValueError(f"tol must be positive, or zero for full accuracy, not {tol}.")
     if not isinstance(method, WY | Chebyshev | Preconditioned):
         method = _METHODS[choice("method", method, [*_METHODS])]
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
@@ -88,7 +88,7 @@ def parse(
     return Settings(
         k=None if k is None else integer("k", k, least=1),
         goal=goal,
-        tol=tol,
+        tol=tol or None,
         max_iter=None if max_iter is None else integer("max_iter", max_iter, least=0),
         method=method,
         dtype=dtype,

@@ -15,12 +15,13 @@ from .._kernels.precision import exact_matmul
 from .base import (
     Factorization,
     SymmetricOperator,
-    asymmetry_error,
     require_finite,
     safe_scale,
-    tolerated_asymmetry,
 )
 from .rows import Rows
+from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
+
+_TILE = 256  # rows
 
 
 class DenseOperator(SymmetricOperator):
@@ -34,9 +35,8 @@ class DenseOperator(SymmetricOperator):
         least, most = torch.aminmax(A)
         largest = max(-float(least), float(most))
         asymmetry = _asymmetry(A) if check else 0.0
-        if asymmetry > tolerated_asymmetry(given, self.n) * largest:
-            i, j = divmod(int((A - A.T).abs_().argmax()), self.n)
-            raise asymmetry_error(name, i, j, float(A[i, j]), float(A[j, i]))
+        if asymmetry:
+            _require_rounding(A, name, given, asymmetry)
         self._symmetric = asymmetry == 0
         self.scale = safe_scale(largest)
         if self.scale != 1:
@@ -97,9 +97,24 @@ def factor_dense(shifted: Tensor, shift: float, sign: int) -> Factorization | No
     return Factorization(shift, lambda B: torch.linalg.lu_solve(LU, pivots, B).contiguous())
 
 
+def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:
+    """Each difference must be small beside a typical entry, or beside both of its rows."""
+    n, typical = len(A), typical_magnitude(A)
+    if asymmetry <= tolerated_asymmetry(given, None, n) * typical:
+        return
+    sizes = torch.linalg.vector_norm(A, math.inf, dim=1).clamp_(min=typical)
+    allowed = sizes * tolerated_asymmetry(given, A, n)
+    for rows in torch.arange(n, device=A.device).split(_TILE):
+        excess = (A[rows] - A.T[rows]).abs_() - torch.minimum(allowed[rows, None], allowed)
+        if excess.max() > 0:
+            row, j = divmod(int(excess.argmax()), n)
+            i = int(rows[row])
+            raise asymmetry_error(name, i, j, float(A[i, j]), float(A[j, i]))
+
+
 def _asymmetry(A: Tensor) -> float:
     """max |a_ij - a_ji|, by tiles, so that nothing of A's size is allocated."""
-    tile = 256 if A.is_cpu else 4096
+    tile = _TILE if A.is_cpu else 4096
     worst = []
     for i in range(0, A.shape[0], tile):
         for j in range(0, i + 1, tile):

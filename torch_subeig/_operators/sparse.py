@@ -16,12 +16,13 @@ from . import superlu
 from .base import (
     Factorization,
     SymmetricOperator,
-    asymmetry_error,
     not_finite_error,
     safe_scale,
-    tolerated_asymmetry,
 )
 from .rows import Rows
+from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
+
+_USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled
 
 
 class FusedProducts:
@@ -49,11 +50,12 @@ class SparseOperator(FusedProducts, SymmetricOperator):
         if not survey.finite:
             entry = int((~values.isfinite()).nonzero()[0])
             raise not_finite_error(name, place_of(pattern, entry), float(values[entry]))
-        asymmetry = check_asymmetry(A, name, given, survey.largest) if check else 0.0
+        asymmetry, matters = (
+            check_asymmetry(A, name, given, survey.largest) if check else (0.0, False)
+        )
         self.matrix = A
         self._symmetric = asymmetry == 0
-        # A difference in the last bit moves a residual by less than its own rounding.
-        if asymmetry > EPSILON * survey.largest:
+        if matters:
             self._symmetrize()
         self.scale = safe_scale(survey.largest)
         if self.scale != 1:
@@ -104,18 +106,26 @@ class SparseOperator(FusedProducts, SymmetricOperator):
 
 def check_asymmetry(
     A: Csr, name: str, given: torch.dtype, largest: float, numbers: Tensor | None = None
-) -> float:
-    """max |a_ij - a_ji|, if rounding explains it. `numbers` are the rows' names in the error."""
+) -> tuple[float, bool]:
+    """max |a_ij - a_ji|, and whether it should be averaged away.
+
+    Each difference must be small beside a typical entry, or beside both of its rows. `numbers`
+    are the rows' names in the error.
+    """
     asymmetry = kernels_for(A.values.device).csr_asymmetry(A)
-    if asymmetry > tolerated_asymmetry(given) * largest:
-        partners = mirrored_values(A)[1]
-        entry = int((A.values - partners).abs().argmax())
-        i, j = (
-            index if numbers is None else int(numbers[index])
-            for index in place_of(A.pattern, entry)
-        )
-        raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
-    return asymmetry
+    typical = typical_magnitude(A.values) if asymmetry else 0.0
+    if asymmetry > tolerated_asymmetry(given) * typical:
+        pattern, partners = A.pattern, mirrored_values(A)[1]
+        sizes = torch.segment_reduce(A.values.abs(), "max", offsets=pattern.offsets, unsafe=True)
+        allowed = sizes.clamp_(min=typical) * tolerated_asymmetry(given, A.values)
+        allowed = torch.minimum(allowed[pattern.rows()], allowed[pattern.columns])
+        excess = (A.values - partners).abs_() - allowed
+        if excess.max() > 0:
+            entry = int(excess.argmax())
+            i, j = (i if numbers is None else int(numbers[i]) for i in place_of(pattern, entry))
+            raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
+    # A difference in the last bit moves a residual by less than its own rounding.
+    return asymmetry, asymmetry > EPSILON * min(largest, _USUAL_RANGE * typical)
 
 
 def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:

@@ -25,10 +25,10 @@ class ShardedOperator(FusedProducts, SymmetricOperator):
         largest = self._greatest(float(values.abs().max()) if len(values) else 0.0)[0]
         if check:
             square, numbers, own = plan.neighbourhood(values)
-            asymmetry = together(
+            matters = together(
                 lambda: check_asymmetry(square, "A", given, largest, numbers), rows.group
-            )
-            if self._greatest(asymmetry)[0] > EPSILON * largest:
+            )[1]
+            if self._greatest(matters)[0]:
                 means = torch.zeros_like(square.values)
                 rows.kernels.csr_asymmetry(square, means)
                 values = means[own].clone()

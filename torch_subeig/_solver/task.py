@@ -77,6 +77,11 @@ class Task:
             info.cuts_cluster or int(info.clusters.max()) + 1 < self.k for info in self.infos
         )
 
+    def require_unchanged(self) -> None:
+        for form in (self.A, self.M):
+            if form is not None:
+                form.require_unchanged()
+
     def mass_times(self, params: Params, B: Tensor) -> Tensor:
         return B if self.M is None else self.M.apply(params[len(self.A.params) :], B)
 
