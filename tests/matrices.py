@@ -30,6 +30,15 @@ def noisy(X, size, seed=1):
     return X + size / len(X) ** 0.5 * randn(*X.shape, seed=seed).to(X.device)
 
 
+def line(n):
+    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr")
+
+
+def line_values(n, k):
+    """The k smallest."""
+    return 4 * np.sin(np.pi * np.arange(1, k + 1) / (2 * n + 2)) ** 2
+
+
 def path(n):
     """The Laplacian of the path, in SciPy's CSR."""
     degrees = np.r_[1.0, np.full(n - 2, 2.0), 1.0]

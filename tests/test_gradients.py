@@ -316,3 +316,27 @@ def test_indices_that_change_before_backward_do_not_change_the_gradient(index, l
         return G.to_dense()
 
     close(gradient(torch.Tensor.zero_), gradient(torch.clone), 0)
+
+
+@pytest.mark.parametrize("n", [10, 400])
+@pytest.mark.parametrize(
+    ("dtype", "tiny"), [(torch.float32, 1e-5), (DOUBLE, 1e-7), (torch.float32, 1e-9)]
+)
+@pytest.mark.parametrize("f", [torch.rsqrt, torch.exp])
+def test_small_values_keep_their_divided_differences(f, dtype, tiny, n):
+    d = torch.tensor([tiny, 3 * tiny, *np.linspace(1, 9, n - 2)], dtype=dtype)
+    A, E = torch.diag(d).requires_grad_(), torch.eye(n, dtype=dtype)
+    spectral_filter(A, E[:, :3], f, E[1], which="smallest")[0].backward()
+    a, b = d[:2].double()
+    assert 2 * A.grad[0, 1].item() == pytest.approx(float((f(a) - f(b)) / (a - b)), rel=1e-5)
+
+
+def test_second_derivatives_of_the_filter_hold_within_a_block():
+    base, Q = planted([1e-7, 2e-7, 2e-7, 5e-7, *np.linspace(1e-6, 2e-6, N - 4)])
+    directions = torch.stack([banded(seed, (0, 0)) for seed in (1, 2, 3)]) * 1e-7
+
+    def function(p):
+        A = base + torch.einsum("i,ijk->jk", p, directions)
+        return spectral_filter(A, Q[:, :4], lambda v: (1e7 * v).sin(), randn(N))[:3]
+
+    assert gradgradcheck(function, torch.zeros(3).double().requires_grad_(), eps=1e-5, atol=1e-6)

@@ -271,3 +271,26 @@ def test_weights_may_come_as_a_column():
     weights = torch.ones(4, 1, dtype=DOUBLE, requires_grad=True)
     laplacian_eigenpairs(edges, 1, weights, normalization=None)[0].sum().backward()
     close(weights.grad, torch.full((4, 1), 0.25))
+
+
+@pytest.mark.parametrize("distance", [8, 16, 24])
+def test_a_graph_that_nearly_falls_apart_has_no_zero_mode_in_its_vectors(distance):
+    points = randn(600, 2) + distance * torch.eye(2)[0] * (torch.arange(600) < 300)[:, None]
+    W = torch.exp(-(torch.cdist(points, points) ** 2) / 2).fill_diagonal_(0)
+    W = (W + W.T) / 2
+    X = laplacian_eigenpairs(W.nonzero().T, 2, W[W > 0])[1]
+    close(W.sum(1).sqrt() @ X / W.sum().sqrt(), [0, 0], 1e-14)
+    assert (X[:300, 0] * X[0, 0] > 0).all() and (X[300:, 0] * X[0, 0] < 0).all()
+
+
+@pytest.mark.parametrize("n", [320, 321])
+def test_weak_edges_get_their_gradient_at_every_size(n):
+    weights = torch.ones(n - 1).index_put((torch.tensor([105, 212]),), torch.tensor([1e-5, 2e-5]))
+    weights.requires_grad_()
+    one_way = torch.stack([torch.arange(n - 1), torch.arange(1, n)])
+    edges, ramp = torch.cat([one_way, one_way.flip(0)], 1), torch.linspace(0, 1, n) ** 2
+    ours = laplacian_eigenpairs(edges, 1, weights.repeat(2), normalization=None)[1][:, 0]
+    D = torch.eye(n, dtype=DOUBLE).diff(dim=0)
+    theirs = torch.linalg.eigh(D.T @ (weights[:, None] * D)).eigenvectors[:, 1]
+    ours, theirs = (torch.autograd.grad(ramp.to(v) @ v**2, weights)[0] for v in (ours, theirs))
+    close(ours / theirs[105], theirs / theirs[105], 1e-5)

@@ -16,6 +16,8 @@ from .matrices import (
     close,
     csr,
     grid,
+    line,
+    line_values,
     noisy,
     operator,
     path,
@@ -73,9 +75,9 @@ def test_a_mass_that_is_not_positive_definite_is_refused(M, form):
         eigsh(STIFFNESS, 2, M=FORMS[form](M, "cpu"))
 
 
-def test_a_massless_vertex_is_named():
-    with pytest.raises(ValueError, match=r"M\[7, 7\] = 0 \(1 in all"):
-        eigsh(STIFFNESS, 2, M=(torch.arange(N) != 7).double())
+def test_a_negative_mass_is_named():
+    with pytest.raises(ValueError, match="row 7 has the diagonal entry -1"):
+        eigsh(STIFFNESS, 2, M=1 - 2 * (torch.arange(N) == 7).double())
 
 
 @pytest.mark.parametrize("options", [{"which": "smallest"}, {"sigma": 0}])
@@ -186,3 +188,30 @@ def test_extended_resolves_gaps_that_lapack_cannot(method, mass):
     A, V = A * m.sqrt().outer(m.sqrt()), V / m.sqrt()[:, None]
     result = refine(A, noisy(V, 1e-6), M=m if mass else None, method=method, extended=True)
     assert (result.eigenvectors - V).norm(dim=0).max() < 1e-15
+
+
+@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+@pytest.mark.parametrize(
+    ("A", "k", "options", "distance"),
+    [
+        (sp.kron(sp.identity(33), sp.diags([1.0, 1.0], [-1, 1], (3, 3))), 6, {}, 2**0.5),
+        (sp.diags(np.repeat([1.0, -1.0], 300)), 1, {}, 1),
+        (sp.diags(np.repeat(np.arange(1.0, 11), 60)), 1, {"sigma": 5.5}, 0.5),
+    ],
+    ids=["forest", "signs", "sigma"],
+)
+def test_values_that_tie_on_either_side_are_parted(A, k, options, distance, method):
+    result = eigsh(A, k, method=method, **options)
+    close((result.eigenvalues - options.get("sigma", 0)).abs(), [distance] * k)
+    assert_eigenpairs(A, result, 10)
+    assert result.info.products < 50_000
+
+
+@pytest.mark.parametrize("sigma", [4.001, 4])
+def test_a_shift_near_the_diagonal_keeps_the_fill_low(sigma, monkeypatch):
+    fills, factors = [], superlu.SparseFactors
+    monkeypatch.setattr(superlu, "SparseFactors", lambda lu: fills.append(lu.nnz) or factors(lu))
+    values = (line_values(90, 90)[:, None] + line_values(91, 91)).ravel()
+    result = eigsh(sp.kronsum(line(90), line(91)), 6, sigma=sigma)
+    close(result.eigenvalues, np.sort(values[np.argsort(abs(values - sigma))[:6]]))
+    assert max(fills) < 1e6

@@ -78,3 +78,18 @@ def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient():
     names, products, gradient = run(Chebyshev())
     close(gradient / expected.abs().max(), expected / expected.abs().max(), 1e-10)
     assert names == {"block_lanczos"} and products < 0.7 * guarded
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["auto", Chebyshev(guard=3), "preconditioned", Preconditioned(torch.clone), "wy"],
+    ids=lambda m: str(m)[:14],
+)
+@pytest.mark.parametrize("columns", [[1, 2], [1, 599], [1, 2, 3, 300], [1, 40, 41]], ids=str)
+@pytest.mark.parametrize("gap", [1, 1e-4])
+def test_the_extra_columns_of_a_start_prove_nothing(gap, columns, method):
+    if method == "wy" and columns[-1] > 2:
+        pytest.skip("the paper's iteration is slow at such gaps")
+    d = np.r_[2 - gap, 2:601]
+    result = refine(sp.diags(d), np.eye(600)[:, columns], k=1, which="smallest", method=method)
+    close(result.eigenvalues, d[:1], 1e-11)

@@ -33,6 +33,7 @@ def refine(
     on_failure: str = "warn",
     callback: Callable[[Info], Any] | None = None,
     progress: bool = False,
+    orthogonal_to: Any = None,
 ) -> EigResult:
     """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
 
@@ -52,11 +53,13 @@ def refine(
             ``"smallest"``, ``"largest_magnitude"``, ``"smallest_magnitude"`` (also SciPy's
             ``"LA"``, ``"SA"``, ``"LM"``, ``"SM"``) for the k extreme pairs, even if X missed one.
         sigma: Ask for the k pairs nearest this value.
-        M: A positive definite mass in any of A's forms, or a vector for a diagonal one. Then
-            X^T M X = I, and residuals and ||A|| are those of M^-1/2 A M^-1/2.
-        tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default is as accurate as the
-            result can hold: 1e-14, or for float32 a vector error below its rounding. If the
-            values are below 1e-4 ||A||, it goes on while the correction still shrinks.
+        M: A positive semidefinite mass in any of A's forms, or a vector for a diagonal one. Then
+            X^T M X = I, and residuals and ||A|| are those of M^-1/2 A M^-1/2. If M is singular,
+            the finite pairs are returned, which needs a factorization.
+        tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default, or zero, is as
+            accurate as the result can hold: 1e-14, or for float32 a vector error below its
+            rounding. It goes further for values far below ||A||, such as those of a matrix with
+            a few huge entries; an explicit ``tol`` does not, and warns if it leaves no digit.
         max_iter: The most outer steps. Default: 200; 2,000 with a preconditioner; 50,000 for
             ``"wy"``.
         method: ``"auto"``, ``"wy"``, ``"chebyshev"`` or ``"preconditioned"``, or a ``WY``,
@@ -70,6 +73,8 @@ def refine(
             ``"ignore"``. The best iterate is what comes back.
         callback: Called with an ``Info`` after each outer step; a true result stops the run.
         progress: Draw a bar on standard error.
+        orthogonal_to: Vectors Y, (..., n, p) or one. The pairs are those of the problem restricted
+            to Y^T M x = 0, as with the ``Y`` of SciPy's ``lobpcg``. Y gets no gradient.
 
     Returns:
         An ``EigResult`` on A's device: eigenvalues (..., k) and eigenvectors (..., n, k).
@@ -96,6 +101,7 @@ def refine(
         on_failure=on_failure,
         callback=callback,
         progress=progress,
+        orthogonal_to=orthogonal_to,
     )
     call = Call.parse(A, X, M, chosen)
     return call.result(*call.solve())
@@ -119,6 +125,7 @@ def eigsh(
     on_failure: str = "warn",
     callback: Callable[[Info], Any] | None = None,
     progress: bool = False,
+    orthogonal_to: Any = None,
 ) -> EigResult:
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
@@ -143,6 +150,7 @@ def eigsh(
         on_failure=on_failure,
         callback=callback,
         progress=progress,
+        orthogonal_to=orthogonal_to,
         seed=seed,
     )
     settings.require_goal(chosen)

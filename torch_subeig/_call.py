@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import _memory
 from ._autograd import transforms
+from ._constants import Array
 from ._core.ritz import block_width
 from ._derivatives.eigenpairs import eigenpairs
 from ._errors import ConvergenceError, ConvergenceWarning, warn
@@ -18,12 +19,12 @@ from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
 from ._inputs.matrices import as_form, as_mass
 from ._inputs.settings import Settings
-from ._inputs.start import as_start
+from ._inputs.start import as_constraints, as_start
 from ._inputs.tensors import result_dtype
 from ._result import EigResult, Status
 from ._solver.report import failure_message, merged
-from ._solver.solution import WarmStart
-from ._solver.task import Task
+from ._solver.stage import WarmStart
+from ._solver.task import Closeness, Task
 
 # At its peak a solve holds about this many float64 blocks.
 _BLOCKS = 7
@@ -38,6 +39,8 @@ class Call:
     X: Tensor | None
     settings: Settings
     dtype: torch.dtype
+    Y: Tensor | None = None  # the constraints
+    Y_values: Array | None = None  # if they are eigenvectors
     tasks: list[Task] = field(default_factory=list)
 
     @staticmethod
@@ -47,14 +50,19 @@ class Call:
         mass = None if M is None else as_mass(M, form)
         start = None if X is None else as_start(X, form.n)
         dtypes = [given.dtype for given in (form, mass, start) if given is not None]
-        return Call(form, mass, start, settings, settings.dtype or result_dtype(*dtypes))
+        Y = (
+            None
+            if settings.orthogonal_to is None
+            else as_constraints(settings.orthogonal_to, form.n)
+        )
+        return Call(form, mass, start, settings, settings.dtype or result_dtype(*dtypes), Y)
 
     @property
     def batch(self) -> tuple[int, ...]:
         shapes = [
             self.A.batch,
             self.M.batch if self.M else (),
-            () if self.X is None else self.X.shape[:-2],
+            *(() if B is None else B.shape[:-2] for B in (self.X, self.Y)),
         ]
         if not any(shapes):
             return ()
@@ -64,8 +72,8 @@ class Call:
             batch = None
         if batch != self.A.batch:
             raise ValueError(
-                f"The batch dimensions of M and X, {tuple(shapes[1])} and {tuple(shapes[2])}, must "
-                f"broadcast to those of A, {self.A.batch}."
+                f"The batch dimensions of M, X and orthogonal_to, {[*map(tuple, shapes[1:])]}, "
+                f"must broadcast to those of A, {self.A.batch}."
             )
         return self.A.batch
 
@@ -89,13 +97,15 @@ class Call:
         return k
 
     def solve(
-        self, wide: bool = False, warm_start: WarmStart | None = None
+        self, wide: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
         """The float64 vectors and values. If `wide`, the values come as the matrix T."""
-        k, batch, X = self._checked_k(), self.batch, self.X
+        k, batch = self._checked_k(), self.batch
         transforms.refuse_nested_forward_mode()
-        if batch and X is not None:
-            X = X.expand(*batch, -1, -1).flatten(0, -3)
+        blocks = [
+            B.expand(*batch, -1, -1).flatten(0, -3) if batch and B is not None else B
+            for B in (self.X, self.Y)
+        ]
         forms = [self.A] if self.M is None else [self.A, self.M]
         differentiated = transforms.differentiated(p for form in forms for p in form.params)
         for form in forms if differentiated else ():
@@ -103,13 +113,15 @@ class Call:
         results = []
         for index in range(math.prod(batch)):
             A, M = self.A.member(index, batch), self.M and self.M.member(index, batch)
-            task = Task(A, M, k, self.settings, self.dtype, wide, warm_start or WarmStart())
-            start = X[index] if batch and X is not None else X
+            task = Task(
+                A, M, k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
+            )
+            start, Y = (B[index] if batch and B is not None else B for B in blocks)
             if differentiated:
-                T, vectors = eigenpairs(task, start)
+                T, vectors = eigenpairs(task, start, Y)
                 results.append((T if wide else T.diagonal().clone(), vectors))
             else:
-                values, vectors = task.run(start, task.params)
+                values, vectors = task.run(start, Y, task.params)
                 results.append((torch.diag(values) if wide else values, vectors))
             self.tasks.append(task)
         if not batch:

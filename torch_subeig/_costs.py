@@ -95,6 +95,10 @@ class Costs:
         """A step of block Lanczos, without its product."""
         return self.lanczos_call + self.lanczos_entry * n * width * max(1, width / LANES)
 
+    def reflection(self, n: int, p: int, width: int) -> float:
+        """A copy of a block, and apply-H with p reflectors."""
+        return self.dense_call + self.sparse_step(n, 2 * p * n, width)
+
     def diagonalization(self, n: int) -> float:
         return self.eigh_call + self.eigh_entry * n**3
 

@@ -77,6 +77,7 @@ class Info:
         diagnosis: A ``Diagnosis`` for ``"wy"``, else None.
         path: A pair ``(method, reason)`` for each method that took a step, in order. The names are
             finer than those of ``method``; docs/method.md lists them.
+        cause: Why the values cannot be trusted, where more is known than ``status`` says.
     """
 
     status: Status
@@ -93,6 +94,7 @@ class Info:
     backend: str = ""
     diagnosis: Diagnosis | None = None
     path: tuple[tuple[str, str], ...] = ()
+    cause: str = ""
 
     def __repr__(self) -> str:
         lines = [
@@ -117,6 +119,8 @@ class Info:
             lines.append(f"... and {len(table) - _SHOWN_COLUMNS} more columns")
         if self.path:
             lines.append("path: " + " -> ".join(f"{name} ({why})" for name, why in self.path))
+        if self.cause:
+            lines.append(self.cause)
         if self.cuts_cluster:
             lines.append("k cuts a cluster: another basis of it would be as right.")
         if self.diagnosis is not None:
@@ -176,7 +180,9 @@ class EigResult(tuple[Tensor, Tensor]):
         if history:
             steps = range(1, len(history) + 1)
             marker = "o" if len(history) <= 40 else None
-            residuals = torch.stack([step.residuals for step in history]).numpy()
+            # A solve in stages works on fewer than k columns at a time.
+            columns = [step.residuals for step in history]
+            residuals = torch.nn.utils.rnn.pad_sequence(columns, True, torch.nan).numpy()
             lines = ax.plot(steps, residuals, color="C0", alpha=0.6, marker=marker)
             lines[0].set_label("relative residuals")
             ax.plot(steps, [step.correction for step in history], "C1--", label="correction")

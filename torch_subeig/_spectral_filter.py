@@ -14,6 +14,11 @@ from ._derivatives.matrix_function import off_diagonal
 from ._inputs import settings
 from ._inputs.tensors import as_tensor
 from ._kernels.precision import without_autocast
+from ._solver.task import Closeness
+
+# A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
+# matters only for close values; in float32 it always may.
+_CLOSE, _ALL = Closeness(1e-5, unit=1.0), Closeness(2.0, unit=1.0)
 
 
 @transforms.uncompiled
@@ -45,7 +50,7 @@ def spectral_filter(
     B = signal[:, None] if signal.ndim == 1 else signal
     if B.ndim < 2 or B.shape[-2] != call.A.n:
         raise ValueError(f"signal must have {call.A.n} rows, but has shape {tuple(signal.shape)}.")
-    T, V = call.solve(wide=True)
+    T, V = call.solve(_CLOSE if call.dtype == torch.float64 else _ALL)
     dtype = call.result(T.diagonal(dim1=-2, dim2=-1), V).eigenvalues.dtype
 
     def response(values: Tensor) -> Tensor:
@@ -67,7 +72,7 @@ def spectral_filter(
                 shared = (torch.stack(masks).sum(1) > 1).any(0).to(V.device)
                 any_shared = bool(shared.any())
             if any_shared:
-                F = F + off_diagonal(response, T, shared)
+                F = F + off_diagonal(response, T, shared, torch.finfo(dtype).eps)
         B = B.double() if call.M is None else call.M.apply(call.M.params, B.double())
         y = V @ (F @ (V.mT @ B))
     if call.settings.dtype is None and signal.is_floating_point():

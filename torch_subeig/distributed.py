@@ -44,8 +44,8 @@ def refine(A_rows: Any, X_rows: Any, group: Any = None, **options: Any) -> EigRe
             a SciPy sparse matrix.
         X_rows: This rank's rows of the start, or a ``DTensor`` sharded by rows.
         group: The process group. Default: the world.
-        options: Keywords of ``refine``, the same on all ranks. ``M``, ``extended`` and
-            ``method="preconditioned"`` cannot be sharded, and raise.
+        options: Keywords of ``refine``, the same on all ranks. ``M``, ``orthogonal_to``,
+            ``extended`` and ``method="preconditioned"`` cannot be sharded, and raise.
     """
     return _solve(A_rows, True, X_rows, group, options)
 
@@ -100,9 +100,14 @@ def _read(
 ) -> tuple[Settings, Layout, Tensor, Tensor | None]:
     """Everything that a rank can check alone."""
     chosen = settings.parse(**{name: value for name, value in options.items() if name != "M"})
-    if options.get("M") is not None or chosen.extended or isinstance(chosen.method, Preconditioned):
+    matrices = options.get("M"), chosen.orthogonal_to
+    if (
+        any(each is not None for each in matrices)
+        or chosen.extended
+        or isinstance(chosen.method, Preconditioned)
+    ):
         raise ValueError(
-            'M, extended=True and method="preconditioned" cannot be sharded. '
+            'M, orthogonal_to, extended=True and method="preconditioned" cannot be sharded. '
             "Scale a diagonal mass into A, or solve on one machine."
         )
     indices, compressed, values, shape = row_entries("A_rows", A)

@@ -16,7 +16,11 @@ _SINGULAR_RETREAT = 64  # Tuned (trust): the factor on the offset, after a pivot
 def affordable(A: SymmetricOperator, worth: float) -> FactorCost | None:
     """None if A cannot be factored within the memory, or surely not within `worth` seconds."""
     cost = A.factor_cost(worth)
-    return cost if cost is not None and cost.size <= _MEMORY_SHARE * A.costs.memory else None
+    return cost if fits(A, cost) else None
+
+
+def fits(A: SymmetricOperator, cost: FactorCost | None) -> bool:
+    return cost is not None and cost.size <= _MEMORY_SHARE * A.costs.memory
 
 
 def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorization:

@@ -20,7 +20,7 @@ FULL_ACCURACY = 1e-14
 # Tuned (trust): the residual that every method reaches, in units of a product's rounding.
 ATTAINABLE = 8
 # Tuned (trust): the error of a Ritz value in the same units, with a margin.
-_VALUE_ROUNDING = 16
+VALUE_ROUNDING = 16
 # Derived: Marsaglia's congruential generator, which has the full period of 2^32.
 _MULTIPLIER, _INCREMENT, _PERIOD = 69069, 12345, 2**32
 
@@ -43,7 +43,7 @@ class Search:
     def __init__(
         self, problem: Problem, X: Tensor | None = None, earlier: SpectralBounds | None = None
     ) -> None:
-        """X is the start, of moderate scale. It is normalised in place."""
+        """X is the start, of moderate scale. Its columns are normalised in place."""
         self.A, self.rows, self.k = problem.A, problem.A.rows, problem.k
         self.goal = problem.goal
         self.target = self.goal  # what blocks are sorted by: the goal, or an end that holds it
@@ -108,7 +108,7 @@ class Search:
     @property
     def rounding(self) -> float:
         """Values closer than this cannot be told apart."""
-        return _VALUE_ROUNDING * self.A.precision * self.norm
+        return VALUE_ROUNDING * self.A.precision * self.norm
 
     def distances(self, block: Block) -> Array:
         """Of each column from the present target."""

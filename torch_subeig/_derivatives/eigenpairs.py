@@ -20,10 +20,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd import transforms
 from .._autograd.transforms import Looped, save
 from .._errors import GradientWarning, warn
 from .._solver.resolvent import Resolvent
 from .._solver.task import Task
+from .clusters import turns_are_noise
 
 _BASIS = (
     "The loss depends on the basis inside a cluster of equal eigenvalues, so it has no gradient "
@@ -38,15 +40,18 @@ _CUT = (
     "k cuts a cluster of equal eigenvalues, so the loss has no gradient here; the part that turns "
     "into the rest of the cluster is left out. Change k so that it ends at a gap."
 )
+_CONSTRAINED_MASS = (
+    "With orthogonal_to, M has first derivatives by torch.autograd in reverse mode only."
+)
 _CURVATURE = (
     "Second derivatives of a function that is not linear in the equal eigenvalues of a cluster "
     "lack the terms that split the cluster. Use spectral_filter for such a function."
 )
 
 
-def eigenpairs(task: Task, start: Tensor | None) -> tuple[Tensor, Tensor]:
+def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tensor, Tensor]:
     """T and X, differentiably."""
-    T, X, _, ticket = Eigenpairs.apply(task, start, *task.params)
+    T, X, _, ticket = Eigenpairs.apply(task, start, Y, *task.params)
     return _WatchedValues.apply(task, ticket, T) if task.clustered() else T, X
 
 
@@ -54,8 +59,10 @@ class Eigenpairs(Looped):
     """T, X, the cluster mask, and the ticket under which the task keeps this solution."""
 
     @staticmethod
-    def forward(task: Task, start: Tensor | None, *params: Tensor) -> tuple[Tensor, ...]:
-        values, X = task.run(start, params)
+    def forward(
+        task: Task, start: Tensor | None, Y: Tensor | None, *params: Tensor
+    ) -> tuple[Tensor, ...]:
+        values, X = task.run(start, Y, params)
         ticket = len(task.solutions) - 1
         return torch.diag(values), X, task.mask(ticket).to(X.device), torch.tensor(ticket)
 
@@ -64,7 +71,7 @@ class Eigenpairs(Looped):
         ctx.task = inputs[0]
         ctx.mark_non_differentiable(*output[2:])
         ctx.set_materialize_grads(False)
-        save(ctx, *output, *inputs[2:])
+        save(ctx, *output, *inputs[3:])
 
     @staticmethod
     def backward(ctx: Any, T_bar: Tensor | None, X_bar: Tensor | None, *_: None) -> Any:
@@ -76,18 +83,24 @@ class Eigenpairs(Looped):
         if X_bar is not None:
             N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
-                mask = mask | _turns_are_noise(task, T, X, X_bar, N)
+                sizes, loads = (task.A.inner(B, B).diagonal().sqrt() for B in (X, X_bar))
+                mask = mask | turns_are_noise(task.epsilon, T.diagonal(), N, sizes, loads)
             Z = Resolve.apply(task, True, ticket, mask, X_bar, T, X, *params)
             U = U + Z
         M_terms = []
-        if task.M is not None and any(ctx.needs_input_grad[2 + len(task.A.params) :]):
+        if task.M is not None and any(ctx.needs_input_grad[3 + len(task.A.params) :]):
             V = X @ ((S @ T + T @ S) / 2)
             M_terms = [(-V if Z is None else -(V + Z @ T + X @ (mask * N) / 2), X)]
-        return None, None, *task.gradients(params, (U, X), M_terms)
+            if _moving_constraints(task):
+                M_terms += _constraint_terms(task, ticket, params, X, X_bar, U)
+        return None, None, None, *task.gradients(params, (U, X), M_terms)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, __: None, *tangents: Tensor | None) -> Any:
+    def jvp(ctx: Any, *inputs: Tensor | None) -> Any:
         task: Task = ctx.task
+        tangents = inputs[3:]
+        if _moving_constraints(task) and any(t is not None for t in tangents[len(task.A.params) :]):
+            raise NotImplementedError(_CONSTRAINED_MASS)
         T, X, mask, ticket, *params = ctx.saved_tensors
         E, dM_X = task.tangents(tangents, X)
         dT = task.A.inner(X, E)
@@ -179,19 +192,19 @@ class _CheckedValueWeights(Looped):
     @staticmethod
     def forward(task: Task, ticket: Tensor, T_bar: Tensor) -> Tensor:
         solution, weights = task.solutions[int(ticket)], T_bar.diagonal().cpu()
-        noise = math.sqrt(max(task.epsilon, solution.search.tol)) * weights.abs().max()
+        noise = math.sqrt(max(task.epsilon, solution.stages[0][0].search.tol)) * weights.abs().max()
         if (
             not task.wide
             and ((weights - weights[:, None]).abs() * task.mask(int(ticket)) > noise).any()
         ):
             warn(_VALUES, GradientWarning)
-        if (weights[solution.cut()].abs() > noise).any():
+        if (weights[solution.cut].abs() > noise).any():
             warn(_CUT, GradientWarning)
         return T_bar.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.wide = inputs[0].wide
+        ctx.wide = inputs[0].wide is not None
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> Any:
@@ -206,20 +219,31 @@ class _CheckedValueWeights(Looped):
 
 def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
     solution = task.solutions[ticket]
-    rows, X, X_bar = solution.search.rows, solution.vectors(), X_bar.contiguous()
+    rows, X, X_bar = solution.pencil.rows, solution.vectors, X_bar.contiguous()
     N, sizes = torch.from_numpy(rows.gram(X, X_bar)), torch.from_numpy(rows.norms(X_bar))
     noise = math.sqrt(task.epsilon) * sizes.max()
     turning = (N - N.T).abs() * task.mask(ticket)
     if not task.wide and (turning > noise * rows.norms(X).max()).any():
         warn(_BASIS, GradientWarning)
-    if (sizes[solution.cut()] > noise).any():
+    if (sizes[solution.cut] > noise).any():
         warn(_CUT, GradientWarning)
 
 
-def _turns_are_noise(task: Task, T: Tensor, X: Tensor, X_bar: Tensor, N: Tensor) -> Tensor:
-    """Close pairs whose mixing the loss feels only by rounding, which 1 / gap would magnify."""
-    values = T.diagonal()
-    close = (values - values[:, None]).abs() <= math.sqrt(task.epsilon) * values.abs().max()
-    sizes: Sequence[Tensor] = [task.A.inner(B, B).diagonal().sqrt() for B in (X, X_bar)]
-    noise = 2 * task.epsilon * sizes[0][:, None] * sizes[1]
-    return close & ((N - N.mT).abs() <= noise + noise.mT)
+def _moving_constraints(task: Task) -> bool:
+    """Whether Y^T M x = 0 is a constraint, and so changes with M."""
+    return task.constraint_values is None and any(s.constraints for s in task.solutions)
+
+
+def _constraint_terms(
+    task: Task, ticket: Tensor, params: Sequence[Tensor], X: Tensor, X_bar: Tensor | None, U: Tensor
+) -> list[tuple[Tensor, Tensor]]:
+    """What the constraints add to M's gradient. With them, A X = M X T + M Y (Y^T A X), and dX has
+    the part -Y Y^T dM X. U is the cotangent of E."""
+    if torch.is_grad_enabled() or transforms.active():
+        raise NotImplementedError(_CONSTRAINED_MASS)
+    constraints = task.solutions[int(ticket)].constraints
+    assert constraints is not None
+    Y = constraints.vectors
+    AY = task.A.apply(params[: len(task.A.params)], Y)
+    along = AY.mT @ U if X_bar is None else AY.mT @ U + Y.mT @ X_bar
+    return [(-U, Y @ (AY.mT @ X)), (-Y @ along, X)]

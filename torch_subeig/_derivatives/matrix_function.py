@@ -10,6 +10,7 @@ from torch import Tensor
 from .._autograd import transforms
 
 ScalarMap = Callable[[Tensor], Tensor]
+_NOISE = 8  # the epsilons by which a difference of two values of f may be off
 
 
 def slope(f: ScalarMap) -> ScalarMap:
@@ -31,19 +32,35 @@ def slope(f: ScalarMap) -> ScalarMap:
     return derivative
 
 
-def off_diagonal(f: ScalarMap, T: Tensor, used: Tensor) -> Tensor:
+def off_diagonal(f: ScalarMap, T: Tensor, used: Tensor, epsilon: float) -> Tensor:
     """f(T) - diag(f(diag T)): zero in value, and right in its first two derivatives.
 
-    T's off-diagonal part O lies within blocks of nearly equal values, where a divided difference
-    is a slope. So the result is O (f'_i + f'_j) / 2 + O^2 f'' / 2. Between blocks, the vectors'
-    derivatives supply the divided differences. `used` marks the values that share a block.
+    By Daleckii and Krein, T's off-diagonal part O adds O_ij f[i, j] and the sum of
+    O_im O_mj f[i, m, j], in divided differences of f. A quotient of differences gives way to the
+    mean slope wherever the two agree within the quotient's rounding, which is `epsilon` in f and
+    in its argument. O lies within blocks of close values, which `used` marks; between blocks, the
+    vectors' derivatives supply the divided differences.
     """
     values = T.diagonal(dim1=-2, dim2=-1)
     O = T - torch.diag_embed(values)  # noqa: E741
 
-    def paired(g: ScalarMap) -> Tensor:
+    def finite(g: ScalarMap) -> Tensor:
         # Where f is not smooth there is no rule, and an infinite slope must not spoil the value.
-        slopes = torch.where(used, g(values), 0).nan_to_num(0.0, 0.0, 0.0)
-        return (slopes[..., :, None] + slopes[..., None, :]) / 2
+        return torch.where(used, g(values), 0).nan_to_num(0.0, 0.0, 0.0)
 
-    return O * paired(slope(f)) + (O @ O) * paired(slope(slope(f))) / 2
+    def differences(v: Tensor) -> Tensor:
+        return v[..., :, None] - v[..., None, :]
+
+    def means(v: Tensor) -> Tensor:
+        return (v[..., :, None] + v[..., None, :]) / 2
+
+    images, slopes, curvatures = finite(f), finite(slope(f)), finite(slope(slope(f)))
+    gaps, rises = differences(values), differences(images)
+    noise = _NOISE * epsilon * means(images.abs() + (slopes * values).abs())
+    apart = ((rises - means(slopes) * gaps).abs() > noise) & (gaps != 0)
+    gaps = torch.where(apart, gaps, 1)
+    first = torch.where(apart, rises / gaps, means(slopes))
+    # f[i, i, m]; it also stands for f[i, m, j] where i and j are close.
+    second = torch.where(apart, (slopes[..., None] - first) / gaps, means(curvatures) / 2)
+    P, Q = O * first, (O * second) @ O
+    return P + torch.where(apart, (P @ O - O @ P) / gaps, (Q + Q.mT) / 2)

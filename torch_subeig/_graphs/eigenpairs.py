@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._call import Call
-from .._constants import EPSILON
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
 from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._operators.rows import Rows
-from .._solver.solution import SIGN_SEED, WarmStart
+from .._solver.solution import SIGN_SEED
+from .._solver.task import Closeness
 from .components import Components
 from .edges import Graph, as_index, sum_at
 from .small_pieces import LowestPairs, diagonalize
@@ -26,6 +27,8 @@ from .small_pieces import LowestPairs, diagonalize
 _SMALL = 320
 # Dense matrices are formed in rounds of about this many elements.
 _ELEMENTS_PER_ROUND = 1 << 24
+# For a function of T, values that differ by less than this share of the greatest share a block.
+_CLOSE = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
 class Spectra(NamedTuple):
@@ -160,32 +163,38 @@ class Solver:
             groups += [(size, min(most, count - done)) for done in range(0, count, most)]
         return groups
 
+    @property
+    def _closeness(self) -> Closeness | None:
+        return Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.wide else None
+
     def _solve_small(self, stacks: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-        # Rounding to a narrow type splits equal values, and 1 / gap would magnify the noise.
-        narrow = self.wide or self.dtype != torch.float64
-        closeness = 1e-7 if narrow else 1e3 * EPSILON
+        share = self._closeness.share if self._closeness else 0.0
+        epsilon = torch.finfo(self.dtype).eps
         return [
-            LowestPairs.apply(A, values, V, min(self.k, A.shape[-1] - 1), closeness)
+            LowestPairs.apply(A, values, V, min(self.k, A.shape[-1] - 1), epsilon, share)
             for A, (values, V) in zip(stacks, diagonalize(stacks), strict=True)
         ]
 
     def _solve_large(self, piece: _Piece) -> tuple[Tensor, Tensor]:
-        """The zero mode leads the start, exactly, so the engine locks it at once."""
-        n = piece.shape[0]
-        null, X = piece.null.detach()[:, None], None
+        """In the complement of the zero mode, which a value near zero could not be told from."""
+        n, null, X = piece.shape[0], piece.null[:, None], None
         if self.start is not None:
             earlier = self.start[piece.nodes]
-            earlier = earlier[:, (null.T @ earlier)[0].abs() < earlier.norm(dim=0) / 2][:, : self.k]
-            X = Rows(n, null.device).random(self.k + 1, 0)
-            X[:, : 1 + earlier.shape[1]] = torch.cat([null, earlier], dim=1)
+            trivial = (null.detach().T @ earlier)[0].abs() >= earlier.norm(dim=0) / 2
+            earlier = earlier[:, ~trivial][:, : self.k]
+            X = Rows(n, null.device).random(self.k, 0)
+            X[:, : earlier.shape[1]] = earlier
         pattern = Pattern(row_offsets(piece.rows, n), piece.columns.int(), n)
-        layout = Layout((piece.rows, piece.columns), False, pattern, None)
-        chosen = settings.parse(k=self.k + 1, which="smallest", check=False, tol=self.tol)
-        call = Call(SparseForm("L", layout, piece.values, None), None, X, chosen, self.dtype)
-        T, X = call.solve(self.wide, WarmStart(known=null))
+        layout = Layout((piece.rows, piece.columns), False, pattern, None, copied=True)
+        chosen = settings.parse(k=self.k, which="smallest", check=False, tol=self.tol)
+        L = SparseForm("L", layout, piece.values, None)
+        call = Call(L, None, X, chosen, self.dtype, null.detach(), np.zeros(1))
+        T, X = call.solve(self._closeness)
         T = T if self.wide else torch.diag(T)
         call.result(T.diagonal(), X)
-        order = T.detach().diagonal()[1:].argsort(stable=True) + 1
+        if null.requires_grad:  # this changes no value, but follows the zero mode without a gap
+            X = X - null @ (null.T @ X)
+        order = T.detach().diagonal().argsort(stable=True)
         return T[order][None, :, order], X[None, :, order]
 
 

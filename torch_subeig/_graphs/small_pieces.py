@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._constants import EPSILON
+from .._core.search import VALUE_ROUNDING
+from .._derivatives.clusters import turns_are_noise
+
 # Below this many multiply-adds in all, starting threads costs more than they save.
 _LEAST_THREADED_WORK = 1e6
 
@@ -34,23 +38,30 @@ def diagonalize(stacks: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
 class LowestPairs(torch.autograd.Function):
     """T and X for the k lowest pairs of A, given all of them: the rule of `eigenpairs.py`.
 
-    Values closer than `closeness` times the greatest form a cluster.
+    As there, values form a cluster if their errors overlap, in float64 and in a result whose type
+    has this `epsilon`. And those of the k that are within `share` of their greatest share a block.
     """
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, values: Tensor, V: Tensor, k: int, closeness: float) -> Any:
+    def forward(
+        ctx: Any, A: Tensor, values: Tensor, V: Tensor, k: int, epsilon: float, share: float
+    ) -> Any:
         ctx.save_for_backward(values, V)
-        ctx.closeness = closeness
+        ctx.epsilon, ctx.share = epsilon, share
         return torch.diag_embed(values[:, :k]), V[..., :k].clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, T_bar: Tensor, X_bar: Tensor) -> Any:
         values, V = ctx.saved_tensors
-        k = X_bar.shape[-1]
+        k, N = X_bar.shape[-1], V.mT @ X_bar
         gaps = values[:, None, :k] - values[:, :, None]
-        same = gaps.abs() <= ctx.closeness * values[:, -1:, None]
-        C = torch.where(same, 0, (V.mT @ X_bar) / gaps)
-        C[:, :k] += same[:, :k] * T_bar
+        radii = VALUE_ROUNDING * EPSILON / 2 * values[:, -1:] + ctx.epsilon * values.abs()
+        same = gaps.abs() <= radii[:, None, :k] + radii[:, :, None]
+        same[:, :k] |= gaps[:, :k].abs() <= ctx.share * values[:, k - 1, None, None]
+        loads = torch.linalg.vector_norm(N, dim=1)
+        noise = turns_are_noise(ctx.epsilon, values[:, :k], N[:, :k], torch.ones_like(loads), loads)
+        C = torch.where(same, 0, N / gaps)
+        C[:, :k] = torch.where(same[:, :k], T_bar, torch.where(noise, 0, C[:, :k]))
         G = V @ C @ V[..., :k].mT
-        return (G + G.mT) / 2, None, None, None, None
+        return (G + G.mT) / 2, None, None, None, None, None

@@ -48,6 +48,7 @@ class Settings:
     callback: Callable[[Info], Any] | None
     progress: bool
     seed: int
+    orthogonal_to: Any  # checked beside A
 
 
 def parse(
@@ -65,6 +66,7 @@ def parse(
     callback: Any = None,
     progress: Any = False,
     seed: Any = 0,
+    orthogonal_to: Any = None,
 ) -> Settings:
     goal = _TARGETS[
         choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
@@ -98,6 +100,7 @@ def parse(
         callback=callback,
         progress=flag("progress", progress),
         seed=integer("seed", seed) % 2**32,
+        orthogonal_to=orthogonal_to,
     )
 
 

@@ -1,4 +1,4 @@
-"""The start block."""
+"""The start block, and the constraints."""
 
 from __future__ import annotations
 
@@ -30,11 +30,23 @@ def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
     return X
 
 
-def working_copy(X: Tensor, rows: Rows) -> Tensor:
+def as_constraints(Y: Any, n: int) -> Tensor | None:
+    """Y as (..., n, p), without a gradient; None if it has no columns."""
+    Y = as_tensor("orthogonal_to", Y).detach().to_dense()
+    shape = tuple(Y.shape)
+    Y = Y[:, None] if Y.ndim == 1 else Y
+    if Y.ndim < 2 or Y.shape[-2] != n:
+        raise ValueError(
+            f"orthogonal_to must have shape ({n}, p), one vector per column, but has shape {shape}."
+        )
+    return Y if Y.shape[-1] else None
+
+
+def working_copy(name: str, X: Tensor, rows: Rows) -> Tensor:
     """A float64 block on the matrix's device, finite and of moderate scale."""
     X = rows.empty(X.shape[1]).copy_(X)
     norms = rows.norms(X)
     if not (norms.min() > _LEAST_NORM and norms.max() < _MOST_NORM):
-        require_finite("X", X)
+        require_finite(name, X)
         X /= rows.peaks(X)
     return X

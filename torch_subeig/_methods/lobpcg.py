@@ -25,14 +25,14 @@ class Lobpcg(Method):
 
     name = "lobpcg"
 
-    def __init__(self, search: Search, block: Block, precondition: BlockMap) -> None:
-        self._search, self._precondition = search, precondition
+    def __init__(self, search: Search, block: Block, precondition: BlockMap, given: int) -> None:
+        """So many of the block's directions were `given` by the start; the others were random."""
+        self._search, self._precondition, self._given = search, precondition, given
         self.block = rayleigh_ritz(search, block.X.clone())
         self._change: list[torch.Tensor] = []
 
     def step(self) -> Iterate:
         search, rows, old = self._search, self._search.rows, self.block
-        assert search.target is not None
         R = rows.residuals(old.X, old.W, old.values, 1 / np.maximum(old.residuals, TINY))
         S = torch.cat([self._precondition(R), *self._change], dim=1)[:, : rows.n - old.width]
         for _ in range(2):
@@ -40,18 +40,23 @@ class Lobpcg(Method):
         self.block = block = rayleigh_ritz(search, torch.cat([old.X, S], dim=1), keep=old.width)
         self._change = [rows.project_out(old.X, block.X.clone())]
         moved = float(np.linalg.norm(rows.norms(self._change[0])[block.wanted]))
-        distances = search.target.distance(block.values)
+        distances = search.distances(block)
         gaps = np.maximum(distances[-1] - distances, TINY)
-        verified = self._next_pair_is_resolved(distances)
+        verified = self._guards_are_resolved(distances)
         return Iterate(
             block, "preconditioned", verified, moved, gaps, precondition=self._precondition
         )
 
-    def _next_pair_is_resolved(self, distances: Array) -> bool:
-        """Whether the first guard holds less of any missed vector than a random one would."""
+    def _guards_are_resolved(self, distances: Array) -> bool:
+        """Whether the leading guards hold less of any missed vector than a random one would.
+
+        The start may have brought converged columns along, and those prove nothing. So there must
+        be one more than it had.
+        """
         search, block, last = self._search, self.block, self.block.last
-        if last + 1 == block.width:
+        guards = slice(last + 1, max(self._given, last + 1) + 1)
+        if guards.stop > block.width:
             return False
-        margin = distances[last + 1] - distances[last] + resolution(search, block)
-        limit = max(margin / (4 * math.sqrt(search.A.n)), 3 * search.rounding)
-        return bool(block.residuals[last + 1] <= limit)
+        margins = distances[guards] - distances[last] + resolution(search, block)
+        limits = np.maximum(margins / (4 * math.sqrt(search.A.n)), 3 * search.rounding)
+        return bool((block.residuals[guards] <= limits).all())

@@ -71,7 +71,9 @@ class InexactNewton(_Newton):
         self.family = "preconditioned" if precondition else "minres"
 
     def step(self) -> Iterate | Stop:
-        return Stop("MINRES costs more than factoring") if self._over_budget else super().step()
+        return (
+            Stop("MINRES costs more than factoring would") if self._over_budget else super().step()
+        )
 
     def _correction(self) -> Tensor:
         search, block, most = self.search, self.block, step_limit(self.search.A.n)

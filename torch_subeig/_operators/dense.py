@@ -25,9 +25,19 @@ _TILE = 256  # rows
 
 
 class DenseOperator(SymmetricOperator):
-    def __init__(self, A: Tensor, name: str, check: bool, given: torch.dtype) -> None:
-        """`A` is float32 or float64, promoted from the `given` type."""
-        super().__init__(Rows(A.shape[0], A.device))
+    def __init__(
+        self,
+        A: Tensor,
+        name: str,
+        check: bool,
+        given: torch.dtype,
+        source: SymmetricOperator | None = None,
+    ) -> None:
+        """`A` is float32 or float64, promoted from the `given` type.
+
+        If it is made from a `source`, it keeps the units in which that is held.
+        """
+        super().__init__(Rows(A.shape[0], A.device), source)
         A = (A.T if A.stride(0) == 1 else A).contiguous()
         sums = torch.linalg.vector_norm(A, 1, dim=1)
         if not sums.isfinite().all():
@@ -38,7 +48,7 @@ class DenseOperator(SymmetricOperator):
         if asymmetry:
             _require_rounding(A, name, given, asymmetry)
         self._symmetric = asymmetry == 0
-        self.scale = safe_scale(largest)
+        self.scale = 1.0 if source else safe_scale(largest)
         if self.scale != 1:
             A = A.double() / self.scale
             sums = torch.linalg.vector_norm(A, 1, dim=1)
@@ -74,27 +84,39 @@ class DenseOperator(SymmetricOperator):
     def factor_cost(self, worth: float = math.inf) -> FactorCost:
         return self.costs.dense_factorization(self.n)
 
-    def factor(self, shift: float, sign: int) -> Factorization | None:
+    def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
         shifted = self.dense()
         shifted.diagonal().sub_(shift)
-        return factor_dense(shifted, shift, sign)
+        return factor_dense(shifted, shift, sign, exceptions)
 
     def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix if self._symmetric else self.dense()
         return self.rows.kernels.extended_residual(matrix, X, B, shifts)
 
 
-def factor_dense(shifted: Tensor, shift: float, sign: int) -> Factorization | None:
-    long = shifted.is_cpu and len(shifted) > LONG_ORDER
+def factor_dense(shifted: Tensor, shift: float, sign: int, exceptions: int) -> Factorization | None:
+    long, negatives = shifted.is_cpu and len(shifted) > LONG_ORDER, 0
     if sign:
         L, failed = interruptibly(partial(torch.linalg.cholesky_ex, shifted.mul_(sign)), long)
-        if failed:
+        if not failed:
+            return Factorization(
+                shift, lambda B: torch.cholesky_solve(B, L).mul_(sign).contiguous()
+            )
+        del L
+        if not exceptions or (negatives := _negative_values(shifted, long)) > exceptions:
             return None
-        return Factorization(shift, lambda B: torch.cholesky_solve(B, L).mul_(sign).contiguous())
+        shifted.mul_(sign)
     LU, pivots, failed = interruptibly(partial(torch.linalg.lu_factor_ex, shifted), long)
     if failed:
         return None
-    return Factorization(shift, lambda B: torch.linalg.lu_solve(LU, pivots, B).contiguous())
+    solve = partial(torch.linalg.lu_solve, LU, pivots)
+    return Factorization(shift, lambda B: solve(B).contiguous(), negatives=negatives)
+
+
+def _negative_values(A: Tensor, long: bool) -> int:
+    """By Sylvester's law. Each 2 x 2 pivot of Bunch and Kaufman has one value of either sign."""
+    LD, pivots, _ = interruptibly(partial(torch.linalg.ldl_factor_ex, A), long)
+    return int(((LD.diagonal() < 0) & (pivots > 0)).sum() + (pivots < 0).sum() // 2)
 
 
 def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:

@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _memory
-from .._constants import EPSILON, TINY
+from .._constants import EPSILON
 from .._costs import FactorCost
 from .._kernels.csr import Csr
 from . import superlu
-from .base import BlockMap, Factorization, SymmetricOperator
-from .dense import DenseOperator, factor_dense
+from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding
+from .dense import DenseOperator
 from .lanczos import lanczos
+from .rows import Rows
 from .sparse import SparseOperator
+from .stored import StoredPencil, as_dense, diagonal_of
 
 _SEED = 0x3A55
 # A matrix-free mass of up to this order is written out and factored.
@@ -30,35 +33,47 @@ _SMALL = 256
 _WORST_CONDITION = 1e6
 
 
+class SingularMassError(ValueError):
+    """M has no inverse, so the pencil has no standard form."""
+
+    def __str__(self) -> str:
+        return (
+            f"M is singular or indefinite: {self.args[0]}. If it is semidefinite, ask for the "
+            'pairs near a sigma, or for which="smallest" of a definite A, with method="auto" and '
+            "matrices that are dense, or sparse on the CPU."
+        )
+
+
+def not_semidefinite(cause: str) -> ValueError:
+    return ValueError(f"M is not positive definite, nor semidefinite: {cause}.")
+
+
 @dataclass(frozen=True)
 class MassRoot:
-    """The four products with a square root C of the mass. None modifies its argument."""
+    """The products with an n x `order` square root C of the mass. None modifies its argument."""
 
+    order: int
     times: BlockMap  # C B
     transposed_times: BlockMap  # C^T B
     solve: BlockMap  # C^-1 B
     transposed_solve: BlockMap  # C^-T B
+    static: BlockMap | None = None  # A^-1 B among the unknowns without mass
 
 
 def standard_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[SymmetricOperator, MassRoot]:
     """C^-1 A C^-T, and C, for the matrices as the two operators hold them."""
-    diagonal = _positive_diagonal(M)
-    if diagonal is None:
-        root = _general_root(M)
-        return PencilOperator(A, M, root), root
-    weights = diagonal.sqrt()[:, None]
-    root = MassRoot(weights.mul, weights.mul, weights.reciprocal().mul, weights.reciprocal().mul)
-    inverse = 1 / weights[:, 0]
+    root, diagonal = root_of(M), _sole_diagonal(M)
     standard: SymmetricOperator
+    if diagonal is None or not isinstance(A, SparseOperator | DenseOperator):
+        return PencilOperator(A, M, root, StoredPencil(A, M)), root
+    inverse = 1 / diagonal.sqrt()
     if isinstance(A, SparseOperator):
         pattern = A.matrix.pattern
         values = A.matrix.values * (inverse[pattern.rows()] * inverse[pattern.columns])
         standard = SparseOperator(Csr(pattern, values), "A", False, values.dtype)
-    elif isinstance(A, DenseOperator):
-        standard = DenseOperator(A.dense().mul_(inverse.outer(inverse)), "A", False, inverse.dtype)
     else:
-        return PencilOperator(A, M, root), root
-    standard.scale *= A.scale / M.scale
+        standard = DenseOperator(A.dense().mul_(inverse.outer(inverse)), "A", False, inverse.dtype)
+    standard.stand_for(A, A.scale / M.scale)
     return standard, root
 
 
@@ -67,94 +82,74 @@ class PencilOperator(SymmetricOperator):
 
     works_in_float32 = False
 
-    def __init__(self, A: SymmetricOperator, M: SymmetricOperator, root: MassRoot) -> None:
-        super().__init__(A.rows)
-        self._A, self._M, self._root = A, M, root
-        self.scale = A.scale / M.scale
-        # An ill-conditioned mass amplifies rounding; the failure of linearity measures it.
-        probe = self.rows.random(2, _SEED)
-        probe[:, 1] = probe[:, 0] * math.pi
-        image = self._multiply(probe)
-        image[:, 1] = image[:, 1] / math.pi - image[:, 0]
-        size, noise = self.rows.norms(image)
-        self.precision = max(A.precision, M.precision, float(noise / max(size, TINY)))
+    def __init__(
+        self,
+        A: SymmetricOperator,
+        M: SymmetricOperator,
+        root: MassRoot,
+        stored: StoredPencil,
+        massless: int = 0,
+    ) -> None:
+        """`massless` counts the unknowns without mass, with the sign that A has on them."""
+        super().__init__(A.rows if root.order == A.n else Rows(root.order, A.rows.device), A)
+        self._A, self._M, self._root, self._stored, self._massless = A, M, root, stored, massless
+        self._unit = 1.0  # of this matrix, in those of A over those of M
+        self._unit, self.precision, _ = measure_rounding(self, max(A.precision, M.precision))
+        self.scale = self._unit * A.scale / M.scale
 
     def _multiply(self, B: Tensor) -> Tensor:
-        return self._root.solve(self._A.matmul(self._root.transposed_solve(B)))
+        product = self._root.solve(self._A.matmul(self._root.transposed_solve(B)))
+        return product if self._unit == 1 else product.div_(self._unit)
 
     def product_seconds(self, width: int) -> float:
         return self.costs.pencil_step(*(B.product_seconds(width) for B in (self._A, self._M)))
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
-        costs = [matrix.factor_cost(worth) for matrix in (self._A, self._M)]
-        if costs[0] is None or costs[1] is None:
-            return None
-        if isinstance(self._A, DenseOperator) or isinstance(self._M, DenseOperator):
-            return self.costs.dense_factorization(self.n)
-        return max(costs[0], costs[1])
+        return self._stored.factor_cost(worth)
 
-    def factor(self, shift: float, sign: int) -> Factorization | None:
+    def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
         """(C^-1 A C^-T - shift I)^-1 = C^T (A - shift M)^-1 C."""
-        A, M, root = self._A, self._M, self._root
-        factors: superlu.SparseFactors | Factorization | None
-        if isinstance(A, SparseOperator) and isinstance(M, SparseOperator):
-            factors = superlu.factor_pencil(A.matrix, M.matrix, shift, sign)
-        else:
-            factors = factor_dense(_written_out(A).sub_(_written_out(M), alpha=shift), shift, sign)
+        root, unit, static = self._root, self._unit, max(-sign * self._massless, 0)
+        factors = self._stored.factor(shift * unit, sign, exceptions + static)
         if factors is None:
             return None
         solve = factors.solve
-        return Factorization(shift, lambda B: root.transposed_times(solve(root.times(B))))
-
-
-def _written_out(A: SymmetricOperator) -> Tensor:
-    return A.dense() if isinstance(A, DenseOperator) else A.matmul(A.rows.identity())
-
-
-def _not_definite(cause: str) -> ValueError:
-    return ValueError(
-        f"M is not positive definite: {cause}. Remove the unknowns that have no mass (such as "
-        "vertices in no face), or add a small positive mass to them."
-    )
-
-
-def _positive_diagonal(M: SymmetricOperator) -> Tensor | None:
-    """Check the diagonal where it can be seen, and return it if M has nothing else."""
-    if isinstance(M, SparseOperator):
-        rows, values = M.matrix.pattern.rows(), M.matrix.values
-        on_diagonal = rows == M.matrix.pattern.columns
-        diagonal = values.new_zeros(M.n).index_put_((rows[on_diagonal],), values[on_diagonal])
-    elif isinstance(M, DenseOperator):
-        diagonal, values = M.matrix.diagonal(), M.matrix
-    else:
-        return None
-    bad = (diagonal <= 0).nonzero()
-    if len(bad):
-        i = int(bad[0])
-        raise _not_definite(
-            f"the diagonal entry M[{i}, {i}] = {float(diagonal[i]) * M.scale:g} "
-            f"({len(bad)} in all are zero or negative)"
+        return Factorization(
+            shift,
+            lambda B: root.transposed_times(solve(root.times(B))).mul_(unit),
+            negatives=factors.negatives - static,
         )
-    return diagonal.double() if values.count_nonzero() == M.n else None
 
 
-def _general_root(M: SymmetricOperator) -> MassRoot:
+def _sole_diagonal(M: SymmetricOperator) -> Tensor | None:
+    """The diagonal, which is positive, if M is seen to have nothing else."""
+    if not isinstance(M, SparseOperator | DenseOperator):
+        return None
+    values = M.matrix.values if isinstance(M, SparseOperator) else M.matrix
+    return diagonal_of(M) if isinstance(values, Tensor) and values.count_nonzero() == M.n else None
+
+
+def root_of(M: SymmetricOperator, strict: bool = True) -> MassRoot:
+    """If `strict`, a pivot at the level of rounding counts as zero."""
+    if (diagonal := _sole_diagonal(M)) is not None:
+        weights = diagonal.sqrt()[:, None]
+        return MassRoot(M.n, weights.mul, weights.mul, *[weights.reciprocal().mul] * 2)
+    least = M.n * EPSILON * strict
     if isinstance(M, SparseOperator):
         cost = M.factor_cost()
         if cost is not None and cost.size < _memory.capacity(M.rows.device) / 4:
-            return _sparse_root(M)
+            return _sparse_root(M, least)
     if isinstance(M, DenseOperator) or M.n <= _SMALL:
-        return _dense_root(_written_out(M))
+        return _dense_root(as_dense(M), least)
     return _polynomial_root(M)
 
 
-def _dense_root(M: Tensor) -> MassRoot:
+def _dense_root(M: Tensor, least: float) -> MassRoot:
     L, failed = torch.linalg.cholesky_ex(M)
-    lost = (L.diagonal().square() <= len(M) * EPSILON * M.diagonal()).nonzero()
-    if failed or len(lost):
-        order = int(failed) or int(lost[0]) + 1
-        raise _not_definite(f"its leading {order} x {order} block is singular or indefinite")
+    if failed or (L.diagonal().square() <= least * M.diagonal()).any():
+        raise SingularMassError("its factorization meets a pivot that is zero or negative")
     return MassRoot(
+        len(M),
         L.matmul,
         L.T.matmul,
         lambda B: torch.linalg.solve_triangular(L, B, upper=False).contiguous(),
@@ -162,20 +157,28 @@ def _dense_root(M: Tensor) -> MassRoot:
     )
 
 
-def _sparse_root(M: SparseOperator) -> MassRoot:
+def _sparse_root(M: SparseOperator, least: float) -> MassRoot:
     """From P M P^T = L D L^T: C = P^T L D^1/2."""
-    factors = superlu.factor_pencil(M.matrix, None, 0.0, 1)
-    if factors is None:
-        raise _not_definite("its factorization meets a pivot that is zero or negative")
-    root = factors.pivots.sqrt()[:, None]
-
-    def solve(B: Tensor) -> Tensor:
-        return factors.forward(B).mul_(root)
-
-    def transposed_solve(B: Tensor) -> Tensor:
-        return factors.backward(B / root)
-
-    return _root_from_solves(M, solve, transposed_solve)
+    factors, diagonal = superlu.factor_pencil(M.matrix, None, 0.0, 1), diagonal_of(M)
+    assert diagonal is not None
+    if factors is None or (factors.pivots <= least * diagonal[factors.source]).any():
+        raise SingularMassError("its factorization meets a pivot that is zero or negative")
+    root, places, kernels = (
+        factors.pivots.sqrt()[:, None],
+        factors.source.argsort(),
+        factors.kernels,
+    )
+    # Both sides take the one factor L D, since SuperLU's other is its transpose only to rounding.
+    lower, (pattern, order) = factors.lower, factors.lower.pattern.transposed
+    upper = Csr(pattern, lower.values[order])
+    backward = partial(kernels.triangular_solve, upper, factors.inverse_pivots, False)
+    return MassRoot(
+        M.n,
+        lambda B: kernels.csr_matmul(lower, B / root)[places],
+        lambda B: kernels.csr_matmul(upper, B[factors.source]).div_(root),
+        lambda B: factors.forward(B).mul_(root),
+        lambda B: backward(B * root, None, factors.source),
+    )
 
 
 def _polynomial_root(M: SymmetricOperator) -> MassRoot:
@@ -184,19 +187,21 @@ def _polynomial_root(M: SymmetricOperator) -> MassRoot:
     for steps in (32, 128, 512, 2048):
         values = lanczos(M, probe, steps).values
         low, high = values[0] / 2, values[-1] * 1.05
-        if values[0] <= 0:
-            raise _not_definite(f"it has an eigenvalue of at most {values[0] * M.scale:.3g}")
-        if high > _WORST_CONDITION * low:
+        if low <= 0 or high > _WORST_CONDITION * low:
             break
         solve = _inverse_square_root(M, low, high)
         error = M.rows.norms(solve(M.matmul(solve(probe))) - probe) / M.rows.norms(probe)
         if error[0] <= 64 * M.precision * high / low:
-            return _root_from_solves(M, solve, solve)
-    raise ValueError(
-        "M is singular, or too ill-conditioned to be used without factoring it: its eigenvalues "
-        f"reach from below {values[0] * M.scale:.3g} to {values[-1] * M.scale:.3g}. Pass it as a "
-        "dense tensor or a sparse CPU tensor, or lump it into a vector."
+            times = partial(_product, M.matmul, solve)  # M^1/2 = M M^-1/2
+            return MassRoot(M.n, times, times, solve, solve)
+    raise SingularMassError(
+        f"its eigenvalues reach from below {values[0] * M.scale:.3g} to "
+        f"{values[-1] * M.scale:.3g}, which is too wide a range without factoring it"
     )
+
+
+def _product(first: BlockMap, second: BlockMap, B: Tensor) -> Tensor:
+    return first(second(B))
 
 
 def _inverse_square_root(M: SymmetricOperator, low: float, high: float) -> BlockMap:
@@ -216,10 +221,3 @@ def _inverse_square_root(M: SymmetricOperator, low: float, high: float) -> Block
         return b
 
     return apply
-
-
-def _root_from_solves(M: SymmetricOperator, solve: BlockMap, transposed: BlockMap) -> MassRoot:
-    """C = M C^-T, and C^T = C^-1 M."""
-    return MassRoot(
-        lambda B: M.matmul(transposed(B)), lambda B: solve(M.matmul(B)), solve, transposed
-    )

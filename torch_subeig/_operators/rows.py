@@ -20,6 +20,8 @@ from .._kernels.dispatch import kernels_for
 class Rows:
     """The rows [first, first + count) of blocks that have n in all."""
 
+    sharded = False
+
     def __init__(self, n: int, device: torch.device) -> None:
         self.n = n
         self.first = 0

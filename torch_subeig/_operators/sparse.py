@@ -25,27 +25,34 @@ from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
 _USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled
 
 
-class FusedProducts:
+class FusedProducts(SymmetricOperator):
     """The fused recurrence on `matrix`."""
 
     matrix: Csr
-    rows: Rows
-    products: int
 
     def fused_steps(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        self.products += weights.shape[0] // 2 * R.shape[1]
+        self.count_products(weights.shape[0] // 2 * R.shape[1])
         return self.rows.kernels.chebyshev_steps(self.matrix, R, Z, previous, weights, center)
 
 
-class SparseOperator(FusedProducts, SymmetricOperator):
+class SparseOperator(FusedProducts):
     def __init__(
-        self, A: Csr, name: str, check: bool, given: torch.dtype, survey: Survey | None = None
+        self,
+        A: Csr,
+        name: str,
+        check: bool,
+        given: torch.dtype,
+        survey: Survey | None = None,
+        source: SymmetricOperator | None = None,
     ) -> None:
-        """`A` is canonical, with values promoted from the `given` type."""
+        """`A` is canonical, with values promoted from the `given` type.
+
+        If it is made from a `source`, it keeps the units in which that is held.
+        """
         pattern, values = A.pattern, A.values
-        super().__init__(Rows(pattern.height, values.device))
+        super().__init__(Rows(pattern.height, values.device), source)
         survey = survey or self._survey(A)
         if not survey.finite:
             entry = int((~values.isfinite()).nonzero()[0])
@@ -57,7 +64,7 @@ class SparseOperator(FusedProducts, SymmetricOperator):
         self._symmetric = asymmetry == 0
         if matters:
             self._symmetrize()
-        self.scale = safe_scale(survey.largest)
+        self.scale = 1.0 if source else safe_scale(survey.largest)
         if self.scale != 1:
             self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
         lower, upper = survey.lower / self.scale, survey.upper / self.scale
@@ -94,9 +101,9 @@ class SparseOperator(FusedProducts, SymmetricOperator):
             return None
         return superlu.predict(self.costs, self.matrix.pattern, worth)
 
-    def factor(self, shift: float, sign: int) -> Factorization | None:
-        factors = superlu.factor_pencil(self.matrix, None, shift, sign)
-        return None if factors is None else Factorization(shift, factors.solve)
+    def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
+        factors = superlu.factor_pencil(self.matrix, None, shift, sign, exceptions)
+        return None if factors is None else factors.at(shift, sign)
 
     def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         if not self._symmetric:

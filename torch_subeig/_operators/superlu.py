@@ -19,9 +19,17 @@ from .._costs import Costs, FactorCost
 from .._interrupts import interruptibly
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
+from .base import Factorization
 
-# An indefinite matrix keeps a diagonal pivot unless it is this much smaller than its column.
-_PIVOT_THRESHOLD = 0.01
+_SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "relax": 1,  # padded supernodes can make the symmetric mode ten times slower
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
+# The factors act on residuals, so an error of this size only limits the gain of a pass.
+_MOST_BACKWARD_ERROR = 1e-9
 _LONG_ENTRIES = 50_000  # from here on, a matrix that fills in takes a second to factor
 _separators: WeakKeyDictionary[Pattern, int] = WeakKeyDictionary()
 
@@ -51,36 +59,59 @@ class SparseFactors:
     def solve(self, B: Tensor) -> Tensor:
         return self.backward(self.forward(B))
 
+    def negatives(self, sign: int) -> int:
+        return int((~(sign * self.pivots > 0)).sum()) if sign else 0
 
-def factor_pencil(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | None:
-    """Factor A - shift M. None if it is singular, or if `sign` times it is not definite."""
-    return interruptibly(partial(_factor, A, M, shift, sign), A.pattern.entries > _LONG_ENTRIES)
+    def at(self, shift: float, sign: int) -> Factorization:
+        return Factorization(shift, self.solve, negatives=self.negatives(sign))
 
 
-def _factor(A: Csr, M: Csr | None, shift: float, sign: int) -> SparseFactors | None:
-    """SuperLU's memory belongs to the thread that factors, so none of it may outlive this call."""
+def factor_pencil(
+    A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int = 0
+) -> SparseFactors | None:
+    """Factor A - shift M, as `SymmetricOperator.factor` does."""
+    work = partial(_factor, A, M, shift, sign, exceptions)
+    return interruptibly(work, A.pattern.entries > _LONG_ENTRIES)
+
+
+def _factor(
+    A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int
+) -> SparseFactors | None:
+    """Row exchanges would ruin the symmetric order, so that is tried without any. Where it proves
+    unstable for an indefinite matrix, an order for the columns alone allows for all exchanges."""
     import scipy.sparse
-    from scipy.sparse.linalg import splu
 
     mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else _scipy(M)
+    K = _scipy(A) - shift * mass
+    factors = _splu(K, _SYMMETRIC) if K.diagonal().all() else None
+    if sign:  # Sylvester's law: without row exchanges, the pivots have the signs of the values
+        usable = factors is not None and torch.equal(factors.source, factors.target)
+        return factors if factors and usable and factors.negatives(sign) <= exceptions else None
+    if factors is not None and _backward_error(K, factors) < _MOST_BACKWARD_ERROR:
+        return factors
+    del factors
+    return _splu(K, {"permc_spec": "COLAMD"})
+
+
+def _splu(K: Any, options: dict[str, Any]) -> SparseFactors | None:
+    """SuperLU's memory belongs to the thread that factors, so none of it may outlive this call."""
+    from scipy.sparse.linalg import splu
+
     try:
-        lu = splu(
-            (_scipy(A) - shift * mass).T,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0 if sign else _PIVOT_THRESHOLD,
-            relax=1,  # padded supernodes can make the symmetric mode ten times slower
-            panel_size=4,
-            options={"SymmetricMode": True},
-        )
+        return SparseFactors(splu(K.T, **options))
     except RuntimeError as error:
         if "singular" in str(error):
             return None
         raise
-    factors = SparseFactors(lu)
-    # Sylvester's law: without row exchanges, the pivots have the signs of the eigenvalues.
-    if sign and not ((sign * factors.pivots > 0).all() and np.array_equal(lu.perm_r, lu.perm_c)):
-        return None
-    return factors
+
+
+def _backward_error(K: Any, factors: SparseFactors) -> float:
+    """The componentwise one of Oettli and Prager, for the solution of a random system."""
+    x = factors.kernels.random_block(0, 0, factors.ones.new_empty(K.shape[0], 1)).numpy()
+    b = K @ x
+    z = factors.solve(torch.from_numpy(b)).numpy()
+    with np.errstate(all="ignore"):
+        return float((np.abs(K @ z - b) / (abs(K) @ np.abs(x))).max())
 
 
 def predict(costs: Costs, pattern: Pattern, worth: float) -> FactorCost | None:

@@ -16,7 +16,7 @@ from .plan import HaloPlan
 from .rows import ShardedRows, together
 
 
-class ShardedOperator(FusedProducts, SymmetricOperator):
+class ShardedOperator(FusedProducts):
     most_diagonalized = 0  # no rank may hold all the vectors
 
     def __init__(self, plan: HaloPlan, values: Tensor, check: bool, given: torch.dtype) -> None:

@@ -42,6 +42,8 @@ def together(function: Callable[[], T], group: Any) -> T:
 
 
 class ShardedRows(Rows):
+    sharded = True
+
     def __init__(self, counts: list[int], device: torch.device, group: Any) -> None:
         super().__init__(sum(counts), device)
         self.group, self.rank, self.ranks = group, dist.get_rank(group), len(counts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._core.method import Iterate
-from .._policy.base import Policy
+from .._policy.base import RESCUE_LIMITS, Policy
 from .._result import Status
 from .monitor import Monitor
 
@@ -15,12 +15,15 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
         method, reason, judged = choice.build(), choice.reason, choice.judged
         outcome = method.begin()
         while True:
-            monitor.report.visit(method.name, reason, outcome)
+            monitor.report.history.visit(method.name, reason, outcome)
             if successor := policy.review(method, outcome):
                 break
             assert isinstance(outcome, Iterate)
             if judged and (status := monitor.judge(outcome)):
-                return status
+                if status != Status.stagnated or not (successor := policy.rescue(monitor.best)):
+                    return status
+                monitor.resume(RESCUE_LIMITS)
+                break
             if successor := policy.cheaper(method, method.forecast()):
                 break
             outcome = method.step()

@@ -23,9 +23,10 @@ from .solution import Solution
 _MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
 
 
-def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Info]:
-    A, M, rows = solution.pencil.A, solution.pencil.M, solution.search.rows
-    groups = solution.clusters[solution.order]
+def polish(solution: Solution, epsilon: float) -> tuple[Tensor, Tensor, Info]:
+    """`epsilon` is that of the result's type."""
+    A, M, rows = solution.pencil.A, solution.pencil.M, solution.pencil.rows
+    values, X, groups = rows.tensor(solution.values), solution.vectors, solution.clusters
     same = groups == groups[:, None]
     resolvent = Resolvent(solution, same, tol=ATTAINABLE * EPSILON)
     mass_scale = 1.0 if M is None else M.scale
@@ -53,9 +54,9 @@ def polish(solution: Solution, values: Tensor, X: Tensor) -> tuple[Tensor, Tenso
             "rounding of float64 for the corrections to converge.",
             ConvergenceWarning,
         )
-    errors = torch.from_numpy(sizes + solution.search.result_epsilon / 2)
+    errors = torch.from_numpy(sizes + epsilon / 2)
     return (
         values,
         X,
-        replace(solution.info, vector_errors=errors, products=solution.pencil.standard.products),
+        replace(solution.info, vector_errors=errors, products=A.products),
     )

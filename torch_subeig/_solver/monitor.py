@@ -23,9 +23,11 @@ _BETTER_SHARE, _PROGRESS_SHARE = 1e-2, 1e-3
 class Monitor:
     """The stopping rule, which is the same for all methods."""
 
-    def __init__(self, search: Search, settings: Settings, limits: StepLimits) -> None:
+    def __init__(
+        self, search: Search, settings: Settings, report: Report, limits: StepLimits
+    ) -> None:
         self._search, self._settings, self._limits = search, settings, limits
-        self.report, self.bar = Report(search), ProgressBar(search)
+        self.report, self.bar = report, ProgressBar(search)
         self._best: Iterate | None = None
         self._mark = math.inf, math.inf  # the residual and total distance at the last progress
         self._goal, self._best_total = search.goal, math.inf
@@ -36,6 +38,10 @@ class Monitor:
     def best(self) -> Iterate:
         assert self._best is not None
         return self._best
+
+    def resume(self, limits: StepLimits) -> None:
+        """Give another method its chance, after a verdict of `stagnated`."""
+        self._limits, self._stalled = limits, 0
 
     def judge(self, iterate: Iterate) -> Status | None:
         """The verdict, or None to go on."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,26 +17,51 @@ from .._core.block import Block
 from .._core.method import Iterate, Stop
 from .._core.search import Search
 from .._core.start import matching
+from .._formulations.base import Formulation
+from .._formulations.standard import Standard
 from .._result import Info, Status, Step
 
 _UNEVEN_SPACING = 10  # Tuned (trust): an unknown gap is guessed this far below the least known one.
 _NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
 _NO_STEP = (("rayleigh_ritz", "no step was taken"),)
+PER_COLUMN = ("converged", "residuals", "value_bounds", "vector_errors", "clusters")
+_SEVERITY = (Status.converged, Status.stopped, Status.max_iter, Status.stagnated, Status.diverged)
 
 
-class Report:
-    """The history of a solve, and the error estimates of any iterate."""
+class History:
+    """The steps and methods of a solve, over all its stages."""
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self) -> None:
         self.steps: list[Step] = []
-        self._path: list[tuple[str, str]] = []
+        self.path: list[tuple[str, str]] = []
+        self.norm = 0.0  # a lower estimate of the user's ||A||
+        self._notes: list[str] = []
+
+    @contextmanager
+    def noting(self, note: str) -> Iterator[None]:
+        """Inside, each reason begins with this."""
+        self._notes.append(note)
+        yield
+        self._notes.pop()
 
     def visit(self, method: str, reason: str, outcome: Iterate | Stop) -> None:
         """A method enters the path with its first step."""
-        stepped = isinstance(outcome, Iterate) and outcome.correction is not None
-        if stepped and self._path[-1:] != [(method, reason)]:
-            self._path.append((method, reason))
+        if isinstance(outcome, Iterate) and outcome.correction is not None:
+            entry = method, ": ".join([*dict.fromkeys(self._notes), reason])
+            if self.path[-1:] != [entry]:
+                self.path.append(entry)
+
+    def see_norm(self, formulation: Formulation, search: Search) -> None:
+        if isinstance(formulation, Standard):
+            self.norm = max(self.norm, search.norm * search.A.scale)
+
+
+class Report:
+    """The error estimates of any iterate of one stage, in the user's terms."""
+
+    def __init__(self, search: Search, formulation: Formulation, history: History) -> None:
+        self._search, self._formulation, self.history = search, formulation, history
+        self.steps = history.steps
 
     def order(self, block: Block) -> Array:
         """The block's columns as they are returned: continuing the start's, or ascending."""
@@ -46,7 +74,13 @@ class Report:
         self.steps.append(Step(self._relative(iterate.block), iterate.correction))
 
     def _relative(self, block: Block) -> torch.Tensor:
-        return torch.from_numpy(block.residuals[self.order(block)] / max(self._search.norm, TINY))
+        """The residuals over the user's ||A||. Without a standard form, over the largest value."""
+        formulation, order = self._formulation, self.order(block)
+        self.history.see_norm(formulation, self._search)
+        theta = block.values[order]
+        norm = self.history.norm or np.abs(formulation.values(theta)).max()
+        residuals = formulation.value_errors(theta, block.residuals[order])
+        return torch.from_numpy(residuals / max(norm, sys.float_info.min))
 
     def converged(self, iterate: Iterate) -> Array:
         """A verdict for each wanted column, in the block's order."""
@@ -75,7 +109,8 @@ class Report:
         values, residuals = block.values[order], block.residuals[order]
         # Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1).
         bounds = residuals * (1 + _NORM_ROUNDING) + A.product_error(search.norm)
-        bounds += (search.result_epsilon + 2 * EPSILON) * np.abs(values)
+        bounds = self._formulation.value_errors(values, bounds)
+        bounds += (search.result_epsilon + 2 * EPSILON) * np.abs(self._formulation.values(values))
         # Davis and Kahan: the sine is at most the residual over the gap.
         separations = accuracy.separations(block, self.gaps(iterate), clusters)[order]
         noise = A.precision * np.abs(values)
@@ -88,17 +123,17 @@ class Report:
             status=status,
             converged=torch.from_numpy(converged),
             residuals=self._relative(block),
-            value_bounds=torch.from_numpy(bounds * A.scale),
+            value_bounds=torch.from_numpy(bounds),
             vector_errors=torch.from_numpy(errors),
             clusters=torch.from_numpy(np.unique(groups, return_inverse=True)[1]),
             cuts_cluster=bool(np.bincount(clusters)[np.unique(groups)].sum() > len(groups)),
             iterations=len(self.steps),
             products=A.products,
             history=tuple(self.steps),
-            method=iterate.family,
+            method=iterate.family if isinstance(self._formulation, Standard) else "preconditioned",
             backend=search.rows.kernels.name,
             diagnosis=iterate.diagnosis,
-            path=tuple(self._path) or _NO_STEP,
+            path=tuple(self.history.path) or _NO_STEP,
         )
 
 
@@ -115,24 +150,20 @@ def failure_message(info: Info) -> str:
     return (
         f"{int((~info.converged).sum())} of {info.converged.numel()} eigenpairs did not converge "
         f"(status {info.status}, worst relative residual {residual:.1e} after {info.iterations} "
-        f"steps of {info.method}). {advice}"
+        f"steps of {info.method}). {info.cause or advice}"
     )
+
+
+def most_severe(infos: list[Info]) -> Info:
+    return max(infos, key=lambda info: (_SEVERITY.index(info.status), info.iterations))
 
 
 def merged(infos: list[Info], shape: tuple[int, ...], k: int) -> Info:
     """One report for a batch."""
-    severity = [
-        Status.converged,
-        Status.stopped,
-        Status.max_iter,
-        Status.stagnated,
-        Status.diverged,
-    ]
-    worst = max(infos, key=lambda info: (severity.index(info.status), info.iterations))
-
+    worst = most_severe(infos)
     per_column: dict[str, Any] = {
         name: torch.stack([getattr(info, name) for info in infos]).reshape(*shape, k)
-        for name in ("converged", "residuals", "value_bounds", "vector_errors", "clusters")
+        for name in PER_COLUMN
     }
     return replace(
         worst,

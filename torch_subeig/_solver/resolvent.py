@@ -19,6 +19,7 @@ from .._core.minres import solve_correction, step_limit
 from .._core.search import ATTAINABLE
 from .._errors import ConvergenceWarning, warn
 from .solution import Solution
+from .stage import Stage
 
 _MOST_PASSES = 40  # Tuned (trust).
 # Tuned (training): however loose the forward tolerance, the residual falls by at least this factor.
@@ -31,54 +32,75 @@ _SINGULAR_SHARE = 1e-4
 
 
 class Resolvent:
-    """Solves for one right-hand side per returned pair."""
+    """Solves (lambda_j M - A) z_j = b_j for each returned pair j, in the user's terms."""
 
     def __init__(self, solution: Solution, same: Array, tol: float | None = None) -> None:
         """same[i, j] says that returned vector i is left out of column j's solution."""
-        self._solution, self._search = solution, solution.search
-        self._rows, self._block = solution.search.rows, solution.iterate.block
-        block, order = self._block, solution.order
-        self._shifts = block.values[order]
-        self._returned = np.zeros(block.width, dtype=bool)
-        self._returned[order] = True
-        left_out = solution.clusters[:, None] == solution.clusters[order]
-        self._cut = solution.cut().numpy()
-        left_out[order] = same
+        self._solution, self._tol = solution, tol
+        self._X, values, constraints = solution.vectors, solution.values, solution.constraints
+        gaps = values - values[:, None]
+        if constraints is not None and constraints.values is not None:
+            self._X = torch.cat([self._X, constraints.vectors], dim=1)
+            apart = values - constraints.values[:, None]
+            gaps = np.concatenate([gaps, apart])
+            same = np.concatenate([same, np.abs(apart) <= solution.info.value_bounds.numpy()])
+        self._inverse_gaps = np.divide(1, gaps, out=0 * gaps, where=~same & (gaps != 0))
+
+    def __call__(self, B: Tensor) -> Tensor:
+        """The known vectors take their share exactly, and each stage solves for the rest."""
+        pencil, rows, X = self._solution.pencil, self._solution.pencil.rows, self._X
+        peaks = rows.peaks(B)
+        if not peaks.isfinite().all():
+            return B * math.nan
+        B = (B / peaks).contiguous()
+        shares, sizes = rows.gram(X, B), rows.norms(B)
+        B.addmm_(pencil.mass_times(X), rows.tensor(-shares))
+        floors = _LOAD_ROUNDING * sizes / np.maximum(rows.norms(B), TINY)
+        for stage, columns in self._solution.stages:
+            ascending = np.argsort(columns)
+            solve = _StageResolvent(stage, ascending, floors[columns[ascending]], self._tol)
+            load = rows.columns(B, columns[ascending]).contiguous()
+            Z = stage.formulation.resolve(solve, load, stage.theta[ascending])
+            B = (
+                Z
+                if len(columns) == B.shape[1]
+                else B.index_copy_(1, rows.tensor(columns[ascending]), Z)
+            )
+        return B.addmm_(X, rows.tensor(shares * self._inverse_gaps)).mul_(peaks)
+
+
+class _StageResolvent:
+    """Solves (theta_j - operator) z_j = b_j, away from the stage's vectors and their clusters."""
+
+    def __init__(self, stage: Stage, chosen: Array, floors: Array, tol: float | None) -> None:
+        """Column j belongs to the stage's pair chosen[j], and is known to floors[j] of its size."""
+        self._iterate, self._search, self._floors = stage.iterate, stage.search, floors
+        self._rows, self._block = stage.search.rows, stage.iterate.block
+        block, order, target = self._block, stage.order[chosen], stage.search.target
+        self._shifts, self._cut = block.values[order], stage.cut()[chosen]
+        returned = np.isin(np.arange(block.width), order)
+        clustered = stage.clusters[:, None] == stage.clusters[order]
+        self._removed = clustered | returned[:, None]
         gaps = self._shifts - block.values[:, None]
-        target = self._search.target
+        usable = ~self._removed & (gaps != 0)
         if target is None or not target.one_sided:  # such a guard's value may be spurious
-            unsure = (block.residuals[:, None] > np.abs(gaps)) & ~self._returned[:, None]
-        else:
-            unsure = np.zeros_like(left_out)
-        self._inverse_gaps = np.divide(
-            1, gaps, out=0 * gaps, where=~left_out & ~unsure & (gaps != 0)
-        )
+            usable &= block.residuals[:, None] <= np.abs(gaps)
+        self._inverse_gaps = np.divide(1, gaps, out=0 * gaps, where=usable)
         # A cut cluster that reaches the last guard may go on beyond the block.
-        self._overflows = (
-            bool(self._cut.any() and left_out[-1].any()) and not solution.iterate.isolated
-        )
-        self._singular = False
-        self._removed = left_out | self._returned[:, None]
+        reaches = self._cut.any() and clustered[-1].any()
+        self._overflows, self._singular = bool(reaches) and not stage.iterate.isolated, False
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
         self._tol = tol or max(self._search.tol, achieved, ATTAINABLE * self._search.A.precision)
 
     def __call__(self, B: Tensor) -> Tensor:
-        """Solve in the user's coordinates and scale."""
-        pencil, rows = self._solution.pencil, self._rows
-        B = pencil.load_to_standard(B.contiguous())
-        peaks = rows.peaks(B)
-        if not peaks.isfinite().all():
-            return B * math.nan
-        Z = self._solve(B / peaks)
-        return pencil.from_standard(Z.mul_(peaks / pencil.standard.scale))
+        peaks = self._rows.peaks(B)
+        return self._solve((B / peaks).contiguous()).mul_(peaks)
 
     def _solve(self, B: Tensor) -> Tensor:
         search, rows, block = self._search, self._rows, self._block
-        floor = _LOAD_ROUNDING * rows.norms(B)
-        shares = rows.gram(block.X, B) * self._returned[:, None]
-        B.addmm_(block.X, rows.tensor(-shares))
         sizes = rows.norms(B)
-        solver = None if self._overflows else self._solution.iterate.solver
+        floor = self._floors * sizes
+        solver = None if self._overflows else self._iterate.solver
         Z, R = torch.zeros_like(B), B.clone()
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
@@ -116,14 +138,13 @@ class Resolvent:
                 "them: change k so that it ends at a gap.",
                 ConvergenceWarning,
             )
-        coefficients = shares * self._inverse_gaps - rows.gram(block.X, Z) * self._removed
-        return Z.addmm_(block.X, rows.tensor(coefficients))
+        return Z.addmm_(block.X, rows.tensor(-rows.gram(block.X, Z) * self._removed))
 
     def _take_block_share(self, Z: Tensor, R: Tensor) -> None:
         """Galerkin's correction on the guards, and the removal of the other Ritz vectors from R."""
         rows, block = self._rows, self._block
         shares = rows.gram(block.X, R)
-        step = shares * self._inverse_gaps * ~self._removed
+        step = shares * self._inverse_gaps
         R.addmm_(block.X, rows.tensor(-step * self._shifts - shares * self._removed))
         if step.any():
             Z.addmm_(block.X, rows.tensor(step))
@@ -132,7 +153,7 @@ class Resolvent:
     def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
         search, rows = self._search, self._rows
         X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
-        precondition, limit = self._solution.iterate.precondition, step_limit(rows.n)
+        precondition, limit = self._iterate.precondition, step_limit(rows.n)
         reduction = np.maximum(_MINRES_MARGIN / excess, _MOST_MINRES_REDUCTION)
         solve = partial(solve_correction, search.A, X, self._shifts)
         if not self._overflows:

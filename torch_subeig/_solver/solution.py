@@ -1,166 +1,175 @@
-"""Solving one problem, and what is kept of it for derivatives and warm starts."""
+"""A finished solve: its stages merged into the user's pairs, and its report."""
 
 from __future__ import annotations
 
-import math
-from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
-from .._core.method import Iterate
-from .._core.options import WY, Chebyshev, Preconditioned
-from .._core.search import Problem, Search
-from .._core.spectrum import SpectralBounds
+from .._constants import Array
+from .._core.search import ATTAINABLE
+from .._errors import ConvergenceWarning, warn
+from .._formulations.pencil import Pencil
+from .._formulations.standard import Standard
 from .._inputs.settings import Settings
-from .._operators.base import BlockMap, Factorization, SymmetricOperator
-from .._operators.mass import MassRoot, standard_form
-from .._policy.automatic import AutomaticPolicy, Preferences
-from .._policy.base import Policy
-from .._policy.paper import PaperPolicy
-from .._result import Info
-from .driver import drive
-from .monitor import Monitor
+from .._result import Info, Status
+from .report import PER_COLUMN, most_severe
+from .stage import Stage, WarmStart
+from .staging import Staging
 
 SIGN_SEED = 0x5167
+# Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
+# of the precision times itself, or the second times the scale of its rows. In float64 that is six
+# digits of the one, or eight of the other.
+_VALUE_SHARE, _ROW_SHARE = 4e9, 1e8
+_ONE_DIGIT = 0.1  # Derived: the most that either share can be, for products of low precision.
+_BADLY_SCALED = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 
 
 @dataclass(frozen=True)
-class Pencil:
-    """A and M, and the standard problem that stands for them."""
+class Constraints:
+    """The result is M-orthogonal to these vectors.
 
-    A: SymmetricOperator
-    M: SymmetricOperator | None
-    standard: SymmetricOperator
-    root: MassRoot | None
+    If they come with `values`, they are eigenvectors that are merely left out, and derivatives
+    are those of the whole problem.
+    """
 
-    @staticmethod
-    def of(A: SymmetricOperator, M: SymmetricOperator | None) -> Pencil:
-        return Pencil(A, None, A, None) if M is None else Pencil(A, M, *standard_form(A, M))
-
-    def to_standard(self, X: Tensor) -> Tensor:
-        """Vectors in the standard problem's coordinates, up to scale."""
-        return X if self.root is None else self.root.transposed_times(X)
-
-    def from_standard(self, Y: Tensor) -> Tensor:
-        if self.root is None or self.M is None:
-            return Y
-        return self.root.transposed_solve(Y) / math.sqrt(self.M.scale)
-
-    def load_to_standard(self, B: Tensor) -> Tensor:
-        """Right-hand sides in the standard problem's coordinates."""
-        if self.root is None or self.M is None:
-            return B
-        return self.root.solve(B) / math.sqrt(self.M.scale)
-
-
-@dataclass(frozen=True)
-class WarmStart:
-    """What is known beforehand, mostly from a nearby matrix. It only saves work."""
-
-    bounds: SpectralBounds | None = None
-    factorization: Factorization | None = None
-    known: Tensor | None = None  # exact eigenvectors, such as a Laplacian's zero mode
+    vectors: Tensor
+    values: Array | None = None
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A finished solve."""
+    """The user's pairs, in the user's order."""
 
     pencil: Pencil
-    search: Search
-    iterate: Iterate
-    order: Array  # the block's columns that are returned
-    signs: Array
-    clusters: Array  # a group number for every column of the block
+    constraints: Constraints | None  # M-orthonormal
+    stages: list[tuple[Stage, Array]]  # each with its columns of the result
+    values: Array
+    vectors: Tensor
+    cut: Array  # which columns share a cluster with a pair that is not returned
     info: Info
-    warm_start: WarmStart  # for a nearby matrix
 
-    def cut(self) -> Tensor:
-        """Which returned columns share a cluster with a column that is not returned."""
-        return torch.from_numpy(
-            np.isin(self.clusters[self.order], np.delete(self.clusters, self.order))
-        )
+    @property
+    def clusters(self) -> Array:
+        return self.info.clusters.numpy()
 
-    def values(self) -> Tensor:
-        values = self.iterate.block.values[self.order] * self.pencil.standard.scale
-        return self.search.rows.tensor(values)
-
-    def vectors(self) -> Tensor:
-        block = self.iterate.block
-        selection = np.zeros((self.order.max() + 1, len(self.order)))
-        selection[self.order, np.arange(len(self.order))] = self.signs
-        chosen = self.search.rows.rotate(block.X[:, : len(selection)], selection)
-        return self.pencil.from_standard(chosen)
+    @property
+    def plain(self) -> Stage | None:
+        """The one stage of a solve that needed only the standard formulation."""
+        stage = self.stages[0][0]
+        return stage if len(self.stages) == 1 and isinstance(stage.formulation, Standard) else None
 
 
 def solve(
     pencil: Pencil,
+    constraints: Constraints | None,
     X: Tensor | None,
     k: int,
     settings: Settings,
-    dtype: torch.dtype,
+    epsilon: float,
     warm_start: WarmStart,
 ) -> Solution:
-    """X is a float64 start of moderate scale, or None."""
-    A, goal = pencil.standard, settings.goal
-    if goal is not None:
-        goal = replace(goal, sigma=goal.sigma / A.scale) if goal.kind == "nearest" else goal
-    X = None if X is None else pencil.to_standard(X)
-    problem = Problem(A, k, goal, settings.tol, torch.finfo(dtype).eps, settings.seed)
-    search = Search(problem, X, warm_start.bounds)
-    policy = _policy(pencil, search, X, settings, warm_start)
-    monitor = Monitor(search, settings, policy.limits)
-    with closing(monitor.bar):
-        status = drive(policy, monitor)
-    iterate, report, block = monitor.best, monitor.report, monitor.best.block
-    order = report.order(block)
-    if block.overlap is None:
+    """X is a float64 start of moderate scale, or None. `epsilon` is that of the result's type."""
+    count = 0
+    if constraints is not None:
+        Y = pencil.orthonormal(constraints.vectors)
+        count = Y.shape[1]
+        constraints = replace(constraints, vectors=Y) if count else None
+    if k > pencil.order - count:
+        raise ValueError(
+            f"k = {k} exceeds the {pencil.order - count} pairs that there are: {pencil.order} "
+            f"unknowns have a mass, and orthogonal_to removes {count}. Lower k."
+        )
+    staging = Staging(pencil, constraints.vectors if constraints else None, settings, epsilon)
+    staging.solve(X, k, warm_start)
+    rows, parts = pencil.rows, staging.parts
+    values = np.concatenate([part.stage.formulation.values(part.stage.theta) for part in parts])
+    vectors = parts[0].vectors if len(parts) == 1 else torch.cat([p.vectors for p in parts], dim=1)
+    if X is None:
+        order = np.argsort(values, kind="stable")
         # The sign of the product with a fixed random vector has no ties to break.
-        leaning = A.rows.gram(A.rows.random(1, SIGN_SEED), block.X)[0, order]
+        leaning = rows.gram(pencil.sign_probe(SIGN_SEED), vectors)
+        selection = np.eye(k)[:, order] * np.where(leaning[0, order] < 0, -1.0, 1.0)
     else:
-        leaning = block.overlap[np.arange(k), order]
-    signs = np.where(leaning < 0, -1.0, 1.0)
-    search.release_start()
-    info, learned = report.info(iterate, status), WarmStart(search.bounds(), policy.factorization)
-    return Solution(pencil, search, iterate, order, signs, report.clusters(iterate), info, learned)
+        order = np.argsort(np.concatenate([part.columns for part in parts]))
+        selection = np.eye(k)[:, order]
+    if not np.array_equal(selection, np.eye(k)):
+        rows.rotate(vectors, selection, out=vectors)
+    places = np.split(np.argsort(order), np.cumsum([len(part.columns) for part in parts[:-1]]))
+    stages = [(part.stage, columns) for part, columns in zip(parts, places, strict=True)]
+    cut = np.concatenate([part.stage.cut() for part in parts])[order]
+    info = _merged([part.stage.info for part in parts], order)
+    if pencil.M is not None:
+        info = _with_errors_of_mass(info, pencil, values[order], vectors)
+    solution = Solution(pencil, constraints, stages, values[order], vectors, cut, info)
+    return _audited(solution, settings, staging.history.norm)
 
 
-def _policy(
-    pencil: Pencil, search: Search, X: Tensor | None, settings: Settings, warm_start: WarmStart
-) -> Policy:
-    method, stale = settings.method, warm_start.factorization
-    if isinstance(method, WY):
-        return PaperPolicy(search, X, method)
-    preferences = Preferences(stale=stale, known=warm_start.known)
-    if isinstance(method, Chebyshev):
-        preferences = Preferences(False, method.guard, method.inner_dtype)
-    elif isinstance(method, Preconditioned):
-        precondition = None if method.apply is None else _preconditioner(pencil, method.apply)
-        preferences = Preferences(True, precondition=precondition, stale=stale)
-    return AutomaticPolicy(search, X, preferences)
+def _merged(infos: list[Info], order: Array) -> Info:
+    """The last stage's report has the whole history."""
+    if len(infos) == 1 and (np.diff(order) > 0).all():
+        return infos[0]
+    columns = {name: torch.cat([getattr(i, name) for i in infos])[order] for name in PER_COLUMN}
+    stage = np.repeat(np.arange(len(infos)), [len(info.clusters) for info in infos])[order]
+    groups = stage * len(order) + columns["clusters"].numpy()
+    columns["clusters"] = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+    status, cuts = most_severe(infos).status, any(info.cuts_cluster for info in infos)
+    return replace(infos[-1], status=status, cuts_cluster=cuts, **columns)  # type: ignore[arg-type]
 
 
-def _preconditioner(pencil: Pencil, apply: Any) -> BlockMap:
-    """The user's preconditioner in the standard problem's coordinates, checked at each call."""
-    root, scale = pencil.root, max(pencil.A.scale, TINY**2)
+def _with_errors_of_mass(info: Info, pencil: Pencil, values: Array, X: Tensor) -> Info:
+    """The root of an ill-conditioned M is that of a nearby one. No residual shows that, but the
+    defect of X^T M X does."""
+    products = pencil.rows.gram(X, pencil.mass_times(X))
+    defect = ATTAINABLE * float(np.abs(products - np.eye(len(values))).max())
+    return replace(
+        info,
+        value_bounds=info.value_bounds + torch.from_numpy(defect * np.abs(values)),
+        vector_errors=(info.vector_errors + defect).clamp_(max=1),
+    )
 
-    def precondition(R: Tensor) -> Tensor:
-        B = (R if root is None else root.times(R)).clone(memory_format=torch.contiguous_format)
-        if isinstance(apply, Tensor):
-            out = apply.to(B) @ B
-        else:
-            out = apply @ B.cpu().numpy() if hasattr(apply, "__matmul__") else apply(B)
-        out = torch.as_tensor(out).detach().to(B, copy=True).contiguous()
-        if out.shape != B.shape or not out.isfinite().all():
-            raise ValueError(
-                f"Preconditioned.apply must map a {tuple(B.shape)} block to a finite one of that "
-                f"shape; it returned {'NaN or Inf' if out.shape == B.shape else tuple(out.shape)}."
-            )
-        return (out if root is None else root.transposed_times(out)).mul_(scale)
 
-    return precondition
+def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
+    """No pair counts as converged if rows that it hardly touches have blurred its value."""
+    pencil, info, sizes = solution.pencil, solution.info, np.abs(solution.values)
+    errors = np.empty(len(sizes))
+    for stage, columns in solution.stages:
+        search = stage.search
+        error = np.full(len(columns), max(search.rounding, search.tolerance * bool(settings.tol)))
+        errors[columns] = stage.formulation.value_errors(stage.theta, error)
+    precision = max(pencil.A.precision, (pencil.M or pencil.A).precision)
+    value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (_VALUE_SHARE, _ROW_SHARE))
+    blurred = errors > (sizes if settings.tol else value_share * sizes)
+    limits = np.full(len(sizes), _BADLY_SCALED * norm) if settings.tol else errors / row_share
+    if not blurred.any() or pencil.least_row_scale >= limits[blurred].max():
+        return solution
+    scales = pencil.local_scales(solution.vectors)
+    blurred &= scales < limits
+    if not blurred.any():
+        return solution
+    j = int(np.argmax(blurred))
+    cause = (
+        f"The problem is badly scaled: the rows on which vector {j} lies have a size of "
+        f"{scales[j]:.1e}, but others, such as a penalty or a tiny mass, leave its value "
+        f"uncertain by {errors[j]:.1e}."
+    )
+    if settings.tol:
+        if settings.on_failure != "ignore":
+            warn(f"tol leaves no digit. {cause} Leave tol out.", ConvergenceWarning)
+        return replace(solution, info=replace(info, cause=cause))
+    cause += (
+        ' Remove those unknowns, or let method="auto" factor the matrix, which must then be dense '
+        "or sparse on the CPU."
+    )
+    mask = torch.from_numpy(blurred)
+    info = replace(
+        info,
+        status=Status.stagnated if info.status == Status.converged else info.status,
+        converged=info.converged & ~mask,
+        vector_errors=info.vector_errors.masked_fill(mask, 1.0),
+        cause=cause,
+    )
+    return replace(solution, info=info)

@@ -4,23 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._constants import Array
 from .._core.block import overlapping
+from .._formulations.pencil import Pencil
 from .._inputs.forms import Form, Optionals, Params
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
 from .._kernels.precision import without_autocast
 from .._result import Info
 from .extended import polish
-from .solution import Pencil, Solution, WarmStart, solve
+from .solution import Constraints, Solution, solve
+from .stage import WarmStart
 
-# Tuned (trust): a divided difference of values this close, beside the greatest, is better taken as
-# a slope.
-_CLOSE = {torch.float64: 1e-6, torch.float32: 1e-4}
+
+class Closeness(NamedTuple):
+    """Values share a block of T if they differ by at most `share` of the greatest, or of `unit`.
+
+    The caller must then take their divided differences itself, from T. That avoids the division of
+    a rounding error by their gap.
+    """
+
+    share: float
+    unit: float = 0.0
 
 
 @dataclass
@@ -32,8 +43,9 @@ class Task:
     k: int
     settings: Settings
     dtype: torch.dtype
-    wide: bool = False  # whether merely close values share a block of T
+    wide: Closeness | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
+    constraint_values: Array | None = None  # if the constraints are eigenvectors
     solutions: list[Solution] = field(default_factory=list)
     infos: list[Info] = field(default_factory=list)
 
@@ -45,30 +57,35 @@ class Task:
     def epsilon(self) -> float:
         return torch.finfo(self.dtype).eps
 
-    def run(self, start: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
-        """The float64 values and vectors."""
+    def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
+        """The float64 values and vectors, M-orthogonal to Y."""
         split, settings = len(self.A.params), self.settings
         with torch.no_grad(), without_autocast(self.A.device):
             A = self.A.operator(params[:split], settings.check)
             M = None if self.M is None else self.M.operator(params[split:], settings.check)
-            X = None if start is None else working_copy(start, A.rows)
-            solution = solve(Pencil.of(A, M), X, self.k, settings, self.dtype, self.warm_start)
-            values, vectors, info = solution.values(), solution.vectors(), solution.info
+            X = None if start is None else working_copy("X", start, A.rows)
+            constraints = None
+            if Y is not None:
+                Y = working_copy("orthogonal_to", Y, A.rows)
+                constraints = Constraints(Y, self.constraint_values)
+            arguments = constraints, X, self.k, settings, self.epsilon, self.warm_start
+            solution = solve(Pencil(A, M), *arguments)
+            # Aliases, since autograd marks the tensors that it is given, and holds this task.
+            values, vectors = A.rows.tensor(solution.values.copy()), solution.vectors.detach()
+            info = solution.info
             if settings.extended and info.converged.all():
-                values, vectors, info = polish(solution, values, vectors)
+                values, vectors, info = polish(solution, self.epsilon)
         self.solutions.append(solution)
         self.infos.append(info)
         return values, vectors
 
     def mask(self, ticket: int) -> Tensor:
         """Which pairs of returned columns share a block of T."""
-        solution = self.solutions[ticket]
-        groups = solution.clusters[solution.order]
-        if self.wide:
-            values = solution.iterate.block.values[solution.order]
-            least = _CLOSE.get(self.dtype, _CLOSE[torch.float32]) * np.abs(values).max() / 2
+        values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
+        if self.wide is not None:
+            least = self.wide.share * max(np.abs(values).max(), self.wide.unit) / 2
             spreads = [np.ptp(values[groups == group]) for group in groups]
-            groups = overlapping(values, np.maximum(least, spreads) + solution.search.rounding)
+            groups = overlapping(values, np.maximum(least, spreads))
         return torch.from_numpy(groups == groups[:, None])
 
     def clustered(self) -> bool:

@@ -13,7 +13,12 @@ from ..._core.accuracy import resolution, subspace_errors
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial
-from ..._core.ritz import rayleigh_ritz, rayleigh_ritz_on_guards, reordered, with_random_guards
+from ..._core.ritz import (
+    rayleigh_ritz,
+    rayleigh_ritz_on_guards,
+    reordered,
+    with_random_guards,
+)
 from ..._core.search import Search
 from ..._core.transforms import Inverted, Transform
 from .missed_pairs import GuardEvidence
@@ -43,10 +48,13 @@ class SubspaceIteration(Method):
         start: Block | None,
         widths: tuple[int, int],
         family: str,
-        known: Tensor | None = None,
     ) -> None:
-        """`widths` are the block's first and its greatest. `known` eigenvectors lead a cold one."""
-        self._search, self._target, self._evidence = search, transform.target, GuardEvidence(search)
+        """`widths` are the block's first and its greatest."""
+        self._search, self._target, self._evidence = (
+            search,
+            transform.target,
+            GuardEvidence(search, start),
+        )
         self._planner = FilterPlanner(search, transform, self._evidence)
         self.name, self.transform = "chebyshev", transform
         self.spent = 0.0  # predicted seconds on this transform so far
@@ -55,7 +63,7 @@ class SubspaceIteration(Method):
         self._plan: FilterPlan | None = None
         self._filtered = False  # that the block comes straight from a pass
         if start is None:
-            self.block = self._cold_start(width, known)
+            self.block = self._cold_start(width)
         else:
             start = reordered(search, start)
             self.block = self._widened(start, width)
@@ -114,6 +122,8 @@ class SubspaceIteration(Method):
             self.block = rayleigh_ritz_on_guards(search, block, X, active.start)
         else:
             self.block = rayleigh_ritz(search, X)
+        if not self._target.one_sided and self.passes:
+            self.block = self._unmixed(block, self.block)
         self._filtered = True
         moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
         self._planner.learn(block, self.block, plan, moved)
@@ -132,6 +142,20 @@ class SubspaceIteration(Method):
         self.spent += plan.polynomial.degree * self.transform.seconds(len(shifts))
         self.spent += self._planner.ritz_seconds(block)
         return rows.corrected(block.X, Z, sizes, active.start)
+
+    def _unmixed(self, old: Block, new: Block) -> Block:
+        """A two-sided filter cannot part two values that are equally far on either side, so the
+        residual of their mixture stays. A product with A minus the one value leaves the other."""
+        search, rows = self._search, self._search.rows
+        if new.worst <= max(old.worst / 2, search.tolerance):
+            return new
+        offsets = new.values - self._target.sigma
+        apart = offsets + np.copysign(np.abs(search.distances(new)) + TINY, offsets)
+        R = rows.residuals(new.X, new.W, new.values)
+        parted = rayleigh_ritz(search, rows.corrected(new.X, R, 1 / apart)[0])
+        ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
+        better = parted.worst < new.worst / 4 and ours <= theirs + parted.worst + search.rounding
+        return parted if better else new
 
     def _iterate(self, polynomial: Polynomial, moved: float) -> Iterate:
         search, block = self._search, self.block
@@ -152,13 +176,11 @@ class SubspaceIteration(Method):
         self._planner.expect_guards(block, width)
         return with_random_guards(self._search, block, width)
 
-    def _cold_start(self, width: int, known: Tensor | None) -> Block:
-        """Any `known` vectors and then random ones, filtered once on what Lanczos has seen."""
+    def _cold_start(self, width: int) -> Block:
+        """Random vectors, filtered once on what Lanczos has seen."""
         search, target = self._search, self._target
         rows, spectrum = search.rows, search.spectrum
         X = rows.random(width, search.next_seed())
-        if known is not None:
-            rows.project_out(known, X)[:, : known.shape[1]] = known
         cut = None if target.kind == "nearest" else spectrum.distance_beyond(target, 2 * width)
         if cut is None:
             return rayleigh_ritz(search, X)
@@ -184,6 +206,8 @@ class SubspaceIteration(Method):
             search.spectrum.explore(block.X[:, -1:], _GUARD_REPAIR_STEPS)
             sound = max(block.last + 1, int((distances <= self._worst_allowed).sum()))
             block = reordered(search, block, keep=sound)
+        elif (keep := self._evidence.without_leftovers(block)) < width:
+            block = reordered(search, block, keep)
         if self._planner.crowded or block.last >= search.k + (width - search.k) // 2:
             width = max(width, min(2 * width, self._most_width))
         if block.coupled and self._planner.has_evidence:

@@ -18,13 +18,17 @@ from ..._core.transforms import Transform
 
 # Tuned (trust): allows for a random guard that holds less than its share.
 _BAD_LUCK = 4
+# Tuned (trust): the last guards should be the least accurate; these are far from it.
+_LEFTOVER = 1e-2
 
 
 class GuardEvidence:
     """The filters that the guards have been through since they were random."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, start: Block | None) -> None:
         self._search = search
+        self._last_of_start = -math.inf if start is None else float(search.distances(start).max())
+        self._dropped = False
         self._applied: list[Polynomial] = []
         self._renewals = search.renewals
 
@@ -37,6 +41,20 @@ class GuardEvidence:
     def record(self, polynomial: Polynomial) -> None:
         """Count a filter that has just been applied to the guards."""
         self._current().append(polynomial)
+
+    def without_leftovers(self, block: Block) -> int:
+        """How many columns to keep. Accurate ones of the start may trail the random guards for
+        ever, and would hold the window back. They are dropped, once."""
+        distances, residuals, keep = self._search.distances(block), block.residuals, block.width
+        if self._dropped or distances[-1] > self._last_of_start + self._search.rounding:
+            return keep
+        while (
+            keep > block.last + 2
+            and residuals[keep - 1] < _LEFTOVER * residuals[block.last :].max()
+        ):
+            keep -= 1
+        self._dropped = keep < block.width
+        return keep
 
     def shortfall(self, transform: Transform, block: Block) -> float:
         """The logarithm of the gain still needed; not positive once there is enough."""
@@ -59,7 +77,21 @@ class GuardEvidence:
         hiding = max(transform.reach(distances[last], distances[-1]) / margin, 1.0)
         needed = math.log(_BAD_LUCK * math.sqrt(search.A.n * hiding))
         near = min(map(self._log_gain, transform.points(edge)))
-        return needed - near + max(map(self._log_gain, transform.points(distances[-1])))
+        shortfall = needed - near + max(map(self._log_gain, transform.points(distances[-1])))
+        if distances[-1] > self._last_of_start + resolution:
+            return shortfall
+        # The last column may be the start's, and may have stayed behind the random ones. So each
+        # guard must show that it holds too little of a missed vector, for what the filters did.
+        for distance, residual in zip(
+            distances[last + 1 :], block.residuals[last + 1 :], strict=True
+        ):
+            if residual > 3 * search.rounding:
+                share = min(residual / max(distance - edge, TINY), 1)
+                gain = near - max(map(self._log_gain, transform.points(distance)))
+                shortfall = max(
+                    shortfall, math.log(_BAD_LUCK * math.sqrt(search.A.n) * share) - gain
+                )
+        return shortfall
 
     @staticmethod
     def _straddles(transform: Transform, block: Block, distances: list[float], edge: float) -> bool:

@@ -1,0 +1,103 @@
+"""The user's two matrices, and what all formulations of them share."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import TINY, Array
+from .._operators.base import SymmetricOperator
+from .._operators.mass import MassRoot, SingularMassError, standard_form
+from .._operators.massless import condensed_form, has_massless_unknowns, semidefinite_root
+from .._operators.rows import Rows
+from .._operators.stored import written_out
+
+_SEED = 0x5CA1E
+_LEAST_INDEPENDENCE = 1e-13  # Derived: a weaker direction among unit columns is their rounding.
+
+
+class Pencil:
+    """A and M; with M = C C^T, also C^-1 A C^-T, unless M is too singular for that.
+
+    The operators hold their matrices divided by their `scale`, and C is the root of M as held.
+    """
+
+    def __init__(self, A: SymmetricOperator, M: SymmetricOperator | None) -> None:
+        self.A, self.M, self.rows = A, M, A.rows
+        self.mass_scale = 1.0 if M is None else M.scale
+        self.scale = A.scale / self.mass_scale
+        self.standard: SymmetricOperator | None = A
+        self.root: MassRoot | None = None
+        self.refusal: SingularMassError | None = None  # why there is no standard form
+        if M is None:
+            return
+        try:
+            massless = has_massless_unknowns(M)
+            self.standard, self.root = (condensed_form if massless else standard_form)(A, M)
+        except SingularMassError as error:
+            self.standard, self.refusal = None, error.with_traceback(None)
+            self.root = semidefinite_root(written_out(M), self.refusal)
+
+    @property
+    def order(self) -> int:
+        """How many unknowns have a mass."""
+        return self.A.n if self.root is None else self.root.order
+
+    def to_standard(self, X: Tensor) -> Tensor:
+        """C^T X."""
+        return X if self.root is None else self.root.transposed_times(X)
+
+    def sign_probe(self, seed: int) -> Tensor:
+        """A fixed vector that is random in the coordinates of the standard form."""
+        if self.root is None:
+            return self.rows.random(1, seed)
+        return self.root.times(Rows(self.order, self.rows.device).random(1, seed))
+
+    def mass_times(self, X: Tensor) -> Tensor:
+        """By the user's M."""
+        return X if self.M is None else self.M.matmul(X).mul_(self.M.scale)
+
+    def orthonormal(self, Y: Tensor) -> Tensor:
+        """An M-orthonormal basis of the span of Y, which may lack rank."""
+        Y = Y / self.rows.peaks(Y)
+        sizes = torch.linalg.vector_norm(self.to_standard(Y), dim=0)
+        Y = Y / torch.where(sizes > 0, sizes, 1.0)
+        _, S, Vh = torch.linalg.svd(self.to_standard(Y), full_matrices=False)
+        kept = _LEAST_INDEPENDENCE * S[0] < S
+        return Y @ (Vh[kept].T / (S[kept] * math.sqrt(self.mass_scale)))
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        """The logarithm of each row's size in A over its size in M, and the root of the latter.
+
+        A product with random vectors shows the sizes of the rows of any kind of matrix.
+        """
+        probe = self.rows.random(2, _SEED).mul_(2)
+        sizes = self.A.matmul(probe).abs_().amax(1)
+        masses = torch.ones_like(sizes) if self.M is None else self.M.matmul(probe).abs_().amax(1)
+        regular = (sizes > 0) & (masses > 0)
+        logs = torch.where(regular, sizes.log_() - masses.log(), 0.0)
+        total, count = self.rows.host_total(torch.stack([logs.sum(), regular.sum()]))
+        # A zero row has no scale of its own, and takes the mean.
+        return logs.masked_fill_(~regular, total / max(count, 1)), masses.sqrt_()
+
+    @cached_property
+    def least_row_scale(self) -> float:
+        logs = self._rows[0]
+        least = logs.min() if len(logs) else logs.new_tensor(math.inf)
+        return self.scale * math.exp(-float(self.rows.greatest(-least)))
+
+    def local_scales(self, X: Tensor) -> Array:
+        """The size of the rows on which each column lives, in the units of the values.
+
+        It is their geometric mean, weighted by the column's squares. A few huge rows inflate ||A||,
+        but not this.
+        """
+        logs, roots = self._rows
+        weights = (X * roots[:, None]).div_(self.rows.peaks(X)).square_()
+        total, weighted = self.rows.host_total(torch.stack([weights.sum(0), logs @ weights]))
+        return self.scale * np.exp(weighted / np.maximum(total, TINY))

@@ -1,0 +1,124 @@
+"""Noticing that a formulation cannot resolve the wanted pairs, or is needlessly slow for them.
+
+Every tolerance is relative to the norm of the operator. That fails in two ways:
+
+- Outliers. The first wanted values dwarf the others. They are found alone, and the rest is solved
+  in their complement, which has a smaller norm.
+- Stiff rows. The norm comes from rows that the wanted vectors hardly touch, such as a penalty or a
+  tiny mass. The inverse has no such rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._constants import Array
+from .._core.block import Block
+from .._core.method import Iterate, Method, Stop
+from .._core.search import Search
+from .._core.start import matching
+from .._formulations.base import Formulation
+from .._operators.base import Factorization
+from .base import Choice, Policy
+
+# Tuned (trust): wanted values below this share of the first one are better found without it,
+_OUTLIER_SHARE = 1e-3
+# Tuned (trust): if that one has at least this share of the norm.
+_LEAST_OUTLIER = 1e-2
+# Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
+_STIFF_SHARE = 1e-5
+
+
+class Outliers(NamedTuple):
+    """Some of the wanted pairs should be found first."""
+
+    columns: Array  # of the start, which approximate them; without a start, the first ones
+
+
+class Rescaling(Policy):
+    """Another policy, which it ends as soon as it has a `finding`."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        search: Search,
+        formulation: Formulation,
+        inverse: Callable[[float], Formulation | None] | None,
+        splits: bool,
+        splits_for_speed: bool,
+    ) -> None:
+        """`inverse` makes that formulation, if it can, from the scale of the wanted rows."""
+        self._policy, self._search, self._formulation = policy, search, formulation
+        self._inverse, self._splits, self._splits_for_speed = inverse, splits, splits_for_speed
+        self.limits = policy.limits
+        self.finding: Outliers | Formulation | None = None
+
+    @property
+    def factorization(self) -> Factorization | None:
+        return self._policy.factorization
+
+    def first(self) -> Choice:
+        return self._policy.first()
+
+    def cheaper(self, method: Method, seconds: float) -> Choice | None:
+        return self._policy.cheaper(method, seconds)
+
+    def rescue(self, best: Iterate) -> Choice | None:
+        return self._policy.rescue(best)
+
+    def review(self, method: Method, outcome: Iterate | Stop) -> Choice | None:
+        if isinstance(outcome, Iterate):
+            block = outcome.block
+            if (
+                min(map(abs, block.values[block.wanted].tolist()))
+                < _OUTLIER_SHARE * self._search.norm
+            ):
+                self.finding = self._outliers(outcome) or self._inverted(block)
+        if self.finding is not None:
+            return Choice(None, "another formulation is better")
+        return self._policy.review(method, outcome)
+
+    def _outliers(self, iterate: Iterate) -> Outliers | None:
+        search, block = self._search, iterate.block
+        if not self._splits or (search.goal is not None and search.goal.kind == "nearest"):
+            return None
+        sizes = np.abs(block.values[block.wanted])
+        order = np.argsort(-sizes) if search.goal is None else np.arange(search.k)
+        lead = sizes[order[0]]
+        small = (sizes + block.residuals[block.wanted])[order] < _OUTLIER_SHARE * lead
+        if lead < _LEAST_OUTLIER * search.norm or not small[-1]:
+            return None
+        done = iterate.verified and block.worst <= search.tolerance
+        if (done or not self._splits_for_speed) and self._stiff_scale(block) is None:
+            return None
+        # Cut where the values fall most, among those that are not small.
+        ranked = sizes[order][: int(np.flatnonzero(~small).max(initial=0)) + 2]
+        count = int(np.argmax(ranked[:-1] / (ranked[1:] + _OUTLIER_SHARE**2 * lead))) + 1
+        if block.overlap is None:
+            return Outliers(np.arange(count))
+        return Outliers(
+            np.flatnonzero(np.isin(matching(block.overlap[:, block.wanted]), order[:count]))
+        )
+
+    def _inverted(self, block: Block) -> Formulation | None:
+        if self._inverse is None or (scale := self._stiff_scale(block)) is None:
+            return None
+        inverse, self._inverse = self._inverse, None  # one attempt is all
+        return inverse(scale)
+
+    def _stiff_scale(self, block: Block) -> float | None:
+        """The scale of the rows of the wanted pairs that stiff rows would blur, if any would be."""
+        search, formulation = self._search, self._formulation
+        theta = block.values[block.wanted]
+        errors = formulation.value_errors(theta, np.full(search.k, search.rounding))
+        # What counts as small is judged by the errors, so it holds for the inverse too.
+        limits = _STIFF_SHARE * errors * search.norm / max(search.rounding, np.finfo(float).tiny)
+        small = np.abs(formulation.values(theta)) < limits
+        if not small.any() or formulation.pencil.least_row_scale >= limits[small].max():
+            return None
+        X = formulation.vectors(search.rows.columns(block.X, block.wanted[small]), theta[small])
+        scales = formulation.pencil.local_scales(X)
+        return float(scales.min()) if (scales < limits[small]).any() else None
