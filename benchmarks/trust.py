@@ -1,4 +1,4 @@
-"""Whether the report can be believed, on seeded random problems with planted spectra."""
+"""Whether the report and the gradients can be believed, on seeded random problems."""
 
 from __future__ import annotations
 
@@ -6,42 +6,60 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from tests import planted
+from tests import planted, structured
 
 from .timing import arguments, header, row
 
+COLUMNS = {
+    "columns": "pairs",
+    "unconverged": "not converged",
+    "solvable": "problems of those that ARPACK solves",
+    "violated": "bounds violated",
+    "wrong": "wrong but converged",
+    "low": "low estimates",
+    "gradients": "gradients checked",
+    "wrong_gradients": "wrong without a warning",
+}
+FAULTS = ("solvable", "violated", "wrong", "wrong_gradients")
+
+
+def audit_planted(problem: planted.Problem) -> Counter[str]:
+    """Every one of these should converge."""
+    counts = Counter(planted.audit(problem, planted.solve(problem)))
+    return counts + Counter(solvable=int(counts["unconverged"] > 0))
+
+
+KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], float]] = {
+    "planted": (planted.problem, audit_planted, 0.15),
+    "close ends": (planted.end_problem, audit_planted, 0.1),
+    "structured": (structured.problem, structured.audit, 0.75),
+}
+
 
 def extend(parser: Any) -> None:
+    parser.add_argument("kinds", nargs="*", help=f"of {[*KINDS]}; default: all")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument(
+        "--count", type=int, default=10_000, help="problems, shared among the kinds"
+    )
 
 
-def audit(make: Callable[[int], planted.Problem], seeds: range) -> Counter[str]:
-    totals: Counter[str] = Counter()
-    for problem in map(make, seeds):
-        counts = planted.audit(problem, planted.solve(problem))
-        totals.update(counts)
-        if counts["violated"] or counts["wrong"] or counts["unconverged"]:
-            print(problem.label, counts, flush=True)
-    return totals
+def main() -> None:
+    options, results = arguments(__doc__, extend), {}
+    kinds = options.kinds or KINDS
+    for kind in kinds:
+        make, audit, share = KINDS[kind]
+        count = round(options.count * share / sum(KINDS[each][2] for each in kinds))
+        results[kind] = totals = Counter(problems=count)
+        for problem in map(make, range(options.first, options.first + count)):
+            totals.update(counts := audit(problem))
+            if any(counts[fault] for fault in (*FAULTS, "low")):
+                print(problem.label, dict(+counts), flush=True)
+    header("kind", "problems", *COLUMNS.values())
+    for kind, totals in results.items():
+        row(kind, *(totals[key] for key in ("problems", *COLUMNS)))
+    raise SystemExit(any(totals[fault] for totals in results.values() for fault in FAULTS))
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, extend)
-    seeds = range(options.first, options.first + options.count)
-    results = {
-        "any target": audit(planted.problem, seeds),
-        "close ends": audit(planted.end_problem, seeds),
-    }
-    header(
-        "kind",
-        "problems",
-        "pairs",
-        "not converged",
-        "bounds violated",
-        "wrong but converged",
-        "low estimates",
-    )
-    for kind, totals in results.items():
-        row(kind, options.count, *totals.values())
-    raise SystemExit(any(totals["violated"] or totals["wrong"] for totals in results.values()))
+    main()

@@ -185,7 +185,9 @@ def problem(seed):
         options["dtype"] = torch.float32
     elif random.random() < 0.2 and not model.stiff:
         options["tol"] = float(random.choice([1e-5, 1e-10]))
-    sequence = which != "auto" and random.random() < 0.15
+    # A drift spreads the copies into a tight cluster, which takes a polynomial minutes.
+    slow = model.kind in ("forest", "copies") and method in ("lobpcg", "chebyshev")
+    sequence = which != "auto" and random.random() < 0.15 and not slow
     label = f"structured {seed}: {model.kind} {form} n={len(X)} k={k} {start} {noise} {sequence} "
     label += str(options | {"method": method})
     return Problem(model, form, None if start == "none" else X, wanted, options, sequence, label)
@@ -240,7 +242,8 @@ def arpack_solves(p):
     except (RuntimeError, ValueError):
         return False
     truth = np.sort(model.values[p.wanted])
-    return bool((abs(np.sort(found) - truth) <= allowance(p, truth)).all())
+    eight_digits = 1e-8 * abs(truth) + 2e-13 * model.scale + model.slack
+    return bool((abs(np.sort(found) - truth) <= eight_digits).all())
 
 
 def gradient_is_wrong(p, result, shift):

@@ -37,7 +37,7 @@ CASES = {
     "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, which="smallest"),
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
     "lobpcg: preconditioner": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
-    "minres: start": lambda: refine(operator(csr(path(400))), scattered(400)),
+    "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),
 }

@@ -9,7 +9,7 @@ import torch
 
 from torch_subeig import ConvergenceError, ConvergenceWarning, Status, eigsh, refine
 
-from . import planted
+from . import planted, structured
 from .matrices import close, grid, noisy, path, path_pairs
 
 A, VALUES = grid(30, 31)
@@ -98,3 +98,15 @@ def test_the_report_can_be_believed_on_planted_spectra(make, count):
         counts.update(planted.audit(problem, planted.solve(problem)))
     assert counts["violated"] == counts["wrong"] == 0
     assert max(counts["low"], counts["unconverged"]) < counts["columns"] / 100
+
+
+@pytest.mark.parametrize("first", [0, 60, 120])
+def test_results_and_gradients_can_be_believed_on_structured_problems(first):
+    counts = sum((structured.audit(structured.problem(first + i)) for i in range(60)), Counter())
+    assert counts["gradients"] > 30
+    assert set(counts) <= {"columns", "gradients", "unconverged"}
+
+
+def test_scattered_pairs_of_an_ill_conditioned_operator_converge():
+    problem = planted.problem(1363)
+    assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=5)

@@ -119,14 +119,21 @@ def test_the_singular_mass_of_a_real_structure(data):
 @pytest.mark.parametrize(
     ("A", "options"),
     [
-        (sp.diags(np.r_[1:200, 1e20]), {"method": "chebyshev"}),
-        (sla.aslinearoperator(with_corner(3000, 1e20)), {}),
+        (sp.diags(np.r_[1:200, [1e20] * 200]), {"method": "chebyshev"}),
+        (sla.aslinearoperator(sp.diags(np.r_[1:2000, [1e20] * 1000])), {}),
     ],
 )
 def test_digits_that_are_out_of_reach_are_reported(A, options):
     with pytest.warns(ConvergenceWarning, match="badly scaled"):
         info = eigsh(A, 3, which="smallest", **options).info
     assert info.status != "converged" and not info.converged.any() and info.vector_errors.min() == 1
+
+
+def test_a_few_stiff_rows_are_deflated_where_nothing_can_be_factored():
+    d = torch.cat([torch.arange(1.0, 2998), torch.tensor([1e14, 1e20, 3e20])]).double()
+    result = eigsh(operator(csr(sp.diags(d.numpy()))), 3, which="smallest")
+    assert_digits(result, [1, 2, 3])
+    assert "deflate" in result.info.path[0][1]
 
 
 def test_an_explicit_tolerance_keeps_its_meaning_but_warns():
@@ -210,6 +217,6 @@ def test_a_refiner_tracks_a_badly_scaled_matrix():
 
 
 def test_a_float32_operator_says_when_its_digits_are_gone():
-    d = torch.cat([torch.arange(1.0, 3000), torch.tensor([1e12])])
+    d = torch.cat([torch.arange(1.0, 3000), torch.full((200,), 1e12)])
     with pytest.warns(ConvergenceWarning, match="badly scaled"):
-        eigsh(Operator(d[:, None].mul, 3000, dtype=torch.float32), 2, which="smallest")
+        eigsh(Operator(d[:, None].mul, len(d), dtype=torch.float32), 2, which="smallest")

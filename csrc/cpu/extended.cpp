@@ -30,6 +30,8 @@ void extended_residual(Pattern A, Block values, Matrix<double> X, Matrix<double>
         const Range span = A.offsets ? Range{A.offsets[i], A.offsets[i + 1]} : Range{0, a.cols};
         for (Index e = span.first; e < span.last; ++e) {
           const double entry = A.offsets ? a.data[e] : a.row(i)[e];
+          if (entry == 0)
+            continue;
           const double *x = X.row(A.offsets ? A.columns[e] : e);
 #pragma omp simd
           for (Index c = 0; c < k; ++c)

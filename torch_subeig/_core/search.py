@@ -108,7 +108,7 @@ class Search:
     @property
     def rounding(self) -> float:
         """Values closer than this cannot be told apart."""
-        return VALUE_ROUNDING * self.A.precision * self.norm
+        return VALUE_ROUNDING * self.A.precision * self.norm + self.A.floor
 
     def distances(self, block: Block) -> Array:
         """Of each column from the present target."""

@@ -162,7 +162,7 @@ class Inverted(Transform):
         gap = rate**2 / 4 * self._beyond_shift(distance)
         if self.target.kind == "nearest":  # the shift must lie between the two cuts
             return max(gap, 4 * abs(self.shift - self.target.sigma) - distance)
-        return gap
+        return min(gap, -distance) if self.target.kind == "magnitude" else gap  # up to zero
 
     def reach(self, distance: float, cut: float) -> float:
         return self._beyond_shift(cut)

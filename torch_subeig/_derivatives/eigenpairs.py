@@ -84,7 +84,7 @@ class Eigenpairs(Looped):
             N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
                 sizes, loads = (task.A.inner(B, B).diagonal().sqrt() for B in (X, X_bar))
-                mask = mask | turns_are_noise(task.epsilon, T.diagonal(), N, sizes, loads)
+                mask = mask | turns_are_noise(task.epsilon, N, sizes, loads)
             Z = Resolve.apply(task, True, ticket, mask, X_bar, T, X, *params)
             U = U + Z
         M_terms = []
@@ -231,7 +231,7 @@ def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
 
 def _moving_constraints(task: Task) -> bool:
     """Whether Y^T M x = 0 is a constraint, and so changes with M."""
-    return task.constraint_values is None and any(s.constraints for s in task.solutions)
+    return any(solution.constraints is not None for solution in task.solutions)
 
 
 def _constraint_terms(
@@ -241,9 +241,8 @@ def _constraint_terms(
     the part -Y Y^T dM X. U is the cotangent of E."""
     if torch.is_grad_enabled() or transforms.active():
         raise NotImplementedError(_CONSTRAINED_MASS)
-    constraints = task.solutions[int(ticket)].constraints
-    assert constraints is not None
-    Y = constraints.vectors
+    Y = task.solutions[int(ticket)].constraints
+    assert Y is not None
     AY = task.A.apply(params[: len(task.A.params)], Y)
     along = AY.mT @ U if X_bar is None else AY.mT @ U + Y.mT @ X_bar
     return [(-U, Y @ (AY.mT @ X)), (-Y @ along, X)]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
-from .._costs import FactorCost
+from .._costs import LANES, FactorCost
 from .._operators.base import BlockMap, Factorization, SymmetricOperator, measure_rounding
 from .._operators.restricted import constrained
 from .._operators.rows import Rows
@@ -28,9 +28,10 @@ _SEED = 0x1A7E
 _FIRST_MARGIN, _FIRST_OFFSET = 1e-10, 1e-13
 _RETREAT = 100  # Tuned (trust): the factor on that distance, after a shift that failed.
 _MOST_END_SHIFTS = 24  # Derived: they reach 1e36 times the rows' scale.
-_MOST_INTERIOR_SHIFTS = 3  # Derived: a shift further from sigma could put other pairs first.
+_MOST_INTERIOR_SHIFTS = 6  # Derived: they reach 1e-3 of it; more would put other pairs first.
+_PASSES_PER_SHIFT = 50  # Tuned (trust).
 _HARMLESS_ERROR = 1e-12  # Tuned (hard): a solve this accurate is not refined.
-_MOST_ERROR = 0.1  # Derived: refinement gains a digit a step at least, and so takes 15 at most.
+_MOST_ERROR = 0.01  # Derived: refinement then takes nine steps at most.
 
 
 class Inverse(Formulation):
@@ -67,7 +68,7 @@ class Inverse(Formulation):
         if side:
             shifts = [-side * _FIRST_MARGIN * scale * _RETREAT**i for i in range(_MOST_END_SHIFTS)]
         else:
-            offset = _FIRST_OFFSET * max(scale, abs(sigma))
+            offset = -pencil.side * _FIRST_OFFSET * max(scale, abs(sigma))  # outward, at an end
             shifts = [sigma, *(sigma + offset * _RETREAT**i for i in range(_MOST_INTERIOR_SHIFTS))]
         count = 0 if constraints is None else constraints.shape[1]
         for shift in shifts:
@@ -155,7 +156,10 @@ class InverseOperator(SymmetricOperator):
         return self.costs.operator_call + self._cost.seconds_per_column * width
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
-        return self._cost
+        """A second inversion needs its own search for a shift, which takes many passes."""
+        assert self._cost is not None
+        search = _PASSES_PER_SHIFT * self.costs.ritz_call + 4 * self._cost.seconds
+        return FactorCost(search, self.product_seconds(LANES) / LANES, self._cost.size)
 
     def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
         """(B - mu)^-1 = -(1 + B' / mu) / mu, where the shift of B' lies 1 / mu further."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
+from .._constants import Array
 from .._operators.base import SymmetricOperator
 from .._operators.mass import MassRoot, SingularMassError, standard_form
 from .._operators.massless import condensed_form, has_massless_unknowns, semidefinite_root
@@ -17,6 +17,8 @@ from .._operators.rows import Rows
 from .._operators.stored import written_out
 
 _SEED = 0x5CA1E
+_QUANTILE = 0.2  # Tuned (trust).
+_MOST_LOG = 700  # Derived: the range of float64.
 _LEAST_INDEPENDENCE = 1e-13  # Derived: a weaker direction among unit columns is their rounding.
 
 
@@ -87,17 +89,31 @@ class Pencil:
 
     @cached_property
     def least_row_scale(self) -> float:
+        """A lower bound of all `local_scales`."""
         logs = self._rows[0]
         least = logs.min() if len(logs) else logs.new_tensor(math.inf)
-        return self.scale * math.exp(-float(self.rows.greatest(-least)))
+        return self.scale * math.exp(-float(self.rows.greatest(-least)) - 1)
+
+    def rows_above(self, scale: float) -> int:
+        return int(self.rows.total((self._rows[0] > math.log(scale / self.scale)).sum()))
 
     def local_scales(self, X: Tensor) -> Array:
         """The size of the rows on which each column lives, in the units of the values.
 
-        It is their geometric mean, weighted by the column's squares. A few huge rows inflate ||A||,
-        but not this.
+        It is a low quantile of their sizes, weighted by the column's squares, and right within a
+        factor of e. Huge rows inflate ||A||, but not this.
         """
         logs, roots = self._rows
         weights = (X * roots[:, None]).div_(self.rows.peaks(X)).square_()
-        total, weighted = self.rows.host_total(torch.stack([weights.sum(0), logs @ weights]))
-        return self.scale * np.exp(weighted / np.maximum(total, TINY))
+        bins = logs.round().clamp_(-_MOST_LOG, _MOST_LOG).long() + _MOST_LOG
+        histogram = weights.new_zeros(2 * _MOST_LOG + 1, X.shape[1]).index_put_(
+            (bins,), weights, True
+        )
+        totals = self.rows.host_total(histogram).cumsum(0)
+        return self.scale * np.exp((totals >= _QUANTILE * totals[-1]).argmax(0) - _MOST_LOG)
+
+    @cached_property
+    def side(self) -> int:
+        """The sign of the trace of A, which is that of any stiff rows."""
+        probe = self.rows.random(1, _SEED)
+        return 1 if self.rows.gram(probe, self.A.matmul(probe))[0, 0] > 0 else -1

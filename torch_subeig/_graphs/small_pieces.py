@@ -60,7 +60,7 @@ class LowestPairs(torch.autograd.Function):
         same = gaps.abs() <= radii[:, None, :k] + radii[:, :, None]
         same[:, :k] |= gaps[:, :k].abs() <= ctx.share * values[:, k - 1, None, None]
         loads = torch.linalg.vector_norm(N, dim=1)
-        noise = turns_are_noise(ctx.epsilon, values[:, :k], N[:, :k], torch.ones_like(loads), loads)
+        noise = turns_are_noise(ctx.epsilon, N[:, :k], torch.ones_like(loads), loads)
         C = torch.where(same, 0, N / gaps)
         C[:, :k] = torch.where(same[:, :k], T_bar, torch.where(noise, 0, C[:, :k]))
         G = V @ C @ V[..., :k].mT

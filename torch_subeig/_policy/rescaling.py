@@ -5,12 +5,11 @@ Every tolerance is relative to the norm of the operator. That fails in two ways:
 - Outliers. The first wanted values dwarf the others. They are found alone, and the rest is solved
   in their complement, which has a smaller norm.
 - Stiff rows. The norm comes from rows that the wanted vectors hardly touch, such as a penalty or a
-  tiny mass. The inverse has no such rows.
+  tiny mass. The inverse has no such rows, nor has the complement of their own vectors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +29,22 @@ _OUTLIER_SHARE = 1e-3
 _LEAST_OUTLIER = 1e-2
 # Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
 _STIFF_SHARE = 1e-5
+# Tuned (trust): the inverse magnifies the errors of a start, so one that is followed goes there
+# only when it would otherwise fail.
+_FOLLOWED_STIFF_SHARE = 2e-7
 
 
 class Outliers(NamedTuple):
     """Some of the wanted pairs should be found first."""
 
     columns: Array  # of the start, which approximate them; without a start, the first ones
+
+
+class StiffRows(NamedTuple):
+    """The wanted vectors lie on rows of this `scale`, far below the `norm`."""
+
+    scale: float
+    norm: float
 
 
 class Rescaling(Policy):
@@ -46,15 +55,13 @@ class Rescaling(Policy):
         policy: Policy,
         search: Search,
         formulation: Formulation,
-        inverse: Callable[[float], Formulation | None] | None,
-        splits: bool,
+        seeks_stiff_rows: bool,
         splits_for_speed: bool,
     ) -> None:
-        """`inverse` makes that formulation, if it can, from the scale of the wanted rows."""
         self._policy, self._search, self._formulation = policy, search, formulation
-        self._inverse, self._splits, self._splits_for_speed = inverse, splits, splits_for_speed
+        self._seeks_stiff_rows, self._splits_for_speed = seeks_stiff_rows, splits_for_speed
         self.limits = policy.limits
-        self.finding: Outliers | Formulation | None = None
+        self.finding: Outliers | StiffRows | None = None
 
     @property
     def factorization(self) -> Factorization | None:
@@ -76,14 +83,14 @@ class Rescaling(Policy):
                 min(map(abs, block.values[block.wanted].tolist()))
                 < _OUTLIER_SHARE * self._search.norm
             ):
-                self.finding = self._outliers(outcome) or self._inverted(block)
+                self.finding = self._outliers(outcome) or self._stiff_rows(block)
         if self.finding is not None:
             return Choice(None, "another formulation is better")
         return self._policy.review(method, outcome)
 
     def _outliers(self, iterate: Iterate) -> Outliers | None:
         search, block = self._search, iterate.block
-        if not self._splits or (search.goal is not None and search.goal.kind == "nearest"):
+        if search.rows.sharded or (search.goal is not None and search.goal.kind == "nearest"):
             return None
         sizes = np.abs(block.values[block.wanted])
         order = np.argsort(-sizes) if search.goal is None else np.arange(search.k)
@@ -103,11 +110,15 @@ class Rescaling(Policy):
             np.flatnonzero(np.isin(matching(block.overlap[:, block.wanted]), order[:count]))
         )
 
-    def _inverted(self, block: Block) -> Formulation | None:
-        if self._inverse is None or (scale := self._stiff_scale(block)) is None:
+    def _stiff_rows(self, block: Block) -> StiffRows | None:
+        search, goal = self._search, self._search.goal
+        if not self._seeks_stiff_rows or (scale := self._stiff_scale(block)) is None:
             return None
-        inverse, self._inverse = self._inverse, None  # one attempt is all
-        return inverse(scale)
+        if goal is not None and goal.kind != "nearest":  # a wanted outlier may be yet to come
+            outermost = goal.span(search.spectrum.lowest, search.spectrum.highest)[0]
+            if outermost < -_LEAST_OUTLIER * search.norm and not search.rows.sharded:
+                return None
+        return StiffRows(scale, search.norm * search.A.scale)
 
     def _stiff_scale(self, block: Block) -> float | None:
         """The scale of the rows of the wanted pairs that stiff rows would blur, if any would be."""
@@ -115,7 +126,8 @@ class Rescaling(Policy):
         theta = block.values[block.wanted]
         errors = formulation.value_errors(theta, np.full(search.k, search.rounding))
         # What counts as small is judged by the errors, so it holds for the inverse too.
-        limits = _STIFF_SHARE * errors * search.norm / max(search.rounding, np.finfo(float).tiny)
+        share = _STIFF_SHARE if search.goal is not None else _FOLLOWED_STIFF_SHARE
+        limits = share * errors * search.norm / max(search.rounding, np.finfo(float).tiny)
         small = np.abs(formulation.values(theta)) < limits
         if not small.any() or formulation.pencil.least_row_scale >= limits[small].max():
             return None

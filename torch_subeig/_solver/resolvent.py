@@ -37,11 +37,13 @@ class Resolvent:
     def __init__(self, solution: Solution, same: Array, tol: float | None = None) -> None:
         """same[i, j] says that returned vector i is left out of column j's solution."""
         self._solution, self._tol = solution, tol
-        self._X, values, constraints = solution.vectors, solution.values, solution.constraints
+        self._X, values = solution.vectors, solution.values
         gaps = values - values[:, None]
-        if constraints is not None and constraints.values is not None:
-            self._X = torch.cat([self._X, constraints.vectors], dim=1)
-            apart = values - constraints.values[:, None]
+        for known in solution.known:
+            self._X, apart = (
+                torch.cat([self._X, known.vectors], dim=1),
+                values - known.values[:, None],
+            )
             gaps = np.concatenate([gaps, apart])
             same = np.concatenate([same, np.abs(apart) <= solution.info.value_bounds.numpy()])
         self._inverse_gaps = np.divide(1, gaps, out=0 * gaps, where=~same & (gaps != 0))
@@ -54,7 +56,8 @@ class Resolvent:
             return B * math.nan
         B = (B / peaks).contiguous()
         shares, sizes = rows.gram(X, B), rows.norms(B)
-        B.addmm_(pencil.mass_times(X), rows.tensor(-shares))
+        MX = pencil.mass_times(X)
+        B.addmm_(MX, rows.tensor(-shares))
         floors = _LOAD_ROUNDING * sizes / np.maximum(rows.norms(B), TINY)
         for stage, columns in self._solution.stages:
             ascending = np.argsort(columns)
@@ -66,7 +69,10 @@ class Resolvent:
                 if len(columns) == B.shape[1]
                 else B.index_copy_(1, rows.tensor(columns[ascending]), Z)
             )
-        return B.addmm_(X, rows.tensor(shares * self._inverse_gaps)).mul_(peaks)
+        coefficients = shares * self._inverse_gaps
+        if self._solution.plain is None:  # an inverse magnifies the rounding along X
+            coefficients -= rows.gram(MX, B)
+        return B.addmm_(X, rows.tensor(coefficients)).mul_(peaks)
 
 
 class _StageResolvent:

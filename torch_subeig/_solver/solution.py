@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._constants import Array
 from .._core.search import ATTAINABLE
+from .._core.target import Target
 from .._errors import ConvergenceWarning, warn
 from .._formulations.pencil import Pencil
 from .._formulations.standard import Standard
@@ -17,7 +18,7 @@ from .._inputs.settings import Settings
 from .._result import Info, Status
 from .report import PER_COLUMN, most_severe
 from .stage import Stage, WarmStart
-from .staging import Staging
+from .staging import Eigenpairs, Staging
 
 SIGN_SEED = 0x5167
 # Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
@@ -25,6 +26,8 @@ SIGN_SEED = 0x5167
 # digits of the one, or eight of the other.
 _VALUE_SHARE, _ROW_SHARE = 4e9, 1e8
 _ONE_DIGIT = 0.1  # Derived: the most that either share can be, for products of low precision.
+# Derived: a guard with half of its digits in the vector has these in the value.
+_RIVAL_ERROR = 1e-12
 _BADLY_SCALED = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 
 
@@ -45,7 +48,8 @@ class Solution:
     """The user's pairs, in the user's order."""
 
     pencil: Pencil
-    constraints: Constraints | None  # M-orthonormal
+    constraints: Tensor | None  # M-orthonormal, unless they are among the `known`
+    known: list[Eigenpairs]
     stages: list[tuple[Stage, Array]]  # each with its columns of the result
     values: Array
     vectors: Tensor
@@ -75,9 +79,9 @@ def solve(
     """X is a float64 start of moderate scale, or None. `epsilon` is that of the result's type."""
     count = 0
     if constraints is not None:
-        Y = pencil.orthonormal(constraints.vectors)
-        count = Y.shape[1]
-        constraints = replace(constraints, vectors=Y) if count else None
+        basis = pencil.orthonormal(constraints.vectors)
+        count = basis.shape[1]
+        constraints = replace(constraints, vectors=basis) if count else None
     if k > pencil.order - count:
         raise ValueError(
             f"k = {k} exceeds the {pencil.order - count} pairs that there are: {pencil.order} "
@@ -86,7 +90,7 @@ def solve(
     staging = Staging(pencil, constraints.vectors if constraints else None, settings, epsilon)
     staging.solve(X, k, warm_start)
     rows, parts = pencil.rows, staging.parts
-    values = np.concatenate([part.stage.formulation.values(part.stage.theta) for part in parts])
+    values = np.concatenate([part.stage.values for part in parts])
     vectors = parts[0].vectors if len(parts) == 1 else torch.cat([p.vectors for p in parts], dim=1)
     if X is None:
         order = np.argsort(values, kind="stable")
@@ -104,7 +108,12 @@ def solve(
     info = _merged([part.stage.info for part in parts], order)
     if pencil.M is not None:
         info = _with_errors_of_mass(info, pencil, values[order], vectors)
-    solution = Solution(pencil, constraints, stages, values[order], vectors, cut, info)
+    known, Y = staging.deflated, None if constraints is None else constraints.vectors
+    if constraints is not None and constraints.values is not None:
+        known, Y = [*known, Eigenpairs(constraints.values, constraints.vectors)], None
+    solution = Solution(pencil, Y, known, stages, values[order], vectors, cut, info)
+    if settings.goal is not None and (solution.plain is None or staging.deflated):
+        solution = _ranked(solution, settings.goal, [pairs.values for pairs in staging.deflated])
     return _audited(solution, settings, staging.history.norm)
 
 
@@ -130,6 +139,28 @@ def _with_errors_of_mass(info: Info, pencil: Pencil, values: Array, X: Tensor) -
         value_bounds=info.value_bounds + torch.from_numpy(defect * np.abs(values)),
         vector_errors=(info.vector_errors + defect).clamp_(max=1),
     )
+
+
+def _ranked(solution: Solution, goal: Target, deflated: list[Array]) -> Solution:
+    """Stages rank their pairs in their own terms. No value that is known to be left out may be
+    nearer than a returned one, as it can be after a shift beside sigma."""
+    rivals = np.concatenate([solution.stages[-1][0].rivals(), *deflated])
+    slack = 2 * solution.info.value_bounds.numpy() + _RIVAL_ERROR * np.abs(solution.values)
+    beaten = goal.distance(solution.values) - slack > goal.distance(rivals).min(initial=np.inf)
+    cause = "A pair that is nearer was left out, as its distance is nearly the same. Raise k."
+    return _failed(solution, beaten, cause) if beaten.any() else solution
+
+
+def _failed(solution: Solution, columns: Array, cause: str) -> Solution:
+    info, mask = solution.info, torch.from_numpy(columns)
+    info = replace(
+        info,
+        status=Status.stopped if info.status == Status.stopped else Status.stagnated,
+        converged=info.converged & ~mask,
+        vector_errors=info.vector_errors.masked_fill(mask, 1.0),
+        cause=cause,
+    )
+    return replace(solution, info=info)
 
 
 def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
@@ -164,12 +195,4 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
         ' Remove those unknowns, or let method="auto" factor the matrix, which must then be dense '
         "or sparse on the CPU."
     )
-    mask = torch.from_numpy(blurred)
-    info = replace(
-        info,
-        status=Status.stagnated if info.status == Status.converged else info.status,
-        converged=info.converged & ~mask,
-        vector_errors=info.vector_errors.masked_fill(mask, 1.0),
-        cause=cause,
-    )
-    return replace(solution, info=info)
+    return _failed(solution, blurred, cause)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
+from .._constants import EPSILON, Array
 from .._core.inverse import fits
 from .._core.options import WY, Chebyshev
-from .._core.target import LARGEST, SMALLEST, Target
+from .._core.search import FULL_ACCURACY
+from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._formulations.base import Formulation
 from .._formulations.inverse import Inverse
 from .._formulations.pencil import Pencil
@@ -21,11 +21,16 @@ from .._formulations.standard import Standard
 from .._inputs.settings import Settings
 from .._operators.massless import without_empty_rows
 from .._operators.stored import StoredPencil
-from .._policy.rescaling import Outliers
+from .._policy.rescaling import Outliers, StiffRows
+from .._result import Status
 from .report import History
 from .stage import Stage, WarmStart, run_stage
 
-_SEED = 0x51DE
+_STIFF_RATIO = 1e3  # Tuned (trust): a row or a value this far above the wanted rows is a stiff one.
+_LEAST_SHARE = 0.1  # Tuned (trust): a vector with this much of it in the start is a followed one.
+_MOST_STIFF_ROWS = 128  # Derived: their vectors then take about the memory of a small solve.
+# Derived: wanted rows below this share of the norm are sure to fail the audit of solution.py.
+_HOPELESS_SHARE = 1e-9
 
 
 class Part(NamedTuple):
@@ -33,6 +38,13 @@ class Part(NamedTuple):
 
     stage: Stage
     columns: Array  # of the result, for one with a start
+    vectors: Tensor
+
+
+class Eigenpairs(NamedTuple):
+    """Pairs that are known, but not wanted."""
+
+    values: Array
     vectors: Tensor
 
 
@@ -46,14 +58,15 @@ class Staging:
         self._settings, self._epsilon = settings, epsilon
         self.history = History()
         self.parts: list[Part] = []
+        self.deflated: list[Eigenpairs] = []
 
     def solve(self, X: Tensor | None, k: int, warm_start: WarmStart) -> None:
         pencil, goal = self._pencil, self._settings.goal
         formulation: Formulation | None = None
         if pencil.refusal is None:
             formulation = Standard(pencil, self._constraints)
-        elif goal is not None and goal.kind in ("nearest", "smallest"):
-            formulation = self._inverse(pencil.least_row_scale)
+        elif goal is not None and goal.kind != "magnitude":
+            formulation = self._inverse(goal, pencil.least_row_scale)
         if formulation is None:
             assert pencil.refusal is not None
             raise pencil.refusal
@@ -65,75 +78,164 @@ class Staging:
         X: Tensor | None,
         columns: Array,
         settings: Settings,
-        warm_start: WarmStart,
+        warm_start: WarmStart | None = None,
+        remedies: bool = True,
     ) -> None:
         """The first columns of X are the start of these `columns` of the result."""
-        k, standard = len(columns), isinstance(formulation, Standard)
         # An explicit tolerance keeps its meaning, which the standard formulation can meet.
-        inverse = self._inverse if standard and self._settings.tol is None else None
-        run = partial(run_stage, formulation, X, k, settings, self._epsilon, self.history)
-        outcome = run(warm_start, inverse)
+        remedies &= isinstance(formulation, Standard) and self._settings.tol is None
+        problem = formulation, X, len(columns), settings, self._epsilon
+        outcome = run_stage(*problem, self.history, warm_start or WarmStart(), remedies)
         if isinstance(outcome, Stage):
             self.parts.append(Part(outcome, columns, outcome.vectors()))
         elif isinstance(outcome, Outliers):
-            first = np.isin(np.arange(k if X is None else X.shape[1]), outcome.columns)
-            starts = [
-                None if X is None else X[:, mask.tolist()].contiguous() for mask in (first, ~first)
-            ]
-            exactly = replace(settings, tol=None)
-            with self.history.noting("the outlying pairs first"):
-                self._solve(formulation, starts[0], columns[first[:k]], exactly, WarmStart())
-            self._lock()
-            assert self._constraints is not None
-            rest = formulation.restricted(self._constraints)
-            self._solve(rest, starts[1], columns[~first[:k]], settings, WarmStart())
+            self._outliers_first(formulation, X, columns, settings, outcome)
         else:
+            self._without_stiff_rows(formulation, X, columns, settings, outcome)
+
+    def _outliers_first(
+        self,
+        formulation: Formulation,
+        X: Tensor | None,
+        columns: Array,
+        settings: Settings,
+        outliers: Outliers,
+    ) -> None:
+        first = np.isin(np.arange(len(columns)), outliers.columns)
+        with self.history.noting("the outlying pairs first"):
+            self._solve(formulation, *_some(X, columns, first), replace(settings, tol=None))
+        rest = formulation.restricted(self._constrain(self._purify_last()))
+        self._solve(rest, *_others(X, columns, first), settings)
+
+    def _without_stiff_rows(
+        self,
+        formulation: Formulation,
+        X: Tensor | None,
+        columns: Array,
+        settings: Settings,
+        stiff: StiffRows,
+    ) -> None:
+        """On the inverse; or else in the complement of their vectors; or else as far as it goes."""
+        goal = settings.goal or (SMALLEST if self._pencil.side > 0 else LARGEST)
+        if (inverse := self._inverse(goal, stiff.scale)) is not None:
             with self.history.noting("on the inverse, as the rows are badly scaled"):
-                self._solve(outcome, X, columns, settings, WarmStart())
+                solved = self._on_inverse(inverse, X, columns, settings)
+            if solved.all():
+                return None
+            if solved.any():
+                formulation = formulation.restricted(self._constrain(self.parts[-1].vectors))
+                X, columns = _others(X, columns, solved)
+        if (rest := self._deflate(formulation, X, len(columns), settings, stiff.scale)) is not None:
+            return self._solve(rest, X, columns, settings, remedies=False)
+        if stiff.scale < _HOPELESS_SHARE * stiff.norm and settings.max_iter is None:
+            settings = replace(settings, max_iter=len(self.history.steps) + 1)
+        return self._solve(formulation, X, columns, settings, remedies=False)
 
-    def _lock(self) -> None:
-        """Add the vectors of the last part to the constraints. Those before it are there."""
-        stage, columns, X = self.parts[-1]
-        if isinstance(stage.formulation, Standard):
-            X = _purified(stage, X)
-            self.parts[-1] = Part(stage, columns, X)
-        known = self._constraints
-        self._constraints = X if known is None else torch.cat([known, X], dim=1)
+    def _on_inverse(
+        self, inverse: Formulation, X: Tensor | None, columns: Array, settings: Settings
+    ) -> Array:
+        """Solve for as many of the columns as suit the inverse, and return their mask.
 
-    def _inverse(self, scale: float) -> Formulation | None:
+        A value far from the shift may have a larger residual there than in the standard form.
+        """
+        found, constraints = len(self.parts), self._constraints
+        self._solve(inverse, X, columns, settings)
+        tolerance = FULL_ACCURACY if self._epsilon <= EPSILON else self._epsilon
+        infos = [part.stage.info for part in self.parts[found:]]
+        if any(info.status in (Status.stopped, Status.max_iter) for info in infos):
+            return np.ones(len(columns), dtype=bool)
+        good = np.concatenate([info.converged & (info.residuals <= tolerance) for info in infos])
+        if settings.goal is None:  # the inverse may have taken a rough start for a random one
+            vectors = torch.cat([part.vectors for part in self.parts[found:]], dim=1)
+            good &= self._shares(X, len(columns), vectors) > 0.5
+        if good.all():
+            return good
+        places = np.concatenate([part.columns for part in self.parts[found:]])
+        solved = np.isin(columns, places[good])
+        self.parts, self._constraints = self.parts[:found], constraints
+        if solved.any():
+            self._solve(inverse, *_some(X, columns, solved), settings)
+        return solved
+
+    def _inverse(self, goal: Target, scale: float) -> Formulation | None:
         """The inverse formulation, if the method allows it and the matrices can be factored."""
-        pencil, goal = self._pencil, self._settings.goal
-        if isinstance(self._settings.method, WY | Chebyshev) or pencil.rows.sharded:
-            return None
-        if goal is not None and goal.kind == "magnitude":
+        pencil = self._pencil
+        if isinstance(self._settings.method, WY | Chebyshev) or goal.kind == "magnitude":
             return None
         stored = StoredPencil.of_any(pencil.A, pencil.M)
         if not fits(pencil.A, stored.factor_cost()):
             return None
         if stored.M is not None:
             stored = StoredPencil(without_empty_rows(stored.A, stored.M), stored.M)
-        goal = goal or _away_from_stiff_rows(pencil)
         return Inverse.beside(pencil, stored, goal, scale, self._constraints)
 
+    def _deflate(
+        self, formulation: Formulation, X: Tensor | None, k: int, settings: Settings, scale: float
+    ) -> Formulation | None:
+        """Each stiff row has one huge value at most. If they are few, find those and lock them."""
+        pencil, constraints, found = self._pencil, self._constraints, len(self.parts)
+        count = pencil.rows_above(_STIFF_RATIO * scale)
+        if pencil.rows.sharded or not 0 < count <= min(
+            _MOST_STIFF_ROWS, formulation.operator.n - k
+        ):
+            return None
+        method = None if settings.method is None else Chebyshev()
+        search = replace(settings, goal=MAGNITUDE, method=method, callback=None)
+        with self.history.noting("the pairs of the stiff rows, to deflate them"):
+            self._solve(formulation, None, np.arange(count), search, remedies=False)
+        self._purify_last()
+        parts, self.parts, self._constraints = self.parts[found:], self.parts[:found], constraints
+        values = np.concatenate([part.stage.values for part in parts])
+        kept = np.concatenate([part.stage.info.converged for part in parts])
+        vectors = torch.cat([part.vectors for part in parts], dim=1)
+        kept &= np.abs(values) > _STIFF_RATIO * scale
+        if settings.goal is not None:
+            kept &= settings.goal.distance(values) > settings.goal.distance_of(0.0)
+        else:
+            kept &= self._shares(X, k, vectors) < _LEAST_SHARE
+        if not kept.any():
+            return None
+        vectors = vectors[:, kept.tolist()]
+        self.deflated.append(Eigenpairs(values[kept], vectors))
+        return formulation.restricted(self._constrain(vectors))
 
-def _away_from_stiff_rows(pencil: Pencil) -> Target:
-    probe = pencil.rows.random(1, _SEED)
-    return SMALLEST if pencil.rows.gram(probe, pencil.A.matmul(probe))[0, 0] > 0 else LARGEST
+    def _shares(self, X: Tensor | None, k: int, vectors: Tensor) -> Array:
+        """How much of each vector lies in the span of the start's first k columns."""
+        assert X is not None
+        start = self._pencil.mass_times(self._pencil.orthonormal(X[:, :k]))
+        return (self._pencil.rows.gram(start, vectors) ** 2).sum(0)
 
+    def _constrain(self, X: Tensor) -> Tensor:
+        known = self._constraints
+        self._constraints = X if known is None else torch.cat([known, X], dim=1)
+        return self._constraints
 
-def _purified(stage: Stage, X: Tensor) -> Tensor:
-    """The stage's vectors after a step of the power method, unless that spoils them.
+    def _purify_last(self) -> Tensor:
+        """Give the last part's vectors a step of the power method, unless that spoils them.
 
-    An error e in an outlier's vector leaves e^2 times its value in the complement, which can
-    still dwarf the rest. The step divides e by that same ratio.
-    """
-    A, rows, block = stage.search.A, stage.search.rows, stage.iterate.block
-    if not stage.theta.all():
+        An error e in an outlier's vector leaves e^2 times its value in the complement, which can
+        still dwarf the rest. The step divides e by that same ratio.
+        """
+        stage, columns, X = self.parts[-1]
+        A, rows, block = stage.search.A, stage.search.rows, stage.iterate.block
+        if isinstance(stage.formulation, Standard) and stage.theta.all():
+            Y = (rows.columns(block.X, stage.order) * rows.tensor(stage.signs)).contiguous()
+            W = A.matmul(Y).div_(rows.tensor(stage.theta))
+            W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
+            residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
+            if residuals.max() <= max(block.worst, stage.search.rounding):
+                X = stage.formulation.vectors(W, stage.theta)
+        self.parts[-1] = Part(stage, columns, X)
         return X
-    Y = rows.columns(block.X, stage.order) * rows.tensor(stage.signs)
-    W = A.matmul(Y.contiguous()).div_(rows.tensor(stage.theta))
-    W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
-    residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
-    if residuals.max() > max(block.worst, stage.search.rounding):
-        return X
-    return stage.formulation.vectors(W, stage.theta)
+
+
+def _some(X: Tensor | None, columns: Array, mask: Array) -> tuple[Tensor | None, Array]:
+    """The start and the columns of the result that are in the mask."""
+    return None if X is None else X[:, np.flatnonzero(mask).tolist()], columns[mask]
+
+
+def _others(X: Tensor | None, columns: Array, mask: Array) -> tuple[Tensor | None, Array]:
+    """Those that are not, with any extra columns of the start."""
+    if X is not None:
+        X = X[:, np.delete(np.arange(X.shape[1]), np.flatnonzero(mask)).tolist()]
+    return X, columns[~mask]

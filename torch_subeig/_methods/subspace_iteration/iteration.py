@@ -28,6 +28,7 @@ from .planning import FilterPlan, FilterPlanner
 _BLOWN_UP = 1e12
 _COLD_DEGREE = 64  # Tuned (suite): the most steps on a random block.
 _WARM_RESIDUAL = 1e-3  # Tuned (hard): a start below this relative residual knows its values.
+_TIE = 1e-3  # Tuned (trust): distances that differ by less than this share count as equal.
 _LONG_RUN = 8  # Tuned (hard): after so many passes, the plans have proved too hopeful.
 # Tuned (trust): Lanczos steps that repair unsafe bounds, from a random vector or a spoilt guard.
 _RANDOM_REPAIR_STEPS, _GUARD_REPAIR_STEPS = 40, 12
@@ -147,15 +148,23 @@ class SubspaceIteration(Method):
         """A two-sided filter cannot part two values that are equally far on either side, so the
         residual of their mixture stays. A product with A minus the one value leaves the other."""
         search, rows = self._search, self._search.rows
-        if new.worst <= max(old.worst / 2, search.tolerance):
+        if (stuck := self._tied_residual(new)) <= max(
+            self._tied_residual(old) / 2, search.rounding
+        ):
             return new
         offsets = new.values - self._target.sigma
         apart = offsets + np.copysign(np.abs(search.distances(new)) + TINY, offsets)
         R = rows.residuals(new.X, new.W, new.values)
         parted = rayleigh_ritz(search, rows.corrected(new.X, R, 1 / apart)[0])
         ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
-        better = parted.worst < new.worst / 4 and ours <= theirs + parted.worst + search.rounding
-        return parted if better else new
+        better = self._tied_residual(parted) < stuck / 2
+        return parted if better and ours <= theirs + parted.worst + search.rounding else new
+
+    def _tied_residual(self, block: Block) -> float:
+        """The greatest residual of the wanted columns, and of guards that are as far as they."""
+        distances = self._search.distances(block)
+        edge = distances[block.last]
+        return float(block.residuals[distances <= edge + _TIE * abs(edge)].max(initial=block.worst))
 
     def _iterate(self, polynomial: Polynomial, moved: float) -> Iterate:
         search, block = self._search, self.block
@@ -186,8 +195,8 @@ class SubspaceIteration(Method):
             return rayleigh_ritz(search, X)
         nearest = target.span(spectrum.lower, spectrum.upper)[0]
         polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
-        rates = polynomial.rates(np.array([spectrum.lower, spectrum.upper]))
-        polynomial = polynomial.limited(_COLD_DEGREE, rates, np.ones(2), dtype)
+        ends = np.array([spectrum.lower, spectrum.upper])
+        polynomial = polynomial.limited(_COLD_DEGREE, ends, np.ones(2), dtype)
         shifts = np.full(width, self.transform.points(cut)[0])
         Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
         filtered, corrections = rows.corrected(X, Z, np.ones(width))
@@ -224,16 +233,19 @@ def _solve(
     shifts: Array,
     sizes: Array,
     excess: Array,
-) -> Tensor:
+) -> Tensor | None:
     """The last pass's filter as a `LinearSolver`."""
     transform, target = polynomial.transform, polynomial.transform.target
-    rates = np.maximum(polynomial.rates(shifts), _LEAST_SOLVE_RATE)
+    rates = polynomial.rates(shifts)
+    if not rates.all():  # a value has moved into the window since
+        return None
+    rates = np.maximum(rates, _LEAST_SOLVE_RATE)
     dtype = transform.dtype_for(float(rates.min()))
     steps = float((np.log(_SOLVE_OVERSHOOT * excess) / rates).max())
     most = math.log(2 * transform.most_gain(dtype, rates.min())) / rates.min()
     degree = math.ceil(steps / math.ceil(steps / most))
     points = target.at(target.distance(block.values, block.residuals), block.values)
     errors = subspace_errors(search, block, gaps)
-    polynomial = polynomial.limited(degree, polynomial.rates(points), errors, dtype)
+    polynomial = polynomial.limited(degree, points, errors, dtype)
     scaled = search.rows.residuals(R, R, np.zeros(len(sizes)), 1 / sizes, dtype)
     return polynomial.solve(scaled, shifts, block.X)

@@ -214,8 +214,7 @@ class FilterPlanner:
         """The polynomial of at most this degree under which the block keeps its rank."""
         target, spectrum = self._target, self._search.spectrum
         if isinstance(self._transform, Inverted):
-            rates = polynomial.rates(target.at(distances, block.values))
-            return polynomial.limited(degree, rates, errors, dtype)
+            return polynomial.limited(degree, target.at(distances, block.values), errors, dtype)
         # A column may hide an eigenvalue nearer by its residual, though hardly one beyond the
         # accurate columns. And the block may have missed one that Lanczos saw.
         outermost = target.span(spectrum.lower, spectrum.upper)[0]
@@ -229,7 +228,7 @@ class FilterPlanner:
             points, errors = np.append(points, seen), np.append(errors, np.ones(len(seen)))
         random_guards = self._from_start and not self.passes
         dilution = max(math.sqrt(self._search.A.n) / 3, 1) if random_guards else 1
-        return polynomial.limited(degree, polynomial.rates(points), errors, dtype, dilution)
+        return polynomial.limited(degree, points, errors, dtype, dilution)
 
     def learn(self, old: Block, new: Block, plan: FilterPlan, moved: float) -> None:
         """Take in a pass, whose correction of the wanted columns had the size `moved`."""
@@ -245,18 +244,19 @@ class FilterPlanner:
         distances, cut = self._search.distances(new), plan.polynomial.cut
         edge, reached = float(distances[new.last]), int((distances < cut).sum())
         stretch = min((new.width - new.last) / max(reached - new.last, 1), 4)
-        partly = new.width > reached > new.last
+        partly = new.width > reached > new.last and not isinstance(self._transform, Inverted)
         self._last_guess = edge + (cut - edge) * stretch if partly else math.inf
 
     def _adapt(self, old: Block, new: Block, plan: FilterPlan) -> None:
         """Judge the pass's assumptions by what it achieved."""
         search = self._search
         self.crowded = self._guards_lag = False
-        if plan.active.start <= old.last and old.worst > search.tolerance:
-            before, after = old.worst, new.worst
-        else:
-            before, after = (max(block.residuals.tolist()) for block in (old, new))
+        before, after = (max(block.residuals.tolist()) for block in (old, new))
         achieved = math.log(max(before, TINY) / max(after, TINY))
+        if plan.active.start <= old.last and old.worst > search.tolerance:
+            # Guards of the wanted columns' own cluster may have lent them their errors.
+            after = new.worst
+            achieved = max(achieved, math.log(max(old.worst, TINY) / max(after, TINY)))
         if plan.gain < _LEAST_TELLING_GAIN or after <= ATTAINABLE * search.rounding:
             return
         if plan.active.stop < old.width:
