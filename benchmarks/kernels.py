@@ -45,7 +45,7 @@ class Bench:
             f"{limit / times['native']:.0%}",
         )
 
-    def householder(self, n: int, k: int, dtype: torch.dtype, lu: bool) -> None:
+    def householder(self, n: int, k: int, dtype: torch.dtype) -> None:
         Q = torch.randn(n, k, dtype=dtype, device=self.device) / n**0.5
         Y, _, T, _ = self.kernels.modified_lu(Q)
         B, shape = torch.randn_like(Q), f"{n:,} x {k}, {str(dtype)[6:]}"
@@ -57,14 +57,13 @@ class Bench:
             5 * Q.nbytes,
             2 * n * k * k,
         )
-        if lu:
-            self.report(
-                f"modified LU, {shape}",
-                lambda on: on.modified_lu(Q),
-                dtype,
-                2 * Q.nbytes,
-                n * k * k,
-            )
+        self.report(
+            f"modified LU, {shape}",
+            lambda on: on.modified_lu(Q),
+            dtype,
+            2 * Q.nbytes,
+            n * k * k,
+        )
 
     def sparse(self, side: int, k: int) -> None:
         line = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (side, side))
@@ -101,7 +100,8 @@ if __name__ == "__main__":
     bench = Bench(options.device, options.repeats)
     header("kernel", "ms", "x reference", "binding limit", "share of it")
     for width in (8, 16, 32, 64):
-        bench.householder(150_000, width, torch.float64, lu=True)
+        bench.householder(150_000, width, torch.float64)
+    bench.householder(150_000, 16, torch.float32)
     for precision in (torch.float32, torch.float64):
-        bench.householder(1_000_000, 16, precision, lu=False)
+        bench.householder(1_000_000, 16, precision)
     bench.sparse(100, 16)

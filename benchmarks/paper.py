@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 import scipy.sparse.linalg as sla
+import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torch_subeig import WY, refine
 
 from . import problems
-from .timing import arguments, header, row
+from .timing import arguments, header, interleaved, row
 
 # Steps, residual and sine of the refined block, from the paper's forward-error table.
 PUBLISHED = {"geometric": (760, 2.36e-15, 9.54e-14), "arithmetic": (7227, 4.45e-15, 2.04e-12)}
@@ -51,13 +57,13 @@ def histories(path: Path) -> None:
     print(f"Convergence histories: {path}")
 
 
-def forward_errors() -> None:
+def forward_errors(device: str) -> None:
     header("spectrum", "steps", "paper", "sine", "paper", "late rate", "gamma")
     for mode, (steps, residual, sine) in PUBLISHED.items():
         A = problems.planted(spectrum(mode, 500))
-        result = refine(A, start(A, 5), method="wy", tol=residual)
+        result = refine(problems.to_torch(A, device), start(A, 5), method="wy", tol=residual)
         info, exact = result.info, np.linalg.eigh(A)[1][:, -5:]
-        angle = scipy.linalg.subspace_angles(result.eigenvectors.numpy(), exact).max()
+        angle = scipy.linalg.subspace_angles(result.eigenvectors.cpu().numpy(), exact).max()
         early, late = info.iterations // 2, 3 * info.iterations // 4
         rate = (info.history[late].correction / info.history[early].correction) ** (
             1 / (late - early)
@@ -98,13 +104,143 @@ def corrections(extra: list[str]) -> None:
         )
 
 
+def typed_step(A: Tensor, X: Tensor) -> Tensor:
+    """The step as a user would type it, with the projector in place of H."""
+    W = A @ X
+    d = (X * W).sum(0)
+    R = torch.addcmul(W, X, d, value=-1)
+    C = X.T @ R
+    X = torch.addmm(X + R / d, X, C / (d - d[:, None]).fill_diagonal_(torch.inf) - C / d)
+    return X / (X * X).sum(0).sqrt()
+
+
+def literal_step(A: Any, X: np.ndarray) -> np.ndarray:
+    """The paper's algorithm line by line, in NumPy."""
+    K, W = X.shape[1], A @ X
+    d = (X * W).sum(0) / (X * X).sum(0)
+    signs = np.where(X.diagonal() < 0, 1.0, -1.0)
+    Y = X * signs - np.eye(len(X), K)
+    T = -np.linalg.inv(Y[:K]).T
+    V = W - X * d
+    V -= Y @ (T.T @ (Y.T @ V))
+    E = V / d
+    E[:K] = V[:K] / (d - d[:, None] + np.eye(K))
+    np.fill_diagonal(E, signs * (1 - (X * X).sum(0)) / 2)
+    return X + E - Y @ (T @ (Y.T @ E))
+
+
+def repeated(step: Callable[[Any, Any], Any], A: Any, X: Any, count: int) -> Any:
+    for _ in range(count):
+        X = step(A, X)
+    return X
+
+
+def step_times(options: Any) -> None:
+    """Ours is the whole call over its steps, so it includes validation and the diagnosis."""
+    header("matrix", "K", "steps", "step, µs", "speed-up over typed torch", "over literal NumPy")
+    for name, K, count in (("geometric", 5, 600), ("crystm03", 10, 300), ("elasticity", 10, 100)):
+        try:
+            A = problems.planted(spectrum(name, 500)) if name in PUBLISHED else problems.read(name)
+        except FileNotFoundError as error:
+            print(error)
+            continue
+        X = np.linalg.qr(start(A / abs(A).max(), K).astype(np.float64))[0].copy()
+        matrix, block = problems.to_torch(A, options.device), torch.from_numpy(X).to(options.device)
+        ours = partial(
+            refine, matrix, block, k=5, method="wy", tol=1e-30, max_iter=count, on_failure="ignore"
+        )
+        taken = ours().info.iterations
+        runs = {
+            "ours": ours,
+            "typed": partial(repeated, typed_step, matrix, block, taken),
+            "literal": partial(repeated, literal_step, A, X, taken // 10),
+        }
+        times = interleaved(runs, options.repeats)
+        literal = times["literal"] * taken / (taken // 10)
+        row(
+            name,
+            K,
+            taken,
+            1e6 * times["ours"] / taken,
+            times["typed"] / times["ours"],
+            literal / times["ours"],
+        )
+
+
+def solve_times(options: Any) -> None:
+    """From the float32 start to the paper's residual, beside a fresh ARPACK at its best ncv."""
+    methods = {
+        "plain": WY(),
+        "float32": WY(inner_dtype=torch.float32),
+        "accelerated": WY(accelerate=True),
+        "both": WY(accelerate=True, inner_dtype=torch.float32),
+    }
+    header(
+        "spectrum",
+        "float32 ARPACK, ms",
+        "float64 ARPACK, ms",
+        *(f"{name}, ms" for name in methods),
+        "both, speed-up over ARPACK",
+    )
+    for mode, (_, residual, _) in PUBLISHED.items():
+        A = problems.planted(spectrum(mode, 500))
+        matrix, X = (problems.to_torch(B, options.device) for B in (A, start(A, 5).copy()))
+        fresh = {
+            f"ncv {ncv}": partial(sla.eigsh, A, 5, v0=problems.probe(A), ncv=ncv)
+            for ncv in (20, 30, 50)
+        }
+        ours = {
+            name: partial(refine, matrix, X, method=m, tol=residual, on_failure="raise")
+            for name, m in methods.items()
+        }
+        times = interleaved({"single": partial(start, A, 5)} | fresh | ours, options.repeats)
+        arpack = min(times[name] for name in fresh)
+        row(
+            mode,
+            *(1e3 * t for t in (times["single"], arpack, *map(times.get, ours))),
+            arpack / times["both"],
+        )
+
+
+def choice(options: Any) -> None:
+    """What "auto" gains by the paper's step where the gap is wide."""
+    header("matrix", "gap over the rest", "auto's path", "auto, ms", "speed-up over chebyshev")
+    for n, gap in itertools.product((500, 4000, 20_000, 300_000), (0.3, 2)):
+        if n < 10_000:
+            A = problems.planted(np.r_[1 + gap * np.linspace(1, 1.4, 5), np.linspace(0, 1, n - 5)])
+        else:
+            wells = np.zeros(n)
+            wells[:: n // 5] = (1 + gap) * np.linspace(1, 1.4, 5) - 0.5
+            A = sp.diags([0.1, 0.15, 0.5 + wells, 0.15, 0.1], [-100, -1, 0, 1, 100], (n, n), "csr")
+        matrix, X = (problems.to_torch(B, options.device) for B in (A, start(A, 5).copy()))
+        runs = {
+            m: partial(refine, matrix, X, which="largest", method=m) for m in ("auto", "chebyshev")
+        }
+        path = ", ".join(name for name, _ in runs["auto"]().info.path)
+        times = interleaved(runs, options.repeats)
+        kind = "sparse" if sp.issparse(A) else "dense"
+        row(
+            f"{kind}, n = {n:,}", gap, path, 1e3 * times["auto"], times["chebyshev"] / times["auto"]
+        )
+
+
+TABLES = {
+    "histories": lambda options: histories(options.plot),
+    "errors": lambda options: forward_errors(options.device),
+    "corrections": lambda options: corrections(options.matrices),
+    "steps": step_times,
+    "solves": solve_times,
+    "choice": choice,
+}
+
+
 def extend(parser: Any) -> None:
-    parser.add_argument("matrices", nargs="*", help="more Matrix Market files for the last table")
+    parser.add_argument("matrices", nargs="*", help="more Matrix Market files for the corrections")
     parser.add_argument("--plot", type=Path, default=Path("paper.png"))
+    parser.add_argument("--only", nargs="*", choices=TABLES, default=[*TABLES])
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, extend)
-    histories(options.plot)
-    forward_errors()
-    corrections(options.matrices)
+    for table in options.only:
+        TABLES[table](options)

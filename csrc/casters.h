@@ -57,4 +57,21 @@ template <> struct type_caster<subeig::Slices> {
   }
 };
 
+template <> struct type_caster<subeig::WyState> {
+  PYBIND11_TYPE_CASTER(subeig::WyState, const_name("WyState"));
+  bool load(handle source, bool) {
+    using Address = std::uintptr_t;
+    auto [control, columns, log, sums, work, k] =
+        source.cast<std::tuple<Address, Address, Address, Address, Address, subeig::Index>>();
+    const auto at = [](Address address) { return reinterpret_cast<double *>(address); };
+    value = {reinterpret_cast<subeig::WyControl *>(control),
+             at(columns),
+             at(log),
+             at(sums),
+             at(work),
+             k};
+    return true;
+  }
+};
+
 } // namespace pybind11::detail

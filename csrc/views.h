@@ -5,9 +5,12 @@
 
 #ifdef __CUDACC__
 #define SUBEIG_INLINE __host__ __device__ inline
+#define SUBEIG_CREW __device__ inline
 #else
 // Inlining is forced so that no copy compiled for a wider instruction set can be linked in.
 #define SUBEIG_INLINE __attribute__((always_inline)) inline
+// For functions that the threads of a CUDA block run together, and one thread of a CPU alone.
+#define SUBEIG_CREW inline
 #endif
 
 namespace subeig {
@@ -54,6 +57,33 @@ struct Slices {
   const Index *offsets;
   std::int32_t *columns;
   Index count;
+};
+
+// The fields of `Control` in torch_subeig/_kernels/wy.py.
+struct WyControl {
+  double shift, delta, coupling, unresolved, skew, size_goal, growth, steps;
+  double least, done, halting, stopped;
+};
+
+// The small arrays of `WyState` there. All are contiguous.
+struct WyState {
+  WyControl *control;
+  double *columns; // 3 x K: the values, the goals of the residuals, and which columns are wanted
+  double *log;     // for each step, K residuals and then the size of the correction
+  double *sums;    // (2K + 1) x K: X^T X, X^T R and r.r; then the same for a given tail
+  double *work;    // (4K + 4) x K
+  Index k;
+
+  SUBEIG_INLINE double *tail_sums() const { return sums + (2 * k + 1) * k; }
+  // The new X is X + (B - X diag(shifts)) diag(scales) + X S + [F; 0], where B is W or the tail.
+  SUBEIG_INLINE double *S() const { return work; }
+  SUBEIG_INLINE double *F() const { return work + k * k; }
+  SUBEIG_INLINE double *shifts() const { return work + 2 * k * k; }
+  SUBEIG_INLINE double *scales() const { return shifts() + k; }
+  SUBEIG_INLINE double *signs() const { return shifts() + 2 * k; }
+  SUBEIG_INLINE double *notes() const { return shifts() + 3 * k; }
+  SUBEIG_INLINE double *lu() const { return shifts() + 4 * k; }
+  SUBEIG_INLINE double *solved() const { return lu() + k * k; }
 };
 
 // Calls `body(T{})` with the floating type of the block's elements.

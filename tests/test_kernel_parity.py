@@ -15,6 +15,7 @@ from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
+from torch_subeig._kernels.wy import Control, WyState
 
 from . import emulator
 from .matrices import DOUBLE, orthogonal, randn
@@ -121,6 +122,73 @@ def test_apply_h(rig, n, k, dtype):
     expected = REFERENCE.apply_h(Y, T, B, True)
     rig.check(rig.kernels.apply_h(Y, T, B, True, out=B), expected, dtype)
     rig.check(B, expected, dtype)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 4, 5, 9, 12, 16, 40])
+@dtypes
+def test_dense_products_and_their_recurrence(host, k, dtype):
+    A, (R, Z, previous) = (
+        randn(131, 131, dtype=dtype) / 11,
+        (host.block(131, k, dtype) for _ in range(3)),
+    )
+    host.check(host.kernels.dense_matmul(A, Z), A @ Z, dtype)
+    weights, terms = randn(6, k, dtype=dtype) / 2, [previous.clone(), Z.clone()]
+    for a, b in weights.split(2):
+        terms.append(a * (A @ terms[-1] - 0.3 * terms[-1] + R) - b * terms[-2])
+    host.check(
+        host.kernels.dense_chebyshev_steps(A, R, Z, previous, weights, 0.3)[0], terms[-1], dtype
+    )
+
+
+def wy_state(k, device, steps=1, goal=0.0, **control):
+    """Columns 0 and 1 count as a cluster, and the last is not wanted."""
+    defaults = dict(shift=-2, delta=1.5, coupling=0.1, unresolved=np.inf, skew=1, size_goal=0)
+    control = Control(**defaults | control, growth=np.inf, steps=steps)
+    return WyState(control, np.zeros(k), np.full(k, goal), np.arange(k) < max(k - 1, 1), device)
+
+
+@shapes
+@pytest.mark.parametrize("given_tail", [False, True])
+def test_wy_step(rig, n, k, given_tail):
+    """X is far enough from orthonormal for the second-order terms of H to show."""
+    X, values = rig.framed(orthogonal(n, k) + randn(n, k) / (40 * n**0.5)), torch.arange(k) ** 2 + 1
+    W = rig.framed(X.cpu() * values + randn(n, k, seed=1) / (10 * n**0.5))
+    tail = rig.framed(randn(n, k, seed=2) / n) if given_tail else None
+    expected, states = X.clone(), [wy_state(k, rig.device) for _ in range(2)]
+    for _ in range(3):  # a step, the measure that ends the run, and nothing
+        REFERENCE.wy_step(expected, W, states[0], tail)
+        rig.kernels.wy_step(X, W, states[1], tail)
+        rig.check(X, expected)
+    theirs, ours = (state.read() for state in states)
+    assert ours[0].done == ours[0].stopped == 1
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-6 * (n == k))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize(
+    ("rule", "steps"),
+    [({}, 12), ({"goal": 1e-7}, 4), ({"size_goal": 1e-6}, 4), ({"skew": 0}, 1)],
+    ids=["limit", "residual", "correction", "repair"],
+)
+def test_wy_steps_run_until_a_rule_stops_them(rig, rule, steps, sparse):
+    n, k = 531, 3
+    B = sp.random(n, n, 0.01, rng=0) / 10
+    A, dense = rig.stored(
+        sp.csr_matrix(B + B.T + sp.diags(np.r_[9, 12, 15, [0] * 528] * 1.0)), DOUBLE
+    )
+    V = torch.linalg.eigh(dense).eigenvectors[:, -k:]
+    X, state = (
+        rig.framed(V.cpu() + 1e-4 * randn(n, k) / n**0.5),
+        wy_state(k, rig.device, 12, shift=0, **rule),
+    )
+    W = rig.kernels.wy_steps(A if sparse else dense, X, rig.framed(dense @ X), state)
+    rig.check(W, dense @ X)
+    control, values, log = state.read()
+    assert abs(control.done - steps) <= (steps == 4) and len(log) == control.done + 1
+    assert (X - V).norm() < max(2e-4 * 0.05**control.done, 1e-13)
+    residuals = (W - X * X.new_tensor(values)).norm(dim=0) / X.norm(dim=0)
+    np.testing.assert_allclose(log[-1, :k], residuals.cpu(), rtol=1e-6, atol=1e-14)
 
 
 @shapes

@@ -1,5 +1,7 @@
 """The paper's building blocks, its iteration, and its published figures."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg as sla
@@ -183,6 +185,55 @@ def test_a_diagonal_matrix_needs_the_sign_fallback(factorization):
     A = torch.diag(0.7 ** torch.arange(40, dtype=DOUBLE))
     result = refine(A, noisy(torch.eye(40, 3), 1e-9), method=WY(factorization=factorization))
     close(result.eigenvectors, torch.eye(40, 3))
+
+
+INNER = [
+    WY(accelerate=True),
+    WY(inner_dtype=torch.float32),
+    WY(accelerate=True, inner_dtype=torch.float32),
+]
+
+
+@pytest.mark.parametrize("method", INNER, ids=["accelerated", "float32", "both"])
+@pytest.mark.parametrize(
+    ("options", "columns"),
+    [
+        ({"which": "smallest"}, [0, 1, 2]),
+        ({"which": "LM"}, [0, 58, 59]),
+        ({"sigma": 0.2}, [30, 31, 32]),
+        ({}, [59, 58]),
+    ],
+)
+@pytest.mark.parametrize("noise", [1e-7, 1e-2])
+def test_the_inner_options_reach_full_accuracy(noise, options, columns, method, device):
+    A, V = planted(SPECTRUM)
+    result = refine(A.to(device), noisy(V[:, columns], noise), method=method, **options)
+    assert_eigenpairs(A, result, 10)
+    close(result.eigenvectors, V[:, columns])
+
+
+def test_acceleration_takes_far_fewer_products():
+    A, V = planted(np.linspace(1, 1e-5, 300))
+    plain, fast = (refine(A, V[:, :5].float(), method=m).info for m in (WY(), INNER[2]))
+    assert fast.status == "converged" and fast.products < plain.products / 5
+
+
+def test_a_run_of_fused_steps_has_the_history_of_single_ones():
+    A, V = planted(0.9 ** np.arange(80))
+    seen, run = [], partial(refine, A, noisy(V[:, :3], 1e-6), method="wy", on_failure="ignore")
+    fused, single = run().info, run(callback=lambda info: seen.append(info.iterations)).info
+    assert seen == list(range(1, single.iterations + 1)) and fused.iterations > 100
+    for ours, theirs in zip(fused.history[:80], single.history[:80], strict=True):
+        assert ours.correction == pytest.approx(theirs.correction, rel=1e-3)
+        assert ours.residuals.numpy() == pytest.approx(
+            theirs.residuals.numpy(), rel=1e-3, abs=1e-15
+        )
+    assert run(max_iter=37).info.iterations == 37
+
+
+def test_the_vectors_are_orthonormal_at_a_loose_tolerance():
+    A, V = planted(SPECTRUM)
+    assert_eigenpairs(A, refine(A, noisy(V[:, -3:], 1e-2), method="wy", tol=1e-3), 10, 1e-3)
 
 
 def test_extra_columns_and_a_shift_speed_it_up():

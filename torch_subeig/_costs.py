@@ -95,6 +95,12 @@ class Costs:
         """A step of block Lanczos, without its product."""
         return self.lanczos_call + self.lanczos_entry * n * width * max(1, width / LANES)
 
+    def wy_run(self, n: int, width: int, step: float, products: float, accelerated: bool) -> float:
+        """So many products of the paper's iteration: fused in float64, or in a recurrence."""
+        if accelerated:
+            return products * step + 2 * self.rayleigh_ritz(n, width, step)
+        return products * (2 * step + self.ritz_entry * n * width**2) + self.ritz_call / 2
+
     def reflection(self, n: int, p: int, width: int) -> float:
         """A copy of a block, and apply-H with p reflectors."""
         return self.dense_call + self.sparse_step(n, 2 * p * n, width)

@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 #include "columns.h"
+#include "dense.h"
 #include "extended.h"
 #include "householder.h"
 #include "lanczos.h"
@@ -9,6 +10,7 @@
 #include "slices.h"
 #include "sparse.h"
 #include "survey.h"
+#include "wy.h"
 
 namespace subeig::SUBEIG_ISA {
 namespace {
@@ -30,6 +32,22 @@ class Implementation final : public Kernels {
     });
   }
 
+  void dense_matmul(Block A, Block B, Block out, int threads) const override {
+    with_type(A, [&](auto zero) {
+      using F = decltype(zero);
+      isa::dense_matmul(A.as<F>(), B.as<F>(), out.as<F>(), false, threads);
+    });
+  }
+
+  void dense_chebyshev_steps(Block A, Block R, Block Z, Block previous, Block weights,
+                             double center, int threads) const override {
+    with_type(A, [&](auto zero) {
+      using F = decltype(zero);
+      isa::dense_chebyshev_steps(A.as<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(), weights.as<F>(),
+                                 F(center), threads);
+    });
+  }
+
   void apply_h(Block Y, Block T, Block B, bool transpose, Block out, int threads) const override {
     with_type(Y, [&](auto zero) {
       using F = decltype(zero);
@@ -41,6 +59,19 @@ class Implementation final : public Kernels {
     with_type(Q, [&](auto zero) {
       using F = decltype(zero);
       isa::modified_lu(Q.as<F>(), Y.as<F>(), U.as<F>(), T.as<F>(), signs.elements<F>(), threads);
+    });
+  }
+
+  void wy_step(Block X, Block W, Block tail, WyState state, int threads) const override {
+    threads = wy_threads(threads, X.as<double>());
+    if (!state.control->stopped)
+      isa::wy_step(X.as<double>(), W.as<double>(), tail.as<double>(), state, threads, [](Range) {});
+  }
+
+  void wy_steps(Pattern A, Block values, Block X, Block W, WyState state,
+                int threads) const override {
+    with_type(values, [&](auto zero) {
+      isa::wy_steps(A, values.as<decltype(zero)>(), X.as<double>(), W.as<double>(), state, threads);
     });
   }
 

@@ -20,8 +20,14 @@ class Kernels {
 public:
   virtual void gram(Block X, Block Y, bool symmetric, Block out, int threads) const = 0;
   virtual void rotate(Block X, Block S, Block out, int threads) const = 0;
+  virtual void dense_matmul(Block A, Block B, Block out, int threads) const = 0;
+  virtual void dense_chebyshev_steps(Block A, Block R, Block Z, Block previous, Block weights,
+                                     double center, int threads) const = 0;
   virtual void apply_h(Block Y, Block T, Block B, bool transpose, Block out, int threads) const = 0;
   virtual void modified_lu(Block Q, Block Y, Block U, Block T, Block signs, int threads) const = 0;
+  virtual void wy_step(Block X, Block W, Block tail, WyState state, int threads) const = 0;
+  virtual void wy_steps(Pattern A, Block values, Block X, Block W, WyState state,
+                        int threads) const = 0;
   virtual void residual(Block X, Block W, Block shifts, Block sums, int threads) const = 0;
   virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
   virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,

@@ -116,13 +116,51 @@ SUBEIG_INLINE void multiply_tile(const T *x, Index stride, Matrix<T> S, Matrix<T
       strip.store(out.row(i + m), v, B.data ? strip.load(B.row(i + m), v) + sum[m][v] : sum[m][v]);
 }
 
-constexpr int kTileRows = kRegisters / 4;
+constexpr int kTileRows = kRegisters / 4, kAheadBytes = 4096;
+
+// `multiply_rows` for whole tiles of a square S that one strip covers, and rows without padding.
+// The requests for later rows are spread among the multiplications: in a burst they would stall
+// them.
+template <class T, class P>
+void multiply_packed_rows(const T *X, const T *S, const T *B, T *out, Range rows, P strip) {
+  constexpr Index k = P::count * P::lanes, M = kTileRows, ahead = kAheadBytes / sizeof(T);
+  for (Index i = rows.first * k; i < rows.last * k; i += M * k) {
+    typename P::Vector sum[M][P::count] = {};
+#pragma GCC unroll 2
+    for (Index l = 0; l < k; ++l) {
+      if (l * M * sizeof(T) % 64 == 0) {
+        prefetch(X + i, ahead + l * M);
+        prefetch((B ? B : out) + i, ahead + l * M);
+      }
+      for (int v = 0; v < P::count; ++v) {
+        const auto s = strip.load(S + l * k, v);
+        for (int m = 0; m < M; ++m)
+          sum[m][v] += X[i + m * k + l] * s;
+      }
+    }
+#pragma GCC unroll 8
+    for (int m = 0; m < M; ++m)
+      for (int v = 0; v < P::count; ++v)
+        strip.store(out + i + m * k, v, B ? strip.load(B + i + m * k, v) + sum[m][v] : sum[m][v]);
+  }
+}
 
 // out[rows] = B[rows] + X[rows] S. If `out` is X, `saved` has room for kTileRows of its rows.
 template <class T>
 void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range rows, T *saved) {
   constexpr Index line = 64 / sizeof(T), ahead = 3 * kTileRows;
   const bool overwrites = X.data == out.data && S.cols > Index(2 * kVectorBytes / sizeof(T));
+  constexpr int lanes = kVectorBytes / sizeof(T);
+  const Index k = S.cols;
+  if ((k == lanes || k == 2 * lanes) && S.rows == k && S.stride == k && X.stride == k &&
+      out.stride == k && (!B.data || B.stride == k)) {
+    const Range tiles{rows.first, rows.last - (rows.last - rows.first) % kTileRows};
+    if (k == lanes)
+      multiply_packed_rows(X.data, S.data, B.data, out.data, tiles, Strip<T, 1, false>{0, lanes});
+    else
+      multiply_packed_rows(X.data, S.data, B.data, out.data, tiles, Strip<T, 2, false>{0, lanes});
+    rows.first = tiles.last;
+  }
   for (Index i = rows.first; i < rows.last; i += kTileRows) {
     const Index count = lesser(kTileRows, rows.last - i);
     Matrix<T> x{X.row(i), count, X.cols, X.stride};
@@ -148,14 +186,20 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
 // Room for `multiply_rows`, padded so that threads keep off each other's cache lines.
 inline Index saved_pitch(Index cols) { return kTileRows * cols + 32; }
 
+constexpr Index kStretchRows = 4096;
+
 // out = B + X S, or X S if B is absent. `out` may be B or X.
-// Traffic: X and B are read once and out is written once.
+// Traffic: X and B are read once and out is written once. The last rows go first, in stretches,
+// since an earlier sweep has left those in cache.
 template <class T>
 void multiply_add(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, int threads) {
   threads = useful_threads(threads, X.rows * S.rows * S.cols / 4);
   Scratch<T> saved(threads * saved_pitch(X.cols));
   in_parallel(threads, [&](Team team) {
-    multiply_rows(X, S, B, out, team.share(X.rows), &saved[team.member * saved_pitch(X.cols)]);
+    const Range mine = team.share(X.rows);
+    for (Index last = mine.last; last > mine.first; last -= kStretchRows)
+      multiply_rows(X, S, B, out, Range{greater(mine.first, last - kStretchRows), last},
+                    &saved[team.member * saved_pitch(X.cols)]);
   });
 }
 

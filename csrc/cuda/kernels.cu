@@ -2,6 +2,7 @@
 #include "householder.cuh"
 #include "products.cuh"
 #include "sparse.cuh"
+#include "wy.cuh"
 
 namespace subeig::cuda {
 
@@ -47,6 +48,16 @@ void modified_lu(Block Q, Block work, Block inverse, Block Y, Block U, Block T, 
       multiply_add(Matrix<F>{Q.as<F>().row(k), rest, k, Q.stride}, inverse.as<F>(), Matrix<F>{},
                    Matrix<F>{Y.as<F>().row(k), rest, k, Y.stride}, stream);
   });
+}
+
+void wy_step(Block X, Block W, Block tail, WyState state, Block partial, Stream stream) {
+  const Matrix<double> x = X.as<double>(), B = (tail.data ? tail : W).as<double>();
+  wy_sums(x, W.as<double>(), state.columns, partial, state.sums, stream);
+  if (tail.data)
+    wy_sums(x, B, nullptr, partial, state.tail_sums(), stream);
+  launch(wy_head_block, grid_of(1), kThreads, stream, x, B, tail.data != nullptr, state);
+  launch(wy_update_rows, grid_of(ceil_div(X.rows, kWyTileElements / X.cols)), kThreads, stream, x,
+         B, state);
 }
 
 void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream stream) {

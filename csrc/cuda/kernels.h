@@ -21,6 +21,8 @@ void apply_h(Block Y, Block T, Block B, bool transpose, Block partial, Block inn
 // `work` is float64 scratch, 3k x k, and `inverse` is scratch of Q's type, k x k.
 void modified_lu(Block Q, Block work, Block inverse, Block Y, Block U, Block T, Block signs,
                  Stream stream);
+// `partial` has (2k + 1) k columns, and X has at most kWyTileElements.
+void wy_step(Block X, Block W, Block tail, WyState state, Block partial, Stream stream);
 void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream stream);
 // `hubs` lists the rows that have more than kHubEntries entries.
 void chebyshev_steps(Pattern A, Block values, Block hubs, Block R, Block Z, Block previous,
@@ -28,6 +30,7 @@ void chebyshev_steps(Pattern A, Block values, Block hubs, Block R, Block Z, Bloc
 void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream);
 
 constexpr int kWidestInPlace = 32;
+constexpr int kWyTileElements = 2048;
 constexpr int kHubEntries = 128;
 
 } // namespace subeig::cuda

@@ -9,6 +9,7 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("rotate", &cuda::rotate, unlocked);
   module.def("apply_h", &cuda::apply_h, unlocked);
   module.def("modified_lu", &cuda::modified_lu, unlocked);
+  module.def("wy_step", &cuda::wy_step, unlocked);
   module.def("residual", &cuda::residual, unlocked);
   module.def("chebyshev_steps", &cuda::chebyshev_steps, unlocked);
   module.def("sparse_gradient", &cuda::sparse_gradient, unlocked);

@@ -53,7 +53,12 @@ def build(sources=SOURCES):
         "c++",
         sources / "cuda" / "kernels.cu",
     ]
-    inputs = [HERE / "runtime.h", *headers, *sorted((sources / "cuda").iterdir())]
+    inputs = [
+        HERE / "runtime.h",
+        *headers,
+        sources / "wy_head.h",
+        *sorted((sources / "cuda").iterdir()),
+    ]
     return _compiled(".so", ["-shared", *kernels, "-x", "none", bound], inputs)
 
 

@@ -57,11 +57,7 @@ class StartTracker:
     def _captured(self, block: Block) -> float:
         """The least share of a direction of the start in the block, over what its error allows."""
         assert block.overlap is not None
-        count = self._start.followed
-        if not count:
-            return 1.0
-        weights = np.sort(self._start.weights(block.overlap))
-        if weights[-count] > 1 - 1 / (4 * count):  # then the share is 3/4 at least
+        if self._start.holds(block.overlap):
             return 1.0
         return self._start.captured(block.overlap) / self._expected
 

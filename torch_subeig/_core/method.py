@@ -32,6 +32,7 @@ class Iterate:
     error: float = np.inf  # the vectors' error, where the method knows better than the residuals
     finished: bool | None = None  # the verdict of a method with a stopping rule of its own
     diagnosis: Diagnosis | None = None
+    earlier: Array | None = None  # for each step since the last iterate: residuals, then its size
     # For the linear solve behind derivatives:
     solver: LinearSolver | None = None
     precondition: BlockMap | None = None
@@ -61,3 +62,7 @@ class Method(ABC):
     @abstractmethod
     def step(self) -> Iterate | Stop:
         """One outer step."""
+
+    def steps(self, most: int) -> Iterate | Stop:
+        """A method whose steps are short may take several, and report them as `earlier`."""
+        return self.step()

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._scalars import choice, integer, real
+from .._scalars import choice, flag, integer, real
 
 
 @dataclass(frozen=True)
@@ -19,13 +19,18 @@ class WY:
     Args:
         preprocess: Rayleigh-Ritz before a step. ``"always"`` (or True) on the whole block,
             ``"clusters"`` on clusters alone, ``"never"`` (or False), or ``"auto"``: on clusters,
-            and on the whole block once the correction grows.
-        factorization: How H is built. ``"lu"`` by modified LU; ``"direct"`` as Y = X - I, flipping
-            signs only if that is near singular; ``"auto"`` as direct, with modified LU's signs.
+            and on the whole block whenever the correction grows.
+        factorization: How H is built. ``"auto"`` and ``"lu"`` by modified LU, in the fused step;
+            ``"direct"`` as Y = X - I unless that is near singular, which is slower.
         stop: Whether ``tol`` bounds the ``"residual"`` or the ``"correction"``, ||E||_F.
         delta: Rayleigh quotients this close count as clustered. Default: 10 u ||A||.
         shift: Iterate on A - shift I, or on (A - sigma I)^2 - shift I for interior pairs.
             Default: none if the pairs dominate in magnitude, else the middle of the others.
+        accelerate: Solve for the lower rows of E by a Chebyshev recurrence, in place of the one
+            division by d. A step then takes many products, but the run about the square root of
+            the plain iteration's.
+        inner_dtype: With float32, those rows are corrected many times in float32 on each float64
+            residual, accelerated or not. That does not limit the result's accuracy.
 
     >>> WY(preprocess="always").stop
     'residual'
@@ -36,6 +41,8 @@ class WY:
     stop: str = "residual"
     delta: float | None = None
     shift: float | None = None
+    accelerate: bool = False
+    inner_dtype: torch.dtype = torch.float64
 
     def __post_init__(self) -> None:
         if not isinstance(self.preprocess, bool):
@@ -46,6 +53,8 @@ class WY:
             real("delta", self.delta, least=0)
         if self.shift is not None:
             real("shift", self.shift)
+        flag("accelerate", self.accelerate)
+        choice("inner_dtype", self.inner_dtype, (torch.float32, torch.float64))
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,11 @@ class StartVectors:
         """How much of each column of the block lies in the start's span."""
         return (self._of_span(overlap) ** 2).sum(0)
 
+    def holds(self, overlap: Array) -> bool:
+        """A quick test that the block has three quarters or more of each followed direction."""
+        count = self.followed
+        return not count or bool(np.sort(self.weights(overlap))[-count] > 1 - 1 / (4 * count))
+
     def captured(self, overlap: Array) -> float:
         """The squared cosine of the widest angle between the followed directions and the block."""
         cosines = svd(self._of_span(overlap))[1] if self._of_span(overlap).size else ()

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON32, TINY, Array
-from .._operators.base import Factorization, recur
+from .._operators.base import Factorization
 from .search import Search
+from .spectrum import Spectrum
 from .target import Target
 
 _MOST_GAIN = {torch.float32: 1e6, torch.float64: 1e10}  # Tuned (suite): per pass.
@@ -36,9 +37,13 @@ class Transform:
     error = 0.0  # of B, relative and beyond rounding
 
     def __init__(self, search: Search, target: Target, dtype: torch.dtype) -> None:
-        self.A, self.rows, self.spectrum = search.A, search.rows, search.spectrum
+        self._search, self.A, self.rows = search, search.A, search.rows
         self.target, self.dtype = target, dtype
         self.least_distance = target.span(*self.A.bounds)[0]
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self._search.spectrum
 
     def points(self, distance: float) -> list[float]:
         return self.target.points(distance, self.spectrum.lower, self.spectrum.upper)
@@ -129,7 +134,7 @@ class Squared(Transform):
             return B
 
         own = self.rows.count
-        return recur(self.rows, multiply, R, Z[:own], previous[:own], weights, center)
+        return self.rows.kernels.recur(multiply, R, Z[:own], previous[:own], weights, center)
 
 
 class Inverted(Transform):
@@ -173,7 +178,7 @@ class Inverted(Transform):
     def steps(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        return recur(self.rows, self._solve, R, Z, previous, weights, center)
+        return self.rows.kernels.recur(self._solve, R, Z, previous, weights, center)
 
     def finish(self, R: Tensor, Z: Tensor | None, shifts: Array) -> Tensor:
         """One step of inverse iteration. The polynomial damps the far end of the spectrum no more

@@ -18,6 +18,7 @@ from .._operators.stored import written_out
 
 _SEED = 0x5CA1E
 _QUANTILE = 0.2  # Tuned (trust).
+_LENIENCY = 5e6  # Derived: from the eight digits that the audit asks for down to one.
 _MOST_LOG = 700  # Derived: the range of float64.
 _LEAST_INDEPENDENCE = 1e-13  # Derived: a weaker direction among unit columns is their rounding.
 
@@ -111,6 +112,13 @@ class Pencil:
         )
         totals = self.rows.host_total(histogram).cumsum(0)
         return self.scale * np.exp((totals >= _QUANTILE * totals[-1]).argmax(0) - _MOST_LOG)
+
+    def tolerable_scales(self, scales: Array) -> Array:
+        """The scales beside which errors are judged. Where a vector lies on a few tiny rows of an
+        otherwise even matrix, its value need keep only one digit of theirs."""
+        roots = self._rows[1]
+        bulk = self.local_scales(torch.where(roots > 0, 1 / roots, 0)[:, None])
+        return np.clip(bulk, scales, _LENIENCY * scales)
 
     @cached_property
     def side(self) -> int:

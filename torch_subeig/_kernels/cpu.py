@@ -12,8 +12,10 @@ from . import pointers
 from .csr import Csr, Pattern, Survey
 from .pointers import ABSENT, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
+from .wy import WyState
 
 _HUGE_PAGE = 1 << 21
+_MOST_DOTS, _NARROW = 12, 32  # columns
 
 
 class _Sliced(NamedTuple):
@@ -23,6 +25,11 @@ class _Sliced(NamedTuple):
     values: pointers.View
     scattered: bool  # whether neighbouring rows read distant parts of a block
     storage: tuple[Tensor, ...]
+
+
+def _takes_dots(A: Tensor, B: Tensor) -> bool:
+    """Whether the dense A times B suits csrc/cpu/dense.h."""
+    return A.dtype == B.dtype and B.shape[1] <= _MOST_DOTS
 
 
 class CpuKernels(ReferenceKernels):
@@ -56,12 +63,25 @@ class CpuKernels(ReferenceKernels):
         return out
 
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
-        # BLAS would repack A, which a narrow B does not repay. Float64 needs its blocked sums.
-        if not (A.dtype == B.dtype == torch.float32 and 4 <= B.shape[1] <= 32):
+        """BLAS would repack A, which a narrow B does not repay."""
+        if _takes_dots(A, B):
+            multiply = self._native.dense_matmul
+        elif A.dtype == B.dtype == torch.float32 and B.shape[1] <= _NARROW:
+            multiply = self._native.rotate  # whose one running sum is too rough for float64
+        else:
             return super().dense_matmul(A, B)
         out = self._like(B, *B.shape)
-        self._native.rotate(block(A), block(B), block(out), torch.get_num_threads())
+        multiply(block(A), block(B), block(out), torch.get_num_threads())
         return out
+
+    def dense_chebyshev_steps(
+        self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        if not _takes_dots(A, R):
+            return super().dense_chebyshev_steps(A, R, Z, previous, weights, center)
+        blocks = map(block, (A, R, Z, previous, weights))
+        self._native.dense_chebyshev_steps(*blocks, center, torch.get_num_threads())
+        return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
@@ -80,6 +100,17 @@ class CpuKernels(ReferenceKernels):
         threads = torch.get_num_threads()
         self._native.modified_lu(block(Q), block(Y), block(U), block(T), vector(signs), threads)
         return Y, U, T, signs
+
+    def wy_step(self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None) -> None:
+        blocks = block(X), block(W), ABSENT if tail is None else block(tail)
+        self._native.wy_step(*blocks, pointers.wy_state(state), torch.get_num_threads())
+
+    def wy_steps(self, A: Csr | Tensor, X: Tensor, W: Tensor, state: WyState) -> Tensor:
+        if isinstance(A, Tensor) and not _takes_dots(A, X):
+            return super().wy_steps(A, X, W, state)
+        blocks, threads = (block(X), block(W)), torch.get_num_threads()
+        self._native.wy_steps(*pointers.matrix(A), *blocks, pointers.wy_state(state), threads)
+        return W
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         sums = X.new_empty(3, X.shape[1], dtype=torch.float64)
@@ -229,14 +260,16 @@ class CpuKernels(ReferenceKernels):
     def extended_residual(
         self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor
     ) -> tuple[Tensor, Tensor]:
-        if isinstance(A, Tensor):
-            matrix = (0, 0, A.shape[0]), block(A)
-        else:
-            matrix = pointers.pattern(A.pattern), vector(A.values)
         high, low = self._like(B, *B.shape), self._like(B, *B.shape)
         threads = torch.get_num_threads()
         self._native.extended_residual(
-            *matrix, block(X), block(B), vector(shifts), block(high), block(low), threads
+            *pointers.matrix(A),
+            block(X),
+            block(B),
+            vector(shifts),
+            block(high),
+            block(low),
+            threads,
         )
         return high, low
 

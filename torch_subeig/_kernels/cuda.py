@@ -13,8 +13,9 @@ from torch import Tensor
 
 from . import pointers
 from .csr import Csr, Pattern
-from .pointers import block, vector
+from .pointers import ABSENT, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels
+from .wy import WyState
 
 # Sums over rows go by segments: enough to fill a large GPU, each long enough to be worth a block.
 _MOST_SEGMENTS = 1024
@@ -83,6 +84,13 @@ class CudaKernels(ReferenceKernels):
         inverse, U, T = (Q.new_empty(k, k) for _ in range(3))
         self._launch("modified_lu", Q, *map(block, (Q, work, inverse, Y, U, T)), vector(signs))
         return Y, U, T, signs
+
+    def wy_step(self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None) -> None:
+        if state.k**2 > WIDEST_PRODUCT:
+            return super().wy_step(X, W, state, tail)
+        partial = self._partial(X, (2 * state.k + 1) * state.k)
+        blocks = block(X), block(W), ABSENT if tail is None else block(tail)
+        return self._launch("wy_step", X, *blocks, pointers.wy_state(state), block(partial))
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         sums = X.new_empty(3, X.shape[1], dtype=torch.float64)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .csr import Pattern
+from .csr import Csr, Pattern
+from .wy import WyState
 
 View = tuple[int, int, int, int, int]
 ABSENT: View = (0, 0, 0, 0, 0)
@@ -28,3 +29,14 @@ def vector(v: Tensor | None) -> View:
 
 def pattern(A: Pattern) -> tuple[int, int, int]:
     return A.offsets.data_ptr(), A.columns.data_ptr(), A.height
+
+
+def matrix(A: Csr | Tensor) -> tuple[tuple[int, int, int], View]:
+    """A pattern and its values; a dense matrix has no offsets."""
+    return (
+        (pattern(A.pattern), vector(A.values)) if isinstance(A, Csr) else ((0, 0, len(A)), block(A))
+    )
+
+
+def wy_state(state: WyState) -> tuple[int, ...]:
+    return *(part.data_ptr() for part in state.parts), state.k

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .precision import exact_matmul
+from .wy import WyState, reference_step, step_by_step
 
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
 _CHUNK_ROWS = 2048
@@ -76,6 +78,18 @@ class ReferenceKernels:
         Y = exact_matmul(Q, inverse.to(Q.dtype)).contiguous()
         Y[:k] = Y1
         return Y, U.to(Q.dtype).contiguous(), T.to(Q.dtype).contiguous(), signs.to(Q.dtype)
+
+    def wy_step(self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None) -> None:
+        """Log the residuals of the float64 X and W = A X. Then stop, or take the paper's step in
+        place. A `tail` stands in for the residuals over their values."""
+        reference_step(self, X, W, state, tail)
+
+    def wy_steps(self, A: Csr | Tensor, X: Tensor, W: Tensor, state: WyState) -> Tensor:
+        """Take steps until the state stops, and return A X. W may be overwritten."""
+        multiply = (
+            partial(self.csr_matmul, A) if isinstance(A, Csr) else partial(self.dense_matmul, A)
+        )
+        return step_by_step(multiply, self.wy_step, X, W, state)
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         """The 3 x k float64 sums x.x, x.r and r.r of each column, where r = w - shift x."""
@@ -181,9 +195,27 @@ class ReferenceKernels:
         Z and `previous` are overwritten. They have a row for each column of A, so a shard
         keeps its neighbours' rows below its own.
         """
+        return self.recur(partial(self.csr_matmul, A), R, Z, previous, weights, center)
+
+    def dense_chebyshev_steps(
+        self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        """The same for a contiguous square A."""
+        return self.recur(partial(self.dense_matmul, A), R, Z, previous, weights, center)
+
+    def recur(
+        self,
+        multiply: Callable[[Tensor], Tensor],
+        R: Tensor,
+        Z: Tensor,
+        previous: Tensor,
+        weights: Tensor,
+        center: float,
+    ) -> tuple[Tensor, Tensor]:
+        """The same for a matrix known only by its product."""
         own = R.shape[0]
-        for step in weights.split(2):
-            self.chebyshev_update(self.csr_matmul(A, Z), R, Z[:own], previous[:own], step, center)
+        for step in weights.split(2) if len(weights) else ():
+            self.chebyshev_update(multiply(Z), R, Z[:own], previous[:own], step, center)
             Z, previous = previous, Z
         return Z, previous
 

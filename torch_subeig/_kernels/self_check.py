@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .csr import Csr, Pattern, row_offsets
 from .reference import ReferenceKernels
+from .wy import Control, WyState
 
 _ROWS = 531  # odd, and enough for two segments
 _WIDTHS = (5, 16, 35)  # one for each launch geometry
@@ -45,6 +47,11 @@ def _results(
     yield "apply_h", kernels.apply_h(X, S, Y, True)
     yield "modified_lu", torch.cat([part.flatten() for part in kernels.modified_lu(X / width)])
     yield "residual", kernels.residual(X, Y, S[0])
+    if dtype == torch.float64:
+        Q, ones = X / X.norm(dim=0), np.ones(width)
+        state = WyState(Control(-3, 0, 0, 0, 0, 0, 0, steps=1), ones, ones, ones, device)
+        kernels.wy_step(Q, Q * S[0] + Y / _ROWS, state)
+        yield "wy_step", Q
     # An arrow: the first row is a hub.
     index = torch.arange(_ROWS, device=device)
     rows, columns = torch.cat([index * 0, index[1:]]), torch.cat([index, index[1:]])

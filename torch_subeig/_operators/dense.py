@@ -12,6 +12,7 @@ from .._constants import EPSILON
 from .._costs import FactorCost
 from .._interrupts import LONG_ORDER, interruptibly
 from .._kernels.precision import exact_matmul
+from .._kernels.wy import WyState
 from .base import (
     Factorization,
     SymmetricOperator,
@@ -66,10 +67,24 @@ class DenseOperator(SymmetricOperator):
     def _multiply(self, B: Tensor) -> Tensor:
         if B.dtype == torch.float32:
             return self.rows.kernels.dense_matmul(self._float32, B)
-        product = exact_matmul(self.matrix, B)
+        product = self.rows.kernels.dense_matmul(self.matrix, B.contiguous())
         if self._symmetric:
             return product
         return product.add_(exact_matmul(self.matrix.T, B)).div_(2)
+
+    def chebyshev(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        if R.dtype == torch.float64 and not self._symmetric:
+            return super().chebyshev(R, Z, previous, weights, center)
+        self.count_products(weights.shape[0] // 2 * R.shape[1])
+        A = self._float32 if R.dtype == torch.float32 else self.matrix
+        return self.rows.kernels.dense_chebyshev_steps(A, R, Z, previous, weights, center)
+
+    def wy_steps(self, X: Tensor, W: Tensor, state: WyState) -> Tensor:
+        if self._symmetric:
+            return self.fused_wy_steps(self.matrix, X, W, state)
+        return super().wy_steps(X, W, state)
 
     def product_seconds(self, width: int) -> float:
         return self.costs.dense_step(self.n, width)

@@ -20,30 +20,64 @@ class Quadrature(NamedTuple):
     weights: Array  # the start's share in each; for a random start, that of the spectrum
 
 
-def lanczos(
-    A: SymmetricOperator, start: Tensor, steps: int, multiply: BlockMap | None = None
-) -> Quadrature:
-    """Run on A, or on `multiply`, from one column, in its type and without reorthogonalising."""
-    rows, multiply = A.rows, multiply or A.matmul
-    precision = max(A.precision, torch.finfo(start.dtype).eps)
+class Lanczos:
+    """On A, or on `multiply`, from one column, in its type and without reorthogonalising.
 
-    def dot(u: Tensor, v: Tensor) -> float:
-        return float(rows.total(torch.dot(u, v)))
+    Given orthonormal columns to `deflate`, it runs in their complement.
+    """
 
-    v = start.reshape(-1)
-    v = v / max(math.sqrt(dot(v, v)), TINY)
-    before = v
-    alphas: list[float] = []
-    betas = [0.0]
-    for _ in range(min(steps, A.n)):
-        w = multiply(v.view(-1, 1)).view(-1).sub_(before, alpha=betas[-1])
-        alphas.append(dot(v, w))
-        w.sub_(v, alpha=alphas[-1])
-        betas.append(math.sqrt(dot(w, w)))
-        if betas[-1] <= 4 * precision * (abs(alphas[-1]) + betas[-2]):
-            break
-        before, v = v, w.div_(betas[-1])
-    T = np.diag(alphas) + np.diag(betas[1:-1], -1)
-    values, vectors = small.eigh(T)
-    found = rows.agreed(np.stack([values, betas[-1] * np.abs(vectors[-1]), vectors[0] ** 2]))
-    return Quadrature(*found)
+    def __init__(
+        self,
+        A: SymmetricOperator,
+        start: Tensor,
+        multiply: BlockMap | None = None,
+        deflate: Tensor | None = None,
+    ) -> None:
+        self._A, self._multiply, self._deflate = A, multiply or A.matmul, deflate
+        self._precision = max(A.precision, torch.finfo(start.dtype).eps)
+        v = self._projected(start.reshape(-1).clone())
+        self._v = self._before = v.div_(max(math.sqrt(self._dot(v, v)), TINY))
+        self.alphas: list[float] = []
+        self._betas = [0.0]
+        self._room = A.n - (0 if deflate is None else deflate.shape[1])
+
+    def _dot(self, u: Tensor, v: Tensor) -> float:
+        return float(self._A.rows.total(torch.dot(u, v)))
+
+    def _projected(self, v: Tensor) -> Tensor:
+        if self._deflate is not None:
+            self._A.rows.project_out(self._deflate, v.view(-1, 1))
+        return v
+
+    def run_to(self, steps: int) -> Quadrature:
+        """Take steps until there are so many, or the Krylov space is invariant."""
+        alphas, betas = self.alphas, self._betas
+        while len(alphas) < min(steps, self._room):
+            w = self._multiply(self._v.view(-1, 1)).view(-1).sub_(self._before, alpha=betas[-1])
+            alphas.append(self._dot(self._v, w))
+            self._projected(w.sub_(self._v, alpha=alphas[-1]))
+            betas.append(math.sqrt(self._dot(w, w)))
+            if betas[-1] <= 4 * self._precision * (abs(alphas[-1]) + betas[-2]):
+                self._room = 0
+            else:
+                self._before, self._v = self._v, w.div_(betas[-1])
+        values, vectors = small.eigh(np.diag(alphas) + np.diag(betas[1:-1], -1))
+        found = np.stack([values, betas[-1] * np.abs(vectors[-1]), vectors[0] ** 2])
+        return Quadrature(*self._A.rows.agreed(found))
+
+    def log_christoffel(self, point: float) -> float:
+        """The logarithm of the greatest share that the start can have in eigenvectors at a point
+        beyond the Ritz values, or further out: one over the sum of its squared polynomials."""
+        before, now, total = 0.0, 1.0, 1.0
+        for j, alpha in enumerate(self.alphas):
+            ahead = ((point - alpha) * now - self._betas[j] * before) / max(
+                self._betas[j + 1], TINY
+            )
+            if abs(ahead) > TINY**-0.5:
+                return math.log(TINY)
+            before, now, total = now, ahead, total + ahead**2
+        return -math.log(total)
+
+
+def lanczos(A: SymmetricOperator, start: Tensor, steps: int) -> Quadrature:
+    return Lanczos(A, start).run_to(steps)

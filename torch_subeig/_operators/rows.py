@@ -15,6 +15,7 @@ from torch import Tensor
 from .._constants import TINY, Array
 from .._costs import costs_for
 from .._kernels.dispatch import kernels_for
+from .._kernels.wy import Shard, WyState, reference_step
 
 
 class Rows:
@@ -46,6 +47,16 @@ class Rows:
     def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         """B -= Y T Y^T B in place."""
         return self.kernels.apply_h(Y, T, B, transpose, out=B)
+
+    def wy_step(
+        self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None, direct: bool = False
+    ) -> None:
+        """The `wy_step` kernel. Only its reference can be sharded, or build H `direct`ly."""
+        if direct or self.sharded:
+            shard = Shard(self.first, self.total if self.sharded else None)
+            reference_step(self.kernels, X, W, state, tail, direct, shard)
+        else:
+            self.kernels.wy_step(X, W, state, tail)
 
     def project_out(self, Y: Tensor, B: Tensor) -> Tensor:
         """B -= Y Y^T B in place: apply-H with T = I, for an orthonormal Y."""

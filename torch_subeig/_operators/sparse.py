@@ -12,6 +12,7 @@ from .._costs import FactorCost
 from .._kernels.csr import Csr, Pattern, Survey
 from .._kernels.dispatch import kernels_for
 from .._kernels.reference import mirrored_values
+from .._kernels.wy import WyState
 from . import superlu
 from .base import (
     Factorization,
@@ -89,6 +90,9 @@ class SparseOperator(FusedProducts):
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         return self.fused_steps(R, Z, previous, weights, center)
+
+    def wy_steps(self, X: Tensor, W: Tensor, state: WyState) -> Tensor:
+        return self.fused_wy_steps(self.matrix, X, W, state)
 
     def product_seconds(self, width: int) -> float:
         return self.costs.sparse_step(self.n, self.matrix.pattern.entries, width)

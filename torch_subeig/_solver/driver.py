@@ -26,7 +26,7 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
                 break
             if successor := policy.cheaper(method, method.forecast()):
                 break
-            outcome = method.step()
+            outcome = method.steps(monitor.allowance)
         choice = successor
         del method, outcome  # frees the workspace for the successor
     return Status.diverged

@@ -39,6 +39,16 @@ class Monitor:
         assert self._best is not None
         return self._best
 
+    @property
+    def _steps_left(self) -> int:
+        limit = self._settings.max_iter
+        return (self._limits.steps if limit is None else limit) - len(self.report.steps)
+
+    @property
+    def allowance(self) -> int:
+        """How many steps may pass before the next verdict. A callback sees each one."""
+        return self._steps_left if self._settings.callback is None else 1
+
     def resume(self, limits: StepLimits) -> None:
         """Give another method its chance, after a verdict of `stagnated`."""
         self._limits, self._stalled = limits, 0
@@ -61,8 +71,7 @@ class Monitor:
             # The extra steps for tiny values are optional: the tolerance is what counts.
             met = self.best.finished is None and report.converged(self.best).all()
             return Status.converged if met else Status.stagnated
-        limit = self._limits.steps if settings.max_iter is None else settings.max_iter
-        if status is None and len(report.steps) >= limit:
+        if status is None and self._steps_left <= 0:
             return Status.max_iter
         return status
 
@@ -101,7 +110,7 @@ class Monitor:
             or (iterate.verified and not best.verified and block.worst <= 4 * best.block.worst)
         ):
             self._best, self._best_total = iterate, total
-        self._stalled += 1
+        self._stalled += 1 if iterate.earlier is None else 1 + len(iterate.earlier)
         nearer = total < self._mark[1] - _PROGRESS_SHARE * min(self._mark[0], search.norm) - noise
         waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
         if nearer or waiting or block.worst < self._limits.progress * self._mark[0]:

@@ -71,15 +71,19 @@ class Report:
 
     def record(self, iterate: Iterate) -> None:
         assert iterate.correction is not None
+        if iterate.earlier is not None:
+            residuals = self._relative(iterate.block, iterate.earlier).unbind()
+            self.steps += map(Step, residuals, iterate.earlier[:, -1].tolist())
         self.steps.append(Step(self._relative(iterate.block), iterate.correction))
 
-    def _relative(self, block: Block) -> torch.Tensor:
+    def _relative(self, block: Block, earlier: Array | None = None) -> torch.Tensor:
         """The residuals over the user's ||A||. Without a standard form, over the largest value."""
         formulation, order = self._formulation, self.order(block)
         self.history.see_norm(formulation, self._search)
         theta = block.values[order]
         norm = self.history.norm or np.abs(formulation.values(theta)).max()
-        residuals = formulation.value_errors(theta, block.residuals[order])
+        residuals = (block.residuals if earlier is None else earlier)[..., order]
+        residuals = formulation.value_errors(theta, residuals)
         return torch.from_numpy(residuals / max(norm, sys.float_info.min))
 
     def converged(self, iterate: Iterate) -> Array:

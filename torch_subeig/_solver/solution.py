@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
+from .._constants import TINY, Array
 from .._core.search import ATTAINABLE
 from .._core.target import Target
 from .._errors import ConvergenceWarning, warn
@@ -105,7 +105,7 @@ def solve(
     places = np.split(np.argsort(order), np.cumsum([len(part.columns) for part in parts[:-1]]))
     stages = [(part.stage, columns) for part, columns in zip(parts, places, strict=True)]
     cut = np.concatenate([part.stage.cut() for part in parts])[order]
-    info = _merged([part.stage.info for part in parts], order)
+    info = _merged([part.stage.info for part in parts], order, values[order])
     if pencil.M is not None:
         info = _with_errors_of_mass(info, pencil, values[order], vectors)
     known, Y = staging.deflated, None if constraints is None else constraints.vectors
@@ -117,12 +117,16 @@ def solve(
     return _audited(solution, settings, staging.history.norm)
 
 
-def _merged(infos: list[Info], order: Array) -> Info:
+def _merged(infos: list[Info], order: Array, values: Array) -> Info:
     """The last stage's report has the whole history."""
     if len(infos) == 1 and (np.diff(order) > 0).all():
         return infos[0]
     columns = {name: torch.cat([getattr(i, name) for i in infos])[order] for name in PER_COLUMN}
     stage = np.repeat(np.arange(len(infos)), [len(info.clusters) for info in infos])[order]
+    # A later vector is orthogonal to an earlier one, and so has that one's error toward it.
+    gaps = np.maximum(np.abs(values - values[:, None]), TINY)
+    inherited = np.where(stage[:, None] < stage, columns["value_bounds"].numpy()[:, None] / gaps, 0)
+    columns["vector_errors"].add_(torch.from_numpy(inherited.max(0))).clamp_(max=1)
     groups = stage * len(order) + columns["clusters"].numpy()
     columns["clusters"] = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
     status, cuts = most_severe(infos).status, any(info.cuts_cluster for info in infos)
@@ -178,7 +182,7 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     if not blurred.any() or pencil.least_row_scale >= limits[blurred].max():
         return solution
     scales = pencil.local_scales(solution.vectors)
-    blurred &= scales < limits
+    blurred &= pencil.tolerable_scales(scales) < limits
     if not blurred.any():
         return solution
     j = int(np.argmax(blurred))

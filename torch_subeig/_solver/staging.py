@@ -127,7 +127,8 @@ class Staging:
                 X, columns = _others(X, columns, solved)
         if (rest := self._deflate(formulation, X, len(columns), settings, stiff.scale)) is not None:
             return self._solve(rest, X, columns, settings, remedies=False)
-        if stiff.scale < _HOPELESS_SHARE * stiff.norm and settings.max_iter is None:
+        scale = self._pencil.tolerable_scales(np.array([stiff.scale]))[0]
+        if scale < _HOPELESS_SHARE * stiff.norm and settings.max_iter is None:
             settings = replace(settings, max_iter=len(self.history.steps) + 1)
         return self._solve(formulation, X, columns, settings, remedies=False)
 

@@ -1,58 +1,68 @@
-"""The steps of the paper's iteration."""
+"""The steps of the paper's iteration. Many of them run in one call of the fused kernel."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._constants import EPSILON, TINY, Array
-from ..._core.accuracy import tolerances
-from ..._core.block import Block, members
+from ..._core.accuracy import resolution, tolerances
+from ..._core.block import Block
 from ..._core.following import StartTracker
 from ..._core.method import Iterate, Method, Stop
 from ..._core.options import WY
-from ..._core.orthogonal import orthonormalize, solve_projected
+from ..._core.polynomials import SECONDS_PER_CALL
 from ..._core.ritz import rayleigh_ritz
 from ..._core.search import Search
+from ..._core.target import Target
+from ..._kernels.wy import Control, WyState
 from ..._result import Diagnosis
-from .reflector import Reflector
-from .variants import Variant, choose_variant
+from .preprocessing import MOST_COUPLING, MOST_SKEW, block_of, measured, with_clusters_resolved
+from .tails import TailSolver
+from .variants import Rest, Variant, choose_variant
 
-# Tuned (paper): first-order theory needs |v_ij| below this share of d_j - d_i, or they are a
-# cluster.
-_MOST_COUPLING = 0.1
-# Derived: the correction squares a loss of orthogonality, so it repairs this one in two steps.
-_MOST_SKEW = 1e-4
 _DELTA = 5 * EPSILON  # Derived: the paper's threshold for clusters is 10 u ||A||.
-_FIRST_REVIEW = 8  # Tuned (paper): the step at which a variant that cannot converge is chosen anew.
+# Tuned (paper): Lanczos steps on the rest of the spectrum, at first and at most. In between they
+# are one in so many of the products so far, so that they never dominate a run.
+_FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS, _PRODUCTS_PER_LANCZOS_STEP = 12, 80, 16
+# Tuned (paper): the products after which that is done again; sooner if the variant cannot converge.
+_FIRST_REVIEW, _EARLY_REVIEW = 96, 8
+# Derived: the steps of one call stay within the monitor's patience, and a GPU queues all of them.
+_MOST_STEPS, _MOST_QUEUED_STEPS = 192, 16
 
 UNVERIFIED = Stop("the paper's iteration cannot rule out missed pairs")
 
 
 class WyIteration(Method):
-    """With a goal, it stops as `UNVERIFIED` once the residuals are small; `verified` resumes it."""
+    """Toward a target, it stops as `UNVERIFIED` if it converges without a wide gap to prove its
+    pairs by; `verified` resumes it."""
 
     name = "wy"
 
-    def __init__(self, search: Search, X: Tensor, options: WY) -> None:
-        self.search, self.rows, self.options = search, search.rows, options
-        self.preprocess = options.preprocess
-        if isinstance(self.preprocess, bool):
-            self.preprocess = "always" if self.preprocess else "never"
-        X = X.clone(memory_format=torch.contiguous_format)
-        self.block, self._gram = self._measure(X, None, whole=self.preprocess == "always")
-        trusted = search.goal is None and options.stop == "residual"
-        self._latest = Iterate(self.block, "wy", trusted)
+    def __init__(
+        self, search: Search, X: Tensor | Block, options: WY, target: Target | None
+    ) -> None:
+        self._search, self._options, self._target = search, options, target
+        self._preprocess = options.preprocess
+        if isinstance(self._preprocess, bool):
+            self._preprocess = "always" if self._preprocess else "never"
+        if isinstance(X, Tensor):
+            X = self._measured(X.clone(memory_format=torch.contiguous_format), None)
+        self.block = self._first = X
+        self._latest = Iterate(X, "wy", target is None and options.stop == "residual")
         self._tracker: StartTracker | None = None
-        self._variant: Variant | None = None
-        self._diagnosis: Diagnosis | None = None
-        self._steps, self._next_review, self._least_size = 0, _FIRST_REVIEW, math.inf
+        self._rest: Rest | None = None  # from a random vector
+        self._variant = Variant(None, 0.0, 0.0, 0.0)
+        self._first_size, self._least_size = math.nan, math.inf
+        self._grew = False  # the last correction, under preprocess="auto"
+        self._products, self._next_review = 0, _FIRST_REVIEW  # per column
 
-    def begin(self) -> Iterate:
+    def begin(self) -> Iterate | Stop:
         return self._latest
 
     def verified(self) -> WyIteration:
@@ -60,104 +70,169 @@ class WyIteration(Method):
         return self
 
     def step(self) -> Iterate | Stop:
-        search, options = self.search, self.options
-        if self._variant is None:
-            self._tracker = StartTracker(search, self.block) if search.goal is None else None
-            self._variant = choose_variant(search, self.block, options.shift)
-        self._steps += 1
-        X, size, clusters = self._correct(self.block, self._gram, self._variant)
+        return self.steps(1)
+
+    def steps(self, most: int) -> Iterate | Stop:
+        search, options = self._search, self._options
+        if self._rest is None or self._products >= self._next_review:
+            self._estimate_rest()
+        if self._grew:
+            self.block, self._least_size = rayleigh_ritz(search, self.block.X.clone()), math.inf
+        elif self._preprocess in ("auto", "clusters"):
+            self.block = with_clusters_resolved(search, self.block, self._delta)
+        before = search.A.products
+        control, log = self._advance(most)
+        self._products += (search.A.products - before) // self.block.width
+        size, block = float(log[-1, -1]), self.block
         if not math.isfinite(size):
             return Stop("the correction overflowed")
-        self._diagnosis = self._diagnosis or self._variant.diagnose(self.block, size)
-        if self.preprocess == "auto" and size > 2 * self._least_size and size > math.sqrt(EPSILON):
-            self.preprocess = "always"
-        self._least_size = min(self._least_size, size)
-        if self.preprocess in ("auto", "clusters"):
-            X = self._resolve(X, clusters)
-        block, self._gram = self._measure(X, self.block.values, whole=self.preprocess == "always")
-        self.block = block
-        if self._tracker is not None and self._tracker.displaced(block):
+        if math.isnan(self._first_size):
+            self._first_size = float(log[0, -1])
+        self._least_size = control.least
+        self._grew = size > max(2 * control.least, control.growth)
+        if self._target is None and self._displaced():
             return Stop("dominant pairs displaced the start")
-        if self._steps == self._next_review and not self._diagnosis.convergence_factor < 1:
-            self._variant = choose_variant(search, block, options.shift)
-            self._diagnosis, self._next_review = None, 4 * self._steps
         gaps = self._variant.gaps(block.values)
         met = all(block.residuals[block.wanted] <= tolerances(search, block, gaps))
         finished = None
         if options.stop == "correction":
             met = finished = size <= search.tol or (search.default_tolerance and met)
-        following = search.goal is None
-        self._latest = Iterate(block, "wy", following, size, gaps, 0.0, finished, self._diagnosis)
-        return UNVERIFIED if met and not following else self._latest
+        isolated = bool(met) and self._isolated()
+        verified = self._target is None or isolated
+        solver = partial(self._tail_solver(True, torch.float32).solve, block) if isolated else None
+        self._latest = Iterate(
+            block,
+            "wy",
+            verified,
+            size,
+            gaps,
+            0.0,
+            finished,
+            self._diagnosis(),
+            log[:-1],
+            solver,
+            None,
+            isolated,
+        )
+        return UNVERIFIED if met and not verified else self._latest
 
-    def _measure(self, X: Tensor, guess: Array | None, whole: bool) -> tuple[Block, Array]:
-        """Normalise X in place, re-orthogonalise it if need be, and find its residuals."""
-        search, rows = self.search, self.rows
-        if whole:
-            block = rayleigh_ritz(search, X)
-            return block, rows.gram(block.X, block.X, symmetric=True)
-        G = rows.gram(X, X, symmetric=True)
-        norms = np.sqrt(np.maximum(G.diagonal(), TINY))
-        X /= rows.tensor(norms)
-        G = G / norms / norms[:, None]
-        if np.abs(G - np.eye(len(G))).max() > _MOST_SKEW:
-            G = rows.gram(orthonormalize(rows, X, search.next_seed()), X, symmetric=True)
-        W = search.A.matmul(X)
-        guess = rows.quotients(X, W, np.zeros(len(G)) if guess is None else guess)[0]
-        values, residuals = rows.quotients(X, W, guess)
-        search.observe(values)
-        wanted = np.arange(search.k)
-        if search.goal is not None:
-            wanted = np.sort(np.argsort(search.goal.distance(values, residuals))[: search.k])
-        overlap = None if search.start is None else rows.gram(search.start.X, X)
-        return Block(X, W, values, residuals, wanted, overlap), G
+    @property
+    def _delta(self) -> float:
+        search, given = self._search, self._options.delta
+        return _DELTA * search.norm if given is None else given / search.A.scale
 
-    def _correct(
-        self, block: Block, G: Array, variant: Variant
-    ) -> tuple[Tensor, float, list[Array]]:
-        """X + H E, the norm of E's wanted columns, and the clusters that E leaves unresolved."""
-        search, rows, K = self.search, self.rows, block.width
-        R = rows.residuals(block.X, block.W, block.values)
-        H = Reflector(rows, block.X, self.options.factorization)
-        coupling = rows.gram(block.X, R)  # of A itself: squaring would merge sigma +- lambda
-        if variant.sigma is not None:
+    def _measured(self, X: Tensor, guess: Array | None) -> Block:
+        search = self._search
+        return (
+            rayleigh_ritz(search, X) if self._preprocess == "always" else measured(search, X, guess)
+        )
+
+    def _estimate_rest(self) -> None:
+        """Choose the variant, or improve what is known of it. The slowest column's residual is rich
+        in the vectors that set the rate, so a later estimate begins there."""
+        search, block, options, old = self._search, self.block, self._options, self._variant
+        steps = min(self._products // _PRODUCTS_PER_LANCZOS_STEP, _MOST_LANCZOS_STEPS)
+        steps = max(steps, _FIRST_LANCZOS_STEPS)
+        if self._rest is None or not self._converges():
+            rest = Rest(search, block, None, steps)
+            self._variant, self._rest = choose_variant(
+                search, block, rest, self._target, options.shift, options.accelerate
+            )
+        else:
+            j = block.wanted[[block.residuals[block.wanted].argmax()]]
+            x, w = (search.rows.columns(B, j) for B in (block.X, block.W))
+            R = search.rows.residuals(x, w, block.values[j])
+            rest = Rest(search, block, old.sigma, steps, R)
+            self._variant = replace(old, low=min(old.low, rest.low), high=max(old.high, rest.high))
+        self._next_review = max(
+            _FIRST_REVIEW if self._converges() else _EARLY_REVIEW, 4 * self._products
+        )
+
+    def _converges(self) -> bool:
+        variant, block = self._variant, self.block
+        return bool(
+            np.abs(variant.image(block.values[block.wanted]) - variant.alpha).min() > variant.reach
+        )
+
+    def _diagnosis(self) -> Diagnosis | None:
+        return self._variant.diagnose(self.block, self._first_size)
+
+    def _advance(self, most: int) -> tuple[Control, Array]:
+        """Take steps. Each row of the log has the residuals after one, and the size of that one."""
+        search, A, block, options = self._search, self._search.A, self.block, self._options
+        goals = np.full(block.width, np.inf)
+        goals[block.wanted] = tolerances(search, block, self._variant.gaps(block.values))
+        wanted, tail = np.isfinite(goals), self._tail(goals)
+        direct = options.factorization == "direct"
+        alone = direct or tail is not None or self._preprocess == "always"
+        if options.stop == "correction" and not search.default_tolerance:
+            goals[wanted] = -1
+        most = min(
+            most,
+            self._next_review - self._products,
+            _MOST_STEPS if block.X.is_cpu else _MOST_QUEUED_STEPS,
+        )
+        most = min(most, math.ceil(SECONDS_PER_CALL / (2 * A.product_seconds(block.width))))
+        control = Control(
+            shift=self._variant.alpha,
+            delta=self._delta,
+            coupling=MOST_COUPLING,
+            unresolved=math.inf if self._preprocess == "never" else search.rounding / 4,
+            skew=MOST_SKEW,
+            size_goal=search.tol if options.stop == "correction" else -1,
+            growth=math.sqrt(EPSILON) if self._preprocess == "auto" else math.inf,
+            steps=1 if alone else max(most, 1),
+            least=self._least_size,
+        )
+        state, X = WyState(control, block.values, goals, wanted, block.X.device), block.X.clone()
+        if alone:
+            search.rows.wy_step(X, block.W, state, tail, direct)
+        else:
+            W = A.wy_steps(X, block.W.clone(), state)
+        control, values, log = state.read()
+        if math.isfinite(log[-2, -1]):
+            self.block = self._measured(X, values) if alone else block_of(search, X, W, values)
+        return control, np.concatenate([log[1:, :-1], log[:-1, -1:]], axis=1)
+
+    def _tail_solver(self, accelerate: bool, dtype: torch.dtype) -> TailSolver:
+        return TailSolver(self._search, self._variant, accelerate, dtype)
+
+    def _tail(self, goals: Array) -> Tensor | None:
+        """What stands in for the residuals over their values, unless the step is the plain one."""
+        search, block, options, variant = self._search, self.block, self._options, self._variant
+        inner = options.accelerate or options.inner_dtype != torch.float64
+        if not inner and variant.sigma is None:
+            return None
+        rows, R = search.rows, search.rows.residuals(block.X, block.W, block.values)
+        if inner:
+            sizes, gaps = np.maximum(block.residuals, TINY), variant.gaps(block.values)
+            solver = self._tail_solver(options.accelerate, options.inner_dtype)
+            Z = solver.solve(
+                block,
+                R,
+                block.values,
+                sizes,
+                sizes / np.maximum(goals, TINY),
+                float((sizes / gaps).max()),
+            )
+            if Z is not None:
+                return Z * rows.tensor(sizes)
+        if variant.sigma is not None:  # its head stays that of A: squaring merges sigma +- lambda
             R = search.A.matmul(R).addcmul_(R, rows.tensor(block.values - 2 * variant.sigma))
         d = variant.image(block.values) - variant.alpha
-        E = H.apply(R, transpose=True)
-        E *= rows.tensor(np.divide(1, d, out=np.zeros(K), where=np.abs(d) > TINY))
+        return R.mul_(rows.tensor(np.divide(1, d, out=0 * d, where=np.abs(d) > TINY)))
 
-        gaps = block.values - block.values[:, None]
-        delta = _DELTA * search.norm
-        delta = delta if self.options.delta is None else self.options.delta / search.A.scale
-        strength = np.maximum(np.abs(coupling), np.abs(coupling.T))
-        clustered = (np.abs(gaps) <= delta) | (strength > _MOST_COUPLING * np.abs(gaps))
-        head = np.divide(coupling, gaps, out=np.zeros((K, K)), where=~clustered)
-        # The symmetric part holds the diagonal and beta_ij = -x_i.x_j / 2. Taking it from X^T X
-        # for every pair keeps X orthogonal where a gap is barely above delta.
-        H.set_head(E, (head - head.T) / 2 + (np.eye(K) - G) / 2)
-        X, sizes = rows.corrected(block.X, H.apply(E), np.ones(K))
-        unresolved = clustered & (strength > search.rounding / 4)
-        return X, float(np.linalg.norm(sizes[block.wanted])), members(_components(unresolved))
+    def _displaced(self) -> bool:
+        search, block = self._search, self.block
+        assert search.start is not None and block.overlap is not None
+        if self._tracker is None and not search.start.holds(block.overlap):
+            self._tracker = StartTracker(search, self._first)
+        return self._tracker is not None and self._tracker.displaced(block)
 
-    def _resolve(self, X: Tensor, clusters: list[Array]) -> Tensor:
-        """Rayleigh-Ritz within each cluster, in place."""
-        rows = self.rows
-        for columns in clusters:
-            part = rows.columns(X, columns)
-            solved = solve_projected(
-                rows.gram(part, part, True), rows.gram(part, self.search.A.matmul(part), True)
-            )
-            if solved is not None:
-                S = rows.agreed(solved[1])
-                X.index_copy_(1, rows.tensor(columns), rows.rotate(part, S))
-        return X
-
-
-def _components(linked: Array) -> Array:
-    """A component number for each vertex of a small graph."""
-    labels = np.arange(len(linked))
-    while True:
-        lowest = np.minimum(labels, np.where(linked, labels, len(linked)).min(1))
-        if (lowest == labels).all():
-            return labels
-        labels = lowest
+    def _isolated(self) -> bool:
+        """Whether the block is shown to hold exactly the pairs nearest the target."""
+        search, block, target = self._search, self.block, self._target
+        if target is None or self._rest is None or block.width > search.k:
+            return False
+        edge = float(target.distance(block.values).max()) + block.worst * math.sqrt(search.k)
+        return self._rest.excludes(target, edge + resolution(search, block))

@@ -1,0 +1,88 @@
+"""What keeps the block within the paper's first-order theory, between runs of steps."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from ... import _small as small
+from ..._constants import TINY, Array
+from ..._core.block import Block, members
+from ..._core.orthogonal import orthonormalize, solve_projected
+from ..._core.search import Search
+
+# Tuned (paper): the theory needs |v_ij| below this share of d_j - d_i, or they are a cluster.
+MOST_COUPLING = 0.1
+# Derived: the correction squares a loss of orthogonality, so it repairs this one in two steps.
+MOST_SKEW = 1e-4
+
+
+def _orthonormalizer(search: Search, X: Tensor) -> Array | None:
+    """The S that makes X S orthonormal with the least change; None if X is too far from that."""
+    G = search.rows.gram(X, X, symmetric=True)
+    scales = np.maximum(G.diagonal(), TINY) ** -0.5
+    E = G * scales * scales[:, None] - np.eye(len(G))
+    if not np.abs(E).max() <= MOST_SKEW:
+        return None
+    values, V = small.eigh(E)  # (I + E)^-1/2 - I is small, and so is its rounding
+    S = np.eye(len(G)) + (V * np.expm1(-np.log1p(values) / 2)) @ V.T
+    return search.rows.agreed(scales[:, None] * S)
+
+
+def measured(search: Search, X: Tensor, guess: Array | None) -> Block:
+    """Make X orthonormal in place, and find its residuals."""
+    rows = search.rows
+    if (S := _orthonormalizer(search, X)) is None:
+        orthonormalize(rows, X, search.next_seed())
+    else:
+        rows.rotate(X, S, out=X)
+    W = search.A.matmul(X)
+    guess = rows.quotients(X, W, np.zeros(X.shape[1]) if guess is None else guess)[0]
+    return _block(search, X, W, *rows.quotients(X, W, guess))
+
+
+def block_of(search: Search, X: Tensor, W: Tensor, values: Array) -> Block:
+    """The same for the X and W = A X that a run of steps has left, without another product."""
+    if (S := _orthonormalizer(search, X)) is None:
+        return measured(search, X, values)
+    return _block(search, X, W, *search.rows.ritz_rotate(X, W, S, values))
+
+
+def _block(search: Search, X: Tensor, W: Tensor, values: Array, residuals: Array) -> Block:
+    search.observe(values)
+    wanted = np.arange(search.k)
+    if search.goal is not None:
+        wanted = np.sort(np.argsort(search.goal.distance(values, residuals))[: search.k])
+    overlap = None if search.start is None else search.rows.gram(search.start.X, X)
+    return Block(X, W, values, residuals, wanted, overlap)
+
+
+def with_clusters_resolved(search: Search, block: Block, delta: float) -> Block:
+    """Rayleigh-Ritz within each cluster whose columns are still coupled."""
+    rows, values = search.rows, block.values
+    G, H, _ = rows.ritz_grams(block.X, block.W, None)
+    coupling, gaps = np.abs(H - G * values), np.abs(values - values[:, None])
+    strength = np.maximum(coupling, coupling.T)
+    linked = ((gaps <= delta) | (strength > MOST_COUPLING * gaps)) & (
+        strength > search.rounding / 4
+    )
+    np.fill_diagonal(linked, False)
+    if not linked.any():
+        return block
+    turn, guess = np.eye(block.width), values.copy()
+    for columns in members(_components(linked)):
+        square = np.ix_(columns, columns)
+        if (solved := solve_projected(G[square], H[square])) is not None:
+            guess[columns], turn[square] = solved[:2]
+    X, W, turn = block.X.clone(), block.W.clone(), rows.agreed(turn)
+    return _block(search, X, W, *rows.ritz_rotate(X, W, turn, rows.agreed(guess)))
+
+
+def _components(linked: Array) -> Array:
+    """A component number for each vertex of a small graph."""
+    labels = np.arange(len(linked))
+    while True:
+        lowest = np.minimum(labels, np.where(linked, labels, len(linked)).min(1))
+        if (lowest == labels).all():
+            return labels
+        labels = lowest

@@ -1,0 +1,77 @@
+"""The paper's iteration as "auto" runs it: for a good start and a wide gap, which also proves that
+no pair is missing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..._constants import EPSILON, TINY
+from ..._core.accuracy import has_tiny_values
+from ..._core.block import Block
+from ..._core.method import Iterate, Stop
+from ..._core.options import WY
+from ..._core.ritz import reordered
+from ..._core.search import Search
+from ..._result import Diagnosis
+from .iteration import WyIteration
+
+# Tuned (paper): the gap is wide if it has this share of the spectrum beyond it.
+_WIDE_GAP = 0.25
+_GOOD_START = 1e-2  # Tuned (paper): the greatest residual, over that gap.
+_MOST_CALLS = 4  # Tuned (paper): with such a gap two should do.
+
+
+def is_promising(search: Search, start: Block) -> bool:
+    """Whether the few Lanczos nodes at hand leave room for a wide gap after the wanted values."""
+    spectrum, target = search.spectrum, search.target
+    assert target is not None
+    values = start.values[start.wanted]
+    edge, nodes = float(target.distance(values).max()), target.distance(spectrum.nodes)
+    beyond = nodes[nodes > edge + start.worst + _GOOD_START * spectrum.width]
+    if not len(beyond) or has_tiny_values(search, start):
+        return False
+    gap, rest = beyond.min() - edge, beyond.max() - beyond.min()
+    # Close values need Rayleigh-Ritz, to keep the basis that is nearest the start.
+    apart = np.diff(np.sort(values)).min(initial=math.inf)
+    distinct = apart > 2 * (search.tolerance + math.sqrt(EPSILON) * search.norm)
+    return bool(distinct and gap > _WIDE_GAP * rest and start.worst < _GOOD_START * gap)
+
+
+class SeparatedWy(WyIteration):
+    """It takes plain fused steps or accelerated float32 ones, whichever should be faster."""
+
+    def __init__(self, search: Search, start: Block) -> None:
+        self._start, self._calls = start, 0
+        block = reordered(search, start, search.k) if start.width > search.k else start
+        super().__init__(
+            search, block, WY(accelerate=True, inner_dtype=torch.float32), search.target
+        )
+
+    def begin(self) -> Iterate | Stop:
+        self._estimate_rest()
+        if not self._isolated():
+            self.block = self._start
+            return Stop("the gap is too narrow for the paper's step")
+        if self._seconds(False) < self._seconds(True):
+            self._options = replace(self._options, accelerate=False, inner_dtype=torch.float64)
+        return self._latest
+
+    def steps(self, most: int) -> Iterate | Stop:
+        self._calls += most > 1 or self._options.accelerate
+        if self._calls > _MOST_CALLS or self._grew:
+            return Stop("the paper's step was slower than predicted")
+        return super().steps(most)
+
+    def _diagnosis(self) -> Diagnosis | None:
+        return None
+
+    def _seconds(self, accelerated: bool) -> float:
+        search, A, block = self._search, self._search.A, self.block
+        rate = float(self._tail_solver(accelerated, torch.float32).rates(block.values).min())
+        products = math.log(max(block.worst / max(search.tolerance, TINY), 2)) / max(rate, TINY)
+        step = A.product_seconds(block.width)
+        return A.costs.wy_run(A.n, block.width, step, products, accelerated)
