@@ -42,6 +42,8 @@ FILTER, CYCLES = "_methods.subspace_iteration", "_methods.block_lanczos"
 SWITCHES = {
     "direct for small orders": switch("_policy.automatic._SMALL_ORDER", 0),
     "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
+    "wy": returning("_policy.automatic.is_promising", False),
+    "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_lanczos": switch(f"{CYCLES}.planning._MOST_WIDTH", 0),
     "shift_invert": returning("_policy.inversion.affordable", None),
     "lobpcg": returning("_policy.automatic.end_of", None),
@@ -113,6 +115,7 @@ def classes() -> dict[str, Run]:
         "graph, 80 pairs": warm(network(5000), 80, **low),
         "mesh, warm": warm(mesh, 8, which="largest"),
         "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
+        "wide gap": warm(problems.planted(np.r_[np.linspace(0, 1, 495), 4:9]), 5, which="largest"),
         "long path": partial(eigsh, line(20_000), 4, **low),
         "long path, warm": warm(line(3000), 8, method="chebyshev", **low),
         "scattered": partial(refine, line(3000), waves(3000)),

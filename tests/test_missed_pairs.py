@@ -57,6 +57,14 @@ def test_each_method_finds_a_pair_that_an_exact_start_lacks(method, expected, mi
     assert methods(result) == expected
 
 
+@pytest.mark.parametrize("missed", [0, 2])
+def test_a_wide_gap_is_not_taken_on_trust(missed):
+    values = np.r_[-9, -8, -7, -6, np.linspace(0, 1, N - 4)]
+    A = Q @ sp.diags(values) @ Q.T
+    X = noisy(torch.from_numpy(Q[:, [j for j in range(4) if j != missed]].toarray()), 1e-9)
+    close(refine((A + A.T) / 2, X, which="smallest").eigenvalues.sort().values, values[:3])
+
+
 @pytest.mark.parametrize("which", ["auto", "smallest"])
 def test_a_cut_cluster_is_seen(which):
     X = noisy(torch.from_numpy(Q[:, :8].toarray()), 1e-7)

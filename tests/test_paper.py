@@ -231,6 +231,14 @@ def test_a_run_of_fused_steps_has_the_history_of_single_ones():
     assert run(max_iter=37).info.iterations == 37
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9])
+def test_the_first_k_columns_stay_wanted_through_preprocessing(gap):
+    values = np.r_[1 - gap * np.arange(3), 0.9, 0.8, 0.7, np.linspace(0, 0.5, 94)]
+    A, V = planted(values)
+    X = noisy(V[:, :6] @ torch.block_diag(orthogonal(3), torch.eye(3)), 1e-2)
+    close(refine(A, X, k=3, method="wy").eigenvalues.sort().values, values[2::-1].copy())
+
+
 def test_the_vectors_are_orthonormal_at_a_loose_tolerance():
     A, V = planted(SPECTRUM)
     assert_eigenpairs(A, refine(A, noisy(V[:, -3:], 1e-2), method="wy", tol=1e-3), 10, 1e-3)

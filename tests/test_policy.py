@@ -39,7 +39,7 @@ CASES = {
     "lobpcg: preconditioner": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
-    "wy: wide gap": lambda: refine(EASY + sp.diags(TOP.sum(1).numpy()), noisy(TOP, 1e-6)),
+    "wy: wide gap": lambda: refine(EASY + sp.diags(3 * TOP.sum(1).numpy()), noisy(TOP, 1e-6)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),
 }
 

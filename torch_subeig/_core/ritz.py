@@ -96,7 +96,7 @@ def reordered(search: Search, block: Block, keep: int | None = None) -> Block:
     X, W = (search.rows.rotate(B, np.eye(block.width)[:, order]) for B in (block.X, block.W))
     overlap = None if block.overlap is None else block.overlap[:, order]
     values, residuals = block.values[order], block.residuals[order]
-    return Block(X, W, values, residuals, _wanted(search, overlap), overlap, block.coupled)
+    return Block(X, W, values, residuals, wanted_columns(search, overlap), overlap, block.coupled)
 
 
 def _joined(
@@ -148,15 +148,15 @@ def _rotated(
     else:
         X, W = rows.rotate(X, S), rows.rotate(W, S)
         values, residuals = rows.quotients(X, W, values)
-    block = Block(X, W, values, residuals, _wanted(search, overlap), overlap)
+    block = Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)
     if target is not None and not target.one_sided:
         block = reordered(search, block)
     if overlap is not None and (turned := aligned(search, block)) is not None:
-        return replace(turned, wanted=_wanted(search, turned.overlap))
+        return replace(turned, wanted=wanted_columns(search, turned.overlap))
     return block
 
 
-def _wanted(search: Search, overlap: Array | None) -> Array:
+def wanted_columns(search: Search, overlap: Array | None) -> Array:
     """The leading k columns; or, without a goal, those that continue the start."""
     if search.goal is not None or search.start is None or overlap is None:
         return np.arange(search.k)

@@ -40,7 +40,7 @@ class DenseOperator(SymmetricOperator):
         """
         super().__init__(Rows(A.shape[0], A.device), source)
         A = (A.T if A.stride(0) == 1 else A).contiguous()
-        sums = torch.linalg.vector_norm(A, 1, dim=1)
+        sums = _row_sums(A)
         if not sums.isfinite().all():
             require_finite(name, A)
         least, most = torch.aminmax(A)
@@ -52,7 +52,7 @@ class DenseOperator(SymmetricOperator):
         self.scale = 1.0 if source else safe_scale(largest)
         if self.scale != 1:
             A = A.double() / self.scale
-            sums = torch.linalg.vector_norm(A, 1, dim=1)
+            sums = _row_sums(A)
         self.matrix = A
         self.most_diagonalized = self.costs.largest_diagonalization()
         diagonal = A.diagonal().double()
@@ -132,6 +132,15 @@ def _negative_values(A: Tensor, long: bool) -> int:
     """By Sylvester's law. Each 2 x 2 pivot of Bunch and Kaufman has one value of either sign."""
     LD, pivots, _ = interruptibly(partial(torch.linalg.ldl_factor_ex, A), long)
     return int(((LD.diagonal() < 0) & (pivots > 0)).sum() + (pivots < 0).sum() // 2)
+
+
+def _row_sums(A: Tensor) -> Tensor:
+    """Of the magnitudes. By panels, this is several times faster than torch's 1-norm on a CPU."""
+    return (
+        torch.cat([panel.abs().sum(1) for panel in A.split(max(1, _TILE**2 // len(A)))])
+        if A.is_cpu
+        else torch.linalg.vector_norm(A, 1, dim=1)
+    )
 
 
 def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:

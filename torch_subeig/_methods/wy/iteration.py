@@ -30,6 +30,7 @@ _DELTA = 5 * EPSILON  # Derived: the paper's threshold for clusters is 10 u ||A|
 # Tuned (paper): Lanczos steps on the rest of the spectrum, at first and at most. In between they
 # are one in so many of the products so far, so that they never dominate a run.
 _FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS, _PRODUCTS_PER_LANCZOS_STEP = 12, 80, 16
+_WINDOW_LANCZOS_STEPS = 7  # Tuned (paper): a window needs less, and its gap is guessed anyway.
 # Tuned (paper): the products after which that is done again; sooner if the variant cannot converge.
 _FIRST_REVIEW, _EARLY_REVIEW = 96, 8
 # Derived: the steps of one call stay within the monitor's patience, and a GPU queues all of them.
@@ -80,7 +81,7 @@ class WyIteration(Method):
             self.block, self._least_size = rayleigh_ritz(search, self.block.X.clone()), math.inf
         elif self._preprocess in ("auto", "clusters"):
             self.block = with_clusters_resolved(search, self.block, self._delta)
-        before = search.A.products
+        before, worst = search.A.products, self.block.worst
         control, log = self._advance(most)
         self._products += (search.A.products - before) // self.block.width
         size, block = float(log[-1, -1]), self.block
@@ -88,8 +89,9 @@ class WyIteration(Method):
             return Stop("the correction overflowed")
         if math.isnan(self._first_size):
             self._first_size = float(log[0, -1])
-        self._least_size = control.least
-        self._grew = size > max(2 * control.least, control.growth)
+        grew = size > max(2 * control.least, control.growth)
+        # A turn between two close values is a large correction too, but it lowers the residuals.
+        self._least_size, self._grew = size if grew else control.least, grew and block.worst > worst
         if self._target is None and self._displaced():
             return Stop("dominant pairs displaced the start")
         gaps = self._variant.gaps(block.values)
@@ -132,7 +134,7 @@ class WyIteration(Method):
         in the vectors that set the rate, so a later estimate begins there."""
         search, block, options, old = self._search, self.block, self._options, self._variant
         steps = min(self._products // _PRODUCTS_PER_LANCZOS_STEP, _MOST_LANCZOS_STEPS)
-        steps = max(steps, _FIRST_LANCZOS_STEPS)
+        steps = max(steps, _WINDOW_LANCZOS_STEPS if options.accelerate else _FIRST_LANCZOS_STEPS)
         if self._rest is None or not self._converges():
             rest = Rest(search, block, None, steps)
             self._variant, self._rest = choose_variant(

@@ -9,6 +9,7 @@ from ... import _small as small
 from ..._constants import TINY, Array
 from ..._core.block import Block, members
 from ..._core.orthogonal import orthonormalize, solve_projected
+from ..._core.ritz import wanted_columns
 from ..._core.search import Search
 
 # Tuned (paper): the theory needs |v_ij| below this share of d_j - d_i, or they are a cluster.
@@ -24,8 +25,9 @@ def _orthonormalizer(search: Search, X: Tensor) -> Array | None:
     E = G * scales * scales[:, None] - np.eye(len(G))
     if not np.abs(E).max() <= MOST_SKEW:
         return None
-    values, V = small.eigh(E)  # (I + E)^-1/2 - I is small, and so is its rounding
-    S = np.eye(len(G)) + (V * np.expm1(-np.log1p(values) / 2)) @ V.T
+    S = identity = np.eye(len(G))
+    for j in range(4, 0, -1):  # the binomial series of (I + E)^-1/2
+        S = identity - (1 - 0.5 / j) * small.matmul(E, S)
     return search.rows.agreed(scales[:, None] * S)
 
 
@@ -37,7 +39,8 @@ def measured(search: Search, X: Tensor, guess: Array | None) -> Block:
     else:
         rows.rotate(X, S, out=X)
     W = search.A.matmul(X)
-    guess = rows.quotients(X, W, np.zeros(X.shape[1]) if guess is None else guess)[0]
+    if guess is None:
+        guess = rows.quotients(X, W, np.zeros(X.shape[1]))[0]
     return _block(search, X, W, *rows.quotients(X, W, guess))
 
 
@@ -50,10 +53,10 @@ def block_of(search: Search, X: Tensor, W: Tensor, values: Array) -> Block:
 
 def _block(search: Search, X: Tensor, W: Tensor, values: Array, residuals: Array) -> Block:
     search.observe(values)
-    wanted = np.arange(search.k)
-    if search.goal is not None:
-        wanted = np.sort(np.argsort(search.goal.distance(values, residuals))[: search.k])
     overlap = None if search.start is None else search.rows.gram(search.start.X, X)
+    wanted = wanted_columns(search, overlap)
+    if search.goal is not None:  # the columns are in no order
+        wanted = np.sort(np.argsort(search.goal.distance(values, residuals))[: search.k])
     return Block(X, W, values, residuals, wanted, overlap)
 
 

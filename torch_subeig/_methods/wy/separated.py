@@ -19,8 +19,8 @@ from ..._core.search import Search
 from ..._result import Diagnosis
 from .iteration import WyIteration
 
-# Tuned (paper): the gap is wide if it has this share of the spectrum beyond it.
-_WIDE_GAP = 0.25
+# Tuned (paper): the gap is wide if it is this multiple of the spectrum beyond it.
+_WIDE_GAP = 1.0
 _GOOD_START = 1e-2  # Tuned (paper): the greatest residual, over that gap.
 _MOST_CALLS = 4  # Tuned (paper): with such a gap two should do.
 
@@ -31,7 +31,9 @@ def is_promising(search: Search, start: Block) -> bool:
     assert target is not None
     values = start.values[start.wanted]
     edge, nodes = float(target.distance(values).max()), target.distance(spectrum.nodes)
-    beyond = nodes[nodes > edge + start.worst + _GOOD_START * spectrum.width]
+    # A node of no more weight than the wanted pairs may have can be a blend of those and the rest.
+    heavy = spectrum.weights > min(4 * search.k / search.A.n, spectrum.weights.max() / 4)
+    beyond = nodes[heavy & (nodes > edge + start.worst + _GOOD_START * spectrum.width)]
     if not len(beyond) or has_tiny_values(search, start):
         return False
     gap, rest = beyond.min() - edge, beyond.max() - beyond.min()

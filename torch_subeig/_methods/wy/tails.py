@@ -47,7 +47,8 @@ class TailSolver:
         than too wide a one; so the gap is guessed no wider than the block's last spacing."""
         sizes = np.sort(np.abs(offsets))
         gap = max(sizes[0] - self.variant.reach, 0.0)
-        guess = np.diff(sizes[:2]).min(initial=gap / 2) if gap < sizes[0] / 4 else gap
+        guess = sizes[1] - sizes[0] if len(sizes) > 1 else gap / 2
+        guess = guess if gap < sizes[0] / 4 else gap
         return float(sizes[0] - min(gap, max(guess, _LEAST_GAP_SHARE * gap)))
 
     def rates(self, values: Array) -> Array:
