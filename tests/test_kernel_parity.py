@@ -140,11 +140,13 @@ def test_dense_products_and_their_recurrence(host, k, dtype):
     )
 
 
-def wy_state(k, device, steps=1, goal=0.0, **control):
+def wy_state(k, device, steps=1, goal=0.0, guess=0.0, **control):
     """Columns 0 and 1 count as a cluster, and the last is not wanted."""
     defaults = dict(shift=-2, delta=1.5, coupling=0.1, unresolved=np.inf, skew=1, size_goal=0)
     control = Control(**defaults | control, growth=np.inf, steps=steps)
-    return WyState(control, np.zeros(k), np.full(k, goal), np.arange(k) < max(k - 1, 1), device)
+    return WyState(
+        control, np.zeros(k) + guess, np.full(k, goal), np.arange(k) < max(k - 1, 1), device
+    )
 
 
 @shapes
@@ -154,7 +156,7 @@ def test_wy_step(rig, n, k, given_tail):
     X, values = rig.framed(orthogonal(n, k) + randn(n, k) / (40 * n**0.5)), torch.arange(k) ** 2 + 1
     W = rig.framed(X.cpu() * values + randn(n, k, seed=1) / (10 * n**0.5))
     tail = rig.framed(randn(n, k, seed=2) / n) if given_tail else None
-    expected, states = X.clone(), [wy_state(k, rig.device) for _ in range(2)]
+    expected, states = X.clone(), [wy_state(k, rig.device, guess=values.numpy()) for _ in range(2)]
     for _ in range(3):  # a step, the measure that ends the run, and nothing
         REFERENCE.wy_step(expected, W, states[0], tail)
         rig.kernels.wy_step(X, W, states[1], tail)

@@ -60,7 +60,8 @@ inline void wy_sums(Matrix<double> X, Matrix<double> W, const double *shifts, Bl
   finish_sums(partial, 0, Block{sums, 1, partial.cols, 0, sizeof(double)}, stream);
 }
 
-static __global__ void __launch_bounds__(kThreads)
+// It is the only block of its launch, so it may take all the registers that it needs.
+static __global__ void __launch_bounds__(kThreads, 1)
     wy_head_block(Matrix<double> X, Matrix<double> B, bool tail, WyState state) {
   wy_head(X, B, tail, state, WholeBlock{Index(threadIdx.x), kThreads});
 }

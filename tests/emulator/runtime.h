@@ -25,7 +25,7 @@
 #define SUBEIG_EMULATED
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define SUBEIG_SHARED(Type, name, count) Type *name = emulator::shared<Type>(__LINE__, count)
 
 struct dim3 {
