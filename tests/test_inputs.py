@@ -1,8 +1,5 @@
 """Every form of A and X is read rightly and left untouched; bad input gets a clear error."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -278,16 +275,6 @@ def test_bad_options_are_refused(call):
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"would need about [\d,.]+ GiB"):
         eigsh(Operator(lambda B: B, 10**9), 10**4)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the address space")
-def test_a_request_beyond_ulimit_is_refused_before_it_starts():
-    program = """
-import resource, scipy.sparse, torch_subeig
-resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9,) * 2)
-torch_subeig.eigsh(scipy.sparse.identity(20_000), 6000)"""
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "MemoryError: 6,000 eigenvectors" in run.stderr
 
 
 @pytest.mark.parametrize("form", [torch.clone, csr])

@@ -158,3 +158,13 @@ def test_a_training_step_leaves_nothing_for_the_garbage_collector(method, monkey
         assert blocks and not any(block() is not None for block in blocks)
     finally:
         gc.enable()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the address space")
+def test_a_request_beyond_ulimit_is_refused_before_it_starts():
+    program = """
+import resource, scipy.sparse, torch_subeig
+resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9,) * 2)
+torch_subeig.eigsh(scipy.sparse.identity(20_000), 6000)"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "MemoryError: 6,000 eigenvectors" in done.stderr
