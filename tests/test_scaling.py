@@ -163,10 +163,11 @@ def test_values_that_decay_fast(form):
     assert_digits(eigsh(FORMS[form](sp.diags(0.1 ** np.arange(520))), 12), 0.1 ** np.arange(12))
 
 
-def test_a_gaussian_kernel():
+@pytest.mark.parametrize("tol", [None, 1e-13])
+def test_a_gaussian_kernel(tol):
     x = torch.linspace(-3, 3, 600, dtype=DOUBLE)
     K = torch.exp(-0.1 * (x - x[:, None]) ** 2)
-    result = eigsh(operator(K), 10, which="largest")
+    result = eigsh(operator(K), 10, which="largest", tol=tol)
     close(result.eigenvalues, torch.linalg.eigvalsh(K)[-10:], 1e-12)
     assert result.info.status == "converged"
 

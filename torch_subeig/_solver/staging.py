@@ -12,7 +12,7 @@ from torch import Tensor
 from .._constants import EPSILON, Array
 from .._core.inverse import fits
 from .._core.options import WY, Chebyshev
-from .._core.search import FULL_ACCURACY
+from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._formulations.base import Formulation
 from .._formulations.inverse import Inverse
@@ -105,6 +105,10 @@ class Staging:
         with self.history.noting("the outlying pairs first"):
             self._solve(formulation, *_some(X, columns, first), replace(settings, tol=None))
         rest = formulation.restricted(self._constrain(self._purify_last()))
+        if settings.tol and settings.tol >= ATTAINABLE * formulation.operator.precision:
+            # Beside the smaller norm of the rest, the same tol could lie below its rounding.
+            floor = ATTAINABLE * rest.operator.precision
+            settings = replace(settings, tol=max(settings.tol, floor))
         self._solve(rest, *_others(X, columns, first), settings)
 
     def _without_stiff_rows(
