@@ -132,7 +132,7 @@ class InverseOperator(SymmetricOperator):
     ) -> None:
         super().__init__(Rows(pencil.order, pencil.rows.device), pencil.A)
         self._pencil, self._stored, self._constraints = pencil, stored, constraints
-        self._side, self._shift, self._error = side, factorization.shift, factorization.error
+        self._side, self._shift = side, factorization.shift
         restricted = _within(pencil, factorization, 0, constraints)
         assert restricted is not None
         self.solve = restricted.solve

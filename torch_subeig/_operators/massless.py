@@ -12,7 +12,7 @@ from torch import Tensor
 from .._constants import EPSILON
 from .base import BlockMap, SymmetricOperator
 from .mass import MassRoot, PencilOperator, SingularMassError, not_semidefinite, root_of
-from .stored import StoredPencil, diagonal_of, principal, written_out
+from .stored import StoredPencil, diagonal_of, principal
 
 # A singular M is made definite by this share of its diagonal, which is within its own rounding.
 _REGULARIZATION = 64 * EPSILON
@@ -85,7 +85,7 @@ def condensed_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[PencilOp
 
 def semidefinite_root(M: SymmetricOperator, refusal: SingularMassError) -> MassRoot:
     """A root that can only multiply, which is all that the inverse of A - shift M needs."""
-    diagonal, massive = diagonal_of(written_out(M)), _massive(M)
+    diagonal, massive = diagonal_of(M), _massive(M)
     if diagonal is None:
         raise refusal
     try:
