@@ -35,23 +35,26 @@ def start(A: Any, K: int) -> np.ndarray:
     return sla.eigsh(single, K, v0=problems.probe(single))[1][:, ::-1]
 
 
-def history(A: Any, K: int, k: int, steps: int) -> np.ndarray:
+def history(A: Any, K: int, k: int, steps: int, device: str) -> np.ndarray:
+    matrix = problems.to_torch(A, device)
     info = refine(
-        A, start(A, K), k=k, method="wy", tol=1e-16, max_iter=steps, on_failure="ignore"
+        matrix, start(A, K), k=k, method="wy", tol=1e-16, max_iter=steps, on_failure="ignore"
     ).info
     return np.array([step.residuals.numpy() for step in info.history])
 
 
-def histories(path: Path) -> None:
+def histories(path: Path, device: str) -> None:
     figure = Figure(figsize=(13, 6), layout="constrained")
     for axes, mode, steps in zip(figure.subplots(2, 4), PUBLISHED, (250, 2500), strict=True):
         A = problems.planted(spectrum(mode, 100))
         for k in (1, 25, 50):
-            axes[0].semilogy(np.linalg.norm(history(A, k, k, steps), axis=1), label=f"k = K = {k}")
+            axes[0].semilogy(
+                np.linalg.norm(history(A, k, k, steps, device), axis=1), label=f"k = K = {k}"
+            )
         axes[0].set(title=f"{mode}, n = 100", xlabel="step", ylabel="relative residual")
         axes[0].legend()
         for ax, K in zip(axes[1:], (5, 10, 20), strict=True):
-            ax.semilogy(history(A, K, 5, steps))
+            ax.semilogy(history(A, K, 5, steps, device))
             ax.set(title=f"each of k = 5 pairs, K = {K}", xlabel="step")
     figure.savefig(path)
     print(f"Convergence histories: {path}")
@@ -79,7 +82,7 @@ def forward_errors(device: str) -> None:
         )
 
 
-def corrections(extra: list[str]) -> None:
+def corrections(extra: list[str], device: str) -> None:
     """The paper's clustered matrix is bmwcra_1: there the plain iteration diverges."""
     header("k = 5, K = 10", "preprocess", "status", "steps", "paper", "last correction", "residual")
     cluster = problems.planted(np.r_[1 - 1e-9 * np.arange(4), np.geomspace(0.9, 1e-5, 496)])
@@ -92,7 +95,8 @@ def corrections(extra: list[str]) -> None:
     for name, A, mode, published in cases:
         options = {} if A is cluster else {"tol": 1e-8}
         method = WY(mode, stop="residual" if A is cluster else "correction")
-        info = refine(A, start(A, 10), k=5, method=method, on_failure="ignore", **options).info
+        matrix = problems.to_torch(A, device)
+        info = refine(matrix, start(A, 10), k=5, method=method, on_failure="ignore", **options).info
         row(
             name,
             mode,
@@ -225,9 +229,9 @@ def choice(options: Any) -> None:
 
 
 TABLES = {
-    "histories": lambda options: histories(options.plot),
+    "histories": lambda options: histories(options.plot, options.device),
     "errors": lambda options: forward_errors(options.device),
-    "corrections": lambda options: corrections(options.matrices),
+    "corrections": lambda options: corrections(options.matrices, options.device),
     "steps": step_times,
     "solves": solve_times,
     "choice": choice,
