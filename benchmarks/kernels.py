@@ -62,7 +62,7 @@ class Bench:
             lambda on: on.modified_lu(Q),
             dtype,
             2 * Q.nbytes,
-            n * k * k,
+            n * k * (k + 1) // 2,
         )
 
     def sparse(self, side: int, k: int) -> None:

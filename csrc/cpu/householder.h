@@ -70,8 +70,9 @@ void modified_lu(Matrix<F> Q, Matrix<F> Y, Matrix<F> U, Matrix<F> T, F *signs, i
     }
   }
   if (Q.rows > k)
-    multiply_add(Matrix<F>{Q.row(k), Q.rows - k, k, Q.stride}, Matrix<F>{inverse.get(), k, k, k},
-                 Matrix<F>{}, Matrix<F>{Y.row(k), Y.rows - k, k, Y.stride}, threads);
+    multiply_add<true>(Matrix<F>{Q.row(k), Q.rows - k, k, Q.stride},
+                       Matrix<F>{inverse.get(), k, k, k}, Matrix<F>{},
+                       Matrix<F>{Y.row(k), Y.rows - k, k, Y.stride}, threads);
 }
 
 } // namespace subeig::SUBEIG_ISA

@@ -120,24 +120,26 @@ constexpr int kTileRows = kRegisters / 4, kAheadBytes = 4096;
 
 // `multiply_rows` for whole tiles of a square S that one strip covers, and rows without padding.
 // The requests for later rows are spread among the multiplications: in a burst they would stall
-// them.
-template <class T, class P>
+// them. If S is `Upper` triangular, the vectors below its diagonal are skipped.
+template <bool Upper, class T, class P>
 void multiply_packed_rows(const T *X, const T *S, const T *B, T *out, Range rows, P strip) {
   constexpr Index k = P::count * P::lanes, M = kTileRows, ahead = kAheadBytes / sizeof(T);
   for (Index i = rows.first * k; i < rows.last * k; i += M * k) {
     typename P::Vector sum[M][P::count] = {};
 #pragma GCC unroll 2
-    for (Index l = 0; l < k; ++l) {
-      if (l * M * sizeof(T) % 64 == 0) {
-        prefetch(X + i, ahead + l * M);
-        prefetch((B ? B : out) + i, ahead + l * M);
+    for (int band = 0; band < P::count; ++band)
+#pragma GCC unroll 4
+      for (Index l = band * P::lanes; l < (band + 1) * P::lanes; ++l) {
+        if (l * M * sizeof(T) % 64 == 0) {
+          prefetch(X + i, ahead + l * M);
+          prefetch((B ? B : out) + i, ahead + l * M);
+        }
+        for (int v = Upper ? band : 0; v < P::count; ++v) {
+          const auto s = strip.load(S + l * k, v);
+          for (int m = 0; m < M; ++m)
+            sum[m][v] += X[i + m * k + l] * s;
+        }
       }
-      for (int v = 0; v < P::count; ++v) {
-        const auto s = strip.load(S + l * k, v);
-        for (int m = 0; m < M; ++m)
-          sum[m][v] += X[i + m * k + l] * s;
-      }
-    }
 #pragma GCC unroll 8
     for (int m = 0; m < M; ++m)
       for (int v = 0; v < P::count; ++v)
@@ -146,7 +148,7 @@ void multiply_packed_rows(const T *X, const T *S, const T *B, T *out, Range rows
 }
 
 // out[rows] = B[rows] + X[rows] S. If `out` is X, `saved` has room for kTileRows of its rows.
-template <class T>
+template <bool Upper = false, class T>
 void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range rows, T *saved) {
   constexpr Index line = 64 / sizeof(T), ahead = 3 * kTileRows;
   const bool overwrites = X.data == out.data && S.cols > Index(2 * kVectorBytes / sizeof(T));
@@ -156,9 +158,11 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
       out.stride == k && (!B.data || B.stride == k)) {
     const Range tiles{rows.first, rows.last - (rows.last - rows.first) % kTileRows};
     if (k == lanes)
-      multiply_packed_rows(X.data, S.data, B.data, out.data, tiles, Strip<T, 1, false>{0, lanes});
+      multiply_packed_rows<Upper>(X.data, S.data, B.data, out.data, tiles,
+                                  Strip<T, 1, false>{0, lanes});
     else
-      multiply_packed_rows(X.data, S.data, B.data, out.data, tiles, Strip<T, 2, false>{0, lanes});
+      multiply_packed_rows<Upper>(X.data, S.data, B.data, out.data, tiles,
+                                  Strip<T, 2, false>{0, lanes});
     rows.first = tiles.last;
   }
   for (Index i = rows.first; i < rows.last; i += kTileRows) {
@@ -174,11 +178,14 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
         std::memcpy(x.row(r), X.row(i + r), X.cols * sizeof(T));
     }
     for_strips<T, 2>(0, S.cols, [&](auto strip) {
+      Matrix<T> top = S;
+      if (Upper)
+        top.rows = lesser(S.rows, strip.first + strip.count * strip.lanes);
       if (count == kTileRows)
-        multiply_tile<kTileRows>(x.data, x.stride, S, B, out, i, strip);
+        multiply_tile<kTileRows>(x.data, x.stride, top, B, out, i, strip);
       else
         for (Index r = 0; r < count; ++r)
-          multiply_tile<1>(x.row(r), x.stride, S, B, out, i + r, strip);
+          multiply_tile<1>(x.row(r), x.stride, top, B, out, i + r, strip);
     });
   }
 }
@@ -191,15 +198,15 @@ constexpr Index kStretchRows = 4096;
 // out = B + X S, or X S if B is absent. `out` may be B or X.
 // Traffic: X and B are read once and out is written once. The last rows go first, in stretches,
 // since an earlier sweep has left those in cache.
-template <class T>
+template <bool Upper = false, class T>
 void multiply_add(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, int threads) {
   threads = useful_threads(threads, X.rows * S.rows * S.cols / 4);
   Scratch<T> saved(threads * saved_pitch(X.cols));
   in_parallel(threads, [&](Team team) {
     const Range mine = team.share(X.rows);
     for (Index last = mine.last; last > mine.first; last -= kStretchRows)
-      multiply_rows(X, S, B, out, Range{greater(mine.first, last - kStretchRows), last},
-                    &saved[team.member * saved_pitch(X.cols)]);
+      multiply_rows<Upper>(X, S, B, out, Range{greater(mine.first, last - kStretchRows), last},
+                           &saved[team.member * saved_pitch(X.cols)]);
   });
 }
 
