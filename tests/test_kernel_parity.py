@@ -412,3 +412,25 @@ def test_survey_and_asymmetry(host, n, dtype):
     assert host.kernels.survey(offsets, columns * 0, A.values, n)[0].canonical == (n == 1)
     columns[-1] = 2**32  # in range, once narrowed
     assert host.kernels.survey(offsets, columns, A.values, n)[0].bad_entry == len(columns) - 1
+
+
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (5, 7), (1, 299), (3, 48)])
+@dtypes
+def test_dense_survey(host, count, n, dtype):
+    A = randn(count, n, n, dtype=dtype)
+    A[:, 1::3] = 0
+    found, sizes = host.kernels.dense_survey(A, True), A.double().abs()
+    diagonal = A.diagonal(dim1=1, dim2=2)
+    radii = sizes.sum(2) - diagonal.abs()
+    expected = [
+        sizes.amax((1, 2)),
+        (A - A.mT).abs().amax((1, 2)),
+        (diagonal - radii).amin(1),
+        (diagonal + radii).amax(1),
+        sizes[:, torch.arange(n) % 3 != 1].amax(2).amin(1),
+    ]
+    host.check(torch.from_numpy(np.stack(found)), torch.stack(expected), dtype)
+    for bad in (torch.nan, -torch.inf):
+        A[-1, 0, n // 2] = bad
+        finite = np.isfinite(host.kernels.dense_survey(A, False).largest)
+        assert finite.tolist() == [True] * (count - 1) + [False]

@@ -212,6 +212,12 @@ class Implementation final : public Kernels {
     return found;
   }
 
+  void dense_survey(Block A, bool mirrored, Block out, int threads) const override {
+    with_type(A, [&](auto zero) {
+      isa::dense_survey(A.as<decltype(zero)>(), mirrored, out.elements<DenseSurvey>(), threads);
+    });
+  }
+
   double csr_asymmetry(Pattern A, Block values, Block means, int threads) const override {
     return values.itemsize == sizeof(float)
                ? isa::csr_asymmetry(A, values.elements<float>(), means.elements<double>(), threads)

@@ -56,6 +56,7 @@ public:
                                  Block high, Block low, int threads) const = 0;
   virtual Survey survey(Block offsets, Block columns, Block values, Index width, Block narrowed,
                         int threads) const = 0;
+  virtual void dense_survey(Block A, bool mirrored, Block out, int threads) const = 0;
   virtual double csr_asymmetry(Pattern A, Block values, Block means, int threads) const = 0;
 
 protected:

@@ -80,6 +80,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("triangular_solve", &Kernels::triangular_solve, unlocked)
       .def("extended_residual", &Kernels::extended_residual, unlocked)
       .def("survey", &Kernels::survey, unlocked)
+      .def("dense_survey", &Kernels::dense_survey, unlocked)
       .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);
 
   module.attr("slice_rows") = subeig::kSliceRows;

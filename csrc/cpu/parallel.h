@@ -10,17 +10,27 @@
 
 namespace subeig::SUBEIG_ISA {
 
-// Zeroed scratch memory. Not std::vector: the linker would share its code between instruction sets.
+constexpr Index kLineBytes = 64;
+
+// The least whole number of cache lines that holds so many elements, in elements.
+template <class T> SUBEIG_INLINE Index padded(Index count) {
+  return ceil_div(count, kLineBytes / sizeof(T)) * (kLineBytes / sizeof(T));
+}
+
+// Zeroed scratch memory that begins a cache line. Not std::vector: the linker would share its code
+// between instruction sets.
 template <class T> class Scratch {
 public:
-  explicit Scratch(Index size) : data_(new T[size]()) {}
+  explicit Scratch(Index size)
+      : whole_(new T[size + kLineBytes / sizeof(T)]()),
+        data_(whole_ + -std::uintptr_t(whole_) % kLineBytes / sizeof(T)) {}
   Scratch(const Scratch &) = delete;
-  ~Scratch() { delete[] data_; }
+  ~Scratch() { delete[] whole_; }
   T *get() const { return data_; }
   T &operator[](Index i) const { return data_[i]; }
 
 private:
-  T *data_;
+  T *whole_, *data_;
 };
 
 // The tails of a localised eigenvector underflow, and x86 takes a hundred cycles for each

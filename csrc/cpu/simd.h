@@ -24,6 +24,14 @@ template <class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
   __builtin_prefetch(reinterpret_cast<const void *>(std::uintptr_t(p) + offset * sizeof(T)));
 }
 
+// GCC would rather load a vector again for each use, which makes a product wait for its loads.
+template <class Vector> SUBEIG_INLINE Vector in_register(Vector x) {
+#if defined(__AVX2__)
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
+
 // A strip of adjacent columns, held in `Count` vectors. If `Ragged`, the last vector holds only
 // `tail` elements: the others read as zero, and their memory is never touched.
 template <class T, int Count, bool Ragged, int Bytes = kVectorBytes> struct Strip {

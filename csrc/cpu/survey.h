@@ -1,4 +1,4 @@
-// Validation of a CSR matrix. `survey` is the only kernel that may see unchecked column indices.
+// Validation of a matrix. `survey` is the only kernel that may see unchecked column indices.
 #pragma once
 
 #include "kernels.h"
@@ -128,6 +128,81 @@ template <class T> double csr_asymmetry(Pattern A, const T *values, double *mean
   for (int t = 0; t < threads; ++t)
     worst = larger(worst, parts[t]);
   return worst;
+}
+
+// The fields of `DenseSurvey` in torch_subeig/_kernels/stacks.py.
+struct DenseSurvey {
+  double largest = 0, asymmetry = 0, lower = __builtin_inf(), upper = -__builtin_inf(),
+         least_row = __builtin_inf();
+
+  void merge(const DenseSurvey &other) {
+    const auto most = [](double a, double b) { return a > b || a != a ? a : b; }; // keeps a NaN
+    largest = most(largest, other.largest);
+    asymmetry = most(asymmetry, other.asymmetry);
+    lower = -most(-lower, -other.lower);
+    upper = most(upper, other.upper);
+    least_row = -most(-least_row, -other.least_row);
+  }
+};
+
+constexpr Index kSurveyRows = 16;
+
+// The rows from `top` on, and their mirror image to the left of the diagonal, tile by tile.
+template <class T> DenseSurvey survey_panel(Matrix<T> A, Index top, bool mirrored) {
+  DenseSurvey found;
+  const Index height = lesser(kSurveyRows, A.rows - top);
+  for (Index i = top; i < top + height; ++i) {
+    const T *a = A.row(i);
+    T sum = 0, largest = 0;
+#pragma omp simd reduction(+ : sum) reduction(max : largest)
+    for (Index j = 0; j < A.cols; ++j) {
+      const T size = a[j] < 0 ? -a[j] : a[j];
+      sum += size;
+      largest = size > largest ? size : largest;
+    }
+    const double radius = double(sum) - __builtin_fabs(a[i]);
+    found.merge({sum != sum ? sum : largest, 0, a[i] - radius, a[i] + radius,
+                 largest > 0 ? largest : __builtin_inf()});
+  }
+  T tile[kSurveyRows][kSurveyRows], worst[kSurveyRows] = {};
+  for (Index left = 0; mirrored && left <= top; left += kSurveyRows) {
+    const Index width = left < top ? kSurveyRows : height;
+    for (Index r = 0; r < height; ++r)
+      for (Index c = 0; c < width; ++c)
+        tile[c][r] = A.row(top + r)[left + c];
+    for (Index c = 0; c < width; ++c) {
+      const T *a = A.row(left + c) + top;
+      prefetch(a, 2 * kSurveyRows * A.stride);
+#pragma omp simd
+      for (Index r = 0; r < height; ++r) {
+        const T size = a[r] < tile[c][r] ? tile[c][r] - a[r] : a[r] - tile[c][r];
+        worst[r] = size > worst[r] ? size : worst[r];
+      }
+    }
+  }
+  for (const T size : worst)
+    found.asymmetry = size > found.asymmetry ? size : found.asymmetry;
+  return found;
+}
+
+// Of the square matrices that lie one below another in A. Traffic: A once, or one and a half times
+// if it is `mirrored`.
+template <class T> void dense_survey(Matrix<T> A, bool mirrored, DenseSurvey *out, int threads) {
+  const Index n = A.cols, panels = ceil_div(n, kSurveyRows), count = A.rows / n;
+  Scratch<DenseSurvey> found(count * panels);
+  in_parallel(useful_threads(threads, A.rows * n), [&](Team team) {
+    // Whole matrices stay with one thread if there are enough; later panels take longer.
+    const Index run = count >= team.size ? panels : 1;
+    for (Index first = run * team.member; first < count * panels; first += run * team.size)
+      for (Index p = first; p < first + run; ++p)
+        found[p] = survey_panel(Matrix<T>{A.row(p / panels * n), n, n, A.stride},
+                                p % panels * kSurveyRows, mirrored);
+  });
+  for (Index m = 0; m < count; ++m) {
+    out[m] = {};
+    for (Index p = 0; p < panels; ++p)
+      out[m].merge(found[m * panels + p]);
+  }
 }
 
 } // namespace subeig::SUBEIG_ISA

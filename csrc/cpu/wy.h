@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../wy_head.h"
+#include "columns.h"
 #include "dense.h"
 #include "products.h"
 #include "sparse.h"

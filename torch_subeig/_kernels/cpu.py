@@ -12,6 +12,7 @@ from . import pointers
 from .csr import Csr, Pattern, Survey
 from .pointers import ABSENT, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
+from .stacks import DenseSurvey
 from .wy import WyState
 
 _HUGE_PAGE = 1 << 21
@@ -287,6 +288,13 @@ class CpuKernels(ReferenceKernels):
         )
         survey = Survey(*(getattr(found, name) for name in Survey._fields))
         return survey, columns if narrowed is None else narrowed
+
+    def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
+        out = A.new_empty(len(A), len(DenseSurvey._fields), dtype=torch.float64)
+        self._native.dense_survey(
+            block(A.flatten(0, 1)), mirrored, block(out), torch.get_num_threads()
+        )
+        return DenseSurvey(*out.numpy().T)
 
     def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
         return self._native.csr_asymmetry(

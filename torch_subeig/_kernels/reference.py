@@ -15,6 +15,7 @@ from torch import Tensor
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .precision import exact_matmul
+from .stacks import DenseSurvey, reference_survey
 from .wy import WyState, reference_step, step_by_step
 
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
@@ -295,6 +296,10 @@ class ReferenceKernels:
             upper=float((diagonal + radius).max()) if len(radius) else -math.inf,
         )
         return found, columns.int()
+
+    def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
+        """Inspect a contiguous (members, n, n). The asymmetry is measured only if `mirrored`."""
+        return reference_survey(A, mirrored)
 
     def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
         """max |a_ij - a_ji| of a canonical A. Stored pairs get their mean in `means`, if given."""

@@ -40,25 +40,22 @@ class DenseOperator(SymmetricOperator):
         """
         super().__init__(Rows(A.shape[0], A.device), source)
         A = (A.T if A.stride(0) == 1 else A).contiguous()
-        sums = _row_sums(A)
-        if not sums.isfinite().all():
+        found = self.rows.kernels.dense_survey(A[None], check)
+        largest, asymmetry = float(found.largest[0]), float(found.asymmetry[0])
+        if not math.isfinite(largest):
             require_finite(name, A)
-        least, most = torch.aminmax(A)
-        largest = max(-float(least), float(most))
-        asymmetry = _asymmetry(A) if check else 0.0
         if asymmetry:
             _require_rounding(A, name, given, asymmetry)
         self._symmetric = asymmetry == 0
         self.scale = 1.0 if source else safe_scale(largest)
         if self.scale != 1:
             A = A.double() / self.scale
-            sums = _row_sums(A)
+            found = self.rows.kernels.dense_survey(A[None], False)
         self.matrix = A
         self.most_diagonalized = self.costs.largest_diagonalization()
-        diagonal = A.diagonal().double()
-        rounding = 1 + self.n * torch.finfo(A.dtype).eps
-        radius = sums.double() * rounding - diagonal.abs() + self.n * asymmetry / self.scale
-        self.bounds = float((diagonal - radius).min()), float((diagonal + radius).max())
+        lower, upper = float(found.lower[0]), float(found.upper[0])
+        slack = self.n * (torch.finfo(A.dtype).eps * max(-lower, upper) + asymmetry / self.scale)
+        self.bounds = lower - slack, upper + slack
 
     @cached_property
     def _float32(self) -> Tensor:
@@ -134,15 +131,6 @@ def _negative_values(A: Tensor, long: bool) -> int:
     return int(((LD.diagonal() < 0) & (pivots > 0)).sum() + (pivots < 0).sum() // 2)
 
 
-def _row_sums(A: Tensor) -> Tensor:
-    """Of the magnitudes. By panels, this is several times faster than torch's 1-norm on a CPU."""
-    return (
-        torch.cat([panel.abs().sum(1) for panel in A.split(max(1, _TILE**2 // len(A)))])
-        if A.is_cpu
-        else torch.linalg.vector_norm(A, 1, dim=1)
-    )
-
-
 def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:
     """Each difference must be small beside a typical entry, or beside both of its rows."""
     n, typical = len(A), typical_magnitude(A)
@@ -156,14 +144,3 @@ def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float
             row, j = divmod(int(excess.argmax()), n)
             i = int(rows[row])
             raise asymmetry_error(name, i, j, float(A[i, j]), float(A[j, i]))
-
-
-def _asymmetry(A: Tensor) -> float:
-    """max |a_ij - a_ji|, by tiles, so that nothing of A's size is allocated."""
-    tile = _TILE if A.is_cpu else 4096
-    worst = []
-    for i in range(0, A.shape[0], tile):
-        for j in range(0, i + 1, tile):
-            mirrored = A[j : j + tile, i : i + tile].T.contiguous()
-            worst.append((A[i : i + tile, j : j + tile] - mirrored).abs_().max())
-    return float(torch.stack(worst).max())
