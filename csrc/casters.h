@@ -57,6 +57,23 @@ template <> struct type_caster<subeig::Slices> {
   }
 };
 
+template <> struct type_caster<subeig::Stack> {
+  PYBIND11_TYPE_CASTER(subeig::Stack, const_name("Stack"));
+  bool load(handle source, bool) {
+    using subeig::Block;
+    auto [members, entries, reflectors, scales, reduced, values] =
+        source.cast<std::tuple<Block, Block, Block, Block, Block, Block>>();
+    value = {members.elements<subeig::Stack::Member>(),
+             members.rows - 1,
+             entries,
+             reflectors,
+             scales.elements<double>(),
+             reduced.data,
+             values.elements<double>()};
+    return true;
+  }
+};
+
 template <> struct type_caster<subeig::WyState> {
   PYBIND11_TYPE_CASTER(subeig::WyState, const_name("WyState"));
   bool load(handle source, bool) {

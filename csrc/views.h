@@ -59,6 +59,20 @@ struct Slices {
   Index count;
 };
 
+// Dense matrices of mixed orders and their tridiagonal forms, as
+// torch_subeig/_kernels/cpu_stacks.py lays them out.
+struct Stack {
+  struct Member {
+    Index row, entry, reflector; // where its share of each array begins
+  };
+  const Member *members; // and one more, for the ends
+  Index count;
+  Block entries, reflectors;
+  const double *scales; // powers of two, by which the matrices are divided
+  void *reduced;
+  double *values;
+};
+
 // The fields of `Control` in torch_subeig/_kernels/wy.py.
 struct WyControl {
   double shift, delta, coupling, unresolved, skew, size_goal, growth, steps;

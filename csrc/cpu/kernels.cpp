@@ -7,8 +7,10 @@
 #include "householder.h"
 #include "lanczos.h"
 #include "ritz.h"
+#include "segments.h"
 #include "slices.h"
 #include "sparse.h"
+#include "stacks.h"
 #include "survey.h"
 #include "wy.h"
 
@@ -223,6 +225,52 @@ class Implementation final : public Kernels {
                ? isa::csr_asymmetry(A, values.elements<float>(), means.elements<double>(), threads)
                : isa::csr_asymmetry(A, values.elements<double>(), means.elements<double>(),
                                     threads);
+  }
+
+  void segment_gram(Block offsets, Block U, Block V, Block out, int threads) const override {
+    with_type(U, [&](auto zero) {
+      using F = decltype(zero);
+      isa::segment_gram(offsets.elements<Index>(), U.as<F>(), V.as<F>(), out.as<double>(), threads);
+    });
+  }
+
+  void segment_rotate(Block offsets, Block X, Block S, Block B, Block out,
+                      int threads) const override {
+    with_type(X, [&](auto zero) {
+      using F = decltype(zero);
+      isa::segment_rotate(offsets.elements<Index>(), X.as<F>(), S.as<F>(), B.as<F>(), out.as<F>(),
+                          threads);
+    });
+  }
+
+  void symmetric_outer(Block U, Block V, Block out, int threads) const override {
+    with_type(out, [&](auto zero) {
+      isa::symmetric_outer(U.as<double>(), V.as<double>(), out.as<decltype(zero)>(), threads);
+    });
+  }
+
+  void reduce_stack(Stack S, int threads) const override {
+    with_type(S.reflectors, [&](auto zero) {
+      with_type(S.entries, [&](auto given) {
+        isa::reduce_stack<decltype(zero), decltype(given)>({S}, threads);
+      });
+    });
+  }
+
+  void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const override {
+    with_type(S.reflectors, [&](auto zero) {
+      with_type(S.entries, [&](auto given) {
+        isa::stack_vectors<decltype(zero), decltype(given)>({S}, chosen.as<Index>(), X.as<double>(),
+                                                            sums.as<double>(), threads);
+      });
+    });
+  }
+
+  void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const override {
+    with_type(S.reflectors, [&](auto zero) {
+      isa::stack_resolve<decltype(zero)>({S}, chosen.as<Index>(), B.as<double>(), Z.as<double>(),
+                                         threads);
+    });
   }
 };
 

@@ -58,6 +58,13 @@ public:
                         int threads) const = 0;
   virtual void dense_survey(Block A, bool mirrored, Block out, int threads) const = 0;
   virtual double csr_asymmetry(Pattern A, Block values, Block means, int threads) const = 0;
+  virtual void segment_gram(Block offsets, Block U, Block V, Block out, int threads) const = 0;
+  virtual void segment_rotate(Block offsets, Block X, Block S, Block B, Block out,
+                              int threads) const = 0;
+  virtual void symmetric_outer(Block U, Block V, Block out, int threads) const = 0;
+  virtual void reduce_stack(Stack S, int threads) const = 0;
+  virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
+  virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;
 
 protected:
   ~Kernels() = default;

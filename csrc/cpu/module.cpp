@@ -79,6 +79,12 @@ PYBIND11_MODULE(_cpu, module) {
       .def("sparse_gradient", &Kernels::sparse_gradient, unlocked)
       .def("triangular_solve", &Kernels::triangular_solve, unlocked)
       .def("extended_residual", &Kernels::extended_residual, unlocked)
+      .def("segment_gram", &Kernels::segment_gram, unlocked)
+      .def("segment_rotate", &Kernels::segment_rotate, unlocked)
+      .def("symmetric_outer", &Kernels::symmetric_outer, unlocked)
+      .def("reduce_stack", &Kernels::reduce_stack, unlocked)
+      .def("stack_vectors", &Kernels::stack_vectors, unlocked)
+      .def("stack_resolve", &Kernels::stack_resolve, unlocked)
       .def("survey", &Kernels::survey, unlocked)
       .def("dense_survey", &Kernels::dense_survey, unlocked)
       .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);

@@ -86,6 +86,18 @@ template <class Body> void in_parallel(int threads, Body body) {
   body(Team{0, 1});
 }
 
+// Calls body(job, thread) for jobs of uneven size, which threads take as they become free. The last
+// go first, since callers sort them by size.
+template <class Body> void for_each(Index jobs, int threads, Body body) {
+  const Index chunk = greater(1, jobs / (32 * threads));
+  Index taken = 0;
+  in_parallel(int(lesser(threads, jobs)), [&](Team team) {
+    for (Index first; (first = __atomic_fetch_add(&taken, chunk, __ATOMIC_RELAXED)) < jobs;)
+      for (Index j = first; j < lesser(first + chunk, jobs); ++j)
+        body(jobs - 1 - j, team.member);
+  });
+}
+
 // Rows are summed in three levels: a chunk in registers, the chunks of a segment in double, then
 // the segments. One running sum would lose a digit by n = 25,000.
 constexpr Index kChunkRows = 64, kMostSegments = 64, kLeastSegmentRows = 2048;

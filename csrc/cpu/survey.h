@@ -3,6 +3,7 @@
 
 #include "kernels.h"
 #include "sparse.h"
+#include "tiles.h"
 
 namespace subeig::SUBEIG_ISA {
 
@@ -136,8 +137,8 @@ struct DenseSurvey {
          least_row = __builtin_inf();
 
   void merge(const DenseSurvey &other) {
-    const auto most = [](double a, double b) { return a > b || a != a ? a : b; }; // keeps a NaN
-    largest = most(largest, other.largest);
+    const auto most = [](double a, double b) { return a > b ? a : b; };
+    largest = largest != largest ? largest : most(largest, other.largest); // keeps a NaN
     asymmetry = most(asymmetry, other.asymmetry);
     lower = -most(-lower, -other.lower);
     upper = most(upper, other.upper);
@@ -145,41 +146,42 @@ struct DenseSurvey {
   }
 };
 
-constexpr Index kSurveyRows = 16;
-
-// The rows from `top` on, and their mirror image to the left of the diagonal, tile by tile.
+// A panel of rows from `top` on, and its mirror image to the left of the diagonal.
 template <class T> DenseSurvey survey_panel(Matrix<T> A, Index top, bool mirrored) {
+  using Vector = typename Strip<T, 1, false>::Vector;
   DenseSurvey found;
-  const Index height = lesser(kSurveyRows, A.rows - top);
-  for (Index i = top; i < top + height; ++i) {
+  for (Index i = top; i < lesser(top + kPanelRows, A.rows); ++i) {
     const T *a = A.row(i);
-    T sum = 0, largest = 0;
-#pragma omp simd reduction(+ : sum) reduction(max : largest)
-    for (Index j = 0; j < A.cols; ++j) {
-      const T size = a[j] < 0 ? -a[j] : a[j];
-      sum += size;
-      largest = size > largest ? size : largest;
-    }
-    const double radius = double(sum) - __builtin_fabs(a[i]);
+    Vector sums[4] = {}, peaks[4] = {};
+    for_strips<T, 4>(0, A.cols, [&](auto strip) __attribute__((always_inline)) {
+      if constexpr (std::is_same_v<typename decltype(strip)::Vector, Vector>)
+        for (int v = 0; v < strip.count; ++v) {
+          const Vector x = strip.load(a, v), size = x > -x ? x : -x;
+          sums[v] += size, peaks[v] = size > peaks[v] ? size : peaks[v];
+        }
+      else
+        for (Index j = strip.first; j < A.cols; ++j) {
+          const T size = a[j] < 0 ? -a[j] : a[j];
+          sums[0][0] += size, peaks[0][0] = size > peaks[0][0] ? size : peaks[0][0];
+        }
+    });
+    for (int v = 1; v < 4; ++v)
+      sums[0] += sums[v], peaks[0] = peaks[v] > peaks[0] ? peaks[v] : peaks[0];
+    const double sum = sum_of_lanes<T>(sums[0]), radius = sum - __builtin_fabs(a[i]);
+    T largest = 0;
+    for (int l = 0; l < Strip<T, 1, false>::lanes; ++l)
+      largest = peaks[0][l] > largest ? peaks[0][l] : largest;
     found.merge({sum != sum ? sum : largest, 0, a[i] - radius, a[i] + radius,
                  largest > 0 ? largest : __builtin_inf()});
   }
-  T tile[kSurveyRows][kSurveyRows], worst[kSurveyRows] = {};
-  for (Index left = 0; mirrored && left <= top; left += kSurveyRows) {
-    const Index width = left < top ? kSurveyRows : height;
-    for (Index r = 0; r < height; ++r)
-      for (Index c = 0; c < width; ++c)
-        tile[c][r] = A.row(top + r)[left + c];
-    for (Index c = 0; c < width; ++c) {
-      const T *a = A.row(left + c) + top;
-      prefetch(a, 2 * kSurveyRows * A.stride);
-#pragma omp simd
-      for (Index r = 0; r < height; ++r) {
-        const T size = a[r] < tile[c][r] ? tile[c][r] - a[r] : a[r] - tile[c][r];
-        worst[r] = size > worst[r] ? size : worst[r];
-      }
-    }
-  }
+  T worst[kPanelRows] = {};
+  if (mirrored)
+    for_mirrored(
+        A, top, [=](Index) { return lesser(top + kPanelRows, A.rows); },
+        [&](Index, Index, Index c, T a, T b) {
+          const T size = a - b > b - a ? a - b : b - a;
+          worst[c] = size > worst[c] ? size : worst[c];
+        });
   for (const T size : worst)
     found.asymmetry = size > found.asymmetry ? size : found.asymmetry;
   return found;
@@ -188,7 +190,7 @@ template <class T> DenseSurvey survey_panel(Matrix<T> A, Index top, bool mirrore
 // Of the square matrices that lie one below another in A. Traffic: A once, or one and a half times
 // if it is `mirrored`.
 template <class T> void dense_survey(Matrix<T> A, bool mirrored, DenseSurvey *out, int threads) {
-  const Index n = A.cols, panels = ceil_div(n, kSurveyRows), count = A.rows / n;
+  const Index n = A.cols, panels = ceil_div(n, kPanelRows), count = A.rows / n;
   Scratch<DenseSurvey> found(count * panels);
   in_parallel(useful_threads(threads, A.rows * n), [&](Team team) {
     // Whole matrices stay with one thread if there are enough; later panels take longer.
@@ -196,7 +198,7 @@ template <class T> void dense_survey(Matrix<T> A, bool mirrored, DenseSurvey *ou
     for (Index first = run * team.member; first < count * panels; first += run * team.size)
       for (Index p = first; p < first + run; ++p)
         found[p] = survey_panel(Matrix<T>{A.row(p / panels * n), n, n, A.stride},
-                                p % panels * kSurveyRows, mirrored);
+                                p % panels * kPanelRows, mirrored);
   });
   for (Index m = 0; m < count; ++m) {
     out[m] = {};

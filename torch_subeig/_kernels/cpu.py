@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import pointers
+from .cpu_stacks import Tridiagonalization
 from .csr import Csr, Pattern, Survey
 from .pointers import ABSENT, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
-from .stacks import DenseSurvey
+from .stacks import DenseSurvey, Diagonalization, Stack
 from .wy import WyState
 
 _HUGE_PAGE = 1 << 21
-_MOST_DOTS, _NARROW = 12, 32  # columns
+_MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
 
 
 class _Sliced(NamedTuple):
@@ -37,7 +39,7 @@ class CpuKernels(ReferenceKernels):
     name = "cpu"
 
     def __init__(self, module: Any, instruction_set: str) -> None:
-        self._module, self._native = module, module.instruction_sets()[instruction_set]
+        self._module, self.native = module, module.instruction_sets()[instruction_set]
 
     def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         out = torch.empty(rows, columns, dtype=dtype, device=device)
@@ -52,7 +54,7 @@ class CpuKernels(ReferenceKernels):
         if X.shape[1] * Y.shape[1] > WIDEST_PRODUCT * (4 if symmetric else 1):
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
-        self._native.gram(block(X), block(Y), symmetric, block(out), torch.get_num_threads())
+        self.native.gram(block(X), block(Y), symmetric, block(out), torch.get_num_threads())
         return out
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
@@ -60,15 +62,15 @@ class CpuKernels(ReferenceKernels):
             return super().rotate(X, S, out)
         S = S.contiguous()
         out = self._like(X, X.shape[0], S.shape[1]) if out is None else out
-        self._native.rotate(block(X), block(S), block(out), torch.get_num_threads())
+        self.native.rotate(block(X), block(S), block(out), torch.get_num_threads())
         return out
 
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """BLAS would repack A, which a narrow B does not repay."""
         if _takes_dots(A, B):
-            multiply = self._native.dense_matmul
+            multiply = self.native.dense_matmul
         elif A.dtype == B.dtype == torch.float32 and B.shape[1] <= _NARROW:
-            multiply = self._native.rotate  # whose one running sum is too rough for float64
+            multiply = self.native.rotate  # whose one running sum is too rough for float64
         else:
             return super().dense_matmul(A, B)
         out = self._like(B, *B.shape)
@@ -81,7 +83,7 @@ class CpuKernels(ReferenceKernels):
         if not _takes_dots(A, R):
             return super().dense_chebyshev_steps(A, R, Z, previous, weights, center)
         blocks = map(block, (A, R, Z, previous, weights))
-        self._native.dense_chebyshev_steps(*blocks, center, torch.get_num_threads())
+        self.native.dense_chebyshev_steps(*blocks, center, torch.get_num_threads())
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def apply_h(
@@ -92,31 +94,31 @@ class CpuKernels(ReferenceKernels):
         T = T.contiguous()
         out = self._like(B, *B.shape) if out is None else out
         threads = torch.get_num_threads()
-        self._native.apply_h(block(Y), block(T), block(B), transpose, block(out), threads)
+        self.native.apply_h(block(Y), block(T), block(B), transpose, block(out), threads)
         return out
 
     def modified_lu(self, Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         n, k = Q.shape
         Y, U, T, signs = self._like(Q, n, k), Q.new_empty(k, k), Q.new_empty(k, k), Q.new_empty(k)
         threads = torch.get_num_threads()
-        self._native.modified_lu(block(Q), block(Y), block(U), block(T), vector(signs), threads)
+        self.native.modified_lu(block(Q), block(Y), block(U), block(T), vector(signs), threads)
         return Y, U, T, signs
 
     def wy_step(self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None) -> None:
         blocks = block(X), block(W), ABSENT if tail is None else block(tail)
-        self._native.wy_step(*blocks, pointers.wy_state(state), torch.get_num_threads())
+        self.native.wy_step(*blocks, pointers.wy_state(state), torch.get_num_threads())
 
     def wy_steps(self, A: Csr | Tensor, X: Tensor, W: Tensor, state: WyState) -> Tensor:
         if isinstance(A, Tensor) and not _takes_dots(A, X):
             return super().wy_steps(A, X, W, state)
         blocks, threads = (block(X), block(W)), torch.get_num_threads()
-        self._native.wy_steps(*pointers.matrix(A), *blocks, pointers.wy_state(state), threads)
+        self.native.wy_steps(*pointers.matrix(A), *blocks, pointers.wy_state(state), threads)
         return W
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         sums = X.new_empty(3, X.shape[1], dtype=torch.float64)
         threads = torch.get_num_threads()
-        self._native.residual(block(X), block(W), vector(shifts), block(sums), threads)
+        self.native.residual(block(X), block(W), vector(shifts), block(sums), threads)
         return sums
 
     def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
@@ -125,14 +127,14 @@ class CpuKernels(ReferenceKernels):
             return super().ritz_grams(X, W, anchor)
         out = X.new_empty(2 * width + (0 if anchor is None else anchor.shape[1]), width)
         start = ABSENT if anchor is None else block(anchor)
-        self._native.ritz_grams(block(X), block(W), start, block(out), torch.get_num_threads())
+        self.native.ritz_grams(block(X), block(W), start, block(out), torch.get_num_threads())
         return out
 
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
         if S.numel() > WIDEST_PRODUCT:
             return super().ritz_rotate(X, W, S, shifts)
         sums, threads = X.new_empty(3, X.shape[1]), torch.get_num_threads()
-        self._native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
+        self.native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
         return sums
 
     def lanczos_step(
@@ -146,19 +148,19 @@ class CpuKernels(ReferenceKernels):
         if total is not None:
             return super().lanczos_step(blocks, table, step, out, total)
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
-        return self._native.lanczos_step(views, block(table), step, block(out), threads)
+        return self.native.lanczos_step(views, block(table), step, block(out), threads)
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
-        self._native.basis_combine(views, block(S), block(out), block(gram), threads)
+        self.native.basis_combine(views, block(S), block(out), block(gram), threads)
         return gram
 
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype
     ) -> Tensor:
         out = self.empty(X.shape[0], X.shape[1], dtype, X.device)
-        self._native.scaled_residual(
+        self.native.scaled_residual(
             block(X), block(W), vector(shifts), vector(scales), block(out), torch.get_num_threads()
         )
         return out
@@ -168,13 +170,13 @@ class CpuKernels(ReferenceKernels):
     ) -> tuple[Tensor, Tensor]:
         out, squares = self._like(X, *X.shape), X.new_empty(Z.shape[1])
         threads = torch.get_num_threads()
-        self._native.add_correction(
+        self.native.add_correction(
             block(X), block(Z), vector(scales), first, block(out), vector(squares), threads
         )
         return out, squares
 
     def random_block(self, seed: int, first_row: int, out: Tensor) -> Tensor:
-        self._native.random_block(seed, first_row, block(out), torch.get_num_threads())
+        self.native.random_block(seed, first_row, block(out), torch.get_num_threads())
         return out
 
     def chebyshev_update(
@@ -187,7 +189,7 @@ class CpuKernels(ReferenceKernels):
         center: float,
     ) -> None:
         blocks = map(block, (product, R, Z, previous, weights))
-        self._native.chebyshev_update(*blocks, center, torch.get_num_threads())
+        self.native.chebyshev_update(*blocks, center, torch.get_num_threads())
 
     def _sliced(self, A: Csr, dtype: torch.dtype) -> _Sliced:
         if ("slices", dtype) not in A.forms:
@@ -195,13 +197,11 @@ class CpuKernels(ReferenceKernels):
             count = -(-A.pattern.height // self._module.slice_rows)
             rows = A.pattern.columns.new_empty(count * self._module.slice_rows)
             offsets = A.pattern.offsets.new_empty(count + 1)
-            self._native.arrange_slices(pattern, vector(rows), vector(offsets), threads)
+            self.native.arrange_slices(pattern, vector(rows), vector(offsets), threads)
             size = int(offsets[-1]) + self._module.look_ahead
             columns, values = (self.empty(1, size, t, rows.device) for t in (torch.int32, dtype))
             view = rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count
-            jumps = self._native.fill_slices(
-                pattern, vector(A.values), view, block(values), threads
-            )
+            jumps = self.native.fill_slices(pattern, vector(A.values), view, block(values), threads)
             A.forms["slices", dtype] = _Sliced(
                 view, block(values), 4 * jumps > size, (rows, offsets, columns, values)
             )
@@ -211,24 +211,24 @@ class CpuKernels(ReferenceKernels):
         self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         matrix, blocks = self._sliced(A, R.dtype)[:3], map(block, (R, Z, previous, weights))
-        self._native.chebyshev_steps(*matrix, *blocks, center, torch.get_num_threads())
+        self.native.chebyshev_steps(*matrix, *blocks, center, torch.get_num_threads())
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
         out, narrow = self._like(B, A.pattern.height, B.shape[1]), B.dtype == torch.float32
         threads = torch.get_num_threads()
         if narrow and B.stride() == (1, 1) and B.shape[1] == 1:
-            self._native.slices_matvec(*self._sliced(A, B.dtype)[:2], block(B), block(out), threads)
+            self.native.slices_matvec(*self._sliced(A, B.dtype)[:2], block(B), block(out), threads)
         else:
             values = vector(A.values_as(B.dtype) if narrow else A.values)
-            self._native.csr_matmul(
+            self.native.csr_matmul(
                 pointers.pattern(A.pattern), values, block(B), block(out), threads
             )
         return out
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_empty(pattern.entries)
-        self._native.sparse_gradient(
+        self.native.sparse_gradient(
             pointers.pattern(pattern), block(U), block(V), vector(out), torch.get_num_threads()
         )
         return out
@@ -244,7 +244,7 @@ class CpuKernels(ReferenceKernels):
     ) -> Tensor:
         X = B if source is None else self._like(B, *B.shape)
         out = None if target is None else self._like(B, *B.shape)
-        self._native.triangular_solve(
+        self.native.triangular_solve(
             pointers.pattern(A.pattern),
             vector(A.values),
             vector(inverse_diagonal),
@@ -263,7 +263,7 @@ class CpuKernels(ReferenceKernels):
     ) -> tuple[Tensor, Tensor]:
         high, low = self._like(B, *B.shape), self._like(B, *B.shape)
         threads = torch.get_num_threads()
-        self._native.extended_residual(
+        self.native.extended_residual(
             *pointers.matrix(A),
             block(X),
             block(B),
@@ -280,7 +280,7 @@ class CpuKernels(ReferenceKernels):
         narrowed = (
             None if columns.dtype == torch.int32 else torch.empty_like(columns, dtype=torch.int32)
         )
-        found = self._native.survey(
+        found = self.native.survey(
             *map(vector, (offsets, columns, values)),
             width,
             vector(narrowed),
@@ -289,14 +289,41 @@ class CpuKernels(ReferenceKernels):
         survey = Survey(*(getattr(found, name) for name in Survey._fields))
         return survey, columns if narrowed is None else narrowed
 
+    def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
+        found = Tridiagonalization(self, stack, dtype)
+        return super().diagonalize(stack) if np.isnan(found.values).any() else found
+
+    def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        out = U.new_zeros(len(offsets) - 1, U.shape[1], V.shape[1], dtype=torch.float64)
+        blocks = map(block, (U, V, out.flatten(1)))
+        self.native.segment_gram(vector(offsets), *blocks, torch.get_num_threads())
+        return out.to(U.dtype)
+
+    def segment_rotate(
+        self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
+    ) -> Tensor:
+        out, S = self._like(X, len(X), S.shape[2]), S.contiguous()
+        blocks = block(X), block(S.flatten(1)), ABSENT if B is None else block(B), block(out)
+        self.native.segment_rotate(vector(offsets), *blocks, torch.get_num_threads())
+        return out
+
+    def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
+        count, n, k = U.shape
+        if k > _WIDEST_OUTER or dtype.itemsize < 4:
+            return super().symmetric_outer(U, V, dtype)
+        out = self.empty(count * n, n, dtype, U.device)
+        blocks = map(block, (U.view(-1, k), V.view(-1, k), out))
+        self.native.symmetric_outer(*blocks, torch.get_num_threads())
+        return out.view(count, n, n)
+
     def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
         out = A.new_empty(len(A), len(DenseSurvey._fields), dtype=torch.float64)
-        self._native.dense_survey(
+        self.native.dense_survey(
             block(A.flatten(0, 1)), mirrored, block(out), torch.get_num_threads()
         )
         return DenseSurvey(*out.numpy().T)
 
     def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
-        return self._native.csr_asymmetry(
+        return self.native.csr_asymmetry(
             pointers.pattern(A.pattern), vector(A.values), vector(means), torch.get_num_threads()
         )

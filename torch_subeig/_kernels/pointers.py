@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from .._constants import Array
 from .csr import Csr, Pattern
 from .wy import WyState
 
@@ -25,6 +26,13 @@ def vector(v: Tensor | None) -> View:
     if not v.is_contiguous():
         raise AssertionError("a kernel was given a strided vector")
     return v.data_ptr(), 1, v.shape[0], 0, v.element_size()
+
+
+def array(a: Array) -> View:
+    """A contiguous NumPy vector or matrix."""
+    if not a.flags.c_contiguous:
+        raise AssertionError("a kernel was given a strided array")
+    return a.ctypes.data, len(a) if a.ndim > 1 else 1, a.shape[-1], a.shape[-1], a.itemsize
 
 
 def pattern(A: Pattern) -> tuple[int, int, int]:

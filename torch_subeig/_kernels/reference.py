@@ -15,7 +15,7 @@ from torch import Tensor
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .precision import exact_matmul
-from .stacks import DenseSurvey, reference_survey
+from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
 
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
@@ -296,6 +296,31 @@ class ReferenceKernels:
             upper=float((diagonal + radius).max()) if len(radius) else -math.inf,
         )
         return found, columns.int()
+
+    def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
+        """Its errors may be as large as those of `dtype`."""
+        return Diagonalization(stack)
+
+    def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        """U^T V on each segment of the rows, as (segments, columns of U, columns of V)."""
+        terms = (u[:, None] * V for u in U.unbind(1))
+        sums = [torch.segment_reduce(t, "sum", offsets=offsets, unsafe=True) for t in terms]
+        return torch.stack(sums, dim=1)
+
+    def segment_rotate(
+        self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
+    ) -> Tensor:
+        """B + X S[s] on each segment s of the rows."""
+        owners = entry_rows(offsets)
+        out = X.new_zeros(len(X), S.shape[2]) if B is None else B.clone()
+        for j in range(X.shape[1]):
+            out.addcmul_(X[:, j, None], S[owners, j])
+        return out
+
+    def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
+        """(U V^T + V U^T) / 2 for contiguous float64 (members, n, k), rounded to the type."""
+        G = (U / 2) @ V.mT
+        return (G + G.mT).to(dtype)
 
     def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
         """Inspect a contiguous (members, n, n). The asymmetry is measured only if `mirrored`."""

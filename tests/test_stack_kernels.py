@@ -1,0 +1,110 @@
+"""The kernels for many small matrices, on every instruction set, against LAPACK."""
+
+import numpy as np
+import pytest
+import torch
+
+from torch_subeig._kernels import cpu_stacks
+from torch_subeig._kernels.stacks import Stack, offsets_of
+
+from .matrices import DOUBLE, close, planted, randn
+from .test_kernel_parity import dtypes, host  # noqa: F401
+
+# ruff: noqa: F811
+ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
+
+
+def stack_of(matrices):
+    sizes = np.array([float(A.abs().max()) for A in matrices])
+    entries = torch.cat([A.flatten() for A in matrices])
+    return Stack(entries, np.array([len(A) for A in matrices]), sizes)
+
+
+def wilkinson(n):
+    ones = torch.ones(n - 1, dtype=DOUBLE)
+    return torch.diag((torch.arange(n) - n // 2).abs()) + ones.diag(1) + ones.diag(-1)
+
+
+def check_pairs(kernels, matrices, k, dtype=DOUBLE):
+    """The last k pairs, from the top down; then the solve with a load that avoids them."""
+    stack, epsilon = stack_of(matrices), torch.finfo(dtype).eps
+    found = kernels.diagonalize(stack, dtype)
+    chosen = np.maximum(stack.orders[:, None] - 1 - np.arange(k), -1)
+    pairs, loads, members = found.pairs(chosen), [], []
+    for m, A in enumerate(matrices):
+        A, rows = (A.double() + A.T) / 2, slice(*stack.rows[m : m + 2])
+        X, values = pairs.vectors[rows], torch.from_numpy(pairs.values[m])
+        norm = max(float(torch.linalg.matrix_norm(A, 2)), 1e-300)
+        close(torch.tensor(found.values[rows] / norm), np.linalg.eigvalsh(A) / norm, 60 * epsilon)
+        close(X.T @ X, np.diag(chosen[m] >= 0), 1e-14)
+        residuals = ((A @ X - X * values) / norm).norm(dim=0)
+        assert residuals.max() < 45 * epsilon
+        close(residuals, pairs.residuals[m] / norm, 2e-15 + 1e-3 * float(residuals.max()))
+        B = randn(len(A), k)
+        loads.append((B - X @ (X.T @ B)) * torch.from_numpy(chosen[m] >= 0))
+        members.append((A, rows, X, values, norm))
+    return found.resolve(chosen, torch.cat(loads)), loads, members
+
+
+@dtypes
+@pytest.mark.parametrize("reduction", [torch.float32, DOUBLE], ids=["rough", "exact"])
+@pytest.mark.parametrize("orders", [ORDERS, [203]], ids=["mixed", "shared"])
+def test_pairs_and_solves_of_mixed_orders(host, orders, dtype, reduction):
+    matrices = [randn(n, n, seed=m, dtype=dtype) * 1e3 ** (m % 5 - 2) for m, n in enumerate(orders)]
+    Z, loads, members = check_pairs(host.kernels, matrices, 11, reduction)
+    for B, (A, rows, X, values, norm) in zip(loads, members, strict=True):
+        z = Z[rows] - X @ (X.T @ Z[rows])
+        allowed = torch.finfo(reduction).eps * 200 * norm * z.norm() + 1e-12
+        assert (z * values - A @ z - B).norm() < allowed
+
+
+HARD = {
+    "zero": lambda: torch.zeros(20, 20, dtype=DOUBLE),
+    "identity": lambda: torch.eye(40, dtype=DOUBLE),
+    "rank one": lambda: torch.ones(40, 40, dtype=DOUBLE),
+    "Wilkinson": lambda: wilkinson(41),
+    "glued": lambda: torch.block_diag(*[wilkinson(11)] * 5) + 1e-14 * torch.ones(54).diag(1),
+    "three values": lambda: planted(torch.arange(90.0) % 3)[0],
+    "a few roundings apart": lambda: planted(1 + 3e-15 * torch.arange(70.0).double())[0],
+    "graded": lambda: planted(0.5 ** torch.arange(80.0).double())[0],
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_clusters_get_orthonormal_vectors(host, name):
+    check_pairs(host.kernels, [HARD[name](), -HARD[name]()], 35)
+
+
+def test_lapack_takes_a_member_that_fails_its_check(host, monkeypatch):
+    monkeypatch.setattr(cpu_stacks, "_MOST_RESIDUAL", 3e-16)
+    check_pairs(host.kernels, [randn(n, n, seed=n) for n in ORDERS], 4)
+
+
+def test_a_matrix_gets_the_same_bits_in_any_company(host):
+    matrices = [randn(n, n, seed=n) for n in ORDERS]
+    together = host.kernels.diagonalize(stack_of(matrices))
+    alone = host.kernels.diagonalize(stack_of(matrices[9:10]))
+    assert np.array_equal(together.values[slice(*together.stack.rows[9:11])], alone.values)
+
+
+@dtypes
+@pytest.mark.parametrize(("a", "b"), [(1, 1), (9, 64), (8, 8), (17, 5)])
+def test_products_on_segments(host, a, b, dtype):
+    offsets = torch.from_numpy(offsets_of(np.array([3, 0, 1, 150, 37, 0])))
+    U, V, S = host.block(191, a, dtype), host.block(191, b, dtype), randn(6, a, b, dtype=dtype)
+    segments = list(zip(*(B.split(offsets.diff().tolist()) for B in (U, V)), strict=True))
+    host.check(
+        host.kernels.segment_gram(offsets, U, V), torch.stack([u.T @ v for u, v in segments]), dtype
+    )
+    expected = torch.cat([u @ s for (u, _), s in zip(segments, S, strict=True)])
+    host.check(host.kernels.segment_rotate(offsets, U, S), expected, dtype)
+    host.check(host.kernels.segment_rotate(offsets, U, S, V), expected + V, dtype)
+
+
+@dtypes
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (3, 37, 70)])
+def test_symmetric_outer(host, shape, dtype):
+    U, V = randn(*shape), randn(*shape, seed=1)
+    G = host.kernels.symmetric_outer(U, V, dtype)
+    assert G.dtype == dtype and torch.equal(G, G.mT)
+    host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
