@@ -10,7 +10,7 @@ import torch_subeig
 ROOT = Path(torch_subeig.__file__).parent
 FILES = [
     file
-    for folder in ("_core", "_formulations", "_methods", "_policy", "_solver")
+    for folder in ("_batches", "_core", "_formulations", "_methods", "_policy", "_solver")
     for file in sorted((ROOT / folder).rglob("*.py"))
 ]
 PLAIN_NUMBERS = {0, 0.5, 1, 2, 3, 4}  # those of formulas

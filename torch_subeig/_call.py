@@ -1,4 +1,4 @@
-"""What every entry point does: check, wrap the matrices, solve each of a batch, report."""
+"""What every entry point does: check, wrap the matrices, solve, report."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ from ._inputs.settings import Settings
 from ._inputs.start import as_constraints, as_start
 from ._inputs.tensors import result_dtype
 from ._result import EigResult, Status
-from ._solver.report import failure_message, merged
+from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
 
@@ -32,7 +33,7 @@ _BLOCKS = 7
 
 @dataclass
 class Call:
-    """The checked arguments of one call, and a task for each member of its batch."""
+    """The checked arguments of one call."""
 
     A: Form
     M: Form | None
@@ -41,7 +42,7 @@ class Call:
     dtype: torch.dtype
     Y: Tensor | None = None  # the constraints
     Y_values: Array | None = None  # if they are eigenvectors
-    tasks: list[Task] = field(default_factory=list)
+    task: Task = field(init=False)
 
     @staticmethod
     def parse(A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None) -> Call:
@@ -67,8 +68,8 @@ class Call:
         if not any(shapes):
             return ()
         try:
-            batch = tuple(torch.broadcast_shapes(*shapes))
-        except RuntimeError:
+            batch = np.broadcast_shapes(*shapes)
+        except ValueError:
             batch = None
         if batch != self.A.batch:
             raise ValueError(
@@ -100,45 +101,23 @@ class Call:
         self, wide: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
         """The float64 vectors and values. If `wide`, the values come as the matrix T."""
-        k, batch = self._checked_k(), self.batch
+        k = self._checked_k()
         transforms.refuse_nested_forward_mode()
-        blocks = [
-            B.expand(*batch, -1, -1).flatten(0, -3) if batch and B is not None else B
-            for B in (self.X, self.Y)
-        ]
         forms = [self.A] if self.M is None else [self.A, self.M]
         differentiated = transforms.differentiated(p for form in forms for p in form.params)
         for form in forms if differentiated else ():
             form.detach_from_user()
-        results = []
-        for index in range(math.prod(batch)):
-            A, M = self.A.member(index, batch), self.M and self.M.member(index, batch)
-            task = Task(
-                A, M, k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
-            )
-            start, Y = (B[index] if batch and B is not None else B for B in blocks)
-            if differentiated:
-                T, vectors = eigenpairs(task, start, Y)
-                results.append((T if wide else T.diagonal().clone(), vectors))
-            else:
-                values, vectors = task.run(start, Y, task.params)
-                results.append((torch.diag(values) if wide else values, vectors))
-            self.tasks.append(task)
-        if not batch:
-            return results[0]
-        values, vectors = (
-            torch.stack(parts).unflatten(0, batch) for parts in zip(*results, strict=True)
-        )
-        return values, vectors
+        asked = k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
+        self.task = task = Task(self.A, self.M, *asked)
+        if differentiated:
+            T, vectors = eigenpairs(task, self.X, self.Y)
+            return T if wide else T.diagonal(dim1=-2, dim2=-1).clone(), vectors
+        values, vectors = task.run(self.X, self.Y, task.params)
+        return torch.diag_embed(values) if wide else values, vectors
 
     def result(self, values: Tensor, vectors: Tensor) -> EigResult:
         """Round to the result's type, and act on a failure."""
-        infos = [info for task in self.tasks for info in task.infos]
-        info = infos[0]
-        if self.batch or len(infos) > 1:  # vmap's members make a batch too
-            shape = self.batch if len(infos) == len(self.tasks) else (len(infos),)
-            with transforms.suspended():
-                info = merged(infos, shape, vectors.shape[-1])
+        info = self.task.solutions[-1].info
         result = EigResult(values.to(self.dtype), vectors.to(self.dtype), info)
         if info.status not in (Status.converged, Status.stopped):
             if self.settings.on_failure == "raise":

@@ -57,6 +57,11 @@ class Costs:
     steps_per_minres: int = 10
     steps_per_inner_solve: int = 100  # by preconditioned MINRES
 
+    reduction_entry: float = 5e-11  # of n^3, in float64
+    vector_entry: float = 2e-10  # of n^2 k
+    typical_passes: int = 4  # of a cold solve; a warm one takes half as many
+    typical_degree: int = 15
+
     eigh_call: float = 0.02
     eigh_entry: float = 1e-9
     eigh_bytes: int = 256  # allowed per entry of A: `direct` may take an eighth of the memory
@@ -107,6 +112,21 @@ class Costs:
 
     def diagonalization(self, n: int) -> float:
         return self.eigh_call + self.eigh_entry * n**3
+
+    def selected_pairs(self, n: int, k: int) -> float:
+        """One member of a stack, by its tridiagonal form."""
+        return n**2 * (self.reduction_entry * n + self.vector_entry * k)
+
+    def typical_solve(self, n: int, width: int, dense: bool, warm: bool) -> float:
+        """What the driver takes, before anything is known of the spectrum or of a pattern."""
+        if not dense:
+            return self.ritz_call / 2
+        step, passes = self.dense_step(n, width), self.typical_passes / (1 + warm)
+        return passes * (self.rayleigh_ritz(n, width, step) + self.typical_degree * step)
+
+    def holds_stack(self, count: int, n: int) -> bool:
+        """Whether so many sparse matrices may be written out."""
+        return count * n**2 <= 4 * self.largest_diagonalization() ** 2
 
     def largest_diagonalization(self) -> int:
         """The greatest order of a dense matrix whose n x n work arrays count as small."""

@@ -68,8 +68,8 @@ def spectral_filter(
         F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1)))
         if transforms.differentiated([T]):
             with transforms.suspended():
-                masks = [task.mask(t) for task in call.tasks for t in range(len(task.solutions))]
-                shared = (torch.stack(masks).sum(1) > 1).any(0).to(V.device)
+                mates = call.task.mask(0).sum(-1)
+                shared = (mates > 1).view(-1, mates.shape[-1]).any(0).to(V.device)
                 any_shared = bool(shared.any())
             if any_shared:
                 F = F + off_diagonal(response, T, shared, torch.finfo(dtype).eps)

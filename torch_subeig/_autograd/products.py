@@ -1,4 +1,4 @@
-"""Differentiable products with a sparse matrix or an operator. None forms an n x n array."""
+"""Differentiable products. Only that for a dense matrix forms an n x n array."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._operators.base import BlockMap
-from .transforms import Looped, save
+from .transforms import Looped, in_front, save
 
 
 class _Bilinear(Looped):
@@ -57,6 +57,26 @@ class SparseOuter(_Bilinear):
     def backward(ctx: Any, g: Tensor) -> tuple[None, Tensor, Tensor]:
         U, V = ctx.saved_tensors
         return None, SparseProduct.apply(ctx.pattern, g, V), SparseProduct.apply(ctx.pattern, g, U)
+
+
+class DenseOuter(_Bilinear):
+    """(U V^T + V U^T) / 2 for two float64 batches of one shape. A type stands for the pattern."""
+
+    @staticmethod
+    def forward(dtype: torch.dtype, U: Tensor, V: Tensor) -> Tensor:
+        blocks = (B.reshape(-1, *B.shape[-2:]).contiguous() for B in (U, V))
+        left, right = blocks
+        return kernels_for(U.device).symmetric_outer(left, right, dtype).view(*U.shape[:-1], -1)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor, Tensor]:
+        U, V = ctx.saved_tensors
+        G = (G.double() + G.mT) / 2
+        return None, G @ V, G @ U
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+        return cls.apply(*in_front(info.batch_size, args, in_dims)), 0
 
 
 class OperatorOuter(torch.autograd.Function):

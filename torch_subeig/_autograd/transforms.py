@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -77,6 +78,19 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
 class Looped(torch.autograd.Function):
     """A Function that `vmap` runs once per member: kernels and solvers take one matrix."""
 
+    def __init_subclass__(cls) -> None:
+        # torch would otherwise work out the signature at every call.
+        forward: Any = cls.forward
+        if "forward" in vars(cls):
+            forward.__signature__ = inspect.signature(forward)
+
+    @classmethod
+    def apply(cls, *args: Any) -> Any:
+        """Where nothing is recorded, as in a first backward pass, autograd's cost is spared."""
+        if differentiated(a for a in args if isinstance(a, Tensor)):
+            return super().apply(*args)
+        return cls.forward(*args)
+
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
         results = [
@@ -88,6 +102,18 @@ class Looped(torch.autograd.Function):
         if isinstance(results[0], Tensor):
             return torch.stack(results), 0
         return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(results[0])
+
+
+def in_front(size: int, args: Iterable[Any], in_dims: Iterable[int | None]) -> list[Any]:
+    """The arguments of a `vmap` rule, with its dimension first in every tensor."""
+    return [
+        a
+        if not isinstance(a, Tensor)
+        else a.expand(size, *a.shape)
+        if d is None
+        else a.movedim(d, 0)
+        for a, d in zip(args, in_dims, strict=True)
+    ]
 
 
 def save(ctx: Any, *tensors: Tensor) -> None:

@@ -18,6 +18,9 @@ from .search import Search
 _TINY_SHARE = 1e-4
 # Tuned (hard): the vector error at which it ends.
 TINY_VALUE_ERROR = 4e-12
+# Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
+STIFF_SHARE = 1e-5
+UNEVEN_SHARE = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 # Tuned (trust): without a goal, relative gaps below this need not be resolved.
 _FOLLOWING_RESOLUTION = math.sqrt(EPSILON) / 16
 

@@ -48,12 +48,13 @@ class Block:
 
 
 def overlapping(values: Array, radii: Array) -> Array:
-    """A group number per value: neighbours share one if their intervals meet."""
+    """A group number per value, in each row: neighbours share one if their intervals meet."""
     order = np.argsort(values, kind="stable")
-    reach = radii[order]
-    apart = np.diff(values[order]) > reach[1:] + reach[:-1]
-    groups = np.zeros(len(values), dtype=np.int64)
-    groups[order[1:]] = np.cumsum(apart)
+    order += np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
+    ordered, reach = values.take(order), radii.take(order)
+    apart = ordered[..., 1:] - ordered[..., :-1] > reach[..., 1:] + reach[..., :-1]
+    groups = np.zeros(values.shape, dtype=np.int64)
+    groups.put(order[..., 1:], apart.cumsum(-1))
     return groups
 
 

@@ -27,6 +27,9 @@ _NOISE_MARGIN = 16
 # on, that is at most a half.
 _ROWS_PER_RANDOM_COLUMN = 16
 _LEAST_GUARDS = 6  # Tuned (suite).
+# Tuned (trust): so many guards are random in each solve, to find a pair that crosses in from afar.
+FRESH_GUARDS = 2
+SMALL_ORDER = 96  # Tuned (ablation): up to this order, `direct` beats any iteration.
 
 
 def block_width(k: int, given: int, n: int, guard: int | None) -> int:

@@ -9,7 +9,8 @@ from .._constants import EPSILON, Array
 from .._operators.rows import Rows
 from .._small import svd
 
-_NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
+SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs
+NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
 _GRAM_ROUNDING = 64  # Derived: this many epsilon per column outweigh a Gram matrix's rounding.
 
 
@@ -21,7 +22,7 @@ class StartVectors:
         self.followed = X.shape[1]  # how many directions of the span approximate any pair
         G = rows.gram(X, X, symmetric=True)
         self._to_orthonormal = None
-        if not np.abs(G - np.eye(len(G))).sum(1).max() < _NEARLY_ORTHONORMAL:
+        if not np.abs(G - np.eye(len(G))).sum(1).max() < NEARLY_ORTHONORMAL:
             U, S, _ = svd(G)
             kept = _GRAM_ROUNDING * len(G) * EPSILON < S
             self._to_orthonormal = (U[:, kept] / np.sqrt(S[kept])).T

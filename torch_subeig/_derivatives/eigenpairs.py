@@ -21,9 +21,9 @@ import torch
 from torch import Tensor
 
 from .._autograd import transforms
-from .._autograd.transforms import Looped, save
+from .._autograd.transforms import Looped, in_front, save
 from .._errors import GradientWarning, warn
-from .._solver.resolvent import Resolvent
+from .._kernels.precision import without_autocast
 from .._solver.task import Task
 from .clusters import turns_are_noise
 
@@ -47,12 +47,13 @@ _CURVATURE = (
     "Second derivatives of a function that is not linear in the equal eigenvalues of a cluster "
     "lack the terms that split the cluster. Use spectral_filter for such a function."
 )
+_VECTORS = 6  # the place of X among the arguments of `Resolve`
 
 
 def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tensor, Tensor]:
     """T and X, differentiably."""
-    T, X, _, ticket = Eigenpairs.apply(task, start, Y, *task.params)
-    return _WatchedValues.apply(task, ticket, T) if task.clustered() else T, X
+    T, X, mask, ticket = Eigenpairs.apply(task, start, Y, *task.params)
+    return _WatchedValues.apply(task, ticket, mask, T) if task.clustered() else T, X
 
 
 class Eigenpairs(Looped):
@@ -64,7 +65,14 @@ class Eigenpairs(Looped):
     ) -> tuple[Tensor, ...]:
         values, X = task.run(start, Y, params)
         ticket = len(task.solutions) - 1
-        return torch.diag(values), X, task.mask(ticket).to(X.device), torch.tensor(ticket)
+        mask = task.mask(ticket).to(X.device)
+        return torch.diag_embed(values), X, mask, torch.tensor(ticket)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+        task: Task = args[0]
+        inputs = _aligned(args[1:], in_dims[1:], [2, 2, *task.ranks], task)
+        return cls.apply(task, *inputs), (0, 0, 0, None)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -83,7 +91,7 @@ class Eigenpairs(Looped):
         if X_bar is not None:
             N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
-                sizes, loads = (task.A.inner(B, B).diagonal().sqrt() for B in (X, X_bar))
+                sizes, loads = (_norms(task, B) for B in (X, X_bar))
                 mask = mask | turns_are_noise(task.epsilon, N, sizes, loads)
             Z = Resolve.apply(task, True, ticket, mask, X_bar, T, X, *params)
             U = U + Z
@@ -128,11 +136,20 @@ class Resolve(Looped):
         task: Task, cotangent: bool, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor
     ) -> Tensor:
         task.require_unchanged()
-        solution = task.solutions[int(ticket)]
-        resolvent = Resolvent(solution, mask.cpu().numpy())
         if cotangent and task.clustered():
             _check_vector_weights(task, int(ticket), B)
-        return resolvent(B)
+        with without_autocast(B.device):
+            return task.solutions[int(ticket)].resolve(mask.cpu().numpy(), B)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+        """Over the matrices in one run; over several loads for one matrix, in turn."""
+        if in_dims[_VECTORS] is None:
+            return super().vmap(info, in_dims, *args)
+        task, last = args[0], _VECTORS + 1
+        blocks = in_front(info.batch_size, args[3:last], in_dims[3:last])
+        params = _aligned(args[last:], in_dims[last:], task.ranks, task, blocks[-1].ndim - 3)
+        return cls.apply(*args[:3], *blocks, *params), 0
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -165,40 +182,48 @@ class Resolve(Looped):
         return Resolve.apply(task, False, ticket, mask, load, T, X, *params) - X @ (mask * drift)
 
 
-class _WatchedValues(Looped):
+class _OnValues(Looped):
+    """Takes a task, a ticket, the mask, and a matrix like T."""
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+        if in_dims[2] is None:
+            return super().vmap(info, in_dims, *args)
+        return cls.apply(*args[:2], *in_front(info.batch_size, args[2:], in_dims[2:])), 0
+
+
+class _WatchedValues(_OnValues):
     """The identity on T, so that the loss's own cotangent can be told from internal ones."""
 
     @staticmethod
-    def forward(task: Task, ticket: Tensor, T: Tensor) -> Tensor:
+    def forward(task: Task, ticket: Tensor, mask: Tensor, T: Tensor) -> Tensor:
         return T.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.task = inputs[0]
-        save(ctx, inputs[1])
+        save(ctx, *inputs[1:3])
 
     @staticmethod
     def backward(ctx: Any, T_bar: Tensor) -> Any:
-        return None, None, _CheckedValueWeights.apply(ctx.task, *ctx.saved_tensors, T_bar)
+        return None, None, None, _CheckedValueWeights.apply(ctx.task, *ctx.saved_tensors, T_bar)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        return tangents[2]
+        return tangents[3]
 
 
-class _CheckedValueWeights(Looped):
+class _CheckedValueWeights(_OnValues):
     """The identity on T's cotangent. It warns where a cluster leaves no derivative."""
 
     @staticmethod
-    def forward(task: Task, ticket: Tensor, T_bar: Tensor) -> Tensor:
-        solution, weights = task.solutions[int(ticket)], T_bar.diagonal().cpu()
-        noise = math.sqrt(max(task.epsilon, solution.stages[0][0].search.tol)) * weights.abs().max()
-        if (
-            not task.wide
-            and ((weights - weights[:, None]).abs() * task.mask(int(ticket)) > noise).any()
-        ):
+    def forward(task: Task, ticket: Tensor, mask: Tensor, T_bar: Tensor) -> Tensor:
+        solved, weights = task.solutions[int(ticket)], T_bar.diagonal(dim1=-2, dim2=-1).cpu()
+        noise = math.sqrt(max(task.epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
+        uneven = (weights[..., None] - weights[..., None, :]).abs() * mask.cpu()
+        if not task.wide and (uneven > noise[..., None]).any():
             warn(_VALUES, GradientWarning)
-        if (weights[solution.cut].abs() > noise).any():
+        if ((weights.abs() > noise).numpy() & solved.cut).any():
             warn(_CUT, GradientWarning)
         return T_bar.clone()
 
@@ -210,28 +235,52 @@ class _CheckedValueWeights(Looped):
     def backward(ctx: Any, cotangent: Tensor) -> Any:
         if not ctx.wide:
             warn(_CURVATURE, GradientWarning)
-        return None, None, cotangent
+        return None, None, None, cotangent
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return _CheckedValueWeights.backward(ctx, tangents[2])[2]
+        return _CheckedValueWeights.backward(ctx, tangents[3])[3]
+
+
+def _aligned(
+    tensors: Sequence[Any],
+    dims: Sequence[int | None],
+    ranks: Sequence[int],
+    task: Task,
+    least: int = 0,
+) -> list[Any]:
+    """For a `vmap` rule: its dimension goes before all those of the batch, which has at `least` so
+    many, in the tensors that have it. `ranks` counts the dimensions of their members."""
+    given = list(zip(tensors, dims, ranks, strict=True))
+    depths = [B.ndim - rank - (dim is not None) for B, dim, rank in given if B is not None]
+    depth = max([len(task.A.batch), least, *depths])
+    return [
+        B
+        if dim is None
+        else B.movedim(dim, 0)[(slice(None), *[None] * (depth + rank + 1 - B.ndim))]
+        for B, dim, rank in given
+    ]
+
+
+def _norms(task: Task, B: Tensor) -> Tensor:
+    return task.A.inner(B, B).diagonal(dim1=-2, dim2=-1).sqrt()
 
 
 def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
-    solution = task.solutions[ticket]
-    rows, X, X_bar = solution.pencil.rows, solution.vectors, X_bar.contiguous()
-    N, sizes = torch.from_numpy(rows.gram(X, X_bar)), torch.from_numpy(rows.norms(X_bar))
-    noise = math.sqrt(task.epsilon) * sizes.max()
-    turning = (N - N.T).abs() * task.mask(ticket)
-    if not task.wide and (turning > noise * rows.norms(X).max()).any():
+    solved = task.solutions[ticket]
+    X = solved.vectors()
+    N, sizes = task.A.inner(X, X_bar).cpu(), _norms(task, X_bar).cpu()
+    noise = math.sqrt(task.epsilon) * sizes.amax(-1, keepdim=True)
+    turning = ((N - N.mT).abs() * task.mask(ticket)).amax(-1)
+    if not task.wide and (turning > noise * _norms(task, X).amax(-1, keepdim=True).cpu()).any():
         warn(_BASIS, GradientWarning)
-    if (sizes[solution.cut] > noise).any():
+    if ((sizes > noise).numpy() & solved.cut).any():
         warn(_CUT, GradientWarning)
 
 
 def _moving_constraints(task: Task) -> bool:
     """Whether Y^T M x = 0 is a constraint, and so changes with M."""
-    return any(solution.constraints is not None for solution in task.solutions)
+    return any(solved.constraints() is not None for solved in task.solutions)
 
 
 def _constraint_terms(
@@ -241,7 +290,7 @@ def _constraint_terms(
     the part -Y Y^T dM X. U is the cotangent of E."""
     if torch.is_grad_enabled() or transforms.active():
         raise NotImplementedError(_CONSTRAINED_MASS)
-    Y = task.solutions[int(ticket)].constraints
+    Y = task.solutions[int(ticket)].constraints()
     assert Y is not None
     AY = task.A.apply(params[: len(task.A.params)], Y)
     along = AY.mT @ U if X_bar is None else AY.mT @ U + Y.mT @ X_bar

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._call import Call
+from .._core.start import SIGN_SEED
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
 from .._inputs.tensors import as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._operators.rows import Rows
-from .._solver.solution import SIGN_SEED
 from .._solver.task import Closeness
 from .components import Components
 from .edges import Graph, as_index, sum_at

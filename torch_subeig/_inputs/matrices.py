@@ -12,8 +12,7 @@ from torch import Tensor
 from .. import _memory
 from .._autograd import transforms
 from .._autograd.stored_values import stored_entries
-from .._kernels.csr import Pattern
-from .forms import DenseForm, Form, OperatorForm, SparseForm
+from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse
 from .operator import Operator
 from .tensors import as_tensor, promoted, require_real
@@ -56,13 +55,8 @@ def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor,
 
 
 def as_mass(M: Any, A: Form) -> Form:
-    if isinstance(M, Tensor | np.ndarray) and M.ndim == 1:
-        diagonal = as_tensor("M", M).to_dense()
-        with transforms.suspended():
-            index = torch.arange(len(diagonal) + 1, device=A.device)
-            pattern = Pattern(index, index[:-1].int(), len(diagonal))
-        layout = Layout((index, index[:-1]), True, pattern, None)
-        form: Form = SparseForm("M", layout, diagonal, None)
+    if isinstance(M, Tensor | np.ndarray) and _is_diagonal(M, A):
+        form: Form = DiagonalForm("M", as_tensor("M", M).to_dense())
     else:
         form = as_form("M", M, A.device)
     if form.n != A.n:
@@ -70,6 +64,13 @@ def as_mass(M: Any, A: Form) -> Form:
     if form.device != A.device:
         raise ValueError(f"M is on {form.device} but A is on {A.device}. Move one with .to().")
     return form
+
+
+def _is_diagonal(M: Tensor | np.ndarray, A: Form) -> bool:
+    """A shape that could also be that of matrices is that."""
+    if M.ndim < 2 or 0 in M.shape:
+        return M.ndim == 1
+    return bool(A.batch) and M.shape[-1] == A.n != M.shape[-2]
 
 
 def _order(name: str, shape: Any, batched: bool) -> int:

@@ -12,7 +12,7 @@ from .._operators.rows import Rows
 from .tensors import as_tensor
 
 # Norms between these can be squared, and multiplied by a scaled matrix, without harm.
-_LEAST_NORM, _MOST_NORM = 1e-60, 1e60
+LEAST_NORM, MOST_NORM = 1e-60, 1e60
 
 
 def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
@@ -46,7 +46,7 @@ def working_copy(name: str, X: Tensor, rows: Rows) -> Tensor:
     """A float64 block on the matrix's device, finite and of moderate scale."""
     X = rows.empty(X.shape[1]).copy_(X)
     norms = rows.norms(X)
-    if not (norms.min() > _LEAST_NORM and norms.max() < _MOST_NORM):
+    if not (norms.min() > LEAST_NORM and norms.max() < MOST_NORM):
         require_finite(name, X)
         X /= rows.peaks(X)
     return X

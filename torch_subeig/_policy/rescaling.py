@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._constants import Array
+from .._core.accuracy import STIFF_SHARE
 from .._core.block import Block
 from .._core.method import Iterate, Method, Stop
 from .._core.search import Search
@@ -27,8 +28,6 @@ from .base import Choice, Policy
 _OUTLIER_SHARE = 1e-3
 # Tuned (trust): if that one has at least this share of the norm.
 _LEAST_OUTLIER = 1e-2
-# Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
-_STIFF_SHARE = 1e-5
 # Tuned (trust): the inverse magnifies the errors of a start, so one that is followed goes there
 # only when it would otherwise fail.
 _FOLLOWED_STIFF_SHARE = 2e-7
@@ -126,7 +125,7 @@ class Rescaling(Policy):
         theta = block.values[block.wanted]
         errors = formulation.value_errors(theta, np.full(search.k, search.rounding))
         # What counts as small is judged by the errors, so it holds for the inverse too.
-        share = _STIFF_SHARE if search.goal is not None else _FOLLOWED_STIFF_SHARE
+        share = STIFF_SHARE if search.goal is not None else _FOLLOWED_STIFF_SHARE
         limits = share * errors * search.norm / max(search.rounding, np.finfo(float).tiny)
         small = np.abs(formulation.values(theta)) < limits
         if not small.any() or formulation.pencil.least_row_scale >= limits[small].max():

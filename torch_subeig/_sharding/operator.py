@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON
-from .._inputs.forms import Form, Optionals, Params
+from .._inputs.forms import Form, Optionals, Params, Place
 from .._inputs.layout import Layout
 from .._inputs.tensors import promoted
 from .._kernels.csr import Csr
@@ -80,7 +80,7 @@ class ShardedForm(Form):
     def local_rows(self) -> int:
         return self._most_rows
 
-    def operator(self, params: Params, check: bool) -> SymmetricOperator:
+    def operator(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
         return ShardedOperator(self.plan, params[0].detach().contiguous(), check, self.dtype)
 
     def apply(self, params: Params, B: Tensor) -> Tensor:

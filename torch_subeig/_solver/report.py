@@ -5,8 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -160,18 +158,3 @@ def failure_message(info: Info) -> str:
 
 def most_severe(infos: list[Info]) -> Info:
     return max(infos, key=lambda info: (_SEVERITY.index(info.status), info.iterations))
-
-
-def merged(infos: list[Info], shape: tuple[int, ...], k: int) -> Info:
-    """One report for a batch."""
-    worst = most_severe(infos)
-    per_column: dict[str, Any] = {
-        name: torch.stack([getattr(info, name) for info in infos]).reshape(*shape, k)
-        for name in PER_COLUMN
-    }
-    return replace(
-        worst,
-        cuts_cluster=any(info.cuts_cluster for info in infos),
-        products=sum(info.products for info in infos),
-        **per_column,
-    )

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
+from .._core.accuracy import UNEVEN_SHARE
 from .._core.search import ATTAINABLE
+from .._core.start import SIGN_SEED
 from .._core.target import Target
 from .._errors import ConvergenceWarning, warn
 from .._formulations.pencil import Pencil
@@ -20,7 +22,6 @@ from .report import PER_COLUMN, most_severe
 from .stage import Stage, WarmStart
 from .staging import Eigenpairs, Staging
 
-SIGN_SEED = 0x5167
 # Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
 # of the precision times itself, or the second times the scale of its rows. In float64 that is six
 # digits of the one, or eight of the other.
@@ -28,7 +29,6 @@ _VALUE_SHARE, _ROW_SHARE = 4e9, 1e8
 _ONE_DIGIT = 0.1  # Derived: the most that either share can be, for products of low precision.
 # Derived: a guard with half of its digits in the vector has these in the value.
 _RIVAL_ERROR = 1e-12
-_BADLY_SCALED = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     precision = max(pencil.A.precision, (pencil.M or pencil.A).precision)
     value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (_VALUE_SHARE, _ROW_SHARE))
     blurred = errors > (sizes if settings.tol else value_share * sizes)
-    limits = np.full(len(sizes), _BADLY_SCALED * norm) if settings.tol else errors / row_share
+    limits = np.full(len(sizes), UNEVEN_SHARE * norm) if settings.tol else errors / row_share
     if not blurred.any() or pencil.least_row_scale >= limits[blurred].max():
         return solution
     scales = pencil.local_scales(solution.vectors)

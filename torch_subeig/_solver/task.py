@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,16 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._batches.part import Part
+from .._batches.policy import needs_no_step, solvers_for
+from .._batches.problems import standard_problems
 from .._constants import Array
 from .._core.block import overlapping
+from .._costs import costs_for
 from .._formulations.pencil import Pencil
-from .._inputs.forms import Form, Optionals, Params
+from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
 from .._kernels.precision import without_autocast
-from .._result import Info
-from .extended import polish
-from .solution import Constraints, Solution, solve
+from .batch import SolvedAlone, SolvedBatch
+from .solution import Constraints, solve
 from .stage import WarmStart
 
 
@@ -36,7 +40,9 @@ class Closeness(NamedTuple):
 
 @dataclass
 class Task:
-    """There is one solution per run: several under `vmap`, where a ticket tells them apart."""
+    """There is one solution per run, and a ticket tells them apart. Under `vmap`, the arguments of
+    a run have more batch dimensions than the forms.
+    """
 
     A: Form
     M: Form | None
@@ -46,8 +52,7 @@ class Task:
     wide: Closeness | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
     constraint_values: Array | None = None  # if the constraints are eigenvectors
-    solutions: list[Solution] = field(default_factory=list)
-    infos: list[Info] = field(default_factory=list)
+    solutions: list[SolvedBatch] = field(default_factory=list)
 
     @property
     def params(self) -> tuple[Tensor, ...]:
@@ -57,42 +62,91 @@ class Task:
     def epsilon(self) -> float:
         return torch.finfo(self.dtype).eps
 
+    @property
+    def ranks(self) -> list[int]:
+        """How many dimensions of each param belong to one member."""
+        return [form.rank for form in (self.A, self.M) if form is not None for _ in form.params]
+
     def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
         """The float64 values and vectors, M-orthogonal to Y."""
-        split, settings = len(self.A.params), self.settings
+        split = len(self.A.params)
+        shapes: list[tuple[int, ...]] = [B.shape[:-2] for B in (start, Y) if B is not None]
+        shapes += [
+            self.A.batch_of(params[:split]),
+            self.M.batch_of(params[split:]) if self.M else (),
+        ]
+        shape = np.broadcast_shapes(*shapes) if any(shapes) else ()
         with torch.no_grad(), without_autocast(self.A.device):
-            A = self.A.operator(params[:split], settings.check)
-            M = None if self.M is None else self.M.operator(params[split:], settings.check)
-            X = None if start is None else working_copy("X", start, A.rows)
-            constraints = None
-            if Y is not None:
-                Y = working_copy("orthogonal_to", Y, A.rows)
-                constraints = Constraints(Y, self.constraint_values)
-            arguments = constraints, X, self.k, settings, self.epsilon, self.warm_start
-            solution = solve(Pencil(A, M), *arguments)
+            left = np.ones(math.prod(shape), dtype=bool)
+            parts = self._together(start, params, shape, left) if Y is None else []
+            for member in np.flatnonzero(left).tolist():
+                parts.append(self._alone(start, Y, params, shape, member))
+            self.solutions.append(solved := SolvedBatch(shape, parts))
             # Aliases, since autograd marks the tensors that it is given, and holds this task.
-            values, vectors = A.rows.tensor(solution.values.copy()), solution.vectors.detach()
-            info = solution.info
-            if settings.extended and info.converged.all():
-                values, vectors, info = polish(solution, self.epsilon)
-        self.solutions.append(solution)
-        self.infos.append(info)
-        return values, vectors
+            values = torch.from_numpy(solved.values.copy()).to(self.A.device)
+            return values, solved.vectors().detach()
+
+    def _together(
+        self, start: Tensor | None, params: Params, shape: tuple[int, ...], left: Array
+    ) -> list[Part]:
+        """Solve what members can be solved at once, and strike them from `left`."""
+        A, M, split, dense = self.A, self.M, len(self.A.params), isinstance(self.A, DenseForm)
+        # The signs of a cold solve depend on the root of M, which for a sparse one is permuted.
+        if not A.stacks or (M is not None and (not M.stacks or isinstance(M, SparseForm))):
+            return []
+        sizes, asked = (len(left), A.n, self.k), (self.settings, self.epsilon)
+        solvers = solvers_for(costs_for(A.device), sizes, dense, start is not None, *asked)
+        if not solvers:
+            return []
+        matrix = flattened(A.stack(params[:split]), shape, 2), A.dtype
+        mass = None if M is None else (flattened(M.stack(params[split:]), shape, M.rank), M.dtype)
+        start = None if start is None else flattened(start, shape, 2)
+        problems, parts = standard_problems(matrix, mass, start, self.k, *asked), list[Part]()
+        for solver in [] if needs_no_step(problems) else solvers:
+            if len(problems.members) and (part := solver(problems)).good.any():
+                parts.append(part)
+                left[part.members[part.good]] = False
+                if not left.any():
+                    break
+                problems = problems.where(~part.good)
+        return parts
+
+    def _alone(
+        self,
+        start: Tensor | None,
+        Y: Tensor | None,
+        params: Params,
+        shape: tuple[int, ...],
+        member: int,
+    ) -> Part:
+        split, settings = len(self.A.params), self.settings
+        place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
+        A = self.A.operator(params[:split], settings.check, place)
+        M = None if self.M is None else self.M.operator(params[split:], settings.check, place)
+        X = None if start is None else working_copy("X", member_of(start, place, 2), A.rows)
+        constraints = None
+        if Y is not None:
+            Y = working_copy("orthogonal_to", member_of(Y, place, 2), A.rows)
+            constraints = Constraints(Y, self.constraint_values)
+        arguments = constraints, X, self.k, settings, self.epsilon, self.warm_start
+        return SolvedAlone(member, solve(Pencil(A, M), *arguments), settings, self.epsilon)
 
     def mask(self, ticket: int) -> Tensor:
         """Which pairs of returned columns share a block of T."""
         values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
+        same = groups[..., None] == groups[..., None, :]
         if self.wide is not None:
-            least = self.wide.share * max(np.abs(values).max(), self.wide.unit) / 2
-            spreads = [np.ptp(values[groups == group]) for group in groups]
-            groups = overlapping(values, np.maximum(least, spreads))
-        return torch.from_numpy(groups == groups[:, None])
+            greatest = np.maximum(np.abs(values).max(-1, keepdims=True), self.wide.unit)
+            mates = np.where(same, values[..., None, :], values[..., None])
+            groups = overlapping(
+                values, np.maximum(self.wide.share * greatest / 2, np.ptp(mates, -1))
+            )
+            same = groups[..., None] == groups[..., None, :]
+        return torch.from_numpy(same)
 
     def clustered(self) -> bool:
         """Whether any solution has a repeated value."""
-        return any(
-            info.cuts_cluster or int(info.clusters.max()) + 1 < self.k for info in self.infos
-        )
+        return any(solved.clustered for solved in self.solutions)
 
     def require_unchanged(self) -> None:
         for form in (self.A, self.M):

@@ -1,0 +1,115 @@
+"""Which columns of each block are returned, in which order, with which signs and in which basis."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import Array
+from .._core.block import overlapping
+from .._core.start import NEARLY_ORTHONORMAL, SIGN_SEED
+from .._operators.rows import Rows
+from .blocks import Blocks, along
+
+# Derived: a weaker direction of the start, or of its share in a cluster, would be blurred by
+# rounding beyond the orthogonality that results have.
+_LEAST_DIRECTION = 1e-3
+
+
+class Arrangement(NamedTuple):
+    """The result is X S."""
+
+    columns: Array  # of the block: each returned vector is this one, or lies in its cluster
+    S: Array
+    values: Array
+    residuals: Array
+    good: Array  # the members for which all this is sure
+
+
+def arrange(blocks: Blocks) -> Arrangement:
+    """Without a start the values ascend. With one, column j continues its column j."""
+    problems, k = blocks.problems, blocks.problems.k
+    count, width = blocks.values.shape
+    good = np.ones(count, dtype=bool)
+    if problems.start is None:
+        columns = np.argsort(blocks.values[:, :k], axis=1, kind="stable")
+        probe = Rows(problems.n, blocks.X.device).random(1, SIGN_SEED)
+        return _selected(
+            blocks, columns, along((probe.T @ blocks.X).numpy(force=True)[:, 0], columns), good
+        )
+    start = problems.start[:, :, :k]
+    overlap = (start.mT @ blocks.X).numpy(force=True)
+    radii = np.minimum(blocks.value_errors, blocks.tolerance / 4) + blocks.rounding / 2
+    groups = overlapping(blocks.values, radii)
+    equal = groups[:, :, None] == groups[:, None]
+    wanted = np.broadcast_to(np.arange(k), (count, k))
+    if problems.settings.goal is None:
+        wanted, good = _followed(start, overlap, equal)
+    shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, equal)
+    columns = along(wanted, _matching(np.take_along_axis(shares, wanted[:, None], 2)))
+    leaning = np.take_along_axis(overlap, columns[:, :, None], 2)[:, :, 0]
+    found, mates = _selected(blocks, columns, leaning, good), along(equal, columns)
+    if len(turned := np.flatnonzero(mates.sum((1, 2)) > k)):
+        _turn(blocks, found, turned, overlap[turned] * mates[turned], mates[turned])
+    return found
+
+
+def _selected(blocks: Blocks, columns: Array, leaning: Array, good: Array) -> Arrangement:
+    places = np.arange(blocks.values.shape[1])[:, None]
+    S = (places == columns[:, None]) * np.where(leaning < 0, -1.0, 1.0)[:, None]
+    return Arrangement(
+        columns, S, along(blocks.values, columns), along(blocks.residuals, columns), good
+    )
+
+
+def _pooled(shares: Array, equal: Array) -> Array:
+    """Each share, summed over its cluster."""
+    return (torch.from_numpy(shares) @ torch.from_numpy(equal).double()).numpy()
+
+
+def _followed(start: Tensor, overlap: Array, equal: Array) -> tuple[Array, Array]:
+    """The k columns that lie most in the start's span, and whether no other vector could."""
+    G, k = (start.mT @ start).cpu(), overlap.shape[1]
+    good, identity = np.ones(len(G), dtype=bool), torch.eye(k, dtype=G.dtype, device=G.device)
+    if (G - identity).abs_().sum(2).max() > NEARLY_ORTHONORMAL / k:
+        L, failed = torch.linalg.cholesky_ex(G)
+        good = ((failed == 0) & (L.diagonal(dim1=1, dim2=2).amin(1) > _LEAST_DIRECTION)).numpy()
+        overlap = torch.linalg.solve_triangular(L, torch.from_numpy(overlap), upper=False).numpy()
+    weights = (overlap**2).sum(1)
+    # A cluster's basis can be turned so that its first columns take all of its weight.
+    filled = np.minimum(_pooled(weights[:, None], equal)[:, 0] - np.tril(equal, -1).sum(2), 1)
+    wanted = np.argsort(-filled, axis=1, kind="stable")[:, :k]
+    return wanted, good & (along(filled, wanted).min(1) > np.maximum(k - weights.sum(1), 0.5))
+
+
+def _matching(shares: Array) -> Array:
+    """For each row of each square, a column of its own; the greatest shares choose first."""
+    columns, rows = np.full(shares.shape[:2], -1), np.arange(shares.shape[1])
+    shares = np.nan_to_num(shares)
+    while (free := columns < 0).any():
+        best = shares.argmax(2)
+        member, row = np.nonzero(free & (along(shares.argmax(1), best) == rows))
+        columns[member, row] = best[member, row]
+        shares[member, row] = shares[member, :, best[member, row]] = -1
+    return columns
+
+
+def _turn(blocks: Blocks, found: Arrangement, members: Array, overlap: Array, mates: Array) -> None:
+    """Give these members' clusters the basis nearest the start: the overlap's polar factor."""
+    problems = blocks.problems
+    absent = np.linalg.norm(overlap, axis=2, keepdims=True) < _LEAST_DIRECTION
+    overlap = np.where(absent, found.S[members].swapaxes(1, 2), overlap)
+    U, sizes, Vh = torch.linalg.svd(torch.from_numpy(np.nan_to_num(overlap)), full_matrices=False)
+    S, index = ((U @ Vh).numpy() * mates).swapaxes(1, 2), problems.tensor(members)
+    X, C = blocks.X[index] @ problems.tensor(S), problems.C[index].double()
+    W = (C @ X + C.mT @ X) / 2
+    values = (X * W).sum(1)
+    residuals = torch.linalg.vector_norm(W - X * values[:, None], dim=1)
+    found.S[members] = S
+    found.values[members], found.residuals[members] = torch.stack([values, residuals]).numpy(
+        force=True
+    )
+    found.good[members] &= sizes[:, -1].numpy() > _LEAST_DIRECTION / 2

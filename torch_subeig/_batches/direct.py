@@ -1,0 +1,94 @@
+"""Every value of each member, and only the vectors that are wanted. No pair can be missed."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import EPSILON, EPSILON32, TINY, Array
+from .._core.search import VALUE_ROUNDING
+from .._kernels.dispatch import kernels_for
+from .._kernels.stacks import Diagonalization, Stack
+from .blocks import Blocks, along
+from .part import Method, SolvedTogether
+from .problems import Problems
+
+
+def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> SolvedTogether:
+    """A float32 reduction serves only members whose wanted values it can tell from the others."""
+    C, n, k = problems.C, problems.n, problems.k
+    stack = Stack(C.view(-1), np.full(len(C), n), problems.survey.largest)
+    found = kernels_for(C.device).diagonalize(stack, dtype)
+    values = found.values.reshape(-1, n)
+    norms = np.maximum(-values[:, :1], values[:, -1:])
+    goal = problems.settings.goal
+    distances = _distances_from_start(problems, values) if goal is None else goal.distance(values)
+    nearest = np.partition(distances, k - 1, axis=1)[:, k - 1 : k]
+    wanted = distances <= (np.maximum(nearest, 0) if goal is None else nearest)
+    radii = radii_of(values, norms, n, problems.epsilon, dtype)
+    apart = np.diff(values, axis=1) > radii[:, 1:] + radii[:, :-1]
+    good: Array = np.ones(len(C), dtype=bool)
+    if dtype == torch.float32:
+        good = np.all(apart | ~(wanted[:, 1:] | wanted[:, :-1]), axis=1)
+    else:
+        wanted = whole_clusters(
+            wanted.ravel(), np.pad(apart, ((0, 0), (1, 0)), constant_values=True).ravel()
+        ).reshape(-1, n)
+    counts = wanted.sum(1, keepdims=True)
+    order = np.argsort(np.where(wanted, distances, np.inf), axis=1, kind="stable")[
+        :, : counts.max()
+    ]
+    places = np.arange(order.shape[1])
+    chosen = np.where(places < counts, order, -1)
+    X, quotients, residuals = found.pairs(chosen)
+    quotients = np.where(chosen < 0, 4 * (norms + TINY) * (places + 1), quotients)
+    below = np.maximum.accumulate(np.where(wanted, -np.inf, values), axis=1)
+    above = np.minimum.accumulate(np.where(wanted, np.inf, values)[:, ::-1], axis=1)[:, ::-1]
+    gaps = along(np.minimum(values - below, above - values), order)
+    blocks = Blocks(problems, X.view(len(C), n, -1), quotients, residuals, gaps, norms)
+    method = Method("direct", reason, np.full(len(C), n))
+    return SolvedTogether(blocks, partial(_solve, found, chosen), method, good)
+
+
+def radii_of(
+    values: Array, norms: Array, n: Array | int, epsilon: float, dtype: torch.dtype
+) -> Array:
+    """Beyond these from each other, the values of a diagonalization surely form no cluster."""
+    rounding = (
+        VALUE_ROUNDING * EPSILON32
+        if dtype == torch.float32
+        else (VALUE_ROUNDING + n**0.5) * EPSILON
+    )
+    return rounding * norms + 2 * epsilon * np.abs(values)
+
+
+def whole_clusters(wanted: Array, begins: Array) -> Array:
+    """The mask with all that share a run with a wanted one. `begins` marks the first of each."""
+    if begins.all():
+        return wanted
+    runs = begins.cumsum()
+    touched = np.zeros(runs[-1] + 1, dtype=bool)
+    touched[runs[wanted]] = True
+    return touched[runs]
+
+
+def _distances_from_start(problems: Problems, values: Array) -> Array:
+    """How far each value lies outside the interval in which the start has most of its weight."""
+    quotients, residuals = problems.start_quotients
+    # Three quarters of a column lie within two residuals of its quotient (Chebyshev).
+    low, high = (
+        (quotients - 2 * residuals).min(1)[:, None],
+        (quotients + 2 * residuals).max(1)[:, None],
+    )
+    slack = (
+        (VALUE_ROUNDING + math.sqrt(problems.n)) * EPSILON32 * np.abs(values).max(1, keepdims=True)
+    )
+    return np.maximum(low - values, values - high) - slack
+
+
+def _solve(found: Diagonalization, chosen: Array, columns: Array, B: Tensor, _: Array) -> Tensor:
+    return found.resolve(along(chosen, columns), B.flatten(0, 1).contiguous()).view(B.shape)

@@ -1,0 +1,134 @@
+"""A solved batch, put together from its parts. One matrix is a batch of shape ()."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._batches.part import Part
+from .._constants import Array
+from .._core.options import WY
+from .._core.ritz import FRESH_GUARDS, block_width
+from .._inputs.settings import Settings
+from .._result import Info
+from .extended import polish
+from .report import PER_COLUMN, most_severe
+from .resolvent import Resolvent
+from .solution import Solution
+
+
+class SolvedAlone:
+    """The driver's solution as a `Part`."""
+
+    def __init__(self, member: int, solution: Solution, settings: Settings, epsilon: float) -> None:
+        self.members, self.solution, self._method = np.array([member]), solution, settings.method
+        values, vectors, self.info = solution.values, solution.vectors, solution.info
+        if settings.extended and self.info.converged.all():
+            polished, vectors, self.info = polish(solution, epsilon)
+            values = polished.numpy(force=True)
+        self.values, self.vectors, self.cut = values[None], vectors[None], solution.cut[None]
+        self.tol = solution.stages[0][0].search.tol
+
+    def resolve(self, same: Array, B: Tensor) -> Tensor:
+        return Resolvent(self.solution, same[0])(B[0])[None]
+
+    def guards(self) -> Tensor:
+        if (stage := self.solution.plain) is None:
+            return self.vectors[:, :, :0]
+        block, rows, k = stage.iterate.block, stage.search.rows, stage.search.k
+        count = block.width - k
+        if not isinstance(self._method, WY):
+            guard = getattr(self._method, "guard", None)
+            # An explicit `guard` is added to whatever is kept, so the width stays twice that.
+            whole = block.width == rows.n or guard
+            width = block_width(k, 0, rows.n, guard) if whole else block.width
+            count = max(0, min(count, width - k - FRESH_GUARDS))
+        others = np.delete(np.arange(block.width), stage.order)[:count]
+        if not len(others):
+            return self.vectors[:, :, :0]
+        return stage.formulation.vectors(rows.columns(block.X, others), block.values[others])[None]
+
+
+class SolvedBatch:
+    """Where parts share a member, the later one counts."""
+
+    def __init__(self, shape: tuple[int, ...], parts: Sequence[Part]) -> None:
+        self.shape, self.parts = shape, parts
+        self.values = self._joined(lambda part: torch.from_numpy(part.values)).numpy()
+        self.cut = self._joined(lambda part: torch.from_numpy(part.cut)).numpy()
+        self.tol = max(part.tol for part in parts)
+        self.info = self._report()
+        self.clusters = self.info.clusters.numpy()
+        self.clustered = self.info.cuts_cluster or bool(
+            self.clusters.max(-1).min() + 1 < self.clusters.shape[-1]
+        )
+
+    def _joined(self, of: Callable[[Part], Tensor]) -> Tensor:
+        """From a tensor with a row for each member of a part, to one in the batch's shape."""
+        out = of(self.parts[0])
+        if len(self.parts) > 1:
+            pieces = [out, *map(of, self.parts[1:])]
+            members = np.concatenate([part.members for part in self.parts])
+            sources = np.zeros(math.prod(self.shape), dtype=np.int64)
+            np.maximum.at(sources, members, np.arange(len(members)))
+            out = torch.cat(pieces)[torch.from_numpy(sources)]
+        return out.view(*self.shape, *out.shape[1:])
+
+    def _report(self) -> Info:
+        infos = [part.info for part in self.parts]
+        fields: dict[str, Any] = {
+            name: self._joined(lambda part: getattr(part.info, name).view(part.cut.shape))  # noqa: B023
+            for name in PER_COLUMN
+        }
+        products, cuts = sum(i.products for i in infos), any(i.cuts_cluster for i in infos)
+        return replace(most_severe(infos), cuts_cluster=cuts, products=products, **fields)
+
+    def vectors(self) -> Tensor:
+        return self._joined(lambda part: part.vectors)
+
+    def guards(self) -> Tensor:
+        """As many for each member as all have."""
+        blocks = {id(part): part.guards() for part in self.parts}
+        count = min(block.shape[2] for block in blocks.values())
+        return self._joined(lambda part: blocks[id(part)][:, :, :count])
+
+    @property
+    def alone(self) -> Solution | None:
+        """The driver's solution of a single matrix."""
+        part = self.parts[-1]
+        return part.solution if isinstance(part, SolvedAlone) and not self.shape else None
+
+    def constraints(self) -> Tensor | None:
+        """M-orthonormal, and padded with zero columns."""
+        found = {
+            id(part): part.solution.constraints
+            for part in self.parts
+            if isinstance(part, SolvedAlone) and part.solution.constraints is not None
+        }
+        if not found:
+            return None
+        width = max(Y.shape[1] for Y in found.values())
+
+        def padded(part: Part) -> Tensor:
+            Y = found.get(id(part), part.vectors[0, :, :0])
+            return torch.nn.functional.pad(Y, (0, width - Y.shape[1]))[None]
+
+        return self._joined(padded)
+
+    def resolve(self, same: Array, B: Tensor) -> Tensor:
+        """As `Resolvent` in resolvent.py, for each member."""
+        same, B = (
+            same.reshape(-1, *same.shape[-2:]),
+            B.reshape(len(self.cut.flat) // B.shape[-1], *B.shape[-2:]),
+        )
+        if len(self.parts) == 1:
+            return self._joined(lambda part: part.resolve(same, B))
+        return self._joined(
+            lambda part: part.resolve(same[part.members], B[torch.from_numpy(part.members)])
+        )
