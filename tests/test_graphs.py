@@ -70,7 +70,7 @@ def assert_matches_eigh(
 def test_a_ragged_batch_matches_eigh(normalization, drop, device):
     """With loops, duplicates, zero weights, isolated nodes, shuffled nodes and one large piece."""
     random = np.random.default_rng(0)
-    sizes = [1, 2, 3, 7, 7, 30, 45, 500]
+    sizes = [1, 2, 3, 7, 7, 30, 45, 700]
     order, firsts = torch.from_numpy(random.permutation(sum(sizes))), np.cumsum([0, *sizes])
     pairs = np.concatenate(
         [f + random.integers(0, n, (n + n // 2, 2)) for f, n in zip(firsts, sizes, strict=False)]
@@ -114,15 +114,15 @@ def test_the_laplacian_and_its_gradient(normalization):
 
 @pytest.mark.parametrize("normalization", ["sym", "rw", None])
 def test_gradients_reach_the_weights_of_small_and_large_pieces(normalization):
-    index = undirected([*zip(*sp.triu(grid(23, 17)[0], 1).nonzero(), strict=True), *ring(5, 391)])
-    batch, basis = (torch.arange(396) > 390).long(), randn(index.shape[1] // 2, 2)
+    index = undirected([*zip(*sp.triu(grid(31, 17)[0], 1).nonzero(), strict=True), *ring(5, 527)])
+    batch, basis = (torch.arange(532) > 526).long(), randn(index.shape[1] // 2, 2)
 
     def function(p):
         weights = (basis @ p).exp().repeat(2)
         values, vectors, _ = laplacian_eigenpairs(
             index, 3, weights, None, batch, normalization, False
         )
-        return torch.cat([values.flatten(), randn(396) @ vectors])
+        return torch.cat([values.flatten(), randn(532) @ vectors])
 
     assert gradcheck(function, torch.tensor([0.2, 0.3], dtype=DOUBLE, requires_grad=True))
 
@@ -283,7 +283,7 @@ def test_a_graph_that_nearly_falls_apart_has_no_zero_mode_in_its_vectors(distanc
     assert (X[:300, 0] * X[0, 0] > 0).all() and (X[300:, 0] * X[0, 0] < 0).all()
 
 
-@pytest.mark.parametrize("n", [320, 321])
+@pytest.mark.parametrize("n", [512, 513])
 def test_weak_edges_get_their_gradient_at_every_size(n):
     weights = torch.ones(n - 1).index_put((torch.tensor([105, 212]),), torch.tensor([1e-5, 2e-5]))
     weights.requires_grad_()
@@ -294,3 +294,16 @@ def test_weak_edges_get_their_gradient_at_every_size(n):
     theirs = torch.linalg.eigh(D.T @ (weights[:, None] * D)).eigenvectors[:, 1]
     ours, theirs = (torch.autograd.grad(ramp.to(v) @ v**2, weights)[0] for v in (ours, theirs))
     close(ours / theirs[105], theirs / theirs[105], 1e-5)
+
+
+def test_symmetrize_takes_the_mean_of_both_directions():
+    index = torch.tensor([[0, 1, 1, 2, 3, 3], [1, 0, 2, 3, 0, 2]])
+    w = torch.linspace(1, 2, 6, dtype=DOUBLE).requires_grad_()
+    both = torch.cat([index, index.flip(0)], 1), w.repeat(2) / 2
+    expected = dense_laplacian(*both, 4, None).detach()
+    close(laplacian(index, w, normalization=None, symmetrize=True).to_dense().detach(), expected)
+    assert gradcheck(lambda w: laplacian_eigenpairs(index, 2, w, symmetrize=True)[:2], w)
+    layer, x = SpectralConv(3, 2, 2, symmetrize=True).double(), randn(4, 3)
+    close(layer(x, index, w).detach(), layer(x, *both).detach())
+    with pytest.raises(ValueError, match="symmetrize=True"):
+        laplacian_eigenpairs(index, 2, w)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torch_subeig._kernels import cpu_stacks
+from torch_subeig._kernels.reference import ReferenceKernels
 from torch_subeig._kernels.stacks import Stack, offsets_of
 
 from .matrices import DOUBLE, close, planted, randn
@@ -108,3 +109,20 @@ def test_symmetric_outer(host, shape, dtype):
     G = host.kernels.symmetric_outer(U, V, dtype)
     assert G.dtype == dtype and torch.equal(G, G.mT)
     host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
+
+
+@pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (300, 200)])
+def test_the_kernels_for_graphs_match_their_references(host, n, count):
+    index = torch.from_numpy(np.random.default_rng(n).integers(0, max(n, 1), (2, count)))
+    found = []
+    for kernels in (host.kernels, ReferenceKernels()):
+        edges = kernels.pair_edges(index, n)
+        weights = ((edges.rows + edges.columns) % 5).double()
+        parts = kernels.components(edges, weights)
+        found.append([edges.pattern.offsets, *edges[1:], *parts])
+        if n:
+            run = slice(len(parts.sizes) // 2, len(parts.sizes))
+            stack = kernels.deflated_laplacians(edges, weights, randn(n), parts, run)
+            found[-1] += [stack.entries, stack.sizes]
+    for ours, theirs in zip(*found, strict=True):
+        close(torch.as_tensor(ours).double(), torch.as_tensor(theirs).double())

@@ -1,8 +1,8 @@
 """Graph Laplacians and their lowest eigenpairs, for one huge graph or a ragged batch.
 
-Every edge must be stored in both directions, with one weight that is not negative. Duplicate edges
-add up, self loops are ignored, an edge of weight zero is no edge, and an isolated node has a zero
-row. The two directions of an edge get the same gradient.
+Weights must not be negative. Without ``symmetrize``, every edge must be stored in both directions,
+with one weight. Duplicate edges add up, self loops are ignored, an edge of weight zero is no edge,
+and an isolated node has a zero row. The two directions of an edge get the same gradient.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ def laplacian(
     num_nodes: int | None = None,
     normalization: str | None = "sym",
     dtype: torch.dtype | None = None,
+    *,
+    symmetrize: bool = False,
 ) -> Tensor:
     """L = I - D^-1/2 W D^-1/2, or D - W, as a CSR tensor that is differentiable in the weights.
 
@@ -40,6 +42,7 @@ def laplacian(
         num_nodes: Default: the greatest node number plus one.
         normalization: ``"sym"`` or None.
         dtype: Default: that of the weights, at least float32; without them, torch's default.
+        symmetrize: Take (W + W^T) / 2, for weights that differ between an edge's directions.
 
     >>> laplacian(torch.tensor([[0, 1], [1, 0]])).to_dense()
     tensor([[ 1., -1.],
@@ -47,9 +50,11 @@ def laplacian(
     """
     normalized = choice("normalization", normalization, ("sym", None)) is not None
     dtype = settings.parse(dtype=dtype).dtype
-    graph = read_graph(edge_index, edge_weight, num_nodes)
+    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize)
     values = graph.laplacian_values(normalized).to(dtype or graph.dtype)
-    return csr_tensor(graph.pattern.offsets, graph.columns, values, (graph.n, graph.n))
+    return csr_tensor(
+        graph.edges.pattern.offsets, graph.edges.columns.clone(), values, (graph.n, graph.n)
+    )
 
 
 @uncompiled
@@ -65,6 +70,7 @@ def laplacian_eigenpairs(
     *,
     start: Any = None,
     tol: float | None = None,
+    symmetrize: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The k lowest eigenpairs of each graph's Laplacian, differentiable in the edge weights.
 
@@ -84,6 +90,7 @@ def laplacian_eigenpairs(
         start: The vectors of an earlier call, when the weights have changed a little. Large
             components start from them, and signs follow them.
         tol: As in ``refine``, for large components.
+        symmetrize: As in ``laplacian``.
 
     Returns:
         ``values`` (graphs, k), ascending; ``vectors`` (nodes, k); and ``mask`` (graphs, k). Where a
@@ -99,10 +106,10 @@ def laplacian_eigenpairs(
     chosen = settings.parse(dtype=dtype, tol=tol)
     if num_nodes is None and getattr(batch, "ndim", 0) == 1:
         num_nodes = len(batch)
-    graph = read_graph(edge_index, edge_weight, num_nodes)
+    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize)
     (batch, count), start = read_batch(batch, graph), read_start(start, graph)
     dtype = chosen.dtype or graph.dtype
-    roots = graph.root_degrees()[:, None] if normalization == "rw" else 1.0
+    roots = graph.root_degrees[:, None] if normalization == "rw" else 1.0
     if start is not None:
         start = (start * roots).detach()
     solver = Solver(graph, k, normalization is not None, dtype, start=start, tol=chosen.tol)
@@ -111,4 +118,4 @@ def laplacian_eigenpairs(
         opposed = sum_at(batch, start * vectors.detach(), count) < 0
         vectors = torch.where(opposed[batch], -vectors, vectors)
     values = T.diagonal(dim1=1, dim2=2).to(dtype).contiguous()
-    return values, (vectors / roots).to(dtype).contiguous(), mask.contiguous()
+    return values, (vectors / roots if normalization == "rw" else vectors).to(dtype), mask

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import uncompiled
-from ._graphs.edges import as_index, read_graph, sum_at
+from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver, read_batch
-from ._scalars import integer
+from ._inputs.tensors import promoted
+from ._kernels.csr import row_offsets
+from ._scalars import flag, integer
 
 __all__ = ["SpectralConv"]
 
@@ -36,19 +39,30 @@ class SpectralConv(torch.nn.Module):
         k: Pairs per graph.
         degree: Of the polynomial.
         bias: Whether to add one.
+        symmetrize: As in ``graph.laplacian``.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> SpectralConv(4, 8, k=2)(torch.ones(3, 4), path).shape
     torch.Size([3, 8])
     """
 
+    symmetrize = False  # for a pickled layer that has no such field
+
     def __init__(
-        self, in_channels: int, out_channels: int, k: int, *, degree: int = 3, bias: bool = True
+        self,
+        in_channels: int,
+        out_channels: int,
+        k: int,
+        *,
+        degree: int = 3,
+        bias: bool = True,
+        symmetrize: bool = False,
     ) -> None:
         super().__init__()
         self.in_channels = integer("in_channels", in_channels, least=1)
         self.out_channels = integer("out_channels", out_channels, least=1)
         self.k = integer("k", k, least=1)
+        self.symmetrize = flag("symmetrize", symmetrize)
         self.spectral = torch.nn.Linear(in_channels, out_channels, bias=False)
         self.root = torch.nn.Linear(in_channels, out_channels, bias=bias)
         terms = integer("degree", degree, least=0) + 1
@@ -89,28 +103,36 @@ class SpectralConv(torch.nn.Module):
         V = V.to(h.dtype)
         if len(T) == 1:
             return self.root(x) + V @ self._filter(t, (V.T @ h)[None], cutoff > 0)[0]
-        columns = V[:, :, None].unbind(1)
-        H = self._filter(
-            t, torch.stack([sum_at(batch, v * h, len(T)) for v in columns], 1), cutoff > 0
-        )
-        return sum((v * H[batch, j] for j, v in enumerate(columns)), self.root(x))
+        return self.root(x) + self._on_each_graph(t, V, h, batch, cutoff > 0).to(h.dtype)
+
+    @uncompiled
+    def _on_each_graph(
+        self, t: Tensor, V: Tensor, h: Tensor, batch: Tensor, open_window: Tensor
+    ) -> Tensor:
+        if (batch.diff() < 0).any():
+            order = batch.argsort(stable=True)
+            return self._on_each_graph(t, V[order], h[order], batch[order], open_window)[
+                order.argsort()
+            ]
+        offsets, V = row_offsets(batch, len(t)), promoted(V)
+        H = self._filter(t, SegmentGram.apply(offsets, V, promoted(h)).to(h.dtype), open_window)
+        return SegmentRotate.apply(offsets, V, H.to(V.dtype))
 
     def _filter(self, t: Tensor, H: Tensor, open_window: Tensor) -> Tensor:
-        """g(t) H, by the recurrence of the Chebyshev polynomials on [0, 1]."""
-        for _ in range(2):
-            H = H - t @ (t @ H)
-        before, out = H, H * self.coefficients[0]
-        for step, weights in enumerate(self.coefficients[1:]):
-            mapped = 2 * t @ H - H
-            before, H = H, 2 * mapped - before if step else mapped
-            out = out + H * weights
-        return out * open_window[:, None, None]
+        """g(t) H. The Chebyshev recurrence on [0, 1] runs on the small matrices."""
+        identity = torch.eye(t.shape[1], dtype=t.dtype, device=t.device)
+        window, mapped = identity - t @ t, 2 * t - identity
+        terms = [window @ window * open_window[:, None, None]]
+        for step in range(len(self.coefficients) - 1):
+            terms.append(2 * mapped @ terms[-1] - terms[-2] if step else mapped @ terms[-1])
+        weighted = H[:, None] * self.coefficients[:, None]
+        return torch.cat(terms, dim=2) @ weighted.flatten(1, 2).to(t.dtype)
 
     @uncompiled
     def _solve(
         self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any
     ) -> tuple[Tensor, ...]:
-        graph = read_graph(edge_index, edge_weight, len(x))
+        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize)
         batch, count = read_batch(batch, graph)
         solver = Solver(
             graph, self.k + 1, True, torch.promote_types(x.dtype, torch.float32), wide=True

@@ -4,6 +4,7 @@
 #include "columns.h"
 #include "dense.h"
 #include "extended.h"
+#include "graphs.h"
 #include "householder.h"
 #include "lanczos.h"
 #include "ritz.h"
@@ -271,6 +272,22 @@ class Implementation final : public Kernels {
       isa::stack_resolve<decltype(zero)>({S}, chosen.as<Index>(), B.as<double>(), Z.as<double>(),
                                          threads);
     });
+  }
+
+  Index pair_edges(Block edges, Block offsets, Block entries, Block places) const override {
+    return isa::pair_edges(edges.as<Index>(), offsets.cols - 1, offsets.elements<Index>(),
+                           entries.as<Index>(), places.elements<Index>());
+  }
+
+  Index components(Pattern A, Block weights, Block out) const override {
+    return isa::components(A, weights.elements<double>(), out.as<Index>());
+  }
+
+  void deflated_laplacians(Pattern A, Block values, Block null, Block nodes, Block places,
+                           Block layout, Block out, Block tops, int threads) const override {
+    isa::deflated_laplacians(A, values.elements<double>(), null.elements<double>(),
+                             nodes.elements<Index>(), places.elements<Index>(), layout.as<Index>(),
+                             out.elements<double>(), tops.elements<double>(), threads);
   }
 };
 

@@ -65,6 +65,10 @@ public:
   virtual void reduce_stack(Stack S, int threads) const = 0;
   virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
   virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;
+  virtual Index pair_edges(Block edges, Block offsets, Block entries, Block places) const = 0;
+  virtual Index components(Pattern A, Block weights, Block out) const = 0;
+  virtual void deflated_laplacians(Pattern A, Block values, Block null, Block nodes, Block places,
+                                   Block layout, Block out, Block tops, int threads) const = 0;
 
 protected:
   ~Kernels() = default;

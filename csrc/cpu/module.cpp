@@ -85,6 +85,9 @@ PYBIND11_MODULE(_cpu, module) {
       .def("reduce_stack", &Kernels::reduce_stack, unlocked)
       .def("stack_vectors", &Kernels::stack_vectors, unlocked)
       .def("stack_resolve", &Kernels::stack_resolve, unlocked)
+      .def("pair_edges", &Kernels::pair_edges, unlocked)
+      .def("components", &Kernels::components, unlocked)
+      .def("deflated_laplacians", &Kernels::deflated_laplacians, unlocked)
       .def("survey", &Kernels::survey, unlocked)
       .def("dense_survey", &Kernels::dense_survey, unlocked)
       .def("csr_asymmetry", &Kernels::csr_asymmetry, unlocked);

@@ -79,6 +79,34 @@ class DenseOuter(_Bilinear):
         return cls.apply(*in_front(info.batch_size, args, in_dims)), 0
 
 
+class SegmentGram(_Bilinear):
+    """U^T V on each segment of the rows. The segments' offsets stand for the pattern."""
+
+    @staticmethod
+    def forward(offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        return kernels_for(U.device).segment_gram(offsets, U.contiguous(), V.contiguous())
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        (U, V), (_, left, right) = ctx.saved_tensors, ctx.needs_input_grad
+        U_bar = SegmentRotate.apply(ctx.pattern, V, G.mT) if left else None
+        return None, U_bar, SegmentRotate.apply(ctx.pattern, U, G) if right else None
+
+
+class SegmentRotate(_Bilinear):
+    """X S[s] on each segment s of the rows."""
+
+    @staticmethod
+    def forward(offsets: Tensor, X: Tensor, S: Tensor) -> Tensor:
+        return kernels_for(X.device).segment_rotate(offsets, X.contiguous(), S)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        (X, S), (_, left, right) = ctx.saved_tensors, ctx.needs_input_grad
+        X_bar = SegmentRotate.apply(ctx.pattern, G, S.mT) if left else None
+        return None, X_bar, SegmentGram.apply(ctx.pattern, X, G) if right else None
+
+
 class OperatorOuter(torch.autograd.Function):
     """The gradient of trace(U^T A V + V^T A U) / 2 in the params that the product closes over.
 

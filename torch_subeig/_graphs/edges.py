@@ -2,47 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _memory
-from .._inputs.layout import coalesce
 from .._inputs.tensors import as_tensor
-from .._kernels.csr import Pattern, entry_rows, row_offsets
+from .._kernels.csr import LARGEST_INDEX
+from .._kernels.dispatch import kernels_for
+from .._kernels.graphs import Edges
 from .._operators.base import require_finite
 from .._operators.symmetry import distinct, tolerated_asymmetry
-from .._scalars import integer
+from .._scalars import flag, integer
 
 
 @dataclass(frozen=True)
 class Graph:
     """The pattern holds both directions of every edge, and the diagonal, whose weight is zero."""
 
-    pattern: Pattern
-    rows: Tensor
-    columns: Tensor
+    edges: Edges
     weights: Tensor  # float64
     degrees: Tensor
     dtype: torch.dtype  # of results, unless the caller names one
 
     @property
     def n(self) -> int:
-        return self.pattern.width
+        return self.edges.pattern.width
 
+    @cached_property
     def root_degrees(self) -> Tensor:
         """With one in place of an isolated node's zero."""
-        return torch.where(self.degrees > 0, self.degrees, 1.0).sqrt()
+        return (self.degrees + (self.degrees == 0)).sqrt()
 
     def laplacian_values(self, normalized: bool) -> Tensor:
-        on_diagonal = self.rows == self.columns
+        rows, columns = self.edges.rows, self.edges.columns
+        places = (rows == columns).nonzero()[:, 0]
         if not normalized:
-            return torch.where(on_diagonal, self.degrees[self.rows], -self.weights)
-        roots = self.root_degrees()
-        scaled = self.weights / (roots[self.rows] * roots[self.columns])
-        return torch.where(on_diagonal, (self.degrees > 0).double()[self.rows], -scaled)
+            return (-self.weights).index_copy_(0, places, self.degrees)
+        roots = self.root_degrees
+        scaled = -self.weights / (roots.index_select(0, rows) * roots.index_select(0, columns))
+        return scaled.index_copy(0, places, (self.degrees > 0).double())
 
 
 def sum_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
@@ -64,14 +67,14 @@ def as_index(name: str, value: Any) -> Tensor:
     return index.long()
 
 
-def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
+def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: Any) -> Graph:
     index = as_index("edge_index", edge_index)
     if index.ndim != 2 or len(index) != 2:
         raise ValueError(
             f"edge_index must have shape (2, edges), not {tuple(index.shape)}. "
             "Transpose a list of pairs."
         )
-    least, most = (int(index.min()), int(index.max())) if index.numel() else (0, -1)
+    least, most = map(int, torch.aminmax(index)) if index.numel() else (0, -1)
     n = most + 1 if num_nodes is None else integer("num_nodes", num_nodes, least=0)
     if least < 0 or most >= n:
         raise ValueError(
@@ -79,56 +82,33 @@ def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any) -> Graph:
             "nodes. Number the nodes from 0, and pass the right num_nodes."
         )
     _memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
+    if n > LARGEST_INDEX:
+        raise ValueError(f"The graph has {n:,} nodes; the most is {LARGEST_INDEX:,}.")
     given = _checked_weights(edge_weight, index)
-    (source, target), weights = index, given.double()
-    if not (ordinary := source != target).all():
-        source, target, weights = source[ordinary], target[ordinary], weights[ordinary]
-    rows, columns, forward, backward = _paired(source, target, weights, n)
-    excess = (forward - backward - tolerated_asymmetry(given.dtype, given) * forward).detach()
-    if (excess > 0).any():
-        e = int(excess.argmax())
-        i, j = int(rows[e]), int(columns[e])
-        ours, theirs = distinct(forward[e].item(), backward[e].item())
-        raise ValueError(
-            f"The graph is not symmetric: edge {i} -> {j} has weight {ours} but "
-            f"{j} -> {i} has {theirs}. Store every edge in both directions with one "
-            "weight, as torch_geometric.utils.to_undirected does."
-        )
-    pattern, weights = _with_diagonal(rows, columns, (forward + backward) / 2, n)
-    rows, columns = pattern.rows(), pattern.columns.long()
+    edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
+    forward = sum_at(edges.places, given.double(), edges.pattern.entries + 1)[:-1]
+    backward = forward.index_select(0, edges.mirror)
+    if not flag("symmetrize", symmetrize) and not torch.equal(forward, backward):
+        _require_symmetry(edges, forward.detach(), backward.detach(), given.detach())
+    weights = (forward + backward) / 2
     learned = edge_weight is not None and given.is_floating_point()
     dtype = (
         torch.promote_types(given.dtype, torch.float32) if learned else torch.get_default_dtype()
     )
-    return Graph(pattern, rows, columns, weights, sum_at(rows, weights, n), dtype)
+    return Graph(edges, weights, sum_at(edges.rows, weights, n), dtype)
 
 
-def _paired(
-    source: Tensor, target: Tensor, weights: Tensor, n: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The rows and columns of both directions of each edge, sorted, and their total weights."""
-    pattern, places = coalesce(source, target, (n, n))
-    if places is not None:
-        source, target = pattern.rows(), pattern.columns.long()
-        weights = sum_at(places, weights, pattern.entries)
-    mirror = pattern.columns.argsort(stable=True)
-    if torch.equal(source[mirror], target) and torch.equal(target[mirror], source):
-        return source, target, weights, weights[mirror]
-    both = torch.cat([source, target]), torch.cat([target, source])
-    return _paired(*both, torch.cat([weights, torch.zeros_like(weights)]), n)
-
-
-def _with_diagonal(
-    rows: Tensor, columns: Tensor, weights: Tensor, n: int
-) -> tuple[Pattern, Tensor]:
-    """The pattern of these sorted entries and of a zero diagonal, and its weights."""
-    nodes = torch.arange(n + 1, device=rows.device)
-    offsets = row_offsets(rows, n) + nodes
-    places = torch.arange(len(rows), device=rows.device).add_(rows).add_(columns > rows)
-    merged = entry_rows(offsets).index_copy_(0, places, columns)
-    return Pattern(offsets, merged.int(), n), weights.new_zeros(len(merged)).index_copy(
-        0, places, weights
-    )
+def _require_symmetry(edges: Edges, forward: Tensor, backward: Tensor, given: Tensor) -> None:
+    excess = forward - backward - tolerated_asymmetry(given.dtype, given) * forward
+    if (excess > 0).any():
+        e = int(excess.argmax())
+        i, j = int(edges.rows[e]), int(edges.columns[e])
+        ours, theirs = distinct(forward[e].item(), backward[e].item())
+        raise ValueError(
+            f"The graph is not symmetric: edge {i} -> {j} has weight {ours} but "
+            f"{j} -> {i} has {theirs}. Store every edge in both directions with one weight, "
+            "as torch_geometric.utils.to_undirected does, or pass symmetrize=True."
+        )
 
 
 def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
@@ -142,10 +122,10 @@ def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
             f"edge_weight must have shape ({index.shape[1]},) and be on {index.device}, like the "
             f"edges, but has shape {tuple(weights.shape)} and is on {weights.device}."
         )
-    require_finite("edge_weight", weights.detach())
-    negative = (weights < 0).nonzero()
-    if len(negative):
-        e = int(negative[0])
+    least, most = map(float, torch.aminmax(weights.detach().double())) if len(weights) else (0, 0)
+    if not (least >= 0 and most < math.inf):
+        require_finite("edge_weight", weights.detach())
+        e = int((weights < 0).nonzero()[0])
         raise ValueError(
             f"edge_weight[{e}] = {weights[e].item():g} is negative. Pass learned weights through "
             "softplus or exp; for a signed Laplacian, build the matrix and call eigsh."

@@ -12,9 +12,10 @@ from torch import Tensor
 from . import pointers
 from .cpu_stacks import Tridiagonalization
 from .csr import Csr, Pattern, Survey
-from .pointers import ABSENT, block, vector
+from .graphs import Components, Edges
+from .pointers import ABSENT, array, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
-from .stacks import DenseSurvey, Diagonalization, Stack
+from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
 _HUGE_PAGE = 1 << 21
@@ -315,6 +316,35 @@ class CpuKernels(ReferenceKernels):
         blocks = map(block, (U.view(-1, k), V.view(-1, k), out))
         self.native.symmetric_outer(*blocks, torch.get_num_threads())
         return out.view(count, n, n)
+
+    def pair_edges(self, index: Tensor, n: int) -> Edges:
+        offsets, places = index.new_empty(n + 1), torch.empty_like(index[0])
+        entries = index.new_empty(3, index.numel() + n)
+        size = self.native.pair_edges(block(index), vector(offsets), block(entries), vector(places))
+        rows, columns, mirror = entries[:, :size]
+        return Edges(Pattern(offsets, columns.int(), n), rows, columns, mirror, places)
+
+    def components(self, edges: Edges, weights: Tensor) -> Components:
+        out = edges.rows.new_empty(4, edges.pattern.width)
+        count = self.native.components(pointers.pattern(edges.pattern), vector(weights), block(out))
+        label, nodes, places, sizes = out
+        return Components(label, nodes, places, sizes.numpy()[:count])
+
+    def deflated_laplacians(
+        self, edges: Edges, values: Tensor, null: Tensor, parts: Components, run: slice
+    ) -> Stack:
+        orders, rows = parts.sizes[run], offsets_of(parts.sizes)[run.start : run.stop + 1]
+        layout, tops = np.stack([rows, offsets_of(orders**2)]), np.empty(len(orders))
+        out = self._like(values, 1, int(layout[1, -1]))
+        self.native.deflated_laplacians(
+            pointers.pattern(edges.pattern),
+            *map(vector, (values, null, parts.nodes, parts.places)),
+            array(layout),
+            block(out),
+            array(tops),
+            torch.get_num_threads(),
+        )
+        return Stack(out[0], orders, tops)
 
     def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
         out = A.new_empty(len(A), len(DenseSurvey._fields), dtype=torch.float64)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
+from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .precision import exact_matmul
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
@@ -321,6 +322,21 @@ class ReferenceKernels:
         """(U V^T + V U^T) / 2 for contiguous float64 (members, n, k), rounded to the type."""
         G = (U / 2) @ V.mT
         return (G + G.mT).to(dtype)
+
+    def pair_edges(self, index: Tensor, n: int) -> Edges:
+        """From a contiguous (2, edges) of nodes below n."""
+        return reference_edges(index, n)
+
+    def components(self, edges: Edges, weights: Tensor) -> Components:
+        """Of the graph whose edges have a positive float64 weight."""
+        return reference_components(edges, weights)
+
+    def deflated_laplacians(
+        self, edges: Edges, values: Tensor, null: Tensor, parts: Components, run: slice
+    ) -> Stack:
+        """L + top u u^T for a run of components, where `top`, the stack's size, is three times L's
+        greatest entry. `null` holds each one's unit vector u, in the order of `parts.nodes`."""
+        return reference_laplacians(edges, values, null, parts, run)
 
     def dense_survey(self, A: Tensor, mirrored: bool) -> DenseSurvey:
         """Inspect a contiguous (members, n, n). The asymmetry is measured only if `mirrored`."""

@@ -66,7 +66,7 @@ class Stack:
 
     entries: Tensor  # float32 or float64: matrix after matrix, each row after row
     orders: Array
-    sizes: Array  # about the greatest magnitude in each, within 1e-150 to 1e150; or zero
+    sizes: Array  # about the greatest magnitude in each
 
     @cached_property
     def rows(self) -> Array:

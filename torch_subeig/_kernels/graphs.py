@@ -1,0 +1,89 @@
+"""What the kernels for graphs return, and their references."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import Array
+from .csr import Pattern, row_offsets
+from .stacks import Stack, offsets_of
+
+
+class Edges(NamedTuple):
+    """Both directions of every edge, once each, and the diagonal."""
+
+    pattern: Pattern
+    rows: Tensor
+    columns: Tensor
+    mirror: Tensor  # the place of each entry's transpose
+    places: Tensor  # of each given edge; that of a self loop is just past the last entry
+
+
+class Components(NamedTuple):
+    """Numbered by size, and then by their first node."""
+
+    label: Tensor  # each node's component
+    nodes: Tensor  # all nodes, component after component
+    places: Tensor  # each node's place among those
+    sizes: Array
+
+
+def reference_edges(index: Tensor, n: int) -> Edges:
+    (source, target), nodes = index, torch.arange(n, device=index.device)
+    keys = torch.cat([source * n + target, target * n + source, nodes * (n + 1)])
+    keys, places = torch.unique(keys, return_inverse=True)
+    rows, columns = keys // max(n, 1), keys % max(n, 1)
+    mirror = torch.searchsorted(keys, columns * n + rows)
+    places = torch.where(source == target, len(keys), places[: len(source)])
+    return Edges(Pattern(row_offsets(rows, n), columns.int(), n), rows, columns, mirror, places)
+
+
+def reference_components(edges: Edges, weights: Tensor) -> Components:
+    n, linked = edges.pattern.width, ((weights > 0) & (edges.rows > edges.columns)).nonzero()[:, 0]
+    roots = _roots(edges.rows[linked], edges.columns[linked], n)
+    counts = torch.bincount(roots, minlength=n)
+    firsts = counts.nonzero()[:, 0]
+    sizes, order = counts[firsts].sort(stable=True)
+    label = counts.index_copy_(0, firsts, order.argsort())[roots]
+    nodes = label.argsort(stable=True)
+    return Components(label, nodes, nodes.argsort(), sizes.numpy(force=True))
+
+
+def reference_laplacians(
+    edges: Edges, values: Tensor, null: Tensor, parts: Components, run: slice
+) -> Stack:
+    orders, firsts = parts.sizes[run], offsets_of(parts.sizes)[run]
+    layout = np.stack([orders, firsts, offsets_of(orders**2)[:-1]])
+    size, first, start = torch.from_numpy(layout).to(values.device)
+    owner = parts.label[edges.rows]
+    inside = (owner == parts.label[edges.columns]) & (owner >= run.start) & (owner < run.stop)
+    entries = inside.nonzero()[:, 0]
+    owner, values = owner[entries] - run.start, values[entries]
+    i, j = (parts.places[ends[entries]] - first[owner] for ends in (edges.rows, edges.columns))
+    tops = values.new_zeros(len(orders)).scatter_reduce_(0, owner, 3 * values, "amax")
+    member = torch.repeat_interleave(size**2)
+    place, order = torch.arange(len(member), device=values.device) - start[member], size[member]
+    out = tops[member] * null[first[member] + place // order] * null[first[member] + place % order]
+    out[start[owner] + i * size[owner] + j] += values
+    return Stack(out, orders, tops.numpy(force=True))
+
+
+def _roots(source: Tensor, target: Tensor, n: int) -> Tensor:
+    """The least node of each node's component, by hooking and shortcutting (Shiloach, Vishkin).
+
+    Each edge is given once, from its greater end.
+    """
+    parent = torch.arange(n, device=source.device)
+    while len(source):
+        parent = parent.scatter_reduce(0, source, target, "amin")
+        while not torch.equal(parent, further := parent[parent]):
+            parent = further
+        source, target = parent[source], parent[target]
+        apart = (source != target).nonzero()[:, 0]
+        source, target = source[apart], target[apart]
+        source, target = torch.maximum(source, target), torch.minimum(source, target)
+    return parent
