@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from tests import planted, structured
+from tests import batched, planted, structured
 
 from .timing import arguments, header, row
 
@@ -32,7 +32,8 @@ def audit_planted(problem: planted.Problem) -> Counter[str]:
 KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], float]] = {
     "planted": (planted.problem, audit_planted, 0.15),
     "close ends": (planted.end_problem, audit_planted, 0.1),
-    "structured": (structured.problem, structured.audit, 0.75),
+    "structured": (structured.problem, structured.audit, 0.65),
+    "batches": (batched.problem, batched.audit, 0.1),
 }
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 import torch_subeig
 
@@ -160,14 +161,15 @@ def solve(p):
 
 def audit(p, result):
     """Counts of violated bounds, wrong pairs called converged, and low error estimates."""
-    values, X, info = result.eigenvalues.numpy(), result.eigenvectors.numpy(), result.info
-    norm, tol = max(abs(p.values).max(), 1e-300), p.options.get("tol", 1e-14)
+    values, X, info = *(part.detach().double().numpy() for part in result), result.info
+    rounding = 2.4e-7 * (result.eigenvalues.dtype == torch.float32)
+    norm, tol = max(abs(p.values).max(), 1e-300), p.options.get("tol", 1e-14) + rounding
     forming = 16 * np.finfo(float).eps * norm  # the stored matrix is not quite the planted one
     apart = abs(values - p.values[:, None])
     violated = apart.min(0) > info.value_bounds.numpy() + forming
     residuals = np.linalg.norm(p.A @ X - X * values, axis=0)
     wrong = residuals > 1.01 * tol * norm + forming / 4
-    wrong |= abs(X.T @ X - np.eye(len(values))).max(0) > 1e-13
+    wrong |= abs(X.T @ X - np.eye(len(values))).max(0) > 1e-13 + rounding
     slack = 2 * np.sqrt(len(values)) * tol * norm + forming
     if p.options.get("which") == "auto":
         wrong |= (

@@ -159,7 +159,7 @@ def test_a_float32_operator_converges_to_what_it_can_hold():
     close(result.eigenvalues, GRID_VALUES[-3:], 1e-5)
 
 
-def test_a_dense_batch_is_solved_member_by_member(device):
+def test_each_member_of_a_dense_batch_gets_its_pairs(device):
     A = (DENSE * torch.arange(1.0, 7.0).view(2, 3, 1, 1)).to(device).requires_grad_()
     for X in (START, START.expand(2, 3, -1, -1)):
         result = refine(A, X)
@@ -187,7 +187,6 @@ BAD = [
     ({"A": DENSE[:0, :0]}, ValueError, "not empty"),
     ({"A": "matrix.mtx"}, TypeError, "A must be a tensor"),
     ({"A": DENSE.to_sparse_bsr(1)}, TypeError, "CSR, CSC or COO"),
-    ({"A": DENSE.expand(2, -1, -1).to_sparse()}, ValueError, "only dense"),
     *[
         ({"A": form(DENSE.triu())}, ValueError, "not symmetric")
         for form in (torch.clone, csr, operator)

@@ -61,6 +61,8 @@ class Costs:
     vector_entry: float = 2e-10  # of n^2 k
     typical_passes: int = 4  # of a cold solve; a warm one takes half as many
     typical_degree: int = 15
+    member_overhead: int = 10
+    steps_per_digit: float = 3
 
     eigh_call: float = 0.02
     eigh_entry: float = 1e-9
@@ -123,6 +125,14 @@ class Costs:
             return self.ritz_call / 2
         step, passes = self.dense_step(n, width), self.typical_passes / (1 + warm)
         return passes * (self.rayleigh_ritz(n, width, step) + self.typical_degree * step)
+
+    def member_step(self, n: int, width: int) -> float:
+        """A step on one member of a batch, with its share of the work between the passes."""
+        return 2 * n * width * (n + self.member_overhead * width) * self.flop
+
+    def typical_steps(self, tol: float, warm: bool) -> float:
+        """Of a member in lockstep."""
+        return self.steps_per_digit * (2 * (not warm) - math.log10(tol))
 
     def holds_stack(self, count: int, n: int) -> bool:
         """Whether so many sparse matrices may be written out."""

@@ -6,8 +6,6 @@
 
 namespace subeig::SUBEIG_ISA {
 
-constexpr int kDotRows = kRegisters / 8, kDotColumns = 5;
-
 // A block stored column by column, each on cache lines of its own.
 template <class T> class Columns {
 public:
@@ -38,13 +36,13 @@ void dot_tile(const Matrix<T> &A, const Matrix<T> &B, Index i, Index j, const Ta
   typename Strip<T, 1, false>::Vector sum[M][C] = {};
   const auto add = [&](auto strip) __attribute__((always_inline)) {
     typename Strip<T, 1, false>::Vector a[M];
-#pragma GCC unroll 4
+#pragma GCC unroll 6
     for (int m = 0; m < M; ++m)
       a[m] = in_register(strip.load(A.row(i + m), 0));
 #pragma GCC unroll 5
     for (int c = 0; c < C; ++c) {
       const auto b = in_register(strip.load(B.row(j + c), 0));
-#pragma GCC unroll 4
+#pragma GCC unroll 6
       for (int m = 0; m < M; ++m)
         sum[m][c] += a[m] * b;
     }
@@ -57,14 +55,14 @@ void dot_tile(const Matrix<T> &A, const Matrix<T> &B, Index i, Index j, const Ta
     add(Strip<T, 1, true>{l, int(A.cols - l)});
   // Taking the sums apart where they are would make GCC keep them in memory throughout.
   volatile typename Strip<T, 1, false>::Vector finished[M * C];
-#pragma GCC unroll 20
+#pragma GCC unroll 24
   for (int e = 0; e < M * C; ++e)
     finished[e] = sum[e / C][e % C];
   for (int e = 0; e < M * C; ++e)
     take(i + e / C, j + e % C, sum_of_lanes<T>(finished[e]));
 }
 
-template <int M, int C = kDotColumns, class T, class Take>
+template <int M, int C, class T, class Take>
 void dot_rows(const Matrix<T> &A, const Matrix<T> &B, Index i, Index j, const Take &take) {
   for (; j + C <= B.rows; j += C)
     dot_tile<M, C>(A, B, i, j, take);
@@ -72,19 +70,29 @@ void dot_rows(const Matrix<T> &A, const Matrix<T> &B, Index i, Index j, const Ta
     dot_rows<M, C - 1>(A, B, i, j, take);
 }
 
-// This thread's rows of the product. Calls that go `backward` in turn find their first rows in
-// cache.
-template <class T, class Take>
-void dots(Matrix<T> A, Matrix<T> B, bool backward, Team team, Take take) {
-  const Range mine = team.share(ceil_div(A.rows, kDotRows));
+template <int M, int C, class T, class Take>
+void dots_by_tiles(Matrix<T> A, Matrix<T> B, bool backward, Team team, const Take &take) {
+  const Range mine = team.share(ceil_div(A.rows, M));
   for (Index t = mine.first; t < mine.last; ++t) {
-    const Index i = kDotRows * (backward ? mine.first + mine.last - 1 - t : t);
-    if (i + kDotRows <= A.rows)
-      dot_rows<kDotRows>(A, B, i, 0, take);
+    const Index i = M * (backward ? mine.first + mine.last - 1 - t : t);
+    if (i + M <= A.rows)
+      dot_rows<M, C>(A, B, i, 0, take);
     else
       for (Index r = i; r < A.rows; ++r)
-        dot_rows<1>(A, B, r, 0, take);
+        dot_rows<1, C>(A, B, r, 0, take);
   }
+}
+
+// This thread's rows of the product. Calls that go `backward` in turn find their first rows in
+// cache. A tile of one column takes as long as a full one, so the shape suits the columns.
+template <class T, class Take>
+void dots(Matrix<T> A, Matrix<T> B, bool backward, Team team, Take take) {
+  if (B.rows == 1)
+    dots_by_tiles<6, 1>(A, B, backward, team, take);
+  else if (B.rows % 5 == 0 || B.rows == 9)
+    dots_by_tiles<kRegisters / 8, 5>(A, B, backward, team, take);
+  else
+    dots_by_tiles<3 * kRegisters / 16, 4>(A, B, backward, team, take);
 }
 
 // out = A B. Traffic: A once.

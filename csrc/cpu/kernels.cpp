@@ -7,6 +7,7 @@
 #include "graphs.h"
 #include "householder.h"
 #include "lanczos.h"
+#include "members.h"
 #include "ritz.h"
 #include "segments.h"
 #include "slices.h"
@@ -248,6 +249,28 @@ class Implementation final : public Kernels {
     with_type(out, [&](auto zero) {
       isa::symmetric_outer(U.as<double>(), V.as<double>(), out.as<decltype(zero)>(), threads);
     });
+  }
+
+  void members_matmul(Block A, Block which, bool mirrored, Block B, Block out,
+                      int threads) const override {
+    with_type(A, [&](auto entry) {
+      with_type(B, [&](auto zero) {
+        using F = decltype(zero);
+        isa::members_matmul(A.as<decltype(entry)>(), which.elements<Index>(), mirrored, B.as<F>(),
+                            out.as<F>(), threads);
+      });
+    });
+  }
+
+  void members_filter(Block A, Block which, Block R, Block weights, Block centers, Block degrees,
+                      Block Z, int threads) const override {
+    isa::members_filter(A.as<float>(), which.elements<Index>(), R.as<float>(), weights.as<float>(),
+                        centers.elements<double>(), degrees.elements<Index>(), Z.as<float>(),
+                        threads);
+  }
+
+  void members_lanczos(Block A, Block start, Block out, int threads) const override {
+    isa::members_lanczos(A.as<float>(), start.elements<float>(), out.as<double>(), threads);
   }
 
   void reduce_stack(Stack S, int threads) const override {

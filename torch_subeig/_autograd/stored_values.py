@@ -7,19 +7,23 @@ derivatives in silence, so we put a differentiable result in its place.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._kernels.csr import entry_rows
 from . import transforms
 
 _MENDED = "torch_subeig.mended"
 
 
 def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
-    """The indices, whether the first are compressed, and the values. CSC is read as CSR."""
+    """The indices, whether the first are compressed, and the values. CSC is read as CSR.
+
+    The members of a batch lie along the diagonal of one matrix.
+    """
     if A.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc) or A.dense_dim():
         raise TypeError(
             f"{name} must be dense, CSR, CSC or COO with scalar entries, not {A.layout} with "
@@ -29,21 +33,55 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
         if transforms.depth() > 1:
             raise NotImplementedError("Nested torch.func transforms do not support sparse tensors.")
         A = A.coalesce()
-        return (A.indices()[0], A.indices()[1]), False, A.values()
+        return _along_diagonal(name, A, tuple(A.indices())), False, A.values()
     with transforms.suspended():
         plain = A.detach()
         if A.layout == torch.sparse_coo:
-            first, second = plain._indices()
+            stored = tuple(plain._indices())
         elif A.layout == torch.sparse_csr:
-            first, second = plain.crow_indices(), plain.col_indices()
+            stored = plain.crow_indices(), plain.col_indices()
         else:
-            first, second = plain.ccol_indices(), plain.row_indices()
-        values = _values(plain)
+            stored = plain.ccol_indices(), plain.row_indices()
+        indices, values = _along_diagonal(name, A, stored), _values(plain)
     if A.requires_grad and torch.is_grad_enabled():
         _mend_constructors(A.grad_fn)
         source = None if A.retains_grad else _constructor_values(A.grad_fn)
-        values = _StoredValues.apply(A, first, second) if source is None else source.to(values)
-    return (first, second), A.layout != torch.sparse_coo, values
+        values = _StoredValues.apply(A, *stored) if source is None else source.to(values)
+    return indices, A.layout != torch.sparse_coo, values.flatten() if A.ndim > 2 else values
+
+
+def _along_diagonal(name: str, A: Tensor, stored: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """An index that leaves its own member would later pass for another's, and is caught here."""
+    if A.ndim == 2:
+        return stored[0], stored[1]
+    n, coo, count = A.shape[-1], A.layout == torch.sparse_coo, A.shape[:-2].numel()
+    for index, size in zip(stored, A.shape, strict=True) if coo else [(stored[1], n)]:
+        if len(bad := index[(index < 0) | (index >= size)]):
+            raise ValueError(
+                f"{name} has an index out of range: {int(bad[0])} must lie in 0..{size - 1}."
+            )
+    if coo:
+        rows = _keys(stored[:-1], A.shape[:-1])
+        return rows, rows - stored[-2] + stored[-1]
+    offsets, columns = stored
+    entries = columns.shape[-1]
+    shaped = offsets.shape == (*A.shape[:-2], n + 1) and columns.shape[:-1] == A.shape[:-2]
+    if not shaped or offsets[..., 0].any() or (offsets[..., -1] != entries).any():
+        raise ValueError(
+            f"Each member of {name} needs {n + 1} index pointers that rise from 0 to its {entries} "
+            "entries. Rebuild the matrix."
+        )
+    members = torch.arange(count, device=A.device)[:, None]
+    offsets = (offsets.reshape(count, -1)[:, 1:] + members * entries).flatten()
+    return pad(offsets, (1, 0)), (columns.reshape(count, entries) + members * n).flatten()
+
+
+def _keys(indices: Sequence[Tensor] | Tensor, shape: Sequence[int]) -> Tensor:
+    """The places of entries in the flattened tensor."""
+    keys = indices[0].long()
+    for index, size in zip(indices[1:], shape[1:], strict=True):
+        keys = keys * size + index
+    return keys
 
 
 def _values(A: Tensor) -> Tensor:
@@ -75,17 +113,17 @@ def _mend_constructors(node: Any) -> None:
 def _differentiable_gather(indices: Tensor) -> Any:
     def hook(_: Any, gradients: tuple[Tensor | None]) -> tuple[Tensor] | None:
         (G,) = gradients
-        if G is None or not G.requires_grad or G.layout != torch.sparse_coo or G.sparse_dim() != 2:
+        if G is None or not G.requires_grad or G.layout != torch.sparse_coo or G.dense_dim():
             return None
         G = G.coalesce()
-        return (_gather(G, indices[0], indices[1]),)
+        return (_gather(G, indices),)
 
     return hook
 
 
-def _gather(G: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Entries of a coalesced COO matrix, differentiably; zero where none is stored."""
-    keys, wanted = G.indices()[0] * G.shape[1] + G.indices()[1], rows * G.shape[1] + columns
+def _gather(G: Tensor, indices: Tensor) -> Tensor:
+    """Entries of a coalesced COO tensor, differentiably; zero where none is stored."""
+    keys, wanted = _keys(G.indices(), G.shape), _keys(indices, G.shape)
     places = torch.searchsorted(keys, wanted).clamp_(max=max(len(keys) - 1, 0))
     return G.values()[places] * (keys[places] == wanted)
 
@@ -94,33 +132,39 @@ class _StoredValues(torch.autograd.Function):
     """A's values in stored order. The gradient is sparse, on A's pattern and in A's layout."""
 
     @staticmethod
-    def forward(A: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    def forward(A: Tensor, *stored: Tensor) -> Tensor:
         return _values(A).clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
-        A, first, second = inputs
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        A, *stored = inputs
         ctx.layout, ctx.shape, ctx.leaf = A.layout, A.shape, A.is_leaf
         # The sparse tensor's views do not share the version counters of the user's index tensors.
-        ctx.save_for_backward(first.clone(), second.clone())
+        ctx.save_for_backward(*(index.clone() for index in stored))
 
     @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
-        first, second = ctx.saved_tensors
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        stored = ctx.saved_tensors
+        others = [None] * len(stored)
         if ctx.layout == torch.sparse_csr or (ctx.layout == torch.sparse_csc and not ctx.leaf):
             G = torch.sparse_compressed_tensor(
-                first, second, g, ctx.shape, layout=ctx.layout, check_invariants=False
+                stored[0], stored[1], g, ctx.shape, layout=ctx.layout, check_invariants=False
             )
-            return G, None, None
+            return G, *others
         if ctx.layout == torch.sparse_csc:  # torch can give a CSC leaf only a COO gradient
-            first, second = second.long(), entry_rows(first).long()
+            lines = torch.repeat_interleave(stored[0].diff().flatten().long())
+            *members, columns = torch.unravel_index(lines, ctx.shape[:-1])
+            stored, g = (*members, stored[1].flatten().long(), columns), g.flatten()
         # Each duplicate has the whole gradient of its place, so only one of them may carry it.
-        keys, places = torch.unique(first * ctx.shape[1] + second, return_inverse=True)
+        keys, places = torch.unique(_keys(stored, ctx.shape), return_inverse=True)
         entries = torch.arange(len(places), device=g.device)
         one = torch.empty_like(keys).scatter_(0, places, entries)
-        indices = torch.stack([first[one], second[one]])
         G = torch.sparse_coo_tensor(
-            indices, g[one], ctx.shape, is_coalesced=True, check_invariants=False
+            torch.stack(stored)[:, one],
+            g[one],
+            ctx.shape,
+            is_coalesced=True,
+            check_invariants=False,
         )
         _mend_constructors(G.grad_fn)
-        return G, None, None
+        return G, *others

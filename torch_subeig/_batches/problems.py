@@ -18,7 +18,7 @@ from .._kernels.stacks import DenseSurvey
 from .._operators.symmetry import tolerated_asymmetry
 
 # Derived: the entries within which no square that matters leaves the type's range.
-_GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
+GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
 # Tuned (trust): the root of a mass loses no more than the default tolerance up to this condition.
 _MOST_CONDITION = 300
 
@@ -114,7 +114,7 @@ def standard_problems(
 def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, Array]:
     """Also which members are finite, of moderate size, and symmetric up to rounding."""
     survey = kernels_for(A.device).dense_survey(A, check)
-    largest, limit, n = survey.largest, _GREATEST_ENTRY[A.dtype], A.shape[1]
+    largest, limit, n = survey.largest, GREATEST_ENTRY[A.dtype], A.shape[1]
     usable = (largest < limit) & ((largest > 1 / limit) | (largest == 0))
     allowed = tolerated_asymmetry(given, None, n) * np.minimum(survey.least_row, largest)
     if len(doubtful := np.flatnonzero(usable & (survey.asymmetry > allowed))):
@@ -128,7 +128,7 @@ def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, 
 def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Roots, Array]:
     """Also which members are definite and well conditioned."""
     diagonal = (M if M.ndim == 2 else M.diagonal(dim1=1, dim2=2)).double()[:, :, None]
-    limit = _GREATEST_ENTRY[torch.float64]
+    limit = GREATEST_ENTRY[torch.float64]
     usable = ((diagonal > 1 / limit) & (diagonal < limit)).all(1)[:, 0].numpy(force=True)
     sizes = diagonal.sqrt()
     if M.ndim == 2:

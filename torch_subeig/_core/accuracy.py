@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from .._constants import EPSILON, TINY, Array
+from .._errors import ConvergenceWarning, warn
 from .block import Block, overlapping
 from .search import Search
 
 # Tuned (hard): values below this share of ||A|| are tiny. The default residual then leaves vector
 # errors of 1e-10 or more, so the solve goes on.
-_TINY_SHARE = 1e-4
+TINY_SHARE = 1e-4
 # Tuned (hard): the vector error at which it ends.
 TINY_VALUE_ERROR = 4e-12
 # Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
@@ -23,11 +24,14 @@ STIFF_SHARE = 1e-5
 UNEVEN_SHARE = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 # Tuned (trust): without a goal, relative gaps below this need not be resolved.
 _FOLLOWING_RESOLUTION = math.sqrt(EPSILON) / 16
+# Tuned (training): however loose the tolerance, a derivative's residual falls by this factor.
+LEAST_REDUCTION = 1e-4
+BAD_LUCK = 4  # Tuned (trust): allows for a random guard that holds less than its share of a vector.
 
 
 def has_tiny_values(search: Search, block: Block) -> bool:
     """Whether the wanted values are so small that the default residual says too little."""
-    return search.default_tolerance and block.largest < _TINY_SHARE * search.norm
+    return search.default_tolerance and block.largest < TINY_SHARE * search.norm
 
 
 def tolerances(search: Search, block: Block, gaps: Array | None) -> Array:
@@ -76,3 +80,12 @@ def subspace_errors(search: Search, block: Block, gaps: Array) -> Array:
     errors = block.residuals / gaps
     noise = block.residuals <= search.rounding
     return np.where(noise, np.minimum(errors, math.sqrt(EPSILON)), errors)
+
+
+def warn_of_inexact_solve(excess: float) -> None:
+    warn(
+        f"The linear solve for the derivative ended {excess:.1e} times above its tolerance, so the "
+        "gradient is inexact. An eigenvalue outside the k lies very near one of them: change k so "
+        "that it ends at a gap.",
+        ConvergenceWarning,
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from typing import Any
 
@@ -32,15 +33,15 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
     # A SciPy matrix cannot exist unless SciPy has been imported.
     sparse, linalg = sys.modules.get("scipy.sparse"), sys.modules.get("scipy.sparse.linalg")
     if sparse is not None and sparse.issparse(A):
-        return _sparse_form(name, *_scipy_entries(name, A), _order(name, A.shape, False), known)
+        return _sparse_form(name, *_scipy_entries(name, A), _checked(name, A.shape, False), known)
     if linalg is not None and isinstance(A, linalg.LinearOperator):
         return OperatorForm(name, _linear_operator(name, A), device)
     A = as_tensor(name, A, _EXPECTED)
     if A.layout == torch.strided:
-        _order(name, A.shape, True)
+        _checked(name, A.shape, True)
         return DenseForm(name, A)
-    n = _order(name, A.shape, False)
-    return _sparse_form(name, *stored_entries(name, A), n, known)
+    shape = _checked(name, A.shape, True)
+    return _sparse_form(name, *stored_entries(name, A), shape, known)
 
 
 def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
@@ -73,16 +74,13 @@ def _is_diagonal(M: Tensor | np.ndarray, A: Form) -> bool:
     return bool(A.batch) and M.shape[-1] == A.n != M.shape[-2]
 
 
-def _order(name: str, shape: Any, batched: bool) -> int:
-    shape = tuple(shape)
+def _checked(name: str, shape: Any, batched: bool) -> tuple[int, ...]:
+    shape = tuple(map(int, shape))
     if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
         raise ValueError(f"{name} must be a square matrix and not empty, but has shape {shape}.")
     if len(shape) > 2 and not batched:
-        raise ValueError(
-            f"{name} is sparse with shape {shape}, and only dense matrices come in batches. "
-            "Solve one at a time, or see torch_subeig.graph for batches of graphs."
-        )
-    return int(shape[-1])
+        raise ValueError(f"{name} has shape {shape}. Pass a batch as a dense or sparse tensor.")
+    return tuple(shape)
 
 
 def _sparse_form(
@@ -90,9 +88,10 @@ def _sparse_form(
     indices: tuple[Tensor, Tensor],
     compressed: bool,
     values: Tensor,
-    n: int,
+    shape: tuple[int, ...],
     known: Layout | None,
 ) -> Form:
+    n = math.prod(shape[:-1])
     _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     with transforms.suspended():
         indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
@@ -101,7 +100,7 @@ def _sparse_form(
         else:
             plain = promoted(transforms.unwrapped(values).detach())
             layout, survey = analyse(name, indices, compressed, plain, (n, n))
-    return SparseForm(name, layout, values, survey)
+    return SparseForm(name, layout, values, survey, shape[:-2])
 
 
 def _scipy_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
@@ -125,4 +124,4 @@ def _linear_operator(name: str, A: Any) -> Operator:
     def matmul(B: Tensor) -> Tensor:
         return as_tensor(f"{name}'s product", np.asarray(A.matmat(B.numpy())))
 
-    return Operator(matmul, _order(name, A.shape, False), device="cpu")
+    return Operator(matmul, _checked(name, A.shape, False)[0], device="cpu")

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from . import pointers
-from .cpu_stacks import Tridiagonalization
+from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
 from .graphs import Components, Edges
+from .members import Members
 from .pointers import ABSENT, array, block, vector
 from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
@@ -293,6 +294,9 @@ class CpuKernels(ReferenceKernels):
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         found = Tridiagonalization(self, stack, dtype)
         return super().diagonalize(stack) if np.isnan(found.values).any() else found
+
+    def members(self, A: Tensor, mirrored: bool) -> Members:
+        return NativeMembers(self, A, mirrored)
 
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_zeros(len(offsets) - 1, U.shape[1], V.shape[1], dtype=torch.float64)

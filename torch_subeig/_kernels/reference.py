@@ -15,6 +15,7 @@ from torch import Tensor
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
+from .members import Members
 from .precision import exact_matmul
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
@@ -301,6 +302,9 @@ class ReferenceKernels:
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         """Its errors may be as large as those of `dtype`."""
         return Diagonalization(stack)
+
+    def members(self, A: Tensor, mirrored: bool) -> Members:
+        return Members(A, mirrored)
 
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
         """U^T V on each segment of the rows, as (segments, columns of U, columns of V)."""

@@ -15,15 +15,13 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
+from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.minres import solve_correction, step_limit
 from .._core.search import ATTAINABLE
-from .._errors import ConvergenceWarning, warn
 from .solution import Solution
 from .stage import Stage
 
 _MOST_PASSES = 40  # Tuned (trust).
-# Tuned (training): however loose the forward tolerance, the residual falls by at least this factor.
-_LEAST_REDUCTION = 1e-4
 _LOAD_ROUNDING = 16 * EPSILON  # Derived: what projecting the block out of a load leaves of it.
 # Tuned (training): MINRES aims at this share of its goal, but at no more than this reduction.
 _MINRES_MARGIN, _MOST_MINRES_REDUCTION = 0.2, 1e-10
@@ -112,7 +110,7 @@ class _StageResolvent:
         for _ in range(_MOST_PASSES):
             self._take_block_share(Z, R)
             residuals, scale = rows.norms(R), search.norm * rows.norms(Z)
-            allowed = np.minimum(self._tol * np.maximum(scale, sizes), _LEAST_REDUCTION * sizes)
+            allowed = np.minimum(self._tol * np.maximum(scale, sizes), LEAST_REDUCTION * sizes)
             allowed = np.maximum(
                 allowed, np.maximum(floor, ATTAINABLE * search.A.precision * scale) + TINY
             )
@@ -138,12 +136,7 @@ class _StageResolvent:
             R = rows.residuals(Z, search.A.matmul(Z), self._shifts).add_(B)
         worst, Z = best
         if worst > 1 and block.width < rows.n and not self._cut.any():
-            warn(
-                f"The linear solve for the derivative ended {worst:.1e} times above its tolerance, "
-                "so the gradient is inexact. An eigenvalue outside the k lies very near one of "
-                "them: change k so that it ends at a gap.",
-                ConvergenceWarning,
-            )
+            warn_of_inexact_solve(worst)
         return Z.addmm_(block.X, rows.tensor(-rows.gram(block.X, Z) * self._removed))
 
     def _take_block_share(self, Z: Tensor, R: Tensor) -> None:

@@ -94,8 +94,8 @@ class Task:
         # The signs of a cold solve depend on the root of M, which for a sparse one is permuted.
         if not A.stacks or (M is not None and (not M.stacks or isinstance(M, SparseForm))):
             return []
-        sizes, asked = (len(left), A.n, self.k), (self.settings, self.epsilon)
-        solvers = solvers_for(costs_for(A.device), sizes, dense, start is not None, *asked)
+        given, asked = 0 if start is None else start.shape[-1], (self.settings, self.epsilon)
+        solvers = solvers_for(costs_for(A.device), (len(left), A.n, self.k, given), dense, *asked)
         if not solvers:
             return []
         matrix = flattened(A.stack(params[:split]), shape, 2), A.dtype
@@ -103,12 +103,12 @@ class Task:
         start = None if start is None else flattened(start, shape, 2)
         problems, parts = standard_problems(matrix, mass, start, self.k, *asked), list[Part]()
         for solver in [] if needs_no_step(problems) else solvers:
-            if len(problems.members) and (part := solver(problems)).good.any():
+            if len(problems.members) and (part := solver(problems)) and part.good.any():
                 parts.append(part)
                 left[part.members[part.good]] = False
                 if not left.any():
                     break
-                problems = problems.where(~part.good)
+                problems = problems.where(left[problems.members])
         return parts
 
     def _alone(

@@ -11,13 +11,12 @@ import math
 
 from ..._constants import TINY
 from ..._core import accuracy
+from ..._core.accuracy import BAD_LUCK
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
 
-# Tuned (trust): allows for a random guard that holds less than its share.
-_BAD_LUCK = 4
 # Tuned (trust): the last guards should be the least accurate; these are far from it.
 _LEFTOVER = 1e-2
 
@@ -62,7 +61,7 @@ class GuardEvidence:
         if block.width == search.A.n:
             return 0.0
         if last + 1 == block.width:
-            return math.log(_BAD_LUCK * search.A.n)
+            return math.log(BAD_LUCK * search.A.n)
         distances = transform.target.distance(block.values, block.residuals).tolist()
         resolution = accuracy.resolution(search, block)
         edge = distances[last] - resolution
@@ -71,11 +70,11 @@ class GuardEvidence:
         if max(block.residuals[last + 1 :].tolist()) <= self.clean_residual(block):
             return 0.0
         if not transform.target.one_sided and self._straddles(transform, block, distances, edge):
-            return math.log(_BAD_LUCK * search.A.n)
+            return math.log(BAD_LUCK * search.A.n)
         # What is left of the damped part must not hide a value's rise past the edge.
         margin = max(distances[last + 1] - edge, resolution, TINY)
         hiding = max(transform.reach(distances[last], distances[-1]) / margin, 1.0)
-        needed = math.log(_BAD_LUCK * math.sqrt(search.A.n * hiding))
+        needed = math.log(BAD_LUCK * math.sqrt(search.A.n * hiding))
         near = min(map(self._log_gain, transform.points(edge)))
         shortfall = needed - near + max(map(self._log_gain, transform.points(distances[-1])))
         if distances[-1] > self._last_of_start + resolution:
@@ -89,7 +88,7 @@ class GuardEvidence:
                 share = min(residual / max(distance - edge, TINY), 1)
                 gain = near - max(map(self._log_gain, transform.points(distance)))
                 shortfall = max(
-                    shortfall, math.log(_BAD_LUCK * math.sqrt(search.A.n) * share) - gain
+                    shortfall, math.log(BAD_LUCK * math.sqrt(search.A.n) * share) - gain
                 )
         return shortfall
 
@@ -114,5 +113,5 @@ class GuardEvidence:
         That is the only evidence there can be when one repeated value fills the whole block.
         """
         search = self._search
-        share = accuracy.resolution(search, block) / (_BAD_LUCK * math.sqrt(search.A.n))
+        share = accuracy.resolution(search, block) / (BAD_LUCK * math.sqrt(search.A.n))
         return max(share, 3 * search.rounding)
