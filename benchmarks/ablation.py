@@ -40,7 +40,8 @@ def returning(name: str, value: Any) -> Switch:
 
 FILTER, CYCLES = "_methods.subspace_iteration", "_methods.block_lanczos"
 SWITCHES = {
-    "direct for small orders": switch("_policy.automatic._SMALL_ORDER", 0),
+    "the direct solver of batches": returning("_solver.task.solvers_for", []),
+    "tracking": switch("_solver.tracking._LEAST_PRODUCTS", np.inf),
     "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
     "wy": returning("_policy.automatic.is_promising", False),
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),

@@ -1,4 +1,4 @@
-"""The Laplacian positional encoding against PyTorch Geometric's."""
+"""A training step on molecules, and the Laplacian positional encoding against PyG's."""
 
 from __future__ import annotations
 
@@ -10,17 +10,55 @@ import numpy as np
 import torch
 from torch_geometric import transforms, utils
 from torch_geometric.data import Batch, Data
+from torch_geometric.nn import GCNConv
 
-from torch_subeig import pyg
+from torch_subeig import graph, nn, pyg
 
 from . import problems
 from .timing import arguments, header, interleaved, row
 
 
 def each(transform: Any, graphs: list[Data]) -> None:
-    for graph in graphs:
+    for data in graphs:
         with suppress(Exception):  # PyG fails on a few small graphs
-            transform(graph)
+            transform(data)
+
+
+def padded_eigh(data: Any, weights: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """The padding gets distinct values beyond the spectrum."""
+    W = utils.to_dense_adj(data.edge_index, data.batch, weights)
+    degrees, places = W.sum(2), torch.arange(W.shape[1], device=W.device)
+    roots = (degrees + (degrees == 0)).rsqrt()
+    diagonal = torch.where(degrees > 0, 1.0, 3.0 + places)
+    values, V = torch.linalg.eigh(diagonal.diag_embed() - W * roots[:, :, None] * roots[:, None])
+    return values[:, 1 : k + 1], V[places < data.ptr.diff()[:, None]][:, 1 : k + 1]
+
+
+def training_step(molecules: list[Data], options: Any) -> None:
+    chosen = np.random.default_rng(0).choice(len(molecules), 128, replace=False)
+    data = Batch.from_data_list([molecules[i] for i in chosen]).to(options.device)
+    index, x = data.edge_index, torch.randn(data.num_nodes, 64, device=options.device)
+    weights = x[index, 0].sum(0).sigmoid().requires_grad_()
+    gcn, conv = (
+        layer.to(options.device) for layer in (GCNConv(64, 64), nn.SpectralConv(64, 64, 8))
+    )
+    c, x = x[:, 1:2].clone(), x.requires_grad_()
+
+    def on_pairs(values: torch.Tensor, V: torch.Tensor, *_: Any) -> None:
+        (values.sum() + (c * V**2).sum()).backward()
+
+    runs = {
+        "laplacian_eigenpairs": lambda: on_pairs(
+            *graph.laplacian_eigenpairs(index, 8, weights, batch=data.batch)
+        ),
+        "padded eigh": lambda: on_pairs(*padded_eigh(data, weights, 8)),
+        "GCNConv": lambda: gcn(x, index, weights).square().sum().backward(),
+        "SpectralConv": lambda: conv(x, index, weights, data.batch).square().sum().backward(),
+    }
+    times = interleaved(runs, 10 * options.repeats, 0)
+    header("128 molecules, forward and backward", "ms", "in GCNConv layers")
+    for name, seconds in times.items():
+        row(name, 1e3 * seconds, seconds / times["GCNConv"])
 
 
 if __name__ == "__main__":
@@ -32,6 +70,7 @@ if __name__ == "__main__":
     molecules = [
         Data(edge_index=e, num_nodes=n) for e, n in zip(parts, sizes.tolist(), strict=True)
     ]
+    training_step(molecules, options)
     W = problems.read("pubmed")
     pubmed = [Data(edge_index=utils.from_scipy_sparse_matrix(W)[0], num_nodes=W.shape[0])]
     header("data", "k", "ours, s", "PyG, s", "x PyG")

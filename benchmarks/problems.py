@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -138,3 +139,21 @@ def residual(A: Any, X: Any, norm: float) -> float:
     X = X / np.sqrt((X * X).sum(0))
     W = np.asfortranarray(A @ X)
     return float(np.linalg.norm(W - X * (X * W).sum(0), axis=0).max() / norm)
+
+
+def affinities(count: int, n: int, seed: int = 0, noise: float = 0.0) -> torch.Tensor:
+    """Float32 D^-1/2 W D^-1/2 of smooth random images, where W is a Gaussian of the difference in
+    colour and place. The `noise` on those features differs from call to call."""
+    random, side = torch.Generator().manual_seed(seed), math.gcd(n, 2 ** (n.bit_length() // 2))
+    side = math.isqrt(n) if math.isqrt(n) ** 2 == n else side
+    coarse = torch.rand(count, 3, 4, 4, generator=random)
+    images = (
+        torch.nn.functional.interpolate(coarse, (side, n // side), mode="bicubic").flatten(2).mT
+    )
+    images = images + 0.05 * torch.randn(count, n, 3, generator=random)
+    places = torch.cartesian_prod(torch.linspace(0, 1, side), torch.linspace(0, 1, n // side))
+    features = torch.cat([3 * images, 2 * places.expand(count, -1, -1)], dim=2)
+    features += noise * torch.randn(count, n, 5)
+    W = torch.exp(-(torch.cdist(features, features) ** 2))
+    roots = W.sum(2).rsqrt()
+    return W * roots[:, :, None] * roots[:, None]

@@ -1,10 +1,12 @@
-"""Forward plus backward, and a matrix that drifts."""
+"""Forward plus backward, on batches and on one matrix; and a matrix that drifts."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,66 @@ import torch_subeig
 from . import peers, problems
 from .timing import arguments, extra_memory, header, interleaved, row, timed
 
-K = 16
+K, TOL = 16, 1e-5
 
 
 def loss(values: torch.Tensor, X: torch.Tensor) -> torch.Tensor:
     """A function of the subspace that weighs every node."""
-    return values.sum() + torch.arange(len(X), device=X.device).cos().to(X) @ X.square().sum(1)
+    weights = torch.arange(X.shape[-2], device=X.device).cos().to(X)
+    return values.sum() + (X.square().sum(-1) * weights).sum()
+
+
+def top_by_eigh(A: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
+    values, V = torch.linalg.eigh(A)
+    return values[..., -k:], V[..., -k:]
+
+
+def batch_row(
+    options: Any, count: int, n: int, k: int, tol: float | None, warm: bool = False
+) -> None:
+    """If `warm`, the features move by 0.003 from step to step."""
+    batches = [problems.affinities(count, n, noise=3e-3 * warm) for _ in range(1 + 3 * warm)]
+    batches = [A.to(options.device).requires_grad_() for A in batches]
+    ours = (
+        torch_subeig.SubsetEigRefiner(k, tol=tol)
+        if warm
+        else partial(torch_subeig.eigsh, k=k, tol=tol)
+    )
+
+    def step(solve: Any, turns: Iterator[torch.Tensor]) -> None:
+        A = next(turns)
+        torch.autograd.grad(loss(*solve(A)), A)
+
+    solvers = {"ours": ours, "eigh": partial(top_by_eigh, k=k)}
+    runs = {name: partial(step, solve, cycle(batches)) for name, solve in solvers.items()}
+    interleaved(runs, 1, 0)
+    mine, theirs = interleaved(runs, options.repeats * (3 if n < 500 else 1), 0).values()
+    row(
+        f"{count} x {n:,}²",
+        k,
+        tol or "default",
+        "refiner" if warm else "cold",
+        1e3 * mine,
+        theirs / mine,
+    )
+
+
+def batches(options: Any) -> None:
+    header("float32 batch", "k", "tol", "start", "ms", "speed-up over eigh")
+    for count, n in ((256, 32), (32, 196), (16, 576)):
+        batch_row(options, count, n, 6, 1e-6)
+    batch_row(options, 8, 1024, 6, 1e-6, warm=True)
+    for count, n in (
+        (1024, 8),
+        (256, 8),
+        (256, 16),
+        (32, 128),
+        (8, 512),
+        (2, 2048),
+        (1, 32),
+        (1, 512),
+    ):
+        batch_row(options, count, n, n // 4, None)
 
 
 def against_dense(options: Any) -> None:
@@ -66,35 +122,44 @@ def backward_cost(options: Any) -> None:
 
 def drift(options: Any) -> None:
     upper, random = sp.triu(problems.read("pubmed"), format="csr"), np.random.default_rng(0)
-    refiner = torch_subeig.SubsetEigRefiner(K, which="smallest", tol=1e-8)
+    refiner = torch_subeig.SubsetEigRefiner(K, which="smallest", tol=TOL)
     before = refiner(
         problems.to_torch(problems.laplacian(upper + upper.T), options.device)
     ).eigenvectors
-    totals = dict.fromkeys(("SubsetEigRefiner", "cold eigsh", "SciPy eigsh, warm"), 0.0)
+    times = []
     for _ in range(50):
         upper.data *= 1 + 1e-3 * random.standard_normal(upper.nnz)
         L = problems.laplacian(upper + upper.T)
-        A, case = (
-            problems.to_torch(L, options.device),
-            problems.Case("", L, K, "smallest", 2.0, before.cpu().numpy()),
-        )
+        A = problems.to_torch(L, options.device)
+        case = problems.Case("", L, K, "smallest", 2.0, before.cpu().numpy())
         runs = (
+            partial(torch_subeig.eigsh, A, K, which="smallest", tol=TOL),
             partial(refiner, A),
-            partial(torch_subeig.eigsh, A, K, which="smallest", tol=1e-8),
-            partial(peers.arpack, case, 2 * K + 24, True, math.inf, 1e-8),
+            partial(peers.arpack, case, 2 * K + 24, True, math.inf, TOL),
         )
-        results = [timed(run, 0.1) for run in runs]
-        for name, (seconds, _) in zip(totals, results, strict=True):
-            totals[name] += seconds
-        before = results[0][1].eigenvectors
-        assert problems.residual(L, before, 2.0) <= 1e-8
-    header("pubmed, 50 drifting steps", "ms per step", "x refiner")
-    for name, seconds in totals.items():
-        row(name, 20 * seconds, seconds / totals["SubsetEigRefiner"])
+        results = [timed(run, pause) for run, pause in zip(runs, (0.2, 0, 0), strict=True)]
+        times.append([1e3 * seconds for seconds, _ in results])
+        before = results[1][1].eigenvectors
+        assert problems.residual(L, before, 2.0) <= TOL
+        assert (
+            results[1][1].eigenvalues.sort().values - results[0][1].eigenvalues
+        ).abs().max() < 2 * TOL
+    header(
+        "pubmed, 50 drifting steps",
+        "median, ms",
+        "over the refiner's",
+        "mean, ms",
+        "over the refiner's",
+    )
+    medians, means = np.median(times, 0), np.mean(times, 0)
+    for name, median, mean in zip(
+        ("cold eigsh", "SubsetEigRefiner", "SciPy eigsh, warm"), medians, means, strict=True
+    ):
+        row(name, median, median / medians[1], mean, mean / means[1])
 
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__)
-    against_dense(chosen)
-    backward_cost(chosen)
-    drift(chosen)
+    tables = {table.__name__: table for table in (batches, against_dense, backward_cost, drift)}
+    chosen = arguments(__doc__, lambda parser: parser.add_argument("--only", choices=tables))
+    for name in [chosen.only] if chosen.only else tables:
+        tables[name](chosen)

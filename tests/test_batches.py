@@ -112,7 +112,10 @@ def test_vmap_and_spectral_filter_solve_all_members_at_once(alone):
     gradients = torch.vmap(torch.func.grad(lambda B: eigsh(B, 2).eigenvalues.sum()))(A)
     V, B = V[:, :, -2:], randn(2, 30, 4)
     close(gradients, V @ V.mT)
-    close(spectral_filter(A, noisy(V, 1e-3), torch.exp, B), V @ (values[:, -2:, None].exp() * (V.mT @ B)))
+    close(
+        spectral_filter(A, noisy(V, 1e-3), torch.exp, B),
+        V @ (values[:, -2:, None].exp() * (V.mT @ B)),
+    )
     assert not alone
 
 

@@ -44,7 +44,7 @@ def refine(
 
     Args:
         A: Real symmetric, n x n: a dense, CSR, CSC or COO tensor, a NumPy array, a SciPy sparse
-            matrix or ``LinearOperator``, or an ``Operator``. A dense (..., n, n) is a batch.
+            matrix or ``LinearOperator``, or an ``Operator``. A tensor (..., n, n) is a batch.
             Asymmetry at the rounding level of its type is averaged away.
         X: The start, (..., n, K) or one vector. It need not be orthonormal or of full rank.
             It gets no gradient.
@@ -53,7 +53,8 @@ def refine(
             ``"smallest"``, ``"largest_magnitude"``, ``"smallest_magnitude"`` (also SciPy's
             ``"LA"``, ``"SA"``, ``"LM"``, ``"SM"``) for the k extreme pairs, even if X missed one.
         sigma: Ask for the k pairs nearest this value.
-        M: A positive semidefinite mass in any of A's forms, or a vector for a diagonal one. Then
+        M: A positive semidefinite mass in any of A's forms, or a vector for a diagonal one. For a
+            batch, (..., n) gives each member its diagonal, unless that shape is square. Then
             X^T M X = I, and residuals and ||A|| are those of M^-1/2 A M^-1/2. If M is singular,
             the finite pairs are returned, which needs a factorization.
         tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default, or zero, is as
@@ -65,7 +66,7 @@ def refine(
         method: ``"auto"``, ``"wy"``, ``"chebyshev"`` or ``"preconditioned"``, or a ``WY``,
             ``Chebyshev`` or ``Preconditioned`` with options.
         dtype: Of the result. Default: the widest floating type of A, M and X, at least float32.
-            The work is done in float64.
+            Residuals are checked in float64.
         extended: Finish with residuals in double-double, so that the vectors are correct to
             float64 rounding even where gaps are small.
         check: Test that A and M are symmetric. Indices and finiteness are tested regardless.

@@ -35,9 +35,9 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     if dtype == torch.float32:
         good = np.all(apart | ~(wanted[:, 1:] | wanted[:, :-1]), axis=1)
     else:
-        wanted = whole_clusters(
-            wanted.ravel(), np.pad(apart, ((0, 0), (1, 0)), constant_values=True).ravel()
-        ).reshape(-1, n)
+        wanted = whole_clusters(wanted.ravel(), np.hstack([good[:, None], apart]).ravel()).reshape(
+            -1, n
+        )
     counts = wanted.sum(1, keepdims=True)
     order = np.argsort(np.where(wanted, distances, np.inf), axis=1, kind="stable")[
         :, : counts.max()

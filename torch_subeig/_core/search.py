@@ -89,6 +89,10 @@ class Search:
             self.norm = max(self.norm, self._spectrum.norm)
         return self._spectrum
 
+    def inherit(self, spectrum: Spectrum) -> None:
+        """Take this one in place of an estimate."""
+        self._spectrum, self.norm = spectrum, max(self.norm, spectrum.norm)
+
     def bounds(self) -> SpectralBounds | None:
         """What a later solve can use."""
         return self._earlier if self._spectrum is None else self._spectrum.bounds()

@@ -263,7 +263,7 @@ def _aligned(
 
 
 def _norms(task: Task, B: Tensor) -> Tensor:
-    return task.A.inner(B, B).diagonal(dim1=-2, dim2=-1).sqrt()
+    return task.A.total(B.square().sum(-2)).sqrt()
 
 
 def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:

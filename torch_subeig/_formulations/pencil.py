@@ -80,13 +80,17 @@ class Pencil:
         A product with random vectors shows the sizes of the rows of any kind of matrix.
         """
         probe = self.rows.random(2, _SEED).mul_(2)
-        sizes = self.A.matmul(probe).abs_().amax(1)
-        masses = torch.ones_like(sizes) if self.M is None else self.M.matmul(probe).abs_().amax(1)
-        regular = (sizes > 0) & (masses > 0)
-        logs = torch.where(regular, sizes.log_() - masses.log(), 0.0)
-        total, count = self.rows.host_total(torch.stack([logs.sum(), regular.sum()]))
+        logs = torch.maximum(*self.A.matmul(probe).abs_().unbind(1)).log_()
+        roots = torch.ones_like(logs)
+        if self.M is not None:
+            masses = torch.maximum(*self.M.matmul(probe).abs_().unbind(1))
+            logs, roots = logs.sub_(masses.log()), masses.sqrt_()
+        if math.isfinite(self.rows.total(logs.sum())):
+            return logs, roots
+        regular = logs.nan_to_num_(math.nan, math.nan, math.nan).isfinite()
+        total, count = self.rows.host_total(torch.stack([logs.nansum(), regular.sum()]))
         # A zero row has no scale of its own, and takes the mean.
-        return logs.masked_fill_(~regular, total / max(count, 1)), masses.sqrt_()
+        return logs.nan_to_num_(total / max(count, 1)), roots
 
     @cached_property
     def least_row_scale(self) -> float:

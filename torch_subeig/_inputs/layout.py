@@ -39,10 +39,9 @@ class Layout:
         if self.copied:
             return self
         first, second = self.indices
-        pattern = Pattern(
-            self.pattern.offsets.clone(), self.pattern.columns.clone(), self.pattern.width
+        return replace(
+            self, indices=(first.clone(), second.clone()), pattern=self.pattern.copy(), copied=True
         )
-        return replace(self, indices=(first.clone(), second.clone()), pattern=pattern, copied=True)
 
 
 def analyse(

@@ -60,6 +60,16 @@ class Pattern:
     def rows(self) -> Tensor:
         return entry_rows(self.offsets)
 
+    def equals(self, other: Pattern) -> bool:
+        return self is other or (
+            (self.width, self.columns.device) == (other.width, other.columns.device)
+            and torch.equal(self.offsets, other.offsets)
+            and torch.equal(self.columns, other.columns)
+        )
+
+    def copy(self) -> Pattern:
+        return Pattern(self.offsets.clone(), self.columns.clone(), self.width)
+
     @cached_property
     def longest_row(self) -> int:
         return int(self.offsets.diff().max()) if self.height else 0

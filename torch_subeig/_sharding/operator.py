@@ -90,8 +90,8 @@ class ShardedForm(Form):
         U, V = self.plan.extended(U), self.plan.extended(V)
         return [self._rows.kernels.sparse_gradient(self.plan.pattern, U, V).to(params[0].dtype)]
 
-    def inner(self, U: Tensor, V: Tensor) -> Tensor:
-        return self._rows.total(U.mT @ V)
+    def total(self, partial: Tensor) -> Tensor:
+        return self._rows.total(partial)
 
     def cotangents(
         self, T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..._constants import TINY, Array
-from ..._core.accuracy import resolution
+from ..._core.accuracy import conclusive_residuals, resolution
 from ..._core.block import Block
 from ..._core.ritz import reordered
 from ..._core.search import Search
@@ -87,16 +87,9 @@ class GapCertificate:
             beyond = last + (last - first) / (4 * block.width)
         return np.maximum(beyond - distances, self._search.rounding + TINY)
 
-    def conclusive_residuals(self, block: Block, gaps: Array) -> Array:
-        """The residuals at which no column can hide a value before the last wanted one.
-
-        By Temple's inequality, a value is off by its squared residual over its gap at most.
-        """
-        distances, search = self._distances(block), self._search
-        slack = np.maximum(distances - distances[block.last], 0) + resolution(search, block)
-        return np.maximum(np.sqrt(slack * gaps) / 2, 2 * search.rounding)
-
     def verifies(self, block: Block, gaps: Array) -> bool:
         """Whether no other pairs belong in place of the wanted ones."""
         inside = self._bound > self._distances(block)[-1]
-        return bool(inside and (block.residuals <= self.conclusive_residuals(block, gaps)).all())
+        return bool(
+            inside and (block.residuals <= conclusive_residuals(self._search, block, gaps)).all()
+        )

@@ -75,7 +75,7 @@ class CyclePlanner:
         if not rest:
             return Stop("the wanted values lie far outside the others")
         gaps = certificate.gaps(block)
-        goals = certificate.conclusive_residuals(block, gaps)
+        goals = accuracy.conclusive_residuals(self._search, block, gaps)
         tolerances = accuracy.tolerances(search, block, gaps)
         goals[block.wanted] = np.minimum(goals[block.wanted], tolerances)
         pending = np.flatnonzero(block.residuals > goals).tolist()
