@@ -111,7 +111,7 @@ def test_symmetric_outer(host, shape, dtype):
     host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
 
 
-@pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (300, 200)])
+@pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (7, 300), (300, 200)])
 def test_the_kernels_for_graphs_match_their_references(host, n, count):
     index = torch.from_numpy(np.random.default_rng(n).integers(0, max(n, 1), (2, count)))
     found = []

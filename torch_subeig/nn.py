@@ -97,29 +97,32 @@ class SpectralConv(torch.nn.Module):
         else:
             T, V, mask, batch = self._given(x, pairs, batch)
         cutoff = torch.where(mask[:, -1], T[:, -1, -1], _BEYOND_SPECTRUM)
-        h = self.spectral(x)
         # The polynomial of the matrix T, unlike that of its diagonal, has the right derivative.
-        t = (T / cutoff.clamp(min=torch.finfo(T.dtype).tiny)[:, None, None]).to(h.dtype)
-        V = V.to(h.dtype)
+        t = T / cutoff.clamp(min=torch.finfo(T.dtype).tiny)[:, None, None]
+        out = self.root(x)
+        V, x = promoted(V.to(x.dtype)), promoted(x.to_dense())
         if len(T) == 1:
-            return self.root(x) + V @ self._filter(t, (V.T @ h)[None], cutoff > 0)[0]
-        return self.root(x) + self._on_each_graph(t, V, h, batch, cutoff > 0).to(h.dtype)
+            return out + V.to(out.dtype) @ self._filter(t, (V.T @ x)[None], cutoff > 0)[0].to(
+                out.dtype
+            )
+        return out + self._on_each_graph(t, V, x, batch, cutoff > 0).to(out.dtype)
 
     @uncompiled
     def _on_each_graph(
-        self, t: Tensor, V: Tensor, h: Tensor, batch: Tensor, open_window: Tensor
+        self, t: Tensor, V: Tensor, x: Tensor, batch: Tensor, open_window: Tensor
     ) -> Tensor:
         if (batch.diff() < 0).any():
             order = batch.argsort(stable=True)
-            return self._on_each_graph(t, V[order], h[order], batch[order], open_window)[
-                order.argsort()
-            ]
-        offsets, V = row_offsets(batch, len(t)), promoted(V)
-        H = self._filter(t, SegmentGram.apply(offsets, V, promoted(h)).to(h.dtype), open_window)
+            out = self._on_each_graph(t, V[order], x[order], batch[order], open_window)
+            return out[order.argsort()]
+        offsets = row_offsets(batch, len(t))
+        H = self._filter(t, SegmentGram.apply(offsets, V, x), open_window)
         return SegmentRotate.apply(offsets, V, H.to(V.dtype))
 
     def _filter(self, t: Tensor, H: Tensor, open_window: Tensor) -> Tensor:
-        """g(t) H. The Chebyshev recurrence on [0, 1] runs on the small matrices."""
+        """g(t) H W. The weights and the Chebyshev recurrence act on the small matrices."""
+        H = self.spectral(H.to(self.coefficients.dtype))
+        t = t.to(H.dtype)
         identity = torch.eye(t.shape[1], dtype=t.dtype, device=t.device)
         window, mapped = identity - t @ t, 2 * t - identity
         terms = [window @ window * open_window[:, None, None]]

@@ -21,7 +21,8 @@ BlockSolver = Callable[[Array, Tensor, Array], Tensor]
 
 def along(rows: Array, columns: Array) -> Array:
     """rows[i, columns[i, j]]."""
-    return rows[np.arange(len(rows))[:, None], columns]
+    places = columns + np.arange(0, len(rows) * rows.shape[1], rows.shape[1])[:, None]
+    return rows.reshape(-1, *rows.shape[2:]).take(places, axis=0)
 
 
 @dataclass(frozen=True)

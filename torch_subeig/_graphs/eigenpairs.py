@@ -187,13 +187,12 @@ def _selection(
 ) -> tuple[Array, Array]:
     """For each component, the matrix that puts its columns in their places among the k lowest of
     its graph; and how many pairs each graph has."""
-    component, column = present.nonzero()
+    ranks, shared = np.where(present, np.arange(values.shape[1]), k), np.bincount(owner)[owner] > 1
+    component, column = (present & shared[:, None]).nonzero()
     # Rounding must not put a tiny value before a zero mode.
     keys = np.maximum(values[component, column], 0) + column * TINY**2
     order = np.lexsort((keys, owner[component]))
     component, column = component[order], column[order]
-    counts = np.bincount(owner[component], minlength=count)
-    ranks = np.arange(len(order)) - offsets_of(counts)[owner[component]]
-    selection = np.zeros((*present.shape, k + 1))
-    selection[component, column, np.minimum(ranks, k)] = 1
-    return selection[:, :, :k], counts
+    firsts = offsets_of(np.bincount(owner[component]))
+    ranks[component, column] = np.arange(len(order)) - firsts[owner[component]]
+    return ranks[:, :, None] == np.arange(k), np.bincount(owner, present.sum(1), count)

@@ -20,7 +20,7 @@ from .._kernels.precision import without_autocast
 from .._kernels.stacks import Diagonalization, offsets_of
 
 # A round's matrices, and its vectors, have at most about this many elements.
-_ELEMENTS_PER_ROUND = 1 << 24
+_ELEMENTS_PER_ROUND = 1 << 20
 
 
 @dataclass(frozen=True)
