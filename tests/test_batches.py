@@ -27,7 +27,7 @@ def alone(monkeypatch):
     return members
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 385])  # the last has a triple that rounding splits
 def test_the_trust_generator_finds_nothing_wrong(seed):
     counts = batched.audit(batched.problem(seed))
     assert {*+counts} <= {"columns", "gradients"} and counts["columns"]
