@@ -35,12 +35,13 @@ def switch(name: str, value: Any) -> Switch:
 
 
 def returning(name: str, value: Any) -> Switch:
-    return switch(name, lambda *_: value)
+    return switch(name, lambda *_, **__: value)
 
 
 FILTER, CYCLES = "_methods.subspace_iteration", "_methods.block_lanczos"
 SWITCHES = {
-    "the direct solver of batches": returning("_solver.task.solvers_for", []),
+    "members together": returning("_solver.task.solvers_for", []),
+    "lockstep": returning("_batches.policy.solve_in_lockstep", None),
     "tracking": switch("_solver.tracking._LEAST_PRODUCTS", np.inf),
     "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
     "wy": returning("_policy.automatic.is_promising", False),
@@ -90,15 +91,21 @@ def warm(A: Any, k: int, **options: Any) -> Run:
     return partial(refine, A, eigsh(A, k, **options).eigenvectors.float(), **options)
 
 
-def tracking(A: Any, k: int, drift: float, **options: Any) -> Run:
+def tracking(A: Any, k: int, drift: float, pairs: int = 2, **options: Any) -> Run:
     D = sp.diags(1 + drift * np.cos(np.arange(A.shape[0])))
-    matrices, start = [A, sp.csr_matrix(D @ A @ D)] * 2, eigsh(A, k, **options).eigenvectors
+    matrices, start = [A, sp.csr_matrix(D @ A @ D)] * pairs, eigsh(A, k, **options).eigenvectors
 
     def run(**more: Any) -> EigResult:
         refiner = SubsetEigRefiner(k, **options, **more)
         return [refiner(B, None if i else start) for i, B in enumerate(matrices)][-1]
 
     return run
+
+
+def batch(count: int, n: int) -> Run:
+    """A callback would send each member through the driver."""
+    A = problems.affinities(count, n)
+    return lambda callback, **more: eigsh(A, 6, tol=1e-6, dtype=torch.float64, **more)
 
 
 def classes() -> dict[str, Run]:
@@ -108,11 +115,14 @@ def classes() -> dict[str, Run]:
     jacobi = Preconditioned(torch.from_numpy(1 / np.arange(1.0, 2001))[:, None].mul)
     return {
         "small": partial(eigsh, problems.planted(np.linspace(0, 1, 80)), 4),
+        "batch of 32": batch(64, 32),
+        "batch of 576": batch(8, 576),
         "operator, interior": partial(eigsh, aslinearoperator(line(300)), 6, sigma=0.1),
         "graph, cold": partial(eigsh, graph, 16, **low),
         "graph, warm": warm(graph, 16, **low),
         "graph, sigma = 0": partial(eigsh, graph, 8, sigma=0),
         "graph, tracked": tracking(graph, 16, 1e-3, tol=1e-8, **low),
+        "graph, tracked roughly": tracking(graph, 16, 1e-4, 20, tol=1e-5, **low),
         "graph, 80 pairs": warm(network(5000), 80, **low),
         "mesh, warm": warm(mesh, 8, which="largest"),
         "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
