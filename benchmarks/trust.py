@@ -32,7 +32,8 @@ def audit_planted(problem: planted.Problem) -> Counter[str]:
 KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], float]] = {
     "planted": (planted.problem, audit_planted, 0.15),
     "close ends": (planted.end_problem, audit_planted, 0.1),
-    "structured": (structured.problem, structured.audit, 0.65),
+    "operators": (planted.operator_problem, audit_planted, 0.15),
+    "structured": (structured.problem, structured.audit, 0.5),
     "batches": (batched.problem, batched.audit, 0.1),
 }
 

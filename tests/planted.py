@@ -18,6 +18,7 @@ class Problem:
     wanted: np.ndarray
     options: dict
     label: str
+    given: object = None  # to the solver, in place of A
 
 
 def spectrum(random, n):
@@ -153,10 +154,33 @@ def end_problem(seed):
     return Problem((A + A.T) / 2, values, Q, None if start == "none" else X, wanted, options, label)
 
 
+def operator_problem(seed):
+    """One of the above as an operator, at any tolerance, in float32 too, and with a small basis."""
+    p, random = (end_problem if seed % 4 == 0 else problem)(seed), np.random.default_rng([seed, 1])
+    k, n = len(p.wanted), len(p.values)
+    A = sp.linalg.aslinearoperator(p.A)
+    p.options.pop("method", None)
+    if p.options.get("which", "SM") == "SM":
+        p.options = {"which": "LM"}
+        p.wanted = np.argsort(distances(p.values, p.options), kind="stable")[:k]
+    if p.options["which"] != "auto" and (tol := random.choice([0, 0, 1e-2, 1e-4, 1e-6])):
+        p.options["tol"] = float(tol)
+    if random.random() < 0.3 and n < 400:
+        p.options["method"] = torch_subeig.Davidson(max_basis=k + int(random.integers(6, 20)))
+    narrow = p.options.get("tol", 0) >= 1e-6 and 1e-20 < abs(p.values).max() < 1e20
+    dtype = torch.float32 if narrow and random.random() < 0.5 else torch.float64
+    p.given = torch_subeig.Operator(
+        lambda B: torch.from_numpy(A @ B.double().numpy()).to(dtype), n, dtype=dtype
+    )
+    p.label = f"operator {p.label} -> {p.options} {dtype}"
+    return p
+
+
 def solve(p):
+    A = p.A if p.given is None else p.given
     if p.X is None:
-        return torch_subeig.eigsh(p.A, len(p.wanted), on_failure="ignore", **p.options)
-    return torch_subeig.refine(p.A, p.X, on_failure="ignore", **p.options)
+        return torch_subeig.eigsh(A, len(p.wanted), on_failure="ignore", **p.options)
+    return torch_subeig.refine(A, p.X, on_failure="ignore", **p.options)
 
 
 def audit(p, result):

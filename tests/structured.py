@@ -15,7 +15,7 @@ import scipy.sparse.linalg as sla
 import torch
 
 import torch_subeig
-from torch_subeig import Operator, Preconditioned, SubsetEigRefiner, eigsh, refine
+from torch_subeig import Davidson, Operator, SubsetEigRefiner, eigsh, refine
 
 from .matrices import csr, line
 from .planted import distances, sparse_rotation
@@ -177,16 +177,16 @@ def problem(seed):
     methods = ["auto"] * 3 + ["preconditioned"] * (form != "operator")
     if model.kind != "massless" and (end or model.kind in ("forest", "copies")):
         methods += (
-            ["chebyshev"] * 2 + ["lobpcg"] * end + ["wy"] * (model.kind == "kernel" and k < 4)
+            ["chebyshev"] * 2 + ["davidson"] * end + ["wy"] * (model.kind == "kernel" and k < 4)
         )
     method = str(random.choice(methods))
-    options["method"] = Preconditioned(torch.clone) if method == "lobpcg" else method
+    options["method"] = Davidson(torch.clone) if method == "davidson" and seed % 2 else method
     if random.random() < 0.25:
         options["dtype"] = torch.float32
     elif random.random() < 0.2 and not model.stiff:
         options["tol"] = float(random.choice([1e-5, 1e-10]))
     # A drift spreads the copies into a tight cluster, which takes a polynomial minutes.
-    slow = model.kind in ("forest", "copies") and method in ("lobpcg", "chebyshev")
+    slow = model.kind in ("forest", "copies") and method in ("davidson", "chebyshev")
     sequence = which != "auto" and random.random() < 0.15 and not slow
     label = f"structured {seed}: {model.kind} {form} n={len(X)} k={k} {start} {noise} {sequence} "
     label += str(options | {"method": method})

@@ -44,7 +44,8 @@ def test_the_last_pair_replaces_its_neighbour(k, gap, noise, device):
     [
         (Chebyshev(guard=6), {"chebyshev"}),
         ("preconditioned", {"shift_invert"}),
-        (Preconditioned(torch.clone), {"lobpcg"}),
+        (Preconditioned(torch.clone), {"davidson"}),
+        ("davidson", {"davidson"}),
         ("wy", {"wy", "block_lanczos"}),
     ],
 )

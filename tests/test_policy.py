@@ -36,7 +36,9 @@ CASES = {
     "chebyshev: inside": lambda: eigsh(path(200), 2, sigma=1.0, method="chebyshev"),
     "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, which="smallest"),
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
-    "lobpcg: preconditioner": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
+    "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
+    "davidson: dear": lambda: eigsh(operator(csr(EASY)), 4),
+    "chebyshev: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
     "wy: wide gap": lambda: refine(EASY + sp.diags(3 * TOP.sum(1).numpy()), noisy(TOP, 1e-6)),
@@ -56,7 +58,10 @@ def test_the_method_is_the_documented_one(case):
 def test_the_manual_names_exactly_these_methods():
     page = (Path(__file__).parents[1] / "docs" / "method.md").read_text()
     table = page[page.index("| in `info.path` |") :].split("\n\n")[0]
-    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == {case.split(":")[0] for case in CASES}
+    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == {
+        "tracking",  # it has tests of its own
+        *(case.split(":")[0] for case in CASES),
+    }
 
 
 def test_a_new_method_needs_only_a_step_and_a_choice(monkeypatch):

@@ -133,7 +133,7 @@ def test_a_few_stiff_rows_are_deflated_where_nothing_can_be_factored():
     d = torch.cat([torch.arange(1.0, 2998), torch.tensor([1e14, 1e20, 3e20])]).double()
     result = eigsh(operator(csr(sp.diags(d.numpy()))), 3, which="smallest")
     assert_digits(result, [1, 2, 3])
-    assert "deflate" in result.info.path[0][1]
+    assert any("deflate" in reason for _, reason in result.info.path)
 
 
 def test_an_explicit_tolerance_keeps_its_meaning_but_warns():

@@ -7,7 +7,7 @@ from ._api import eigsh, refine
 from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
 from ._config import config
-from ._core.options import WY, Chebyshev, Preconditioned
+from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._inputs.operator import Operator
 from ._refiner import SubsetEigRefiner
@@ -19,6 +19,7 @@ __all__ = [
     "Chebyshev",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Davidson",
     "EigResult",
     "GradientWarning",
     "Info",

@@ -9,7 +9,7 @@ import torch
 
 from ._autograd.transforms import uncompiled
 from ._call import Call
-from ._core.options import WY, Chebyshev, Preconditioned
+from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._inputs import settings
 from ._result import EigResult, Info
 from ._scalars import integer
@@ -26,7 +26,7 @@ def refine(
     M: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    method: str | WY | Chebyshev | Preconditioned = "auto",
+    method: str | WY | Chebyshev | Preconditioned | Davidson = "auto",
     dtype: torch.dtype | None = None,
     extended: bool = False,
     check: bool = True,
@@ -44,8 +44,9 @@ def refine(
 
     Args:
         A: Real symmetric, n x n: a dense, CSR, CSC or COO tensor, a NumPy array, a SciPy sparse
-            matrix or ``LinearOperator``, or an ``Operator``. A tensor (..., n, n) is a batch.
-            Asymmetry at the rounding level of its type is averaged away.
+            matrix or ``LinearOperator``, an ``Operator``, or any object with ``shape`` and ``@`` on
+            tensors, whose ``dtype`` and ``device`` are read if it has them. A tensor (..., n, n)
+            is a batch. Asymmetry at the rounding level of its type is averaged away.
         X: The start, (..., n, K) or one vector. It need not be orthonormal or of full rank.
             It gets no gradient.
         k: Judge and return only the first k columns; the rest speed things up. Default: K.
@@ -61,10 +62,9 @@ def refine(
             accurate as the result can hold: 1e-14, or for float32 a vector error below its
             rounding. It goes further for values far below ||A||, such as those of a matrix with
             a few huge entries; an explicit ``tol`` does not, and warns if it leaves no digit.
-        max_iter: The most outer steps. Default: 200; 2,000 with a preconditioner; 50,000 for
-            ``"wy"``.
-        method: ``"auto"``, ``"wy"``, ``"chebyshev"`` or ``"preconditioned"``, or a ``WY``,
-            ``Chebyshev`` or ``Preconditioned`` with options.
+        max_iter: The most outer steps. Default: 200, or 50,000 for ``"wy"``.
+        method: ``"auto"``, ``"wy"``, ``"chebyshev"``, ``"preconditioned"`` or ``"davidson"``, or
+            a ``WY``, ``Chebyshev``, ``Preconditioned`` or ``Davidson`` with options.
         dtype: Of the result. Default: the widest floating type of A, M and X, at least float32.
             Residuals are checked in float64.
         extended: Finish with residuals in double-double, so that the vectors are correct to
@@ -119,7 +119,7 @@ def eigsh(
     M: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    method: str | WY | Chebyshev | Preconditioned = "auto",
+    method: str | WY | Chebyshev | Preconditioned | Davidson = "auto",
     dtype: torch.dtype | None = None,
     extended: bool = False,
     check: bool = True,

@@ -13,7 +13,8 @@ from torch import Tensor
 from . import _memory
 from ._autograd import transforms
 from ._constants import Array
-from ._core.ritz import block_width
+from ._core.options import Davidson
+from ._core.ritz import FILTER_BLOCKS, block_width
 from ._derivatives.eigenpairs import eigenpairs
 from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
@@ -22,13 +23,11 @@ from ._inputs.matrices import as_form, as_mass
 from ._inputs.settings import Settings
 from ._inputs.start import as_constraints, as_start
 from ._inputs.tensors import result_dtype
+from ._methods.davidson import basis_size, bytes_per_row
 from ._result import EigResult, Status
 from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
-
-# At its peak a solve holds about this many float64 blocks.
-_BLOCKS = 7
 
 
 @dataclass
@@ -88,14 +87,22 @@ class Call:
             isinstance(form, OperatorForm) for form in (self.A, self.M)
         ):
             raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
-        guard = getattr(self.settings.method, "guard", None)
-        size = (
-            8
-            * self.A.local_rows
-            * (_BLOCKS * block_width(k, given, n, guard) + k * math.prod(self.batch))
-        )
-        _memory.require(size, self.A.device, f"{k:,} eigenvectors of length {n:,}", "Lower k.")
+        size = self._bytes_per_row(k, given) + 8 * k * math.prod(self.batch)
+        purpose = f"{k:,} eigenvectors of length {n:,}"
+        _memory.require(size * self.A.local_rows, self.A.device, purpose, "Lower k.")
         return k
+
+    def _bytes_per_row(self, k: int, given: int) -> int:
+        method, goal, A = self.settings.method, self.settings.goal, self.A
+        bound = getattr(method, "max_basis", None)
+        if bound is not None and bound < min(k + 2, A.n):
+            raise ValueError(f"max_basis = {bound} leaves no room: it must be at least k + 2.")
+        frugal = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
+        if not frugal or (goal is not None and goal.kind == "nearest"):
+            return 8 * FILTER_BLOCKS * block_width(k, given, A.n, getattr(method, "guard", None))
+        precision = torch.finfo(A.dtype).eps if isinstance(A, OperatorForm) else 0.0
+        size = bound or basis_size(k, A.n, precision, _memory.capacity(A.device))
+        return bytes_per_row(max(k, given), min(size, A.n), precision)
 
     def solve(
         self, wide: Closeness | None = None, warm_start: WarmStart | None = None

@@ -108,7 +108,7 @@ class SegmentRotate(_Bilinear):
 
 
 class OperatorOuter(torch.autograd.Function):
-    """The gradient of trace(U^T A V + V^T A U) / 2 in the params that the product closes over.
+    """The gradient of trace(U^T A V) in the params that the product closes over.
 
     U and V depend on those params too. They are detached here, so that this derivative stays a
     partial one.
@@ -118,12 +118,11 @@ class OperatorOuter(torch.autograd.Function):
     def _gradients(
         multiply: BlockMap, U: Tensor, V: Tensor, params: Any, differentiable: bool
     ) -> tuple[Tensor, ...]:
-        product = multiply(torch.cat([V, U], dim=1))
+        product = multiply(V)
         gradients: Any = [None] * len(params)
         if product.requires_grad:
-            weights = torch.cat([U, V], dim=1) / 2
             gradients = torch.autograd.grad(
-                product, params, weights, True, differentiable, allow_unused=True
+                product, params, U, True, differentiable, allow_unused=True
             )
         if all(gradient is None for gradient in gradients):
             raise RuntimeError(

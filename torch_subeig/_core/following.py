@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constants import EPSILON32, TINY
+from .._constants import EPSILON32, TINY, Array
 from .block import Block
 from .search import Search
 from .target import LARGEST, MAGNITUDE, SMALLEST, Target
@@ -21,13 +21,16 @@ _FLOAT32_RESIDUAL = 100 * EPSILON32
 class StartTracker:
     """Watches whether the blocks of an iteration still hold the start."""
 
-    def __init__(self, search: Search, start: Block) -> None:
+    def __init__(self, search: Search, start: Block, frugal: bool = False) -> None:
+        """A `frugal` one does without an estimate of the spectrum, until it is asked for an end."""
         assert search.start is not None
         self._search, self._start = search, search.start
-        spectrum = search.spectrum
+        mean, variance = (
+            search.A.moments() if frugal else (search.spectrum.mean, search.spectrum.variance)
+        )
         values, residuals = start.values[start.wanted], start.residuals[start.wanted]
         # A random error at an angle phi leaves a squared residual of sin^2 phi times this.
-        spread = spectrum.variance + (values - spectrum.mean) ** 2
+        spread = variance + (values - mean) ** 2
         noise = residuals**2 / np.maximum(spread, TINY)
         meaningful = (noise < _RANDOM_SHARE) | (residuals <= search.rounding)
         self._start.follow(int(meaningful.sum()))
@@ -65,12 +68,12 @@ class StartTracker:
         """Whether a direction of the start has all but left the block; if `strictly`, half."""
         return self._captured(block) < (0.5 if strictly else _LOST_SHARE)
 
-    def touches_end(self, block: Block) -> bool:
-        """Whether the start reaches, within its residuals, the end that this block has found."""
+    def touches_end(self, found: Array) -> bool:
+        """Whether the start reaches, within its residuals, the end of the values `found`."""
         target = self._search.target
         assert target is not None
         reach = target.distance(self._values).min() - self._residuals.max()
-        return bool(reach <= target.distance(block.values).min())
+        return bool(reach <= target.distance(found).min())
 
     def displaced(self, block: Block) -> bool:
         """Whether pairs nearer to the target are pushing the start's out of the block.

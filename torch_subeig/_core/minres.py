@@ -21,12 +21,14 @@ def minres(
     limit: int,
     precondition: BlockMap | None = None,
     singular: float = 0.0,
+    frugal: bool = False,
 ) -> tuple[Tensor, bool]:
     """Solve multiply(Z) = B until each residual has fallen by `reduction`, within `limit` steps.
 
     This is the recurrence of Paige and Saunders (1975). Also returns whether it got there.
     A column also ends once its residual r has ||multiply(r)|| <= singular ||r||: the rest of it
-    cannot be removed, and going on would blow the solution up.
+    cannot be removed, and going on would blow the solution up. Columns that have ended are zero
+    in what `multiply` is given. A `frugal` solve takes no step after the last has ended.
     """
 
     def lanczos_vector(r: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +44,7 @@ def minres(
     goal = (beta * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
     for step in range(limit):
         active = residual > goal
-        if step % _STEPS_PER_CHECK == 0 and not active.any():
+        if (frugal or step % _STEPS_PER_CHECK == 0) and not active.any():
             return Z, True
         v = y * (active / beta)
         y = multiply(v).addcmul_(r_before, ratio, value=-1)
@@ -79,7 +81,7 @@ def solve_correction(
     rows, theta = A.rows, A.rows.tensor(shifts)
 
     def multiply(V: Tensor) -> Tensor:
-        return rows.project_out(X, A.matmul(V).neg_().addcmul_(V, theta))
+        return rows.project_out(X, A.matmul_nonzero(V).neg_().addcmul_(V, theta))
 
     def projected(V: Tensor) -> Tensor:
         assert precondition is not None
@@ -87,7 +89,7 @@ def solve_correction(
 
     B = rows.project_out(X, R)
     Z, reached = minres(
-        rows, multiply, B, reduction, limit, projected if precondition else None, singular
+        rows, multiply, B, reduction, limit, projected if precondition else None, singular, A.dear
     )
     return rows.project_out(X, Z), reached
 

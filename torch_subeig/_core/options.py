@@ -100,10 +100,38 @@ class Preconditioned:
     apply: Any = None
 
     def __post_init__(self) -> None:
-        if not (self.apply is None or callable(self.apply) or hasattr(self.apply, "__matmul__")):
-            raise TypeError(
-                f"apply must be a function or a matrix, not {type(self.apply).__name__}."
-            )
+        require_product("apply", self.apply)
 
 
-MethodOptions = WY | Chebyshev | Preconditioned | None  # None picks the fastest
+@dataclass(frozen=True)
+class Davidson:
+    """Generalized Davidson (GD+k), which multiplies one column at a time: the fewest products.
+
+    It is for the ends of the spectrum, and for following a start. Pairs near an interior ``sigma``
+    are left to the filter. It never factors A.
+
+    Args:
+        preconditioner: As ``Preconditioned.apply``.
+        max_basis: The most vectors in the basis, at least k + 2. Each is stored with its product,
+            in float32 if the products are no finer. Default: 2 k + 30, or what fits in a sixth of
+            the memory.
+
+    >>> Davidson(max_basis=12).max_basis
+    12
+    """
+
+    preconditioner: Any = None
+    max_basis: int | None = None
+
+    def __post_init__(self) -> None:
+        require_product("preconditioner", self.preconditioner)
+        if self.max_basis is not None:
+            integer("max_basis", self.max_basis, least=3)
+
+
+def require_product(name: str, value: Any) -> None:
+    if not (value is None or callable(value) or hasattr(value, "__matmul__")):
+        raise TypeError(f"{name} must be a function or a matrix, not {type(value).__name__}.")
+
+
+MethodOptions = WY | Chebyshev | Preconditioned | Davidson | None  # None picks the fastest

@@ -29,6 +29,7 @@ _ROWS_PER_RANDOM_COLUMN = 16
 _LEAST_GUARDS = 6  # Tuned (suite).
 # Tuned (trust): so many guards are random in each solve, to find a pair that crosses in from afar.
 FRESH_GUARDS = 2
+FILTER_BLOCKS = 7  # Derived: at its peak the filter holds about so many float64 blocks.
 SMALL_ORDER = 96  # Tuned (ablation): up to this order, `direct` beats any iteration.
 
 
@@ -40,8 +41,8 @@ def block_width(k: int, given: int, n: int, guard: int | None) -> int:
     return n if 2 * width > n else width
 
 
-def rayleigh_ritz(search: Search, X: Tensor, keep: int | None = None) -> Block:
-    """The Ritz pairs in the span of X, which is overwritten. The `keep` least distant ones stay."""
+def rayleigh_ritz(search: Search, X: Tensor) -> Block:
+    """The Ritz pairs in the span of X, which is overwritten."""
     rows, start = search.rows, None if search.start is None else search.start.X
     for _ in range(_MOST_ROUNDS):
         W = search.A.matmul(X)
@@ -51,13 +52,21 @@ def rayleigh_ritz(search: Search, X: Tensor, keep: int | None = None) -> Block:
             orthonormalize(rows, X, search.renewal_seed())
             continue
         values, S, amplification = solved
-        block = _rotated(search, X, W, values, S, overlap, keep)
+        block = _rotated(search, X, W, values, S, overlap)
         # An ill-conditioned block leaves errors that matter only once the residuals are small.
         noise = max(_NOISE_MARGIN * EPSILON * amplification, search.tol) * search.norm
         if amplification < _HARMLESS_AMPLIFICATION or block.worst > noise:
             return block
         X = block.X
     raise FloatingPointError("Rayleigh-Ritz broke down. Check that A is finite and symmetric.")
+
+
+def ritz_pairs(search: Search, X: Tensor, W: Tensor) -> Block:
+    """The same for a nearly orthonormal X with its image W. Both are overwritten."""
+    G, H, overlap = search.rows.ritz_grams(X, W, None if search.start is None else search.start.X)
+    if (solved := solve_projected(G, H)) is None:
+        return rayleigh_ritz(search, X)
+    return _rotated(search, X, W, *solved[:2], overlap)
 
 
 def rayleigh_ritz_on_guards(search: Search, block: Block, X: Tensor, first: int) -> Block:
@@ -130,27 +139,17 @@ def _joined(
 
 
 def _rotated(
-    search: Search,
-    X: Tensor,
-    W: Tensor,
-    values: Array,
-    S: Array,
-    overlap: Array | None,
-    keep: int | None,
+    search: Search, X: Tensor, W: Tensor, values: Array, S: Array, overlap: Array | None
 ) -> Block:
     """The block of the Ritz vectors X S."""
     rows, target = search.rows, search.target
     S, values = rows.agreed(S), rows.agreed(values)
     search.observe(values)
-    if target is not None and (target.kind != "smallest" or keep):
-        order = target.distance(values).argsort(kind="stable")[:keep]
+    if target is not None and target.kind != "smallest":
+        order = target.distance(values).argsort(kind="stable")
         values, S = values[order], S[:, order]
     overlap = None if overlap is None else small.matmul(overlap, S)
-    if keep is None:
-        values, residuals = rows.ritz_rotate(X, W, S, values)
-    else:
-        X, W = rows.rotate(X, S), rows.rotate(W, S)
-        values, residuals = rows.quotients(X, W, values)
+    values, residuals = rows.ritz_rotate(X, W, S, values)
     block = Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)
     if target is not None and not target.one_sided:
         block = reordered(search, block)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._constants import EPSILON, Array
 from .._operators.rows import Rows
-from .._small import svd
+from .._small import eigh, matmul, svd
 
 SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs
 NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
@@ -47,6 +47,12 @@ class StartVectors:
         """The squared cosine of the widest angle between the followed directions and the block."""
         cosines = svd(self._of_span(overlap))[1] if self._of_span(overlap).size else ()
         return float(cosines[min(self.followed, len(cosines)) - 1] ** 2) if len(cosines) else 1.0
+
+    def missing(self, overlap: Array) -> Array:
+        """The combinations of the start of which less than half is in the block."""
+        span = self._of_span(overlap)
+        shares, U = eigh(matmul(span, span.T))
+        return self._of_span(np.eye(len(overlap))).T @ U[:, shares < 0.5]
 
     def continuing(self, overlap: Array) -> Array:
         """k columns of the block: those most in the start's span, and then the leading ones."""

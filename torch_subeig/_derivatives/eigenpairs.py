@@ -86,6 +86,8 @@ class Eigenpairs(Looped):
         task: Task = ctx.task
         T, X, mask, ticket, *params = ctx.saved_tensors
         T_bar, X_bar = task.A.cotangents(T, X, T_bar, X_bar)
+        if T_bar is None and X_bar is None:
+            return (None,) * (3 + len(params))
         S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
         U, Z = X @ S, None
         if X_bar is not None:
@@ -101,7 +103,7 @@ class Eigenpairs(Looped):
             M_terms = [(-V if Z is None else -(V + Z @ T + X @ (mask * N) / 2), X)]
             if _moving_constraints(task):
                 M_terms += _constraint_terms(task, ticket, params, X, X_bar, U)
-        return None, None, None, *task.gradients(params, (U, X), M_terms)
+        return None, None, None, *task.gradients(params, (U, X), M_terms, Z is None)
 
     @staticmethod
     def jvp(ctx: Any, *inputs: Tensor | None) -> Any:

@@ -18,7 +18,10 @@ from .layout import Layout, analyse
 from .operator import Operator
 from .tensors import as_tensor, promoted, require_real
 
-_EXPECTED = "a tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, or an Operator"
+_EXPECTED = (
+    "a tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, an Operator, or an object "
+    "with shape and @"
+)
 
 
 def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None) -> Form:
@@ -36,6 +39,8 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
         return _sparse_form(name, *_scipy_entries(name, A), _checked(name, A.shape, False), known)
     if linalg is not None and isinstance(A, linalg.LinearOperator):
         return OperatorForm(name, _linear_operator(name, A), device)
+    if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, Tensor | np.ndarray):
+        return as_form(name, _by_its_product(name, A), device)
     A = as_tensor(name, A, _EXPECTED)
     if A.layout == torch.strided:
         _checked(name, A.shape, True)
@@ -125,3 +130,17 @@ def _linear_operator(name: str, A: Any) -> Operator:
         return as_tensor(f"{name}'s product", np.asarray(A.matmat(B.numpy())))
 
     return Operator(matmul, _checked(name, A.shape, False)[0], device="cpu")
+
+
+def _by_its_product(name: str, A: Any) -> Operator:
+    """Gradients reach a module's parameters, and the tensors of a `linear_operator` object."""
+    params = [*A.parameters()] if isinstance(A, torch.nn.Module) else []
+    if hasattr(A, "representation_tree"):
+        # It is rebuilt from aliases, since one of its tensors may be computed from another.
+        params = [tensor.view_as(tensor) for tensor in A.representation()]
+        A = A.representation_tree()(*params)
+    dtype = getattr(A, "dtype", None)
+    if not (dtype is None or isinstance(dtype, torch.dtype)):
+        dtype = as_tensor(name, np.zeros(1, dtype)).dtype
+    n, device = _checked(name, A.shape, False)[0], getattr(A, "device", None)
+    return Operator(lambda B: A @ B, n, params, dtype, device)

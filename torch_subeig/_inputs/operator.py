@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._scalars import integer
+from .hessian import HessianProduct
 from .tensors import require_real
 
 
@@ -57,7 +58,47 @@ class Operator:
         self.dtype = dtype if dtype.is_floating_point else torch.float64
         self.device = None if device is None else torch.empty(0, device=device).device
 
+    @staticmethod
+    def hessian(loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> Operator:
+        """The Hessian of the scalar ``loss()`` in the ``params``, flattened one after another.
+
+        Each solve calls ``loss`` once, at the params' values of that moment, so one operator serves
+        a whole training run. Its pairs are differentiable in the params; under ``torch.no_grad()``
+        the loss's graph is freed when the solve ends.
+
+        >>> w = torch.linspace(0, 1, 200, dtype=torch.float64, requires_grad=True)
+        >>> eigsh(Operator.hessian(lambda: w.pow(3).sum(), w), 1).eigenvalues.detach().float()
+        tensor([6.])
+        """
+        return _Hessian(loss, params)
+
+    def _for_one_solve(self) -> Callable[[Tensor], Tensor]:
+        return self.matmul
+
     def __repr__(self) -> str:
         return (
             f"Operator(n={self.n}, {len(self.params)} params, {self.dtype}, device={self.device})"
         )
+
+
+class _Hessian(Operator):
+    def __init__(self, loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> None:
+        if not callable(loss):
+            raise TypeError(
+                f"loss must be a function that computes the loss, not a {type(loss).__name__}. "
+                "Pass one like lambda: criterion(model(x), y)."
+            )
+        super().__init__(lambda B: self._for_one_solve()(B), 1, params)
+        self._loss, self.n = loss, sum(param.numel() for param in self.params)
+        if not self.n or not all(p.requires_grad and p.is_floating_point() for p in self.params):
+            raise ValueError(
+                "params must hold at least one tensor, and only real ones that require gradients. "
+                "Leave out frozen ones: [p for p in model.parameters() if p.requires_grad]."
+            )
+        if any(param.device != self.device for param in self.params):
+            raise ValueError("params must all be on one device.")
+        # The products are no finer than the narrowest param.
+        self.dtype = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
+
+    def _for_one_solve(self) -> Callable[[Tensor], Tensor]:
+        return HessianProduct(self._loss, self.params)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._core.options import WY, Chebyshev, MethodOptions, Preconditioned
+from .._core.options import WY, Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._result import Info
 from .._scalars import choice, flag, integer, real
@@ -29,6 +29,7 @@ _METHODS: dict[str, MethodOptions] = {
     "wy": WY(),
     "chebyshev": Chebyshev(),
     "preconditioned": Preconditioned(),
+    "davidson": Davidson(),
 }
 
 
@@ -81,7 +82,7 @@ def parse(
         goal = Target("nearest", real("sigma", sigma))
     if tol is not None and (tol := real("tol", tol)) < 0:
         raise ValueError(f"tol must be positive, or zero for full accuracy, not {tol}.")
-    if not isinstance(method, WY | Chebyshev | Preconditioned):
+    if not isinstance(method, WY | Chebyshev | Preconditioned | Davidson):
         method = _METHODS[choice("method", method, [*_METHODS])]
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a real floating torch.dtype, not {dtype!r}.")

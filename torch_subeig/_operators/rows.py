@@ -40,6 +40,10 @@ class Rows:
         """The maximum of a small tensor over all holders of rows, on the device."""
         return partial
 
+    def weighted(self, B: Tensor) -> Tensor:
+        """What stands for B in an inner product. It may be B itself."""
+        return B
+
     def agreed(self, small: Array) -> Array:
         """A small array with the same bits for all holders of rows."""
         return small

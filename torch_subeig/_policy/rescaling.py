@@ -98,7 +98,8 @@ class Rescaling(Policy):
         if lead < _LEAST_OUTLIER * search.norm or not small[-1]:
             return None
         done = iterate.verified and block.worst <= search.tolerance
-        if (done or not self._splits_for_speed) and self._stiff_scale(block) is None:
+        slow = self._splits_for_speed and iterate.family != "davidson"  # which locks outliers
+        if (done or not slow) and self._stiff_scale(block) is None:
             return None
         # Cut where the values fall most, among those that are not small.
         ranked = sizes[order][: int(np.flatnonzero(~small).max(initial=0)) + 2]

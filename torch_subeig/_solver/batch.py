@@ -39,7 +39,8 @@ class SolvedAlone:
         return Resolvent(self.solution, same[0])(B[0])[None]
 
     def guards(self) -> Tensor:
-        if (stage := self.solution.plain) is None:
+        # Davidson would spend a product on each, and finds those that it needs.
+        if (stage := self.solution.plain) is None or self.info.path[-1][0] == "davidson":
             return self.vectors[:, :, :0]
         block, rows, k = stage.iterate.block, stage.search.rows, stage.search.k
         count = block.width - k

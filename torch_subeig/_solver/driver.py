@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._core.method import Iterate
-from .._policy.base import RESCUE_LIMITS, Policy
+from .._policy.base import Policy
 from .._result import Status
 from .monitor import Monitor
 
@@ -22,7 +22,7 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
             if judged and (status := monitor.judge(outcome)):
                 if status != Status.stagnated or not (successor := policy.rescue(monitor.best)):
                     return status
-                monitor.resume(RESCUE_LIMITS)
+                monitor.resume()
                 break
             if successor := policy.cheaper(method, method.forecast()):
                 break

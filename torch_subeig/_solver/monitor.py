@@ -49,9 +49,9 @@ class Monitor:
         """How many steps may pass before the next verdict. A callback sees each one."""
         return self._steps_left if self._settings.callback is None else 1
 
-    def resume(self, limits: StepLimits) -> None:
+    def resume(self) -> None:
         """Give another method its chance, after a verdict of `stagnated`."""
-        self._limits, self._stalled = limits, 0
+        self._stalled = 0
 
     def judge(self, iterate: Iterate) -> Status | None:
         """The verdict, or None to go on."""

@@ -133,7 +133,7 @@ class _StageResolvent:
                 step, scales = self._minres_step(R, residuals, excess), np.ones(len(excess))
             Z = rows.corrected(Z, step, scales)[0]
             del step
-            R = rows.residuals(Z, search.A.matmul(Z), self._shifts).add_(B)
+            R = rows.residuals(Z, search.A.matmul_nonzero(Z), self._shifts).add_(B)
         worst, Z = best
         if worst > 1 and block.width < rows.n and not self._cut.any():
             warn_of_inexact_solve(worst)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._constants import EPSILON, Array
 from .._core.inverse import fits
-from .._core.options import WY, Chebyshev
+from .._core.options import WY, Chebyshev, Davidson
 from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._formulations.base import Formulation
@@ -165,7 +165,7 @@ class Staging:
     def _inverse(self, goal: Target, scale: float) -> Formulation | None:
         """The inverse formulation, if the method allows it and the matrices can be factored."""
         pencil = self._pencil
-        if isinstance(self._settings.method, WY | Chebyshev) or goal.kind == "magnitude":
+        if isinstance(self._settings.method, WY | Chebyshev | Davidson) or goal.kind == "magnitude":
             return None
         stored = StoredPencil.of_any(pencil.A, pencil.M)
         if not fits(pencil.A, stored.factor_cost()):

@@ -167,12 +167,17 @@ class Task:
         params: Params,
         A_term: tuple[Tensor, Tensor],
         M_terms: Sequence[tuple[Tensor, Tensor]],
+        symmetric: bool = False,
     ) -> list[Tensor | None]:
-        """The gradients of trace(U^T A V) for one (U, V), and of trace(U^T M V) for several."""
+        """The gradients of trace(U^T A V) for one (U, V), and of trace(U^T M V) for several.
+
+        The first is `symmetric` if U V^T is.
+        """
         split = len(self.A.params)
         out: list[Tensor | None] = [None] * len(params)
         if any(param.requires_grad for param in params[:split]):
-            out[:split] = self.A.outer(params[:split], *A_term)
+            outer = self.A.symmetric_outer if symmetric else self.A.outer
+            out[:split] = outer(params[:split], *A_term)
         if self.M is not None and M_terms and any(p.requires_grad for p in params[split:]):
             U, V = (torch.cat(blocks, dim=-1) for blocks in zip(*M_terms, strict=True))
             out[split:] = self.M.outer(params[split:], U, V)

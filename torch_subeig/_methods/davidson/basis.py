@@ -1,0 +1,131 @@
+"""An orthonormal basis V with its image W = A V, stored no more finely than A's products are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _small as small
+from ..._constants import EPSILON32, Array
+from ..._core.orthogonal import orthonormalize
+from ..._core.search import Search
+
+_SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
+_LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.
+_MEMORY_SHARE = 1 / 6  # Derived: the results and the user's product need about as much again.
+_PIECE = 2**18  # Tuned (operators): so many entries are widened to float64 at a time.
+_MOST_ROUNDS = 4  # Derived: two projections suffice, and two more for a vector inside the basis.
+_WORKING_BYTES = 16  # Derived: two float64 vectors.
+
+
+def _storage(precision: float) -> torch.dtype:
+    return torch.float32 if precision >= EPSILON32 else torch.float64
+
+
+def basis_size(k: int, rows: int, precision: float, memory: float) -> int:
+    """The default bound on the basis, where each holder has so many rows and bytes."""
+    fitting = _MEMORY_SHARE * memory / (2 * _storage(precision).itemsize * max(rows, 1))
+    return int(max(min(2 * k + _SPARE_VECTORS, fitting), k + _LEAST_SPARE_VECTORS))
+
+
+def bytes_per_row(k: int, size: int, precision: float) -> int:
+    """Of a run with a basis of this size."""
+    return 2 * size * _storage(precision).itemsize + (k + 1) * _WORKING_BYTES
+
+
+class Basis:
+    """Its vectors are rows in memory. All arithmetic is in float64, on blocks of columns."""
+
+    def __init__(self, search: Search, capacity: int) -> None:
+        self._search, self._rows = search, search.rows
+        self.capacity, self.dtype = capacity, _storage(search.A.precision)
+        shape = capacity, self._rows.count
+        self._V, self._W = (
+            torch.empty(shape, dtype=self.dtype, device=self._rows.device) for _ in range(2)
+        )
+        self.H = np.zeros((0, 0))  # V^T A V
+        self.overlap = None if search.start is None else np.zeros((search.k, 0))  # start^T V
+
+    def __len__(self) -> int:
+        return len(self.H)
+
+    def _pieces(self, stored: Tensor, whole: bool = True) -> Iterator[tuple[slice, Tensor]]:
+        """Ranges of rows, and the vectors' entries there. Float64 ones may come `whole`."""
+        if whole and (self.dtype == torch.float64 or stored.numel() <= _PIECE):
+            yield slice(None), stored.double()
+            return
+        length = max(_PIECE // max(len(stored), 1), 1)
+        for first in range(0, self._rows.count, length):
+            yield slice(first, first + length), stored[:, first : first + length].double()
+
+    def _shares(self, B: Tensor, count: int) -> Tensor:
+        """V^T B, for the first vectors."""
+        B, total = self._rows.weighted(B), B.new_zeros(count, B.shape[1], dtype=torch.float64)
+        for own, piece in self._pieces(self._V[:count]):
+            total.addmm_(piece, B[own].double())
+        return self._rows.total(total)
+
+    def _add(self, out: Tensor, stored: Tensor, S: Tensor) -> Tensor:
+        """out += (the first stored vectors) S."""
+        for own, piece in self._pieces(stored[: len(S)]):
+            out[own] += piece.T @ S
+        return out
+
+    def _combined(self, stored: Tensor, S: Array) -> Tensor:
+        return self._add(self._rows.empty(S.shape[1]).zero_(), stored, self._rows.tensor(S))
+
+    def vectors(self, S: Array) -> Tensor:
+        return self._combined(self._V, S)
+
+    def images(self, S: Array) -> Tensor:
+        return self._combined(self._W, S)
+
+    def project_out(self, B: Tensor, count: int) -> Array:
+        """Remove the first vectors from B in place, and return their shares."""
+        shares = self._shares(B, count)
+        self._add(B, self._V, -shares)
+        return shares.numpy(force=True)
+
+    def residual(self, s: Array, value: float) -> tuple[Tensor, float]:
+        """The part of (A - value) V s outside the basis, and its norm. If the part inside is the
+        larger one, then both are rounding errors, and the norm counts as zero."""
+        R = self._add(self.images(s[:, None]), self._V, self._rows.tensor(-value * s[:, None]))
+        inside = float(np.linalg.norm(self.project_out(R, len(self))))
+        size = float(self._rows.norms(R)[0])
+        return R, size * (size > inside)
+
+    def orthonormalize(self, T: Tensor) -> Tensor:
+        """In place, also against the basis. A dependent column becomes a random one."""
+        rows = self._rows
+        T /= rows.peaks(T)
+        for _ in range(_MOST_ROUNDS):
+            orthonormalize(rows, T, self._search.next_seed())
+            if np.square(self.project_out(T, len(self))).sum() < 0.5:
+                break
+        return orthonormalize(rows, T, self._search.next_seed())
+
+    def extend(self, T: Tensor, image: Tensor | None = None) -> None:
+        """By orthonormal columns outside the basis, whose `image` may be known."""
+        old, new = len(self), len(self) + T.shape[1]
+        self._V[old:new] = T.T
+        image = self._search.A.matmul(T) if image is None else image
+        self._W[old:new] = image.T
+        H = np.empty((new, new))
+        H[:old, :old], H[:, old:] = self.H, self._shares(image, new).numpy(force=True)
+        H[old:, :old] = H[:old, old:].T
+        self.H = (H + H.T) / 2
+        if self.overlap is not None and (start := self._search.start) is not None:
+            self.overlap = np.hstack([self.overlap, self._rows.gram(start.X, T)])
+
+    def restart(self, S: Array) -> None:
+        """Keep only V S, for orthonormal columns S."""
+        turn = self._rows.tensor(S.T)
+        for stored in (self._V, self._W):
+            for own, piece in self._pieces(stored[: len(self)], whole=False):
+                stored[: len(turn), own] = turn @ piece
+        self.H = small.matmul(S.T, small.matmul(self.H, S))
+        if self.overlap is not None:
+            self.overlap = small.matmul(self.overlap, S)

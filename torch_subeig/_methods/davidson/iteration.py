@@ -1,0 +1,303 @@
+"""Expanding, restarting and locking; then confirming the residuals, and seeking missed pairs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ... import _small as small
+from ..._constants import TINY, Array
+from ..._core import accuracy
+from ..._core.block import Block
+from ..._core.method import Iterate, Method, Stop
+from ..._core.ritz import ritz_pairs
+from ..._core.search import ATTAINABLE, Search
+from ..._operators.base import BlockMap
+from .basis import Basis
+from .missed_pairs import MissedPairTest
+from .progress import Progress
+from .start import load
+
+# Tuned (operators): the first step may take so many products beside k. Each later one may take
+# three times as many as the last, up to the second number.
+_FIRST_PRODUCTS, _MOST_PRODUCTS = 20, 600
+_AIM = 0.9  # Tuned (operators): the share of the tolerance that is not left to rounding.
+_KEPT_SHARE = 0.4  # Tuned (operators): a restart keeps this share of the unwanted vectors.
+
+
+class _Ritz(NamedTuple):
+    """The pairs of the basis. The first `needed` must converge, and the best others follow."""
+
+    values: Array
+    S: Array
+    needed: int
+
+
+class DavidsonIteration(Method):
+    """Toward the search's goal, which is one end or both. Without a goal it seeks the Ritz vectors
+    that hold most of the start, wherever they lie.
+
+    A converged vector is locked softly: it stays in the basis, and its residual is not added.
+    """
+
+    name = "davidson"
+
+    def __init__(
+        self,
+        search: Search,
+        start: Block | Tensor | None,
+        capacity: int,
+        precondition: BlockMap | None,
+        family: str,
+        may_merge: bool,
+    ) -> None:
+        """A start that is a tensor has not been multiplied yet, and fits the `capacity`."""
+        self._search, self._precondition, self._family = search, precondition, family
+        self._basis = Basis(search, min(capacity, search.A.n))
+        self._allowance, self._aim = search.k + _FIRST_PRODUCTS, _AIM
+        self._turn = 0  # the pair whose residual comes next
+        self._previous: Array | None = None  # that pair before the last expansion
+        self._moved = 0.0  # the squared size of this step
+        self._fresh = True  # that the images have been through no expansion or restart
+        self._noise = 0.0  # what they may be off by
+        self._accurate = False
+        self._test: MissedPairTest | None = None
+        self._edge: float | None = None  # the least distance outside the block, once it is tested
+        self._first, self._phase = search.A.products, Progress()
+        self._merged = load(search, self._basis, start, may_merge and precondition is None)
+        self._extract()
+
+    @property
+    def products(self) -> int:
+        return self._search.A.products - self._first
+
+    @property
+    def products_to_go(self) -> float:
+        return self._phase.products_to_go
+
+    @property
+    def holds_start(self) -> bool:
+        """Whether the basis has been given each column of the start that it needs."""
+        return not self._merged
+
+    @property
+    def values(self) -> Array:
+        """All the Ritz values of the basis."""
+        return self._ritz.values
+
+    @property
+    def at_an_end(self) -> bool:
+        """Whether the wanted pairs lie among the outermost ones of the basis."""
+        values, k = self._ritz.values, self._search.k
+        beyond = values > values[:k, None]
+        return bool(np.minimum(beyond.sum(1), (~beyond).sum(1) - 1).max() < 2 * k + 2)
+
+    def _distances(self, values: Array, followed: Array | None = None) -> Array:
+        """From the target; or without a goal, from the values that are `followed`."""
+        if self._search.goal is None:
+            return np.abs(values - values[followed, None]).min(0)
+        assert self._search.target is not None
+        return self._search.target.distance(values)
+
+    @property
+    def _resolution(self) -> float:
+        return max(self._search.tolerance, 2 * self._search.rounding)
+
+    def _extract(self) -> None:
+        """Rayleigh-Ritz. A value that ties with the last wanted one must converge too."""
+        search, basis, k = self._search, self._basis, self._search.k
+        values, S = map(search.rows.agreed, small.eigh(basis.H))
+        search.observe(values)
+        if search.goal is None:
+            assert search.start is not None and basis.overlap is not None
+            ranked = np.argsort(search.target.distance(values) if search.target else values)
+            wanted = ranked
+            if len(ranked) > k:
+                wanted = ranked[search.start.continuing(small.matmul(basis.overlap, S[:, ranked]))]
+            distances, tied = self._distances(values, wanted), False
+            distances[wanted] = -1
+        else:
+            distances = self._distances(values)
+            edge = np.sort(distances)[k - 1 : k + 1]
+            tied = len(edge) == 2 and edge[1] - edge[0] <= self._resolution
+        order = np.argsort(distances, kind="stable")
+        self._ritz = _Ritz(values[order], S[:, order], min(k + tied, len(values)))
+
+    def _restart(self, keep: int, previous: Array | None = None) -> None:
+        S = self._ritz.S[:, :keep]
+        if previous is not None:
+            rest = self._ritz.S[:, keep:]
+            change = rest[: len(previous)].T @ previous
+            if size := float(np.linalg.norm(change)):
+                S = np.column_stack([S, rest @ (change / size)])
+        self._basis.restart(S)
+        self._ritz = _Ritz(self._ritz.values[:keep], np.eye(S.shape[1], keep), self._ritz.needed)
+
+    def _expand(self, T: Tensor, orthonormal: bool = False) -> None:
+        """By a direction, which may be said to be a unit vector outside the basis."""
+        basis, count = self._basis, self._ritz.needed
+        if len(basis) == basis.capacity:
+            spare = basis.capacity - count
+            self._restart(count + int(_KEPT_SHARE * spare), self._previous if spare > 1 else None)
+        self._previous = self._ritz.S[:, min(self._turn, count - 1)]
+        basis.extend(T if orthonormal else basis.orthonormalize(T))
+        self._extract()
+        self._moved += float(np.square(self._ritz.S[-T.shape[1] :, : self._search.k]).sum())
+        self._fresh = self._accurate = False
+        self._test = self._edge = None
+
+    def _converge(self, until: int) -> bool:
+        """Expand until every wanted residual meets the aim, or the products run out."""
+        search, basis, locked = self._search, self._basis, 0
+        while locked < self._ritz.needed or len(basis) < search.k:
+            if len(basis) == search.A.n:
+                break
+            if search.A.products >= until and len(basis) >= search.k:
+                return False
+            if not locked:  # in a Krylov space this pair has the largest, and so cleanest, residual
+                self._turn = int(np.abs(self._ritz.S[-1, : self._ritz.needed]).argmax())
+            self._turn %= self._ritz.needed
+            R, size = basis.residual(self._ritz.S[:, self._turn], self._ritz.values[self._turn])
+            aim = self._aim * search.tolerance if len(basis) >= search.k else 0.0
+            locked = locked + 1 if size <= max(aim, search.A.precision * search.norm) else 0
+            if not locked and self._precondition is None:
+                self._expand(R.div_(size), orthonormal=True)
+            elif not locked and self._precondition is not None:
+                self._expand(self._precondition(R.div_(size)))
+            elif locked == len(basis) < search.k:  # the basis is invariant, but too small
+                self._expand(search.rows.random(1, search.next_seed()))
+                locked = 0
+            else:
+                self._turn += 1
+        return True
+
+    def _unmerge(self) -> bool:
+        """Add the directions of the start that their sum has not led to, such as copies."""
+        start, basis, self._merged = self._search.start, self._basis, False
+        assert start is not None and basis.overlap is not None
+        missing = start.missing(small.matmul(basis.overlap, self._ritz.S[:, : self._ritz.needed]))
+        if count := missing.shape[1]:
+            self._restart(min(len(self._ritz.values), basis.capacity - count))
+            self._expand(self._search.rows.rotate(start.X, self._search.rows.agreed(missing)))
+        return bool(count)
+
+    def _pairs(self) -> Block:
+        S = self._ritz.S[:, : self._ritz.needed]
+        return ritz_pairs(self._search, self._basis.vectors(S), self._basis.images(S))
+
+    def _confirm(self) -> bool:
+        """Whether the residuals hold for A itself: sums of old products can fit their own errors.
+
+        One new product measures those errors. If they matter, the images are made anew.
+        """
+        search, rows, basis = self._search, self._search.rows, self._basis
+        self._noise = 0.0
+        if not self._fresh:
+            total = self._ritz.S[:, : self._ritz.needed].sum(1, keepdims=True)
+            error = search.A.matmul(basis.vectors(total)).sub_(basis.images(total))
+            self._noise = float(rows.norms(error)[0])
+            del error
+        self.block = block = self._pairs()
+        if block.worst + self._noise <= search.tolerance or self._fresh:
+            return True
+        if self._noise < search.tolerance / 4 and self._aim > 0.5:
+            self._aim = 0.5
+            return False
+        self._aim, self._noise = min(self._aim, 0.5), 0.0
+        basis.restart(self._ritz.S[:, :0])
+        basis.extend(block.X)
+        self._previous, self._fresh = None, True
+        self._extract()
+        self.block = self._pairs()
+        return True
+
+    def _begin_test(self) -> MissedPairTest:
+        """Accurate guards are deflated too. Each may move a value by its squared residual over its
+        gap, and the points allow for that."""
+        search, ritz, resolution = self._search, self._ritz, self._resolution
+        distances, count, doubt = self._distances(ritz.values), ritz.needed, 0.0
+        last = float(distances[search.k - 1])
+        while count < len(distances):
+            size = self._basis.residual(ritz.S[:, count], ritz.values[count])[1]
+            more = size**2 / max(distances[count] - last + 2 * resolution, TINY)
+            if doubt + more > resolution / 2:
+                break
+            count, doubt = count + 1, doubt + more
+        self._restart(len(distances))
+        self._previous = None
+        self._phase = Progress()
+        # The first tie is brought in, to show that k cuts a cluster. Further ones do not matter.
+        alarm = last + resolution * (-1 if ritz.needed > search.k else 1)
+        points = alarm, last - 2 * resolution + doubt
+        return MissedPairTest(search, self._basis, count, points, self._precondition)
+
+    def _verify(self, until: int) -> None:
+        """Go on with the test. A pair that it finds joins the basis."""
+        test = self._test = self._test or self._begin_test()
+        while test.found is None and test.shortfall > 0:
+            if self._search.A.products >= until:
+                return
+            test.step()
+        if test.found is not None:
+            self._phase = Progress()
+            return self._expand(test.found.double())
+        ritz, self._test = self._ritz, None
+        guard = self._distances(ritz.values[ritz.needed :]).min(initial=np.inf)
+        self._edge = min(test.edge(), float(guard))
+        return None
+
+    def step(self) -> Iterate | Stop:
+        search = self._search
+        until, self._moved = search.A.products + self._allowance, 0.0
+        self._allowance = min(3 * self._allowance, max(_MOST_PRODUCTS, self._allowance))
+        if self._verified:  # more is asked than the tolerance, as for tiny values
+            self._aim, self._accurate = 0.0, False
+        while search.A.products < until:
+            if not self._accurate:
+                if not self._converge(until):
+                    break
+                if self._merged and self._unmerge():
+                    continue
+                if not self._confirm():
+                    continue
+                limit = max(search.tolerance, ATTAINABLE * search.A.precision * search.norm)
+                self._accurate = self.block.worst <= limit
+                if not self._accurate or search.goal is None or self._edge is not None:
+                    return self._iterate()
+            self._verify(until)
+            if self._edge is not None:
+                break
+        if not self._accurate:
+            self.block, self._noise = self._pairs(), 0.0
+        return self._iterate()
+
+    @property
+    def _verified(self) -> bool:
+        return self._accurate if self._search.goal is None else self._edge is not None
+
+    def _iterate(self) -> Iterate:
+        search, block = self._search, self.block
+        block = replace(block, residuals=block.residuals + self._noise)
+        gaps, isolated = None, False
+        if self._edge is not None:
+            gaps = np.maximum(self._edge - search.distances(block), TINY)
+            isolated = bool(gaps.min() > accuracy.resolution(search, block))
+        if self._test is None:
+            excess = block.residuals / max(search.tolerance, search.rounding, TINY)
+            needed = float(np.log(np.maximum(excess, 1)).sum())
+        else:
+            needed = self._test.shortfall
+        self._phase.note(search.A.products, needed)
+        return Iterate(
+            block,
+            self._family,
+            self._verified,
+            math.sqrt(self._moved),
+            gaps,
+            precondition=self._precondition,
+            isolated=isolated,
+        )

@@ -1,0 +1,62 @@
+"""When Davidson's method runs, and when it gives way. Work is counted in products."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+from torch import Tensor
+
+from .._core.block import Block
+from .._core.ritz import FILTER_BLOCKS, rayleigh_ritz
+from .._core.search import Search
+from .._methods.davidson import DavidsonIteration, basis_size
+from .base import Choice, Preferences
+
+# Tuned (operators): a solve is long once it has taken the first of these multiples of the filter's
+# width in products, and should take the second.
+_LONG_PAST, _LONG_FUTURE = 16, 100
+
+
+class Frugality:
+    """A product may take any time, so few are best. But the filter does far less beside each, and
+    in a long solve it needs only a few times as many."""
+
+    def __init__(self, search: Search, preferences: Preferences, width: int) -> None:
+        """`width` is that of the filter's block."""
+        self._search, self._preferences, self._width = search, preferences, width
+        self.applies = search.A.dear if preferences.frugal is None else preferences.frugal
+
+    def give_up(self) -> None:
+        self.applies = False
+
+    @cached_property
+    def capacity(self) -> int:
+        search, A = self._search, self._search.A
+        default = np.array([basis_size(search.k, A.n, A.precision, A.costs.memory)])
+        return self._preferences.max_basis or int(search.rows.agreed(default)[0])
+
+    def choice(self, start: Block | Tensor | None, rescue: str | None = None) -> Choice:
+        preferences, precondition = self._preferences, self._preferences.precondition
+        family = preferences.family or ("preconditioned" if precondition else "davidson")
+        arguments = self._search, start, self.capacity, precondition, family, rescue is None
+        reason = "it was asked for" if preferences.frugal else "products may be dear"
+        return Choice(partial(DavidsonIteration, *arguments), rescue or reason)
+
+    def gives_way(self, method: DavidsonIteration) -> bool:
+        """One that was asked for does so only inside the spectrum, where it is at its worst."""
+        A, width = self._search.A, self._width
+        if not self.applies or (self._preferences.frugal and method.at_an_end):
+            return False
+        room = np.dtype(float).itemsize * FILTER_BLOCKS * width * A.n < A.costs.memory / 2
+        long = method.products > _LONG_PAST * width and method.products_to_go > _LONG_FUTURE * width
+        self.applies = not (room and long)
+        return not self.applies
+
+    def rescue(self, block: Block, reason: str) -> Choice | None:
+        """For another method, unless that seeks the pairs near an interior point."""
+        search = self._search
+        if search.target is not None and search.target.kind == "nearest":
+            return None
+        self.applies = False
+        return self.choice(rayleigh_ritz(search, block.X.clone()), reason)
