@@ -2,18 +2,20 @@
 
 import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import torch_subeig
 
-FIRST = ["refine", "eigsh", "Operator", "EigResult", "Info", "Status", "WY", "Chebyshev"]
+FIRST = ["refine", "eigsh", "svds", "Operator", "Operator.hessian", "EigResult", "Info", "Status"]
+FIRST += ["WY", "Chebyshev", "Davidson", "Preconditioned"]
 
 
 def public() -> dict[str, Any]:
     """Everything that users may rely on, by its name under torch_subeig."""
     names = FIRST + sorted(set(torch_subeig.__all__) - set(FIRST))
-    found = {name: getattr(torch_subeig, name) for name in names}
+    found = {name: attrgetter(name)(torch_subeig) for name in names}
     for module in ("graph", "nn", "pyg", "distributed"):
         loaded = getattr(torch_subeig, module)
         found |= {f"{module}.{name}": getattr(loaded, name) for name in loaded.__all__}
@@ -22,7 +24,7 @@ def public() -> dict[str, Any]:
 
 def signature(item: Any) -> str:
     """Without annotations. Classes that users do not construct have none."""
-    if item in (torch_subeig.EigResult, torch_subeig.Info, torch_subeig.Status):
+    if item in (torch_subeig.EigResult, torch_subeig.SvdResult, torch_subeig.Info, torch_subeig.Status):
         return ""
     if inspect.isclass(item) and issubclass(item, Exception):
         return ""

@@ -11,8 +11,9 @@ from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._inputs.operator import Operator
 from ._refiner import SubsetEigRefiner
-from ._result import EigResult, Info, Status
+from ._result import EigResult, Info, Status, SvdResult
 from ._spectral_filter import spectral_filter
+from ._svds import svds
 
 __all__ = [
     "WY",
@@ -27,6 +28,7 @@ __all__ = [
     "Preconditioned",
     "Status",
     "SubsetEigRefiner",
+    "SvdResult",
     "apply_h",
     "compact_wy",
     "config",
@@ -34,6 +36,7 @@ __all__ = [
     "modified_lu",
     "refine",
     "spectral_filter",
+    "svds",
 ]
 
 

@@ -34,6 +34,7 @@ def refine(
     callback: Callable[[Info], Any] | None = None,
     progress: bool = False,
     orthogonal_to: Any = None,
+    M_inverse: Any = None,
 ) -> EigResult:
     """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
 
@@ -76,6 +77,9 @@ def refine(
         progress: Draw a bar on standard error.
         orthogonal_to: Vectors Y, (..., n, p) or one. The pairs are those of the problem restricted
             to Y^T M x = 0, as with the ``Y`` of SciPy's ``lobpcg``. Y gets no gradient.
+        M_inverse: Applies M^-1, for an M that is an operator, like SciPy's ``Minv``: a function of
+            blocks, or any of A's forms. Its error limits the accuracy. It is not used beside
+            ``orthogonal_to`` or by ``"wy"``.
 
     Returns:
         An ``EigResult`` on A's device: eigenvalues (..., k) and eigenvectors (..., n, k).
@@ -103,6 +107,7 @@ def refine(
         callback=callback,
         progress=progress,
         orthogonal_to=orthogonal_to,
+        M_inverse=M_inverse,
     )
     call = Call.parse(A, X, M, chosen)
     return call.result(*call.solve())
@@ -127,6 +132,7 @@ def eigsh(
     callback: Callable[[Info], Any] | None = None,
     progress: bool = False,
     orthogonal_to: Any = None,
+    M_inverse: Any = None,
 ) -> EigResult:
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
@@ -152,6 +158,7 @@ def eigsh(
         callback=callback,
         progress=progress,
         orthogonal_to=orthogonal_to,
+        M_inverse=M_inverse,
         seed=seed,
     )
     settings.require_goal(chosen)

@@ -19,12 +19,12 @@ from ._derivatives.eigenpairs import eigenpairs
 from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
-from ._inputs.matrices import as_form, as_mass
+from ._inputs.matrices import as_form, as_inverse_mass, as_mass
 from ._inputs.settings import Settings
 from ._inputs.start import as_constraints, as_start
 from ._inputs.tensors import result_dtype
 from ._methods.davidson import basis_size, bytes_per_row
-from ._result import EigResult, Status
+from ._result import EigResult, Status, SvdResult
 from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
@@ -115,7 +115,8 @@ class Call:
         for form in forms if differentiated else ():
             form.detach_from_user()
         asked = k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
-        self.task = task = Task(self.A, self.M, *asked)
+        inverse = as_inverse_mass(self.settings.M_inverse, self.M)
+        self.task = task = Task(self.A, self.M, *asked, inverse)
         if differentiated:
             T, vectors = eigenpairs(task, self.X, self.Y)
             return T if wide else T.diagonal(dim1=-2, dim2=-1).clone(), vectors
@@ -126,9 +127,13 @@ class Call:
         """Round to the result's type, and act on a failure."""
         info = self.task.solutions[-1].info
         result = EigResult(values.to(self.dtype), vectors.to(self.dtype), info)
-        if info.status not in (Status.converged, Status.stopped):
-            if self.settings.on_failure == "raise":
-                raise ConvergenceError(failure_message(info), result)
-            if self.settings.on_failure == "warn":
-                warn(failure_message(info), ConvergenceWarning)
+        act_on_failure(result, self.settings.on_failure)
         return result
+
+
+def act_on_failure(result: EigResult | SvdResult, on_failure: str) -> None:
+    if result.info.status not in (Status.converged, Status.stopped):
+        if on_failure == "raise":
+            raise ConvergenceError(failure_message(result.info), result)
+        if on_failure == "warn":
+            warn(failure_message(result.info), ConvergenceWarning)

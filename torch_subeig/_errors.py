@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 if TYPE_CHECKING:
-    from ._result import EigResult
+    from ._result import EigResult, SvdResult
 
 _LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 
@@ -30,7 +30,7 @@ class ConvergenceError(RuntimeError):
     Its ``result`` attribute holds the best iterate and the report.
     """
 
-    def __init__(self, message: str, result: EigResult) -> None:
+    def __init__(self, message: str, result: EigResult | SvdResult) -> None:
         super().__init__(message)
         self.result = result
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -192,9 +193,38 @@ class EigResult(tuple[Tensor, Tensor]):
         return ax
 
 
-_pytree.register_pytree_node(
-    EigResult,
-    lambda result: (list(result), result.info),
-    lambda tensors, info: EigResult(*tensors, info),  # type: ignore[call-arg]
-    serialized_type_name="torch_subeig.EigResult",
-)
+class SvdResult(tuple[Tensor, Tensor, Tensor]):
+    """The tensors ``(U, S, Vh)``, also by those names, with an ``info`` in the order of S.
+
+    >>> result = svds(torch.diag(torch.arange(1.0, 9.0)), 2)
+    >>> result.S, str(result.info.status)
+    (tensor([8., 7.]), 'converged')
+    """
+
+    info: Info
+    U, S, Vh = (property(itemgetter(place)) for place in range(3))
+
+    def __new__(cls, U: Tensor, S: Tensor, Vh: Tensor, info: Info) -> SvdResult:
+        result = super().__new__(cls, (U, S, Vh))
+        result.info = info
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SvdResult, (*self, self.info)
+
+    def __repr__(self) -> str:
+        left, right = tuple(self[0].shape), tuple(self[2].shape)
+        return f"SvdResult(U of shape {left}, S={self[1]}, Vh of shape {right})\n{self.info}"
+
+
+def _register(kind: Any) -> None:
+    _pytree.register_pytree_node(
+        kind,
+        lambda result: (list(result), result.info),
+        lambda tensors, info: kind(*tensors, info),
+        serialized_type_name=f"torch_subeig.{kind.__name__}",
+    )
+
+
+_register(EigResult)
+_register(SvdResult)

@@ -104,10 +104,12 @@ def _read(
     if (
         any(each is not None for each in matrices)
         or chosen.extended
+        or chosen.M_inverse is not None
         or isinstance(chosen.method, Preconditioned)
+        or getattr(chosen.method, "preconditioner", None) is not None
     ):
         raise ValueError(
-            'M, orthogonal_to, extended=True and method="preconditioned" cannot be sharded. '
+            "M, orthogonal_to, extended=True and preconditioning cannot be sharded. "
             "Scale a diagonal mass into A, or solve on one machine."
         )
     indices, compressed, values, shape = row_entries("A_rows", A)

@@ -15,6 +15,7 @@ from .._operators.mass import MassRoot, SingularMassError, standard_form
 from .._operators.massless import condensed_form, has_massless_unknowns, semidefinite_root
 from .._operators.rows import Rows
 from .._operators.stored import written_out
+from .._operators.weighted import WeightedOperator
 
 _SEED = 0x5CA1E
 _QUANTILE = 0.2  # Tuned (trust).
@@ -27,9 +28,15 @@ class Pencil:
     """A and M; with M = C C^T, also C^-1 A C^-T, unless M is too singular for that.
 
     The operators hold their matrices divided by their `scale`, and C is the root of M as held.
+    Given the `inverse` of M, the standard form is M^-1 A, in the inner product of M.
     """
 
-    def __init__(self, A: SymmetricOperator, M: SymmetricOperator | None) -> None:
+    def __init__(
+        self,
+        A: SymmetricOperator,
+        M: SymmetricOperator | None,
+        inverse: SymmetricOperator | None = None,
+    ) -> None:
         self.A, self.M, self.rows = A, M, A.rows
         self.mass_scale = 1.0 if M is None else M.scale
         self.scale = A.scale / self.mass_scale
@@ -37,6 +44,10 @@ class Pencil:
         self.root: MassRoot | None = None
         self.refusal: SingularMassError | None = None  # why there is no standard form
         if M is None:
+            return
+        if inverse is not None:
+            self.standard = weighted = WeightedOperator(A, M, inverse)
+            self.root = weighted.root
             return
         try:
             massless = has_massless_unknowns(M)

@@ -33,9 +33,8 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
                 "or pass the matrix as a dense tensor."
             )
         return OperatorForm(name, A, device)
-    # A SciPy matrix cannot exist unless SciPy has been imported.
-    sparse, linalg = sys.modules.get("scipy.sparse"), sys.modules.get("scipy.sparse.linalg")
-    if sparse is not None and sparse.issparse(A):
+    linalg = sys.modules.get("scipy.sparse.linalg")
+    if is_scipy_sparse(A):
         return _sparse_form(name, *_scipy_entries(name, A), _checked(name, A.shape, False), known)
     if linalg is not None and isinstance(A, linalg.LinearOperator):
         return OperatorForm(name, _linear_operator(name, A), device)
@@ -49,10 +48,20 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
     return _sparse_form(name, *stored_entries(name, A), shape, known)
 
 
+def is_scipy_sparse(A: Any) -> bool:
+    """One cannot exist unless SciPy has been imported."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(A)
+
+
+def sparse_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
+    """As `stored_entries`, also of a SciPy matrix."""
+    return _scipy_entries(name, A) if is_scipy_sparse(A) else stored_entries(name, A)
+
+
 def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
     """The indices, whether they are compressed, the values and the shape of some sparse rows."""
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(A) and A.ndim == 2:
+    if is_scipy_sparse(A) and A.ndim == 2:
         return *_scipy_entries(name, A.tocoo() if A.format == "csc" else A), A.shape
     A = as_tensor(name, A, "a CSR or COO tensor or a SciPy sparse matrix")
     if A.layout not in (torch.sparse_csr, torch.sparse_coo) or A.ndim != 2:
@@ -60,15 +69,30 @@ def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor,
     return *stored_entries(name, A), (A.shape[0], A.shape[1])
 
 
-def as_mass(M: Any, A: Form) -> Form:
+def as_mass(M: Any, A: Form, name: str = "M") -> Form:
     if isinstance(M, Tensor | np.ndarray) and _is_diagonal(M, A):
-        form: Form = DiagonalForm("M", as_tensor("M", M).to_dense())
+        form: Form = DiagonalForm(name, as_tensor(name, M).to_dense())
     else:
-        form = as_form("M", M, A.device)
+        form = as_form(name, M, A.device)
     if form.n != A.n:
-        raise ValueError(f"M has order {form.n} but A has order {A.n}; they must be equal.")
+        raise ValueError(f"{name} has order {form.n} but A has order {A.n}; they must be equal.")
     if form.device != A.device:
-        raise ValueError(f"M is on {form.device} but A is on {A.device}. Move one with .to().")
+        raise ValueError(f"{name} is on {form.device} but A is on {A.device}. Move one with .to().")
+    return form
+
+
+def as_inverse_mass(inverse: Any, M: Form | None) -> Form | None:
+    """None if M has entries, which serve better. Gradients go to M alone."""
+    if inverse is not None and M is None:
+        raise ValueError("M_inverse was given without M. Both are needed.")
+    if inverse is None or not isinstance(M, OperatorForm):
+        return None
+    if callable(inverse) and not hasattr(inverse, "shape"):
+        inverse = Operator(inverse, M.n, dtype=M.dtype, device=M.device)
+    with torch.no_grad():
+        form = as_mass(inverse, M, "M_inverse")
+    if form.batch:
+        raise ValueError(f"M_inverse must be one matrix, as M is, not a batch of {form.batch}.")
     return form
 
 

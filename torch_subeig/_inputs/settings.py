@@ -50,6 +50,7 @@ class Settings:
     progress: bool
     seed: int
     orthogonal_to: Any  # checked beside A
+    M_inverse: Any  # checked beside M
 
 
 def parse(
@@ -68,6 +69,7 @@ def parse(
     progress: Any = False,
     seed: Any = 0,
     orthogonal_to: Any = None,
+    M_inverse: Any = None,
 ) -> Settings:
     goal = _TARGETS[
         choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
@@ -102,6 +104,7 @@ def parse(
         progress=flag("progress", progress),
         seed=integer("seed", seed) % 2**32,
         orthogonal_to=orthogonal_to,
+        M_inverse=M_inverse,
     )
 
 

@@ -42,7 +42,7 @@ class Lanczos:
         self._room = A.n - (0 if deflate is None else deflate.shape[1])
 
     def _dot(self, u: Tensor, v: Tensor) -> float:
-        return float(self._A.rows.total(torch.dot(u, v)))
+        return float(self._A.rows.total(torch.dot(u, self._A.rows.weighted(v[:, None])[:, 0])))
 
     def _projected(self, v: Tensor) -> Tensor:
         if self._deflate is not None:

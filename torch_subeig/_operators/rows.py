@@ -22,9 +22,11 @@ class Rows:
     """The rows [first, first + count) of blocks that have n in all."""
 
     sharded = False
+    euclidean = True  # whether inner products are plain sums, as reflectors and fused kernels take
 
     def __init__(self, n: int, device: torch.device) -> None:
         self.n = n
+        self.dimension: float = n  # a random vector holds about one part in this of any other
         self.first = 0
         self.count = n
         self.device = device

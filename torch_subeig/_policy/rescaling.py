@@ -76,7 +76,7 @@ class Rescaling(Policy):
         return self._policy.rescue(best)
 
     def review(self, method: Method, outcome: Iterate | Stop) -> Choice | None:
-        if isinstance(outcome, Iterate):
+        if isinstance(outcome, Iterate) and self._search.rows.euclidean:
             block = outcome.block
             if (
                 min(map(abs, block.values[block.wanted].tolist()))

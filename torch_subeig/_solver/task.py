@@ -16,6 +16,8 @@ from .._batches.policy import needs_no_step, solvers_for
 from .._batches.problems import standard_problems
 from .._constants import Array
 from .._core.block import overlapping
+from .._core.options import WY
+from .._core.ritz import SMALL_ORDER
 from .._costs import costs_for
 from .._formulations.pencil import Pencil
 from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
@@ -52,6 +54,7 @@ class Task:
     wide: Closeness | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
     constraint_values: Array | None = None  # if the constraints are eigenvectors
+    M_inverse: Form | None = None
     solutions: list[SolvedBatch] = field(default_factory=list)
 
     @property
@@ -129,7 +132,16 @@ class Task:
             Y = working_copy("orthogonal_to", member_of(Y, place, 2), A.rows)
             constraints = Constraints(Y, self.constraint_values)
         arguments = constraints, X, self.k, settings, self.epsilon, self.warm_start
-        return SolvedAlone(member, solve(Pencil(A, M), *arguments), settings, self.epsilon)
+        inverse = None
+        # Constraints and the paper's reflector need a root of M, and so does `direct`.
+        if (
+            self.M_inverse
+            and Y is None
+            and A.n > SMALL_ORDER
+            and not isinstance(settings.method, WY)
+        ):
+            inverse = self.M_inverse.operator(self.M_inverse.params, False)
+        return SolvedAlone(member, solve(Pencil(A, M, inverse), *arguments), settings, self.epsilon)
 
     def mask(self, ticket: int) -> Tensor:
         """Which pairs of returned columns share a block of T."""

@@ -72,7 +72,7 @@ class MissedPairTest:
         self._search, self._basis, self._count, self._points = search, basis, count, points
         self._signs = _SIDES[search.target.kind]
         # A unit random vector has a squared share below s in a given one with chance sqrt(n s).
-        self._needed = math.log(search.A.n / _CHANCE**2)
+        self._needed = math.log(search.rows.dimension / _CHANCE**2)
         self.found: Tensor | None = None
         self._begin(precondition if search.target.one_sided else None)
 

@@ -61,7 +61,7 @@ class GuardEvidence:
         if block.width == search.A.n:
             return 0.0
         if last + 1 == block.width:
-            return math.log(BAD_LUCK * search.A.n)
+            return math.log(BAD_LUCK * search.rows.dimension)
         distances = transform.target.distance(block.values, block.residuals).tolist()
         resolution = accuracy.resolution(search, block)
         edge = distances[last] - resolution
@@ -70,11 +70,11 @@ class GuardEvidence:
         if max(block.residuals[last + 1 :].tolist()) <= self.clean_residual(block):
             return 0.0
         if not transform.target.one_sided and self._straddles(transform, block, distances, edge):
-            return math.log(BAD_LUCK * search.A.n)
+            return math.log(BAD_LUCK * search.rows.dimension)
         # What is left of the damped part must not hide a value's rise past the edge.
         margin = max(distances[last + 1] - edge, resolution, TINY)
         hiding = max(transform.reach(distances[last], distances[-1]) / margin, 1.0)
-        needed = math.log(BAD_LUCK * math.sqrt(search.A.n * hiding))
+        needed = math.log(BAD_LUCK * math.sqrt(search.rows.dimension * hiding))
         near = min(map(self._log_gain, transform.points(edge)))
         shortfall = needed - near + max(map(self._log_gain, transform.points(distances[-1])))
         if distances[-1] > self._last_of_start + resolution:
@@ -88,7 +88,7 @@ class GuardEvidence:
                 share = min(residual / max(distance - edge, TINY), 1)
                 gain = near - max(map(self._log_gain, transform.points(distance)))
                 shortfall = max(
-                    shortfall, math.log(BAD_LUCK * math.sqrt(search.A.n) * share) - gain
+                    shortfall, math.log(BAD_LUCK * math.sqrt(search.rows.dimension) * share) - gain
                 )
         return shortfall
 
@@ -113,5 +113,5 @@ class GuardEvidence:
         That is the only evidence there can be when one repeated value fills the whole block.
         """
         search = self._search
-        share = accuracy.resolution(search, block) / (BAD_LUCK * math.sqrt(search.A.n))
+        share = accuracy.resolution(search, block) / (BAD_LUCK * math.sqrt(search.rows.dimension))
         return max(share, 3 * search.rounding)

@@ -1,0 +1,171 @@
+"""svds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._autograd import transforms
+from ._call import Call, act_on_failure
+from ._constants import EPSILON, TINY
+from ._core.search import FULL_ACCURACY
+from ._derivatives.triplets import Clusters, Triplets
+from ._inputs import settings
+from ._inputs.rectangular import Tall, as_tall
+from ._inputs.settings import Settings
+from ._inputs.tensors import as_tensor, result_dtype
+from ._kernels.precision import without_autocast
+from ._operators.base import require_finite
+from ._operators.rows import Rows
+from ._result import Info, Status, SvdResult
+from ._scalars import integer
+from ._solver.task import Closeness
+
+_SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
+_FIRST_SHARE = 0.25  # the last value is first assumed to be this share of the first
+_DEFAULT_RESIDUAL = 1e-10  # in float64: what a value of 1e-4 of the first can reach
+_PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
+
+
+@transforms.uncompiled
+def svds(
+    A: Any,
+    k: int = 6,
+    *,
+    start: Any = None,
+    tol: float | None = None,
+    seed: int = 0,
+    max_iter: int | None = None,
+    dtype: torch.dtype | None = None,
+    on_failure: str = "warn",
+) -> SvdResult:
+    """The k largest singular triplets of A, differentiably, like a cut ``torch.linalg.svd``.
+
+    They come from the pairs of the smaller Gram matrix, in float64. So a value s has a residual of
+    about 1e-15 S[0] / s, relative to S[0]. ``info`` holds the triplets' own residuals and bounds,
+    and a triplet that has lost too many digits is not ``converged``.
+
+    Args:
+        A: Real, (..., m, n): a dense or sparse tensor, a NumPy array or a SciPy sparse matrix.
+        k: The number of triplets, at most min(m, n).
+        start: An earlier ``Vh``, of at least k rows. The result keeps its signs.
+        tol: Stop when every ||A^T u - s v|| <= tol S[0]. By default the solve is as accurate as it
+            can be, and must reach 1e-10, or the rounding of a narrower result.
+        seed: As in ``eigsh``.
+        max_iter: As in ``refine``.
+        dtype: As in ``refine``.
+        on_failure: As in ``refine``.
+
+    Returns:
+        An ``SvdResult``: U (..., m, k), descending S (..., k), and Vh (..., k, n).
+
+    >>> U, S, Vh = svds(torch.diag(torch.arange(1.0, 9.0))[:, 3:], 2)
+    >>> S, U.shape, Vh.shape
+    (tensor([8., 7.]), torch.Size([8, 2]), torch.Size([2, 5]))
+    """
+    k = integer("k", k, least=1)
+    asked = settings.parse(
+        k=k, which="LA", tol=tol, seed=seed, max_iter=max_iter, dtype=dtype, on_failure=on_failure
+    )
+    if transforms.active():
+        raise NotImplementedError("svds has derivatives by torch.autograd, but not by torch.func.")
+    tall = as_tall(A)
+    if k > tall.order:
+        raise ValueError(f"k = {k} exceeds the {tall.order} singular values of A. Lower k.")
+    dtype = asked.dtype or result_dtype(tall.dtype)
+    with without_autocast(tall.device):
+        X = None if start is None else _as_start(start, tall, k)
+        call, V = _solve_gram(
+            tall, X, replace(asked, dtype=dtype, on_failure="ignore", check=False)
+        )
+        clusters, order = _clusters(call)
+        B = tall.times(V)
+        U, S, Q = Triplets.apply(B, tall.times(V.detach()) if B.requires_grad else B, clusters)
+        V = V @ Q
+        with torch.no_grad():
+            info = _report(tall, call, order, asked.tol, U.detach(), S.detach(), V.detach())
+    U, V = (V, U) if tall.wide else (U, V)
+    result = SvdResult(U.to(dtype), (S * tall.scales[..., None]).to(dtype), V.mT.to(dtype), info)
+    act_on_failure(result, asked.on_failure)
+    return result
+
+
+def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
+    Vh, n = as_tensor("start", start).detach().to_dense(), tall.shape[-1]
+    batches = zip(Vh.shape[-3::-1], tall.shape[-3::-1], strict=False)
+    fits = 2 <= Vh.ndim <= len(tall.shape) and all(ours in (1, size) for ours, size in batches)
+    if not (fits and Vh.shape[-1] == n and k <= Vh.shape[-2] <= tall.order):
+        raise ValueError(
+            f"start must be an earlier Vh, of shape {(*tall.shape[:-2], k, n)} or with more rows, "
+            f"but has shape {tuple(Vh.shape)}."
+        )
+    require_finite("start", Vh)
+    V = Vh.mT.to(tall.device, torch.float64)
+    with torch.no_grad():
+        return tall.transposed_times(V).detach() if tall.wide else V
+
+
+def _solve_gram(tall: Tall, X: Tensor | None, asked: Settings) -> tuple[Call, Tensor]:
+    """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
+    G, share = tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
+    while True:
+        tol = asked.tol * share if asked.tol and asked.tol * share > FULL_ACCURACY else None
+        call = Call.parse(G, X, None, replace(asked, tol=tol))
+        V = call.solve(_SUBSPACE)[1]
+        solved = call.task.solutions[-1]
+        squares = solved.values.clip(TINY)
+        least = float(np.sqrt(squares.min(-1) / squares.max(-1)).min())
+        if tol is None or least >= share or solved.info.status != Status.converged:
+            return call, V
+        X, share = V.detach(), least / 2
+
+
+def _clusters(call: Call) -> tuple[Clusters, Tensor]:
+    """Also the order that makes the Gram matrix's values descend."""
+    solved, device = call.task.solutions[-1], call.A.device
+    order = torch.from_numpy(np.argsort(-solved.values, axis=-1, kind="stable"))
+    groups, cut = (
+        B.gather(-1, order) for B in (solved.info.clusters, torch.from_numpy(solved.cut))
+    )
+    same = groups[..., None] == groups[..., None, :]
+    return Clusters(same.to(device), cut.to(device), call.task.epsilon, solved.tol), order
+
+
+def _report(
+    tall: Tall, call: Call, order: Tensor, tol: float | None, U: Tensor, S: Tensor, V: Tensor
+) -> Info:
+    """A V = U S holds to rounding, so a singular value lies within ||A^T u - s v|| of each s."""
+    solved, epsilon = call.task.solutions[-1], call.task.epsilon
+    info, first = solved.info, S[..., :1].clamp(min=TINY)
+    residuals = (tall.transposed_times(U) - V * S[..., None, :]).norm(dim=-2)
+    # The Gram matrix cannot rank values whose squares are within its tolerance. But none that is
+    # left out exceeds the Frobenius norm of the rest, which random vectors show.
+    probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED)
+    rest = tall.times(probes - V @ (V.mT @ probes)).norm(dim=(-2, -1))[..., None]
+    blur = (S.square() + solved.tol * first.square()).sqrt() - S
+    doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
+    rounding = (4 + max(tall.shape[-2:]) ** 0.5) * EPSILON * first + epsilon * S
+    bounds = (residuals + doubts + rounding) * tall.scales[..., None]
+    accurate = torch.maximum(residuals, doubts) <= (tol or max(_DEFAULT_RESIDUAL, epsilon)) * first
+    # An error in v returns in u, magnified by the values outside over its own.
+    errors = info.vector_errors.gather(-1, order) + (rounding / S.clamp(min=TINY)).cpu()
+    info = replace(
+        info,
+        converged=info.converged.gather(-1, order) & accurate.cpu(),
+        residuals=(residuals / first).cpu(),
+        value_bounds=bounds.cpu(),
+        vector_errors=errors.clamp_(max=1),
+        clusters=info.clusters.gather(-1, order),
+    )
+    if info.status != Status.converged or info.converged.all():
+        return info
+    cause = (
+        f"Singular values of {float((S / first)[~accurate].max()):.1e} times the first have lost "
+        "digits, since they come from the Gram matrix; info.value_bounds says how many are left. "
+        "Lower k, loosen tol, or use torch.linalg.svd."
+    )
+    return replace(info, status=Status.stagnated, cause=cause)
