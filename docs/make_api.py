@@ -24,7 +24,12 @@ def public() -> dict[str, Any]:
 
 def signature(item: Any) -> str:
     """Without annotations. Classes that users do not construct have none."""
-    if item in (torch_subeig.EigResult, torch_subeig.SvdResult, torch_subeig.Info, torch_subeig.Status):
+    if item in (
+        torch_subeig.EigResult,
+        torch_subeig.SvdResult,
+        torch_subeig.Info,
+        torch_subeig.Status,
+    ):
         return ""
     if inspect.isclass(item) and issubclass(item, Exception):
         return ""

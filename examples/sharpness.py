@@ -1,6 +1,6 @@
 """Track a network's sharpness, the top value of its Hessian, through training, and plot it.
 
-Under full-batch gradient descent it rises to 2 / rate and stays there: the "edge of stability" of
+Under full-batch gradient descent it rises to 2 / rate and hovers there: the "edge of stability" of
 Cohen et al. (2021). Run: python examples/sharpness.py [--steps 600] [--plot sharpness.png]
 """
 
@@ -42,8 +42,11 @@ for _ in range(options.steps):
     optimizer.step()
     losses.append(value.item())
 
-print(f"Sharpness went from {values[0][0]:.2f} to {values[-1][0]:.2f}; 2 / rate is {2 / options.rate:.2f}.")
-print(f"A step took {products / options.steps:.0f} products with the Hessian of order {hessian.n:,}.")
+first, last = values[0][0], values[-1][0]
+print(f"Sharpness went from {first:.2f} to {last:.2f}; 2 / rate is {2 / options.rate:.2f}.")
+print(
+    f"A step took {products / options.steps:.0f} products with the Hessian of order {hessian.n:,}."
+)
 figure, (upper, lower) = pyplot.subplots(2, sharex=True, layout="constrained")
 upper.semilogy(losses)
 upper.set(ylabel="loss")

@@ -96,6 +96,12 @@ def test_the_spectral_loss_falls(example):
     assert losses[-1] < losses[0] / 4
 
 
+def test_the_sharpness_rises_beyond_the_edge_of_stability(example, tmp_path):
+    words = example("sharpness", "--steps", 70, "--plot", tmp_path / "plot.png").split()
+    assert float(words[3]) < float(words[10].rstrip(".")) < float(words[5].rstrip(";"))
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
 def test_the_node_classifier_learns(example):
     assert float(example("node_classification", "--epochs", 15, "--seeds", 1).split()[-3]) > 0.7
 

@@ -295,6 +295,18 @@ def test_basis_combine(host, n, k, dtype):
     host.check(out, expected, dtype)
 
 
+@pytest.mark.parametrize(("n", "m", "p"), [(1, 1, 1), (531, 7, 3), (40_001, 6, 1)])
+@pytest.mark.parametrize("other", [torch.float32, DOUBLE])
+@dtypes
+def test_row_dots_and_row_combine(host, n, m, p, dtype, other):
+    V, B, S = host.block(m, n, dtype), host.block(p, n, other), host.block(p, m, DOUBLE)
+    host.check(host.kernels.row_dots(V, B), V.double() @ B.double().T)
+    product = S @ V.double()
+    expected = product + B
+    host.check(host.kernels.row_combine(S, V, B, add=True), expected, other)
+    host.check(host.kernels.row_combine(S, V, V[:p]), product, dtype)
+
+
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (140, 3), (70, 16), (45, 43)])
 @dtypes
 def test_sparse_gradient(rig, n, k, dtype):

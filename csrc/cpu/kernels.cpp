@@ -14,6 +14,7 @@
 #include "sparse.h"
 #include "stacks.h"
 #include "survey.h"
+#include "vectors.h"
 #include "wy.h"
 
 namespace subeig::SUBEIG_ISA {
@@ -108,6 +109,24 @@ class Implementation final : public Kernels {
     with_type(out, [&](auto zero) {
       using F = decltype(zero);
       isa::basis_combine(blocks, S.as<F>(), out.as<F>(), gram.elements<double>(), threads);
+    });
+  }
+
+  void row_dots(Block V, Block B, Block out, int threads) const override {
+    with_type(V, [&](auto left) {
+      with_type(B, [&](auto right) {
+        isa::row_dots(V.as<decltype(left)>(), B.as<decltype(right)>(), out.elements<double>(),
+                      threads);
+      });
+    });
+  }
+
+  void row_combine(Block S, Block V, Block out, bool add, int threads) const override {
+    with_type(V, [&](auto from) {
+      with_type(out, [&](auto to) {
+        isa::row_combine(S.as<double>(), V.as<decltype(from)>(), out.as<decltype(to)>(), add,
+                         threads);
+      });
     });
   }
 

@@ -35,6 +35,8 @@ public:
   virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out,
                               int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
+  virtual void row_dots(Block V, Block B, Block out, int threads) const = 0;
+  virtual void row_combine(Block S, Block V, Block out, bool add, int threads) const = 0;
   virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                                int threads) const = 0;
   virtual void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,

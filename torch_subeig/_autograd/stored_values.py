@@ -153,7 +153,7 @@ class _StoredValues(torch.autograd.Function):
             return G, *others
         if ctx.layout == torch.sparse_csc:  # torch can give a CSC leaf only a COO gradient
             lines = torch.repeat_interleave(stored[0].diff().flatten().long())
-            *members, columns = torch.unravel_index(lines, ctx.shape[:-1])
+            *members, columns = torch.unravel_index(lines, (*ctx.shape[:-2], ctx.shape[-1]))
             stored, g = (*members, stored[1].flatten().long(), columns), g.flatten()
         # Each duplicate has the whole gradient of its place, so only one of them may carry it.
         keys, places = torch.unique(_keys(stored, ctx.shape), return_inverse=True)

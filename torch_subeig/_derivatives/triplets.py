@@ -108,25 +108,32 @@ def _turns(
     """The first term of the gradient, or its limit. The cotangents' columns have these `sizes`."""
     gaps, turning = s[..., None, :] - s[..., None], _skew(N + L)
     sizes, mean = sizes[..., None] + sizes[..., None, :], (s[..., None] + s[..., None, :]) / 2
+    noise = 4 * math.sqrt(max(clusters.epsilon, clusters.tol)) * sizes
+    limit, known = _limit(s, N, L, s_bar, noise)
     # Between close values the limit is also better than a quotient of rounding errors.
     close = gaps.abs() <= math.sqrt(clusters.epsilon) * mean
-    equal = clusters.same | (gaps == 0) | close & (turning.abs() <= 4 * clusters.epsilon * sizes)
-    noise = 4 * math.sqrt(max(clusters.epsilon, clusters.tol)) * sizes
+    smooth = turning.abs() * mean <= 4 * (gaps.abs() + clusters.epsilon * mean) * sizes
+    equal = clusters.same | (gaps == 0) | close & smooth & known
+    if (clusters.same & ~(known & (turning.abs() <= noise))).any():
+        warn(_BASIS, GradientWarning)
+    others = ~torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)
+    return _over(turning, gaps, equal) + _over(limit, mean, ~(equal & others & (mean > 0)))
+
+
+def _limit(
+    s: Tensor, N: Tensor, L: Tensor, s_bar: Tensor | None, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The first term's limit times the value, and for which pairs the kind of loss is known."""
+    if s_bar is None:
+        return torch.zeros_like(N), torch.ones_like(N, dtype=torch.bool)
 
     def is_even(diagonal: Tensor) -> Tensor:
         return (diagonal[..., None] - diagonal[..., None, :]).abs() <= noise
 
-    out, known = _over(turning, gaps, equal), turning.abs() <= noise
-    if s_bar is not None and (pairs := equal & (mean > 0)).sum() > (s > 0).sum():
-        pairs = pairs & ~torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)
-        left, right = (s_bar * s - X.diagonal(dim1=-2, dim2=-1) for X in (N, L))
-        # An even cotangent is that of a symmetric function, unless all else fits the product too.
-        product = ((N - L.mT).abs() <= noise) & (left.abs()[..., None] <= noise)
-        plain = is_even(s_bar * s) & ~(product & product.mT)
-        # A further loss on one subspace leaves the other side to go by.
-        limit = torch.where(is_even(left), N + N.mT, (L + L.mT) * is_even(right))
-        out = out + _over(limit, 2 * mean, ~pairs | plain)
-        known = known & (plain | is_even(left) | is_even(right))
-    if (clusters.same & ~known).any():
-        warn(_BASIS, GradientWarning)
-    return out
+    left, right = (s_bar * s - X.diagonal(dim1=-2, dim2=-1) for X in (N, L))
+    # An even cotangent is that of a symmetric function, unless all else fits the product too.
+    product = ((N - L.mT).abs() <= noise) & (left.abs()[..., None] <= noise)
+    plain = is_even(s_bar * s) & ~(product & product.mT)
+    # A further loss on one subspace leaves the other side to go by.
+    limit = torch.where(is_even(left), N + N.mT, (L + L.mT) * is_even(right)) * ~plain / 2
+    return limit, plain | is_even(left) | is_even(right)

@@ -43,11 +43,12 @@ class Pencil:
         self.standard: SymmetricOperator | None = A
         self.root: MassRoot | None = None
         self.refusal: SingularMassError | None = None  # why there is no standard form
+        self.precision = max(A.precision, (M or A).precision)  # of the user's products
         if M is None:
             return
         if inverse is not None:
             self.standard = weighted = WeightedOperator(A, M, inverse)
-            self.root = weighted.root
+            self.root, self.precision = weighted.root, weighted.precision
             return
         try:
             massless = has_massless_unknowns(M)

@@ -53,6 +53,8 @@ class CpuKernels(ReferenceKernels):
         return self.empty(rows, columns, B.dtype, B.device)
 
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
+        if X.shape[1] == Y.shape[1] == 1 and X.is_contiguous() and Y.is_contiguous():
+            return self.row_dots(X.view(1, -1), Y.view(1, -1))
         if X.shape[1] * Y.shape[1] > WIDEST_PRODUCT * (4 if symmetric else 1):
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
@@ -157,6 +159,16 @@ class CpuKernels(ReferenceKernels):
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
         self.native.basis_combine(views, block(S), block(out), block(gram), threads)
         return gram
+
+    def row_dots(self, V: Tensor, B: Tensor) -> Tensor:
+        out = V.new_empty(len(V), len(B), dtype=torch.float64)
+        self.native.row_dots(block(V), block(B), block(out), torch.get_num_threads())
+        return out
+
+    def row_combine(self, S: Tensor, V: Tensor, out: Tensor, add: bool = False) -> Tensor:
+        S = S.contiguous()
+        self.native.row_combine(block(S), block(V), block(out), add, torch.get_num_threads())
+        return out
 
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype

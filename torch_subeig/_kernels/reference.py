@@ -21,12 +21,18 @@ from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
 
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
+_PIECE_ENTRIES = 2**22
 _CHUNK_ROWS = 2048
 # Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
 WIDEST_PRODUCT = 128 * 128
 _WORD = 0xFFFFFFFF
 
 Total = Callable[[Tensor], Tensor]
+
+
+def _pieces(B: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+    """Ranges of columns, of which `like` has few enough entries to be copied."""
+    return B.split(max(_PIECE_ENTRIES // max(len(like), 1), 1), dim=1)
 
 
 class ReferenceKernels:
@@ -153,6 +159,19 @@ class ReferenceKernels:
         for B, part in zip(blocks[1:], parts[1:], strict=True):
             out.add_(self.rotate(B, part))
         return self.gram(out, out, True)
+
+    def row_dots(self, V: Tensor, B: Tensor) -> Tensor:
+        """V B^T in float64, for long rows of any floating types."""
+        out = V.new_zeros(len(V), len(B), dtype=torch.float64)
+        for left, right in zip(_pieces(V, V), _pieces(B, V), strict=True):
+            out.addmm_(left.double(), right.double().T)
+        return out
+
+    def row_combine(self, S: Tensor, V: Tensor, out: Tensor, add: bool = False) -> Tensor:
+        """Set `out` to S V, or `add` that to it, with sums in float64. It may be rows of V."""
+        for piece, own in zip(_pieces(V, V), _pieces(out, V), strict=True):
+            own.copy_(torch.addmm(own.double(), S, piece.double(), beta=int(add)))
+        return out
 
     def scaled_residual(
         self, X: Tensor, W: Tensor, shifts: Tensor, scales: Tensor, dtype: torch.dtype

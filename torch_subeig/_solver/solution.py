@@ -175,7 +175,7 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
         search = stage.search
         error = np.full(len(columns), max(search.rounding, search.tolerance * bool(settings.tol)))
         errors[columns] = stage.formulation.value_errors(stage.theta, error)
-    precision = max(pencil.A.precision, (pencil.M or pencil.A).precision)
+    precision = pencil.precision
     value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (_VALUE_SHARE, _ROW_SHARE))
     blurred = errors > (sizes if settings.tol else value_share * sizes)
     limits = np.full(len(sizes), UNEVEN_SHARE * norm) if settings.tol else errors / row_share

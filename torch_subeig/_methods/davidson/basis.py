@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,7 +14,6 @@ from ..._core.search import Search
 _SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
 _LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.
 _MEMORY_SHARE = 1 / 6  # Derived: the results and the user's product need about as much again.
-_PIECE = 2**18  # Tuned (operators): so many entries are widened to float64 at a time.
 _MOST_ROUNDS = 4  # Derived: two projections suffice, and two more for a vector inside the basis.
 _WORKING_BYTES = 16  # Derived: two float64 vectors.
 
@@ -42,9 +39,9 @@ class Basis:
     def __init__(self, search: Search, capacity: int) -> None:
         self._search, self._rows = search, search.rows
         self.capacity, self.dtype = capacity, _storage(search.A.precision)
-        shape = capacity, self._rows.count
+        rows = self._rows
         self._V, self._W = (
-            torch.empty(shape, dtype=self.dtype, device=self._rows.device) for _ in range(2)
+            rows.kernels.empty(capacity, rows.count, self.dtype, rows.device) for _ in range(2)
         )
         self.H = np.zeros((0, 0))  # V^T A V
         self.overlap = None if search.start is None else np.zeros((search.k, 0))  # start^T V
@@ -52,30 +49,19 @@ class Basis:
     def __len__(self) -> int:
         return len(self.H)
 
-    def _pieces(self, stored: Tensor, whole: bool = True) -> Iterator[tuple[slice, Tensor]]:
-        """Ranges of rows, and the vectors' entries there. Float64 ones may come `whole`."""
-        if whole and (self.dtype == torch.float64 or stored.numel() <= _PIECE):
-            yield slice(None), stored.double()
-            return
-        length = max(_PIECE // max(len(stored), 1), 1)
-        for first in range(0, self._rows.count, length):
-            yield slice(first, first + length), stored[:, first : first + length].double()
-
     def _shares(self, B: Tensor, count: int) -> Tensor:
         """V^T B, for the first vectors."""
-        B, total = self._rows.weighted(B), B.new_zeros(count, B.shape[1], dtype=torch.float64)
-        for own, piece in self._pieces(self._V[:count]):
-            total.addmm_(piece, B[own].double())
-        return self._rows.total(total)
+        rows = self._rows
+        return rows.total(rows.kernels.row_dots(self._V[:count], rows.weighted(B).T.contiguous()))
 
-    def _add(self, out: Tensor, stored: Tensor, S: Tensor) -> Tensor:
+    def _add(self, out: Tensor, stored: Tensor, S: Tensor, add: bool = True) -> Tensor:
         """out += (the first stored vectors) S."""
-        for own, piece in self._pieces(stored[: len(S)]):
-            out[own] += piece.T @ S
-        return out
+        lying = out.T.contiguous()  # one column is not copied
+        self._rows.kernels.row_combine(S.T, stored[: len(S)], lying, add)
+        return out if lying.data_ptr() == out.data_ptr() else out.copy_(lying.T)
 
     def _combined(self, stored: Tensor, S: Array) -> Tensor:
-        return self._add(self._rows.empty(S.shape[1]).zero_(), stored, self._rows.tensor(S))
+        return self._add(self._rows.empty(S.shape[1]), stored, self._rows.tensor(S), add=False)
 
     def vectors(self, S: Array) -> Tensor:
         return self._combined(self._V, S)
@@ -107,11 +93,16 @@ class Basis:
                 break
         return orthonormalize(rows, T, self._search.next_seed())
 
+    def times(self, B: Tensor) -> Tensor:
+        """A B in B's type."""
+        A = self._search.A
+        return A.matmul((B if A.takes_float32 else B.double()).contiguous()).to(B.dtype)
+
     def extend(self, T: Tensor, image: Tensor | None = None) -> None:
         """By orthonormal columns outside the basis, whose `image` may be known."""
         old, new = len(self), len(self) + T.shape[1]
         self._V[old:new] = T.T
-        image = self._search.A.matmul(T) if image is None else image
+        image = self.times(self._V[old:new].T) if image is None else image
         self._W[old:new] = image.T
         H = np.empty((new, new))
         H[:old, :old], H[:, old:] = self.H, self._shares(image, new).numpy(force=True)
@@ -124,8 +115,7 @@ class Basis:
         """Keep only V S, for orthonormal columns S."""
         turn = self._rows.tensor(S.T)
         for stored in (self._V, self._W):
-            for own, piece in self._pieces(stored[: len(self)], whole=False):
-                stored[: len(turn), own] = turn @ piece
+            self._rows.kernels.row_combine(turn, stored[: len(self)], stored[: len(turn)])
         self.H = small.matmul(S.T, small.matmul(self.H, S))
         if self.overlap is not None:
             self.overlap = small.matmul(self.overlap, S)

@@ -105,7 +105,7 @@ class DavidsonIteration(Method):
 
     @property
     def _resolution(self) -> float:
-        return max(self._search.tolerance, 2 * self._search.rounding)
+        return max(self._search.tolerance, 2 * self._search.rounding, math.sqrt(TINY))
 
     def _extract(self) -> None:
         """Rayleigh-Ritz. A value that ties with the last wanted one must converge too."""

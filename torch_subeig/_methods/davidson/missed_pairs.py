@@ -115,7 +115,7 @@ class MissedPairTest:
     def step(self) -> None:
         z, alphas = self._z, self._alphas
         beta = self._betas[-1] if alphas else 0.0
-        w = self._search.A.matmul(z.double()).to(z.dtype).sub_(self._before, alpha=beta)
+        w = self._basis.times(z).sub_(self._before, alpha=beta)
         if self._shift:
             w.sub_(z, alpha=self._shift)
         alphas.append(self._dot(z, w))
