@@ -19,7 +19,7 @@ from torch_subeig import Operator
 from .timing import arguments, geometric_mean, header, row
 
 KS, TOLS, STEPS = (1, 5, 20), (1e-2, 1e-4, 1e-6), 3
-MOST_POWER_PRODUCTS = 5000
+MOST_POWER_PRODUCTS = 2000
 Sequence = Iterator[Tensor]  # of float64 matrices that change a little
 
 

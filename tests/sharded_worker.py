@@ -66,7 +66,7 @@ def agreement():
     compare(A, 3, True, which="smallest")
     compare(A, 4, False, which="largest", method="chebyshev")
     compare(A, 3, True, which="largest", method="wy")
-    compare(A, 3, False, which="largest", method="davidson")
+    compare(A, 2, True, which="smallest", method="davidson")
     compare(A, 3, True, which="LM", method=torch_subeig.WY(factorization="lu"))
     rows, rank = own_rows(437), dist.get_rank()
     stop = (lambda info: True) if rank == 1 else None

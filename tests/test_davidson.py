@@ -117,7 +117,8 @@ def test_a_basis_without_room_is_refused():
 
 
 def test_sums_of_old_products_do_not_pass_for_accuracy():
-    A = Operator(lambda B: STEEP[:, None] * B + 1e-9 * (1e6 * B).sin(), N)
+    seeds = iter(range(10**6))
+    A = Operator(lambda B: STEEP[:, None] * B + 1e-9 * randn(*B.shape, seed=next(seeds)), N)
     info = eigsh(A, 2, tol=1e-12, check=False, on_failure="ignore").info
     assert info.status == "stagnated" and not info.converged.any()
 
