@@ -48,7 +48,6 @@ SWITCHES = {
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_lanczos": switch(f"{CYCLES}.planning._MOST_WIDTH", 0),
     "shift_invert": returning("_policy.inversion.affordable", None),
-    "davidson": switch("_operators.matrix_free.MatrixFreeOperator.dear", False),
     "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
     "rayleigh_quotient": returning("_policy.automatic.affordable", None),
     "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),

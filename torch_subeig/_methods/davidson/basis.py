@@ -15,6 +15,9 @@ _SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
 _LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.
 _MEMORY_SHARE = 1 / 6  # Derived: the results and the user's product need about as much again.
 _MOST_ROUNDS = 4  # Derived: two projections suffice, and two more for a vector inside the basis.
+# Derived: one projection passes this share of the basis's loss of orthogonality on to a new vector,
+# and hundreds of them must not add up to one.
+_HARMLESS_SHARE = 1e-3
 _WORKING_BYTES = 16  # Derived: two float64 vectors.
 
 
@@ -81,6 +84,8 @@ class Basis:
         R = self._add(self.images(s[:, None]), self._V, self._rows.tensor(-value * s[:, None]))
         inside = float(np.linalg.norm(self.project_out(R, len(self))))
         size = float(self._rows.norms(R)[0])
+        if _HARMLESS_SHARE * size < inside < size:
+            self.project_out(R, len(self))
         return R, size * (size > inside)
 
     def orthonormalize(self, T: Tensor) -> Tensor:

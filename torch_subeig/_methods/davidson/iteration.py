@@ -26,6 +26,7 @@ from .start import load
 # three times as many as the last, up to the second number.
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 20, 600
 _AIM = 0.9  # Tuned (operators): the share of the tolerance that is not left to rounding.
+_WEAR = 8  # Tuned (trust): the roundings by which a restart may move the images, with a margin.
 _KEPT_SHARE = 0.4  # Tuned (operators): a restart keeps this share of the unwanted vectors.
 
 
@@ -63,6 +64,7 @@ class DavidsonIteration(Method):
         self._previous: Array | None = None  # that pair before the last expansion
         self._moved = 0.0  # the squared size of this step
         self._fresh = True  # that the images have been through no expansion or restart
+        self._restarts = 0  # since they were fresh
         self._noise = 0.0  # what they may be off by
         self._accurate = False
         self._test: MissedPairTest | None = None
@@ -135,6 +137,7 @@ class DavidsonIteration(Method):
             if size := float(np.linalg.norm(change)):
                 S = np.column_stack([S, rest @ (change / size)])
         self._basis.restart(S)
+        self._restarts += 1
         self._ritz = _Ritz(self._ritz.values[:keep], np.eye(S.shape[1], keep), self._ritz.needed)
 
     def _expand(self, T: Tensor, orthonormal: bool = False) -> None:
@@ -195,22 +198,26 @@ class DavidsonIteration(Method):
         One new product measures those errors. If they matter, the images are made anew.
         """
         search, rows, basis = self._search, self._search.rows, self._basis
+        worn = (
+            _WEAR * search.A.precision * search.norm * math.sqrt(self._restarts) > search.tolerance
+        )
         self._noise = 0.0
-        if not self._fresh:
+        if not (self._fresh or worn):
             total = self._ritz.S[:, : self._ritz.needed].sum(1, keepdims=True)
             error = search.A.matmul(basis.vectors(total)).sub_(basis.images(total))
-            self._noise = float(rows.norms(error)[0])
+            # The errors of several columns may cancel in their sum.
+            self._noise = float(rows.norms(error)[0]) * min(self._ritz.needed, 2)
             del error
         self.block = block = self._pairs()
-        if block.worst + self._noise <= search.tolerance or self._fresh:
+        if self._fresh or (block.worst + self._noise <= search.tolerance and not worn):
             return True
-        if self._noise < search.tolerance / 4 and self._aim > 0.5:
+        if self._noise < search.tolerance / 2 and self._aim > 0.5 and not worn:
             self._aim = 0.5
             return False
         self._aim, self._noise = min(self._aim, 0.5), 0.0
         basis.restart(self._ritz.S[:, :0])
         basis.extend(block.X)
-        self._previous, self._fresh = None, True
+        self._previous, self._fresh, self._restarts = None, True, 0
         self._extract()
         self.block = self._pairs()
         return True
