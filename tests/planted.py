@@ -1,5 +1,6 @@
 """Random problems with planted spectra, and an audit of an answer against the known truth."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -165,7 +166,8 @@ def operator_problem(seed):
         p.wanted = np.argsort(distances(p.values, p.options), kind="stable")[:k]
     if p.options["which"] != "auto" and (tol := random.choice([0, 0, 1e-2, 1e-4, 1e-6])):
         p.options["tol"] = float(tol)
-    if random.random() < 0.3 and n < 400:
+    # Where gaps are near 1e-9, no polynomial method with a small basis ends in minutes.
+    if random.random() < 0.3 and n < 400 and not re.search("geometric|clusters", p.label):
         p.options["method"] = torch_subeig.Davidson(max_basis=k + int(random.integers(6, 20)))
     narrow = p.options.get("tol", 0) >= 1e-6 and 1e-20 < abs(p.values).max() < 1e20
     dtype = torch.float32 if narrow and random.random() < 0.5 else torch.float64

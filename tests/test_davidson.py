@@ -31,7 +31,7 @@ def products(solve, *arguments, **options):
     return result.info.products
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(60) if seed % 4] + [348, 398])
+@pytest.mark.parametrize("seed", [seed for seed in range(60) if seed % 4] + [348, 398, 963])
 def test_the_trust_generator_finds_nothing_wrong(seed):
     problem = planted.operator_problem(seed)
     counts = planted.audit(problem, planted.solve(problem))
@@ -144,7 +144,25 @@ def test_it_takes_any_order(n):
     for method in ("davidson", Davidson(max_basis=k + 10)):
         result = eigsh(A, k, method=method)
         assert_eigenpairs(A, result, n)
+        assert result.info.method == "davidson"
         close(result.eigenvalues, A.diagonal()[-k:])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"M": torch.linspace(1, 2, 330, dtype=DOUBLE)},
+        {"M": line(330) + 3 * sp.identity(330)},
+        {"orthogonal_to": randn(330, 2)},
+        {"extended": True},
+        {"sigma": -1.0},
+        {"sigma": 3.0},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_it_takes_the_other_keywords(options):
+    A = grid(22, 15)[0]
+    close(eigsh(A, 3, method="davidson", **options).eigenvalues, eigsh(A, 3, **options).eigenvalues)
 
 
 def test_it_is_the_last_resort(monkeypatch):

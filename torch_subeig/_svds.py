@@ -15,6 +15,7 @@ from ._constants import EPSILON, TINY
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
 from ._inputs import settings
+from ._inputs.operator import Operator
 from ._inputs.rectangular import Tall, as_tall
 from ._inputs.settings import Settings
 from ._inputs.tensors import as_tensor, result_dtype
@@ -27,6 +28,7 @@ from ._solver.task import Closeness
 
 _SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
 _FIRST_SHARE = 0.25  # the last value is first assumed to be this share of the first
+_ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop by default
 _DEFAULT_RESIDUAL = 1e-10  # in float64: what a value of 1e-4 of the first can reach
 _PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
 
@@ -112,8 +114,9 @@ def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
 def _solve_gram(tall: Tall, X: Tensor | None, asked: Settings) -> tuple[Call, Tensor]:
     """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
     G, share = tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
+    aim = asked.tol or _ROUNDING_SHARE * torch.finfo(asked.dtype).eps * isinstance(G, Operator)
     while True:
-        tol = asked.tol * share if asked.tol and asked.tol * share > FULL_ACCURACY else None
+        tol = aim * share if aim * share > FULL_ACCURACY else None
         call = Call.parse(G, X, None, replace(asked, tol=tol))
         V = call.solve(_SUBSPACE)[1]
         solved = call.task.solutions[-1]

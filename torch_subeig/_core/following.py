@@ -25,13 +25,22 @@ class StartTracker:
         """A `frugal` one does without an estimate of the spectrum, until it is asked for an end."""
         assert search.start is not None
         self._search, self._start = search, search.start
-        mean, variance = (
-            search.A.moments() if frugal else (search.spectrum.mean, search.spectrum.variance)
-        )
         values, residuals = start.values[start.wanted], start.residuals[start.wanted]
-        # A random error at an angle phi leaves a squared residual of sin^2 phi times this.
-        spread = variance + (values - mean) ** 2
-        noise = residuals**2 / np.maximum(spread, TINY)
+
+        def errors(mean: float, variance: float) -> Array:
+            """A random error at an angle phi leaves a squared residual of sin^2 phi times the
+            spread."""
+            return residuals**2 / np.maximum(variance + (values - mean) ** 2, TINY)
+
+        noise = errors(
+            *(search.A.moments() if frugal else (search.spectrum.mean, search.spectrum.variance))
+        )
+        if frugal and noise.min() < _RANDOM_SHARE <= noise.max():
+            # A random probe may hold too little of an outlier, which alone gives this variance.
+            spectrum = search.spectrum
+            reach = max(spectrum.highest - spectrum.mean, spectrum.mean - spectrum.lowest)
+            variance = max(spectrum.variance, reach**2 / search.A.n)
+            noise = np.minimum(noise, errors(spectrum.mean, variance))
         meaningful = (noise < _RANDOM_SHARE) | (residuals <= search.rounding)
         self._start.follow(int(meaningful.sum()))
         self._values, self._residuals = values[meaningful], residuals[meaningful]

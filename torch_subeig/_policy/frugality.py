@@ -27,6 +27,16 @@ class Frugality:
         self._search, self._preferences, self._width = search, preferences, width
         self.applies = search.A.dear if preferences.frugal is None else preferences.frugal
 
+    @property
+    def insists(self) -> bool:
+        """Whether it was named, and so runs on a matrix of any order."""
+        goal = self._search.goal
+        return (
+            self.applies
+            and bool(self._preferences.family)
+            and not (goal and goal.kind == "nearest")
+        )
+
     def give_up(self) -> None:
         self.applies = False
 
