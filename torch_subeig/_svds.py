@@ -114,7 +114,8 @@ def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
 def _solve_gram(tall: Tall, X: Tensor | None, asked: Settings) -> tuple[Call, Tensor]:
     """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
     G, share = tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
-    aim = asked.tol or _ROUNDING_SHARE * torch.finfo(asked.dtype).eps * isinstance(G, Operator)
+    rounding = torch.finfo(asked.dtype or torch.float64).eps
+    aim = asked.tol or _ROUNDING_SHARE * rounding * isinstance(G, Operator)
     while True:
         tol = aim * share if aim * share > FULL_ACCURACY else None
         call = Call.parse(G, X, None, replace(asked, tol=tol))
