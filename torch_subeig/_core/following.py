@@ -77,12 +77,12 @@ class StartTracker:
         """Whether a direction of the start has all but left the block; if `strictly`, half."""
         return self._captured(block) < (0.5 if strictly else _LOST_SHARE)
 
-    def touches_end(self, found: Array) -> bool:
-        """Whether the start reaches, within its residuals, the end of the values `found`."""
+    def touches_end(self, block: Block) -> bool:
+        """Whether the start reaches, within its residuals, the end that this block has found."""
         target = self._search.target
         assert target is not None
         reach = target.distance(self._values).min() - self._residuals.max()
-        return bool(reach <= target.distance(found).min())
+        return bool(reach <= target.distance(block.values).min())
 
     def displaced(self, block: Block) -> bool:
         """Whether pairs nearer to the target are pushing the start's out of the block.

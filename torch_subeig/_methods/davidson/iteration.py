@@ -87,16 +87,12 @@ class DavidsonIteration(Method):
         return not self._merged
 
     @property
-    def values(self) -> Array:
-        """All the Ritz values of the basis."""
-        return self._ritz.values
-
-    @property
     def at_an_end(self) -> bool:
-        """Whether the wanted pairs lie among the outermost ones of the basis."""
+        """Whether hardly any other value of the basis lies beyond a wanted one."""
         values, k = self._ritz.values, self._search.k
-        beyond = values > values[:k, None]
-        return bool(np.minimum(beyond.sum(1), (~beyond).sum(1) - 1).max() < 2 * k + 2)
+        above = values[k:] > values[:k, None]
+        inside = np.minimum(above.sum(1), (~above).sum(1)).max() > 1
+        return self._search.goal is not None or not inside
 
     def _distances(self, values: Array, followed: Array | None = None) -> Array:
         """From the target; or without a goal, from the values that are `followed`."""
