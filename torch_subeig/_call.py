@@ -87,16 +87,16 @@ class Call:
             isinstance(form, OperatorForm) for form in (self.A, self.M)
         ):
             raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
-        size = self._bytes_per_row(k, given) + 8 * k * math.prod(self.batch)
+        bound = getattr(self.settings.method, "max_basis", None)
+        if bound is not None and bound < min(k + 2, n):
+            raise ValueError(f"max_basis = {bound} leaves no room: it must be at least k + 2.")
+        size = self._bytes_per_row(k, given, bound) + 8 * k * math.prod(self.batch)
         purpose = f"{k:,} eigenvectors of length {n:,}"
         _memory.require(size * self.A.local_rows, self.A.device, purpose, "Lower k.")
         return k
 
-    def _bytes_per_row(self, k: int, given: int) -> int:
+    def _bytes_per_row(self, k: int, given: int, bound: int | None) -> int:
         method, goal, A = self.settings.method, self.settings.goal, self.A
-        bound = getattr(method, "max_basis", None)
-        if bound is not None and bound < min(k + 2, A.n):
-            raise ValueError(f"max_basis = {bound} leaves no room: it must be at least k + 2.")
         frugal = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
         if not frugal or (goal is not None and goal.kind == "nearest"):
             return 8 * FILTER_BLOCKS * block_width(k, given, A.n, getattr(method, "guard", None))

@@ -20,8 +20,9 @@ from .precision import exact_matmul
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
 
-# Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
+# Long vectors are widened to float64 so many entries at a time, which bounds the copy.
 _PIECE_ENTRIES = 2**22
+# Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
 _CHUNK_ROWS = 2048
 # Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
 WIDEST_PRODUCT = 128 * 128

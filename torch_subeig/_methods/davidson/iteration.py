@@ -13,14 +13,14 @@ from ... import _small as small
 from ..._constants import TINY, Array
 from ..._core import accuracy
 from ..._core.block import Block
-from ..._core.method import Iterate, Method, Stop
+from ..._core.method import Iterate, Method
 from ..._core.ritz import ritz_pairs
 from ..._core.search import ATTAINABLE, Search
 from ..._operators.base import BlockMap
 from .basis import Basis
 from .missed_pairs import MissedPairTest
 from .progress import Progress
-from .start import load
+from .start import distances_from_wanted, load
 
 # Tuned (operators): the first step may take so many products beside k. Each later one may take
 # three times as many as the last, up to the second number.
@@ -94,10 +94,7 @@ class DavidsonIteration(Method):
         inside = np.minimum(above.sum(1), (~above).sum(1)).max() > 1
         return self._search.goal is not None or not inside
 
-    def _distances(self, values: Array, followed: Array | None = None) -> Array:
-        """From the target; or without a goal, from the values that are `followed`."""
-        if self._search.goal is None:
-            return np.abs(values - values[followed, None]).min(0)
+    def _distances(self, values: Array) -> Array:
         assert self._search.target is not None
         return self._search.target.distance(values)
 
@@ -116,8 +113,7 @@ class DavidsonIteration(Method):
             wanted = ranked
             if len(ranked) > k:
                 wanted = ranked[search.start.continuing(small.matmul(basis.overlap, S[:, ranked]))]
-            distances, tied = self._distances(values, wanted), False
-            distances[wanted] = -1
+            distances, tied = distances_from_wanted(values, wanted), False
         else:
             distances = self._distances(values)
             edge = np.sort(distances)[k - 1 : k + 1]
@@ -163,10 +159,9 @@ class DavidsonIteration(Method):
             R, size = basis.residual(self._ritz.S[:, self._turn], self._ritz.values[self._turn])
             aim = self._aim * search.tolerance if len(basis) >= search.k else 0.0
             locked = locked + 1 if size <= max(aim, search.A.precision * search.norm) else 0
-            if not locked and self._precondition is None:
-                self._expand(R.div_(size), orthonormal=True)
-            elif not locked and self._precondition is not None:
-                self._expand(self._precondition(R.div_(size)))
+            if not locked:
+                R, precondition = R.div_(size), self._precondition
+                self._expand(precondition(R) if precondition else R, orthonormal=not precondition)
             elif locked == len(basis) < search.k:  # the basis is invariant, but too small
                 self._expand(search.rows.random(1, search.next_seed()))
                 locked = 0
@@ -253,7 +248,7 @@ class DavidsonIteration(Method):
         self._edge = min(test.edge(), float(guard))
         return None
 
-    def step(self) -> Iterate | Stop:
+    def step(self) -> Iterate:
         search = self._search
         until, self._moved = search.A.products + self._allowance, 0.0
         self._allowance = min(3 * self._allowance, max(_MOST_PRODUCTS, self._allowance))

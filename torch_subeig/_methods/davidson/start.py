@@ -11,7 +11,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._constants import TINY
+from ..._constants import TINY, Array
 from ..._core.block import Block
 from ..._core.search import Search
 from .basis import Basis
@@ -46,6 +46,13 @@ def load(search: Search, basis: Basis, start: Block | Tensor | None, may_merge: 
     return False
 
 
+def distances_from_wanted(values: Array, wanted: Array) -> Array:
+    """Of each value from the nearest wanted one. Those themselves sort first."""
+    distances = np.abs(values - values[wanted, None]).min(0)
+    distances[wanted] = -1
+    return distances
+
+
 def _load_pairs(search: Search, basis: Basis, start: Block, may_merge: bool) -> bool:
     rows, wanted = search.rows, start.wanted
     gains = np.maximum(start.residuals[wanted] / max(search.tolerance, TINY), 1)
@@ -53,8 +60,7 @@ def _load_pairs(search: Search, basis: Basis, start: Block, may_merge: bool) -> 
         weights = np.isin(np.arange(start.width), wanted)[:, None] / math.sqrt(search.k)
         basis.extend(rows.rotate(start.X, weights), rows.rotate(start.W, weights))
         return True
-    distances = np.abs(start.values - start.values[wanted, None]).min(0)
-    distances[wanted] = -1
+    distances = distances_from_wanted(start.values, wanted)
     columns = np.sort(np.argsort(distances, kind="stable")[: basis.capacity])
     basis.extend(rows.columns(start.X, columns), rows.columns(start.W, columns))
     return False
