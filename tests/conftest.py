@@ -1,9 +1,14 @@
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torch_subeig._checkup.checks import allowing_tf32
+
+from .stand_in import stand_in
 
 settings.register_profile(
     "seeded",
@@ -16,10 +21,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+@pytest.fixture
+def gpu():
+    with stand_in() as gpu:
+        yield gpu
+
+
+@pytest.fixture(params=["cpu", "stand-in", *["cuda"] * torch.cuda.is_available()])
 def device(request):
-    """Tests that take this run on the GPU too, if there is one."""
-    return torch.device(request.param)
+    """Tests that take this run on the stand-in for a GPU too, and on a real one if there is one."""
+    if request.param == "stand-in":
+        return request.getfixturevalue("gpu").device
+    return torch.empty(0, device=request.param).device
 
 
 @pytest.fixture
@@ -28,3 +41,16 @@ def data():
     if not folder.is_dir():
         pytest.skip("needs the real data: set TORCH_SUBEIG_DATA (see docs/benchmarks.md)")
     return folder
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def allow_tf32():
+    with ExitStack() as stack:
+        yield lambda: stack.enter_context(allowing_tf32())

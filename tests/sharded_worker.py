@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import torch_subeig
 from torch_subeig import distributed
 
 from .matrices import close, csr, grid, noisy, randn, read
+from .stand_in import stand_in
 
 
 def own_rows(n):
@@ -133,6 +135,37 @@ def bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             distributed.refine(matrix, start, **options)
+
+
+def on_a_gpu():
+    """The ranks' cards differ, and objects must be gathered with the right one current."""
+    A, rows, current, gather = example(), own_rows(437), [], dist.all_gather_object
+
+    @contextmanager
+    def selected(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    def checked_gather(*arguments):
+        assert current == [gpu.device]
+        gather(*arguments)
+
+    with stand_in(memory_bus_width=32 + 4000 * dist.get_rank()) as gpu:
+        torch.cuda.device, dist.all_gather_object = selected, checked_gather
+        whole, part = csr(A).requires_grad_(), csr(A[rows], gpu.device).requires_grad_()
+        expected = torch_subeig.eigsh(whole, 5, which="largest")
+        X = noisy(expected.eigenvectors.detach(), 1e-5)[rows].to(gpu.device)
+        for result in (
+            distributed.refine(A[rows], X),
+            distributed.eigsh(part, 5, which="largest"),
+            distributed.refine(part, X),
+        ):
+            assert result.eigenvectors.device == gpu.device
+            close(result.eigenvectors, expected.eigenvectors[rows].detach(), 1e-10)
+        for values, V in (expected, result):
+            (values.sum() + V.pow(3).sum()).backward()
+        close(part.grad.to_dense(), whole.grad.to_dense()[rows], 1e-9)
 
 
 def death():

@@ -9,11 +9,13 @@ import pytest
 import torch
 
 from torch_subeig import refine
+from torch_subeig._checkup.checks import allowing_tf32
 from torch_subeig._kernels import dispatch
 from torch_subeig._kernels.cuda import CudaKernels
 
 from . import emulator
 from .matrices import close, csr, noisy, randn
+from .stand_in import stand_in
 
 CPU = torch.device("cpu")
 
@@ -21,34 +23,43 @@ CPU = torch.device("cpu")
 @pytest.mark.parametrize(("method", "order"), [("chebyshev", "shuffled"), ("wy", "reverse")])
 def test_a_whole_refine_runs_forward_and_backward(method, order, monkeypatch):
     monkeypatch.setenv("SUBEIG_THREAD_ORDER", order)
-    kernels = CudaKernels(emulator.module())
-    monkeypatch.setattr(dispatch, "cpu_choice", lambda: ("emulated", kernels))
     dense = torch.diag(torch.cat([torch.tensor([30.0, 20.0]), torch.linspace(-1, 1, 138)])).double()
     dense[5] = dense[:, 5] = randn(140) / 20  # a hub
-    A = csr(dense).requires_grad_()
-    values, V = torch.linalg.eigh(dense.requires_grad_())
-    result = refine(A, noisy(V[:, -2:].detach(), 1e-4), method=method)
-    for w, X in (result, (values[-2:], V[:, -2:])):
-        (w.sum() + (X * randn(140, 2)).sum()).backward()
-    assert result.info.backend == "cuda"
-    close(result.eigenvectors, V[:, -2:].detach())
-    close(A.grad.to_dense(), dense.grad * (dense != 0))
+    with stand_in(emulated=True) as gpu:
+        A = csr(dense, gpu.device).requires_grad_()
+        values, V = torch.linalg.eigh(dense.requires_grad_())
+        result = refine(A, noisy(V[:, -2:].detach(), 1e-4), method=method)
+        for w, X in (result, (values[-2:], V[:, -2:])):
+            (w.sum() + (X * randn(140, 2).to(X)).sum()).backward()
+        assert result.info.backend == "cuda"
+        close(result.eigenvectors, V[:, -2:].detach())
+        close(A.grad.to_dense(), dense.grad * (dense != 0))
 
 
 def test_sound_kernels_pass_the_check_on_first_use():
     kernels = CudaKernels(emulator.module())
-    assert dispatch.trusted(kernels, CPU) is kernels
+    with stand_in(emulated=True) as gpu, allowing_tf32():
+        assert dispatch.trusted(kernels, gpu.device) is kernels
 
 
-@pytest.mark.parametrize("fault", ["wrong", "nan", "launch"])
-def test_faulty_kernels_give_way_to_the_reference_kernels(fault):
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        (1.001, "sparse_gradient differs.*Please report"),
+        (torch.nan, "sparse_gradient differs"),
+        ("no kernel image is available for execution on the device", "CUDAARCHS=native"),
+        ("CUDA driver version is insufficient for CUDA runtime version", "rebuild"),
+        ("the provided PTX was compiled with an unsupported toolchain.", "rebuild"),
+    ],
+)
+def test_faulty_kernels_give_way_to_the_reference_kernels(fault, advice):
     class Faulty(type(dispatch.REFERENCE)):
         def sparse_gradient(self, *arguments):
-            if fault == "launch":
-                raise RuntimeError("CUDA launch failed: no kernel image")
-            return super().sparse_gradient(*arguments) * (1.001 if fault == "wrong" else torch.nan)
+            if isinstance(fault, str):
+                raise RuntimeError(f"CUDA launch failed: {fault}")
+            return super().sparse_gradient(*arguments) * fault
 
-    with pytest.warns(RuntimeWarning, match="sparse_gradient|no kernel image"):
+    with pytest.warns(RuntimeWarning, match=advice):
         assert dispatch.trusted(Faulty(), CPU) is dispatch.REFERENCE
 
 

@@ -39,6 +39,10 @@ def test_shards_agree_on_real_matrices(data, tmp_path):
     assert exit_codes("real_data", 3, tmp_path) == [0] * 3
 
 
+def test_shards_agree_on_the_stand_in_for_a_gpu(tmp_path):
+    assert exit_codes("on_a_gpu", 2, tmp_path) == [0] * 2
+
+
 def test_bad_input_on_one_rank_raises_on_all(tmp_path):
     assert exit_codes("bad_input", 3, tmp_path) == [0] * 3
 

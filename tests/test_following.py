@@ -90,7 +90,7 @@ def test_a_start_smeared_over_one_end_gives_that_end():
     close(result.eigenvalues.sort().values, values[-6:])
 
 
-def test_eigsh_repeats_its_bits_and_keeps_its_signs_across_seeds(device):
+def test_eigsh_repeats_its_bits_and_keeps_its_signs_across_seeds(device, deterministic):
     A, state = csr(path(300), device), (torch.get_rng_state(), np.random.get_state()[1].copy())
     first, again, other = (eigsh(A, 4, which="largest", seed=seed) for seed in (0, 0, 1))
     assert torch.equal(first.eigenvectors, again.eigenvectors)

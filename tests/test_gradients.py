@@ -59,6 +59,16 @@ def summary(result):
     return torch.cat([values, (randn(N, 2, seed=5).to(X).T @ X).flatten().sin()])
 
 
+def check_two_derivatives(function, device, forward, forward_over_reverse):
+    """A GPU may vary the last bits. Random directions serve there, as each solve takes longer."""
+    options = {} if device.type == "cpu" else {"nondet_tol": 1e-9, "fast_mode": True}
+    assert gradcheck(function, point(device), check_forward_ad=forward, **options)
+    options["fast_mode"] = True
+    assert gradgradcheck(
+        function, point(device), check_fwd_over_rev=forward_over_reverse, **options
+    )
+
+
 @pytest.mark.parametrize("which", ["smallest", "largest"])
 @pytest.mark.parametrize("kind", ["dense", "csr", "coo", "coalesced", "duplicates", "operator"])
 def test_first_and_second_derivatives_match_finite_differences(kind, which, device):
@@ -70,10 +80,7 @@ def test_first_and_second_derivatives_match_finite_differences(kind, which, devi
         return summary(result)
 
     forward = kind in ("dense", "operator")  # torch has no tangents of sparse tensors
-    assert gradcheck(function, point(device), check_forward_ad=forward)
-    assert gradgradcheck(
-        function, point(device), check_fwd_over_rev=kind == "dense", fast_mode=True
-    )
+    check_two_derivatives(function, device, forward, kind == "dense")
 
 
 @pytest.mark.parametrize("kind", ["dense", "csr", "diagonal", "operator"])
@@ -84,8 +91,7 @@ def test_derivatives_reach_the_mass(kind, device):
         return summary(eigsh(A(p), 2, which="smallest", M=M(p * 2), method=ITERATIVE))
 
     forward = kind in ("dense", "diagonal")
-    assert gradcheck(function, point(device), check_forward_ad=forward)
-    assert gradgradcheck(function, point(device), check_fwd_over_rev=forward, fast_mode=True)
+    check_two_derivatives(function, device, forward, forward)
 
 
 @pytest.mark.parametrize(

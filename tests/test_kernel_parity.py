@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import torch
 
@@ -15,6 +16,7 @@ from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
+from torch_subeig._kernels.projection import Ranking, pairs_on_device
 from torch_subeig._kernels.wy import Control, WyState
 
 from . import emulator
@@ -27,7 +29,7 @@ SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (150, 131)]
 
 class Rig:
     def __init__(self, kernels, device="cpu"):
-        self.kernels, self.device, self._frames = kernels, device, []
+        self.kernels, self.device, self._frames = kernels, torch.device(device), []
 
     def framed(self, values):
         frame = torch.full(
@@ -258,41 +260,72 @@ def test_chebyshev_steps_on_blocks_beyond_the_cache(host, k):
 @pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
 @pytest.mark.parametrize("framed", [True, False])
 @dtypes
-def test_lanczos_steps_tridiagonalise_the_complement(host, n, k, framed, dtype):
-    place = host.framed if framed else torch.clone
-    Y, A = place(orthogonal(n, 3).to(dtype).contiguous()), torch.linspace(-1, 1, n, dtype=dtype)
+def test_lanczos_steps_tridiagonalise_the_complement(rig, n, k, framed, dtype):
+    place = rig.framed if framed else lambda B: B.to(rig.device, copy=True)
+    Y, W = place(orthogonal(n, 3).to(dtype).contiguous()), place(randn(n, k, seed=9, dtype=dtype))
     blocks = [place(randn(n, k, seed=m, dtype=dtype)) for m in range(4)]
-    table, W = torch.empty(4, 3 * k * k, dtype=DOUBLE), randn(n, k, seed=9, dtype=dtype)
+    table, A = Y.new_empty(4, 3 * k * k + 1, dtype=DOUBLE), torch.linspace(-1, 1, n).to(Y)
     for m, out in enumerate(blocks):
-        assert host.kernels.lanczos_step([Y, *blocks[max(m - 2, 0) : m], W], table, m, out) > 1
+        rig.kernels.lanczos_step([Y, *blocks[max(m - 2, 0) : m], W], table, m, out)
         W = A[:, None] * out
-    S, beta, alpha = table.view(4, 3, k, k).unbind(1)
+    assert (table[:, -1] > 1).all()
+    S, beta, alpha = table[:, :-1].view(4, 3, k, k).unbind(1)
     V = [U.double() @ factor for U, factor in zip(blocks, S, strict=True)]
     basis = torch.cat([Y.double(), *V], 1)
-    host.check(basis.T @ basis, torch.eye(3 + 4 * k, dtype=DOUBLE), dtype)
+    rig.check(basis.T @ basis, torch.eye(3 + 4 * k).to(basis), dtype)
     for m in range(1, 4):
-        host.check(
+        rig.check(
             torch.cat(V[m - 1 : m + 1], 1).T * A @ V[m - 1], torch.cat([alpha[m], beta[m]]), dtype
         )
 
 
 @dtypes
-def test_a_lanczos_step_reports_lost_rank_and_overflow(host, dtype):
-    W, out, table = randn(99, 4, dtype=dtype), randn(99, 4, dtype=dtype), randn(1, 48)
+def test_a_lanczos_step_reports_lost_rank_and_overflow(rig, dtype):
+    W, out, table = rig.block(99, 4, dtype), rig.block(99, 4, dtype), rig.block(1, 49, DOUBLE)
     W[:, 3] = W[:, 0] - W[:, 1]
-    assert host.kernels.lanczos_step([W], table, 0, out) < 1 and table.isfinite().all()
+    rig.kernels.lanczos_step([W], table, 0, out)
+    assert table[0, -1] < 1 and table.isfinite().all()
     W[5, 2] = torch.inf
-    assert np.isnan(host.kernels.lanczos_step([W], table, 0, out))
+    rig.kernels.lanczos_step([W], table, 0, out)
+    assert table[0, -1].isnan()
 
 
 @shapes
 @dtypes
-def test_basis_combine(host, n, k, dtype):
-    blocks = [host.block(n, width, dtype) for width in (3, k, k)]
-    S, out = host.block(2 * k + 3, k, dtype), host.block(n, k, dtype)
+def test_basis_combine(rig, n, k, dtype):
+    blocks = [rig.block(n, width, dtype) for width in (3, k, 1, 2, k)]
+    S, out = rig.block(2 * k + 6, k, dtype), rig.block(n, k, dtype)
     expected = torch.cat(blocks, 1).double() @ S.double()
-    host.check(host.kernels.basis_combine(blocks, S, out), expected.T @ expected, dtype)
-    host.check(out, expected, dtype)
+    rig.check(rig.kernels.basis_combine(blocks, S, out), expected.T @ expected, dtype)
+    rig.check(out, expected, dtype)
+
+
+@pytest.mark.parametrize("k", [1, 2, 7, 24, 64, 65])
+@pytest.mark.parametrize("ranking", [Ranking(), Ranking(-1), Ranking(1, 0.3, True)])
+def test_projected_pairs(rig, k, ranking):
+    X = randn(4 * k, k) * 10.0 ** (torch.arange(k) % 5)
+    G, H = X.T @ X, X.T @ (X * torch.linspace(-1, 1, 4 * k)[:, None])
+    expected = scipy.linalg.eigh(H, G, eigvals_only=True)
+    keys = ranking.sign * (abs(expected - ranking.center) if ranking.folded else expected)
+    G, H = G.to(rig.device), (H + H.T).to(rig.device) / 2
+    for solve in (rig.kernels.projected_pairs, pairs_on_device):
+        found = solve(G, H, ranking)
+        S, values = found[2:], found[1]
+        rig.check(values.cpu(), torch.from_numpy(expected[keys.argsort()]))
+        rig.check(
+            torch.cat([S.T @ G @ S, S.T @ H @ S]),
+            torch.cat([values.new_ones(k).diag(), values.diag()]),
+        )
+        assert 1 - 1e-15 <= found[0, 0] < 10
+
+
+@pytest.mark.parametrize("fault", [0.0, torch.nan, "repeated"])
+def test_projected_pairs_leave_a_block_without_rank_as_it_is(rig, fault):
+    X = randn(30, 5).to(rig.device)
+    X[:, 3] = X[:, 1] if fault == "repeated" else fault
+    for solve in (rig.kernels.projected_pairs, pairs_on_device):
+        found = solve(X.T @ X, X.T @ X, Ranking(-1, 0, True)).cpu()
+        assert found[0].isinf().all() and torch.equal(found[1:], torch.eye(6)[:, 1:].double())
 
 
 @pytest.mark.parametrize(("n", "m", "p"), [(1, 1, 1), (531, 7, 3), (40_001, 6, 1)])
@@ -325,9 +358,17 @@ def test_csr_matmul(host, n, k, dtype):
 
 
 @shapes
-def test_dense_matmul(host, n, k):
-    A, B = randn(n, n, dtype=torch.float32), host.block(n, k, torch.float32)
-    host.check(host.kernels.dense_matmul(A, B), A.double() @ B.double(), B.dtype)
+@dtypes
+def test_repeatable_matmul(rig, n, k, dtype):
+    (A, dense), B = rig.matrix(n, dtype), rig.block(n, k, dtype)
+    rig.check(rig.kernels.repeatable_matmul(A, B), dense @ B.double(), dtype)
+
+
+@shapes
+def test_dense_matmul_while_tf32_is_allowed(rig, n, k, monkeypatch):
+    A, B = randn(n, n, dtype=torch.float32).to(rig.device), rig.block(n, k, torch.float32)
+    monkeypatch.setattr("torch_subeig._kernels.cuda.float32_is_degraded", lambda device: True)
+    rig.check(rig.kernels.dense_matmul(A, B), A.double() @ B.double(), B.dtype)
 
 
 @shapes
@@ -358,17 +399,22 @@ def test_column_passes(host, n, k, dtype):
     out, squares = host.kernels.add_correction(X, Z, scales[: Z.shape[1]], first)
     host.check(out, X + step)
     host.check(squares, step.square().sum(0)[first : first + Z.shape[1]])
-    product, R, Z, previous = (host.block(n, k, dtype) for _ in range(4))
-    weights = host.block(2, k, dtype)
+
+
+@shapes
+@dtypes
+def test_chebyshev_update(rig, n, k, dtype):
+    product, R, Z, previous = (rig.block(n, k, dtype) for _ in range(4))
+    weights = rig.block(2, k, dtype)
     expected = weights[0] * (product - 0.5 * Z + R) - weights[1] * previous
-    host.kernels.chebyshev_update(product, R, Z, previous, weights, 0.5)
-    host.check(previous, expected, dtype)
+    rig.kernels.chebyshev_update(product, R, Z, previous, weights, 0.5)
+    rig.check(previous, expected, dtype)
 
 
-def test_random_blocks_are_uniform_and_the_same_everywhere(host):
-    X = host.kernels.random_block(2**32 - 1, 0, host.block(20_000, 19, DOUBLE))
+def test_random_blocks_are_uniform_and_the_same_everywhere(rig):
+    X = rig.kernels.random_block(2**32 - 1, 3, rig.block(20_000, 19, DOUBLE)).cpu()
     assert torch.equal(
-        X[700:], REFERENCE.random_block(2**32 - 1, 700, torch.empty(19_300, 19, dtype=DOUBLE))
+        X[700:], REFERENCE.random_block(2**32 - 1, 703, torch.empty(19_300, 19, dtype=DOUBLE))
     )
     moments = torch.cat([X, X.roll(1, 0)], 1)
     assert (3 * moments.T @ moments / len(X) - torch.eye(38)).abs().max() < 0.04
@@ -406,24 +452,27 @@ def test_extended_residual_is_exact_to_thirty_digits(host, sparse, dtype):
 
 @dtypes
 @pytest.mark.parametrize("n", [1, 97, 2500])
-def test_survey_and_asymmetry(host, n, dtype):
-    A, dense = host.matrix(n, dtype)
+def test_survey_and_asymmetry(rig, n, dtype):
+    A, dense = rig.matrix(n, dtype)
     offsets, columns = A.pattern.offsets, A.pattern.columns.long()
-    found, narrowed = host.kernels.survey(offsets, columns, A.values, n)
+
+    def survey(columns=columns, values=A.values):
+        return rig.kernels.survey(offsets, columns, values, n)[0]()
+
     radius = dense.abs().sum(1) - dense.diagonal().abs()
     bounds = (dense.diagonal() - radius).min(), (dense.diagonal() + radius).max()
-    assert found == pytest.approx((-1, True, True, dense.abs().max().item(), *map(float, bounds)))
-    assert torch.equal(narrowed, A.pattern.columns)
-    means = torch.zeros(len(columns), dtype=DOUBLE)
-    assert host.kernels.csr_asymmetry(A, means) == (dense - dense.T).abs().max()
-    stored = torch.zeros(n, n, dtype=torch.bool).index_put_(
-        (A.pattern.rows(), columns), torch.tensor(True)
-    )
-    host.check(means, ((dense + dense.T) / 2 * stored.T)[A.pattern.rows(), columns])
-    assert not host.kernels.survey(offsets, columns, A.values / 0, n)[0].finite
-    assert host.kernels.survey(offsets, columns * 0, A.values, n)[0].canonical == (n == 1)
+    expected = pytest.approx((-1, True, True, dense.abs().max().item(), *map(float, bounds)))
+    assert survey() == expected and survey(columns.int()) == expected
+    assert torch.equal(rig.kernels.survey(offsets, columns, A.values, n)[1], A.pattern.columns)
+    means, places = dense.new_zeros(len(columns)), (A.pattern.rows(), columns)
+    assert rig.kernels.csr_asymmetry(A, means)() == (dense - dense.T).abs().max().item()
+    stored = torch.zeros_like(dense).index_put_(places, dense.new_ones(()))
+    rig.check(means, ((dense + dense.T) / 2 * stored.T)[places])
+    for bad in (torch.nan, -torch.inf):
+        assert not survey(values=A.values.index_fill(0, offsets[:1], bad)).finite
+    assert survey(columns * 0).canonical == (n == 1)
     columns[-1] = 2**32  # in range, once narrowed
-    assert host.kernels.survey(offsets, columns, A.values, n)[0].bad_entry == len(columns) - 1
+    assert survey().bad_entry == len(columns) - 1
 
 
 @pytest.mark.parametrize(("count", "n"), [(1, 1), (5, 7), (1, 299), (3, 48)])

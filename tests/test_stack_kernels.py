@@ -9,15 +9,15 @@ from torch_subeig._kernels.reference import ReferenceKernels
 from torch_subeig._kernels.stacks import Stack, offsets_of
 
 from .matrices import DOUBLE, close, planted, randn
-from .test_kernel_parity import dtypes, host  # noqa: F401
+from .test_kernel_parity import dtypes, host, make_rig, rig  # noqa: F401
 
 # ruff: noqa: F811
 ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
 
 
-def stack_of(matrices):
+def stack_of(matrices, device="cpu"):
     sizes = np.array([float(A.abs().max()) for A in matrices])
-    entries = torch.cat([A.flatten() for A in matrices])
+    entries = torch.cat([A.flatten() for A in matrices]).to(device)
     return Stack(entries, np.array([len(A) for A in matrices]), sizes)
 
 
@@ -26,15 +26,15 @@ def wilkinson(n):
     return torch.diag((torch.arange(n) - n // 2).abs()) + ones.diag(1) + ones.diag(-1)
 
 
-def check_pairs(kernels, matrices, k, dtype=DOUBLE):
+def check_pairs(rig, matrices, k, dtype=DOUBLE):
     """The last k pairs, from the top down; then the solve with a load that avoids them."""
-    stack, epsilon = stack_of(matrices), torch.finfo(dtype).eps
-    found = kernels.diagonalize(stack, dtype)
+    stack, epsilon = stack_of(matrices, rig.device), torch.finfo(dtype).eps
+    found = rig.kernels.diagonalize(stack, dtype)
     chosen = np.maximum(stack.orders[:, None] - 1 - np.arange(k), -1)
     pairs, loads, members = found.pairs(chosen), [], []
     for m, A in enumerate(matrices):
         A, rows = (A.double() + A.T) / 2, slice(*stack.rows[m : m + 2])
-        X, values = pairs.vectors[rows], torch.from_numpy(pairs.values[m])
+        X, values = pairs.vectors[rows].cpu(), torch.from_numpy(pairs.values[m])
         norm = max(float(torch.linalg.matrix_norm(A, 2)), 1e-300)
         close(torch.tensor(found.values[rows] / norm), np.linalg.eigvalsh(A) / norm, 60 * epsilon)
         close(X.T @ X, np.diag(chosen[m] >= 0), 1e-14)
@@ -44,15 +44,15 @@ def check_pairs(kernels, matrices, k, dtype=DOUBLE):
         B = randn(len(A), k)
         loads.append((B - X @ (X.T @ B)) * torch.from_numpy(chosen[m] >= 0))
         members.append((A, rows, X, values, norm))
-    return found.resolve(chosen, torch.cat(loads)), loads, members
+    return found.resolve(chosen, torch.cat(loads).to(rig.device)).cpu(), loads, members
 
 
 @dtypes
 @pytest.mark.parametrize("reduction", [torch.float32, DOUBLE], ids=["rough", "exact"])
 @pytest.mark.parametrize("orders", [ORDERS, [203]], ids=["mixed", "shared"])
-def test_pairs_and_solves_of_mixed_orders(host, orders, dtype, reduction):
+def test_pairs_and_solves_of_mixed_orders(rig, orders, dtype, reduction):
     matrices = [randn(n, n, seed=m, dtype=dtype) * 1e3 ** (m % 5 - 2) for m, n in enumerate(orders)]
-    Z, loads, members = check_pairs(host.kernels, matrices, 11, reduction)
+    Z, loads, members = check_pairs(rig, matrices, 11, reduction)
     for B, (A, rows, X, values, norm) in zip(loads, members, strict=True):
         z = Z[rows] - X @ (X.T @ Z[rows])
         allowed = torch.finfo(reduction).eps * 200 * norm * z.norm() + 1e-12
@@ -72,13 +72,18 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_clusters_get_orthonormal_vectors(host, name):
-    check_pairs(host.kernels, [HARD[name](), -HARD[name]()], 35)
+def test_clusters_get_orthonormal_vectors(rig, name):
+    """In company, which raises the order that the CUDA kernel takes."""
+    check_pairs(rig, [HARD[name](), -HARD[name](), *randn(6, 1, 1)], 35)
+
+
+def test_the_largest_order_of_the_cuda_kernel(monkeypatch):
+    check_pairs(make_rig("emulated-shuffled", monkeypatch), [randn(255, 255), *randn(160, 1, 1)], 3)
 
 
 def test_lapack_takes_a_member_that_fails_its_check(host, monkeypatch):
     monkeypatch.setattr(cpu_stacks, "_MOST_RESIDUAL", 3e-16)
-    check_pairs(host.kernels, [randn(n, n, seed=n) for n in ORDERS], 4)
+    check_pairs(host, [randn(n, n, seed=n) for n in ORDERS], 4)
 
 
 def test_a_matrix_gets_the_same_bits_in_any_company(host):
@@ -90,16 +95,17 @@ def test_a_matrix_gets_the_same_bits_in_any_company(host):
 
 @dtypes
 @pytest.mark.parametrize(("a", "b"), [(1, 1), (9, 64), (8, 8), (17, 5)])
-def test_products_on_segments(host, a, b, dtype):
-    offsets = torch.from_numpy(offsets_of(np.array([3, 0, 1, 150, 37, 0])))
-    U, V, S = host.block(191, a, dtype), host.block(191, b, dtype), randn(6, a, b, dtype=dtype)
+def test_products_on_segments(rig, a, b, dtype):
+    offsets = torch.from_numpy(offsets_of(np.array([3, 0, 1, 150, 37, 0]))).to(rig.device)
+    U, V, S = rig.block(191, a, dtype), rig.block(191, b, dtype), randn(6, a, b, dtype=dtype)
+    S = S.to(rig.device)
     segments = list(zip(*(B.split(offsets.diff().tolist()) for B in (U, V)), strict=True))
-    host.check(
-        host.kernels.segment_gram(offsets, U, V), torch.stack([u.T @ v for u, v in segments]), dtype
+    rig.check(
+        rig.kernels.segment_gram(offsets, U, V), torch.stack([u.T @ v for u, v in segments]), dtype
     )
     expected = torch.cat([u @ s for (u, _), s in zip(segments, S, strict=True)])
-    host.check(host.kernels.segment_rotate(offsets, U, S), expected, dtype)
-    host.check(host.kernels.segment_rotate(offsets, U, S, V), expected + V, dtype)
+    rig.check(rig.kernels.segment_rotate(offsets, U, S), expected, dtype)
+    rig.check(rig.kernels.segment_rotate(offsets, U, S, V), expected + V, dtype)
 
 
 @dtypes
@@ -133,20 +139,20 @@ def test_the_kernels_for_graphs_match_their_references(host, n, count):
 @pytest.mark.parametrize(
     ("n", "k", "which"), [(1, 1, [0]), (53, 7, [2]), (97, 10, [0, 2, 3]), (64, 16, [0, 1, 2, 3])]
 )
-def test_products_with_members_match_their_references(host, dtype, mirrored, n, k, which):
+def test_products_with_members_match_their_references(rig, dtype, mirrored, n, k, which):
     A, which = (randn(4, n, n) / n**0.5).to(dtype), np.array(which)
     A, B = A if mirrored else A + A.mT, randn(len(which), n, k, seed=1)
     weights, degrees = randn(len(which), 4, 2, k).float().numpy() / 3, 4 - which
-    for kernels in (host.kernels, ReferenceKernels()):
-        members, C = kernels.members(A, mirrored), A[which].double()
-        close(members.times(which, B), (C + C.mT) @ B / 2)
-        close(members.times(which, B.float()), C @ B, 1e-5)
-        found = members.filter(which, B.float(), weights, which / 4, degrees)
-        for m, (a, b) in enumerate(torch.from_numpy(weights).double().transpose(1, 2)):
-            Z, before = a[0] * B[m], 0
-            for step in range(1, degrees[m]):
-                Z, before = a[step] * (C[m] @ Z - which[m] / 4 * Z + B[m]) - b[step] * before, Z
-            close(found[m], Z, 1e-4)
+    members, C = rig.kernels.members(A.to(rig.device), mirrored), A[which].double()
+    there = B.to(rig.device)
+    close(members.times(which, there), (C + C.mT) @ B / 2)
+    close(members.times(which, there.float()), C @ B, 1e-5)
+    found = members.filter(which, there.float(), weights, which / 4, degrees)
+    for m, (a, b) in enumerate(torch.from_numpy(weights).double().transpose(1, 2)):
+        Z, before = a[0] * B[m], 0
+        for step in range(1, degrees[m]):
+            Z, before = a[step] * (C[m] @ Z - which[m] / 4 * Z + B[m]) - b[step] * before, Z
+        close(found[m], Z, 1e-4)
 
 
 def test_lanczos_on_members_finds_a_short_spectrum(host):

@@ -10,12 +10,14 @@ import torch
 from ._autograd.transforms import uncompiled
 from ._call import Call
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
+from ._devices import on_device_of
 from ._inputs import settings
 from ._result import EigResult, Info
 from ._scalars import integer
 
 
 @uncompiled
+@on_device_of("A", "X", "M")
 def refine(
     A: Any,
     X: Any,
@@ -40,8 +42,9 @@ def refine(
 
     Column j of the result continues column j of X, with a positive inner product; inside a
     cluster of equal eigenvalues the basis is the one nearest to X. A pair that X missed takes the
-    place of the one that it displaces. The same call with the same number of threads gives the
-    same bits. The nearest peer is ``torch.lobpcg(A, X=X)``.
+    place of the one that it displaces. On the CPU, the same call with the same number of threads
+    gives the same bits; on CUDA it does under ``torch.use_deterministic_algorithms(True)``. The
+    nearest peer is ``torch.lobpcg(A, X=X)``.
 
     Args:
         A: Real symmetric, n x n: a dense, CSR, CSC or COO tensor, a NumPy array, a SciPy sparse
@@ -82,7 +85,8 @@ def refine(
             ``orthogonal_to`` or by ``"wy"``.
 
     Returns:
-        An ``EigResult`` on A's device: eigenvalues (..., k) and eigenvectors (..., n, k).
+        An ``EigResult``: eigenvalues (..., k) and eigenvectors (..., n, k). It is on A's device;
+        a NumPy or SciPy A goes to that of X, or else of M.
 
     >>> A = torch.diag(torch.arange(1.0, 201.0, dtype=torch.float64))
     >>> values, vectors = refine(A, torch.eye(200)[:, -2:] + 1e-4)
@@ -114,6 +118,7 @@ def refine(
 
 
 @uncompiled
+@on_device_of("A", "M")
 def eigsh(
     A: Any,
     k: int = 6,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._autograd import transforms
 from ._derivatives import householder
+from ._devices import workable
 from ._kernels.precision import without_autocast
 from ._scalars import choice
 
@@ -15,6 +16,11 @@ def _require_tensors(**arguments: Tensor) -> None:
     for name, value in arguments.items():
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must be a tensor, not {type(value).__name__}.")
+
+
+def _modified_lu(Q: Tensor) -> list[Tensor]:
+    """It factors in float64."""
+    return [part.to(Q.device) for part in householder.modified_lu(workable(Q))]
 
 
 def modified_lu(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -30,7 +36,7 @@ def modified_lu(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     _require_tensors(Q=Q)
     householder.check_tall("Q", Q)
-    Y, U, _, signs = householder.modified_lu(Q)
+    Y, U, _, signs = _modified_lu(Q)
     return Y, U, signs
 
 
@@ -50,11 +56,11 @@ def compact_wy(Q: Tensor, factorization: str = "auto") -> tuple[Tensor, Tensor, 
     _require_tensors(Q=Q)
     householder.check_tall("Q", Q)
     if choice("factorization", factorization, ("auto", "direct", "lu")) == "lu":
-        Y, _, T, signs = householder.modified_lu(Q)
+        Y, _, T, signs = _modified_lu(Q)
         return Y, T, signs
     k = Q.shape[1]
     direct = factorization == "direct"
-    signs = Q.new_ones(k) if direct else householder.modified_lu(Q[:k].detach())[3]
+    signs = Q.new_ones(k) if direct else _modified_lu(Q[:k].detach())[3]
     with without_autocast(Q.device):
         head = Q[:k] * signs - torch.eye(k, dtype=Q.dtype, device=Q.device)
         if direct and not torch.compiler.is_compiling():

@@ -16,6 +16,7 @@ from ._constants import Array
 from ._core.options import Davidson
 from ._core.ritz import FILTER_BLOCKS, block_width
 from ._derivatives.eigenpairs import eigenpairs
+from ._devices import device_of
 from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
@@ -44,10 +45,13 @@ class Call:
     task: Task = field(init=False)
 
     @staticmethod
-    def parse(A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None) -> Call:
-        device = X.device if isinstance(X, Tensor) else torch.device("cpu")
+    def parse(
+        A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None, beside: Any = None
+    ) -> Call:
+        """If no argument has a device, that of the tensor `beside` serves."""
+        device = device_of(A, X, M, beside)
         form = as_form("A", A, device, known)
-        mass = None if M is None else as_mass(M, form)
+        mass = None if M is None else as_mass(M, form, device)
         start = None if X is None else as_start(X, form.n)
         dtypes = [given.dtype for given in (form, mass, start) if given is not None]
         Y = (

@@ -1,20 +1,16 @@
 """The cost model: predicted seconds of each kind of work, on a device.
 
-Predictions steer every decision and measurements none, which is why a solve repeats to the bit.
+Predictions steer every decision and measurements none, so no result depends on a clock.
 Only ratios of the times matter. The rates are those of two AVX-512 cores, from the times that
-`python -m benchmarks.kernels` and `python -m benchmarks.hard` print.
+`python -m benchmarks.kernels` and `python -m benchmarks.hard` print. A GPU's are in
+_device_costs.py.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
-
-import torch
-
-from . import _memory
 
 LANES = 16  # Derived: the float32 columns in a cache line, and in an AVX-512 vector.
 
@@ -25,6 +21,7 @@ class FactorCost(NamedTuple):
     seconds: float
     seconds_per_column: float  # of a solve
     size: float  # in bytes
+    on_host: bool = False  # where those are, whatever the device of the matrix
 
 
 @dataclass(frozen=True)
@@ -34,6 +31,8 @@ class Costs:
     memory: float  # bytes
 
     flop: float = 1.2e-11  # in a float32 matrix product
+    wide_flop: float = 2.4e-11  # and in a float64 one
+    wait: float = 0.0  # until the host has a result
     dense_call: float = 2e-5
     narrowest_dense: int = 12  # fewer columns take as long, since A must still be read
 
@@ -54,6 +53,7 @@ class Costs:
     ritz_entry: float = 2e-10
     lanczos_call: float = 4e-4
     lanczos_entry: float = 2e-9
+    brief_waits: int = 30
     steps_per_minres: int = 10
     steps_per_inner_solve: int = 100  # by preconditioned MINRES
 
@@ -79,6 +79,10 @@ class Costs:
     solve_fill: float = 4e-10
     solve_row: float = 1e-8
 
+    def available(self) -> float:
+        """The bytes that a solve may plan with."""
+        return self.memory
+
     def dense_step(self, n: int, width: int) -> float:
         return self.dense_call + 2 * n**2 * max(width, self.narrowest_dense) * self.flop
 
@@ -102,6 +106,10 @@ class Costs:
         """A step of block Lanczos, without its product."""
         return self.lanczos_call + self.lanczos_entry * n * width * max(1, width / LANES)
 
+    def is_brief(self, seconds: float) -> bool:
+        """Whether it is better to take a few such steps in vain than to wait for each."""
+        return seconds < self.brief_waits * self.wait
+
     def wy_run(self, n: int, width: int, step: float, products: float, accelerated: bool) -> float:
         """So many products of the paper's iteration: fused in float64, or in a recurrence."""
         if accelerated:
@@ -115,8 +123,8 @@ class Costs:
     def diagonalization(self, n: int) -> float:
         return self.eigh_call + self.eigh_entry * n**3
 
-    def selected_pairs(self, n: int, k: int) -> float:
-        """One member of a stack, by its tridiagonal form."""
+    def selected_pairs(self, n: int, k: int, count: int) -> float:
+        """One of so many members of a stack, by its tridiagonal form."""
         return n**2 * (self.reduction_entry * n + self.vector_entry * k)
 
     def typical_solve(self, n: int, width: int, dense: bool, warm: bool) -> float:
@@ -140,10 +148,11 @@ class Costs:
 
     def largest_diagonalization(self) -> int:
         """The greatest order of a dense matrix whose n x n work arrays count as small."""
-        return math.isqrt(int(min(self.memory, self.most_eigh_memory)) // self.eigh_bytes)
+        return math.isqrt(int(min(self.available(), self.most_eigh_memory)) // self.eigh_bytes)
 
     def dense_factorization(self, n: int) -> FactorCost:
-        return FactorCost(self.factor_call + 4 * n**3 * self.flop, 8 * n**2 * self.flop, 16 * n**2)
+        seconds = self.factor_call + 2 * n**3 * self.wide_flop
+        return FactorCost(seconds, 4 * n**2 * self.wide_flop, 16 * n**2)
 
     def sparse_analysis(self, n: int, entries: int) -> float:
         """A sparse factorization without any fill."""
@@ -157,10 +166,4 @@ class Costs:
         seconds = self.sparse_analysis(n, entries) + self.superlu_fill * fill
         seconds += self.superlu_flop * min(separator**3, n**3 / 3)
         per_column = self.solve_fill * fill + self.solve_row * n
-        return FactorCost(seconds, per_column, self.superlu_bytes * fill)
-
-
-@cache
-def costs_for(device: torch.device) -> Costs:
-    """Every device has the CPU's rates, and its own memory."""
-    return Costs(_memory.capacity(device))
+        return FactorCost(seconds, per_column, self.superlu_bytes * fill, on_host=True)

@@ -11,10 +11,12 @@ from torch import Tensor
 from ._autograd import transforms
 from ._call import Call
 from ._derivatives.matrix_function import off_diagonal
+from ._devices import device_of, on_device_of, returned_to, workable
 from ._inputs import settings
 from ._inputs.tensors import as_tensor
 from ._kernels.precision import without_autocast
 from ._solver.task import Closeness
+from ._transfers import upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
 # matters only for close values; in float32 it always may.
@@ -22,6 +24,7 @@ _CLOSE, _ALL = Closeness(1e-5, unit=1.0), Closeness(2.0, unit=1.0)
 
 
 @transforms.uncompiled
+@on_device_of("A", "X", "M", "signal")
 def spectral_filter(
     A: Any, X: Any, f: Callable[[Tensor], Tensor], signal: Any, *, M: Any = None, **options: Any
 ) -> Tensor:
@@ -45,7 +48,11 @@ def spectral_filter(
     """
     if not callable(f):
         raise TypeError(f"f must be callable, not {type(f).__name__}.")
-    call = Call.parse(A, as_tensor("X", X), M, settings.parse(**options))
+    as_tensor("X", X)
+    call, home = (
+        Call.parse(A, X, M, settings.parse(**options), beside=signal),
+        device_of(A, X, M, signal),
+    )
     signal = as_tensor("signal", signal).to(call.A.device)
     B = signal[:, None] if signal.ndim == 1 else signal
     if B.ndim < 2 or B.shape[-2] != call.A.n:
@@ -54,7 +61,7 @@ def spectral_filter(
     dtype = call.result(T.diagonal(dim1=-2, dim2=-1), V).eigenvalues.dtype
 
     def response(values: Tensor) -> Tensor:
-        image = f(values.to(dtype))
+        image = f(returned_to(home, values.to(dtype)))
         if not isinstance(image, Tensor) or image.shape != values.shape or image.is_complex():
             seen = (
                 f"{image.dtype} {tuple(image.shape)}" if isinstance(image, Tensor) else type(image)
@@ -62,15 +69,15 @@ def spectral_filter(
             raise ValueError(
                 f"f must return a real tensor of shape {tuple(values.shape)}, not {seen}."
             )
-        return image.double()
+        return workable(image).double()
 
     with without_autocast(V.device):
         F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1)))
         if transforms.differentiated([T]):
             with transforms.suspended():
                 mates = call.task.mask(0).sum(-1)
-                shared = (mates > 1).view(-1, mates.shape[-1]).any(0).to(V.device)
-                any_shared = bool(shared.any())
+                shared = (mates > 1).view(-1, mates.shape[-1]).any(0)
+                any_shared, shared = bool(shared.any()), upload(shared, V.device)
             if any_shared:
                 F = F + off_diagonal(response, T, shared, torch.finfo(dtype).eps)
         B = B.double() if call.M is None else call.M.apply(call.M.params, B.double())

@@ -14,6 +14,7 @@ from ._call import Call, act_on_failure
 from ._constants import EPSILON, TINY
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
+from ._devices import device_of, on_device_of
 from ._inputs import settings
 from ._inputs.operator import Operator
 from ._inputs.rectangular import Tall, as_tall
@@ -25,6 +26,7 @@ from ._operators.rows import Rows
 from ._result import Info, Status, SvdResult
 from ._scalars import integer
 from ._solver.task import Closeness
+from ._transfers import upload
 
 _SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
 _FIRST_SHARE = 0.25  # the last value is first assumed to be this share of the first
@@ -34,6 +36,7 @@ _PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
 
 
 @transforms.uncompiled
+@on_device_of("A", "start")
 def svds(
     A: Any,
     k: int = 6,
@@ -75,7 +78,7 @@ def svds(
     )
     if transforms.active():
         raise NotImplementedError("svds has derivatives by torch.autograd, but not by torch.func.")
-    tall = as_tall(A)
+    tall = as_tall(A, device_of(start))
     if k > tall.order:
         raise ValueError(f"k = {k} exceeds the {tall.order} singular values of A. Lower k.")
     dtype = asked.dtype or result_dtype(tall.dtype)
@@ -136,7 +139,7 @@ def _clusters(call: Call) -> tuple[Clusters, Tensor]:
         B.gather(-1, order) for B in (solved.info.clusters, torch.from_numpy(solved.cut))
     )
     same = groups[..., None] == groups[..., None, :]
-    return Clusters(same.to(device), cut.to(device), call.task.epsilon, solved.tol), order
+    return Clusters(upload(same, device), upload(cut, device), call.task.epsilon, solved.tol), order
 
 
 def _report(

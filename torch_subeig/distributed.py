@@ -7,7 +7,9 @@ do, even none. Bad input on one rank raises on all.
 from __future__ import annotations
 
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -17,6 +19,8 @@ from torch import Tensor
 from ._autograd.transforms import differentiated, uncompiled
 from ._call import Call
 from ._core.options import Preconditioned
+from ._device_costs import costs_for, fixed
+from ._devices import device_of, on_device_of
 from ._inputs import settings
 from ._inputs.layout import Layout, analyse
 from ._inputs.matrices import row_entries
@@ -32,6 +36,7 @@ __all__ = ["eigsh", "refine"]
 
 
 @uncompiled
+@on_device_of("A_rows", "X_rows")
 def refine(A_rows: Any, X_rows: Any, group: Any = None, **options: Any) -> EigResult:
     """``torch_subeig.refine``, sharded by rows.
 
@@ -51,6 +56,7 @@ def refine(A_rows: Any, X_rows: Any, group: Any = None, **options: Any) -> EigRe
 
 
 @uncompiled
+@on_device_of("A_rows")
 def eigsh(A_rows: Any, k: int = 6, group: Any = None, **options: Any) -> EigResult:
     """``torch_subeig.eigsh``, sharded by rows like ``distributed.refine``.
 
@@ -62,6 +68,13 @@ def eigsh(A_rows: Any, k: int = 6, group: Any = None, **options: Any) -> EigResu
 def _solve(A: Any, warm: bool, X: Any, group: Any, options: dict[str, Any]) -> EigResult:
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("Call torch.distributed.init_process_group first, under torchrun.")
+    device = device_of(A, X)
+    # NCCL sends Python's objects from the current device, which a launcher does not set.
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        return _solve_together(A, warm, X, group, options)
+
+
+def _solve_together(A: Any, warm: bool, X: Any, group: Any, options: dict[str, Any]) -> EigResult:
     chosen, layout, values, X = together(lambda: _read(A, warm, X, options), group)
     shared = {
         "the number of columns of A": layout.pattern.width,
@@ -70,8 +83,13 @@ def _solve(A: Any, warm: bool, X: Any, group: Any, options: dict[str, Any]) -> E
         "the columns and type of X": None if X is None else (X.shape[1], X.dtype),
         "the options": repr(replace(chosen, callback=None, progress=False)),
     }
-    reports = gathered((layout.pattern.height, chosen.callback is not None, shared), group)
-    counts, callbacks, views = zip(*reports, strict=True)
+    own = (
+        layout.pattern.height,
+        chosen.callback is not None,
+        shared,
+        fixed(costs_for(values.device)),
+    )
+    counts, callbacks, views, costs = zip(*gathered(own, group), strict=True)
     for what in shared:
         if any(view[what] != views[0][what] for view in views):
             raise ValueError(
@@ -89,7 +107,11 @@ def _solve(A: Any, warm: bool, X: Any, group: Any, options: dict[str, Any]) -> E
             return together(lambda: callback is not None and bool(callback(info)), group)
 
         chosen = replace(chosen, callback=joint_callback)
-    form = ShardedForm(layout, values, ShardedRows(list(counts), values.device, group))
+    form = ShardedForm(
+        layout,
+        values,
+        ShardedRows(list(counts), values.device, group, min(costs, key=attrgetter("memory"))),
+    )
     dtype = chosen.dtype or result_dtype(values.dtype, *([] if X is None else [X.dtype]))
     call = Call(form, None, X, chosen, dtype)
     return call.result(*call.solve())
@@ -112,7 +134,7 @@ def _read(
             "M, orthogonal_to, extended=True and preconditioning cannot be sharded. "
             "Scale a diagonal mass into A, or solve on one machine."
         )
-    indices, compressed, values, shape = row_entries("A_rows", A)
+    indices, compressed, values, shape = row_entries("A_rows", A, device_of(X))
     layout = analyse("A_rows", indices, compressed, promoted(values.detach()), shape)[0]
     require_finite("A_rows.values()", values.detach())
     if not warm:

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ._autograd.transforms import uncompiled
+from ._devices import on_device_of
 from ._graphs.edges import read_graph, sum_at
-from ._graphs.eigenpairs import Solver, read_batch, read_start
+from ._graphs.eigenpairs import Solver, read_start
 from ._inputs import settings
 from ._kernels.csr import csr_tensor
 from ._scalars import choice, flag, integer
@@ -23,6 +24,7 @@ __all__ = ["laplacian", "laplacian_eigenpairs"]
 
 
 @uncompiled
+@on_device_of("edge_index", "edge_weight")
 def laplacian(
     edge_index: Any,
     edge_weight: Any = None,
@@ -58,6 +60,7 @@ def laplacian(
 
 
 @uncompiled
+@on_device_of("edge_index", "edge_weight")
 def laplacian_eigenpairs(
     edge_index: Any,
     k: int,
@@ -106,14 +109,14 @@ def laplacian_eigenpairs(
     chosen = settings.parse(dtype=dtype, tol=tol)
     if num_nodes is None and getattr(batch, "ndim", 0) == 1:
         num_nodes = len(batch)
-    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize)
-    (batch, count), start = read_batch(batch, graph), read_start(start, graph)
+    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize, batch)
+    batch, count, start = graph.batch, graph.count, read_start(start, graph)
     dtype = chosen.dtype or graph.dtype
     roots = graph.root_degrees[:, None] if normalization == "rw" else 1.0
     if start is not None:
         start = (start * roots).detach()
     solver = Solver(graph, k, normalization is not None, dtype, start=start, tol=chosen.tol)
-    T, vectors, mask = solver.lowest(batch, count, drop_trivial)
+    T, vectors, mask = solver.lowest(drop_trivial)
     if start is not None and start.shape == vectors.shape:
         opposed = sum_at(batch, start * vectors.detach(), count) < 0
         vectors = torch.where(opposed[batch], -vectors, vectors)

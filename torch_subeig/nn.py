@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import uncompiled
+from ._devices import returned_to, workable
 from ._graphs.edges import as_index, read_graph
-from ._graphs.eigenpairs import Solver, read_batch
+from ._graphs.eigenpairs import Solver
 from ._inputs.tensors import promoted
 from ._kernels.csr import row_offsets
 from ._scalars import flag, integer
@@ -111,13 +112,14 @@ class SpectralConv(torch.nn.Module):
     def _on_each_graph(
         self, t: Tensor, V: Tensor, x: Tensor, batch: Tensor, open_window: Tensor
     ) -> Tensor:
-        if (batch.diff() < 0).any():
+        V, x, batch, order = workable(V), workable(x), workable(batch), None
+        if not batch.is_cpu or (batch.diff() < 0).any():  # a GPU sorts sooner than it answers
             order = batch.argsort(stable=True)
-            out = self._on_each_graph(t, V[order], x[order], batch[order], open_window)
-            return out[order.argsort()]
+            V, x = V[order], x[order]
         offsets = row_offsets(batch, len(t))
-        H = self._filter(t, SegmentGram.apply(offsets, V, x), open_window)
-        return SegmentRotate.apply(offsets, V, H.to(V.dtype))
+        H = self._filter(t, SegmentGram.apply(offsets, V, x).to(t.device), open_window)
+        out = SegmentRotate.apply(offsets, V, workable(H).to(V.dtype))
+        return (out if order is None else out[order.argsort()]).to(t.device)
 
     def _filter(self, t: Tensor, H: Tensor, open_window: Tensor) -> Tensor:
         """g(t) H W. The weights and the Chebyshev recurrence act on the small matrices."""
@@ -135,12 +137,11 @@ class SpectralConv(torch.nn.Module):
     def _solve(
         self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any
     ) -> tuple[Tensor, ...]:
-        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize)
-        batch, count = read_batch(batch, graph)
+        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
         solver = Solver(
             graph, self.k + 1, True, torch.promote_types(x.dtype, torch.float32), wide=True
         )
-        return *solver.lowest(batch, count, True), batch
+        return *returned_to(x.device, tuple(solver.lowest(True))), graph.batch
 
     def _given(
         self, x: Tensor, pairs: tuple[Tensor, Tensor, Tensor], batch: Any
@@ -156,7 +157,7 @@ class SpectralConv(torch.nn.Module):
                 f"pairs of shapes {[tuple(part.shape) for part in pairs]} and batch of shape "
                 f"{tuple(batch.shape)} do not fit {len(x)} nodes."
             )
-        if len(x) and not 0 <= int(batch.min()) <= int(batch.max()) == len(values) - 1:
+        if len(x) and (batch.min() < 0) | (batch.max() != len(values) - 1):
             raise ValueError(
                 f"pairs hold {len(values)} graphs; pass the batch that they came from."
             )

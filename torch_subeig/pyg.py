@@ -63,7 +63,7 @@ class AddLaplacianEigenvectorPE(BaseTransform):
             data._slice_dict = {**data._slice_dict, name: data.ptr.cpu()}
             data._inc_dict = {
                 **data._inc_dict,
-                name: torch.zeros(data.num_graphs, dtype=torch.long),
+                name: torch.zeros(data.num_graphs, dtype=torch.long, device="cpu"),
             }
         return data
 

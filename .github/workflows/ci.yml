@@ -11,7 +11,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 40
     env:
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
     steps:
@@ -19,6 +19,10 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - name: Install nvcc
+        run: |
+          bash .ci/nvcc "$RUNNER_TEMP/cuda"
+          echo "$RUNNER_TEMP/cuda/packages/nvidia/cu13/bin" >> "$GITHUB_PATH"
       - run: bash .ci/run
 
   wheels:

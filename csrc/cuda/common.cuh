@@ -5,6 +5,7 @@
 #include "runtime.cuh"
 #endif
 
+#include <cmath>
 #include <type_traits>
 
 #include "kernels.h"
@@ -27,6 +28,19 @@ template <class Body> void with_lanes(Index columns, Body body) {
 
 inline dim3 grid_of(Index x, Index y = 1, Index z = 1) {
   return dim3(unsigned(greater(x, 1)), unsigned(greater(y, 1)), unsigned(greater(z, 1)));
+}
+
+// NaN wins.
+__device__ inline double larger(double a, double b) { return a > b || a != a ? a : b; }
+
+// The last of `count` ascending starts that is at most `place`, or else the first.
+template <class Start> __device__ Index run_of(const Start *starts, Index count, Index place) {
+  Index run = 0;
+  for (Index end = count; end - run > 1;) {
+    const Index middle = (run + end) / 2;
+    (starts[middle] <= place ? run : end) = middle;
+  }
+  return run;
 }
 
 // The sum of `value` over the block's threads that have the same column, for the first `Lanes`
@@ -60,9 +74,9 @@ static __global__ void __launch_bounds__(kThreads)
     total[j] = sum;
 }
 
-inline void finish_sums(Block partial, Index order, Block total, Stream stream) {
+inline void finish_sums(Block partial, Index order, double *total, Stream stream) {
   launch(sum_segments, grid_of(ceil_div(partial.cols, 8)), kThreads, stream, partial.as<double>(),
-         order, total.elements<double>());
+         order, total);
 }
 
 } // namespace subeig::cuda

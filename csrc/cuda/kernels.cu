@@ -1,7 +1,10 @@
 // Resolves element types, and chooses each launch's geometry.
 #include "householder.cuh"
+#include "krylov.cuh"
 #include "products.cuh"
 #include "sparse.cuh"
+#include "stacks.cuh"
+#include "survey.cuh"
 #include "wy.cuh"
 
 namespace subeig::cuda {
@@ -9,14 +12,8 @@ namespace subeig::cuda {
 void gram(Block X, Block Y, bool symmetric, Block partial, Block out, Stream stream) {
   with_type(X, [&](auto zero) {
     using F = decltype(zero);
-    with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
-      constexpr int tile = decltype(lanes)::value;
-      const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
-      launch(gram_segments<tile, F>, grid, kThreads, stream, X.as<F>(), Y.as<F>(),
-             partial.as<double>());
-    });
+    sum_products(X.as<F>(), Y.as<F>(), symmetric, partial, out.elements<double>(), stream);
   });
-  finish_sums(partial, symmetric ? X.cols : 0, out, stream);
 }
 
 void rotate(Block X, Block S, Block out, Stream stream) {
@@ -69,30 +66,101 @@ void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream 
              stream, X.as<F>(), W.as<F>(), shifts.elements<const F>(), partial.as<double>());
     });
   });
-  finish_sums(partial, 0, sums, stream);
+  finish_sums(partial, 0, sums.elements<double>(), stream);
 }
 
-void chebyshev_steps(Pattern A, Block values, Block hubs, Block R, Block Z, Block previous,
-                     Block weights, double center, Stream stream) {
+void projected_pairs(Block G, Block H, double sign, double center, bool folded,
+                     double least_independence, Block work, Block out, Stream stream) {
+  launch(projected_block, grid_of(1), kThreads, stream, G.elements<const double>(),
+         H.elements<const double>(), Ranking{sign, center, folded}, least_independence,
+         work.elements<double>(), out.as<double>());
+}
+
+void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram, Stream stream) {
+  with_type(out, [&](auto zero) {
+    using F = decltype(zero);
+    const Matrix<F> sum = out.as<F>();
+    Matrix<F> part = S.as<F>(), before{};
+    for (Index first = 0, count = blocks.last - blocks.first; first < count; first += kMostParts) {
+      const auto basis =
+          basis_of<F>(blocks.first + first, blocks.first + lesser(first + kMostParts, count));
+      part.rows = basis.cols;
+      multiply_add(basis, part, before, sum, stream);
+      part.data = part.row(part.rows), before = sum;
+    }
+    sum_products(sum, sum, true, partial, gram.elements<double>(), stream);
+  });
+}
+
+void lanczos_step(Blocks blocks, Block table, Index step, Block out, Block partial, Block grams,
+                  Block work, Block coefficients, Stream stream) {
+  with_type(out, [&](auto zero) {
+    using F = decltype(zero);
+    const Block *W = blocks.last - 1;
+    const auto earlier = basis_of<F>(blocks.first, W);
+    if (earlier.cols)
+      sum_products(earlier, W->as<F>(), false, partial, grams.elements<double>(), stream);
+    launch(lanczos_shares<F>, grid_of(1), kThreads, stream, grams.elements<const double>(),
+           int(earlier.cols), table.as<double>(), int(step), work.elements<double>(),
+           coefficients.as<F>());
+  });
+  basis_combine(blocks, coefficients, out, partial, grams, stream);
+  launch(lanczos_factor, grid_of(1), kThreads, stream, grams.elements<const double>(),
+         int(out.cols), out.itemsize == sizeof(float) ? 0x1p-23 : kEpsilon, work.elements<double>(),
+         table.as<double>().row(step));
+}
+
+void random_block(Index seed, Index first_row, Block out, Stream stream) {
+  with_type(out, [&](auto zero) {
+    using F = decltype(zero);
+    launch(random_entries<F>, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
+           std::uint32_t(seed), first_row, out.as<F>());
+  });
+}
+
+void dense_matmul(Block A, Block which, Block B, Block out, Stream stream) {
+  const int tile = B.cols <= 8 ? 8 : 16;
+  const Index blocks = B.rows / A.cols * ceil_div(A.cols, kDenseBlockRows);
+  launch(tile == 8 ? multiply_dense<8> : multiply_dense<16>,
+         grid_of(blocks, ceil_div(B.cols, tile)), kThreads, stream, A.as<float>(),
+         which.elements<const Index>(), B.as<float>(), out.as<float>());
+}
+
+void csr_matmul(Pattern A, Block values, Block hubs, Index hub_entries, Block B, Block out,
+                Stream stream) {
+  with_type(B, [&](auto zero) {
+    using F = decltype(zero);
+    const Step<F> step{A, values.elements<F>(), nullptr, nullptr, {}, B.as<F>(), out.as<F>(), 0};
+    take_step(step, hubs, hub_entries, stream);
+  });
+}
+
+void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights, double center,
+                      Stream stream) {
   with_type(R, [&](auto zero) {
     using F = decltype(zero);
-    with_lanes(R.cols, [&](auto width) {
-      constexpr int lanes = decltype(width)::value;
-      const dim3 grid =
-          grid_of(hubs.cols + ceil_div(A.rows, kThreads / lanes), ceil_div(R.cols, lanes));
-      for (Index s = 0; 2 * s < weights.rows; ++s) {
-        const Step<F> step{A,
-                           values.elements<F>(),
-                           weights.as<F>().row(2 * s),
-                           weights.as<F>().row(2 * s + 1),
-                           R.as<F>(),
-                           (s % 2 ? previous : Z).as<F>(),
-                           (s % 2 ? Z : previous).as<F>(),
-                           F(center)};
-        launch(chebyshev_step<lanes, F>, grid, kThreads, stream, step, hubs.elements<const Index>(),
-               hubs.cols);
-      }
-    });
+    const F *a = weights.as<F>().row(0), *b = weights.as<F>().row(1);
+    const Step<F> step{{}, nullptr, a, b, R.as<F>(), Z.as<F>(), previous.as<F>(), F(center)};
+    launch(finish_step<F>, grid_of(ceil_div(R.rows * R.cols, kThreads)), kThreads, stream, step,
+           product.as<F>());
+  });
+}
+
+void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
+                     Block previous, Block weights, double center, Stream stream) {
+  with_type(R, [&](auto zero) {
+    using F = decltype(zero);
+    for (Index s = 0; 2 * s < weights.rows; ++s) {
+      const Step<F> step{A,
+                         values.elements<F>(),
+                         weights.as<F>().row(2 * s),
+                         weights.as<F>().row(2 * s + 1),
+                         R.as<F>(),
+                         (s % 2 ? previous : Z).as<F>(),
+                         (s % 2 ? Z : previous).as<F>(),
+                         F(center)};
+      take_step(step, hubs, hub_entries, stream);
+    }
   });
 }
 
@@ -104,6 +172,73 @@ void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream) {
       launch(gradient_entries<lanes, F>, grid_of(ceil_div(out.cols, kThreads / lanes)), kThreads,
              stream, A, U.as<F>(), V.as<F>(), out.elements<F>(), out.cols);
     });
+  });
+}
+
+void survey(Block offsets, Block columns, Block values, Index width, Block partial, Stream stream) {
+  with_type(values, [&](auto zero) {
+    using F = decltype(zero);
+    const auto run = [&](auto index) {
+      using Column = decltype(index);
+      launch(survey_rows<Column, F>, grid_of(partial.rows), kThreads, stream,
+             offsets.elements<const Index>(), offsets.cols - 1, columns.elements<const Column>(),
+             values.elements<const F>(), width, partial.as<double>());
+    };
+    columns.itemsize == sizeof(Index) ? run(Index{}) : run(std::int32_t{});
+  });
+}
+
+void csr_asymmetry(Pattern A, Block values, Block means, Block partial, Stream stream) {
+  with_type(values, [&](auto zero) {
+    using F = decltype(zero);
+    launch(compare_mirrors<F>, grid_of(partial.cols), kThreads, stream, A,
+           values.elements<const F>(), values.cols, means.elements<double>(),
+           partial.elements<double>());
+  });
+}
+
+void diagonalize(Block members, Block entries, Block work, Block scales, Block values,
+                 Block vectors, Stream stream) {
+  with_type(entries, [&](auto zero) {
+    using F = decltype(zero);
+    launch(diagonalize_member<F>, grid_of(members.rows), kThreads, stream,
+           members.elements<const Member>(), entries.elements<const F>(), work.elements<double>(),
+           scales.elements<double>(), values.elements<double>(), vectors.elements<double>());
+  });
+}
+
+void stack_pairs(Block members, Block entries, Block scales, Block vectors, Block chosen, Block X,
+                 Block sums, Stream stream) {
+  with_type(entries, [&](auto zero) {
+    using F = decltype(zero);
+    launch(member_pairs<F>, grid_of(members.rows), kThreads, stream,
+           members.elements<const Member>(), entries.elements<const F>(),
+           scales.elements<const double>(), vectors.elements<const double>(), chosen.as<Index>(),
+           X.as<double>(), sums.as<double>());
+  });
+}
+
+void stack_resolve(Block members, Block scales, Block values, Block vectors, Block chosen, Block B,
+                   Block shares, Block Z, Stream stream) {
+  launch(resolve_member, grid_of(members.rows), kThreads, stream, members.elements<const Member>(),
+         scales.elements<const double>(), values.elements<const double>(),
+         vectors.elements<const double>(), chosen.as<Index>(), B.as<double>(), shares.as<double>(),
+         Z.as<double>());
+}
+
+void segment_gram(Block offsets, Block U, Block V, Block out, Stream stream) {
+  with_type(U, [&](auto zero) {
+    using F = decltype(zero);
+    launch(gram_of_segment<F>, grid_of(out.rows, ceil_div(out.cols, kWarp)), kThreads, stream,
+           offsets.elements<const Index>(), U.as<F>(), V.as<F>(), out.as<F>());
+  });
+}
+
+void segment_rotate(Block offsets, Block X, Block S, Block B, Block out, Stream stream) {
+  with_type(X, [&](auto zero) {
+    using F = decltype(zero);
+    launch(rotate_segments<F>, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
+           offsets.elements<const Index>(), X.as<F>(), S.as<F>(), B.as<F>(), out.as<F>());
   });
 }
 

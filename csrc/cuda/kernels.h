@@ -24,13 +24,42 @@ void modified_lu(Block Q, Block work, Block inverse, Block Y, Block U, Block T, 
 // `partial` has (2k + 1) k columns, and X has at most kWyTileElements.
 void wy_step(Block X, Block W, Block tail, WyState state, Block partial, Stream stream);
 void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream stream);
-// `hubs` lists the rows that have more than kHubEntries entries.
-void chebyshev_steps(Pattern A, Block values, Block hubs, Block R, Block Z, Block previous,
-                     Block weights, double center, Stream stream);
+// For at most kWidestProjection columns. `work` is scratch of three squares.
+void projected_pairs(Block G, Block H, double sign, double center, bool folded,
+                     double least_independence, Block work, Block out, Stream stream);
+void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram, Stream stream);
+// The last three are contiguous scratch, with a row for each column of the blocks and one more.
+// `coefficients` has their type.
+void lanczos_step(Blocks blocks, Block table, Index step, Block out, Block partial, Block grams,
+                  Block work, Block coefficients, Stream stream);
+void random_block(Index seed, Index first_row, Block out, Stream stream);
+// In float32. See `multiply_dense`.
+void dense_matmul(Block A, Block which, Block B, Block out, Stream stream);
+void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights, double center,
+                      Stream stream);
+// `hubs` lists the rows that have more than `hub_entries` entries.
+void csr_matmul(Pattern A, Block values, Block hubs, Index hub_entries, Block B, Block out,
+                Stream stream);
+void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
+                     Block previous, Block weights, double center, Stream stream);
 void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream);
+// These two leave the greatest of each column of `partial`, or of its one row, to the caller.
+void survey(Block offsets, Block columns, Block values, Index width, Block partial, Stream stream);
+void csr_asymmetry(Pattern A, Block values, Block means, Block partial, Stream stream);
+// For members of at most kMostJacobiOrder. `work` and `vectors` are laid out as the entries are.
+void diagonalize(Block members, Block entries, Block work, Block scales, Block values,
+                 Block vectors, Stream stream);
+// X and `sums` start as zeros.
+void stack_pairs(Block members, Block entries, Block scales, Block vectors, Block chosen, Block X,
+                 Block sums, Stream stream);
+void stack_resolve(Block members, Block scales, Block values, Block vectors, Block chosen, Block B,
+                   Block shares, Block Z, Stream stream);
+void segment_gram(Block offsets, Block U, Block V, Block out, Stream stream);
+void segment_rotate(Block offsets, Block X, Block S, Block B, Block out, Stream stream);
 
 constexpr int kWidestInPlace = 32;
+constexpr int kWidestProjection = 64;
+constexpr int kMostJacobiOrder = 256;
 constexpr int kWyTileElements = 2048;
-constexpr int kHubEntries = 128;
 
 } // namespace subeig::cuda

@@ -6,20 +6,47 @@
 
 namespace subeig::cuda {
 
+// Some blocks side by side, which one launch reads as one.
+constexpr int kMostParts = 4;
+template <class T> struct Basis {
+  Matrix<T> parts[kMostParts];
+  Index rows, cols;
+};
+
+template <class T> Basis<T> basis_of(const Block *first, const Block *last) {
+  Basis<T> basis{{}, first->rows, 0};
+  for (int p = 0; first + p < last; ++p) {
+    basis.parts[p] = first[p].as<T>();
+    basis.cols += first[p].cols;
+  }
+  return basis;
+}
+
+template <class T> __device__ T entry(const Matrix<T> &A, Index i, Index j) { return A.row(i)[j]; }
+
+template <class T> __device__ T entry(const Basis<T> &A, Index i, Index j) {
+  const T *place = nullptr;
+#pragma unroll
+  for (int p = 0; p < kMostParts; j -= A.parts[p++].cols)
+    if (j >= 0 && j < A.parts[p].cols)
+      place = A.parts[p].row(i) + j;
+  return *place;
+}
+
 // Copies `Rows` x `Cols` of A, from (top, left), to a tile. Beyond `bottom` or A's edge it is zero.
-template <int Rows, int Cols, int Pitch, class T>
-__device__ void load_tile(Matrix<T> A, Index top, Index bottom, Index left, T *tile) {
+template <int Rows, int Cols, int Pitch, class Source, class T>
+__device__ void load_tile(const Source &A, Index top, Index bottom, Index left, T *tile) {
   for (int e = threadIdx.x; e < Rows * Cols; e += kThreads) {
     const Index i = top + e / Cols, j = left + e % Cols;
-    tile[e / Cols * Pitch + e % Cols] = i < bottom && j < A.cols ? A.row(i)[j] : T(0);
+    tile[e / Cols * Pitch + e % Cols] = i < bottom && j < A.cols ? entry(A, i, j) : T(0);
   }
 }
 
 // Block (s, p, q) forms tile (p, q) of X^T Y over segment s of the rows. Each thread holds 4 x 4
 // sums over a slice of those rows. Traffic: X and Y once per tile of the other.
-template <int Tile, class T>
+template <int Tile, class Left, class T>
 __global__ void __launch_bounds__(kThreads)
-    gram_segments(Matrix<T> X, Matrix<T> Y, Matrix<double> partial) {
+    gram_segments(Left X, Matrix<T> Y, Matrix<double> partial) {
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);
   static_assert(2 * rows * Tile == slices * Tile * Tile,
@@ -58,13 +85,25 @@ __global__ void __launch_bounds__(kThreads)
   }
 }
 
+// `partial` lends its rows, and may be wider than the result.
+template <class Left, class T>
+void sum_products(Left X, Matrix<T> Y, bool symmetric, Block partial, double *out, Stream stream) {
+  partial.cols = X.cols * Y.cols;
+  with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
+    constexpr int tile = decltype(lanes)::value;
+    const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
+    launch(gram_segments<tile, Left, T>, grid, kThreads, stream, X, Y, partial.as<double>());
+  });
+  finish_sums(partial, symmetric ? X.cols : 0, out, stream);
+}
+
 constexpr int kRowsPerThread = 8;
 
 // out = B + X S, or X S if B is absent. A block reads all of its rows of X before it writes.
 // Traffic: X once per tile of out's columns; B and out once.
-template <int Tile, class T>
+template <int Tile, class Left, class T>
 __global__ void __launch_bounds__(kThreads)
-    multiply_tiles(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out) {
+    multiply_tiles(Left X, Matrix<T> S, Matrix<T> B, Matrix<T> out) {
   constexpr int step = kThreads / Tile, rows = step * kRowsPerThread;
   constexpr int pitch = Tile + 1; // puts the rows that a warp reads at once in different banks
   SUBEIG_SHARED(T, x, rows * pitch);
@@ -91,13 +130,79 @@ __global__ void __launch_bounds__(kThreads)
   }
 }
 
-template <class T>
-void multiply_add(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Stream stream) {
+template <class Left, class T>
+void multiply_add(Left X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Stream stream) {
   with_lanes(out.cols, [&](auto lanes) {
     constexpr int tile = decltype(lanes)::value, rows = kThreads / tile * kRowsPerThread;
-    launch(multiply_tiles<tile, T>, grid_of(ceil_div(out.rows, rows), ceil_div(out.cols, tile)),
-           kThreads, stream, X, S, B, out);
+    launch(multiply_tiles<tile, Left, T>,
+           grid_of(ceil_div(out.rows, rows), ceil_div(out.cols, tile)), kThreads, stream, X, S, B,
+           out);
   });
+}
+
+constexpr int kDenseRows = 4, kDenseBlockRows = kDenseRows * kWarps, kDenseDepth = 256;
+
+// out = A B in float32, for square members of A that lie below one another, as the blocks do. Block
+// m belongs to member which[m], or to the first. A warp takes a few rows, and its threads share out
+// their entries, so even a small A fills the device. Traffic: A once per tile of columns.
+template <int Tile>
+__global__ void __launch_bounds__(kThreads)
+    multiply_dense(Matrix<float> A, const Index *which, Matrix<float> B, Matrix<float> out) {
+  constexpr int pitch = Tile + 1; // puts the rows that a warp reads at once in different banks
+  SUBEIG_SHARED(float, b, kDenseDepth *pitch);
+  const Index n = A.cols, tiles = ceil_div(n, kDenseBlockRows), m = blockIdx.x / tiles;
+  const Index top = blockIdx.x % tiles * kDenseBlockRows + threadIdx.x / kWarp * kDenseRows;
+  const Index left = Index(blockIdx.y) * Tile;
+  const float *a = A.row(which ? which[m] * n : 0);
+  const int lane = threadIdx.x % kWarp;
+  float sum[kDenseRows][Tile] = {};
+  for (Index depth = 0; depth < n; depth += kDenseDepth) {
+    load_tile<kDenseDepth, Tile, pitch>(B, m * n + depth, (m + 1) * n, left, b);
+    __syncthreads(); // the tile of B is loaded
+#pragma unroll 2
+    for (int l = lane; l < kDenseDepth && depth + l < n; l += kWarp)
+#pragma unroll
+      for (int r = 0; r < kDenseRows; ++r) {
+        const float factor = __ldg(a + lesser(top + r, n - 1) * A.stride + depth + l);
+#pragma unroll
+        for (int j = 0; j < Tile; ++j)
+          sum[r][j] += factor * b[l * pitch + j];
+      }
+    __syncthreads(); // and spent
+  }
+#pragma unroll
+  for (int r = 0; r < kDenseRows; ++r) {
+    // Each exchange halves the columns that a thread holds, until it has its own.
+#pragma unroll
+    for (int half = Tile / 2; half; half /= 2)
+#pragma unroll
+      for (int j = 0; j < Tile / 2; ++j)
+        if (j < half) {
+          const float low = sum[r][j], high = sum[r][j + half];
+          sum[r][j] = (lane & half ? high : low) +
+                      __shfl_xor_sync(kWholeWarp, lane & half ? low : high, half);
+        }
+    for (int distance = Tile; distance < kWarp; distance *= 2)
+      sum[r][0] += __shfl_xor_sync(kWholeWarp, sum[r][0], distance);
+    if (lane < Tile && top + r < n && left + lane < out.cols)
+      out.row(m * n + top + r)[left + lane] = sum[r][0];
+  }
+}
+
+__device__ inline std::uint32_t scrambled(std::uint32_t x) {
+  for (int round = 0; round < 2; ++round)
+    x = (x ^ (x >> 16)) * 0x45d9f3bu;
+  return x ^ (x >> 16);
+}
+
+template <class T>
+__global__ void __launch_bounds__(kThreads)
+    random_entries(std::uint32_t seed, Index first_row, Matrix<T> out) {
+  const Index e = Index(blockIdx.x) * kThreads + threadIdx.x, i = e / out.cols, j = e % out.cols;
+  const std::uint32_t key = scrambled(scrambled(seed) + std::uint32_t(j) + 1);
+  const std::uint32_t bits = scrambled(scrambled(std::uint32_t(first_row + i)) + key);
+  if (i < out.rows)
+    out.row(i)[j] = T(((bits >> 1) + 0.5) * 0x1p-30 - 1);
 }
 
 // Block (s, c) forms [x.x; x.r; r.r] of tile c of the columns over segment s, with r = w - shift x.

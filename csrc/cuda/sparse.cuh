@@ -1,11 +1,11 @@
-// The CSR Chebyshev step and the sparse gradient.
+// The CSR product, its Chebyshev step, and the sparse gradient.
 #pragma once
 
 #include "common.cuh"
 
 namespace subeig::cuda {
 
-// previous = a ((A - center) Z + R) - b previous
+// previous = a ((A - center) Z + R) - b previous, or just A Z if there are no weights.
 template <class T> struct Step {
   Pattern A;
   const T *values, *a, *b;
@@ -23,7 +23,7 @@ template <class T> struct Step {
 
   __device__ void finish(Index i, Index j, T product) const {
     T &y = previous.row(i)[j];
-    y = a[j] * (product - center * Z.row(i)[j] + R.row(i)[j]) - b[j] * y;
+    y = a ? a[j] * (product - center * Z.row(i)[j] + R.row(i)[j]) - b[j] * y : product;
   }
 };
 
@@ -31,12 +31,12 @@ template <class T> struct Step {
 // threads take an ordinary row. Traffic: A, R and Z are read, and previous is read and written.
 template <int Lanes, class T>
 __global__ void __launch_bounds__(kThreads)
-    chebyshev_step(Step<T> step, const Index *hubs, Index hub_count) {
+    chebyshev_step(Step<T> step, const Index *hubs, Index hub_count, Index hub_entries) {
   constexpr int groups = kThreads / Lanes;
   SUBEIG_SHARED(T, shared, kWarps * Lanes);
   const int group = threadIdx.x / Lanes;
   const Index j = Index(blockIdx.y) * Lanes + threadIdx.x % Lanes, *offsets = step.A.offsets;
-  const bool inside = j < step.R.cols;
+  const bool inside = j < step.Z.cols;
   if (blockIdx.x < hub_count) {
     const Index i = hubs[blockIdx.x];
     const T part = inside ? step.product(offsets[i] + group, offsets[i + 1], groups, j) : T(0);
@@ -46,8 +46,25 @@ __global__ void __launch_bounds__(kThreads)
     return;
   }
   const Index i = (blockIdx.x - hub_count) * groups + group;
-  if (inside && i < step.A.rows && offsets[i + 1] - offsets[i] <= kHubEntries)
+  if (inside && i < step.A.rows && offsets[i + 1] - offsets[i] <= hub_entries)
     step.finish(i, j, step.product(offsets[i], offsets[i + 1], 1, j));
+}
+
+template <class T> void take_step(Step<T> step, Block hubs, Index hub_entries, Stream stream) {
+  with_lanes(step.Z.cols, [&](auto width) {
+    constexpr int lanes = decltype(width)::value;
+    const Index blocks = hubs.cols + ceil_div(step.A.rows, kThreads / lanes);
+    launch(chebyshev_step<lanes, T>, grid_of(blocks, ceil_div(step.Z.cols, lanes)), kThreads,
+           stream, step, hubs.elements<const Index>(), hubs.cols, hub_entries);
+  });
+}
+
+// The same step, where torch or the user has formed the product.
+template <class T>
+__global__ void __launch_bounds__(kThreads) finish_step(Step<T> step, Matrix<T> product) {
+  const Index e = Index(blockIdx.x) * kThreads + threadIdx.x, i = e / product.cols;
+  if (i < product.rows)
+    step.finish(i, e % product.cols, product.row(i)[e % product.cols]);
 }
 
 // out[e] = (U[i, :] . V[j, :] + V[i, :] . U[j, :]) / 2. `Lanes` threads take one entry, so the work
@@ -58,12 +75,7 @@ __global__ void __launch_bounds__(kThreads)
   const Index e = Index(blockIdx.x) * (kThreads / Lanes) + threadIdx.x / Lanes;
   T one = 0, other = 0; // kept apart, so that (i, j) and (j, i) get the same bits
   if (e < entries) {
-    Index i = 0;
-    for (Index end = A.rows; end - i > 1;) {
-      const Index middle = (i + end) / 2;
-      (A.offsets[middle] <= e ? i : end) = middle;
-    }
-    const Index j = A.columns[e];
+    const Index i = run_of(A.offsets, A.rows, e), j = A.columns[e];
     for (Index c = threadIdx.x % Lanes; c < U.cols; c += Lanes) {
       one += U.row(i)[c] * V.row(j)[c];
       other += V.row(i)[c] * U.row(j)[c];

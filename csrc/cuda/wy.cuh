@@ -57,7 +57,7 @@ inline void wy_sums(Matrix<double> X, Matrix<double> W, const double *shifts, Bl
   const Index tiles = ceil_div(X.cols, 16);
   launch(X.cols <= 8 ? wy_sum_segments<8> : wy_sum_segments<16>,
          grid_of(partial.rows, tiles, tiles), kThreads, stream, X, W, shifts, partial.as<double>());
-  finish_sums(partial, 0, Block{sums, 1, partial.cols, 0, sizeof(double)}, stream);
+  finish_sums(partial, 0, sums, stream);
 }
 
 // It is the only block of its launch, so it may take all the registers that it needs.

@@ -44,7 +44,7 @@ def build(sources=SOURCES):
     headers = [sources / "views.h", sources / "casters.h", sources / "cuda" / "kernels.h"]
     bound = _compiled(".o", ["-c", "-fvisibility=hidden", *includes, binding], [binding, *headers])
     kernels = [
-        "-O1",
+        "-O1" if SANITIZE else "-O2",
         "-fvisibility=hidden",
         *SANITIZE,
         "-include",

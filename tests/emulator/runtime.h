@@ -5,13 +5,14 @@
 // SUBEIG_THREAD_ORDER selects: forward, reverse or shuffled.
 #pragma once
 
+#undef _FORTIFY_SOURCE // it forbids jumps between stacks
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <algorithm>
 #include <cstdlib>
+#include <cstring>
 #include <functional>
-#include <limits>
-#include <map>
 #include <memory>
 #include <numeric>
 #include <random>
@@ -26,7 +27,7 @@
 #define __global__
 #define __device__
 #define __launch_bounds__(...)
-#define SUBEIG_SHARED(Type, name, count) Type *name = emulator::shared<Type>(__LINE__, count)
+#define SUBEIG_SHARED(Type, name, count) Type *name = emulator::shared<Type>(__COUNTER__, count)
 
 struct dim3 {
   unsigned x, y, z;
@@ -42,8 +43,14 @@ struct Barrier {
   int size = 0, arrived = 0, generation = 0;
 };
 
+struct Context {
+  ucontext_t whole;
+  jmp_buf jump;
+  bool entered;
+};
+
 struct Fiber {
-  ucontext_t context;
+  Context context;
   std::unique_ptr<char[]> stack;
   const Barrier *barrier; // waited for, until it leaves `generation`
   int generation;
@@ -52,27 +59,34 @@ struct Fiber {
 };
 
 inline Fiber fibers[kMostThreads];
-inline ucontext_t scheduler;
+inline Context scheduler;
 inline Barrier block_barrier, warp_barriers[kMostThreads / kWarp];
-inline std::map<int, std::shared_ptr<void>> shared_arrays;
+inline std::vector<std::pair<int, std::shared_ptr<void>>> shared_arrays;
 inline std::size_t shared_bytes;
 inline std::function<void()> kernel_call;
 
-// AddressSanitizer must be told which stack is about to run.
-inline void switch_to(ucontext_t &from, ucontext_t &to) {
+// AddressSanitizer must be told which stack is about to run. Without it, a jump spares the two
+// system calls of `swapcontext`.
+__attribute__((noinline)) inline void switch_to(Context &from, Context &to) {
 #ifdef __SANITIZE_ADDRESS__
-  __sanitizer_start_switch_fiber(nullptr, to.uc_stack.ss_sp, to.uc_stack.ss_size);
-#endif
-  swapcontext(&from, &to);
-#ifdef __SANITIZE_ADDRESS__
+  __sanitizer_start_switch_fiber(nullptr, to.whole.uc_stack.ss_sp, to.whole.uc_stack.ss_size);
+  swapcontext(&from.whole, &to.whole);
   __sanitizer_finish_switch_fiber(nullptr, nullptr, nullptr);
+#else
+  from.entered = true;
+  if (_setjmp(from.jump))
+    return;
+  if (to.entered)
+    _longjmp(to.jump, 1);
+  setcontext(&to.whole);
 #endif
 }
 
 inline void fiber_main() {
 #ifdef __SANITIZE_ADDRESS__
-  __sanitizer_finish_switch_fiber(nullptr, const_cast<const void **>(&scheduler.uc_stack.ss_sp),
-                                  &scheduler.uc_stack.ss_size);
+  __sanitizer_finish_switch_fiber(nullptr,
+                                  const_cast<const void **>(&scheduler.whole.uc_stack.ss_sp),
+                                  &scheduler.whole.uc_stack.ss_size);
 #endif
   for (;;) {
     kernel_call();
@@ -92,14 +106,15 @@ inline void wait_at(Barrier &barrier) {
   switch_to(self.context, scheduler);
 }
 
-template <class T> T *shared(int line, int count) {
-  auto &array = shared_arrays[line];
-  if (!array) {
-    array.reset(new T[count], std::default_delete<T[]>());
-    std::fill_n(static_cast<T *>(array.get()), count, std::numeric_limits<T>::quiet_NaN());
-    shared_bytes += count * sizeof(T);
-  }
-  return static_cast<T *>(array.get());
+template <class T> T *shared(int declaration, int count) {
+  for (const auto &[declared, array] : shared_arrays)
+    if (declared == declaration)
+      return static_cast<T *>(array.get());
+  T *array = new T[count];
+  shared_arrays.emplace_back(declaration, std::shared_ptr<void>(array, std::default_delete<T[]>()));
+  std::memset(array, 0xff, count * sizeof(T)); // NaN, or an index of -1
+  shared_bytes += count * sizeof(T);
+  return array;
 }
 
 inline std::vector<int> schedule(int count) {
@@ -124,9 +139,10 @@ inline void run_block(int threads) {
     Fiber &fiber = fibers[t];
     if (!fiber.stack || !fiber.done) { // one that finished is parked, and takes the next kernel
       fiber.stack.reset(new char[kStackBytes]);
-      getcontext(&fiber.context);
-      fiber.context.uc_stack = {fiber.stack.get(), 0, kStackBytes};
-      makecontext(&fiber.context, fiber_main, 0);
+      getcontext(&fiber.context.whole);
+      fiber.context.whole.uc_stack = {fiber.stack.get(), 0, kStackBytes};
+      makecontext(&fiber.context.whole, fiber_main, 0);
+      fiber.context.entered = false;
     }
     fiber.barrier = nullptr;
     fiber.done = false;

@@ -148,7 +148,13 @@ class _StoredValues(torch.autograd.Function):
         others = [None] * len(stored)
         if ctx.layout == torch.sparse_csr or (ctx.layout == torch.sparse_csc and not ctx.leaf):
             G = torch.sparse_compressed_tensor(
-                stored[0], stored[1], g, ctx.shape, layout=ctx.layout, check_invariants=False
+                stored[0],
+                stored[1],
+                g,
+                ctx.shape,
+                layout=ctx.layout,
+                device=g.device,
+                check_invariants=False,
             )
             return G, *others
         if ctx.layout == torch.sparse_csc:  # torch can give a CSC leaf only a COO gradient
@@ -163,6 +169,7 @@ class _StoredValues(torch.autograd.Function):
             torch.stack(stored)[:, one],
             g[one],
             ctx.shape,
+            device=g.device,
             is_coalesced=True,
             check_invariants=False,
         )

@@ -19,6 +19,7 @@ from .._core.ritz import FRESH_GUARDS
 from .._kernels.dispatch import kernels_for
 from .._operators.rows import Rows
 from .._result import Step
+from .._transfers import upload
 from .blocks import Blocks, along
 from .linear_solve import FilteredSolve
 from .part import Method, SolvedTogether
@@ -256,7 +257,7 @@ def _leading(problems: Problems, ends: Ends, block: Ritz, counts: Array) -> Bloc
 
 
 def _store(found: Ritz, which: Array, block: Ritz) -> None:
-    index = torch.from_numpy(which).to(block.X.device)
+    index = upload(which, block.X.device)
     found.X[index], found.W[index] = block.X, block.W
     found.values[which], found.residuals[which] = block.values, block.residuals
 
@@ -274,7 +275,7 @@ def _inverse_root(G: Tensor) -> tuple[Tensor, Array]:
 def _orthonormal(X: Tensor) -> tuple[Tensor, Array]:
     """Up to a rounding error that Rayleigh-Ritz removes."""
     S, sound = _inverse_root(X.mT @ X)
-    return (X @ S.to(X.device)).nan_to_num_(0, 0, 0), sound
+    return (X @ upload(S, X.device)).nan_to_num_(0, 0, 0), sound
 
 
 def _rayleigh_ritz(ends: Ends, X: Tensor, W: Tensor) -> tuple[Ritz, Array]:
@@ -285,9 +286,9 @@ def _rayleigh_ritz(ends: Ends, X: Tensor, W: Tensor) -> tuple[Ritz, Array]:
     S = S @ torch.from_numpy(V)
 
     def rotated(order: Array) -> Ritz:
-        turn = S.gather(2, torch.from_numpy(order)[:, None].expand(S.shape)).to(X.device)
+        turn = upload(S.gather(2, torch.from_numpy(order)[:, None].expand(S.shape)), X.device)
         Y, Z, own = X @ turn, W @ turn, along(values, order)
-        R = torch.addcmul(Z, Y, torch.from_numpy(own).to(X.device)[:, None], value=-1)
+        R = torch.addcmul(Z, Y, upload(own, X.device)[:, None], value=-1)
         return Ritz(Y, Z, own, np.nan_to_num(column_norms(R).numpy(force=True)[:, 0]))
 
     order = np.argsort(ends.distances(values), axis=1, kind="stable")

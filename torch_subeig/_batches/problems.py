@@ -16,6 +16,7 @@ from .._inputs.start import LEAST_NORM, MOST_NORM
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey
 from .._operators.symmetry import tolerated_asymmetry
+from .._transfers import upload
 
 # Derived: the entries within which no square that matters leaves the type's range.
 GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
@@ -54,7 +55,7 @@ class Problems:
         return self.C.shape[1]
 
     def tensor(self, small: Array) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(small)).to(self.C.device)
+        return upload(small, self.C.device)
 
     @cached_property
     def start_quotients(self) -> Array:
@@ -118,7 +119,7 @@ def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, 
     usable = (largest < limit) & ((largest > 1 / limit) | (largest == 0))
     allowed = tolerated_asymmetry(given, None, n) * np.minimum(survey.least_row, largest)
     if len(doubtful := np.flatnonzero(usable & (survey.asymmetry > allowed))):
-        B = A[torch.from_numpy(doubtful)]
+        B = A[upload(doubtful, A.device)]
         sizes = B.abs().amax(2, keepdim=True) * tolerated_asymmetry(given, B, n)
         fine = ((B - B.mT).abs_() <= sizes).flatten(1).all(1)
         usable[doubtful] = fine.numpy(force=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._costs import FactorCost
-from .._operators.base import Factorization, SymmetricOperator
+from .._operators.base import Factorization, SymmetricOperator, room_for
 from .search import Search
 
 # Derived: a factorization that the user did not ask for leaves most of the memory to their program.
@@ -20,7 +20,7 @@ def affordable(A: SymmetricOperator, worth: float) -> FactorCost | None:
 
 
 def fits(A: SymmetricOperator, cost: FactorCost | None) -> bool:
-    return cost is not None and cost.size <= _MEMORY_SHARE * A.costs.memory
+    return cost is not None and cost.size <= _MEMORY_SHARE * room_for(cost, A)
 
 
 def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorization:

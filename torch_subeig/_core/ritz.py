@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _small as small
 from .._constants import EPSILON, Array
 from .._costs import LANES
 from .alignment import aligned
 from .block import Block
-from .orthogonal import orthonormalize, solve_projected
+from .orthogonal import orthonormalize
 from .search import Search
+from .target import SMALLEST
 
 # Derived: one round to restore the rank, two to remove the amplified rounding, and one to spare.
 _MOST_ROUNDS = 4
@@ -43,16 +43,11 @@ def block_width(k: int, given: int, n: int, guard: int | None) -> int:
 
 def rayleigh_ritz(search: Search, X: Tensor) -> Block:
     """The Ritz pairs in the span of X, which is overwritten."""
-    rows, start = search.rows, None if search.start is None else search.start.X
     for _ in range(_MOST_ROUNDS):
-        W = search.A.matmul(X)
-        G, H, overlap = rows.ritz_grams(X, W, start)
-        solved = solve_projected(G, H)
-        if solved is None:
-            orthonormalize(rows, X, search.renewal_seed())
+        if (rotated := _rotated(search, X, search.A.matmul(X))) is None:
+            orthonormalize(search.rows, X, search.renewal_seed())
             continue
-        values, S, amplification = solved
-        block = _rotated(search, X, W, values, S, overlap)
+        block, amplification = rotated
         # An ill-conditioned block leaves errors that matter only once the residuals are small.
         noise = max(_NOISE_MARGIN * EPSILON * amplification, search.tol) * search.norm
         if amplification < _HARMLESS_AMPLIFICATION or block.worst > noise:
@@ -63,10 +58,8 @@ def rayleigh_ritz(search: Search, X: Tensor) -> Block:
 
 def ritz_pairs(search: Search, X: Tensor, W: Tensor) -> Block:
     """The same for a nearly orthonormal X with its image W. Both are overwritten."""
-    G, H, overlap = search.rows.ritz_grams(X, W, None if search.start is None else search.start.X)
-    if (solved := solve_projected(G, H)) is None:
-        return rayleigh_ritz(search, X)
-    return _rotated(search, X, W, *solved[:2], overlap)
+    rotated = _rotated(search, X, W)
+    return rayleigh_ritz(search, X) if rotated is None else rotated[0]
 
 
 def rayleigh_ritz_on_guards(search: Search, block: Block, X: Tensor, first: int) -> Block:
@@ -77,12 +70,10 @@ def rayleigh_ritz_on_guards(search: Search, block: Block, X: Tensor, first: int)
     rows = search.rows
     guards = rows.project_out(X[:, :first], X[:, first:])
     product = search.A.matmul(guards)
-    solved = solve_projected(*rows.ritz_grams(guards, product, None)[:2])
-    if solved is None or search.target is None:
+    target = search.target
+    if target is None or (step := rows.ritz_step(guards, product, None, target.ranking)) is None:
         return rayleigh_ritz(search, X)
-    order = search.target.distance(solved[0]).argsort(kind="stable")
-    values, S = rows.agreed(solved[0][order]), rows.agreed(solved[1][:, order])
-    return _joined(search, block, first, X, product, *rows.ritz_rotate(guards, product, S, values))
+    return _joined(search, block, first, X, product, step.values, step.residuals)
 
 
 def with_random_guards(search: Search, block: Block, width: int) -> Block:
@@ -138,24 +129,19 @@ def _joined(
     return joined if target.one_sided else reordered(search, joined)
 
 
-def _rotated(
-    search: Search, X: Tensor, W: Tensor, values: Array, S: Array, overlap: Array | None
-) -> Block:
-    """The block of the Ritz vectors X S."""
-    rows, target = search.rows, search.target
-    S, values = rows.agreed(S), rows.agreed(values)
+def _rotated(search: Search, X: Tensor, W: Tensor) -> tuple[Block, float] | None:
+    """The block of Ritz vectors, in X's place, and by how much they amplify its rounding."""
+    target, start = search.target, None if search.start is None else search.start.X
+    if (step := search.rows.ritz_step(X, W, start, (target or SMALLEST).ranking)) is None:
+        return None
+    values, residuals, overlap, amplification = step
     search.observe(values)
-    if target is not None and target.kind != "smallest":
-        order = target.distance(values).argsort(kind="stable")
-        values, S = values[order], S[:, order]
-    overlap = None if overlap is None else small.matmul(overlap, S)
-    values, residuals = rows.ritz_rotate(X, W, S, values)
     block = Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)
     if target is not None and not target.one_sided:
         block = reordered(search, block)
     if overlap is not None and (turned := aligned(search, block)) is not None:
-        return replace(turned, wanted=wanted_columns(search, turned.overlap))
-    return block
+        block = replace(turned, wanted=wanted_columns(search, turned.overlap))
+    return block, amplification
 
 
 def wanted_columns(search: Search, overlap: Array | None) -> Array:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
 from .._operators.base import SymmetricOperator
 from .block import Block
-from .spectrum import SpectralBounds, Spectrum
+from .spectrum import Probe, SpectralBounds, Spectrum
 from .start import StartVectors
 from .target import Target
 
@@ -54,10 +53,11 @@ class Search:
         self.renewals = 0  # how often random columns have entered the block
         self.start: StartVectors | None = None
         if X is not None:
-            X /= self.rows.tensor(np.maximum(self.rows.norms(X), TINY))
+            X /= self.rows.dots(X, X).sqrt_().clamp_(min=TINY)
             self.start = StartVectors(self.rows, X[:, : self.k])
         self._seed, self._earlier = problem.seed, earlier
         self._spectrum: Spectrum | None = None
+        self._probe: Probe | None = None
 
     def aim(self, target: Target | None) -> None:
         """Sort blocks by this target from now on."""
@@ -84,10 +84,18 @@ class Search:
     def spectrum(self) -> Spectrum:
         """Estimated on first use, since an accurate start needs none."""
         if self._spectrum is None:
-            probe = self.rows.random(1, self.next_seed())
-            self._spectrum = Spectrum(self.A, probe, self._earlier, cold=self.start is None)
+            self._spectrum = Spectrum(self.A, self._probe or self._new_probe(), self._earlier)
+            self._probe = None
             self.norm = max(self.norm, self._spectrum.norm)
         return self._spectrum
+
+    def _new_probe(self) -> Probe:
+        return Probe(self.A, self.next_seed(), cold=self.start is None)
+
+    def expect_spectrum(self) -> None:
+        """Let a device start on the estimate, which then comes back with the first Ritz values."""
+        if self.A.runs_ahead:
+            self._probe = self._new_probe()
 
     def inherit(self, spectrum: Spectrum) -> None:
         """Take this one in place of an estimate."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from torch import Tensor
 
 from .._constants import EPSILON, Array
 from .._operators.rows import Rows
 from .._small import eigh, matmul, svd
+from .._transfers import later
 
 SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs
 NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
@@ -20,12 +23,16 @@ class StartVectors:
     def __init__(self, rows: Rows, X: Tensor) -> None:
         self.X = X
         self.followed = X.shape[1]  # how many directions of the span approximate any pair
-        G = rows.gram(X, X, symmetric=True)
-        self._to_orthonormal = None
-        if not np.abs(G - np.eye(len(G))).sum(1).max() < NEARLY_ORTHONORMAL:
-            U, S, _ = svd(G)
-            kept = _GRAM_ROUNDING * len(G) * EPSILON < S
-            self._to_orthonormal = (U[:, kept] / np.sqrt(S[kept])).T
+        self._gram = later(rows.inner(X, X, symmetric=True))
+
+    @cached_property
+    def _to_orthonormal(self) -> Array | None:
+        G = self._gram()
+        if np.abs(G - np.eye(len(G))).sum(1).max() < NEARLY_ORTHONORMAL:
+            return None
+        U, S, _ = svd(G)
+        kept = _GRAM_ROUNDING * len(G) * EPSILON < S
+        return (U[:, kept] / np.sqrt(S[kept])).T
 
     def follow(self, count: int) -> None:
         """Take the other directions for random ones."""

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from .._constants import Array
+from .._kernels.projection import Ranking
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,13 @@ class Target:
     @property
     def one_sided(self) -> bool:
         return self.kind in ("smallest", "largest")
+
+    @property
+    def ranking(self) -> Ranking:
+        """The order of `distance`, as kernels take it."""
+        return Ranking(
+            1 if self.kind in ("smallest", "nearest") else -1, self.sigma, not self.one_sided
+        )
 
     def distance(self, values: Array, residuals: Array | float = 0.0) -> Array:
         """A mixture of vectors from both sides has a Ritz value between them, which says nothing.

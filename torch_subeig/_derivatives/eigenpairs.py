@@ -25,6 +25,7 @@ from .._autograd.transforms import Looped, in_front, save
 from .._errors import GradientWarning, warn
 from .._kernels.precision import without_autocast
 from .._solver.task import Task
+from .._transfers import Later, later, upload
 from .clusters import turns_are_noise
 
 _BASIS = (
@@ -65,8 +66,8 @@ class Eigenpairs(Looped):
     ) -> tuple[Tensor, ...]:
         values, X = task.run(start, Y, params)
         ticket = len(task.solutions) - 1
-        mask = task.mask(ticket).to(X.device)
-        return torch.diag_embed(values), X, mask, torch.tensor(ticket)
+        mask = upload(task.mask(ticket), X.device)
+        return torch.diag_embed(values), X, mask, torch.tensor(ticket, device="cpu")
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -138,10 +139,14 @@ class Resolve(Looped):
         task: Task, cotangent: bool, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor
     ) -> Tensor:
         task.require_unchanged()
-        if cotangent and task.clustered():
-            _check_vector_weights(task, int(ticket), B)
+        check = (
+            _vector_weights_check(task, int(ticket), B) if cotangent and task.clustered() else None
+        )
         with without_autocast(B.device):
-            return task.solutions[int(ticket)].resolve(mask.cpu().numpy(), B)
+            Z = task.solutions[int(ticket)].resolve(mask, B)
+        if check is not None:
+            check()
+        return Z
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -220,12 +225,13 @@ class _CheckedValueWeights(_OnValues):
 
     @staticmethod
     def forward(task: Task, ticket: Tensor, mask: Tensor, T_bar: Tensor) -> Tensor:
-        solved, weights = task.solutions[int(ticket)], T_bar.diagonal(dim1=-2, dim2=-1).cpu()
+        solved, weights = task.solutions[int(ticket)], T_bar.diagonal(dim1=-2, dim2=-1)
         noise = math.sqrt(max(task.epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
-        uneven = (weights[..., None] - weights[..., None, :]).abs() * mask.cpu()
-        if not task.wide and (uneven > noise[..., None]).any():
+        uneven = (weights[..., None] - weights[..., None, :]).abs() * mask
+        apart, felt = later((uneven > noise[..., None]).any()), later(weights.abs() > noise)
+        if not task.wide and apart():
             warn(_VALUES, GradientWarning)
-        if ((weights.abs() > noise).numpy() & solved.cut).any():
+        if (felt() & solved.cut).any():
             warn(_CUT, GradientWarning)
         return T_bar.clone()
 
@@ -268,16 +274,23 @@ def _norms(task: Task, B: Tensor) -> Tensor:
     return task.A.total(B.square().sum(-2)).sqrt()
 
 
-def _check_vector_weights(task: Task, ticket: int, X_bar: Tensor) -> None:
+def _vector_weights_check(task: Task, ticket: int, X_bar: Tensor) -> Later[None]:
+    """It warns where a cluster leaves no derivative."""
     solved = task.solutions[ticket]
     X = solved.vectors()
-    N, sizes = task.A.inner(X, X_bar).cpu(), _norms(task, X_bar).cpu()
+    N, sizes = task.A.inner(X, X_bar), _norms(task, X_bar)
     noise = math.sqrt(task.epsilon) * sizes.amax(-1, keepdim=True)
-    turning = ((N - N.mT).abs() * task.mask(ticket)).amax(-1)
-    if not task.wide and (turning > noise * _norms(task, X).amax(-1, keepdim=True).cpu()).any():
-        warn(_BASIS, GradientWarning)
-    if ((sizes > noise).numpy() & solved.cut).any():
-        warn(_CUT, GradientWarning)
+    turning = ((N - N.mT).abs() * upload(task.mask(ticket), X.device)).amax(-1)
+    turns = later((turning > noise * _norms(task, X).amax(-1, keepdim=True)).any())
+    felt = later(sizes > noise)
+
+    def check() -> None:
+        if not task.wide and turns():
+            warn(_BASIS, GradientWarning)
+        if (felt() & solved.cut).any():
+            warn(_CUT, GradientWarning)
+
+    return check
 
 
 def _moving_constraints(task: Task) -> bool:

@@ -159,7 +159,9 @@ class InverseOperator(SymmetricOperator):
         """A second inversion needs its own search for a shift, which takes many passes."""
         assert self._cost is not None
         search = _PASSES_PER_SHIFT * self.costs.ritz_call + 4 * self._cost.seconds
-        return FactorCost(search, self.product_seconds(LANES) / LANES, self._cost.size)
+        return self._cost._replace(
+            seconds=search, seconds_per_column=self.product_seconds(LANES) / LANES
+        )
 
     def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
         """(B - mu)^-1 = -(1 + B' / mu) / mu, where the shift of B' lies 1 / mu further."""

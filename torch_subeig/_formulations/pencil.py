@@ -16,6 +16,7 @@ from .._operators.massless import condensed_form, has_massless_unknowns, semidef
 from .._operators.rows import Rows
 from .._operators.stored import written_out
 from .._operators.weighted import WeightedOperator
+from .._transfers import Later, later
 
 _SEED = 0x5CA1E
 _QUANTILE = 0.2  # Tuned (trust).
@@ -97,19 +98,29 @@ class Pencil:
         if self.M is not None:
             masses = torch.maximum(*self.M.matmul(probe).abs_().unbind(1))
             logs, roots = logs.sub_(masses.log()), masses.sqrt_()
-        if math.isfinite(self.rows.total(logs.sum())):
+        if logs.is_cpu and math.isfinite(self.rows.total(logs.sum())):
             return logs, roots
         regular = logs.nan_to_num_(math.nan, math.nan, math.nan).isfinite()
-        total, count = self.rows.host_total(torch.stack([logs.nansum(), regular.sum()]))
+        total, count = self.rows.total(torch.stack([logs.nansum(), regular.sum()]))
         # A zero row has no scale of its own, and takes the mean.
-        return logs.nan_to_num_(total / max(count, 1)), roots
+        return torch.where(regular, logs, total / count.clamp(min=1)), roots
 
     @cached_property
+    def _least_log(self) -> Later[Array]:
+        logs = self._rows[0]
+        return later(
+            -self.rows.greatest(-logs.min() if len(logs) else logs.new_full((), -math.inf))
+        )
+
+    def expect_small_values(self) -> None:
+        """They are judged beside `least_row_scale`, which a device can find meanwhile."""
+        if self.A.runs_ahead and (self.M or self.A).runs_ahead:
+            self._least_log  # noqa: B018
+
+    @property
     def least_row_scale(self) -> float:
         """A lower bound of all `local_scales`."""
-        logs = self._rows[0]
-        least = logs.min() if len(logs) else logs.new_tensor(math.inf)
-        return self.scale * math.exp(-float(self.rows.greatest(-least)) - 1)
+        return self.scale * math.exp(float(self._least_log()) - 1)
 
     def rows_above(self, scale: float) -> int:
         return int(self.rows.total((self._rows[0] > math.log(scale / self.scale)).sum()))

@@ -11,13 +11,19 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._inputs.tensors import as_tensor
+from .._autograd import transforms
+from .._inputs.tensors import as_tensor, promoted
 from .._kernels.csr import LARGEST_INDEX
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Edges
 from .._operators.base import require_finite
 from .._operators.symmetry import distinct, tolerated_asymmetry
 from .._scalars import flag, integer
+from .._transfers import later, upload
+
+# Up to so many edges on a GPU, the host checks them and finds the components. On the device that
+# takes dozens of waits, which only a larger graph repays.
+_MOST_ON_HOST = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,13 @@ class Graph:
     weights: Tensor  # float64
     degrees: Tensor
     dtype: torch.dtype  # of results, unless the caller names one
+    batch: Tensor  # each node's graph
+    count: int  # of graphs
+    twin: Graph | None = None  # the same on the host, where that has analysed it for a device
+
+    @property
+    def analysed(self) -> Graph:
+        return self.twin or self
 
     @property
     def n(self) -> int:
@@ -40,7 +53,7 @@ class Graph:
 
     def laplacian_values(self, normalized: bool) -> Tensor:
         rows, columns = self.edges.rows, self.edges.columns
-        places = (rows == columns).nonzero()[:, 0]
+        places = torch.nonzero_static(rows == columns, size=self.n)[:, 0]
         if not normalized:
             return (-self.weights).index_copy_(0, places, self.degrees)
         roots = self.root_degrees
@@ -67,13 +80,45 @@ def as_index(name: str, value: Any) -> Tensor:
     return index.long()
 
 
-def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: Any) -> Graph:
+def read_graph(
+    edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: Any, batch: Any = None
+) -> Graph:
     index = as_index("edge_index", edge_index)
     if index.ndim != 2 or len(index) != 2:
         raise ValueError(
             f"edge_index must have shape (2, edges), not {tuple(index.shape)}. "
             "Transpose a list of pairs."
         )
+    weights, symmetrize = _shaped_weights(edge_weight, index), flag("symmetrize", symmetrize)
+    batch = None if batch is None else as_index("batch", batch)
+    if index.is_cpu or index.shape[1] > _MOST_ON_HOST or transforms.active():
+        return _analysed(index, weights, num_nodes, symmetrize, batch)
+    readings = [
+        None if each is None else later(each) for each in (index, _readable(weights), batch)
+    ]
+    there: list[Any] = [None if read is None else torch.from_numpy(read()) for read in readings]
+    given = None if weights is None else there[1].to(weights.dtype)
+    twin = _analysed(there[0], given, num_nodes, symmetrize, there[2])
+    edges, batch = twin.edges.on(index.device), upload(twin.batch, index.device)
+    forward, backward = _both_directions(edges, weights)
+    mean = (forward + backward) / 2
+    return Graph(edges, mean, sum_at(edges.rows, mean, twin.n), twin.dtype, batch, twin.count, twin)
+
+
+def _readable(weights: Tensor | None) -> Tensor | None:
+    """In a type that NumPy has."""
+    return None if weights is None else promoted(weights.detach())
+
+
+def _both_directions(edges: Edges, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    given = torch.ones_like(edges.places) if weights is None else weights
+    forward = sum_at(edges.places, given.double(), edges.pattern.entries + 1)[:-1]
+    return forward, forward.index_select(0, edges.mirror)
+
+
+def _analysed(
+    index: Tensor, given: Tensor | None, num_nodes: Any, symmetrize: bool, batch: Tensor | None
+) -> Graph:
     least, most = map(int, torch.aminmax(index)) if index.numel() else (0, -1)
     n = most + 1 if num_nodes is None else integer("num_nodes", num_nodes, least=0)
     if least < 0 or most >= n:
@@ -84,18 +129,40 @@ def read_graph(edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: An
     _memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
     if n > LARGEST_INDEX:
         raise ValueError(f"The graph has {n:,} nodes; the most is {LARGEST_INDEX:,}.")
-    given = _checked_weights(edge_weight, index)
+    if given is not None:
+        _require_valid(given.detach())
     edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
-    forward = sum_at(edges.places, given.double(), edges.pattern.entries + 1)[:-1]
-    backward = forward.index_select(0, edges.mirror)
-    if not flag("symmetrize", symmetrize) and not torch.equal(forward, backward):
-        _require_symmetry(edges, forward.detach(), backward.detach(), given.detach())
-    weights = (forward + backward) / 2
-    learned = edge_weight is not None and given.is_floating_point()
-    dtype = (
-        torch.promote_types(given.dtype, torch.float32) if learned else torch.get_default_dtype()
+    forward, backward = _both_directions(edges, given)
+    if not symmetrize and not torch.equal(forward, backward):
+        seen = index if given is None else given.detach()
+        _require_symmetry(edges, forward.detach(), backward.detach(), seen)
+    weights, dtype = (forward + backward) / 2, torch.get_default_dtype()
+    if given is not None and given.is_floating_point():
+        dtype = torch.promote_types(given.dtype, torch.float32)
+    return Graph(
+        edges, weights, sum_at(edges.rows, weights, n), dtype, *_checked_batch(batch, edges)
     )
-    return Graph(edges, weights, sum_at(edges.rows, weights, n), dtype)
+
+
+def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:
+    """Each node's graph, and the number of graphs."""
+    n = edges.pattern.width
+    if batch is None:
+        return edges.rows.new_zeros(n), 1
+    batch = batch.to(edges.rows.device)
+    if batch.shape != (n,):
+        raise ValueError(f"batch must have shape ({n},), not {tuple(batch.shape)}.")
+    least, most = map(int, torch.aminmax(batch)) if n else (0, -1)
+    if least < 0:
+        raise ValueError(f"batch must number the graphs from 0 on, but holds {least}.")
+    here, there = (batch.index_select(0, ends) for ends in (edges.rows, edges.columns))
+    if len(crossing := (here != there).nonzero()):
+        i, j = int(edges.rows[crossing[0]]), int(edges.columns[crossing[0]])
+        raise ValueError(
+            f"An edge joins node {i} of graph {int(batch[i])} to node {j} of graph "
+            f"{int(batch[j])}. Offset each graph's node numbers by the nodes before it."
+        )
+    return batch, most + 1
 
 
 def _require_symmetry(edges: Edges, forward: Tensor, backward: Tensor, given: Tensor) -> None:
@@ -111,9 +178,9 @@ def _require_symmetry(edges: Edges, forward: Tensor, backward: Tensor, given: Te
         )
 
 
-def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
+def _shaped_weights(edge_weight: Any, index: Tensor) -> Tensor | None:
     if edge_weight is None:
-        return torch.ones_like(index[0])
+        return None
     weights = as_tensor("edge_weight", edge_weight)
     if weights.shape == (index.shape[1], 1):  # as a linear layer leaves them
         weights = weights[:, 0]
@@ -122,12 +189,15 @@ def _checked_weights(edge_weight: Any, index: Tensor) -> Tensor:
             f"edge_weight must have shape ({index.shape[1]},) and be on {index.device}, like the "
             f"edges, but has shape {tuple(weights.shape)} and is on {weights.device}."
         )
-    least, most = map(float, torch.aminmax(weights.detach().double())) if len(weights) else (0, 0)
+    return weights
+
+
+def _require_valid(weights: Tensor) -> None:
+    least, most = map(float, torch.aminmax(weights.double())) if len(weights) else (0, 0)
     if not (least >= 0 and most < math.inf):
-        require_finite("edge_weight", weights.detach())
+        require_finite("edge_weight", weights)
         e = int((weights < 0).nonzero()[0])
         raise ValueError(
             f"edge_weight[{e}] = {weights[e].item():g} is negative. Pass learned weights through "
             "softplus or exp; for a signed Laplacian, build the matrix and call eigsh."
         )
-    return weights

@@ -24,7 +24,8 @@ from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
 from .._solver.task import Closeness
-from .edges import Graph, as_index, sum_at
+from .._transfers import download, later, upload
+from .edges import Graph, sum_at
 from .small_pieces import LowestPairs, SmallPieces
 
 # Components of up to this many nodes are solved together, as dense matrices.
@@ -37,27 +38,6 @@ class Spectra(NamedTuple):
     T: Tensor  # graphs x k x k: diagonal, with off-diagonal derivatives inside clusters
     vectors: Tensor
     mask: Tensor
-
-
-def read_batch(batch: Any, graph: Graph) -> tuple[Tensor, int]:
-    """Each node's graph, and the number of graphs."""
-    if batch is None:
-        return graph.edges.rows.new_zeros(graph.n), 1
-    batch = as_index("batch", batch).to(graph.edges.rows.device)
-    if batch.shape != (graph.n,):
-        raise ValueError(f"batch must have shape ({graph.n},), not {tuple(batch.shape)}.")
-    least, most = map(int, torch.aminmax(batch)) if graph.n else (0, -1)
-    if least < 0:
-        raise ValueError(f"batch must number the graphs from 0 on, but holds {least}.")
-    here, there = (batch.index_select(0, ends) for ends in (graph.edges.rows, graph.edges.columns))
-    crossing = (here != there).nonzero()
-    if len(crossing):
-        i, j = int(graph.edges.rows[crossing[0]]), int(graph.edges.columns[crossing[0]])
-        raise ValueError(
-            f"An edge joins node {i} of graph {int(batch[i])} to node {j} of graph "
-            f"{int(batch[j])}. Offset each graph's node numbers by the nodes before it."
-        )
-    return batch, most + 1
 
 
 def read_start(start: Any, graph: Graph) -> Tensor | None:
@@ -84,10 +64,12 @@ class Solver:
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
         graph = self.graph
-        self.parts = parts = kernels_for(graph.weights.device).components(
-            graph.edges, graph.weights.detach()
-        )
-        self.values, self.firsts = graph.laplacian_values(self.normalized), offsets_of(parts.sizes)
+        known = graph.analysed
+        parts = kernels_for(known.weights.device).components(known.edges, known.weights.detach())
+        self.firsts = offsets_of(parts.sizes)
+        self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], known.batch.device)]])
+        self.parts = parts = parts.on(graph.weights.device)
+        self.values = graph.laplacian_values(self.normalized)
         self.offsets = self._tensor(self.firsts)
         null = graph.root_degrees if self.normalized else torch.ones_like(graph.degrees)
         null = null / sum_at(parts.label, null**2, len(parts.sizes)).sqrt().index_select(
@@ -96,26 +78,21 @@ class Solver:
         self.null = null.index_select(0, parts.nodes)
 
     def _tensor(self, small: Array) -> Tensor:
-        return torch.from_numpy(small).to(self.graph.weights.device)
+        return upload(small, self.graph.weights.device)
 
-    def lowest(self, batch: Tensor, count: int, drop_trivial: bool) -> Spectra:
-        parts, k, firsts = self.parts, self.k, self.firsts[:-1]
-        T, X = self._nontrivial()
+    def lowest(self, drop_trivial: bool) -> Spectra:
+        parts, k, firsts, count = self.parts, self.k, self.firsts[:-1], self.graph.count
+        T, X, values = self._nontrivial()
         local = self._tensor(np.arange(self.graph.n) - np.repeat(firsts, parts.sizes))
         probe = Rows(int(parts.sizes.max(initial=0)), X.device).random(1, SIGN_SEED)
         leaning = SegmentGram.apply(self.offsets, probe.index_select(0, local), X.detach())
-        signs = np.where(leaning.numpy(force=True)[:, 0] < 0, -1.0, 1.0)
+        signs = torch.where(leaning.mT < 0, -1, 1)
         if not drop_trivial:
             T, X = pad(T, (1, 0, 1, 0)), torch.cat([self.null[:, None], X], dim=1)
-            signs = np.pad(signs, ((0, 0), (1, 0)), constant_values=1)
-        owner = batch[parts.nodes[self.offsets[:-1]]]
+            signs, values = pad(signs, (0, 0, 1, 0), value=1), np.pad(values, ((0, 0), (1, 0)))
         present = np.arange(X.shape[1]) < parts.sizes[:, None] - drop_trivial
-        values, graphs = (
-            T.detach().diagonal(dim1=1, dim2=2).numpy(force=True),
-            owner.numpy(force=True),
-        )
-        selection, counts = _selection(values, present, graphs, count, k)
-        S = self._tensor(selection * signs[:, :, None])
+        selection, counts = _selection(values, present, self._graphs(), count, k)
+        S, owner = (self._tensor(selection) * signs).double(), self._tensor(self._graphs())
         vectors = SegmentRotate.apply(self.offsets, X, S).index_select(0, parts.places)
         return Spectra(
             sum_at(owner, S.mT @ T @ S, count),
@@ -123,17 +100,17 @@ class Solver:
             self._tensor(np.arange(k) < counts[:, None]),
         )
 
-    def _nontrivial(self) -> tuple[Tensor, Tensor]:
-        """Each component's k lowest pairs after its zero mode, padded with zeros."""
+    def _nontrivial(self) -> tuple[Tensor, Tensor, Array]:
+        """Each component's k lowest pairs after its zero mode, padded with zeros; their values."""
         parts, edges, k = self.parts, self.graph.edges, self.k
         small = int(np.searchsorted(parts.sizes, max(_SMALL, 4 * k), side="right"))
         share = self._closeness.share if self._closeness else 0.0
         pieces = SmallPieces(edges, parts, small, k, torch.finfo(self.dtype).eps, share)
-        T, X = LowestPairs.apply(
+        T, X, values = LowestPairs.apply(
             pieces, transforms.differentiated([self.values]), self.values, self.null
         )
         if small == len(parts.sizes):
-            return T, X
+            return T, X, values.numpy()
         owner = parts.label[edges.rows]
         entries = ((owner >= small) & (owner == parts.label[edges.columns])).nonzero()[:, 0]
         entries = entries[owner[entries].argsort(stable=True)]
@@ -149,7 +126,8 @@ class Solver:
             *(each.split(counts) for each in lists),
         )
         Ts, Xs = zip((T, X), *large, strict=True)
-        return torch.cat(Ts), torch.cat(Xs)
+        T = torch.cat(Ts)
+        return T, torch.cat(Xs), download(T.diagonal(dim1=1, dim2=2))
 
     @property
     def _closeness(self) -> Closeness | None:

@@ -18,6 +18,7 @@ from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
 from .._kernels.precision import without_autocast
 from .._kernels.stacks import Diagonalization, offsets_of
+from .._transfers import upload
 
 # A round's matrices, and its vectors, have at most about this many elements.
 _ELEMENTS_PER_ROUND = 1 << 20
@@ -65,7 +66,8 @@ class _Round:
         self._chosen = np.where(places < counts[:, None], places, -1)
         self.X, quotients, _ = found.pairs(self._chosen)
         # Rounding must not undo the order.
-        self.values = stack.tensor(np.maximum.accumulate(quotients, axis=1) * (self._chosen >= 0))
+        self.known = np.maximum.accumulate(quotients, axis=1) * (self._chosen >= 0)
+        self.values = stack.tensor(self.known)
 
     def cotangents(self, T_bar: Tensor, X_bar: Tensor, null: Tensor) -> tuple[Tensor, Tensor]:
         """The U for which the matrices' gradients are those of trace(U^T L X), and null's."""
@@ -105,24 +107,25 @@ def _through_clusters(found: Diagonalization, counts: Array, epsilon: float) -> 
 class LowestPairs(torch.autograd.Function):
     """T and X of the k lowest pairs after the zero mode, padded with zeros, from the Laplacian's
     values and the unit zero modes. Those are lifted above all other values, which a value near zero
-    could not be told from."""
+    could not be told from. The third result holds T's diagonal on the host."""
 
     @staticmethod
     def forward(
         ctx: Any, pieces: SmallPieces, differentiated: bool, values: Tensor, null: Tensor
     ) -> Any:
         k, count, ctx.pieces, ctx.rounds = pieces.k, pieces.count, pieces, []
-        found, X = values.new_empty(count, k), values.new_empty(pieces.parts.sizes[:count].sum(), k)
+        found, X = np.empty((count, k)), values.new_empty(pieces.parts.sizes[:count].sum(), k)
         for run in pieces.runs():
             solved = _Round(pieces, run, values, null, differentiated)
-            found[run], X[solved.rows] = solved.values[:, :k], solved.X[:, :k]
+            found[run], X[solved.rows] = solved.known[:, :k], solved.X[:, :k]
             ctx.rounds += [solved] if differentiated else []
         ctx.save_for_backward(null)
-        return torch.diag_embed(found), X
+        ctx.mark_non_differentiable(on_host := torch.from_numpy(found))
+        return torch.diag_embed(upload(found, X.device)), X, on_host
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, T_bar: Tensor, X_bar: Tensor) -> Any:
+    def backward(ctx: Any, T_bar: Tensor, X_bar: Tensor, _: Tensor) -> Any:
         (null,), pieces, X_bar = ctx.saved_tensors, ctx.pieces, X_bar.contiguous()
         edges, parts, null_bar = pieces.edges, pieces.parts, torch.zeros_like(null)
         blocks = null.new_zeros(2, len(null), pieces.k)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
 from .._kernels.dispatch import kernels_for
+from .._transfers import download, later
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,19 @@ class Layout:
         out = values.new_zeros(self.pattern.entries, dtype=torch.float64)
         return out.index_put((self.places,), values.double(), accumulate=True)
 
-    def describes(self, indices: tuple[Tensor, Tensor], compressed: bool, n: int) -> bool:
+    def fits(self, indices: tuple[Tensor, Tensor], compressed: bool, n: int) -> bool:
+        """Whether it may, by all that is known without reading the indices."""
         return (compressed, n) == (self.compressed, self.pattern.width) and all(
-            (ours.dtype, ours.device) == (theirs.dtype, theirs.device) and torch.equal(ours, theirs)
+            (ours.dtype, ours.device, ours.shape) == (theirs.dtype, theirs.device, theirs.shape)
             for ours, theirs in zip(self.indices, indices, strict=True)
         )
+
+    def has(self, indices: tuple[Tensor, Tensor]) -> bool:
+        """Whether these, which it `fits`, are its own."""
+        pairs = list(zip(self.indices, indices, strict=True))
+        if indices[0].is_cpu:
+            return all(torch.equal(*pair) for pair in pairs)
+        return not download(torch.stack([torch.ne(*pair).any() for pair in pairs])).any()
 
     def owned(self) -> Layout:
         """A copy that the user's later writes to their index tensors cannot reach."""
@@ -40,7 +49,7 @@ class Layout:
             return self
         first, second = self.indices
         return replace(
-            self, indices=(first.clone(), second.clone()), pattern=self.pattern.copy(), copied=True
+            self, indices=(first.clone(), second.clone()), pattern=self.pattern.owned(), copied=True
         )
 
 
@@ -61,15 +70,17 @@ def analyse(
     if compressed:
         offsets = _checked_offsets(name, first, height, len(columns))
         kernels = kernels_for(values.device)
-        survey, narrowed = kernels.survey(offsets, columns.contiguous(), values.contiguous(), width)
-        if survey.bad_entry >= 0:
+        found, narrowed = kernels.survey(offsets, columns.contiguous(), values.contiguous(), width)
+        if (survey := found()).bad_entry >= 0:
             raise _out_of_range(name, survey.bad_entry, columns, width)
         if survey.canonical:
             return Layout(indices, True, Pattern(offsets, narrowed, width), None), survey
-        rows = entry_rows(offsets)
+        rows = entry_rows(offsets, len(columns))
     else:
-        for index, size in ((rows, height), (columns, width)):
-            if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
+        sides = ((rows, height), (columns, width)) if len(rows) else ()
+        ends = [later(torch.stack(torch.aminmax(index))) for index, _ in sides]
+        for (index, size), extremes in zip(sides, ends, strict=True):
+            if extremes()[0] < 0 or extremes()[1] >= size:
                 entry = int(((index < 0) | (index >= size)).nonzero()[0])
                 raise _out_of_range(name, entry, index, size)
     pattern, places = coalesce(rows, columns, shape)
@@ -93,7 +104,7 @@ def _checked_offsets(name: str, offsets: Tensor, height: int, entries: int) -> T
     offsets = offsets.long().contiguous()
     if offsets.shape != (height + 1,):
         raise ValueError(f"{name} needs {height + 1} index pointers, not {offsets.numel()}.")
-    if int(offsets[0]) or int(offsets[-1]) != entries or (offsets[1:] < offsets[:-1]).any():
+    if (offsets[0] != 0) | (offsets[-1] != entries) | (offsets[1:] < offsets[:-1]).any():
         raise ValueError(
             f"{name}'s index pointers are out of range: they must rise from 0 to its {entries} "
             f"entries, and run from {int(offsets[0])} to {int(offsets[-1])}. Rebuild the matrix."

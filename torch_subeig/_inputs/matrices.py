@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import _memory
 from .._autograd import transforms
 from .._autograd.stored_values import stored_entries
+from .._devices import lacks_float64, working_device
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse
 from .operator import Operator
@@ -25,7 +26,7 @@ _EXPECTED = (
 
 
 def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None) -> Form:
-    """`device` serves an operator that names none. `known` is reused if it describes A."""
+    """`device` serves a matrix that names none. `known` is reused if it describes A."""
     if isinstance(A, Operator):
         if any(map(transforms.is_wrapped, A.params)):
             raise NotImplementedError(
@@ -35,12 +36,14 @@ def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None
         return OperatorForm(name, A, device)
     linalg = sys.modules.get("scipy.sparse.linalg")
     if is_scipy_sparse(A):
-        return _sparse_form(name, *_scipy_entries(name, A), _checked(name, A.shape, False), known)
+        return _sparse_form(
+            name, *_scipy_entries(name, A, device), _checked(name, A.shape, False), known
+        )
     if linalg is not None and isinstance(A, linalg.LinearOperator):
-        return OperatorForm(name, _linear_operator(name, A), device)
+        return OperatorForm(name, _linear_operator(name, A), working_device(device))
     if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, Tensor | np.ndarray):
         return as_form(name, _by_its_product(name, A), device)
-    A = as_tensor(name, A, _EXPECTED)
+    A = as_tensor(name, A, _EXPECTED, device)
     if A.layout == torch.strided:
         _checked(name, A.shape, True)
         return DenseForm(name, A)
@@ -54,26 +57,30 @@ def is_scipy_sparse(A: Any) -> bool:
     return sparse is not None and sparse.issparse(A)
 
 
-def sparse_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
+def sparse_entries(
+    name: str, A: Any, device: torch.device
+) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
     """As `stored_entries`, also of a SciPy matrix."""
-    return _scipy_entries(name, A) if is_scipy_sparse(A) else stored_entries(name, A)
+    return _scipy_entries(name, A, device) if is_scipy_sparse(A) else stored_entries(name, A)
 
 
-def row_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
+def row_entries(
+    name: str, A: Any, device: torch.device
+) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
     """The indices, whether they are compressed, the values and the shape of some sparse rows."""
     if is_scipy_sparse(A) and A.ndim == 2:
-        return *_scipy_entries(name, A.tocoo() if A.format == "csc" else A), A.shape
+        return *_scipy_entries(name, A.tocoo() if A.format == "csc" else A, device), A.shape
     A = as_tensor(name, A, "a CSR or COO tensor or a SciPy sparse matrix")
     if A.layout not in (torch.sparse_csr, torch.sparse_coo) or A.ndim != 2:
         raise TypeError(f"{name} must be a CSR or COO matrix, not {A.layout} {tuple(A.shape)}.")
     return *stored_entries(name, A), (A.shape[0], A.shape[1])
 
 
-def as_mass(M: Any, A: Form, name: str = "M") -> Form:
+def as_mass(M: Any, A: Form, device: torch.device, name: str = "M") -> Form:
     if isinstance(M, Tensor | np.ndarray) and _is_diagonal(M, A):
-        form: Form = DiagonalForm(name, as_tensor(name, M).to_dense())
+        form: Form = DiagonalForm(name, as_tensor(name, M, device=A.device).to_dense())
     else:
-        form = as_form(name, M, A.device)
+        form = as_form(name, M, device if lacks_float64(device) else A.device)
     if form.n != A.n:
         raise ValueError(f"{name} has order {form.n} but A has order {A.n}; they must be equal.")
     if form.device != A.device:
@@ -88,9 +95,9 @@ def as_inverse_mass(inverse: Any, M: Form | None) -> Form | None:
     if inverse is None or not isinstance(M, OperatorForm):
         return None
     if callable(inverse) and not hasattr(inverse, "shape"):
-        inverse = Operator(inverse, M.n, dtype=M.dtype, device=M.device)
+        inverse = Operator(inverse, M.n, dtype=M.dtype, device=M.home)
     with torch.no_grad():
-        form = as_mass(inverse, M, "M_inverse")
+        form = as_mass(inverse, M, M.home, "M_inverse")
     if form.batch:
         raise ValueError(f"M_inverse must be one matrix, as M is, not a batch of {form.batch}.")
     return form
@@ -124,15 +131,21 @@ def _sparse_form(
     _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     with transforms.suspended():
         indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
-        if known is not None and known.describes(indices, compressed, n):
-            layout, survey = known, None
-        else:
-            plain = promoted(transforms.unwrapped(values).detach())
-            layout, survey = analyse(name, indices, compressed, plain, (n, n))
+    if known is not None and known.fits(indices, compressed, n):
+        # A device inspects the values on that pattern while it compares the indices.
+        form = SparseForm(name, known, values, None, shape[:-2])
+        with transforms.suspended():
+            if known.has(indices):
+                return form
+    with transforms.suspended():
+        plain = promoted(transforms.unwrapped(values).detach())
+        layout, survey = analyse(name, indices, compressed, plain, (n, n))
     return SparseForm(name, layout, values, survey, shape[:-2])
 
 
-def _scipy_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
+def _scipy_entries(
+    name: str, A: Any, device: torch.device
+) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
     """Compressed columns are read as rows: the transpose is the same matrix."""
     compressed = A.format in ("csr", "csc")
     if compressed:
@@ -140,7 +153,7 @@ def _scipy_entries(name: str, A: Any) -> tuple[tuple[Tensor, Tensor], bool, Tens
     else:
         A = A.tocoo()
         arrays = A.row, A.col, A.data
-    first, second, values = (as_tensor(name, array) for array in arrays)
+    first, second, values = (as_tensor(name, array, device=device) for array in arrays)
     if second.dtype not in (torch.int32, torch.int64):
         second = second.long()
     return (first, second), compressed, values
@@ -151,9 +164,10 @@ def _linear_operator(name: str, A: Any) -> Operator:
         require_real(name, torch.complex128)
 
     def matmul(B: Tensor) -> Tensor:
-        return as_tensor(f"{name}'s product", np.asarray(A.matmat(B.numpy())))
+        product = np.asarray(A.matmat(B.cpu().numpy()))
+        return as_tensor(f"{name}'s product", product, device=B.device)
 
-    return Operator(matmul, _checked(name, A.shape, False)[0], device="cpu")
+    return Operator(matmul, _checked(name, A.shape, False)[0])
 
 
 def _by_its_product(name: str, A: Any) -> Operator:

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from .._autograd.products import SparseProduct
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._operators.base import require_finite, safe_scale
+from .._transfers import upload
 from .layout import analyse
 from .matrices import is_scipy_sparse, sparse_entries
 from .operator import Operator
@@ -49,7 +51,7 @@ class Tall(ABC):
         if not peaks.isfinite().all():
             require_finite("A", values.detach())
         scales = [safe_scale(peak) for peak in peaks.flatten().tolist()]
-        self.scales = self.scales.new_tensor(scales).view(peaks.shape)
+        self.scales = upload(np.array(scales), self.device).view(peaks.shape)
         values = values.double()
         return values if {*scales} == {1} else values / self.scales[(..., *[None] * rank)]
 
@@ -76,11 +78,11 @@ class _Dense(Tall):
 
 
 class _Sparse(Tall):
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Any, device: torch.device) -> None:
         by_columns = (
             getattr(A, "format", None) == "csc" or getattr(A, "layout", 0) == torch.sparse_csc
         )
-        indices, compressed, values = sparse_entries("A", A)
+        indices, compressed, values = sparse_entries("A", A, device)
         height, width = A.shape[::-1] if by_columns else A.shape
         super().__init__(tuple(A.shape), values.dtype, values.device)
         layout = analyse("A", indices, compressed, promoted(values.detach()), (height, width))[0]
@@ -117,11 +119,11 @@ class _Sparse(Tall):
         return self._as_operator(self._values)
 
 
-def as_tall(A: Any) -> Tall:
-    """A batch of sparse matrices is written out."""
-    A = A if is_scipy_sparse(A) else as_tensor("A", A, _EXPECTED)
+def as_tall(A: Any, device: torch.device) -> Tall:
+    """A batch of sparse matrices is written out. `device` serves a matrix that has none."""
+    A = A if is_scipy_sparse(A) else as_tensor("A", A, _EXPECTED, device)
     if A.ndim < 2 or not math.prod(A.shape):
         raise ValueError(f"A must be a matrix and not empty, but has shape {tuple(A.shape)}.")
     if isinstance(A, Tensor) and (A.layout == torch.strided or A.ndim > 2):
         return _Dense(A if A.layout == torch.strided else A.to_dense())
-    return _Sparse(A)
+    return _Sparse(A, device)

@@ -42,9 +42,14 @@ def as_constraints(Y: Any, n: int) -> Tensor | None:
     return Y if Y.shape[-1] else None
 
 
-def working_copy(name: str, X: Tensor, rows: Rows) -> Tensor:
-    """A float64 block on the matrix's device, finite and of moderate scale."""
+def working_copy(name: str, X: Tensor, rows: Rows, finite: bool = False) -> Tensor:
+    """A float64 block on the matrix's device, finite and of moderate scale.
+
+    One that is known to be `finite` does not keep the host waiting.
+    """
     X = rows.empty(X.shape[1]).copy_(X)
+    if finite and not X.is_cpu:
+        return X.div_(rows.peaks(X))
     norms = rows.norms(X)
     if not (norms.min() > LEAST_NORM and norms.max() < MOST_NORM):
         require_finite(name, X)

@@ -8,17 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import workable, working_device
+from .._transfers import CPU
 
-def as_tensor(name: str, value: Any, expected: str = "a tensor or a NumPy array") -> Tensor:
-    """A real tensor that shares the argument's memory where it can."""
+
+def as_tensor(
+    name: str, value: Any, expected: str = "a tensor or a NumPy array", device: torch.device = CPU
+) -> Tensor:
+    """A real tensor that shares the argument's memory where it can. An array goes to `device`."""
     if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
-        value = _from_array(name, np.asarray(value))
+        value = _from_array(name, np.asarray(value)).to(working_device(device))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be {expected}, not {type(value).__name__}.")
     require_real(name, value.dtype)
     if value.is_meta or value.is_nested or value.is_quantized:
         raise TypeError(f"{name} must be an ordinary tensor, not a meta, nested or quantized one.")
-    return value.resolve_neg()
+    return workable(value).resolve_neg()
 
 
 def require_real(name: str, dtype: torch.dtype) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._transfers import Later
 from . import pointers
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
@@ -148,11 +149,13 @@ class CpuKernels(ReferenceKernels):
         step: int,
         out: Tensor,
         total: Total | None = None,
-    ) -> float:
+    ) -> None:
         if total is not None:
-            return super().lanczos_step(blocks, table, step, out, total)
+            super().lanczos_step(blocks, table, step, out, total)
+            return
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
-        return self.native.lanczos_step(views, block(table), step, block(out), threads)
+        independence = self.native.lanczos_step(views, block(table), step, block(out), threads)
+        table.numpy()[step, -1] = independence
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)
@@ -290,7 +293,7 @@ class CpuKernels(ReferenceKernels):
 
     def survey(
         self, offsets: Tensor, columns: Tensor, values: Tensor, width: int
-    ) -> tuple[Survey, Tensor]:
+    ) -> tuple[Later[Survey], Tensor]:
         narrowed = (
             None if columns.dtype == torch.int32 else torch.empty_like(columns, dtype=torch.int32)
         )
@@ -301,7 +304,7 @@ class CpuKernels(ReferenceKernels):
             torch.get_num_threads(),
         )
         survey = Survey(*(getattr(found, name) for name in Survey._fields))
-        return survey, columns if narrowed is None else narrowed
+        return (lambda: survey), columns if narrowed is None else narrowed
 
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         found = Tridiagonalization(self, stack, dtype)
@@ -369,7 +372,8 @@ class CpuKernels(ReferenceKernels):
         )
         return DenseSurvey(*out.numpy().T)
 
-    def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
-        return self.native.csr_asymmetry(
+    def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> Later[Any]:
+        found = self.native.csr_asymmetry(
             pointers.pattern(A.pattern), vector(A.values), vector(means), torch.get_num_threads()
         )
+        return lambda: found

@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._constants import Array
+from .._transfers import Later, later, upload
+
 LARGEST_INDEX = torch.iinfo(torch.int32).max
+HUB_ENTRIES = 128  # on a GPU, a longer row gets a thread block of its own
 
 
 class Survey(NamedTuple):
@@ -24,21 +28,32 @@ class Survey(NamedTuple):
     upper: float
 
 
-def entry_rows(offsets: Tensor) -> Tensor:
+def entry_rows(offsets: Tensor, entries: int) -> Tensor:
     """The row of every entry."""
-    return torch.repeat_interleave(offsets.diff())
+    return torch.repeat_interleave(offsets.diff(), output_size=entries)
 
 
 def row_offsets(rows: Tensor, count: int) -> Tensor:
     """The CSR offsets of entries that lie in `rows`, once they are sorted."""
-    return torch.nn.functional.pad(torch.bincount(rows, minlength=count).cumsum(0), (1, 0))
+    if rows.is_cpu:
+        counts = torch.bincount(rows, minlength=count)
+    else:  # where that would wait twice
+        counts = rows.new_zeros(count, dtype=torch.long)
+        counts.index_add_(0, rows, counts.new_ones(len(rows)))
+    return torch.nn.functional.pad(counts.cumsum(0), (1, 0))
 
 
 def csr_tensor(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """A torch CSR tensor of indices known to be valid, without torch's notice that CSR is new."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sparse ")
-        return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            offsets, columns, values, shape, device=values.device, check_invariants=False
+        )
+
+
+def _moved(array: Tensor, device: torch.device) -> Tensor:
+    return upload(array, device) if array.is_cpu else array.to(device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +63,7 @@ class Pattern:
     offsets: Tensor
     columns: Tensor
     width: int
+    copied: bool = False  # that no tensor is the user's
 
     @property
     def height(self) -> int:
@@ -58,7 +74,7 @@ class Pattern:
         return self.columns.shape[0]
 
     def rows(self) -> Tensor:
-        return entry_rows(self.offsets)
+        return entry_rows(self.offsets, self.entries)
 
     def equals(self, other: Pattern) -> bool:
         return self is other or (
@@ -67,12 +83,34 @@ class Pattern:
             and torch.equal(self.columns, other.columns)
         )
 
-    def copy(self) -> Pattern:
-        return Pattern(self.offsets.clone(), self.columns.clone(), self.width)
+    def owned(self) -> Pattern:
+        """One that the user cannot write to."""
+        if self.copied:
+            return self
+        copy = Pattern(self.offsets.clone(), self.columns.clone(), self.width, True)
+        if "census" in vars(self):
+            vars(copy)["census"] = self.census
+        return copy
+
+    def on(self, device: torch.device) -> Pattern:
+        if self.offsets.device == device:
+            return self
+        return Pattern(_moved(self.offsets, device), _moved(self.columns, device), self.width)
 
     @cached_property
+    def census(self) -> Later[Array]:
+        """The length of the longest row, and the number of hubs."""
+        lengths = self.offsets.diff() if self.height else self.offsets[:1] * 0
+        return later(torch.stack([lengths.max(), (lengths > HUB_ENTRIES).sum()]))
+
+    @property
     def longest_row(self) -> int:
-        return int(self.offsets.diff().max()) if self.height else 0
+        return int(self.census()[0])
+
+    @cached_property
+    def hubs(self) -> Tensor:
+        """The rows with more than HUB_ENTRIES entries, the longest first."""
+        return self.offsets.diff().topk(int(self.census()[1])).indices
 
     @cached_property
     def transposed(self) -> tuple[Pattern, Tensor]:
@@ -90,6 +128,9 @@ class Csr:
     values: Tensor
     # The forms in which back ends take it, by name and type.
     forms: dict[tuple[str, torch.dtype], Any] = field(default_factory=dict, repr=False)
+
+    def on(self, device: torch.device) -> Csr:
+        return Csr(self.pattern.on(device), _moved(self.values, device))
 
     def values_as(self, dtype: torch.dtype) -> Tensor:
         if ("values", dtype) not in self.forms:

@@ -5,17 +5,30 @@ from __future__ import annotations
 import importlib
 import os
 from functools import cache
-from importlib.util import find_spec
+from types import ModuleType
 
 import torch
 
 from .._errors import warn
 from .cpu import CpuKernels
 from .cuda import CudaKernels
+from .precision import without_autocast
 from .reference import ReferenceKernels
 from .self_check import first_disagreement
 
 REFERENCE = ReferenceKernels()
+
+_OLDER_NVCC = (
+    "They were built by an nvcc that is newer than the driver. Update the driver, or rebuild the "
+    "package with an nvcc no newer than the CUDA version that nvidia-smi shows."
+)
+# By the words of CUDA's errors.
+_ADVICE = {
+    "driver version is insufficient": _OLDER_NVCC,
+    "unsupported toolchain": _OLDER_NVCC,
+    "no kernel image": "They hold no code for this GPU. Rebuild the package with CUDAARCHS=native.",
+}
+_REPORT = "Please report this, with the output of python -m torch_subeig."
 
 
 @cache
@@ -43,32 +56,42 @@ def cpu_choice() -> tuple[str, ReferenceKernels]:
 
 
 @cache
-def cuda_choice(device: torch.device) -> ReferenceKernels:
-    """The CUDA kernels, if they are built and agree with the reference on this device."""
-    if find_spec("torch_subeig._cuda") is None:
-        return REFERENCE
+def _cuda_module() -> ModuleType | None:
+    """It warns once in a process."""
     try:
-        module = importlib.import_module("torch_subeig._cuda")
+        return importlib.import_module("torch_subeig._cuda")
     except ImportError as error:
+        missing = isinstance(error, ModuleNotFoundError)
+        cause = "were not built" if missing else f"could not be loaded ({error})"
+    if torch.version.hip is None:  # ROCm's devices are called CUDA too, and have no kernels
         warn(
-            f"torch_subeig's CUDA kernels could not be loaded ({error}); the reference serves.",
+            f"torch_subeig's CUDA kernels {cause}, so the slower reference kernels serve. "
+            "Reinstall the package with nvcc on the PATH, and with TORCH_SUBEIG_CUDA=1.",
             RuntimeWarning,
         )
-        return REFERENCE
-    return trusted(CudaKernels(module), device)
+    return None
+
+
+@cache
+def cuda_choice(device: torch.device) -> ReferenceKernels:
+    """The CUDA kernels, if they are built and agree with the reference on this device."""
+    module = _cuda_module()
+    return REFERENCE if module is None else trusted(CudaKernels(module), device)
 
 
 def trusted(kernels: ReferenceKernels, device: torch.device) -> ReferenceKernels:
     """The kernels if they agree with the reference; else the reference kernels, and a warning."""
     try:
-        fault = first_disagreement(kernels, REFERENCE, device)
+        with torch.no_grad(), without_autocast(device):
+            fault = first_disagreement(kernels, REFERENCE, device)
     except RuntimeError as error:
         fault = str(error)
     if fault is None:
         return kernels
+    advice = next((text for sign, text in _ADVICE.items() if sign in fault), _REPORT)
     warn(
         f"torch_subeig's native kernels failed their check on {device} ({fault}), so the slower "
-        "reference kernels serve. Please report this, with the name of the GPU.",
+        f"reference kernels serve. {advice}",
         RuntimeWarning,
     )
     return REFERENCE

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Array
+from .._transfers import download, later, upload
 from .csr import Pattern, row_offsets
 from .stacks import Stack, offsets_of
 
@@ -22,6 +23,9 @@ class Edges(NamedTuple):
     mirror: Tensor  # the place of each entry's transpose
     places: Tensor  # of each given edge; that of a self loop is just past the last entry
 
+    def on(self, device: torch.device) -> Edges:
+        return Edges(self.pattern.on(device), *(upload(each, device) for each in self[1:]))
+
 
 class Components(NamedTuple):
     """Numbered by size, and then by their first node."""
@@ -30,6 +34,10 @@ class Components(NamedTuple):
     nodes: Tensor  # all nodes, component after component
     places: Tensor  # each node's place among those
     sizes: Array
+
+    def on(self, device: torch.device) -> Components:
+        label, nodes, places = (upload(each, device) for each in self[:3])
+        return Components(label, nodes, places, self.sizes)
 
 
 def reference_edges(index: Tensor, n: int) -> Edges:
@@ -50,26 +58,25 @@ def reference_components(edges: Edges, weights: Tensor) -> Components:
     sizes, order = counts[firsts].sort(stable=True)
     label = counts.index_copy_(0, firsts, order.argsort())[roots]
     nodes = label.argsort(stable=True)
-    return Components(label, nodes, nodes.argsort(), sizes.numpy(force=True))
+    return Components(label, nodes, nodes.argsort(), download(sizes))
 
 
 def reference_laplacians(
     edges: Edges, values: Tensor, null: Tensor, parts: Components, run: slice
 ) -> Stack:
     orders, firsts = parts.sizes[run], offsets_of(parts.sizes)[run]
-    layout = np.stack([orders, firsts, offsets_of(orders**2)[:-1]])
-    size, first, start = torch.from_numpy(layout).to(values.device)
+    starts = offsets_of(orders**2)
+    size, first, start = upload(np.stack([orders, firsts, starts[:-1]]), values.device)
     owner = parts.label[edges.rows]
     inside = (owner == parts.label[edges.columns]) & (owner >= run.start) & (owner < run.stop)
-    entries = inside.nonzero()[:, 0]
-    owner, values = owner[entries] - run.start, values[entries]
-    i, j = (parts.places[ends[entries]] - first[owner] for ends in (edges.rows, edges.columns))
+    owner, values = (owner - run.start) * inside, values * inside
+    i, j = (parts.places[ends] - first[owner] for ends in (edges.rows, edges.columns))
     tops = values.new_zeros(len(orders)).scatter_reduce_(0, owner, 3 * values, "amax")
-    member = torch.repeat_interleave(size**2)
+    member = torch.repeat_interleave(size**2, output_size=int(starts[-1]))
     place, order = torch.arange(len(member), device=values.device) - start[member], size[member]
     out = tops[member] * null[first[member] + place // order] * null[first[member] + place % order]
-    out[start[owner] + i * size[owner] + j] += values
-    return Stack(out, orders, tops.numpy(force=True))
+    out.index_add_(0, (start[owner] + i * size[owner] + j) * inside, values)
+    return Stack(out, orders, later(tops))
 
 
 def _roots(source: Tensor, target: Tensor, n: int) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Array
+from .._transfers import upload
 from .precision import float32_is_degraded
 
 # Widening goes by runs of members with about this many elements.
@@ -32,7 +33,7 @@ class Members:
         count = len(A) if whole and A.dtype == dtype else max(1, _ELEMENTS_PER_RUN // A[0].numel())
         for first in range(0, len(which), count):
             run = slice(first, first + count)
-            C, X = A[run if whole else torch.from_numpy(which[run])].to(dtype), B[run].to(dtype)
+            C, X = A[run if whole else upload(which[run], A.device)].to(dtype), B[run].to(dtype)
             out[run] = (C @ X + C.mT @ X) / 2 if self.mirrored and not narrow else C @ X
         return out
 
@@ -41,8 +42,8 @@ class Members:
     ) -> Tensor:
         """z_degree of the recurrence in _core/polynomials.py, in float32, for each member's own
         degree of at least one. `weights` is (members, steps, 2, columns), with each a and b."""
-        a, b = torch.from_numpy(weights).to(R.device)[:, :, :, None].permute(2, 1, 0, 3, 4)
-        center, degree = (torch.from_numpy(v).to(R)[:, None, None] for v in (centers, degrees))
+        a, b = upload(weights, R.device)[:, :, :, None].permute(2, 1, 0, 3, 4)
+        center, degree = (upload(v, R.device).to(R)[:, None, None] for v in (centers, degrees))
         Z, before = a[0] * R, torch.zeros_like(R)
         for step in range(1, int(degrees.max())):
             ahead = a[step] * (self.times(which, Z) - center * Z + R) - b[step] * before

@@ -5,19 +5,22 @@ Blocks are two-dimensional, with adjacent columns and any row stride. Callers va
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
 from .precision import exact_matmul
+from .projection import Ranking, pairs_on_device, pairs_on_host
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
+from .validation import mirrored_values, survey_of, survey_terms
 from .wy import WyState, reference_step, step_by_step
 
 # Long vectors are widened to float64 so many entries at a time, which bounds the copy.
@@ -34,6 +37,11 @@ Total = Callable[[Tensor], Tensor]
 def _pieces(B: Tensor, like: Tensor) -> tuple[Tensor, ...]:
     """Ranges of columns, of which `like` has few enough entries to be copied."""
     return B.split(max(_PIECE_ENTRIES // max(len(like), 1), 1), dim=1)
+
+
+def repeatable(B: Tensor) -> bool:
+    """Whether the user has asked for the same bits in each run, where cuSPARSE may vary them."""
+    return not B.is_cpu and torch.are_deterministic_algorithms_enabled()
 
 
 class ReferenceKernels:
@@ -111,6 +119,16 @@ class ReferenceKernels:
         overlap = [] if anchor is None else [self.gram(anchor, X)]
         return torch.cat([self.gram(X, X, True), self.gram(X, W, True), *overlap])
 
+    def projected_pairs(self, G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
+        """Solve H S = G S diag(values), for contiguous float64 squares. The result's first row
+        holds the factor by which S amplifies rounding, its second the values, and the rest S.
+
+        If G has as good as lost its rank, these are infinite, zero and the identity.
+        """
+        if G.is_cpu:
+            return torch.from_numpy(pairs_on_host(G.numpy(), H.numpy(), ranking))
+        return pairs_on_device(G, H, ranking)
+
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
         """Multiply X and W by the square S in place, and return their `residual` sums."""
         return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
@@ -122,36 +140,35 @@ class ReferenceKernels:
         step: int,
         out: Tensor,
         total: Total | None = None,
-    ) -> float:
+    ) -> None:
         """Orthogonalise W, the last of the blocks, against the others, into U_step = `out`.
 
         Those are any orthonormal ones, and then U_(step-2) and U_(step-1) as far as they exist.
-        Row m of the host's float64 `table` holds three squares: the S that makes V_m = U_m S
-        orthonormal, its inverse, and V_(m-1)^T W S_(m-1). This fills row `step`, and returns the
-        least squared pivot over its rounding error: NaN if W is not finite. `total` sums over
-        the holders of rows.
+        Row m of the float64 `table` holds three squares: the S that makes V_m = U_m S orthonormal,
+        its inverse, and V_(m-1)^T W S_(m-1). Its last entry is the least squared pivot over its
+        rounding error: NaN if W is not finite. This fills row `step`. `total` sums over the
+        holders of rows.
         """
         (*earlier, W), width, total = blocks, out.shape[1], total or torch.clone
-        squares, identity = table.view(-1, 3, width, width), torch.eye(width, dtype=table.dtype)
+        squares = table[:, :-1].unflatten(1, (3, width, width))
+        identity = torch.eye(width, dtype=table.dtype, device=table.device)
         last, inner = squares[step - 1, 0] if step else identity, 0 * identity
         grams = [self.gram(B, W) for B in earlier]
-        shares = total(torch.cat(grams)).cpu() @ last if grams else identity[:0]
+        shares = total(torch.cat(grams)) @ last if grams else identity[:0]
         for age in range(min(step, 2), 0, -1):
             S, share = squares[step - age, 0], shares[len(shares) - age * width :][:width]
             inner = S.T @ share
             share.copy_(S @ inner)
-        G = total(self.basis_combine(blocks, torch.cat([-shares, last]).to(out), out)).cpu()
+        G = total(self.basis_combine(blocks, torch.cat([-shares, last]).to(out), out))
         alpha, epsilon = (inner + inner.T) / 2, torch.finfo(out.dtype).eps
         noise = epsilon * (width * G.diagonal() + 1e2 * epsilon * alpha.square().sum()) + 1e-150
-        if not noise.isfinite().all():
-            return math.nan
         beta, failed = torch.linalg.cholesky_ex(G, upper=True)
-        independence = 0.0 if failed else float((beta.diagonal() ** 2 / noise).min())
-        if independence < 1:
-            beta = torch.linalg.cholesky_ex(G + 64 * noise.diag(), upper=True)[0]
+        independence = torch.where(failed == 0, (beta.diagonal() ** 2 / noise).min(), 0)
+        shifted = torch.linalg.cholesky_ex(G + 64 * noise.diag(), upper=True)[0]
+        beta = torch.where(independence < 1, shifted, beta)
         inverse = torch.linalg.solve_triangular(beta, identity, upper=True)
         squares[step] = torch.stack([inverse, beta, alpha])
-        return independence
+        table[step, -1] = independence + 0 * noise.sum()
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""
@@ -193,7 +210,7 @@ class ReferenceKernels:
         """Fill with uniform entries in (-1, 1) that depend only on the seed and their place."""
         rows = torch.arange(first_row, first_row + out.shape[0], device=out.device)
         columns = torch.arange(1, out.shape[1] + 1, device=out.device)
-        keys = _scramble(columns + _scramble(columns.new_tensor(seed)))
+        keys = _scramble(columns + _scramble(seed))
         bits = _scramble(_scramble(rows)[:, None] + keys)
         return out.copy_((bits >> 1).double().add_(0.5).mul_(2.0**-30).sub_(1))
 
@@ -246,7 +263,15 @@ class ReferenceKernels:
         """A B, in B's type."""
         if not A.pattern.entries:
             return B.new_zeros(A.pattern.height, B.shape[1])
+        if repeatable(B):
+            return self.repeatable_matmul(A, B)
         return (A.tensor(B.dtype) @ B.contiguous()).contiguous()
+
+    def repeatable_matmul(self, A: Csr, B: Tensor) -> Tensor:
+        """The same, with sums in a fixed order."""
+        terms = (A.values_as(B.dtype) * b[A.pattern.columns] for b in B.unbind(1))
+        add = partial(torch.segment_reduce, offsets=A.pattern.offsets, unsafe=True)
+        return torch.stack([add(each, "sum") for each in terms], dim=1)
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
         """(U V^T + V U^T) / 2 on the pattern."""
@@ -298,26 +323,9 @@ class ReferenceKernels:
 
     def survey(
         self, offsets: Tensor, columns: Tensor, values: Tensor, width: int
-    ) -> tuple[Survey, Tensor]:
+    ) -> tuple[Later[Survey], Tensor]:
         """Inspect entries whose columns may be out of range; also return the columns as int32."""
-        rows = entry_rows(offsets)
-        outside = ((columns < 0) | (columns >= width)).nonzero()
-        rising = (columns[1:] > columns[:-1]) | (rows[1:] > rows[:-1])
-        sizes = values.double().abs()
-        on_diagonal = torch.where(rows == columns, values.double(), 0.0)
-        diagonal, radius = (
-            torch.segment_reduce(terms, "sum", offsets=offsets, unsafe=True)
-            for terms in (on_diagonal, sizes - on_diagonal.abs())
-        )
-        found = Survey(
-            bad_entry=int(outside[0]) if len(outside) else -1,
-            canonical=bool(rising.all()),
-            finite=bool(sizes.isfinite().all()),
-            largest=float(sizes.max()) if len(sizes) else 0.0,
-            lower=float((diagonal - radius).min()) if len(radius) else math.inf,
-            upper=float((diagonal + radius).max()) if len(radius) else -math.inf,
-        )
-        return found, columns.int()
+        return survey_of(survey_terms(offsets, columns, values, width)), columns.int()
 
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         """Its errors may be as large as those of `dtype`."""
@@ -336,7 +344,7 @@ class ReferenceKernels:
         self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
     ) -> Tensor:
         """B + X S[s] on each segment s of the rows."""
-        owners = entry_rows(offsets)
+        owners = entry_rows(offsets, len(X))
         out = X.new_zeros(len(X), S.shape[2]) if B is None else B.clone()
         for j in range(X.shape[1]):
             out.addcmul_(X[:, j, None], S[owners, j])
@@ -366,26 +374,17 @@ class ReferenceKernels:
         """Inspect a contiguous (members, n, n). The asymmetry is measured only if `mirrored`."""
         return reference_survey(A, mirrored)
 
-    def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> float:
+    def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> Later[Any]:
         """max |a_ij - a_ji| of a canonical A. Stored pairs get their mean in `means`, if given."""
         if not A.pattern.entries:
-            return 0.0
+            return lambda: 0.0
         paired, partners = mirrored_values(A)
         if means is not None:
             means.copy_(torch.where(paired, A.values.double() / 2 + partners / 2, means))
-        return float((A.values - partners).abs().max())
+        return later((A.values - partners).abs().max())
 
 
-def mirrored_values(A: Csr) -> tuple[Tensor, Tensor]:
-    """For each entry (i, j) of a canonical A: whether (j, i) is stored, and its float64 value."""
-    rows, columns, n = A.pattern.rows(), A.pattern.columns.long(), A.pattern.width
-    keys, mirrored = rows * n + columns, columns * n + rows
-    places = torch.searchsorted(keys, mirrored).clamp_(max=len(keys) - 1)
-    paired = keys[places] == mirrored
-    return paired, torch.where(paired, A.values[places].double(), 0.0)
-
-
-def _scramble(x: Tensor) -> Tensor:
+def _scramble(x: Any) -> Any:
     x = x & _WORD
     for _ in range(2):
         x = ((x ^ (x >> 16)) * 0x45D9F3B) & _WORD

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from .csr import Csr, Pattern, row_offsets
+from .projection import Ranking
 from .reference import ReferenceKernels
+from .stacks import Stack
 from .wy import Control, WyState
 
-_ROWS = 531  # odd, and enough for two segments
+_ROWS = 531  # odd, a multiple of three, and enough for two segments
 _WIDTHS = (5, 16, 35)  # one for each launch geometry
 
 
@@ -58,4 +60,36 @@ def _results(
     pattern = Pattern(row_offsets(rows, _ROWS), columns.int(), _ROWS)
     A = Csr(pattern, random(1, len(rows), 4)[0])
     yield "sparse_gradient", kernels.sparse_gradient(pattern, X, Y)
-    yield "chebyshev_steps", kernels.chebyshev_steps(A, X, Y, X.clone(), S[:4], 0.5)[0]
+    yield "chebyshev_steps", kernels.chebyshev_steps(A, X, Y.clone(), X.clone(), S[:4], 0.5)[0]
+    kernels.chebyshev_update(X, Y, X, term := Y.clone(), S[:2], 0.5)
+    yield "chebyshev_update", term
+    yield "csr_matmul", kernels.repeatable_matmul(A, X)
+    yield "random_block", kernels.random_block(7, 5, torch.empty_like(X))
+    table, blocks = X.new_zeros(2, 3 * width**2 + 1, dtype=torch.float64), X.new_empty(2, *X.shape)
+    kernels.lanczos_step([X], table, 0, blocks[0])
+    kernels.lanczos_step([blocks[0], Y], table, 1, blocks[1])
+    yield "lanczos_step", table[:, :-1]
+    offsets = torch.arange(0, _ROWS + 1, _ROWS // 3, device=device)
+    yield "segment_gram", kernels.segment_gram(offsets, X, Y)
+    yield "segment_rotate", kernels.segment_rotate(offsets, X, torch.stack([S, S.T, -S]))
+    if dtype == torch.float32:
+        members = kernels.members(torch.stack([S, S.T]), False)
+        yield "dense_matmul", members.times(np.ones(1, dtype=np.int64), S[None])
+    else:
+        G = reference.gram(X, X, True)
+        found = kernels.projected_pairs(G, reference.gram(X, Y, True), Ranking(-1))
+        yield "projected_pairs", torch.cat([found[:2], found[2:].T @ G @ found[2:]])
+    if width == _WIDTHS[0]:
+        survey = kernels.survey(pattern.offsets, pattern.columns, A.values, _ROWS)[0]()
+        yield "survey", X.new_tensor([*survey, float(kernels.csr_asymmetry(A)())])
+        yield from _of_a_stack(kernels, X)
+
+
+def _of_a_stack(kernels: ReferenceKernels, X: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """Products of two entries of a vector do not depend on its sign."""
+    orders, chosen = np.array([3, 8]), np.array([[0], [7]])
+    found = kernels.diagonalize(Stack(X.flatten()[: (orders**2).sum()], orders, np.ones(2)))
+    V, values, _ = found.pairs(chosen)
+    yield "diagonalize", X.new_tensor(np.append(found.values, values))
+    yield "stack_pairs", V.square()
+    yield "stack_resolve", found.resolve(chosen, X[: len(V), :1].double())

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._constants import EPSILON, Array
 from .._interrupts import LONG_ORDER, interruptibly
+from .._transfers import Later, download, upload
 
 # Matrices are read in panels of about this many elements, so that nothing of their size is made.
 _PANEL_ON_HOST, _PANEL_ON_DEVICE = 1 << 16, 1 << 24
@@ -41,7 +42,7 @@ def reference_survey(A: Tensor, mirrored: bool) -> DenseSurvey:
     diagonal = A.diagonal(dim1=1, dim2=2).double()
     radii, least = sums - diagonal.abs(), torch.where(peaks > 0, peaks, np.inf).amin(1)
     found = peaks.amax(1), skews.amax(1), (diagonal - radii).amin(1), (diagonal + radii).amax(1)
-    return DenseSurvey(*torch.stack([*found, least]).numpy(force=True))
+    return DenseSurvey(*download(torch.stack([*found, least])))
 
 
 def offsets_of(sizes: Array) -> Array:
@@ -66,7 +67,11 @@ class Stack:
 
     entries: Tensor  # float32 or float64: matrix after matrix, each row after row
     orders: Array
-    sizes: Array  # about the greatest magnitude in each
+    peaks: Array | Later[Array]  # about the greatest magnitude in each
+
+    @property
+    def sizes(self) -> Array:
+        return self.peaks() if callable(self.peaks) else self.peaks
 
     @cached_property
     def rows(self) -> Array:
@@ -87,7 +92,7 @@ class Stack:
         return self.entries.is_cpu and (self.orders.astype(float) ** 3).sum() > LONG_ORDER**3
 
     def tensor(self, small: Array) -> Tensor:
-        return torch.from_numpy(small).to(self.entries.device)
+        return upload(small, self.entries.device)
 
     def subset(self, members: Array) -> Stack:
         entries = self.entries[self.tensor(places_of(self.starts, members))]

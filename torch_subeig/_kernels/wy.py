@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
+from .._transfers import download, upload
 
 # H departs from orthogonality by epsilon over the square of Y1's least singular value.
 _LEAST_SINGULAR_VALUE = 0.1
@@ -53,13 +54,13 @@ class WyState:
         self._sizes = len(control), 3 * k, (steps + 1) * (k + 1), (4 * k + 2) * k, (4 * k + 4) * k
         start = np.zeros(sum(self._sizes))
         start[: len(control) + 3 * k] = np.concatenate([control, values, goals, wanted])
-        self.data = torch.from_numpy(start).to(device)
+        self.data = upload(start, device)
         self.parts = self.data.split(self._sizes)  # control, columns, log, sums, work
 
     def read(self) -> tuple[Control, Array, Array]:
         """The control, the values, and a row for each X so far: its residuals, and then the size
         of the correction that followed. It waits for the device."""
-        data = self.data[: sum(self._sizes[:3])].cpu().numpy()
+        data = download(self.data[: sum(self._sizes[:3])])
         first = self._sizes[0]
         control = Control(*data[:first].tolist())
         log = data[first + 3 * self.k :].reshape(-1, self.k + 1)

@@ -46,12 +46,12 @@ class _Newton(Method):
 
     def step(self) -> Iterate | Stop:
         search, block = self.search, self.block
-        X, corrections = search.rows.corrected(block.X, self._correction(), np.ones(block.width))
-        # An error e leaves a residual of at least gap e, so each step bounds the gap.
         residuals = np.maximum(block.residuals, _EXACT_SHARE * search.rounding)
+        X, sizes = search.rows.corrected(block.X, self._correction(), np.ones(block.width))
+        self.block, corrections = rayleigh_ritz(search, X), sizes()
+        # An error e leaves a residual of at least gap e, so each step bounds the gap.
         self.gaps = np.minimum(self.gaps, residuals / np.maximum(corrections, TINY) / 2)
         moved = float(np.linalg.norm(corrections[block.wanted]))
-        self.block = rayleigh_ritz(search, X)
         return Iterate(
             self.block, self.family, True, moved, self.gaps, precondition=self.precondition
         )

@@ -52,7 +52,6 @@ class DenseOperator(SymmetricOperator):
             A = A.double() / self.scale
             found = self.rows.kernels.dense_survey(A[None], False)
         self.matrix = A
-        self.most_diagonalized = self.costs.largest_diagonalization()
         lower, upper = float(found.lower[0]), float(found.upper[0])
         slack = self.n * (torch.finfo(A.dtype).eps * max(-lower, upper) + asymmetry / self.scale)
         self.bounds = lower - slack, upper + slack
@@ -85,6 +84,9 @@ class DenseOperator(SymmetricOperator):
 
     def product_seconds(self, width: int) -> float:
         return self.costs.dense_step(self.n, width)
+
+    def most_diagonalized(self) -> int:
+        return self.costs.largest_diagonalization()
 
     def product_error(self, norm: float) -> float:
         return (self.n + 4) * EPSILON / 2 * max(map(abs, self.bounds))
@@ -133,7 +135,7 @@ def _negative_values(A: Tensor, long: bool) -> int:
 
 def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:
     """Each difference must be small beside a typical entry, or beside both of its rows."""
-    n, typical = len(A), typical_magnitude(A)
+    n, typical = len(A), float(typical_magnitude(A)())
     if asymmetry <= tolerated_asymmetry(given, None, n) * typical:
         return
     sizes = torch.linalg.vector_norm(A, math.inf, dim=1).clamp_(min=typical)

@@ -14,17 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _memory
 from .._constants import EPSILON
 from .._costs import FactorCost
 from .._kernels.csr import Csr
+from .._transfers import upload
 from . import superlu
-from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding
+from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
 from .dense import DenseOperator
 from .lanczos import lanczos
 from .rows import Rows
 from .sparse import SparseOperator
 from .stored import StoredPencil, as_dense, diagonal_of
+from .substitution import Substitution, Triangle
 
 _SEED = 0x3A55
 # A matrix-free mass of up to this order is written out and factored.
@@ -40,7 +41,7 @@ class SingularMassError(ValueError):
         return (
             f"M is singular or indefinite: {self.args[0]}. If it is semidefinite, ask for the "
             'pairs near a sigma, or for which="smallest" of a definite A, with method="auto" and '
-            "matrices that are dense, or sparse on the CPU."
+            "the entries of both matrices."
         )
 
 
@@ -138,7 +139,7 @@ def root_of(M: SymmetricOperator, strict: bool = True) -> MassRoot:
     least = M.n * EPSILON * strict
     if isinstance(M, SparseOperator):
         cost = M.factor_cost()
-        if cost is not None and cost.size < _memory.capacity(M.rows.device) / 4:
+        if cost is not None and cost.size < room_for(cost, M) / 4:
             return _sparse_root(M, least)
     if isinstance(M, DenseOperator) or M.n <= _SMALL:
         return _dense_root(as_dense(M), least)
@@ -162,23 +163,22 @@ def _sparse_root(M: SparseOperator, least: float) -> MassRoot:
     """From P M P^T = L D L^T: C = P^T L D^1/2."""
     factors, diagonal = superlu.factor_pencil(M.matrix, None, 0.0, 1), diagonal_of(M)
     assert diagonal is not None
-    if factors is None or (factors.pivots <= least * diagonal[factors.source]).any():
+    if factors is None or (factors.pivots <= least * diagonal.cpu()[factors.source]).any():
         raise SingularMassError("its factorization meets a pivot that is zero or negative")
-    root, places, kernels = (
-        factors.pivots.sqrt()[:, None],
-        factors.source.argsort(),
-        factors.kernels,
-    )
     # Both sides take the one factor L D, since SuperLU's other is its transpose only to rounding.
-    lower, (pattern, order) = factors.lower, factors.lower.pattern.transposed
+    (lower, inverse_pivots, *_), device, kernels = factors.forward, M.rows.device, M.rows.kernels
+    pattern, order = lower.pattern.transposed
     upper = Csr(pattern, lower.values[order])
-    backward = partial(kernels.triangular_solve, upper, factors.inverse_pivots, False)
+    forward = Substitution(device, factors.forward)
+    backward = Substitution(device, Triangle(upper, inverse_pivots, False, None, factors.source))
+    root, source = upload(factors.pivots.sqrt()[:, None], device), upload(factors.source, device)
+    lower, upper, places = lower.on(device), upper.on(device), source.argsort()
     return MassRoot(
         M.n,
         lambda B: kernels.csr_matmul(lower, B / root)[places],
-        lambda B: kernels.csr_matmul(upper, B[factors.source]).div_(root),
-        lambda B: factors.forward(B).mul_(root),
-        lambda B: backward(B * root, None, factors.source),
+        lambda B: kernels.csr_matmul(upper, B[source]).div_(root),
+        lambda B: forward(B).mul_(root),
+        lambda B: backward(B * root),
     )
 
 

@@ -56,7 +56,7 @@ def condensed_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[PencilOp
     if stored.factor_cost() is None or stored.M is None:
         raise ValueError(
             f"M has {int((~massive).sum())} unknowns without mass, which need a factorization. "
-            "Pass A and M as dense tensors, or as sparse ones on the CPU."
+            "Pass the entries of A and M, as dense or sparse matrices."
         )
     inner = root_of(principal(stored.M, massive))
     stored = StoredPencil(without_empty_rows(stored.A, stored.M), stored.M)

@@ -6,16 +6,29 @@ do not notice.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
-from .._costs import costs_for
+from .._device_costs import costs_for
 from .._kernels.dispatch import kernels_for
+from .._kernels.projection import Ranking
 from .._kernels.wy import Shard, WyState, reference_step
+from .._transfers import Later, download, later, upload
+
+
+class RitzStep(NamedTuple):
+    """What Rayleigh-Ritz finds out about the columns that it has made."""
+
+    values: Array
+    residuals: Array
+    overlap: Array | None  # the anchor, transposed, times them
+    amplification: float  # of the rounding, by an ill-conditioned block
 
 
 class Rows:
@@ -50,6 +63,10 @@ class Rows:
         """A small array with the same bits for all holders of rows."""
         return small
 
+    def shared(self, small: Tensor) -> Tensor:
+        """The same for a contiguous tensor on the device, in place."""
+        return small
+
     def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         """B -= Y T Y^T B in place."""
         return self.kernels.apply_h(Y, T, B, transpose, out=B)
@@ -68,12 +85,11 @@ class Rows:
         """B -= Y Y^T B in place: apply-H with T = I, for an orthonormal Y."""
         return self.apply_h(Y, torch.eye(Y.shape[1], dtype=Y.dtype, device=self.device), B)
 
-    def tensor(self, small: Array) -> Tensor:
-        tensor = torch.from_numpy(np.ascontiguousarray(small))
-        return tensor if self._on_host else tensor.to(self.device)
+    def tensor(self, small: Array | Tensor) -> Tensor:
+        return upload(small, self.device)
 
     def host_total(self, partial: Tensor) -> Array:
-        return self.total(partial).numpy(force=not self._on_host)
+        return download(self.total(partial))
 
     def empty(self, width: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return self.kernels.empty(self.count, width, dtype, self.device)
@@ -88,18 +104,20 @@ class Rows:
         out.diagonal(self.first).fill_(1)
         return out
 
+    def inner(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
+        """X^T Y in float64, on the device."""
+        return self.total(self.kernels.gram(X, self.weighted(Y), symmetric))
+
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Array:
-        return self.host_total(self.kernels.gram(X, Y, symmetric))
+        return download(self.inner(X, Y, symmetric))
 
     def rotate(self, X: Tensor, S: Array, out: Tensor | None = None) -> Tensor:
         return self.kernels.rotate(X, self.tensor(S), out)
 
-    def lanczos_step(
-        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor
-    ) -> float:
-        return self.kernels.lanczos_step(blocks, table, step, out)
+    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
+        self.kernels.lanczos_step(blocks, table, step, out)
 
-    def combine(self, blocks: Sequence[Tensor], S: Array) -> Tensor:
+    def combine(self, blocks: Sequence[Tensor], S: Array | Tensor) -> Tensor:
         """[B1 B2 ...] S, in the blocks' type."""
         out = self.empty(S.shape[1], blocks[0].dtype)
         self.kernels.basis_combine(blocks, self.tensor(S).to(out.dtype), out)
@@ -118,7 +136,10 @@ class Rows:
         return self.total(self.kernels.residual(X, Y, X.new_zeros(X.shape[1]))[1])
 
     def norms(self, X: Tensor) -> Array:
-        return np.sqrt(self.dots(X, X).cpu().numpy())
+        return self.norms_later(X)()
+
+    def norms_later(self, X: Tensor) -> Later[Array]:
+        return later(self.dots(X, X).sqrt_())
 
     def peaks(self, X: Tensor) -> Tensor:
         """Each column's greatest magnitude, or one for a zero column, on the device."""
@@ -131,29 +152,40 @@ class Rows:
         Residuals are taken at `guess`, so they are accurate, and never too small, when the
         guess is off by less than their size.
         """
-        return self._quotients(self.kernels.residual(X, W, self.tensor(guess)), guess)
+        return _quotients(self.host_total(self._sums(X, W, self.tensor(guess))), guess)
 
-    def ritz_grams(
-        self, X: Tensor, W: Tensor, anchor: Tensor | None
-    ) -> tuple[Array, Array, Array | None]:
-        """X^T X, X^T W and anchor^T X."""
-        grams, width = self.host_total(self.kernels.ritz_grams(X, W, anchor)), X.shape[1]
-        return (
-            grams[:width],
-            grams[width : 2 * width],
-            None if anchor is None else grams[2 * width :],
-        )
+    def _sums(self, X: Tensor, W: Tensor, guess: Tensor) -> Tensor:
+        return self.kernels.residual(X, W, guess)
+
+    def _rotated_sums(self, X: Tensor, W: Tensor, S: Tensor, guess: Tensor) -> Tensor:
+        return self.kernels.ritz_rotate(X, W, S, guess)
+
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        """X^T X, X^T W and anchor^T X, stacked on the device."""
+        return self.total(self.kernels.ritz_grams(X, W, anchor))
 
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Array, guess: Array) -> tuple[Array, Array]:
         """Multiply X and W by S in place, and return their `quotients`."""
-        sums = self.kernels.ritz_rotate(X, W, self.tensor(S), self.tensor(guess))
-        return self._quotients(sums, guess)
+        sums = self._rotated_sums(X, W, self.tensor(S), self.tensor(guess))
+        return _quotients(self.host_total(sums), guess)
 
-    def _quotients(self, sums: Tensor, guess: Array) -> tuple[Array, Array]:
-        xx, xr, rr = self.host_total(sums)
-        xx = np.maximum(xx, TINY)
-        change, squares = xr / xx, rr / xx
-        return guess + change, np.sqrt(np.maximum(squares - change**2, squares * 2.0**-48))
+    def ritz_step(
+        self, X: Tensor, W: Tensor, anchor: Tensor | None, ranking: Ranking
+    ) -> RitzStep | None:
+        """Turn X and W = A X into the Ritz vectors and their images, with one wait for the device.
+
+        None if X has as good as lost its rank. It is then left as it is.
+        """
+        grams, width = self.ritz_grams(X, W, anchor), X.shape[1]
+        found = self.kernels.projected_pairs(grams[:width], grams[width : 2 * width], ranking)
+        head, S = later(self.shared(found)[:2]), found[2:]
+        overlap = None if anchor is None else later(grams[2 * width :] @ S)
+        sums = later(self.total(self._rotated_sums(X, W, S, found[1])))
+        amplification, guess = head()
+        if amplification[0] == math.inf:
+            return None
+        values, residuals = _quotients(sums(), guess)
+        return RitzStep(values, residuals, overlap() if overlap else None, amplification[0])
 
     def residuals(
         self,
@@ -169,7 +201,14 @@ class Rows:
 
     def corrected(
         self, X: Tensor, Z: Tensor, scales: Array, first: int = 0
-    ) -> tuple[Tensor, Array]:
+    ) -> tuple[Tensor, Later[Array]]:
         """X with Z diag(scales) added from column `first` on, and the norms of what was added."""
         out, squares = self.kernels.add_correction(X, Z, self.tensor(scales), first)
-        return out, np.sqrt(self.host_total(squares))
+        return out, later(self.total(squares).sqrt_())
+
+
+def _quotients(sums: Array, guess: Array) -> tuple[Array, Array]:
+    xx, xr, rr = sums
+    xx = np.maximum(xx, TINY)
+    change, squares = xr / xx, rr / xx
+    return guess + change, np.sqrt(np.maximum(squares - change**2, squares * 2.0**-48))

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from .._constants import EPSILON
 from .._costs import FactorCost
-from .._kernels.csr import Csr, Pattern, Survey
-from .._kernels.dispatch import kernels_for
-from .._kernels.reference import mirrored_values
+from .._kernels.csr import Csr
 from .._kernels.wy import WyState
 from . import superlu
 from .base import (
@@ -20,10 +18,8 @@ from .base import (
     not_finite_error,
     safe_scale,
 )
+from .inspection import Inspection, place_of
 from .rows import Rows
-from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
-
-_USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled
 
 
 class FusedProducts(SymmetricOperator):
@@ -45,7 +41,7 @@ class SparseOperator(FusedProducts):
         name: str,
         check: bool,
         given: torch.dtype,
-        survey: Survey | None = None,
+        inspection: Inspection | None = None,
         source: SymmetricOperator | None = None,
     ) -> None:
         """`A` is canonical, with values promoted from the `given` type.
@@ -54,12 +50,13 @@ class SparseOperator(FusedProducts):
         """
         pattern, values = A.pattern, A.values
         super().__init__(Rows(pattern.height, values.device), source)
-        survey = survey or self._survey(A)
+        inspection = inspection or Inspection(A)
+        survey = inspection.survey()
         if not survey.finite:
             entry = int((~values.isfinite()).nonzero()[0])
             raise not_finite_error(name, place_of(pattern, entry), float(values[entry]))
         asymmetry, matters = (
-            check_asymmetry(A, name, given, survey.largest) if check else (0.0, False)
+            inspection.check_asymmetry(name, given, survey.largest) if check else (0.0, False)
         )
         self.matrix = A
         self._symmetric = asymmetry == 0
@@ -70,12 +67,9 @@ class SparseOperator(FusedProducts):
             self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
         lower, upper = survey.lower / self.scale, survey.upper / self.scale
         if not 1e-290 < survey.largest < 1e290:  # the sums may have overflowed, or been flushed
-            lower, upper = self._survey(self.matrix)[-2:]
+            lower, upper = Inspection(self.matrix).survey()[-2:]
         slack = pattern.longest_row * asymmetry / self.scale if asymmetry else 0.0
         self.bounds = lower - slack, upper + slack
-
-    def _survey(self, A: Csr) -> Survey:
-        return self.rows.kernels.survey(A.pattern.offsets, A.pattern.columns, A.values, self.n)[0]
 
     def _symmetrize(self) -> None:
         """Average each pair of entries. One without a partner is rounding noise, and is dropped."""
@@ -101,8 +95,6 @@ class SparseOperator(FusedProducts):
         return (self.matrix.pattern.longest_row + 4) * EPSILON * max(map(abs, self.bounds))
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
-        if self.rows.device.type != "cpu":
-            return None
         return superlu.predict(self.costs, self.matrix.pattern, worth)
 
     def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
@@ -113,32 +105,3 @@ class SparseOperator(FusedProducts):
         if not self._symmetric:
             self._symmetrize()
         return self.rows.kernels.extended_residual(self.matrix, X, B, shifts)
-
-
-def check_asymmetry(
-    A: Csr, name: str, given: torch.dtype, largest: float, numbers: Tensor | None = None
-) -> tuple[float, bool]:
-    """max |a_ij - a_ji|, and whether it should be averaged away.
-
-    Each difference must be small beside a typical entry, or beside both of its rows. `numbers`
-    are the rows' names in the error.
-    """
-    asymmetry = kernels_for(A.values.device).csr_asymmetry(A)
-    typical = typical_magnitude(A.values) if asymmetry else 0.0
-    if asymmetry > tolerated_asymmetry(given) * typical:
-        pattern, partners = A.pattern, mirrored_values(A)[1]
-        sizes = torch.segment_reduce(A.values.abs(), "max", offsets=pattern.offsets, unsafe=True)
-        allowed = sizes.clamp_(min=typical) * tolerated_asymmetry(given, A.values)
-        allowed = torch.minimum(allowed[pattern.rows()], allowed[pattern.columns])
-        excess = (A.values - partners).abs_() - allowed
-        if excess.max() > 0:
-            entry = int(excess.argmax())
-            i, j = (i if numbers is None else int(numbers[i]) for i in place_of(pattern, entry))
-            raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
-    # A difference in the last bit moves a residual by less than its own rounding.
-    return asymmetry, asymmetry > EPSILON * min(largest, _USUAL_RANGE * typical)
-
-
-def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:
-    row = int(torch.searchsorted(pattern.offsets, entry, right=True)) - 1
-    return row, int(pattern.columns[entry])

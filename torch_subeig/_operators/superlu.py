@@ -1,7 +1,7 @@
 """Sparse factorization by SciPy's SuperLU, and a cheap prediction of what it would cost.
 
 SuperLU solves for one column at a time, so its factors are handed to our own triangular kernel,
-which takes a whole block in one sweep.
+which takes a whole block in one sweep. A matrix on a GPU is copied to the host to be factored.
 """
 
 from __future__ import annotations
@@ -19,7 +19,9 @@ from .._costs import Costs, FactorCost
 from .._interrupts import interruptibly
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
+from .._transfers import CPU
 from .base import Factorization
+from .substitution import Substitution, Triangle
 
 _SYMMETRIC = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -41,23 +43,14 @@ class SparseFactors:
     which is the same matrix.
     """
 
-    def __init__(self, lu: Any) -> None:
-        self.kernels = kernels_for(torch.device("cpu"))
+    def __init__(self, lu: Any, device: torch.device) -> None:
+        """They stay on the host, and solve for blocks on the `device` too."""
         U = lu.U
-        self.lower, self.upper = _rows_of(U), _rows_of(lu.L)
         self.pivots = torch.from_numpy(U.diagonal())
-        self.inverse_pivots, self.ones = 1 / self.pivots, torch.ones_like(self.pivots)
         self.source, self.target = _inverse(lu.perm_c), _inverse(lu.perm_r)
-
-    def forward(self, B: Tensor) -> Tensor:
-        return self.kernels.triangular_solve(self.lower, self.inverse_pivots, True, B, self.source)
-
-    def backward(self, B: Tensor) -> Tensor:
-        """Overwrites B."""
-        return self.kernels.triangular_solve(self.upper, self.ones, False, B, None, self.target)
-
-    def solve(self, B: Tensor) -> Tensor:
-        return self.backward(self.forward(B))
+        self.forward = Triangle(_rows_of(U), 1 / self.pivots, True, self.source)
+        backward = Triangle(_rows_of(lu.L), torch.ones_like(self.pivots), False, None, self.target)
+        self.solve = Substitution(device, self.forward, backward)
 
     def negatives(self, sign: int) -> int:
         return int((~(sign * self.pivots > 0)).sum()) if sign else 0
@@ -70,12 +63,12 @@ def factor_pencil(
     A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int = 0
 ) -> SparseFactors | None:
     """Factor A - shift M, as `SymmetricOperator.factor` does."""
-    work = partial(_factor, A, M, shift, sign, exceptions)
+    work = partial(_factor, A.on(CPU), M and M.on(CPU), shift, sign, exceptions, A.values.device)
     return interruptibly(work, A.pattern.entries > _LONG_ENTRIES)
 
 
 def _factor(
-    A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int
+    A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int, device: torch.device
 ) -> SparseFactors | None:
     """Row exchanges would ruin the symmetric order, so that is tried without any. Where it proves
     unstable for an indefinite matrix, an order for the columns alone allows for all exchanges."""
@@ -83,22 +76,22 @@ def _factor(
 
     mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else _scipy(M)
     K = _scipy(A) - shift * mass
-    factors = _splu(K, _SYMMETRIC) if K.diagonal().all() else None
+    factors = _splu(K, _SYMMETRIC, device) if K.diagonal().all() else None
     if sign:  # Sylvester's law: without row exchanges, the pivots have the signs of the values
         usable = factors is not None and torch.equal(factors.source, factors.target)
         return factors if factors and usable and factors.negatives(sign) <= exceptions else None
     if factors is not None and _backward_error(K, factors) < _MOST_BACKWARD_ERROR:
         return factors
     del factors
-    return _splu(K, {"permc_spec": "COLAMD"})
+    return _splu(K, {"permc_spec": "COLAMD"}, device)
 
 
-def _splu(K: Any, options: dict[str, Any]) -> SparseFactors | None:
+def _splu(K: Any, options: dict[str, Any], device: torch.device) -> SparseFactors | None:
     """SuperLU's memory belongs to the thread that factors, so none of it may outlive this call."""
     from scipy.sparse.linalg import splu
 
     try:
-        return SparseFactors(splu(K.T, **options))
+        return SparseFactors(splu(K.T, **options), device)
     except RuntimeError as error:
         if "singular" in str(error):
             return None
@@ -107,7 +100,7 @@ def _splu(K: Any, options: dict[str, Any]) -> SparseFactors | None:
 
 def _backward_error(K: Any, factors: SparseFactors) -> float:
     """The componentwise one of Oettli and Prager, for the solution of a random system."""
-    x = factors.kernels.random_block(0, 0, factors.ones.new_empty(K.shape[0], 1)).numpy()
+    x = kernels_for(CPU).random_block(0, 0, factors.pivots.new_empty(K.shape[0], 1)).numpy()
     b = K @ x
     z = factors.solve(torch.from_numpy(b)).numpy()
     with np.errstate(all="ignore"):
@@ -120,7 +113,7 @@ def predict(costs: Costs, pattern: Pattern, worth: float) -> FactorCost | None:
     if costs.sparse_analysis(n, entries) > worth:
         return None
     if pattern not in _separators:
-        _separators[pattern] = _separator(pattern)
+        _separators[pattern] = _separator(pattern.on(CPU))
     cost = costs.sparse_factorization(n, entries, _separators[pattern])
     # SuperLU's 32-bit indices are a limit too, which no memory lifts.
     indexable = cost.size < costs.superlu_bytes * LARGEST_INDEX / 4
@@ -133,7 +126,7 @@ def _separator(pattern: Pattern) -> int:
     from scipy.sparse import csgraph
 
     n = pattern.height
-    graph = _scipy(Csr(pattern, torch.ones(pattern.entries, dtype=torch.float64)))
+    graph = _scipy(Csr(pattern, pattern.offsets.new_ones(pattern.entries, dtype=torch.float64)))
     # A hub would put everything on one level; an ordering simply eliminates it last.
     ordinary = np.diff(graph.indptr) <= 10 * math.sqrt(n)
     hubs = n - int(ordinary.sum())

@@ -7,6 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._constants import Array
+from .._transfers import Later, later
+
 _SAMPLE = 1024  # entries from which the typical magnitude is taken
 
 
@@ -26,10 +29,10 @@ def tolerated_asymmetry(dtype: torch.dtype, values: Tensor | None = None, terms:
     return max(epsilon ** (2 / 3), 4 * math.sqrt(terms) * epsilon)
 
 
-def typical_magnitude(values: Tensor) -> float:
+def typical_magnitude(values: Tensor) -> Later[Array]:
     """The median of a sample of the entries that are not zero. A few huge ones cannot move it."""
     sample = values.reshape(-1)[:: values.numel() // _SAMPLE | 1].abs()
-    return float(sample[sample > 0].median().nan_to_num())
+    return later(torch.where(sample > 0, sample, math.nan).nanmedian().nan_to_num())
 
 
 def distinct(first: float, second: float) -> tuple[str, str]:

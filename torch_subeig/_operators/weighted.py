@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
+from .._constants import TINY
 from .base import SymmetricOperator, measure_rounding
 from .mass import MassRoot, not_semidefinite
 from .rows import Rows
@@ -32,9 +32,6 @@ class WeightedRows(Rows):
     def weighted(self, B: Tensor) -> Tensor:
         return self._M.matmul(B.contiguous())
 
-    def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Array:
-        return super().gram(X, self.weighted(Y), symmetric)
-
     def dots(self, X: Tensor, Y: Tensor) -> Tensor:
         dots = super().dots(X, self.weighted(Y))
         if X is Y and (dots < 0).any():
@@ -42,22 +39,20 @@ class WeightedRows(Rows):
         return dots
 
     def project_out(self, Y: Tensor, B: Tensor) -> Tensor:
-        return B.sub_(self.rotate(Y, self.gram(Y, B)))
+        return B.sub_(self.kernels.rotate(Y, self.inner(Y, B)))
 
-    def quotients(self, X: Tensor, W: Tensor, guess: Array) -> tuple[Array, Array]:
-        R, MX = self.residuals(X, W, guess), self.weighted(X)
-        sums = [Rows.dots(self, X, MX), Rows.dots(self, R, MX), self.dots(R, R)]
-        return self._quotients(torch.stack(sums), guess)
+    def _sums(self, X: Tensor, W: Tensor, guess: Tensor) -> Tensor:
+        R, MX = torch.addcmul(W, X, guess, value=-1), self.weighted(X)
+        return torch.stack([Rows.dots(self, X, MX), Rows.dots(self, R, MX), self.dots(R, R)])
 
-    def ritz_grams(
-        self, X: Tensor, W: Tensor, anchor: Tensor | None
-    ) -> tuple[Array, Array, Array | None]:
-        MX = self.weighted(X)
-        G, H = (Rows.gram(self, B, MX, True) for B in (X, W))
-        return G, H, None if anchor is None else Rows.gram(self, anchor, MX)
+    def _rotated_sums(self, X: Tensor, W: Tensor, S: Tensor, guess: Tensor) -> Tensor:
+        rotate = self.kernels.rotate
+        return self._sums(rotate(X, S, out=X), rotate(W, S, out=W), guess)
 
-    def ritz_rotate(self, X: Tensor, W: Tensor, S: Array, guess: Array) -> tuple[Array, Array]:
-        return self.quotients(self.rotate(X, S, out=X), self.rotate(W, S, out=W), guess)
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        MX, gram = self.weighted(X), self.kernels.gram
+        overlap = [] if anchor is None else [gram(anchor, MX)]
+        return torch.cat([gram(X, MX, True), gram(W, MX, True), *overlap])
 
 
 class WeightedOperator(SymmetricOperator):

@@ -43,8 +43,8 @@ class Frugality:
     @cached_property
     def capacity(self) -> int:
         search, A = self._search, self._search.A
-        default = np.array([basis_size(search.k, A.n, A.precision, A.costs.memory)])
-        return self._preferences.max_basis or int(search.rows.agreed(default)[0])
+        default = basis_size(search.k, A.n, A.precision, A.costs.available())
+        return self._preferences.max_basis or default
 
     def choice(self, start: Block | Tensor | None, rescue: str | None = None) -> Choice:
         preferences, precondition = self._preferences, self._preferences.precondition
@@ -58,7 +58,7 @@ class Frugality:
         A, width = self._search.A, self._width
         if not self.applies or (self._preferences.frugal and method.at_an_end):
             return False
-        room = np.dtype(float).itemsize * FILTER_BLOCKS * width * A.n < A.costs.memory / 2
+        room = np.dtype(float).itemsize * FILTER_BLOCKS * width * A.n < A.costs.available() / 2
         long = method.products > _LONG_PAST * width and method.products_to_go > _LONG_FUTURE * width
         self.applies = not (room and long)
         return not self.applies

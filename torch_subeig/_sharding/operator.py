@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,14 +12,13 @@ from .._inputs.layout import Layout
 from .._inputs.tensors import promoted
 from .._kernels.csr import Csr
 from .._operators.base import SymmetricOperator, safe_scale
-from .._operators.sparse import FusedProducts, check_asymmetry
+from .._operators.inspection import Inspection
+from .._operators.sparse import FusedProducts
 from .plan import HaloPlan
 from .rows import ShardedRows, together
 
 
 class ShardedOperator(FusedProducts):
-    most_diagonalized = 0  # no rank may hold all the vectors
-
     def __init__(self, plan: HaloPlan, values: Tensor, check: bool, given: torch.dtype) -> None:
         super().__init__(plan.rows)
         self.plan, rows, pattern = plan, plan.rows, plan.pattern
@@ -26,7 +26,7 @@ class ShardedOperator(FusedProducts):
         if check:
             square, numbers, own = plan.neighbourhood(values)
             matters = together(
-                lambda: check_asymmetry(square, "A", given, largest, numbers), rows.group
+                lambda: Inspection(square).check_asymmetry("A", given, largest, numbers), rows.group
             )[1]
             if self._greatest(matters)[0]:
                 means = torch.zeros_like(square.values)
@@ -37,7 +37,7 @@ class ShardedOperator(FusedProducts):
         self.matrix = Csr(pattern, values if self.scale == 1 else values.double() / self.scale)
         survey = rows.kernels.survey(
             pattern.offsets, pattern.columns, self.matrix.values, pattern.width
-        )[0]
+        )[0]()
         # Whatever steers the solve must be the same on all ranks.
         lower, upper, self._longest_row, self._entries, self._count = self._greatest(
             -survey.lower, survey.upper, pattern.longest_row, pattern.entries, rows.count
@@ -45,7 +45,7 @@ class ShardedOperator(FusedProducts):
         self.bounds = -lower, upper
 
     def _greatest(self, *numbers: float) -> list[float]:
-        partial = torch.tensor(numbers, dtype=torch.float64, device=self.rows.device)
+        partial = self.rows.tensor(np.array(numbers, dtype=float))
         return self.rows.greatest(partial).tolist()
 
     def _multiply(self, B: Tensor) -> Tensor:
@@ -64,6 +64,9 @@ class ShardedOperator(FusedProducts):
     def product_seconds(self, width: int) -> float:
         step = self.costs.sparse_step(int(self._count), int(self._entries), width)
         return self.costs.exchange + step
+
+    def most_diagonalized(self) -> int:
+        return 0  # no rank may hold all the vectors
 
     def product_error(self, norm: float) -> float:
         return (self._longest_row + 4) * EPSILON * max(map(abs, self.bounds))

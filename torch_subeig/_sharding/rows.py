@@ -11,7 +11,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._constants import Array
+from .._costs import Costs
 from .._operators.rows import Rows
+from .._transfers import download
 
 T = TypeVar("T")
 
@@ -44,10 +46,12 @@ def together(function: Callable[[], T], group: Any) -> T:
 class ShardedRows(Rows):
     sharded = True
 
-    def __init__(self, counts: list[int], device: torch.device, group: Any) -> None:
+    def __init__(self, counts: list[int], device: torch.device, group: Any, costs: Costs) -> None:
+        """All ranks must decide by the same `costs`, whatever their devices."""
         super().__init__(sum(counts), device)
+        self.costs = costs
         self.group, self.rank, self.ranks = group, dist.get_rank(group), len(counts)
-        self.boundaries = torch.tensor([0, *counts], device=device).cumsum(0)
+        self.boundaries = self.tensor(np.cumsum([0, *counts]))
         self.first, self.count = sum(counts[: self.rank]), counts[self.rank]
 
     def _reduced(self, partial: Tensor, operation: Any) -> Tensor:
@@ -63,21 +67,19 @@ class ShardedRows(Rows):
 
     def agreed(self, small: Array) -> Array:
         """LAPACK may round differently on different processors, so rank 0's result stands."""
-        out = self.tensor(small.copy())
-        dist.broadcast(out, group=self.group, group_src=0)
-        return out.cpu().numpy()
+        return download(self.shared(self.tensor(small.copy())))
+
+    def shared(self, small: Tensor) -> Tensor:
+        dist.broadcast(small, group=self.group, group_src=0)
+        return small
 
     def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         inner = (T.T if transpose else T).double() @ self.total(self.kernels.gram(Y, B))
         return B.sub_(self.kernels.rotate(Y, inner.to(Y.dtype)))
 
-    def lanczos_step(
-        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor
-    ) -> float:
-        independence = self.kernels.lanczos_step(blocks, table, step, out, self.total)
-        agreed = self.agreed(np.append(table[step].numpy(), independence))
-        table[step] = torch.from_numpy(agreed[:-1])
-        return float(agreed[-1])
+    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
+        self.kernels.lanczos_step(blocks, table, step, out, self.total)
+        self.shared(table[step])
 
     def exchange(self, outgoing: list[Tensor], incoming: list[Tensor]) -> None:
         """Send one contiguous tensor to each rank and receive one from each; skip the empty."""
@@ -92,9 +94,9 @@ class ShardedRows(Rows):
 
     def deliver(self, outgoing: list[Tensor]) -> list[Tensor]:
         """`exchange` for vectors whose lengths the receivers do not know."""
-        lengths = torch.zeros(self.ranks, self.ranks, dtype=torch.long)
-        lengths[self.rank] = torch.tensor([len(part) for part in outgoing])
-        expected = self.total(lengths.to(self.device))[:, self.rank].tolist()
+        lengths = np.zeros((self.ranks, self.ranks), dtype=np.int64)
+        lengths[self.rank] = [len(part) for part in outgoing]
+        expected = self.host_total(self.tensor(lengths))[:, self.rank].tolist()
         incoming = [outgoing[0].new_empty(length) for length in expected]
         self.exchange([part.contiguous() for part in outgoing], incoming)
         return incoming

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._batches.part import Part
-from .._constants import Array
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
 from .._inputs.settings import Settings
 from .._result import Info
+from .._transfers import upload
 from .extended import polish
 from .report import PER_COLUMN, most_severe
 from .resolvent import Resolvent
@@ -35,7 +35,7 @@ class SolvedAlone:
         self.values, self.vectors, self.cut = values[None], vectors[None], solution.cut[None]
         self.tol = solution.stages[0][0].search.tol
 
-    def resolve(self, same: Array, B: Tensor) -> Tensor:
+    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         return Resolvent(self.solution, same[0])(B[0])[None]
 
     def guards(self) -> Tensor:
@@ -78,7 +78,7 @@ class SolvedBatch:
             members = np.concatenate([part.members for part in self.parts])
             sources = np.zeros(math.prod(self.shape), dtype=np.int64)
             np.maximum.at(sources, members, np.arange(len(members)))
-            out = torch.cat(pieces)[torch.from_numpy(sources)]
+            out = torch.cat(pieces)[upload(sources, out.device)]
         return out.view(*self.shape, *out.shape[1:])
 
     def _report(self) -> Info:
@@ -122,7 +122,7 @@ class SolvedBatch:
 
         return self._joined(padded)
 
-    def resolve(self, same: Array, B: Tensor) -> Tensor:
+    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         """As `Resolvent` in resolvent.py, for each member."""
         same, B = (
             same.reshape(-1, *same.shape[-2:]),
@@ -131,5 +131,5 @@ class SolvedBatch:
         if len(self.parts) == 1:
             return self._joined(lambda part: part.resolve(same, B))
         return self._joined(
-            lambda part: part.resolve(same[part.members], B[torch.from_numpy(part.members)])
+            lambda part: part.resolve(*(T[upload(part.members, B.device)] for T in (same, B)))
         )

@@ -28,7 +28,7 @@ def polish(solution: Solution, epsilon: float) -> tuple[Tensor, Tensor, Info]:
     A, M, rows = solution.pencil.A, solution.pencil.M, solution.pencil.rows
     values, X, groups = rows.tensor(solution.values), solution.vectors, solution.clusters
     same = groups == groups[:, None]
-    resolvent = Resolvent(solution, same, tol=ATTAINABLE * EPSILON)
+    resolvent = Resolvent(solution, rows.tensor(same), tol=ATTAINABLE * EPSILON)
     mass_scale = 1.0 if M is None else M.scale
     zeros = torch.zeros_like(values)
     size = np.inf

@@ -18,6 +18,7 @@ from .._constants import EPSILON, TINY, Array
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.minres import solve_correction, step_limit
 from .._core.search import ATTAINABLE
+from .._transfers import Later, later
 from .solution import Solution
 from .stage import Stage
 
@@ -32,34 +33,31 @@ _SINGULAR_SHARE = 1e-4
 class Resolvent:
     """Solves (lambda_j M - A) z_j = b_j for each returned pair j, in the user's terms."""
 
-    def __init__(self, solution: Solution, same: Array, tol: float | None = None) -> None:
+    def __init__(self, solution: Solution, same: Tensor, tol: float | None = None) -> None:
         """same[i, j] says that returned vector i is left out of column j's solution."""
         self._solution, self._tol = solution, tol
         self._X, values = solution.vectors, solution.values
         gaps = values - values[:, None]
         for known in solution.known:
-            self._X, apart = (
-                torch.cat([self._X, known.vectors], dim=1),
-                values - known.values[:, None],
-            )
+            self._X, apart = torch.cat([self._X, known.vectors], 1), values - known.values[:, None]
+            apart[np.abs(apart) <= solution.info.value_bounds.numpy()] = 0
             gaps = np.concatenate([gaps, apart])
-            same = np.concatenate([same, np.abs(apart) <= solution.info.value_bounds.numpy()])
-        self._inverse_gaps = np.divide(1, gaps, out=0 * gaps, where=~same & (gaps != 0))
+        inverse = np.divide(1, gaps, out=0 * gaps, where=gaps != 0)
+        self._inverse_gaps = solution.pencil.rows.tensor(inverse)
+        self._inverse_gaps[: len(same)].masked_fill_(same, 0)
 
     def __call__(self, B: Tensor) -> Tensor:
         """The known vectors take their share exactly, and each stage solves for the rest."""
         pencil, rows, X = self._solution.pencil, self._solution.pencil.rows, self._X
         peaks = rows.peaks(B)
-        if not peaks.isfinite().all():
-            return B * math.nan
-        B = (B / peaks).contiguous()
-        shares, sizes = rows.gram(X, B), rows.norms(B)
-        MX = pencil.mass_times(X)
-        B.addmm_(MX, rows.tensor(-shares))
-        floors = _LOAD_ROUNDING * sizes / np.maximum(rows.norms(B), TINY)
+        B = (B / peaks).contiguous().nan_to_num_(0, 0, 0)
+        shares, squares, MX = rows.inner(X, B), rows.dots(B, B), pencil.mass_times(X)
+        B.addmm_(MX, shares, alpha=-1)
+        floors = _LOAD_ROUNDING * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
         for stage, columns in self._solution.stages:
             ascending = np.argsort(columns)
-            solve = _StageResolvent(stage, ascending, floors[columns[ascending]], self._tol)
+            own = later(rows.columns(floors[None], columns[ascending])[0])
+            solve = _StageResolvent(stage, ascending, own, self._tol)
             load = rows.columns(B, columns[ascending]).contiguous()
             Z = stage.formulation.resolve(solve, load, stage.theta[ascending])
             B = (
@@ -69,14 +67,17 @@ class Resolvent:
             )
         coefficients = shares * self._inverse_gaps
         if self._solution.plain is None:  # an inverse magnifies the rounding along X
-            coefficients -= rows.gram(MX, B)
-        return B.addmm_(X, rows.tensor(coefficients)).mul_(peaks)
+            coefficients -= rows.inner(MX, B)
+        # A load that is not finite makes all of the solution NaN.
+        return B.addmm_(X, coefficients).mul_(peaks + (0 * peaks).sum())
 
 
 class _StageResolvent:
     """Solves (theta_j - operator) z_j = b_j, away from the stage's vectors and their clusters."""
 
-    def __init__(self, stage: Stage, chosen: Array, floors: Array, tol: float | None) -> None:
+    def __init__(
+        self, stage: Stage, chosen: Array, floors: Later[Array], tol: float | None
+    ) -> None:
         """Column j belongs to the stage's pair chosen[j], and is known to floors[j] of its size."""
         self._iterate, self._search, self._floors = stage.iterate, stage.search, floors
         self._rows, self._block = stage.search.rows, stage.iterate.block
@@ -102,14 +103,14 @@ class _StageResolvent:
 
     def _solve(self, B: Tensor) -> Tensor:
         search, rows, block = self._search, self._rows, self._block
-        sizes = rows.norms(B)
-        floor = self._floors * sizes
+        loads = rows.norms_later(B)
         solver = None if self._overflows else self._iterate.solver
         Z, R = torch.zeros_like(B), B.clone()
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
             self._take_block_share(Z, R)
-            residuals, scale = rows.norms(R), search.norm * rows.norms(Z)
+            lengths, residuals, sizes = rows.norms_later(Z), rows.norms(R), loads()
+            scale, floor = search.norm * lengths(), self._floors() * sizes
             allowed = np.minimum(self._tol * np.maximum(scale, sizes), LEAST_REDUCTION * sizes)
             allowed = np.maximum(
                 allowed, np.maximum(floor, ATTAINABLE * search.A.precision * scale) + TINY
@@ -137,17 +138,16 @@ class _StageResolvent:
         worst, Z = best
         if worst > 1 and block.width < rows.n and not self._cut.any():
             warn_of_inexact_solve(worst)
-        return Z.addmm_(block.X, rows.tensor(-rows.gram(block.X, Z) * self._removed))
+        return Z.addmm_(block.X, rows.inner(block.X, Z) * rows.tensor(self._removed), alpha=-1)
 
     def _take_block_share(self, Z: Tensor, R: Tensor) -> None:
         """Galerkin's correction on the guards, and the removal of the other Ritz vectors from R."""
         rows, block = self._rows, self._block
-        shares = rows.gram(block.X, R)
-        step = shares * self._inverse_gaps
-        R.addmm_(block.X, rows.tensor(-step * self._shifts - shares * self._removed))
-        if step.any():
-            Z.addmm_(block.X, rows.tensor(step))
-            R.addmm_(block.W, rows.tensor(step))
+        shares, gaps = rows.inner(block.X, R), self._inverse_gaps
+        R.addmm_(block.X, shares * rows.tensor(-gaps * self._shifts - self._removed))
+        if gaps.any():
+            Z.addmm_(block.X, step := shares * rows.tensor(gaps))
+            R.addmm_(block.W, step)
 
     def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
         search, rows = self._search, self._rows

@@ -195,8 +195,5 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
         if settings.on_failure != "ignore":
             warn(f"tol leaves no digit. {cause} Leave tol out.", ConvergenceWarning)
         return replace(solution, info=replace(info, cause=cause))
-    cause += (
-        ' Remove those unknowns, or let method="auto" factor the matrix, which must then be dense '
-        "or sparse on the CPU."
-    )
+    cause += ' Remove those unknowns, or pass the entries and let method="auto" factor the matrix.'
     return _failed(solution, blurred, cause)

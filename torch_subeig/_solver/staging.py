@@ -63,6 +63,8 @@ class Staging:
     def solve(self, X: Tensor | None, k: int, warm_start: WarmStart) -> None:
         pencil, goal = self._pencil, self._settings.goal
         formulation: Formulation | None = None
+        if warm_start.continued and goal != MAGNITUDE:
+            pencil.expect_small_values()
         if pencil.refusal is None:
             formulation = Standard(pencil, self._constraints)
         elif goal is not None and goal.kind != "magnitude":

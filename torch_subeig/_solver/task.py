@@ -18,12 +18,13 @@ from .._constants import Array
 from .._core.block import overlapping
 from .._core.options import WY
 from .._core.ritz import SMALL_ORDER
-from .._costs import costs_for
+from .._device_costs import costs_for
 from .._formulations.pencil import Pencil
 from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
 from .._kernels.precision import without_autocast
+from .._transfers import upload
 from .batch import SolvedAlone, SolvedBatch
 from .solution import Constraints, solve
 from .stage import WarmStart
@@ -86,7 +87,7 @@ class Task:
                 parts.append(self._alone(start, Y, params, shape, member))
             self.solutions.append(solved := SolvedBatch(shape, parts))
             # Aliases, since autograd marks the tensors that it is given, and holds this task.
-            values = torch.from_numpy(solved.values.copy()).to(self.A.device)
+            values = upload(solved.values.copy(), self.A.device)
             return values, solved.vectors().detach()
 
     def _together(
@@ -126,8 +127,9 @@ class Task:
         place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
         A = self.A.operator(params[:split], settings.check, place)
         M = None if self.M is None else self.M.operator(params[split:], settings.check, place)
-        X = None if start is None else working_copy("X", member_of(start, place, 2), A.rows)
-        constraints = None
+        X, constraints = None, None
+        if start is not None:
+            X = working_copy("X", member_of(start, place, 2), A.rows, self.warm_start.continued)
         if Y is not None:
             Y = working_copy("orthogonal_to", member_of(Y, place, 2), A.rows)
             constraints = Constraints(Y, self.constraint_values)

@@ -6,14 +6,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._constants import EPSILON32, TINY
+from torch import Tensor
+
+from .._constants import EPSILON32, TINY, Array
 from .._core.method import Iterate
 from .._core.search import VALUE_ROUNDING, Search
-from .._core.target import Target
 from .._costs import LANES
 from .._kernels.csr import Csr
 from .._methods.tracking import Anchor, Proof
 from .._operators.sparse import SparseOperator
+from .._transfers import Later, later
 
 # Tuned (training): an anchor needs a step of at least so many products per pair, and values that
 # are spread over so many times the change in a step.
@@ -43,30 +45,6 @@ class Tracking:
     wait: int = 0  # steps until the next anchor
     pause: int = _FIRST_PAUSE
 
-    def before(self, search: Search, solve: AnchorSolver) -> tuple[Tracking, Proof | None]:
-        """For a solve toward an end."""
-        A, matrix, goal = search.A, self.matrix, search.goal
-        if not (isinstance(A, SparseOperator) and matrix and goal):
-            return self, None
-        if A.scale != self.scale or not matrix.pattern.equals(A.matrix.pattern):
-            return Tracking(pause=self.pause), None
-        count = LANES // 2 * math.ceil((search.k + max(search.k, _SPARE_COLUMNS)) / (LANES // 2))
-        hard = self.ordinary >= _LEAST_PRODUCTS * search.k and _ROWS_PER_COLUMN * count <= A.n
-        if self.anchor is None and (self.wait or not hard):
-            return self, None
-        change, norm = _norm_of_change(A, matrix), max(map(abs, A.bounds))
-        if self.anchor is not None:
-            return self, _proof(self.anchor, search, goal, change, norm)
-        rounding = VALUE_ROUNDING * EPSILON32 * norm
-        if _LEAST_ROOM * (change + rounding) > self.room or change > _MOST_GAIN * search.tol * norm:
-            return self, None
-        if not (
-            anchor := solve(count, (_ANCHOR_RESIDUAL * change + rounding) / search.spectrum.norm)
-        ):
-            return self._paused(), None
-        anchored = replace(self, matrix=_copy(A), anchor=anchor, saved=0, misses=-1)
-        return anchored, _proof(anchor, search, goal, 0.0, norm)
-
     def after(self, search: Search, iterate: Iterate, warm: bool) -> Tracking:
         A, block = search.A, iterate.block
         if not isinstance(A, SparseOperator) or search.goal is None or iterate.gaps is None:
@@ -80,30 +58,64 @@ class Tracking:
         if misses < (1 if saved > 0 else 2):
             return replace(self, saved=saved, misses=misses)
         ended = replace(self, matrix=_copy(A), anchor=None)
-        return replace(ended, pause=_FIRST_PAUSE) if saved > 0 else ended._paused()
+        return replace(ended, pause=_FIRST_PAUSE) if saved > 0 else ended.paused()
 
-    def _paused(self) -> Tracking:
+    def paused(self) -> Tracking:
         return replace(self, wait=self.pause, pause=2 * self.pause)
 
 
-def _proof(
-    anchor: Anchor, search: Search, goal: Target, change: float, norm: float
-) -> Proof | None:
-    if proof := anchor.proof(search, goal, change, norm):
-        search.inherit(anchor.spectrum.moved(search.A, change))
-    return proof
+class TrackedStep:
+    """A solve toward an end. A device measures the change while the start's values are found."""
+
+    def __init__(self, tracking: Tracking, search: Search, solve: AnchorSolver) -> None:
+        self.tracking, self._search, self._solve = tracking, search, solve
+        self._change: Later[Array] | None = None
+        A, matrix, anchor, k = search.A, tracking.matrix, tracking.anchor, search.k
+        self._count = LANES // 2 * math.ceil((k + max(k, _SPARE_COLUMNS)) / (LANES // 2))
+        if not (isinstance(A, SparseOperator) and matrix):
+            return
+        if A.scale != tracking.scale or not matrix.pattern.equals(A.matrix.pattern):
+            self.tracking = Tracking(pause=tracking.pause)
+            return
+        hard = tracking.ordinary >= _LEAST_PRODUCTS * k and _ROWS_PER_COLUMN * self._count <= A.n
+        if anchor is not None or (hard and not tracking.wait):
+            self._change = later(_norm_of_change(A, matrix))
+            self._measured = None if anchor is None else anchor.measured(A)
+
+    def proof(self) -> Proof | None:
+        search, A, tracking = self._search, self._search.A, self.tracking
+        if self._change is None or search.goal is None or not isinstance(A, SparseOperator):
+            return None
+        change, norm, anchor = float(self._change()), max(map(abs, A.bounds)), tracking.anchor
+        if anchor is None:
+            rounding, gain = (
+                VALUE_ROUNDING * EPSILON32 * norm,
+                change > _MOST_GAIN * search.tol * norm,
+            )
+            if _LEAST_ROOM * (change + rounding) > tracking.room or gain:
+                return None
+            tol = (_ANCHOR_RESIDUAL * change + rounding) / search.spectrum.norm
+            if not (anchor := self._solve(self._count, tol)):
+                self.tracking = tracking.paused()
+                return None
+            self.tracking = replace(tracking, matrix=_copy(A), anchor=anchor, saved=0, misses=-1)
+            change = 0.0
+        measured = (self._measured or anchor.measured(A))()
+        if proof := anchor.proof(measured, search.k, search.goal, change, norm):
+            search.inherit(anchor.spectrum.moved(A, change))
+        return proof
 
 
 def _copy(A: SparseOperator) -> Csr:
     """One that the user cannot write to."""
-    return Csr(A.matrix.pattern.copy(), A.matrix.values.clone())
+    return Csr(A.matrix.pattern.owned(), A.matrix.values.clone())
 
 
-def _norm_of_change(A: SparseOperator, earlier: Csr) -> float:
+def _norm_of_change(A: SparseOperator, earlier: Csr) -> Tensor:
     """At least ||A - earlier||: for any positive v, that is at most max (|change| v) / v (Collatz
     and Wielandt). Damped power steps make v nearly the best."""
     sizes = Csr(earlier.pattern, (A.matrix.values.double() - earlier.values).abs_())
     v = A.rows.empty(1).fill_(1)
     for _ in range(2):
         v = A.rows.kernels.csr_matmul(sizes, v).mul_(v).sqrt_().clamp_(min=TINY)
-    return float(A.rows.kernels.csr_matmul(sizes, v).div_(v).max())
+    return A.rows.kernels.csr_matmul(sizes, v).div_(v).max()

@@ -69,13 +69,19 @@ class Correction:
         end = product.recur(R, polynomial.weights(shifts, matrix.dtype), self.offset)
         self.lanczos = product.lanczos(X, end.sub_(self.offset))
         self.shifts = matrix.images(shifts)
-        self.loads = self.lanczos.start * self.shifts
+
+    def blind_solution(self) -> Tensor:
+        """From the expected steps alone, for which the host does not wait."""
+        count = self.count
+        return self.lanczos.galerkin(self.shifts[:count]).add_(self.offset[:, :count])
 
     def iterate(self, goals: Array) -> None:
         """Take steps until the column that should be slowest reaches its goal or its floor."""
         lanczos = self.lanczos
+        self.loads = lanczos.watch() * self.shifts
         if not (goals < 1).any():
-            return lanczos.extend()
+            lanczos.extend()
+            return lanczos.catch_up()
         pending = np.where(goals <= NEAR_GOAL * goals.min(), self.shifts[: self.count], np.inf)
         column = int(pending.argmin())
         shift, goal = float(self.shifts[column]), float(goals[column])
@@ -84,7 +90,7 @@ class Correction:
             lanczos.extend()
             residual, floor = self.in_terms_of_A(shift, *progress.update())
             if residual <= max(goal, floor) or not lanczos.extensible:
-                return None
+                return lanczos.catch_up()
 
     def in_terms_of_A(self, shift: Values, residual: Values, size: Values) -> tuple[Values, Values]:
         """From a residual in B and the solution's size: the residual in A, and its floor."""

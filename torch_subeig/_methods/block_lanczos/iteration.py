@@ -82,17 +82,31 @@ class LanczosCycles(Method):
 
     def _corrected(self, block: Block, plan: CyclePlan) -> tuple[Block, float]:
         """The block after one cycle, and the size of its correction."""
-        search, rows, active = self._search, self._search.rows, plan.active
+        search, active, B = self._search, plan.active, plan.matrix
         sizes = np.maximum(block.residuals[active], TINY)
-        projection = self._projected(block, plan, sizes)
-        X, moved = block.X, 0.0
+        goals = np.minimum(plan.goals[active] / sizes, 1)
+        correction, missed = self._correction(block, plan, sizes, goals), None
+        if blind := self._certificate.certified and B.predictable and len(sizes):
+            Z = correction.blind_solution()
+        else:
+            projection = self._projected(block, plan, correction, goals)
+            Z = projection.solution() if len(sizes) else block.X
+            missed = projection.missed_vectors() if projection.missed else None
+            del projection
+        del correction
+        X = block.X
         if len(sizes):
-            X, steps = rows.corrected(X, projection.solution(), sizes, active.start)
-            moved = math.hypot(*steps[: max(block.last + 1 - active.start, 0)].tolist())
-        if projection.missed:
-            X = torch.cat([X, projection.missed_vectors().double()], dim=1)
-        del projection
-        return block if X is block.X else rayleigh_ritz(search, X), moved
+            X, moves = search.rows.corrected(X, Z, sizes, active.start)
+        X = X if missed is None else torch.cat([X, missed.double()], dim=1)
+        del Z, missed
+        new, count = (
+            block if X is block.X else rayleigh_ritz(search, X),
+            block.last + 1 - active.start,
+        )
+        moved = math.hypot(*moves()[: max(count, 0)].tolist()) if len(sizes) else 0.0
+        if blind:
+            self._planner.review_blind_cycle(block, new, plan)
+        return new, moved
 
     def _noise(self, plan: CyclePlan, goals: Array, roughness: float) -> float:
         """The random part of the right-hand sides, beside the residuals.
@@ -106,18 +120,21 @@ class LanczosCycles(Method):
         noise = min(_MOST_NOISE, _MOST_NOISE_SHARE * self._search.spectrum.width / roughness)
         return max(1, min(noise, allowed) if allowed > 0.5 / plan.rate**2 else noise)
 
-    def _projected(self, block: Block, plan: CyclePlan, sizes: Array) -> Projection:
-        """Run the cycle. One that can be the last goes on until it has ruled out missed pairs."""
-        search, certificate, B, active = self._search, self._certificate, plan.matrix, plan.active
+    def _correction(self, block: Block, plan: CyclePlan, sizes: Array, goals: Array) -> Correction:
+        search, B, active = self._search, plan.matrix, plan.active
         X, shifts = block.X[:, active], block.values[active]
-        goals = np.minimum(plan.goals[active] / sizes, 1)
         roughness = float(sizes.max(initial=TINY))
         noise = self._noise(plan, goals, roughness)
         R = search.rows.residuals(X, block.W[:, active], shifts, 1 / sizes, B.dtype)
         # A value is off by its residual times its vector's error, which bounds the gain.
         seed, curvature = search.next_seed(), roughness**2
-        correction = Correction(B, self._workspace, block.X, R, shifts, noise, seed, curvature)
-        del R
+        return Correction(B, self._workspace, block.X, R, shifts, noise, seed, curvature)
+
+    def _projected(
+        self, block: Block, plan: CyclePlan, correction: Correction, goals: Array
+    ) -> Projection:
+        """Run the cycle. One that can be the last goes on until it has ruled out missed pairs."""
+        search, certificate, B = self._search, self._certificate, plan.matrix
         correction.iterate(goals)
         threshold, lanczos = certificate.threshold(block, B.dtype), correction.lanczos
         while True:
@@ -133,8 +150,11 @@ class LanczosCycles(Method):
             if enough or not lanczos.extensible:
                 break
             lanczos.extend()
+            lanczos.catch_up()
         if lanczos.steps == B.capacity and not (done and (certificate.certified or not final)):
             self._planner.expect_slower_rate()
+        if (goals < 1).any():
+            self._planner.learn(plan, lanczos.steps, -math.log(max(residuals.max(), TINY)))
         return projection
 
 
@@ -148,8 +168,10 @@ def _solve(
         return None
     rows = B.polynomial.transform.rows
     R = rows.residuals(R, R, np.zeros(len(shifts)), 1 / sizes, B.dtype)
+    correction = Correction(B, Workspace(rows), block.X, R, shifts, LEAST_NOISE, _SOLVE_SEED)
+    if B.predictable:
+        return correction.blind_solution()
     try:
-        correction = Correction(B, Workspace(rows), block.X, R, shifts, LEAST_NOISE, _SOLVE_SEED)
         correction.iterate(goals)
     except FloatingPointError:
         return None

@@ -20,9 +20,11 @@ from ... import _small as small
 from ..._constants import Array
 from ..._operators.base import BlockMap
 from ..._operators.rows import Rows
+from ..._transfers import download
 
 # Tuned (trust): a start whose columns are orthogonal to worse than this takes a second round.
 _MOST_SKEW = 1e-4
+_STEPS_PER_EXTENSION = 3  # Tuned (suite): queued at once, where the expected ones were too few.
 
 
 class Workspace:
@@ -31,15 +33,15 @@ class Workspace:
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._words = torch.empty(0)
+        self._words = rows.empty(0, torch.float32).view(-1)
 
     def blocks(self, count: int, width: int, dtype: torch.dtype) -> Sequence[Tensor]:
         """Uninitialised blocks, in place of all earlier ones."""
         rows, words = self._rows, count * width * dtype.itemsize // 4
         if self._words.numel() < words * rows.count:
-            self._words = torch.empty(0)
+            self._words = self._words.new_empty(0)
             self._words = rows.empty(words, torch.float32).view(-1)
-        chosen = self._words[: words * rows.count].to(rows.device).view(dtype)
+        chosen = self._words[: words * rows.count].view(dtype)
         return chosen.view(count, rows.count, width).unbind()
 
 
@@ -53,36 +55,91 @@ class BlockLanczos:
         deflated: Tensor,
         start: Tensor,
         blocks: Sequence[Tensor],
+        expected: int,
     ) -> None:
         """Run on `multiply` in the complement of the orthonormal block `deflated`, for as long
-        as the basis fits into `blocks`."""
+        as the basis fits into `blocks`. The `expected` steps are queued at once."""
         self.rows, self._multiply, self._deflated, self._blocks = rows, multiply, deflated, blocks
         self.width = width = start.shape[1]
-        self.steps = 0
-        squares = np.empty((len(blocks), 3, width, width))
-        self._table = torch.from_numpy(squares.reshape(len(blocks), -1))
+        self.steps, self._stride = 0, _STEPS_PER_EXTENSION if expected else 1
+        self._known = np.empty((len(blocks), 3 * width**2 + 1))  # the table, as far as it is read
+        self._table = rows.tensor(self._known)
+        squares = self._known[:, :-1].reshape(len(blocks), 3, width, width)
         self._factors, self.betas, self.alphas = squares[:, 0], squares[:, 1], squares[1:, 2]
-        self._orthogonalize([deflated, start])
-        self.start = self.betas[0].copy()  # the start is V_0 times this
-        if self._independence * torch.finfo(start.dtype).eps < _MOST_SKEW / width:
-            self._orthogonalize([deflated, rows.combine(blocks[:1], self._factors[0])])
-            self.start = small.matmul(self.betas[0], self.start)
+        self._expected = expected
+        self._begin(start)
+
+    def watch(self) -> Array:
+        """Begin to follow the steps on the host. The start is V_0 times the result."""
+        self._read(0)
+        start = self.betas[0].copy()
+        if self._independence * torch.finfo(self._deflated.dtype).eps < _MOST_SKEW / self.width:
+            self._begin(self.rows.combine(self._blocks[:1], self._factors[0]))
+            self._read(0)
+            start = small.matmul(self.betas[0], start)
+        return start
+
+    @property
+    def _independence(self) -> float:
+        return self._known[self.steps, -1]
 
     @property
     def extensible(self) -> bool:
         return self._independence > 1 and self.steps + 1 < len(self._blocks)
 
+    def _begin(self, start: Tensor) -> None:
+        self.rows.lanczos_step([self._deflated, start], self._table, 0, self._blocks[0])
+        self._run(0, self._expected)
+
+    def _run(self, done: int, steps: int) -> None:
+        self._done = min(done + steps, len(self._blocks) - 1)
+        for step in range(done + 1, self._done + 1):
+            recent = self._blocks[max(step - 2, 0) : step]
+            blocks = [self._deflated, *recent, self._multiply(recent[-1])]
+            self.rows.lanczos_step(blocks, self._table, step, self._blocks[step])
+
+    def _read(self, first: int) -> None:
+        if not self._table.is_cpu:
+            self._known[first : self._done + 1] = download(self._table[first : self._done + 1])
+        if math.isnan(self._known[first, -1]):
+            raise FloatingPointError("The filter overflowed.")
+        while math.isnan(self._known[self._done, -1]):  # it is raised if that step is needed
+            self._done -= 1
+
     def extend(self) -> None:
         """Take one step. Raises FloatingPointError if the product overflows."""
-        recent = self._blocks[max(self.steps - 1, 0) : self.steps + 1]
+        if self.steps == self._done:
+            self._run(self.steps, self._stride)
+            self._read(self.steps + 1)
         self.steps += 1
-        self._orthogonalize([self._deflated, *recent, self._multiply(recent[-1])])
 
-    def _orthogonalize(self, blocks: list[Tensor]) -> None:
-        out = self._blocks[self.steps]
-        self._independence = self.rows.lanczos_step(blocks, self._table, self.steps, out)
-        if math.isnan(self._independence):
-            raise FloatingPointError("The filter overflowed.")
+    def catch_up(self) -> None:
+        """Take in the steps that have been queued."""
+        while self.steps < self._done and self.extensible:
+            self.extend()
+
+    def galerkin(self, shifts: Array) -> Tensor:
+        """Without `watch`, and all on the device: Galerkin's solutions of (shift - B) z = shift b
+        for the first columns b of the start, with one step of Richardson's iteration on top.
+
+        The shifts must lie beyond all Ritz values. After an overflow the solutions are zero.
+        """
+        rows, width, steps, count = self.rows, self.width, self._done, len(shifts)
+        factors, betas, alphas = (
+            self._table[: steps + 1, :-1].unflatten(1, (3, width, -1)).unbind(1)
+        )
+        diagonals = rows.tensor(shifts[:, None, None] * np.eye(width)) - alphas[1:, None]
+        # Eliminating from the last block upward leaves the maps from each one to the next.
+        pivot, onward = diagonals[-1], [betas[-1] / rows.tensor(shifts[:, None, None])]
+        for m in range(steps - 1, 0, -1):
+            onward.append(torch.linalg.solve_ex(pivot, betas[m].repeat(count, 1, 1)).result)
+            pivot = diagonals[m - 1] - betas[m].T @ onward[-1]
+        loads = (betas[0, :, :count] * rows.tensor(shifts)).T[:, :, None]
+        parts = [torch.linalg.solve_ex(pivot, loads).result]
+        for step in reversed(onward):
+            parts.append(step @ parts[-1])
+        S = (factors @ torch.cat(parts, dim=2).permute(2, 1, 0)).reshape(-1, count)
+        return rows.combine(self._blocks[: steps + 1], rows.shared(S)).nan_to_num_(0, 0, 0)
 
     def ritz(self) -> tuple[Array, Array, Array]:
         """The Ritz values, descending; their coordinates; and their residuals', in V_(m+1)."""

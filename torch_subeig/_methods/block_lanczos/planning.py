@@ -42,6 +42,9 @@ _LEAST_STEP_GAIN, _MOST_STEP_GAIN, _FEWEST_STEPS = 1.5, 4, 2.5
 # Tuned (suite): the last wanted value's gain over the window is the first plus the second times
 # that.
 _EDGE_GAIN, _EDGE_SLOPE = 1.6, 0.6
+# Tuned (suite): for the steps that a GPU takes ahead. Rounding ends a cycle at about this gain.
+_MOST_CYCLE_GAIN = {torch.float32: 11, torch.float64: 25}
+_SPARE_STEPS, _LEAST_EFFICIENCY = 0.5, 0.01  # Tuned (suite).
 
 
 class CyclePlan(NamedTuple):
@@ -61,6 +64,18 @@ class CyclePlanner:
         self._search, self._transform, self._certificate = search, transform, certificate
         self._target = transform.target
         self._slowdown = 1.0  # of the rate that the block's values suggest
+        self._efficiency = 1 / _WASTE  # the share of its rate that a cycle is expected to reach
+
+    def learn(self, plan: CyclePlan, steps: int, gain: float) -> None:
+        """From what so many steps would have gained without rounding."""
+        efficiency = gain / (steps * plan.matrix.polynomial.degree * plan.rate)
+        self._efficiency = min(max(efficiency, _LEAST_EFFICIENCY), 1)
+
+    def review_blind_cycle(self, before: Block, after: Block, plan: CyclePlan) -> None:
+        """One that fell far short is followed by a longer one, or by one that is watched."""
+        floor = before.worst * math.exp(-_MOST_CYCLE_GAIN[plan.matrix.dtype] / 2)
+        if (after.residuals > np.maximum(plan.goals, floor)).any():
+            self._efficiency /= 2
 
     def expect_slower_rate(self) -> None:
         self._slowdown *= 2
@@ -163,4 +178,8 @@ class CyclePlanner:
         if not self._target.one_sided:
             degree += degree % 2  # so that both ends grow upward
         side = math.copysign(1, block.values[-1] - polynomial.center)
-        return PolynomialMatrix(replace(polynomial, degree=degree), side, dtype, capacity)
+        polynomial, expected = replace(polynomial, degree=degree), 0
+        if A.runs_ahead and A.costs.is_brief(step + degree * self._transform.seconds(width)):
+            steps = min(needed, _MOST_CYCLE_GAIN[dtype]) / (self._efficiency * rate * degree)
+            expected = math.ceil(steps + _SPARE_STEPS + (not self._certificate.certified))
+        return PolynomialMatrix(polynomial, side, dtype, capacity, expected)

@@ -29,6 +29,12 @@ class PolynomialMatrix:
     side: float  # the sign that makes B grow toward the wanted values
     dtype: torch.dtype
     capacity: int  # Lanczos steps
+    expected: int  # those that a device should take without being waited for
+
+    @property
+    def predictable(self) -> bool:
+        """Whether the expected steps should solve a system whose gap is known."""
+        return 0 < self.expected <= self.capacity
 
     @property
     def boundary(self) -> float:
@@ -73,4 +79,6 @@ class PolynomialProduct:
         multiply = partial(self.recur, start.new_zeros(1, width).expand_as(start), weights)
         fits = deflated.dtype != start.dtype and deflated.shape == start.shape
         known = self._deflated.copy_(deflated) if fits else deflated.to(start.dtype)
-        return BlockLanczos(polynomial.transform.rows, multiply, known, start, self._basis)
+        return BlockLanczos(
+            polynomial.transform.rows, multiply, known, start, self._basis, matrix.expected
+        )

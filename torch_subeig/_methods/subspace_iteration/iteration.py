@@ -142,7 +142,8 @@ class SubspaceIteration(Method):
         del R
         self.spent += plan.polynomial.degree * self.transform.seconds(len(shifts))
         self.spent += self._planner.ritz_seconds(block)
-        return rows.corrected(block.X, Z, sizes, active.start)
+        X, corrections = rows.corrected(block.X, Z, sizes, active.start)
+        return X, corrections()
 
     def _unmixed(self, old: Block, new: Block) -> Block:
         """A two-sided filter cannot part two values that are equally far on either side, so the
@@ -200,7 +201,7 @@ class SubspaceIteration(Method):
         shifts = np.full(width, self.transform.points(cut)[0])
         Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
         filtered, corrections = rows.corrected(X, Z, np.ones(width))
-        if not corrections.max() < _BLOWN_UP * math.sqrt(rows.n):
+        if not corrections().max() < _BLOWN_UP * math.sqrt(rows.n):
             return rayleigh_ritz(search, X)
         del X, Z
         self._evidence.record(polynomial)

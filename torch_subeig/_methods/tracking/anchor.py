@@ -17,6 +17,8 @@ from ..._core.block import Block
 from ..._core.search import VALUE_ROUNDING, Search
 from ..._core.spectrum import Spectrum
 from ..._core.target import Target
+from ..._operators.base import SymmetricOperator
+from ..._transfers import Later, later
 
 
 class Proof(NamedTuple):
@@ -45,19 +47,22 @@ class Anchor:
         edge = float(search.distances(block)[k - 1]) - doubt
         return Anchor(block.X[:, :k].float().contiguous(), block.values[:k], edge, search.spectrum)
 
-    def proof(self, search: Search, target: Target, change: float, norm: float) -> Proof | None:
+    def measured(self, A: SymmetricOperator) -> Later[Array]:
+        """V^T R and R^T R, where R holds the anchor's residuals in this matrix."""
+        rows, V = A.rows, self.V
+        R = torch.addcmul(A.matmul(V), V, rows.tensor(self.values).float(), value=-1)
+        return later(torch.stack([rows.inner(B, R, symmetric=True) for B in (V, R)]))
+
+    def proof(
+        self, measured: Array, k: int, target: Target, change: float, norm: float
+    ) -> Proof | None:
         """For a matrix of at most this `norm`, which is within `change` of the anchor's.
 
         With H = V^T A V and R = A V - V H, the Schur complement shows that A has no more values
         below t than H - R^T R / (beyond - t) has, if the complement of V has none below `beyond`.
         """
-        rows, k, V = search.rows, search.k, self.V
-        R = torch.addcmul(search.A.matmul(V), V, rows.tensor(self.values).float(), value=-1)
-        E = rows.gram(V, R, symmetric=True)
-        squares, H = (
-            rows.gram(R, R, symmetric=True) - small.matmul(E, E),
-            np.diag(self.values) + E,
-        )
+        E = measured[0]
+        squares, H = measured[1] - small.matmul(E, E), np.diag(self.values) + E
         values, S = small.eigh(H)
         order = np.argsort(target.distance(values), kind="stable")
         last, following = target.distance(values[order[k - 1 : k + 1]]).tolist()
@@ -70,4 +75,4 @@ class Anchor:
             np.stack([side * H - squares / (beyond - point) for side in sides])
         )
         bound = min(point, float(np.sort(lowered, axis=None)[k])) - rounding
-        return Proof(bound, V, S[:, order[k:]], values[order[k:]], self.edge)
+        return Proof(bound, self.V, S[:, order[k:]], values[order[k:]], self.edge)

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ... import _small as small
 from ..._constants import TINY, Array
 from ..._core import accuracy
 from ..._core.block import Block
@@ -53,7 +52,7 @@ class Tracked(Method):
             R = rows.residuals(block.X, block.W, block.values, 1 / sizes, self._proof.V.dtype)
             X, steps = rows.corrected(block.X, solve(R, block.values, excess), sizes)
             self.block = block = rayleigh_ritz(search, X)
-            moved, gaps = math.hypot(*steps.tolist()), self._gaps(block)
+            moved, gaps = math.hypot(*steps().tolist()), self._gaps(block)
         limits = accuracy.conclusive_residuals(search, block, np.maximum(gaps, 0))
         verified = bool(gaps.min() > 0 and (block.residuals <= limits).all())
         solver = partial(_solve_linear, self._transform, self._proof, block)
@@ -89,8 +88,8 @@ def _solve(
     errors = block.residuals / (proof.cut - distances)
     limited = polynomial.limited(degree, block.values, errors, R.dtype)
     polynomial = replace(polynomial, degree=limited.stride or limited.degree)
-    shares = small.matmul(proof.S.T, rows.gram(proof.V, R)) / (shifts - proof.values[:, None])
-    Z = rows.rotate(proof.V, small.matmul(proof.S, shares).astype(np.float32))
+    S, gaps = rows.tensor(proof.S), rows.tensor(shifts - proof.values[:, None])
+    Z = rows.kernels.rotate(proof.V, (S @ (S.T @ rows.inner(proof.V, R) / gaps)).float())
     return polynomial.run(R, Z, Z.clone(), polynomial.weights(shifts, R.dtype))
 
 

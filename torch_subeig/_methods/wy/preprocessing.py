@@ -8,9 +8,11 @@ from torch import Tensor
 from ... import _small as small
 from ..._constants import TINY, Array
 from ..._core.block import Block, members
-from ..._core.orthogonal import orthonormalize, solve_projected
+from ..._core.orthogonal import orthonormalize
 from ..._core.ritz import wanted_columns
 from ..._core.search import Search
+from ..._kernels.projection import solve_projected
+from ..._transfers import download
 
 # Tuned (paper): the theory needs |v_ij| below this share of d_j - d_i, or they are a cluster.
 MOST_COUPLING = 0.1
@@ -63,7 +65,7 @@ def _block(search: Search, X: Tensor, W: Tensor, values: Array, residuals: Array
 def with_clusters_resolved(search: Search, block: Block, delta: float) -> Block:
     """Rayleigh-Ritz within each cluster whose columns are still coupled."""
     rows, values = search.rows, block.values
-    G, H, _ = rows.ritz_grams(block.X, block.W, None)
+    G, H = np.split(download(rows.ritz_grams(block.X, block.W, None)), 2)
     coupling, gaps = np.abs(H - G * values), np.abs(values - values[:, None])
     strength = np.maximum(coupling, coupling.T)
     linked = ((gaps <= delta) | (strength > MOST_COUPLING * gaps)) & (

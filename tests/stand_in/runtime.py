@@ -1,0 +1,84 @@
+"""What the package asks of `torch.cuda`, and its kernels with their pointers checked."""
+
+from contextlib import ExitStack, contextmanager, nullcontext
+from types import SimpleNamespace
+from unittest import mock
+
+from torch_subeig import _device_costs, _memory
+from torch_subeig._kernels import dispatch
+from torch_subeig._kernels.cuda import CudaKernels
+
+from .. import emulator
+from . import shortcuts
+from .memory import StandIn
+
+_CARD = {
+    "name": "Stand-in",
+    "major": 8,
+    "minor": 6,
+    "multi_processor_count": 68,
+    "clock_rate": 1_710_000,
+    "memory_clock_rate": 9_500_000,
+    "memory_bus_width": 320,
+    "total_memory": 10 << 30,
+    "free_memory": 9 << 30,
+}
+
+
+class _Checked:
+    """A module of kernels that may be given no pointer into the `foreign` memory."""
+
+    def __init__(self, module, gpu, foreign, instead=None):
+        self._module, self._gpu, self._foreign, self._instead = module, gpu, foreign, instead
+
+    def __getattr__(self, name):
+        kernel, gpu = getattr(self._instead, name, getattr(self._module, name)), self._gpu
+
+        def checked(*arguments):
+            if self._foreign in map(gpu.pointers.get, filter(None, _integers(arguments))):
+                raise RuntimeError(f"{name} was given a pointer into the {self._foreign}'s memory")
+            gpu.pointers.clear()
+            gpu.launches += [name] * (self._foreign == StandIn.HOST)
+            return kernel(*arguments)
+
+        return checked if callable(kernel) else kernel
+
+
+def _integers(values):
+    """Each view begins with its address, and a pattern with two."""
+    found = []
+    for value in values:
+        if isinstance(value, tuple):
+            found += value[:2]
+        elif isinstance(value, list):
+            found += _integers(value)
+    return found
+
+
+@contextmanager
+def installed(gpu, emulated, properties):
+    card, host = SimpleNamespace(**_CARD | properties), dispatch.cpu_choice()[1]
+    kernels = CudaKernels(
+        _Checked(emulator.module(), gpu, StandIn.HOST, None if emulated else shortcuts)
+    )
+    functions = {
+        "device": lambda device: nullcontext(),
+        "current_device": lambda: 0,
+        "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
+        "synchronize": lambda device=None: gpu.wait("synchronize"),
+        "set_sync_debug_mode": lambda mode: setattr(gpu, "sync_debug_mode", mode),
+        "get_device_properties": lambda device=None: card,
+        "mem_get_info": lambda device=None: (card.free_memory, card.total_memory),
+        "memory_reserved": lambda device=None: 0,
+        "memory_allocated": lambda device=None: 0,
+    }
+    with ExitStack() as stack:
+        for cached in (_device_costs.costs_for, _memory._installed):  # they remember the card
+            cached.cache_clear()
+            stack.callback(cached.cache_clear)
+        stack.enter_context(mock.patch.multiple("torch.cuda", **functions))
+        stack.enter_context(mock.patch.object(dispatch, "cuda_choice", lambda device: kernels))
+        if hasattr(host, "native"):
+            checked = _Checked(host.native, gpu, StandIn.DEVICE)
+            stack.enter_context(mock.patch.object(host, "native", checked))
+        yield

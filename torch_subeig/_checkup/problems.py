@@ -1,0 +1,55 @@
+"""Seeded matrices, made on the host."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .._kernels.csr import csr_tensor
+
+
+def normal(*shape: int, seed: int = 0) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def network(n: int, change: float = 0.0) -> Any:
+    """The normalised adjacency of a random graph with 24 communities, whose values are the top."""
+    random = np.random.default_rng(0)
+    source = np.repeat(np.arange(n), 5)
+    inside = random.random(len(source)) < 0.7 + 0.01 * (source % 24)
+    target = random.integers(0, n // 24, len(source)) * 24
+    target += np.where(inside, source % 24, random.integers(0, 24, len(source)))
+    weights = 1 + change * random.standard_normal(len(source))
+    W = sp.csr_matrix((weights, (source, target)), shape=(n, n))
+    roots = sp.diags(np.asarray((W + W.T).sum(1)).ravel() ** -0.5)
+    half = roots @ W @ roots
+    return sp.csr_matrix(half + half.T)
+
+
+def kernel_matrices(count: int, n: int) -> Tensor:
+    """Laplace kernels of random points, whose values decay slowly."""
+    points = normal(count, n, 8)
+    return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist").neg_().exp_()
+
+
+def on_device(A: Any, device: torch.device) -> Tensor:
+    """A SciPy CSR matrix."""
+    A.sort_indices()
+    offsets, columns, values = (
+        torch.from_numpy(a).to(device) for a in (A.indptr, A.indices, A.data)
+    )
+    return csr_tensor(offsets, columns, values, A.shape)
+
+
+def subspace_loss(values: Tensor, X: Tensor) -> Tensor:
+    weights = torch.arange(X.shape[-2], device=X.device).cos()
+    return values.sum() + (X.square().sum(-1) * weights).sum()
+
+
+def top_by_eigh(A: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    values, V = torch.linalg.eigh(A)
+    return values[..., -k:], V[..., -k:]

@@ -1,0 +1,66 @@
+"""Where a call's work is done, and where its results belong.
+
+Apple's MPS has no float64. Its tensors are solved on the CPU, by differentiable copies.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from ._transfers import CPU
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def lacks_float64(device: torch.device) -> bool:
+    return device.type == "mps"
+
+
+def working_device(device: torch.device) -> torch.device:
+    return CPU if lacks_float64(device) else device
+
+
+def workable(tensor: Tensor) -> Tensor:
+    return tensor.cpu() if lacks_float64(tensor.device) else tensor
+
+
+def device_of(*arguments: Any, otherwise: torch.device = CPU) -> torch.device:
+    """That of the first to have one. NumPy's and SciPy's matrices have none."""
+    devices = (getattr(argument, "device", None) for argument in arguments)
+    return next((each for each in devices if isinstance(each, torch.device)), otherwise)
+
+
+def returned_to(device: torch.device, result: Any) -> Any:
+    """A result's tensors on a device that they were not solved on."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        return (tensor.float() if tensor.dtype == torch.float64 else tensor).to(device)
+
+    return _pytree.tree_map_only(Tensor, moved, result) if lacks_float64(device) else result
+
+
+def on_device_of(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """For a function whose results belong on the `device_of` these arguments."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        order = list(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+            given = dict(zip(order, args, strict=False), **kwargs)
+            device = device_of(*map(given.get, names))
+            if lacks_float64(device) and given.get("dtype") == torch.float64:
+                raise TypeError(f"{device} has no float64. Leave dtype out, or pass CPU tensors.")
+            return returned_to(device, function(*args, **kwargs))
+
+        return wrapper
+
+    return decorate

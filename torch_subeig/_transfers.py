@@ -1,0 +1,78 @@
+"""Small arrays on their way between the host and a device.
+
+Each read makes the host wait until the device is idle. So a result is asked for as soon as its work
+is queued, by `later`, and the first one that is needed brings along all that have been asked for.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._constants import Array
+
+T = TypeVar("T")
+Later = Callable[[], T]  # a value that may have to be waited for
+
+CPU = torch.device("cpu")
+
+
+def upload(small: Array | Tensor, device: torch.device) -> Tensor:
+    """From the package's own memory. That is not pinned, so CUDA takes the data over at once."""
+    tensor = small if isinstance(small, Tensor) else torch.from_numpy(np.asarray(small, order="C"))
+    return tensor if device.type == "cpu" else tensor.to(device, non_blocking=device.type == "cuda")
+
+
+def later(tensor: Tensor) -> Later[Array]:
+    """The tensor's entries, as far as float64 holds them. It must not be written meanwhile."""
+    return tensor.detach().numpy if tensor.is_cpu else _Reading(tensor.detach())
+
+
+def download(tensor: Tensor) -> Array:
+    return later(tensor)()
+
+
+def ahead(device: torch.device, start: Callable[[], Later[T]]) -> Later[T]:
+    """For a value that may be needed. A device works on it now; the host waits until it is."""
+    return cache(lambda: start()()) if device.type == "cpu" else start()
+
+
+class _Queues(threading.local):
+    def __init__(self) -> None:
+        self.by_stream: dict[Any, list[weakref.ref[_Reading]]] = {}
+
+
+_queues, _lock = _Queues(), threading.Lock()
+
+
+class _Reading:
+    """It shares a copy only with those of its own thread and stream, whose work is in order."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        stream = torch.cuda.current_stream(tensor.device).cuda_stream if tensor.is_cuda else 0
+        self._queue = _queues.by_stream.setdefault((tensor.device, stream), [])
+        self._queue.append(weakref.ref(self))
+        self._value: Any = tensor
+
+    def __call__(self) -> Array:
+        if isinstance(self._value, Tensor):
+            with _lock:
+                queued, self._queue[:] = [reading() for reading in self._queue], []
+            _read([self, *(other for other in queued if other not in (None, self))])
+        return self._value
+
+
+def _read(readings: list[Any]) -> None:
+    pending = [(each, each._value) for each in readings]
+    pending = [(each, tensor) for each, tensor in pending if isinstance(tensor, Tensor)]
+    parts = [tensor.reshape(-1) for _, tensor in pending]
+    joined = (torch.cat([part.double() for part in parts]) if parts[1:] else parts[0]).cpu()
+    for (each, tensor), part in zip(pending, joined.split([*map(len, parts)]), strict=True):
+        each._value = part.to(tensor.dtype).view(tensor.shape).numpy()
