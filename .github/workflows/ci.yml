@@ -22,7 +22,7 @@ jobs:
       - name: Install nvcc
         run: |
           bash .ci/nvcc "$RUNNER_TEMP/cuda"
-          echo "$RUNNER_TEMP/cuda/packages/nvidia/cu13/bin" >> "$GITHUB_PATH"
+          echo "$RUNNER_TEMP/cuda/bin" >> "$GITHUB_PATH"
       - run: bash .ci/run
 
   wheels:

@@ -102,7 +102,7 @@ constexpr int kRowsPerThread = 8;
 // out = B + X S, or X S if B is absent. A block reads all of its rows of X before it writes.
 // Traffic: X once per tile of out's columns; B and out once.
 template <int Tile, class Left, class T>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 2)
     multiply_tiles(Left X, Matrix<T> S, Matrix<T> B, Matrix<T> out) {
   constexpr int step = kThreads / Tile, rows = step * kRowsPerThread;
   constexpr int pitch = Tile + 1; // puts the rows that a warp reads at once in different banks
