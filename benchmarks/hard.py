@@ -10,18 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
-from torch_subeig import refine
+from torch_subeig import eigsh, refine
 
 from . import problems
 from .timing import arguments, header, interleaved, row
 
 K = 16
 CASES = ("luxembourg_osm", "minnesota", "bcsstk17", "G2_circuit", "bcsstk11", "armadillo")
+MESHES = ("armadillo", "bunny")
 
 
 def pencil(name: str) -> tuple[Any, Any, float]:
     """A, M, and a shift just below the spectrum."""
-    if name == "armadillo":
+    if name in MESHES:
         A, mass = problems.cotangent_laplacian(name)
         return A, sp.diags(mass, format="csr"), -1e-9 * A.diagonal().mean() / mass.mean()
     if name in ("luxembourg_osm", "minnesota"):
@@ -57,6 +58,21 @@ def low_ends(options: Any) -> None:
             times["theirs"] / times["ours"],
             float(difference),
         )
+
+
+def many_modes(options: Any) -> None:
+    header("lowest 128, cold", "eigsh, s", "path", "x shift-invert", "values differ by")
+    for name in options.cases or MESHES:
+        A, M, sigma = pencil(name)
+        ours, v0, found = partial(eigsh, A, 128, M=M, which="smallest"), problems.probe(A), []
+        runs = {
+            "ours": lambda ours=ours, found=found: found.append(ours()),
+            "theirs": partial(sla.eigsh, A, 128, M, sigma=sigma, v0=v0),
+        }
+        expected, times = np.sort(runs["theirs"]()[0]), interleaved(runs, min(options.repeats, 3))
+        difference = float(abs(found[0].eigenvalues.numpy() - expected).max() / expected[-1])
+        path = ", ".join(method for method, _ in found[0].info.path)
+        row(name, times["ours"], path, times["theirs"] / times["ours"], difference)
 
 
 def choice(options: Any) -> None:
@@ -99,9 +115,14 @@ def extended() -> None:
         row(name, *(float(np.linalg.norm(error.astype(float), axis=0).max()) for error in errors))
 
 
+def extend(parser: Any) -> None:
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--many", action="store_true", help="128 modes of the meshes")
+
+
 if __name__ == "__main__":
-    chosen = arguments(__doc__, lambda parser: parser.add_argument("cases", nargs="*"))
-    low_ends(chosen)
-    if not chosen.cases:
+    chosen = arguments(__doc__, extend)
+    (many_modes if chosen.many else low_ends)(chosen)
+    if not (chosen.cases or chosen.many):
         choice(chosen)
         extended()

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse.linalg as sla
 import torch
 
+from . import spectra
 from .problems import Case, flipped, probe, to_torch
 
 TOL = 1e-13
@@ -50,6 +51,22 @@ def arpack(case: Case, ncv: int, warm: bool, seconds: float, tol: float = TOL) -
     """ARPACK takes one start vector, so it gets the sum of the block."""
     v0 = case.start.sum(1, dtype=np.float64) if warm else probe(case.A)
     return sla.eigsh(_limited(_top(case), seconds), case.k, which="LA", v0=v0, ncv=ncv, tol=tol)[1]
+
+
+def by_spectra(case: Case, ncv: int, seconds: float) -> Any:
+    """Like ARPACK, it takes the sum of the block."""
+    return spectra.top_vectors(
+        _top(case), case.k, case.start.sum(1, dtype=np.float64), ncv, TOL, seconds
+    )
+
+
+def spectra_peers(case: Case) -> dict[str, Peer]:
+    sizes = _basis_sizes(case.k) if spectra.library() else ()
+    return {f"Spectra, ncv {ncv}": partial(by_spectra, case, ncv) for ncv in sizes}
+
+
+def _basis_sizes(k: int) -> tuple[int, ...]:
+    return 2 * k + 24, 2 * k + 4, 4 * k + 48
 
 
 def shift_invert(case: Case, seconds: float) -> Any:
@@ -111,10 +128,9 @@ def dense_eigh(case: Case, device: str, seconds: float) -> Any:
 
 
 def warm_peers(case: Case, device: str) -> dict[str, Peer]:
-    """All but torch.lobpcg, which is reported on its own."""
-    sizes = 2 * case.k + 24, 2 * case.k + 4, 4 * case.k + 48
+    """All but torch.lobpcg and Spectra, which are reported on their own."""
     found: dict[str, Peer] = {
-        f"eigsh, ncv {ncv}": partial(arpack, case, ncv, True) for ncv in sizes
+        f"eigsh, ncv {ncv}": partial(arpack, case, ncv, True) for ncv in _basis_sizes(case.k)
     }
     found |= {"shift-invert": partial(shift_invert, case), "lobpcg": partial(scipy_lobpcg, case)}
     if find_spec("primme"):

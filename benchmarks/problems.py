@@ -85,9 +85,10 @@ def elasticity(cells: tuple[int, int, int] = (60, 30, 25)) -> Any:
 
 
 def cotangent_laplacian(name: str) -> tuple[Any, np.ndarray]:
-    """A mesh's stiffness matrix and lumped mass."""
+    """A mesh's stiffness matrix and lumped mass, on the vertices that its faces use."""
     mesh = np.load(find(name, "meshes", suffix=".npz"))
-    return stiffness_and_mass(mesh["vertices"].astype(np.float64), mesh["faces"].astype(np.int64))
+    used, faces = np.unique(mesh["faces"], return_inverse=True)
+    return stiffness_and_mass(mesh["vertices"][used].astype(np.float64), faces.reshape(-1, 3))
 
 
 def planted(values: np.ndarray, seed: int = 0) -> np.ndarray:

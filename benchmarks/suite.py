@@ -69,6 +69,11 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
     }
     if trials[arpack] < LONG:
         runs |= {name: partial(candidates[name], math.inf) for name in (arpack, best)}
+    rivals = peers.spectra_peers(case)
+    trials |= (own := screen(case, rivals))
+    rival = min(own, key=own.get, default=None)
+    if rival and own[rival] < LONG:
+        runs[rival] = partial(rivals[rival], math.inf)
     times = trials | interleaved(runs, options.repeats if trials[arpack] < LONG else 1)
     best = min(best, arpack, key=times.get)
     limit = min(LOBPCG_PATIENCE * times["refine"], options.lobpcg_limit)
@@ -79,18 +84,20 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         seconds, mark = limit, "> "
     ratios = {
         "fastest peer": times[best] / times["refine"],
+        "Spectra": times.get(rival, math.nan) / times["refine"],
         "warm eigsh": times[arpack] / times["refine"],
         "torch.lobpcg": seconds / times["refine"],
         "cold": times["cold eigsh"] / times["cold"],
     }
     reference = [times["reference"] / times["refine"]] if options.reference else []
-    first, second, lobpcg, cold = ratios.values()
+    first, by_spectra, second, lobpcg, cold = ratios.values()
     row(
         case.name,
         case.A.shape[0],
         1e3 * times["refine"],
         best,
         first,
+        by_spectra,
         second,
         f"{mark}{lobpcg:.3g}",
         cold,
@@ -139,6 +146,7 @@ def main() -> None:
         "refine, ms",
         "fastest peer",
         "x that",
+        "x Spectra",
         "x warm eigsh",
         "x torch.lobpcg",
         "cold, x eigsh",

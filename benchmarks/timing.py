@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import ctypes
+import math
 import statistics
 import time
 import warnings
@@ -15,6 +16,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torch_subeig
+from torch_subeig._operators import cholmod
 
 # Idle BLAS threads spin for a moment after a call, and would slow the next solver.
 PAUSE = 0.2
@@ -26,14 +28,23 @@ def arguments(description: str | None, extend: Callable[[Any], Any] = id) -> Any
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--cholmod", action="store_true", help="use the cholesky extra")
     extend(parser)
     options = parser.parse_args()
+    use_cholmod(options.cholmod)
     torch.set_num_threads(options.threads)
     threadpool_limits(options.threads)
     warnings.filterwarnings("ignore", message="Sparse ")
     card = torch.cuda.get_device_name(options.device) if options.device != "cpu" else "CPU"
     print(f"{card}, torch {torch.__version__}, {torch_subeig.config()}\n")
     return options
+
+
+def use_cholmod(wanted: bool) -> None:
+    """Figures are those of a plain install unless the extra is asked for."""
+    if wanted and not cholmod.is_installed():
+        raise SystemExit('--cholmod needs the extra: pip install ".[cholesky]"')
+    cholmod.is_installed = lambda: wanted
 
 
 def timed(function: Callable[[], Any], pause: float = PAUSE) -> tuple[float, Any]:
@@ -93,4 +104,4 @@ def _cell(value: Any) -> str:
 
 
 def geometric_mean(values: Iterable[float]) -> float:
-    return statistics.geometric_mean(values)
+    return math.exp(statistics.fmean(map(math.log, values)))

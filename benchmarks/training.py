@@ -95,16 +95,27 @@ def against_dense(options: Any) -> None:
         operator = xitorch.LinearOperator.m((dense + dense.T) / 2, is_hermitian=True)
         loss(*xitorch.linalg.symeig(operator, K, "lowest")).backward()
 
+    def with_torch_sla() -> None:
+        from torch_sla import SparseTensor
+
+        entries = A.detach().to_sparse_coo()
+        matrix = SparseTensor(entries.values().requires_grad_(), *entries.indices(), tuple(A.shape))
+        loss(*(found := matrix.eigsh(K, which="SA"))).backward()
+        reached["torch-sla"] = problems.residual(case.A, found[1].detach(), case.norm)
+
+    reached: dict[str, float] = {}
     runs = {
         "refine": lambda: loss(*torch_subeig.refine(A, case.start)).backward(),
         "torch.linalg.eigh": with_eigh,
         **({"xitorch": with_xitorch} if find_spec("xitorch") else {}),
+        **({"torch-sla": with_torch_sla} if find_spec("torch_sla") else {}),
     }
     runs["refine"]()
     times = interleaved(runs, min(options.repeats, 3))
     header("Cora, forward and backward", "s", "x refine")
     for name, seconds in times.items():
-        row(name, seconds, seconds / times["refine"])
+        note = f", to a residual of {reached[name]:.0e}" if name in reached else ""
+        row(name + note, seconds, seconds / times["refine"])
 
 
 def backward_cost(options: Any) -> None:

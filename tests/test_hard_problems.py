@@ -210,8 +210,10 @@ def test_values_that_tie_on_either_side_are_parted(A, k, options, distance, meth
 
 @pytest.mark.parametrize("sigma", [4.001, 4])
 def test_a_shift_near_the_diagonal_keeps_the_fill_low(sigma, monkeypatch):
-    fills, factors = [], superlu.SparseFactors
-    monkeypatch.setattr(superlu, "SparseFactors", lambda lu: fills.append(lu.nnz) or factors(lu))
+    fills, factor = [], superlu._splu
+    monkeypatch.setattr(
+        superlu, "_splu", lambda *given: fills.append((lu := factor(*given)).nnz) or lu
+    )
     values = (line_values(90, 90)[:, None] + line_values(91, 91)).ravel()
     result = eigsh(sp.kronsum(line(90), line(91)), 6, sigma=sigma)
     close(result.eigenvalues, np.sort(values[np.argsort(abs(values - sigma))[:6]]))

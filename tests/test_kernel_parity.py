@@ -16,6 +16,7 @@ from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
+from torch_subeig._kernels.factors import SymmetricFactor
 from torch_subeig._kernels.projection import Ranking, pairs_on_device
 from torch_subeig._kernels.wy import Control, WyState
 
@@ -437,6 +438,25 @@ def test_triangular_solve(host, n, k, lower):
     host.check(dense @ X[target], B[source])
     expected = B.clone()
     host.check(dense @ host.kernels.triangular_solve(A, 1 / dense.diagonal(), lower, B), expected)
+
+
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (70, 3), (211, 8), (97, 13), (330, 43)])
+def test_symmetric_solve(host, n, k):
+    """Rows of every run length: dense at the end, and without a shared pattern at the start."""
+    pattern = np.triu(host.matrix(n, DOUBLE)[1].numpy() != 0) | np.eye(n, dtype=bool)
+    for i in range(n // 4, n - 1):
+        pattern[i + 1, i + 1 :] = pattern[i, i + 1 :] if i % 11 % 7 % 4 else pattern[i + 1, i + 1 :]
+        pattern[i, i : i + 5] = pattern[i + 1, i + 1 : i + 6] = True
+    pattern[-n // 3 :] = True
+    U, dense = host.stored(
+        sp.csr_matrix(np.triu(pattern * randn(n, n).numpy()) / 60 + np.eye(n)), DOUBLE
+    )
+    F, B = SymmetricFactor(U, randn(n).sign() * 2, randn(n).argsort()), host.block(n, k, DOUBLE)
+    half = host.kernels.symmetric_solve(F, B, True, False)
+    host.check(dense.T @ (F.pivots[:, None] * half), B[F.order])
+    X = host.kernels.symmetric_solve(F, half, False, True)
+    host.check(dense @ X[F.order], half)
+    host.check(host.kernels.symmetric_solve(F, B, True, True), X)
 
 
 @dtypes

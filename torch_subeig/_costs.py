@@ -75,6 +75,7 @@ class Costs:
     superlu_entry: float = 1e-7
     superlu_fill: float = 8e-8
     superlu_flop: float = 5e-10
+    cholmod_flop: float = 5e-11
     superlu_bytes: int = 48  # per entry of fill: both factors, in SuperLU's storage and in ours
     solve_fill: float = 4e-10
     solve_row: float = 1e-8
@@ -158,12 +159,16 @@ class Costs:
         """A sparse factorization without any fill."""
         return self.superlu_call + self.superlu_row * n + self.superlu_entry * entries
 
-    def sparse_factorization(self, n: int, entries: int, separator: int) -> FactorCost:
+    def sparse_factorization(
+        self, n: int, entries: int, separator: int, supernodal: bool
+    ) -> FactorCost:
         """Eliminating a separator of w vertices makes a dense w x w front. On meshes in two and
         three dimensions the factor has a few times w^2 entries and takes a few times w^3 flops.
         """
         fill = min(entries + n + 4 * separator**2, n * (n + 1) / 2)
         seconds = self.sparse_analysis(n, entries) + self.superlu_fill * fill
-        seconds += self.superlu_flop * min(separator**3, n**3 / 3)
+        seconds += (self.cholmod_flop if supernodal else self.superlu_flop) * min(
+            separator**3, n**3 / 3
+        )
         per_column = self.solve_fill * fill + self.solve_row * n
         return FactorCost(seconds, per_column, self.superlu_bytes * fill, on_host=True)

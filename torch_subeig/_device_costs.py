@@ -63,8 +63,10 @@ class DeviceCosts(Costs):
         """The reduction takes a few launches for each column."""
         return self.eigh_call + 4 * _LAUNCH * n + self.eigh_entry * n**3
 
-    def sparse_factorization(self, n: int, entries: int, separator: int) -> FactorCost:
-        cost = costs_for(CPU).sparse_factorization(n, entries, separator)
+    def sparse_factorization(
+        self, n: int, entries: int, separator: int, supernodal: bool
+    ) -> FactorCost:
+        cost = costs_for(CPU).sparse_factorization(n, entries, separator, supernodal)
         fill, moving = cost.size / self.superlu_bytes, 12 * entries * _BYTE_ON_THE_BUS
         solve = min(self.substitution(n, fill, LANES)) / LANES
         return cost._replace(seconds=cost.seconds + moving, seconds_per_column=solve)

@@ -30,7 +30,7 @@ SUBEIG_INLINE void combine_tile(Blocks blocks, Matrix<T> S, Matrix<T> out, Index
   typename P::Vector sum[M][P::count] = {};
   for (const Block &block : blocks) {
     const Matrix<T> B = block.as<T>();
-    for (int m = 0; m < M; ++m)
+    for (int m = 0; m < M && !strip.first; ++m)
       for (Index j = 0; j < B.cols; j += 64 / sizeof(T))
         prefetch(B.row(i + m) + j, 2 * M * B.stride);
     add_tile<M>(B.row(i), B.stride, Matrix<T>{S.data, B.cols, S.cols, S.stride}, strip, sum);
@@ -47,13 +47,16 @@ template <class T>
 void basis_combine(Blocks blocks, Matrix<T> S, Matrix<T> out, double *gram, int threads) {
   threads = useful_threads(threads, out.rows * S.rows * S.cols / 4);
   sum_rows(out.rows, S.cols * S.cols, gram, threads, [&](Range rows, double *partial, int) {
-    for_strips<T, 2>(0, S.cols, [&](auto strip) {
-      Index i = rows.first;
-      for (; i + kTileRows <= rows.last; i += kTileRows)
-        combine_tile<kTileRows>(blocks, S, out, i, strip);
-      for (; i < rows.last; ++i)
-        combine_tile<1>(blocks, S, out, i, strip);
-    });
+    // The strips take turns on as many rows as stay in the first cache.
+    const Index height = kTileRows * greater(1, 16384 / (kTileRows * S.rows * Index(sizeof(T))));
+    for (Index top = rows.first; top < rows.last; top += height)
+      for_strips<T, 2>(0, S.cols, [&](auto strip) {
+        Index i = top;
+        for (; i + kTileRows <= lesser(top + height, rows.last); i += kTileRows)
+          combine_tile<kTileRows>(blocks, S, out, i, strip);
+        for (; i < lesser(top + height, rows.last); ++i)
+          combine_tile<1>(blocks, S, out, i, strip);
+      });
     add_gram(out, out, true, rows, partial);
   });
   mirror_upper(gram, S.cols);

@@ -13,6 +13,7 @@
 #include "slices.h"
 #include "sparse.h"
 #include "stacks.h"
+#include "supernodes.h"
 #include "survey.h"
 #include "vectors.h"
 #include "wy.h"
@@ -212,6 +213,23 @@ class Implementation final : public Kernels {
     isa::triangular_solve(A, values.elements<double>(), inverse_diagonal.elements<double>(), lower,
                           B.as<double>(), source.elements<Index>(), X.as<double>(),
                           out.as<double>(), target.elements<Index>(), threads);
+  }
+
+  Index find_runs(Pattern U, Block starts) const override {
+    return SUBEIG_ISA::find_runs(U, starts.elements<Index>());
+  }
+
+  void symmetric_solve(Pattern U, Block values, Block pivots, Block starts, Block order,
+                       bool forward, bool backward, Block B, Block out,
+                       Block panels) const override {
+    const SymmetricFactor F{U,
+                            values.elements<double>(),
+                            pivots.elements<double>(),
+                            starts.elements<Index>(),
+                            order.elements<Index>(),
+                            starts.cols - 1};
+    SUBEIG_ISA::symmetric_solve(F, forward, backward, B.as<double>(), out.as<double>(),
+                                panels.as<double>());
   }
 
   void extended_residual(Pattern A, Block values, Block X, Block B, Block shifts, Block high,

@@ -54,6 +54,10 @@ public:
   virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,
                                 Block B, Block source, Block X, Block out, Block target,
                                 int threads) const = 0;
+  virtual Index find_runs(Pattern U, Block starts) const = 0;
+  virtual void symmetric_solve(Pattern U, Block values, Block pivots, Block starts, Block order,
+                               bool forward, bool backward, Block B, Block out,
+                               Block panels) const = 0;
   virtual void extended_residual(Pattern A, Block values, Block X, Block B, Block shifts,
                                  Block high, Block low, int threads) const = 0;
   virtual Survey survey(Block offsets, Block columns, Block values, Index width, Block narrowed,

@@ -80,6 +80,8 @@ PYBIND11_MODULE(_cpu, module) {
       .def("csr_matmul", &Kernels::csr_matmul, unlocked)
       .def("sparse_gradient", &Kernels::sparse_gradient, unlocked)
       .def("triangular_solve", &Kernels::triangular_solve, unlocked)
+      .def("find_runs", &Kernels::find_runs, unlocked)
+      .def("symmetric_solve", &Kernels::symmetric_solve, unlocked)
       .def("extended_residual", &Kernels::extended_residual, unlocked)
       .def("segment_gram", &Kernels::segment_gram, unlocked)
       .def("segment_rotate", &Kernels::segment_rotate, unlocked)

@@ -101,23 +101,42 @@ void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int thre
   });
 }
 
+// One strip's share in the entries of some rows.
+template <class T, class S>
+void gradient_rows(Pattern A, Matrix<T> U, Matrix<T> V, T *out, Range rows, S strip) {
+  const Index end = A.offsets[A.rows] - 1;
+  for (Index i = rows.first; i < rows.last; ++i) {
+    typename S::Vector u[S::count], v[S::count];
+    for (int c = 0; c < S::count; ++c)
+      u[c] = strip.load(U.row(i), c), v[c] = strip.load(V.row(i), c);
+    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
+      const Index j = A.columns[e], later = A.columns[lesser(e + kLookAhead / 2, end)];
+      // The two sums are kept apart, so that (i, j) and (j, i) get the same bits.
+      typename S::Vector one{}, other{};
+      for (int c = 0; c < S::count; ++c) {
+        if (c * sizeof one % 64 == 0) {
+          prefetch(U.row(later) + strip.first, c * S::lanes);
+          prefetch(V.row(later) + strip.first, c * S::lanes);
+        }
+        one += u[c] * strip.load(V.row(j), c);
+        other += v[c] * strip.load(U.row(j), c);
+      }
+      out[e] =
+          (strip.first ? out[e] : 0) + sum_of_lanes<T>(in_register(one) + in_register(other)) / 2;
+    }
+  }
+}
+
 // out[e] = (U[i, :] . V[j, :] + V[i, :] . U[j, :]) / 2 for each entry e = (i, j).
+// Traffic: a row of U and of V for each entry, and out once per strip.
 template <class T> void sparse_gradient(Pattern A, Matrix<T> U, Matrix<T> V, T *out, int threads) {
+  constexpr Index batch = 256; // rows, on which the strips take turns while they are in cache
   in_parallel(sparse_threads(threads, A, U.cols), [&](Team team) {
     const Range rows = share_rows(A, team);
-    for (Index i = rows.first; i < rows.last; ++i)
-      for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
-        const T *ui = U.row(i), *vi = V.row(i);
-        const T *uj = U.row(A.columns[e]), *vj = V.row(A.columns[e]);
-        T total = 0;
-        for_strips<T, 1>(0, U.cols, [&](auto strip) __attribute__((always_inline)) {
-          // Ordered so that (i, j) and (j, i) get the same bits, however the sum is contracted.
-          const bool upper = i < A.columns[e];
-          total += sum_of_lanes<T>(strip.load(upper ? ui : uj, 0) * strip.load(upper ? vj : vi, 0) +
-                                   strip.load(upper ? vi : vj, 0) * strip.load(upper ? uj : ui, 0));
-        });
-        out[e] = total / 2;
-      }
+    for (Index i = rows.first; i < rows.last; i += batch)
+      for_strips<T, 4>(0, U.cols, [&](auto strip) {
+        gradient_rows(A, U, V, out, Range{i, lesser(i + batch, rows.last)}, strip);
+      });
   });
 }
 

@@ -148,7 +148,7 @@ class Inverted(Transform):
         self, search: Search, target: Target, factorization: Factorization, seconds: float
     ) -> None:
         super().__init__(search, target, torch.float64)
-        self.shift, self._solve = factorization.shift, factorization.solve
+        self.shift, self.solve = factorization.shift, factorization.solve
         self._seconds_per_column = seconds
         self.error = factorization.error
 
@@ -173,17 +173,17 @@ class Inverted(Transform):
         return self._beyond_shift(cut)
 
     def transformed(self, R: Tensor, shifts: Array) -> Tensor:
-        return self._solve(R).mul_(self.rows.tensor(-self.image(shifts)))
+        return self.solve(R).mul_(self.rows.tensor(-self.image(shifts)))
 
     def steps(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        return self.rows.kernels.recur(self._solve, R, Z, previous, weights, center)
+        return self.rows.kernels.recur(self.solve, R, Z, previous, weights, center)
 
     def finish(self, R: Tensor, Z: Tensor | None, shifts: Array) -> Tensor:
         """One step of inverse iteration. The polynomial damps the far end of the spectrum no more
         than the near, and there a small error makes a large residual."""
-        total = R if Z is None else self._solve(Z).add_(R)
+        total = R if Z is None else self.solve(Z).add_(R)
         return total.mul_(self.rows.tensor(1 / self.image(shifts)))
 
     def log_finish(self, value: float) -> float:

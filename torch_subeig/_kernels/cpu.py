@@ -13,6 +13,7 @@ from .._transfers import Later
 from . import pointers
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
+from .factors import SymmetricFactor
 from .graphs import Components, Edges
 from .members import Members
 from .pointers import ABSENT, array, block, vector
@@ -22,6 +23,8 @@ from .wy import WyState
 
 _HUGE_PAGE = 1 << 21
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
+_WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
+_PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h
 
 
 class _Sliced(NamedTuple):
@@ -56,14 +59,14 @@ class CpuKernels(ReferenceKernels):
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
         if X.shape[1] == Y.shape[1] == 1 and X.is_contiguous() and Y.is_contiguous():
             return self.row_dots(X.view(1, -1), Y.view(1, -1))
-        if X.shape[1] * Y.shape[1] > WIDEST_PRODUCT * (4 if symmetric else 1):
+        if X.shape[1] * Y.shape[1] > _WIDEST_TALL:
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
         self.native.gram(block(X), block(Y), symmetric, block(out), torch.get_num_threads())
         return out
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
-        if S.numel() > WIDEST_PRODUCT:
+        if S.numel() > _WIDEST_TALL:
             return super().rotate(X, S, out)
         S = S.contiguous()
         out = self._like(X, X.shape[0], S.shape[1]) if out is None else out
@@ -128,7 +131,7 @@ class CpuKernels(ReferenceKernels):
 
     def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
         width = X.shape[1]
-        if width**2 > 4 * WIDEST_PRODUCT:
+        if width**2 > _WIDEST_TALL:
             return super().ritz_grams(X, W, anchor)
         out = X.new_empty(2 * width + (0 if anchor is None else anchor.shape[1]), width)
         start = ABSENT if anchor is None else block(anchor)
@@ -136,7 +139,7 @@ class CpuKernels(ReferenceKernels):
         return out
 
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
-        if S.numel() > WIDEST_PRODUCT:
+        if S.numel() > _WIDEST_TALL:
             return super().ritz_rotate(X, W, S, shifts)
         sums, threads = X.new_empty(3, X.shape[1]), torch.get_num_threads()
         self.native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
@@ -274,6 +277,27 @@ class CpuKernels(ReferenceKernels):
             torch.get_num_threads(),
         )
         return X if out is None else out
+
+    def symmetric_solve(
+        self, F: SymmetricFactor, B: Tensor, forward: bool, backward: bool
+    ) -> Tensor:
+        (n, width), U, pattern = B.shape, F.U, pointers.pattern(F.U.pattern)
+        if ("runs", torch.int64) not in U.forms:
+            starts = F.order.new_empty(n + 1)
+            U.forms["runs", torch.int64] = starts[
+                : self.native.find_runs(pattern, vector(starts)) + 1
+            ]
+        threads = min(
+            torch.get_num_threads(),
+            -(-2 * width // _PANEL),
+            U.pattern.entries // _ENTRIES_PER_THREAD + 1,
+        )
+        out, panels = self._like(B, n, width), self._like(B, threads, _PANEL * n)
+        arrays = map(vector, (U.values, F.pivots, U.forms["runs", torch.int64], F.order))
+        self.native.symmetric_solve(
+            pattern, *arrays, forward, backward, *map(block, (B, out, panels))
+        )
+        return out
 
     def extended_residual(
         self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
+from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
 from .precision import exact_matmul
@@ -298,6 +299,16 @@ class ReferenceKernels:
         if target is None:
             return X.contiguous()
         return B.new_empty(B.shape).index_copy_(0, target, X)
+
+    def symmetric_solve(
+        self, F: SymmetricFactor, B: Tensor, forward: bool, backward: bool
+    ) -> Tensor:
+        """A^-1 B in float64, or one half of that: diag(pivots)^-1 U^-T B[order] `forward`, and then
+        `backward` the X with U X[order] = B."""
+        solve = partial(ReferenceKernels.triangular_solve, self)  # which needs no inverse diagonal
+        if forward:
+            B = solve(F.lower, F.pivots, True, B, F.order).div_(F.pivots[:, None])
+        return solve(F.U, F.pivots, False, B, None, F.order) if backward else B
 
     def extended_residual(
         self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor

@@ -17,7 +17,6 @@ from torch import Tensor
 from .._constants import EPSILON
 from .._costs import FactorCost
 from .._kernels.csr import Csr
-from .._transfers import upload
 from . import superlu
 from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
 from .dense import DenseOperator
@@ -25,7 +24,7 @@ from .lanczos import lanczos
 from .rows import Rows
 from .sparse import SparseOperator
 from .stored import StoredPencil, as_dense, diagonal_of
-from .substitution import Substitution, Triangle
+from .substitution import Substitution, Sweeps
 
 _SEED = 0x3A55
 # A matrix-free mass of up to this order is written out and factored.
@@ -160,25 +159,22 @@ def _dense_root(M: Tensor, least: float) -> MassRoot:
 
 
 def _sparse_root(M: SparseOperator, least: float) -> MassRoot:
-    """From P M P^T = L D L^T: C = P^T L D^1/2."""
-    factors, diagonal = superlu.factor_pencil(M.matrix, None, 0.0, 1), diagonal_of(M)
+    """From P M P^T = U^T D U: C = P^T U^T D^1/2."""
+    factor, diagonal = superlu.factor_mass(M.matrix), diagonal_of(M)
     assert diagonal is not None
-    if factors is None or (factors.pivots <= least * diagonal.cpu()[factors.source]).any():
+    if factor is None or not (factor.pivots > least * diagonal.cpu()[factor.order]).all():
         raise SingularMassError("its factorization meets a pivot that is zero or negative")
-    # Both sides take the one factor L D, since SuperLU's other is its transpose only to rounding.
-    (lower, inverse_pivots, *_), device, kernels = factors.forward, M.rows.device, M.rows.kernels
-    pattern, order = lower.pattern.transposed
-    upper = Csr(pattern, lower.values[order])
-    forward = Substitution(device, factors.forward)
-    backward = Substitution(device, Triangle(upper, inverse_pivots, False, None, factors.source))
-    root, source = upload(factors.pivots.sqrt()[:, None], device), upload(factors.source, device)
-    lower, upper, places = lower.on(device), upper.on(device), source.argsort()
+    device, multiply = M.rows.device, M.rows.kernels.csr_matmul
+    forward = Substitution(device, Sweeps(factor, backward=False))
+    backward = Substitution(device, Sweeps(factor, forward=False))
+    there = factor.on(device)
+    root, places = there.pivots.sqrt()[:, None], there.order.argsort()
     return MassRoot(
         M.n,
-        lambda B: kernels.csr_matmul(lower, B / root)[places],
-        lambda B: kernels.csr_matmul(upper, B[source]).div_(root),
+        lambda B: multiply(there.lower, B * root)[places],
+        lambda B: multiply(there.U, B[there.order]).mul_(root),
         lambda B: forward(B).mul_(root),
-        lambda B: backward(B * root),
+        lambda B: backward(B / root),
     )
 
 

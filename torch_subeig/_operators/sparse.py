@@ -98,8 +98,7 @@ class SparseOperator(FusedProducts):
         return superlu.predict(self.costs, self.matrix.pattern, worth)
 
     def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
-        factors = superlu.factor_pencil(self.matrix, None, shift, sign, exceptions)
-        return None if factors is None else factors.at(shift, sign)
+        return superlu.factor_pencil(self.matrix, None, shift, sign, exceptions)
 
     def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         if not self._symmetric:

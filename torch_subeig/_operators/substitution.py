@@ -12,6 +12,7 @@ from torch import Tensor
 from .._device_costs import DeviceCosts, costs_for
 from .._kernels.csr import Csr
 from .._kernels.dispatch import kernels_for
+from .._kernels.factors import SymmetricFactor
 from .._kernels.reference import repeatable
 from .._transfers import CPU, upload
 
@@ -28,6 +29,11 @@ class Triangle(NamedTuple):
     source: Tensor | None = None
     target: Tensor | None = None
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The order, and the entries that a solve reads."""
+        return self.matrix.pattern.height, self.matrix.pattern.entries
+
     def solve(self, B: Tensor) -> Tensor:
         return kernels_for(B.device).triangular_solve(*self[:3], B, *self[3:])
 
@@ -40,15 +46,34 @@ class Triangle(NamedTuple):
         return self._replace(matrix=matrix, source=source, target=target)
 
 
+class Sweeps(NamedTuple):
+    """The arguments of the `symmetric_solve` kernel."""
+
+    factor: SymmetricFactor
+    forward: bool = True
+    backward: bool = True
+
+    @property
+    def size(self) -> tuple[int, int]:
+        pattern = self.factor.U.pattern
+        return pattern.height, pattern.entries * (self.forward + self.backward)
+
+    def solve(self, B: Tensor) -> Tensor:
+        return kernels_for(B.device).symmetric_solve(self.factor, B, self.forward, self.backward)
+
+    def on(self, device: torch.device) -> Sweeps:
+        return self._replace(factor=self.factor.on(device))
+
+
+Stages = tuple[Triangle | Sweeps, ...]
+
+
 class Substitution:
-    """Solves with some triangles in turn, where that is predicted to be cheaper.
+    """Solves with some triangles in turn, where that is predicted to be cheaper."""
 
-    B may be overwritten unless the first has a `source`.
-    """
-
-    def __init__(self, device: torch.device, *triangles: Triangle) -> None:
+    def __init__(self, device: torch.device, *triangles: Triangle | Sweeps) -> None:
         self._device, self._triangles = device, triangles
-        self._entries = sum(each.matrix.pattern.entries for each in triangles)
+        self._entries = sum(each.size[1] for each in triangles)
 
     def __call__(self, B: Tensor) -> Tensor:
         if B.is_cpu:
@@ -61,13 +86,13 @@ class Substitution:
         return upload(_in_turn(self._triangles, B.contiguous().cpu()), B.device)
 
     @cached_property
-    def _uploaded(self) -> tuple[Triangle, ...]:
+    def _uploaded(self) -> Stages:
         """Empty if they do not fit, or if torch's solver fails or disagrees with ours."""
-        device, n = self._device, self._triangles[0].matrix.pattern.height
+        device, n = self._device, self._triangles[0].size[0]
         if _BYTES_PER_ENTRY * self._entries > costs_for(device).available() / 2:
             return ()
         probe = kernels_for(CPU).empty(n, 1, torch.float64, CPU)
-        expected = _in_turn(self._triangles, kernels_for(CPU).random_block(0, 0, probe).clone())
+        expected = _in_turn(self._triangles, kernels_for(CPU).random_block(0, 0, probe))
         with suppress(RuntimeError):
             there = tuple(each.on(device) for each in self._triangles)
             error = _in_turn(there, upload(probe, device)).cpu() - expected
@@ -76,7 +101,7 @@ class Substitution:
         return ()
 
 
-def _in_turn(triangles: tuple[Triangle, ...], B: Tensor) -> Tensor:
+def _in_turn(triangles: Stages, B: Tensor) -> Tensor:
     for triangle in triangles:
         B = triangle.solve(B)
     return B

@@ -1,4 +1,4 @@
-"""Sparse factorization by SciPy's SuperLU, and a cheap prediction of what it would cost.
+"""Sparse factorization by SciPy's SuperLU or by CHOLMOD, and a cheap prediction of its cost.
 
 SuperLU solves for one column at a time, so its factors are handed to our own triangular kernel,
 which takes a whole block in one sweep. A matrix on a GPU is copied to the host to be factored.
@@ -19,9 +19,11 @@ from .._costs import Costs, FactorCost
 from .._interrupts import interruptibly
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
+from .._kernels.factors import SymmetricFactor
 from .._transfers import CPU
+from . import cholmod
 from .base import Factorization
-from .substitution import Substitution, Triangle
+from .substitution import Substitution, Sweeps, Triangle
 
 _SYMMETRIC = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -33,76 +35,92 @@ _SYMMETRIC = {
 # The factors act on residuals, so an error of this size only limits the gain of a pass.
 _MOST_BACKWARD_ERROR = 1e-9
 _LONG_ENTRIES = 50_000  # from here on, a matrix that fills in takes a second to factor
+_CHOLMOD_ENTRIES = 20_000  # a smaller matrix is factored before CVXOPT is imported
 _separators: WeakKeyDictionary[Pattern, int] = WeakKeyDictionary()
-
-
-class SparseFactors:
-    """A symmetric matrix as L U, between two permutations.
-
-    SuperLU stores columns. Read as rows they are U^T and L^T, the factors of the transpose,
-    which is the same matrix.
-    """
-
-    def __init__(self, lu: Any, device: torch.device) -> None:
-        """They stay on the host, and solve for blocks on the `device` too."""
-        U = lu.U
-        self.pivots = torch.from_numpy(U.diagonal())
-        self.source, self.target = _inverse(lu.perm_c), _inverse(lu.perm_r)
-        self.forward = Triangle(_rows_of(U), 1 / self.pivots, True, self.source)
-        backward = Triangle(_rows_of(lu.L), torch.ones_like(self.pivots), False, None, self.target)
-        self.solve = Substitution(device, self.forward, backward)
-
-    def negatives(self, sign: int) -> int:
-        return int((~(sign * self.pivots > 0)).sum()) if sign else 0
-
-    def at(self, shift: float, sign: int) -> Factorization:
-        return Factorization(shift, self.solve, negatives=self.negatives(sign))
 
 
 def factor_pencil(
     A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int = 0
-) -> SparseFactors | None:
+) -> Factorization | None:
     """Factor A - shift M, as `SymmetricOperator.factor` does."""
-    work = partial(_factor, A.on(CPU), M and M.on(CPU), shift, sign, exceptions, A.values.device)
+    device, key = A.values.device, A.pattern
+
+    def work() -> Factorization | None:
+        K = _shifted(A, M, shift)
+        if sign and _suits_cholmod(key):
+            if factor := cholmod.factor(K, sign, key):
+                return Factorization(shift, Substitution(device, Sweeps(factor)))
+            if not exceptions:
+                return None
+        factor = _without_exchanges(K)
+        solve = None if factor is None else Substitution(device, Sweeps(factor))
+        if not sign:
+            stable = solve is not None and _backward_error(K, solve) < _MOST_BACKWARD_ERROR
+            del factor
+            solve = solve if stable else _with_exchanges(K, device)
+            return None if solve is None else Factorization(shift, solve)
+        if factor is None or solve is None:
+            return None
+        negatives = int((~(sign * factor.pivots > 0)).sum())  # by Sylvester's law
+        return Factorization(shift, solve, negatives=negatives) if negatives <= exceptions else None
+
     return interruptibly(work, A.pattern.entries > _LONG_ENTRIES)
 
 
-def _factor(
-    A: Csr, M: Csr | None, shift: float, sign: int, exceptions: int, device: torch.device
-) -> SparseFactors | None:
-    """Row exchanges would ruin the symmetric order, so that is tried without any. Where it proves
-    unstable for an indefinite matrix, an order for the columns alone allows for all exchanges."""
+def _suits_cholmod(pattern: Pattern) -> bool:
+    return pattern.entries > _CHOLMOD_ENTRIES and cholmod.is_installed()
+
+
+def factor_mass(M: Csr) -> SymmetricFactor | None:
+    """Always by SuperLU: the signs of a cold solve depend on the order, and not on an extra."""
+    return interruptibly(partial(_without_exchanges, _scipy(M)), M.pattern.entries > _LONG_ENTRIES)
+
+
+def _shifted(A: Csr, M: Csr | None, shift: float) -> Any:
     import scipy.sparse
 
     mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else _scipy(M)
-    K = _scipy(A) - shift * mass
-    factors = _splu(K, _SYMMETRIC, device) if K.diagonal().all() else None
-    if sign:  # Sylvester's law: without row exchanges, the pivots have the signs of the values
-        usable = factors is not None and torch.equal(factors.source, factors.target)
-        return factors if factors and usable and factors.negatives(sign) <= exceptions else None
-    if factors is not None and _backward_error(K, factors) < _MOST_BACKWARD_ERROR:
-        return factors
-    del factors
-    return _splu(K, {"permc_spec": "COLAMD"}, device)
+    return _scipy(A) - shift * mass
 
 
-def _splu(K: Any, options: dict[str, Any], device: torch.device) -> SparseFactors | None:
-    """SuperLU's memory belongs to the thread that factors, so none of it may outlive this call."""
+def _without_exchanges(K: Any) -> SymmetricFactor | None:
+    """Row exchanges would ruin the symmetric order. An indefinite K may be unstable without."""
+    lu = _splu(K, _SYMMETRIC) if K.diagonal().all() else None
+    if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
+        return None
+    L = lu.L
+    L.sort_indices()
+    return SymmetricFactor(_rows_of(L), torch.from_numpy(lu.U.diagonal()), _inverse(lu.perm_c))
+
+
+def _with_exchanges(K: Any, device: torch.device) -> Substitution | None:
+    """SuperLU stores columns. Read as rows they are U^T and L^T, the factors of the transpose,
+    which is the same matrix."""
+    if (lu := _splu(K, {"permc_spec": "COLAMD"})) is None:
+        return None
+    inverse = 1 / torch.from_numpy(lu.U.diagonal())
+    forward = Triangle(_rows_of(lu.U), inverse, True, _inverse(lu.perm_c))
+    backward = Triangle(_rows_of(lu.L), torch.ones_like(inverse), False, None, _inverse(lu.perm_r))
+    return Substitution(device, forward, backward)
+
+
+def _splu(K: Any, options: dict[str, Any]) -> Any:
+    """SuperLU's memory belongs to the thread that factors, so the result must not leave that."""
     from scipy.sparse.linalg import splu
 
     try:
-        return SparseFactors(splu(K.T, **options), device)
+        return splu(K.T, **options)
     except RuntimeError as error:
         if "singular" in str(error):
             return None
         raise
 
 
-def _backward_error(K: Any, factors: SparseFactors) -> float:
+def _backward_error(K: Any, solve: Substitution) -> float:
     """The componentwise one of Oettli and Prager, for the solution of a random system."""
-    x = kernels_for(CPU).random_block(0, 0, factors.pivots.new_empty(K.shape[0], 1)).numpy()
+    x = kernels_for(CPU).random_block(0, 0, torch.from_numpy(np.empty((K.shape[0], 1)))).numpy()
     b = K @ x
-    z = factors.solve(torch.from_numpy(b)).numpy()
+    z = solve(torch.from_numpy(b)).numpy()
     with np.errstate(all="ignore"):
         return float((np.abs(K @ z - b) / (abs(K) @ np.abs(x))).max())
 
@@ -114,7 +132,7 @@ def predict(costs: Costs, pattern: Pattern, worth: float) -> FactorCost | None:
         return None
     if pattern not in _separators:
         _separators[pattern] = _separator(pattern.on(CPU))
-    cost = costs.sparse_factorization(n, entries, _separators[pattern])
+    cost = costs.sparse_factorization(n, entries, _separators[pattern], _suits_cholmod(pattern))
     # SuperLU's 32-bit indices are a limit too, which no memory lifts.
     indexable = cost.size < costs.superlu_bytes * LARGEST_INDEX / 4
     return cost if indexable else cost._replace(size=max(cost.size, 2.0**50))
@@ -165,6 +183,7 @@ def _widest_level(graph: Any, vertex: int) -> tuple[int, int]:
 def _scipy(A: Csr) -> Any:
     import scipy.sparse
 
+    A = A.on(CPU)
     parts = A.values.double().numpy(), A.pattern.columns.numpy(), A.pattern.offsets.numpy()
     return scipy.sparse.csr_matrix(parts, shape=(A.pattern.height, A.pattern.width))
 

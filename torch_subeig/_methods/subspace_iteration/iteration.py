@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from ..._constants import TINY, Array
-from ..._core.accuracy import resolution, subspace_errors
+from ..._core.accuracy import resolution
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
-from ..._core.polynomials import Polynomial
+from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import (
     rayleigh_ritz,
     rayleigh_ritz_on_guards,
@@ -35,8 +35,6 @@ _RANDOM_REPAIR_STEPS, _GUARD_REPAIR_STEPS = 40, 12
 # Tuned (trust): a guard that recedes by this share of the spectrum shows that the bounds are
 # unsafe.
 _MOST_RETREAT = 0.05
-# Tuned (training): a linear solve aims this far below its goal, and assumes at least this rate.
-_SOLVE_OVERSHOOT, _LEAST_SOLVE_RATE = 6, 1e-4
 
 
 class SubspaceIteration(Method):
@@ -176,7 +174,7 @@ class SubspaceIteration(Method):
         unknown = min(window, search.spectrum.width / search.A.n) + TINY
         gaps = np.where(gaps > 4 * resolution(search, block), gaps, unknown)
         verified = self._planner.has_evidence and bool(distances[-1] <= self._worst_allowed)
-        solver = partial(_solve, search, polynomial, block, gaps)
+        solver = partial(solve_by_filter, search, polynomial, block, gaps)
         family, error = self.transform.family, self._planner.error
         return Iterate(block, family, verified, moved, gaps, error, solver=solver)
 
@@ -223,30 +221,3 @@ class SubspaceIteration(Method):
         if block.coupled and self._planner.has_evidence:
             block = rayleigh_ritz(search, block.X.clone())
         return self._widened(block, width)
-
-
-def _solve(
-    search: Search,
-    polynomial: Polynomial,
-    block: Block,
-    gaps: Array,
-    R: Tensor,
-    shifts: Array,
-    sizes: Array,
-    excess: Array,
-) -> Tensor | None:
-    """The last pass's filter as a `LinearSolver`."""
-    transform, target = polynomial.transform, polynomial.transform.target
-    rates = polynomial.rates(shifts)
-    if not rates.all():  # a value has moved into the window since
-        return None
-    rates = np.maximum(rates, _LEAST_SOLVE_RATE)
-    dtype = transform.dtype_for(float(rates.min()))
-    steps = float((np.log(_SOLVE_OVERSHOOT * excess) / rates).max())
-    most = math.log(2 * transform.most_gain(dtype, rates.min())) / rates.min()
-    degree = math.ceil(steps / math.ceil(steps / most))
-    points = target.at(target.distance(block.values, block.residuals), block.values)
-    errors = subspace_errors(search, block, gaps)
-    polynomial = polynomial.limited(degree, points, errors, dtype)
-    scaled = search.rows.residuals(R, R, np.zeros(len(sizes)), 1 / sizes, dtype)
-    return polynomial.solve(scaled, shifts, block.X)
