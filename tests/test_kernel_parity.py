@@ -280,6 +280,21 @@ def test_lanczos_steps_tridiagonalise_the_complement(rig, n, k, framed, dtype):
         )
 
 
+@pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])
+@dtypes
+def test_lanczos_vector_step(host, n, k, dtype):
+    w, v, before = (randn(n, 1, seed=seed, dtype=dtype) / n**0.5 for seed in (1, 2, 3))
+    Y = host.framed(orthogonal(n, k + 1)[:, :k].to(dtype))
+    rest = w.double() - 0.25 * before
+    rest -= (alpha := (rest * v).sum()) * v
+    rest -= Y.double() @ (Y.double().T @ rest)
+    found = host.kernels.lanczos_vector_step(
+        w, v, before, Y if k else None, rest.new_tensor([9, 0.25])
+    )
+    host.check(found, torch.stack([alpha, rest.norm()]), dtype)
+    host.check(w, rest / rest.norm(), dtype)
+
+
 @dtypes
 def test_a_lanczos_step_reports_lost_rank_and_overflow(rig, dtype):
     W, out, table = rig.block(99, 4, dtype), rig.block(99, 4, dtype), rig.block(1, 49, DOUBLE)

@@ -1,4 +1,4 @@
-"""Lanczos on the inverse, and the two sparse factorizations, against closed forms."""
+"""Many pairs, the two sparse factorizations, and reordered graphs, against closed forms."""
 
 import sys
 
@@ -9,9 +9,9 @@ import torch
 
 from torch_subeig import SubsetEigRefiner, eigsh, refine
 from torch_subeig._methods.inverse_lanczos import basis, iteration
-from torch_subeig._operators import cholmod, superlu
+from torch_subeig._operators import cholmod, ordering, superlu
 
-from .matrices import assert_eigenpairs, close, csr, grid, line, line_values, path, randn
+from .matrices import assert_eigenpairs, close, csr, grid, line, line_values, noisy, path, randn
 
 GRID, VALUES = grid(61, 47)
 
@@ -122,3 +122,36 @@ def test_without_the_extra_superlu_serves(monkeypatch):
     monkeypatch.setattr(cholmod, "is_installed", cholmod.is_installed.__wrapped__)
     monkeypatch.setitem(sys.modules, "cvxopt", None)
     close(solved(GRID, 3).eigenvalues, VALUES[:3])
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_krylov_cycles_take_many_columns_in_groups(missing, device):
+    d = torch.cat([torch.linspace(3, 2, 41), torch.linspace(1.9, 0.1, 2959)]).double()
+    A, X = csr(sp.diags(d.numpy()), device).requires_grad_(), torch.eye(3000, 41).double()
+    columns = [*range(7), *range(8, 41)] if missing else range(40)
+    result = refine(A, noisy(X[:, columns], 1e-7), which="largest")
+    assert methods(result) == ["block_lanczos"]
+    close(result.eigenvalues.sort().values.flip(0), d[:40])
+    assert_eigenpairs(A.detach(), result, 3)
+    result.eigenvalues.square().sum().add(result.eigenvectors.sum()).backward()
+    close(A.grad.values(), 2 * d * (torch.arange(3000) < 40), 1e-10)
+
+
+@pytest.mark.parametrize("hubs", [True, False])
+def test_a_scattered_graph_is_solved_in_another_order(hubs, monkeypatch):
+    monkeypatch.setattr(ordering, "_LEAST_ROWS", 0)
+    monkeypatch.setattr(ordering, "_MANY_ROWS", 0)
+    shuffle, W = randn(720).argsort().numpy(), grid(30, 24)[0]
+    spokes = sp.csr_matrix((np.full(120, 0.01), ([5] * 120, np.arange(0, 720, 6))), W.shape)
+    B = sp.csr_matrix(W + hubs * (spokes + spokes.T))[shuffle][:, shuffle].sorted_indices()
+    mass, Y, weights = randn(720, seed=1).abs() + 1, randn(720, 2, seed=2), randn(720, 4, seed=3)
+    found = []
+    for least in (0, np.inf):
+        monkeypatch.setattr(ordering, "_LEAST_ROWS", least)
+        A, refiner = csr(B).requires_grad_(), SubsetEigRefiner(4, which="SA", M=mass)
+        refiner(A)
+        results = refiner(A), eigsh(A, 4, which="SA", orthogonal_to=Y, method="preconditioned")
+        assert (ordering._known.get(refiner._layout.pattern) is None) == bool(least)
+        sum((X * weights).sum() for _, X in results).backward()
+        found.append(torch.cat([*(X.flatten() for _, X in results), A.grad.values()]).detach())
+    close(*found, 1e-8)

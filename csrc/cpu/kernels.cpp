@@ -106,6 +106,16 @@ class Implementation final : public Kernels {
                : isa::lanczos_step(blocks, table.as<double>(), step, out.as<double>(), threads);
   }
 
+  void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
+                           int threads) const override {
+    with_type(w, [&](auto zero) {
+      using F = decltype(zero);
+      SUBEIG_ISA::lanczos_vector_step(w.elements<F>(), v.elements<F>(), before.elements<F>(),
+                                      w.rows, Y.as<F>(), last.elements<double>()[1],
+                                      out.elements<double>(), threads);
+    });
+  }
+
   void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const override {
     with_type(out, [&](auto zero) {
       using F = decltype(zero);

@@ -34,6 +34,8 @@ public:
                            int threads) const = 0;
   virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out,
                               int threads) const = 0;
+  virtual void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
+                                   int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void row_dots(Block V, Block B, Block out, int threads) const = 0;
   virtual void row_combine(Block S, Block V, Block out, bool add, int threads) const = 0;

@@ -103,4 +103,51 @@ double lanczos_step(Blocks blocks, Matrix<double> table, Index step, Matrix<T> o
   return independence;
 }
 
+// The same for one column. `out` gets alpha and beta, and w becomes the next unit vector.
+// Traffic: three passes over the vectors, two of which also read the orthonormal Y, if it is
+// present.
+template <class T>
+void lanczos_vector_step(T *w, const T *v, const T *before, Index n, Matrix<T> Y, double beta,
+                         double *out, int threads) {
+  threads = useful_threads(threads, n * (2 + Y.cols) / 4);
+  Scratch<double> sums(1 + 2 * Y.cols);
+  sum_rows(n, 1 + 2 * Y.cols, sums.get(), threads, [&](Range rows, double *partial, int) {
+    T alpha = 0;
+#pragma omp simd reduction(+ : alpha)
+    for (Index i = rows.first; i < rows.last; ++i)
+      alpha += v[i] * (w[i] -= T(beta) * before[i]);
+    partial[0] += alpha;
+    for (int which = 0; which < 2 && Y.cols; ++which)
+      add_gram(Matrix<T>{const_cast<T *>(which ? v : w), n, 1, 1}, Y, false, rows,
+               partial + 1 + which * Y.cols);
+  });
+  const T alpha = T(out[0] = sums[0]);
+  Scratch<T> shares(Y.cols);
+  for (Index j = 0; j < Y.cols; ++j)
+    shares[j] = T(sums[1 + j] - alpha * sums[1 + Y.cols + j]);
+  sum_rows(n, 1, out + 1, threads, [&](Range rows, double *partial, int) {
+    for (Index i = rows.first; i < rows.last && Y.cols; ++i) {
+      T sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (Index j = 0; j < Y.cols; ++j)
+        sum += Y.row(i)[j] * shares[j];
+      w[i] -= sum;
+    }
+    T squares = 0;
+#pragma omp simd reduction(+ : squares)
+    for (Index i = rows.first; i < rows.last; ++i) {
+      w[i] -= alpha * v[i];
+      squares += w[i] * w[i];
+    }
+    *partial += squares;
+  });
+  out[1] = __builtin_sqrt(out[1]);
+  const T inverse = out[1] > 0 ? T(1 / out[1]) : T(0);
+  in_parallel(threads, [&](Team team) {
+    const Range mine = team.share(n);
+    for (Index i = mine.first; i < mine.last; ++i)
+      w[i] *= inverse;
+  });
+}
+
 } // namespace subeig::SUBEIG_ISA

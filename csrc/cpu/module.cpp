@@ -66,6 +66,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("ritz_grams", &Kernels::ritz_grams, unlocked)
       .def("ritz_rotate", &Kernels::ritz_rotate, unlocked)
       .def("lanczos_step", &Kernels::lanczos_step, unlocked)
+      .def("lanczos_vector_step", &Kernels::lanczos_vector_step, unlocked)
       .def("basis_combine", &Kernels::basis_combine, unlocked)
       .def("row_dots", &Kernels::row_dots, unlocked)
       .def("row_combine", &Kernels::row_combine, unlocked)

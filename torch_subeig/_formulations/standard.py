@@ -1,4 +1,4 @@
-"""The usual formulation: C^-1 A C^-T, in the complement of any constraints."""
+"""The usual formulation: C^-1 A C^-T, in a fast order and in the complement of any constraints."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from torch import Tensor
 from .._constants import Array
 from .._core.orthogonal import orthonormalize
 from .._core.target import Target
+from .._operators.ordering import ordering_for
 from .._operators.restricted import RestrictedOperator
+from .._operators.sparse import SparseOperator
 from .base import Formulation
 from .pencil import Pencil
 
@@ -25,8 +27,11 @@ class Standard(Formulation):
         assert pencil.standard is not None
         self.pencil, self.operator = pencil, pencil.standard
         self._complement: RestrictedOperator | None = None
+        self._ordering = None
+        if isinstance(A := self.operator, SparseOperator) and (ordering := ordering_for(A.matrix)):
+            self._ordering, self.operator = ordering, A.in_order(ordering)
         if constraints is not None:
-            Q = pencil.to_standard(constraints * math.sqrt(pencil.mass_scale)).contiguous()
+            Q = self.start(constraints * math.sqrt(pencil.mass_scale)).contiguous()
             orthonormalize(self.operator.rows, Q, _SEED)
             self.operator = self._complement = RestrictedOperator(self.operator, Q)
 
@@ -39,10 +44,12 @@ class Standard(Formulation):
         return replace(goal, sigma=goal.sigma / self.operator.scale)
 
     def _contracted(self, B: Tensor) -> Tensor:
+        B = B if self._ordering is None else B.index_select(0, self._ordering.order)
         return B if self._complement is None else self._complement.contract(B.clone())
 
     def _expanded(self, Y: Tensor) -> Tensor:
-        return Y if self._complement is None else self._complement.expand(Y)
+        Y = Y if self._complement is None else self._complement.expand(Y)
+        return Y if self._ordering is None else Y.index_select(0, self._ordering.places)
 
     def start(self, X: Tensor) -> Tensor:
         return self._contracted(self.pencil.to_standard(X))

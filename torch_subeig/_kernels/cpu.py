@@ -160,6 +160,16 @@ class CpuKernels(ReferenceKernels):
         independence = self.native.lanczos_step(views, block(table), step, block(out), threads)
         table.numpy()[step, -1] = independence
 
+    def lanczos_vector_step(
+        self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
+    ) -> Tensor:
+        if rows is not None:
+            return super().lanczos_vector_step(w, v, before, Y, last, rows)
+        out, deflated = torch.empty_like(last), ABSENT if Y is None else block(Y)
+        columns, threads = map(block, (w, v, before)), torch.get_num_threads()
+        self.native.lanczos_vector_step(*columns, deflated, vector(last), vector(out), threads)
+        return out
+
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)
         views, threads = [block(B) for B in blocks], torch.get_num_threads()

@@ -171,6 +171,28 @@ class ReferenceKernels:
         squares[step] = torch.stack([inverse, beta, alpha])
         table[step, -1] = independence + 0 * noise.sum()
 
+    def lanczos_vector_step(
+        self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
+    ) -> Tensor:
+        """The same for contiguous single columns, in the complement of the orthonormal Y.
+
+        It turns w = A v into the next unit vector, and returns the float64 alpha and beta, which
+        follow the `last` ones. `rows` gives the inner product, if that is not the plain one.
+        """
+
+        def dot(x: Tensor, y: Tensor) -> Tensor:
+            plain = torch.dot(x[:, 0], (y if rows is None else rows.weighted(y))[:, 0])
+            return plain if rows is None else rows.total(plain)
+
+        alpha = dot(v, w.addcmul_(before, last[1].to(w.dtype), value=-1))
+        w.addcmul_(v, alpha, value=-1)
+        if Y is not None and rows is None:
+            w.sub_(self.rotate(Y, self.gram(Y, w).to(w.dtype)))
+        elif Y is not None:
+            rows.project_out(Y, w)
+        w.div_((beta := dot(w, w).sqrt_()).clamp(min=torch.finfo(w.dtype).tiny))
+        return torch.stack([alpha, beta]).double()
+
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""
         parts = S.split([B.shape[1] for B in blocks])

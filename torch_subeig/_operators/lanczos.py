@@ -36,40 +36,36 @@ class Lanczos:
     ) -> None:
         self._A, self._multiply, self._deflate = A, multiply or A.matmul, deflate
         self.dtype, self._precision = start.dtype, max(A.precision, torch.finfo(start.dtype).eps)
-        v, self._tiny = self._projected(start.reshape(-1).clone()), torch.finfo(start.dtype).tiny
-        self._v = self._before = v.div_(self._dot(v, v).sqrt_().clamp_(min=self._tiny))
-        self._beta = v.new_zeros(())
-        self._queued: list[tuple[Later[Array], Later[Array]]] = []  # each step's alpha and beta
+        rows, v = A.rows, start.clone(memory_format=torch.contiguous_format)
+        v = v if deflate is None else rows.project_out(deflate, v)
+        self._v = self._before = v.div_(
+            rows.dots(v, v).sqrt_().clamp_(min=torch.finfo(v.dtype).tiny)
+        )
+        self._last = v.new_zeros(2, dtype=torch.float64)
+        self._queued: list[Later[Array]] = []  # each step's alpha and beta
         self.alphas: list[float] = []
         self._betas = [0.0]
         self._room = A.n - (0 if deflate is None else deflate.shape[1])
 
-    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
-        return self._A.rows.total(torch.dot(u, self._A.rows.weighted(v[:, None])[:, 0]))
-
-    def _projected(self, v: Tensor) -> Tensor:
-        if self._deflate is not None:
-            self._A.rows.project_out(self._deflate, v.view(-1, 1))
-        return v
-
     def queue(self, steps: int) -> None:
         """Begin steps until there are so many, without waiting for them."""
+        rows = self._A.rows
+        step, unusual = rows.kernels.lanczos_vector_step, rows.sharded or not rows.euclidean
         while len(self._queued) < min(steps, self._room):
-            w = self._multiply(self._v.view(-1, 1)).view(-1)
-            alpha = self._dot(self._v, w.addcmul_(self._before, self._beta, value=-1))
-            self._projected(w.addcmul_(self._v, alpha, value=-1))
-            self._beta = self._dot(w, w).sqrt_()
-            self._before, self._v = self._v, w.div_(self._beta.clamp(min=self._tiny))
-            self._queued.append((later(alpha), later(self._beta)))
+            w = self._multiply(self._v).contiguous()
+            vectors = w, self._v, self._before, self._deflate
+            self._last = step(*vectors, self._last, rows if unusual else None)
+            self._before, self._v = self._v, w
+            self._queued.append(later(self._last))
 
     def run_to(self, steps: int) -> Quadrature:
         """Take steps until there are so many, or the Krylov space is invariant."""
         alphas, betas = self.alphas, self._betas
         while len(alphas) < min(steps, self._room):
             self.queue(steps if self._A.runs_ahead else len(alphas) + 1)
-            alpha, beta = self._queued[len(alphas)]
-            alphas.append(float(alpha()))
-            betas.append(float(beta()))
+            alpha, beta = self._queued[len(alphas)]().tolist()
+            alphas.append(alpha)
+            betas.append(beta)
             if betas[-1] <= 4 * self._precision * (abs(alphas[-1]) + betas[-2]):
                 self._room = 0
         values, vectors = small.eigh(np.diag(alphas) + np.diag(betas[1:-1], -1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
@@ -19,6 +20,7 @@ from .base import (
     safe_scale,
 )
 from .inspection import Inspection, place_of
+from .ordering import Ordering
 from .rows import Rows
 
 
@@ -76,6 +78,12 @@ class SparseOperator(FusedProducts):
         means = torch.zeros_like(self.matrix.values, dtype=torch.float64)
         self.rows.kernels.csr_asymmetry(self.matrix, means)
         self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
+
+    def in_order(self, ordering: Ordering) -> SparseOperator:
+        """It shares the count of products."""
+        other = copy.copy(self)
+        other.matrix = ordering.applied(self.matrix)
+        return other
 
     def _multiply(self, B: Tensor) -> Tensor:
         return self.rows.kernels.csr_matmul(self.matrix, B)

@@ -73,14 +73,16 @@ def _suits_cholmod(pattern: Pattern) -> bool:
 
 def factor_mass(M: Csr) -> SymmetricFactor | None:
     """Always by SuperLU: the signs of a cold solve depend on the order, and not on an extra."""
-    return interruptibly(partial(_without_exchanges, _scipy(M)), M.pattern.entries > _LONG_ENTRIES)
+    return interruptibly(
+        partial(_without_exchanges, as_scipy(M)), M.pattern.entries > _LONG_ENTRIES
+    )
 
 
 def _shifted(A: Csr, M: Csr | None, shift: float) -> Any:
     import scipy.sparse
 
-    mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else _scipy(M)
-    return _scipy(A) - shift * mass
+    mass = scipy.sparse.identity(A.pattern.height, format="csr") if M is None else as_scipy(M)
+    return as_scipy(A) - shift * mass
 
 
 def _without_exchanges(K: Any) -> SymmetricFactor | None:
@@ -144,7 +146,7 @@ def _separator(pattern: Pattern) -> int:
     from scipy.sparse import csgraph
 
     n = pattern.height
-    graph = _scipy(Csr(pattern, pattern.offsets.new_ones(pattern.entries, dtype=torch.float64)))
+    graph = as_scipy(Csr(pattern, pattern.offsets.new_ones(pattern.entries, dtype=torch.float64)))
     # A hub would put everything on one level; an ordering simply eliminates it last.
     ordinary = np.diff(graph.indptr) <= 10 * math.sqrt(n)
     hubs = n - int(ordinary.sum())
@@ -180,7 +182,7 @@ def _widest_level(graph: Any, vertex: int) -> tuple[int, int]:
     return widest, len(order)
 
 
-def _scipy(A: Csr) -> Any:
+def as_scipy(A: Csr) -> Any:
     import scipy.sparse
 
     A = A.on(CPU)

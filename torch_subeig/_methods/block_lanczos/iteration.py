@@ -82,31 +82,38 @@ class LanczosCycles(Method):
 
     def _corrected(self, block: Block, plan: CyclePlan) -> tuple[Block, float]:
         """The block after one cycle, and the size of its correction."""
-        search, active, B = self._search, plan.active, plan.matrix
-        sizes = np.maximum(block.residuals[active], TINY)
-        goals = np.minimum(plan.goals[active] / sizes, 1)
-        correction, missed = self._correction(block, plan, sizes, goals), None
-        if blind := self._certificate.certified and B.predictable and len(sizes):
-            Z = correction.blind_solution()
-        else:
-            projection = self._projected(block, plan, correction, goals)
-            Z = projection.solution() if len(sizes) else block.X
-            missed = projection.missed_vectors() if projection.missed else None
-            del projection
-        del correction
-        X = block.X
-        if len(sizes):
-            X, moves = search.rows.corrected(X, Z, sizes, active.start)
+        search, X, stop = self._search, block.X, plan.active.stop
+        blind = self._certificate.certified and plan.matrix.predictable
+        parts, missed = self._solutions(block, plan)
+        first, moves = stop - sum(Z.shape[1] for Z in parts), None
+        if parts:
+            sizes = np.maximum(block.residuals[first:stop], TINY)
+            X, moves = search.rows.corrected(X, _side_by_side(parts), sizes, first)
         X = X if missed is None else torch.cat([X, missed.double()], dim=1)
-        del Z, missed
-        new, count = (
-            block if X is block.X else rayleigh_ritz(search, X),
-            block.last + 1 - active.start,
-        )
-        moved = math.hypot(*moves()[: max(count, 0)].tolist()) if len(sizes) else 0.0
+        del parts, missed
+        new = block if X is block.X else rayleigh_ritz(search, X)
         if blind:
             self._planner.review_blind_cycle(block, new, plan)
-        return new, moved
+        wanted = max(block.last + 1 - first, 0)
+        return new, 0.0 if moves is None else math.hypot(*moves()[:wanted].tolist())
+
+    def _solutions(self, block: Block, plan: CyclePlan) -> tuple[list[Tensor], Tensor | None]:
+        """Those of the groups, and any missed pairs. These end the cycle: the equations of the
+        other groups would be singular too."""
+        B, parts = plan.matrix, []
+        groups = B.groups(plan.active)
+        deflated = block.X.to(B.dtype) if groups[1:] else block.X
+        for group in groups:
+            goals = np.minimum(plan.goals[group] / np.maximum(block.residuals[group], TINY), 1)
+            correction = self._correction(block, plan, deflated, group, goals)
+            if self._certificate.certified and B.predictable and len(goals):
+                parts.append(correction.blind_solution())
+                continue
+            projection = self._projected(block, plan, correction, goals)
+            parts += [projection.solution()] if len(goals) else []
+            if projection.missed:
+                return parts, projection.missed_vectors()
+        return parts, None
 
     def _noise(self, plan: CyclePlan, goals: Array, roughness: float) -> float:
         """The random part of the right-hand sides, beside the residuals.
@@ -120,15 +127,17 @@ class LanczosCycles(Method):
         noise = min(_MOST_NOISE, _MOST_NOISE_SHARE * self._search.spectrum.width / roughness)
         return max(1, min(noise, allowed) if allowed > 0.5 / plan.rate**2 else noise)
 
-    def _correction(self, block: Block, plan: CyclePlan, sizes: Array, goals: Array) -> Correction:
-        search, B, active = self._search, plan.matrix, plan.active
-        X, shifts = block.X[:, active], block.values[active]
+    def _correction(
+        self, block: Block, plan: CyclePlan, deflated: Tensor, own: slice, goals: Array
+    ) -> Correction:
+        search, B = self._search, plan.matrix
+        sizes, shifts = np.maximum(block.residuals[own], TINY), block.values[own]
         roughness = float(sizes.max(initial=TINY))
         noise = self._noise(plan, goals, roughness)
-        R = search.rows.residuals(X, block.W[:, active], shifts, 1 / sizes, B.dtype)
+        R = search.rows.residuals(block.X[:, own], block.W[:, own], shifts, 1 / sizes, B.dtype)
         # A value is off by its residual times its vector's error, which bounds the gain.
         seed, curvature = search.next_seed(), roughness**2
-        return Correction(B, self._workspace, block.X, R, shifts, noise, seed, curvature)
+        return Correction(B, self._workspace, deflated, R, shifts, noise, seed, curvature)
 
     def _projected(
         self, block: Block, plan: CyclePlan, correction: Correction, goals: Array
@@ -167,12 +176,23 @@ def _solve(
     if isinstance(B, Stop):
         return None
     rows = B.polynomial.transform.rows
-    R = rows.residuals(R, R, np.zeros(len(shifts)), 1 / sizes, B.dtype)
-    correction = Correction(B, Workspace(rows), block.X, R, shifts, LEAST_NOISE, _SOLVE_SEED)
-    if B.predictable:
-        return correction.blind_solution()
-    try:
-        correction.iterate(goals)
-    except FloatingPointError:
-        return None
-    return Projection(correction).solution()
+    workspace, X, parts = Workspace(rows), block.X.to(B.dtype), []
+    for group in B.groups(slice(0, len(shifts))):
+        load = rows.residuals(
+            R[:, group], R[:, group], 0 * shifts[group], 1 / sizes[group], B.dtype
+        )
+        correction = Correction(B, workspace, X, load, shifts[group], LEAST_NOISE, _SOLVE_SEED)
+        if B.predictable:
+            parts.append(correction.blind_solution())
+            continue
+        try:
+            correction.iterate(goals[group])
+        except FloatingPointError:
+            return None
+        parts.append(Projection(correction).solution())
+    return _side_by_side(parts)
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    """The groups' solutions, which came last first."""
+    return torch.cat(parts[::-1], dim=1) if parts[1:] else parts[0]

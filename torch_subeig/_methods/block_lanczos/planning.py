@@ -20,11 +20,12 @@ from ..._core.method import Stop
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
+from ..._costs import LANES
 from .missed_pairs import GapCertificate
 from .polynomial import PolynomialMatrix, padded_width
 
 _MOST_STEPS, _LEAST_STEPS = 13, 5  # Tuned (suite): of Lanczos in a cycle. Each keeps a block.
-_MOST_WIDTH = 64  # Tuned (scaling): beyond it the small eigenproblems cost more than guards do.
+_MOST_WIDTH = LANES  # Tuned (scaling): of a Krylov block. More columns take turns.
 # Tuned (trust): the gain of the outermost column in one product with B. Float32 must hold the rest.
 _MOST_OUTER_GAIN = math.log(1e4)
 _USUAL_RATE = 0.15  # Tuned (suite): where the block's values give no hint.
@@ -55,6 +56,12 @@ class CyclePlan(NamedTuple):
     goals: Array  # the residual to reach in each column
     rate: float
     seconds: float  # predicted, for this cycle and all later ones
+
+
+def _groups(columns: int) -> tuple[int, int]:
+    """Into how many groups so many columns fall, and how wide those are."""
+    count = max(1, math.ceil(columns / _MOST_WIDTH))
+    return count, padded_width(math.ceil(columns / count))
 
 
 class CyclePlanner:
@@ -97,6 +104,7 @@ class CyclePlanner:
         width = padded_width(pending[-1] + 1 - pending[0] if pending else 0)
         stop = min(block.width, pending[0] + width) if pending else 0
         active = slice(max(0, stop - width), stop)
+        groups, width = _groups(width)
         rate, dtype = self._rate(block, width, rest)
         slowest = self._spaced_rate(block, width, rest)
         if max(block.residuals.tolist()) > min(_ROUGH * rate**2 / 4 * rest, _POOR * search.norm):
@@ -110,13 +118,15 @@ class CyclePlanner:
         if isinstance(matrix, Stop):
             return matrix
         products = _WASTE * needed / (rate if certificate.certified else min(rate, slowest))
-        return CyclePlan(matrix, active, goals, rate, products * self._transform.seconds(width))
+        return CyclePlan(
+            matrix, active, goals, rate, products * groups * self._transform.seconds(width)
+        )
 
     def for_linear_systems(
         self, block: Block, columns: int, needed: float
     ) -> PolynomialMatrix | Stop:
         """The matrix for systems that are shifted by the block's values."""
-        rest, width = self._rest(block), padded_width(columns)
+        rest, width = self._rest(block), _groups(columns)[1]
         if not rest:
             return Stop("the wanted values lie far outside the others")
         rate, dtype = self._rate(block, width, rest)
@@ -157,7 +167,7 @@ class CyclePlanner:
         """The polynomial of A that damps what lies well beyond the block."""
         A = self._search.A
         capacity = min(_MOST_STEPS, (A.n - block.width) // (2 * width) - 1)
-        if capacity < _LEAST_STEPS or width > _MOST_WIDTH:
+        if capacity < _LEAST_STEPS:
             return Stop("the block is too wide for a Krylov basis")
         if rate < _LEAST_RATE:
             return Stop("the gap is too small for Lanczos cycles")
@@ -182,4 +192,4 @@ class CyclePlanner:
         if A.runs_ahead and A.costs.is_brief(step + degree * self._transform.seconds(width)):
             steps = min(needed, _MOST_CYCLE_GAIN[dtype]) / (self._efficiency * rate * degree)
             expected = math.ceil(steps + _SPARE_STEPS + (not self._certificate.certified))
-        return PolynomialMatrix(polynomial, side, dtype, capacity, expected)
+        return PolynomialMatrix(polynomial, side, dtype, capacity, expected, width)

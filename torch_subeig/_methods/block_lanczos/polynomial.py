@@ -30,6 +30,12 @@ class PolynomialMatrix:
     dtype: torch.dtype
     capacity: int  # Lanczos steps
     expected: int  # those that a device should take without being waited for
+    width: int  # of a Krylov block
+
+    def groups(self, columns: slice) -> list[slice]:
+        """Those that are solved together, the last and slowest first. One group may be empty."""
+        ends = range(columns.stop, columns.start, -self.width) or [columns.stop]
+        return [slice(max(end - self.width, columns.start), end) for end in ends]
 
     @property
     def predictable(self) -> bool:
