@@ -16,6 +16,7 @@ from ..._core.method import Iterate, Stop
 from ..._core.options import WY
 from ..._core.ritz import reordered
 from ..._core.search import Search
+from ..._operators.lanczos import Lanczos
 from ..._result import Diagnosis
 from .iteration import WyIteration
 
@@ -23,10 +24,12 @@ from .iteration import WyIteration
 _WIDE_GAP = 1.0
 _GOOD_START = 1e-2  # Tuned (paper): the greatest residual, over that gap.
 _MOST_CALLS = 4  # Tuned (paper): with such a gap two should do.
+_PROBE_STEPS = 5  # Tuned (suite).
+_PROBE_SEED = 0x7A11
 
 
 def is_promising(search: Search, start: Block) -> bool:
-    """Whether the few Lanczos nodes at hand leave room for a wide gap after the wanted values."""
+    """Whether a few Lanczos nodes leave room for a wide gap after the wanted values."""
     spectrum, target = search.spectrum, search.target
     assert target is not None
     values = start.values[start.wanted]
@@ -40,7 +43,13 @@ def is_promising(search: Search, start: Block) -> bool:
     # Close values need Rayleigh-Ritz, to keep the basis that is nearest the start.
     apart = np.diff(np.sort(values)).min(initial=math.inf)
     distinct = apart > 2 * (search.tolerance + math.sqrt(EPSILON) * search.norm)
-    return bool(distinct and gap > _WIDE_GAP * rest and start.worst < _GOOD_START * gap)
+    if not (distinct and gap > _WIDE_GAP * rest and start.worst < _GOOD_START * gap):
+        return False
+    # Those nodes miss a thin tail of values, which a few float32 steps beside the start bring out.
+    rows, dtype = search.rows, search.inner_dtype(torch.float32)
+    probe, X = rows.random(1, _PROBE_SEED).to(dtype), rows.columns(start.X, start.wanted).to(dtype)
+    nodes = target.distance(Lanczos(search.A, probe, deflate=X).run_to(_PROBE_STEPS).values)
+    return bool(nodes.min() - edge > _WIDE_GAP * np.ptp(nodes))
 
 
 class SeparatedWy(WyIteration):
