@@ -3,6 +3,7 @@ cmake_minimum_required(VERSION 3.24)
 project(torch_subeig LANGUAGES CXX)
 
 option(SUBEIG_CUDA "Add the _cuda module; needs nvcc, but no GPU" OFF)
+option(SUBEIG_AVX512 "Add the AVX-512 kernels on x86" ON)
 set(SUBEIG_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 17)
@@ -17,7 +18,7 @@ find_package(pybind11 CONFIG REQUIRED)
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-Wno-unknown-pragmas>")
 if(SUBEIG_SANITIZE)
   add_compile_options(
-    "$<$<COMPILE_LANGUAGE:CXX>:-fsanitize=${SUBEIG_SANITIZE};-fno-sanitize-recover=all;-O1;-g1>")
+    "$<$<COMPILE_LANGUAGE:CXX>:-fsanitize=${SUBEIG_SANITIZE};-fno-sanitize-recover=all;-O0;-g1>")
   add_link_options(-fsanitize=${SUBEIG_SANITIZE})
 endif()
 
@@ -45,7 +46,10 @@ add_instruction_set(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(_cpu PRIVATE SUBEIG_X86)
   add_instruction_set(avx2 -mavx2 -mfma)
-  add_instruction_set(avx512 -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
+  if(SUBEIG_AVX512)
+    target_compile_definitions(_cpu PRIVATE SUBEIG_AVX512)
+    add_instruction_set(avx512 -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
+  endif()
 endif()
 
 if(SUBEIG_CUDA)

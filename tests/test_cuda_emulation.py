@@ -79,7 +79,7 @@ def test_the_parity_suite_catches_a_removed(file, sound, broken, test, tmp_path)
     command = [sys.executable, "-m", "pytest", "-xq", "-k", f"emulated and {test}"]
     run = subprocess.run(
         [*command, emulator.HERE.parent / "test_kernel_parity.py"],
-        env={**os.environ, "SUBEIG_EMULATOR": str(emulator.build(sources))},
+        env={**os.environ, "SUBEIG_EMULATOR": str(emulator.build(sources, "-O0"))},
         capture_output=True,
         text=True,
     )

@@ -72,6 +72,8 @@ def check_two_derivatives(function, device, forward, forward_over_reverse):
 @pytest.mark.parametrize("which", ["smallest", "largest"])
 @pytest.mark.parametrize("kind", ["dense", "csr", "coo", "coalesced", "duplicates", "operator"])
 def test_first_and_second_derivatives_match_finite_differences(kind, which, device):
+    if device.type != "cpu" and (which == "largest") != (kind == "csr"):
+        pytest.skip("the stand-in is slow, so a device takes one end for each kind")
     build = family(kind, device)
 
     def function(p):

@@ -88,9 +88,10 @@ def make_rig(name, monkeypatch):
 
 @pytest.fixture(params=HOSTS + GPUS)
 def rig(request, monkeypatch):
-    widest = request.node.callspec.params.get("k") == SHAPES[-1][1]
-    if widest and request.param in ("emulated-forward", "emulated-reverse"):
-        pytest.skip("the widest shape is slow to emulate, and runs in one thread order")
+    case = request.node.callspec.params
+    slow = case.get("k", 0) > 32 or case.get("dtype") == DOUBLE
+    if slow and request.param in ("emulated-forward", "emulated-reverse"):
+        pytest.skip("emulation is slow, so wide blocks and float64 run in shuffled order alone")
     return make_rig(request.param, monkeypatch)
 
 

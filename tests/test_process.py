@@ -91,6 +91,7 @@ def test_an_interrupt_does_not_wait_for_a_factorization(monkeypatch):
         raise RuntimeError("Factor is exactly singular")
 
     monkeypatch.setattr("scipy.sparse.linalg.splu", stuck)
+    monkeypatch.setattr("torch_subeig._operators.cholmod.is_installed", lambda: False)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -110,6 +111,7 @@ def stuck(*arguments, **options):
     time.sleep(0.5)
     print("factored")
 scipy.sparse.linalg.splu = stuck
+torch_subeig._operators.cholmod.is_installed = lambda: False
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30_000, 30_000))
 try:

@@ -20,9 +20,11 @@ py::dict instruction_sets() {
   };
 #ifdef SUBEIG_X86
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#ifdef SUBEIG_AVX512
   if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
     offer("avx512", subeig::avx512::kernels());
+#endif
   if (avx2)
     offer("avx2", subeig::avx2::kernels());
 #endif

@@ -35,7 +35,7 @@ def _compiled(suffix, arguments, inputs):
     return output
 
 
-def build(sources=SOURCES):
+def build(sources=SOURCES, optimization="-O2"):
     pybind11 = pytest.importorskip("pybind11", reason="the CUDA emulator needs pybind11")
     if not shutil.which("g++"):
         pytest.skip("the CUDA emulator needs g++")
@@ -44,7 +44,7 @@ def build(sources=SOURCES):
     headers = [sources / "views.h", sources / "casters.h", sources / "cuda" / "kernels.h"]
     bound = _compiled(".o", ["-c", "-fvisibility=hidden", *includes, binding], [binding, *headers])
     kernels = [
-        "-O1" if SANITIZE else "-O2",
+        "-O1" if SANITIZE else optimization,
         "-fvisibility=hidden",
         *SANITIZE,
         "-include",

@@ -131,7 +131,7 @@ def _sparse_form(
     _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     with transforms.suspended():
         indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
-    if known is not None and known.fits(indices, compressed, n):
+    if known and values.shape == indices[1].shape and known.fits(indices, compressed, n):
         # A device inspects the values on that pattern while it compares the indices.
         form = SparseForm(name, known, values, None, shape[:-2])
         with transforms.suspended():
