@@ -156,7 +156,11 @@ def main() -> None:
     results = {
         name: measure(problems.case(name, options.which, options.k), options) for name in names
     }
-    means = (geometric_mean(r[key] for r in results.values()) for key in results[names[0]])
+    # A peer that is absent, or missed the residual, has no ratio.
+    finite = (
+        [r[key] for r in results.values() if math.isfinite(r[key])] for key in results[names[0]]
+    )
+    means = (geometric_mean(ratios or [math.nan]) for ratios in finite)
     row("geometric mean", "", "", "", *means)
     if options.plot:
         plot(results, options.plot)
