@@ -17,7 +17,7 @@ from .factors import SymmetricFactor
 from .graphs import Components, Edges
 from .members import Members
 from .pointers import ABSENT, array, block, vector
-from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
+from .reference import WIDEST_PRODUCT, ReferenceKernels
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
@@ -145,17 +145,7 @@ class CpuKernels(ReferenceKernels):
         self.native.ritz_rotate(block(X), block(W), block(S), vector(shifts), block(sums), threads)
         return sums
 
-    def lanczos_step(
-        self,
-        blocks: Sequence[Tensor],
-        table: Tensor,
-        step: int,
-        out: Tensor,
-        total: Total | None = None,
-    ) -> None:
-        if total is not None:
-            super().lanczos_step(blocks, table, step, out, total)
-            return
+    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
         independence = self.native.lanczos_step(views, block(table), step, block(out), threads)
         table.numpy()[step, -1] = independence

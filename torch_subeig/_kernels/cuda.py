@@ -20,7 +20,7 @@ from .members import Members
 from .pointers import ABSENT, block, vector
 from .precision import float32_is_degraded
 from .projection import LEAST_INDEPENDENCE, Ranking
-from .reference import WIDEST_PRODUCT, ReferenceKernels, Total
+from .reference import WIDEST_PRODUCT, ReferenceKernels
 from .stacks import Diagonalization, Stack
 from .validation import survey_of
 from .wy import WyState
@@ -121,17 +121,7 @@ class CudaKernels(ReferenceKernels):
         self.launch("projected_pairs", G, block(G), block(H), *settings, block(work), block(out))
         return out
 
-    def lanczos_step(
-        self,
-        blocks: Sequence[Tensor],
-        table: Tensor,
-        step: int,
-        out: Tensor,
-        total: Total | None = None,
-    ) -> None:
-        if total is not None:
-            super().lanczos_step(blocks, table, step, out, total)
-            return
+    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
         height, width = sum(B.shape[1] for B in blocks) + 1, out.shape[1]
         grams, work = table.new_empty(2, height, width)
         scratch = self._partial(out, grams.numel()), grams, work, out.new_empty(height, width)

@@ -134,23 +134,21 @@ class ReferenceKernels:
         """Multiply X and W by the square S in place, and return their `residual` sums."""
         return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
 
-    def lanczos_step(
-        self,
-        blocks: Sequence[Tensor],
-        table: Tensor,
-        step: int,
-        out: Tensor,
-        total: Total | None = None,
-    ) -> None:
+    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
         """Orthogonalise W, the last of the blocks, against the others, into U_step = `out`.
 
         Those are any orthonormal ones, and then U_(step-2) and U_(step-1) as far as they exist.
         Row m of the float64 `table` holds three squares: the S that makes V_m = U_m S orthonormal,
         its inverse, and V_(m-1)^T W S_(m-1). Its last entry is the least squared pivot over its
-        rounding error: NaN if W is not finite. This fills row `step`. `total` sums over the
-        holders of rows.
+        rounding error: NaN if W is not finite. This fills row `step`.
         """
-        (*earlier, W), width, total = blocks, out.shape[1], total or torch.clone
+        self.sharded_lanczos_step(blocks, table, step, out, torch.clone)
+
+    def sharded_lanczos_step(
+        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor, total: Total
+    ) -> None:
+        """The same, where `total` sums over the holders of rows. No back end fuses that."""
+        (*earlier, W), width = blocks, out.shape[1]
         squares = table[:, :-1].unflatten(1, (3, width, width))
         identity = torch.eye(width, dtype=table.dtype, device=table.device)
         last, inner = squares[step - 1, 0] if step else identity, 0 * identity

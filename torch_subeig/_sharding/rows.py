@@ -78,7 +78,7 @@ class ShardedRows(Rows):
         return B.sub_(self.kernels.rotate(Y, inner.to(Y.dtype)))
 
     def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
-        self.kernels.lanczos_step(blocks, table, step, out, self.total)
+        self.kernels.sharded_lanczos_step(blocks, table, step, out, self.total)
         self.shared(table[step])
 
     def exchange(self, outgoing: list[Tensor], incoming: list[Tensor]) -> None:
