@@ -48,6 +48,7 @@ SWITCHES = {
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_lanczos": switch(f"{CYCLES}.planning._LEAST_STEPS", np.inf),
     "groups of columns": switch(f"{CYCLES}.planning._MOST_WIDTH", 10**6),
+    "a cycle in one call": switch(f"{CYCLES}.polynomial._MOST_FUSED_STEP", 0),
     "inverse_lanczos": returning("_policy.inversion.Inversion._suits_lanczos", False),
     "factoring at once": returning("_policy.inversion.Inversion.without_a_start", None),
     "reordering": returning("_formulations.standard.ordering_for", None),
@@ -66,6 +67,7 @@ SWITCHES = {
     "widening": switch("_policy.automatic._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }
+SAME_BITS = [SWITCHES["a cycle in one call"]]
 
 
 def line(n: int) -> Any:
@@ -165,7 +167,8 @@ def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int
     ours, theirs = (each.eigenvalues.sort().values for each in (result, usual[1]))
     if result.info.status != "converged" or not torch.allclose(ours, theirs, 1e-7, 1e-10):
         return "fails"
-    if result.info.products == usual[1].info.products and torch.equal(ours, theirs):
+    same = result.info.products == usual[1].info.products and torch.equal(ours, theirs)
+    if same and not (off in SAME_BITS and result.info.path[-1][0] == "block_lanczos"):
         return 1.0
     if seconds > PATIENCE * usual[0]:
         return f"over {PATIENCE}"

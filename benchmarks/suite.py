@@ -97,7 +97,7 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         1e3 * times["refine"],
         best,
         first,
-        by_spectra,
+        by_spectra if math.isfinite(by_spectra) else "missed" if own else "absent",
         second,
         f"{mark}{lobpcg:.3g}",
         cold,

@@ -15,6 +15,7 @@ from torch_subeig import _cpu
 from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
+from torch_subeig._kernels.cycle import Cycle, CycleGoal
 from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
 from torch_subeig._kernels.factors import SymmetricFactor
 from torch_subeig._kernels.projection import Ranking, pairs_on_device
@@ -279,6 +280,36 @@ def test_lanczos_steps_tridiagonalise_the_complement(rig, n, k, framed, dtype):
         rig.check(
             torch.cat(V[m - 1 : m + 1], 1).T * A @ V[m - 1], torch.cat([alpha[m], beta[m]]), dtype
         )
+
+
+@pytest.mark.parametrize(("k", "degree"), [(8, 1), (16, 2), (5, 3)])
+@pytest.mark.parametrize("goal", [1e-1, 1e-3, 0.0])
+@dtypes
+def test_a_fused_cycle_stops_where_galerkins_solution_meets_the_goal(host, k, degree, goal, dtype):
+    if host.kernels is REFERENCE:
+        pytest.skip("the caller's own loop is the reference")
+    n, shift, most = 597, 1.5, 10
+    A, dense = host.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (n, n), format="csr"), dtype)
+    Y, load = orthogonal(n, 3).to(dtype).contiguous(), randn(k, 1)[:, 0]
+    basis, terms = (
+        Y.new_empty(most + 1, n, k).unbind(),
+        (Y.new_empty(n, k), Y.new_ones(n, k)),
+    )
+    table = Y.new_empty(most + 1, 3 * k * k + 1, dtype=DOUBLE)
+    host.kernels.lanczos_step([Y, randn(n, k, dtype=dtype)], table, 0, basis[0])
+    powers = Y.new_tensor([1.0, 0.0] * degree)[:, None].repeat(1, k)
+    aim = CycleGoal(shift, goal, 0.0, 0.0, load.numpy())
+    steps = host.kernels.lanczos_cycle(A, Cycle(powers, 0.0, terms, Y, basis, table, aim))
+    V = [basis[m].double() @ table[m, : k * k].view(k, k) for m in range(steps)]
+    P = torch.eye(n) - Y.double() @ Y.double().T
+    shifted, b = shift * P - P @ dense.matrix_power(degree) @ P, V[0] @ load
+
+    def residual(m):
+        Q = torch.cat(V[:m], 1)
+        return (b - shifted @ Q @ torch.linalg.solve(Q.T @ shifted @ Q, Q.T @ b)).norm()
+
+    assert residual(steps - 1) > goal
+    assert residual(steps) <= goal if goal else steps == most
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])

@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 #include "columns.h"
+#include "cycle.h"
 #include "dense.h"
 #include "extended.h"
 #include "graphs.h"
@@ -199,6 +200,17 @@ class Implementation final : public Kernels {
       isa::chebyshev_steps(S, values.elements<F>(), scattered, R.as<F>(), Z.as<F>(),
                            previous.as<F>(), weights.as<F>(), F(center), threads);
     });
+  }
+
+  Index lanczos_cycle(Slices S, Block values, bool scattered, Block weights, double center,
+                      Blocks blocks, Block table, Block goal, int threads) const override {
+    Index steps = 0;
+    with_type(weights, [&](auto zero) {
+      using F = decltype(zero);
+      steps = isa::lanczos_cycle(S, values.elements<F>(), scattered, weights.as<F>(), F(center),
+                                 blocks, table.as<double>(), goal.elements<double>(), threads);
+    });
+    return steps;
   }
 
   void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const override {

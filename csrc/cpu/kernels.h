@@ -1,6 +1,6 @@
 // The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
 // Each is specified by the reference of the same name in torch_subeig/_kernels/reference.py; the
-// slices only serve `chebyshev_steps` and `csr_matmul`.
+// slices only serve `chebyshev_steps`, `lanczos_cycle` and `csr_matmul`.
 #pragma once
 
 #include "../views.h"
@@ -51,6 +51,8 @@ public:
   virtual void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const = 0;
   virtual void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z,
                                Block previous, Block weights, double center, int threads) const = 0;
+  virtual Index lanczos_cycle(Slices S, Block values, bool scattered, Block weights, double center,
+                              Blocks blocks, Block table, Block goal, int threads) const = 0;
   virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
   virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;
   virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,

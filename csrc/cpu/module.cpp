@@ -80,6 +80,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("fill_slices", &Kernels::fill_slices, unlocked)
       .def("slices_matvec", &Kernels::slices_matvec, unlocked)
       .def("chebyshev_steps", &Kernels::chebyshev_steps, unlocked)
+      .def("lanczos_cycle", &Kernels::lanczos_cycle, unlocked)
       .def("csr_matmul", &Kernels::csr_matmul, unlocked)
       .def("sparse_gradient", &Kernels::sparse_gradient, unlocked)
       .def("triangular_solve", &Kernels::triangular_solve, unlocked)

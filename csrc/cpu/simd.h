@@ -28,6 +28,8 @@ template <class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
 template <class Vector> SUBEIG_INLINE Vector in_register(Vector x) {
 #if defined(__AVX2__)
   asm("" : "+v"(x));
+#elif defined(__aarch64__)
+  asm("" : "+w"(x));
 #endif
   return x;
 }

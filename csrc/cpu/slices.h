@@ -120,7 +120,8 @@ SUBEIG_INLINE void prefetch_slice(Slices S, Index s, Matrix<T> R, Matrix<T> Z, M
   for (int r = 0; r < kSliceRows; ++r) {
     const Index row = S.rows[s * kSliceRows + r];
     for (Index j = strip.first; j < strip.first + P::count * P::lanes; j += 64 / sizeof(T)) {
-      prefetch(R.row(row), j);
+      if (R.stride)
+        prefetch(R.row(row), j);
       prefetch(previous.row(row), j);
       prefetch(Z.row(row), j + kWindowRows / 2 * Z.stride);
       prefetch(Z.row(S.columns[first + r]), j);
@@ -148,7 +149,12 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
-        sum[r][v] = strip.load(R.row(rows[r]), v) - center * strip.load(Z.row(rows[r]), v);
+        sum[r][v] = -center * strip.load(Z.row(rows[r]), v);
+    if (R.data)
+#pragma GCC unroll 4
+      for (int r = 0; r < kSliceRows; ++r)
+        for (int v = 0; v < P::count; ++v)
+          sum[r][v] += strip.load(R.row(rows[r]), v);
     if (!cached && s + kSlicesAhead < S.count)
       prefetch_slice(S, s + kSlicesAhead, R, Z, previous, strip);
     for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
@@ -173,7 +179,7 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
 }
 
 // For each pair of rows (a, b) of `weights`: previous = a ((A - center) Z + R) - b previous, after
-// which Z and previous change roles.
+// which Z and previous change roles. An absent R is zero.
 // Traffic per step: A, R and Z are read, and previous is read and written.
 template <class T>
 void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Matrix<T> Z,

@@ -101,28 +101,40 @@ void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int thre
   });
 }
 
-// One strip's share in the entries of some rows.
-template <class T, class S>
+// Whether these rows refer to far-off parts of a block in turn, which no prefetcher can follow.
+inline bool are_scattered(Pattern A, Range rows) {
+  constexpr Index sample = 8, near = 512;
+  Index jumps = 0;
+  for (Index i = rows.first + 2; i <= lesser(rows.first + sample + 1, rows.last); ++i)
+    if (A.offsets[i - 1])
+      jumps += __builtin_abs(A.columns[A.offsets[i] - 1] - A.columns[A.offsets[i - 1] - 1]) > near;
+  return jumps > sample / 4;
+}
+
+// One strip's share in the entries of some rows. `Dense` says that U and V hold nothing else.
+template <bool Dense, class T, class S>
 void gradient_rows(Pattern A, Matrix<T> U, Matrix<T> V, T *out, Range rows, S strip) {
-  const Index end = A.offsets[A.rows] - 1;
+  if constexpr (Dense)
+    U.stride = V.stride = S::count * S::lanes, strip.first = 0;
+  const Index prefetched = are_scattered(A, rows) ? A.offsets[A.rows] - kLookAhead / 2 : 0;
   for (Index i = rows.first; i < rows.last; ++i) {
     typename S::Vector u[S::count], v[S::count];
     for (int c = 0; c < S::count; ++c)
       u[c] = strip.load(U.row(i), c), v[c] = strip.load(V.row(i), c);
-    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
-      const Index j = A.columns[e], later = A.columns[lesser(e + kLookAhead / 2, end)];
-      // The two sums are kept apart, so that (i, j) and (j, i) get the same bits.
-      typename S::Vector one{}, other{};
-      for (int c = 0; c < S::count; ++c) {
-        if (c * sizeof one % 64 == 0) {
-          prefetch(U.row(later) + strip.first, c * S::lanes);
-          prefetch(V.row(later) + strip.first, c * S::lanes);
+    for (Index e = A.offsets[i], last = A.offsets[i + 1]; e < last; ++e) {
+      if (e < prefetched)
+        for (Index c = 0; c < S::count * S::lanes; c += 64 / sizeof(T)) {
+          prefetch(U.row(A.columns[e + kLookAhead / 2]) + strip.first, c);
+          prefetch(V.row(A.columns[e + kLookAhead / 2]) + strip.first, c);
         }
-        one += u[c] * strip.load(V.row(j), c);
-        other += v[c] * strip.load(U.row(j), c);
-      }
-      out[e] =
-          (strip.first ? out[e] : 0) + sum_of_lanes<T>(in_register(one) + in_register(other)) / 2;
+      const T *U_j = U.row(A.columns[e]), *V_j = V.row(A.columns[e]);
+      // The two sums are kept apart, so that (i, j) and (j, i) get the same bits.
+      auto one = in_register(u[0] * strip.load(V_j, 0));
+      auto other = in_register(v[0] * strip.load(U_j, 0));
+      for (int c = 1; c < S::count; ++c)
+        one += u[c] * strip.load(V_j, c), other += v[c] * strip.load(U_j, c);
+      const T share = sum_of_lanes<T>(in_register(one) + in_register(other)) / 2;
+      out[e] = strip.first ? out[e] + share : share;
     }
   }
 }
@@ -135,7 +147,12 @@ template <class T> void sparse_gradient(Pattern A, Matrix<T> U, Matrix<T> V, T *
     const Range rows = share_rows(A, team);
     for (Index i = rows.first; i < rows.last; i += batch)
       for_strips<T, 4>(0, U.cols, [&](auto strip) {
-        gradient_rows(A, U, V, out, Range{i, lesser(i + batch, rows.last)}, strip);
+        using S = decltype(strip);
+        auto *run = gradient_rows<false, T, S>;
+        if constexpr (!S::ragged)
+          if (U.cols == S::count * S::lanes && U.stride == U.cols && V.stride == U.cols)
+            run = gradient_rows<true, T, S>;
+        run(A, U, V, out, Range{i, lesser(i + batch, rows.last)}, strip);
       });
   });
 }

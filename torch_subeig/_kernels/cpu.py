@@ -13,6 +13,7 @@ from .._transfers import Later
 from . import pointers
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
+from .cycle import Cycle
 from .factors import SymmetricFactor
 from .graphs import Components, Edges
 from .members import Members
@@ -233,6 +234,12 @@ class CpuKernels(ReferenceKernels):
         matrix, blocks = self._sliced(A, R.dtype)[:3], map(block, (R, Z, previous, weights))
         self.native.chebyshev_steps(*matrix, *blocks, center, torch.get_num_threads())
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
+
+    def lanczos_cycle(self, A: Csr, cycle: Cycle) -> int:
+        matrix, goal = self._sliced(A, cycle.weights.dtype)[:3], np.hstack(cycle.goal)
+        blocks = [block(B) for B in (cycle.deflated, *cycle.terms, *cycle.basis)]
+        rest = blocks, block(cycle.table), array(goal), torch.get_num_threads()
+        return self.native.lanczos_cycle(*matrix, block(cycle.weights), cycle.center, *rest)
 
     def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
         out, narrow = self._like(B, A.pattern.height, B.shape[1]), B.dtype == torch.float32

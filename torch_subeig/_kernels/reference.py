@@ -15,6 +15,7 @@ from torch import Tensor
 from .._transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
+from .cycle import Cycle
 from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
@@ -257,6 +258,10 @@ class ReferenceKernels:
         keeps its neighbours' rows below its own.
         """
         return self.recur(partial(self.csr_matmul, A), R, Z, previous, weights, center)
+
+    def lanczos_cycle(self, A: Csr, cycle: Cycle) -> int:
+        """The steps taken: none, unless one call is faster than the caller's own loop."""
+        return 0
 
     def dense_chebyshev_steps(
         self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float

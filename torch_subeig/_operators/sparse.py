@@ -11,6 +11,7 @@ from torch import Tensor
 from .._constants import EPSILON
 from .._costs import FactorCost
 from .._kernels.csr import Csr
+from .._kernels.cycle import Cycle
 from .._kernels.wy import WyState
 from . import superlu
 from .base import (
@@ -92,6 +93,11 @@ class SparseOperator(FusedProducts):
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         return self.fused_steps(R, Z, previous, weights, center)
+
+    def lanczos_cycle(self, cycle: Cycle) -> int:
+        steps = self.rows.kernels.lanczos_cycle(self.matrix, cycle)
+        self.count_products(steps * cycle.weights.numel() // 2)
+        return steps
 
     def wy_steps(self, X: Tensor, W: Tensor, state: WyState) -> Tensor:
         return self.fused_wy_steps(self.matrix, X, W, state)

@@ -20,8 +20,8 @@ from torch import Tensor
 
 from ... import _small as small
 from ..._constants import EPSILON, Array
-from ..._core.transforms import Values
-from .lanczos import GalerkinResidual, Workspace
+from ..._kernels.cycle import CycleGoal
+from .lanczos import Workspace
 from .polynomial import PolynomialMatrix, PolynomialProduct, padded_width
 
 # Derived: the documented chance that `excludes` may take of overlooking an eigenvalue, at each of
@@ -84,15 +84,14 @@ class Correction:
             return lanczos.catch_up()
         pending = np.where(goals <= NEAR_GOAL * goals.min(), self.shifts[: self.count], np.inf)
         column = int(pending.argmin())
-        shift, goal = float(self.shifts[column]), float(goals[column])
-        progress = GalerkinResidual(lanczos, shift, self.loads[:, column])
-        while True:
-            lanczos.extend()
-            residual, floor = self.in_terms_of_A(shift, *progress.update())
-            if residual <= max(goal, floor) or not lanczos.extensible:
-                return lanczos.catch_up()
+        shift = float(self.shifts[column])
+        in_B = np.array([goals[column], self._rounding, self._curvature]) * shift**2 / self._weight
+        residual, rounding, curvature = in_B.tolist()
+        return lanczos.run_to(
+            CycleGoal(shift, residual, rounding, curvature, self.loads[:, column])
+        )
 
-    def in_terms_of_A(self, shift: Values, residual: Values, size: Values) -> tuple[Values, Values]:
+    def in_terms_of_A(self, shift: Array, residual: Array, size: Array) -> tuple[Array, Array]:
         """From a residual in B and the solution's size: the residual in A, and its floor."""
         return self._weight * residual / shift**2, size * (self._rounding + self._curvature * size)
 

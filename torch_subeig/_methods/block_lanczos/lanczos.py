@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from torch import Tensor
 
 from ... import _small as small
 from ..._constants import Array
-from ..._operators.base import BlockMap
+from ..._kernels.cycle import CycleGoal
 from ..._operators.rows import Rows
 from ..._transfers import download
 
@@ -45,13 +46,24 @@ class Workspace:
         return chosen.view(count, rows.count, width).unbind()
 
 
+class Product(Protocol):
+    """The matrix B."""
+
+    def __call__(self, V: Tensor) -> Tensor: ...
+
+    def cycle(
+        self, deflated: Tensor, basis: Sequence[Tensor], table: Tensor, goal: CycleGoal
+    ) -> int:
+        """The `lanczos_cycle` kernel."""
+
+
 class BlockLanczos:
     """A basis that grows by one block a step, and the block tridiagonal matrix in it."""
 
     def __init__(
         self,
         rows: Rows,
-        multiply: BlockMap,
+        multiply: Product,
         deflated: Tensor,
         start: Tensor,
         blocks: Sequence[Tensor],
@@ -112,6 +124,19 @@ class BlockLanczos:
             self._run(self.steps, self._stride)
             self._read(self.steps + 1)
         self.steps += 1
+
+    def run_to(self, goal: CycleGoal) -> None:
+        """After `watch`: take the steps that the goal needs, in one call where a kernel can."""
+        if not self._done and (
+            steps := self._multiply.cycle(self._deflated, self._blocks, self._table, goal)
+        ):
+            self.steps = self._done = steps
+            return self._read(steps)
+        progress = GalerkinResidual(self, goal.shift, goal.load)
+        self.extend()
+        while not goal.is_met(*progress.update()) and self.extensible:
+            self.extend()
+        return self.catch_up()
 
     def catch_up(self) -> None:
         """Take in the steps that have been queued."""

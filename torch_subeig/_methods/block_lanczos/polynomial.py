@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._constants import Array
-from ..._core.polynomials import Polynomial
+from ..._core.polynomials import SECONDS_PER_CALL, Polynomial
 from ..._costs import LANES
+from ..._kernels.cycle import Cycle, CycleGoal
 from .lanczos import BlockLanczos, Workspace
+
+# Derived: a whole cycle of longer steps would delay Ctrl-C, and save too little to show.
+_MOST_FUSED_STEP = SECONDS_PER_CALL / 5
 
 
 def padded_width(columns: int) -> int:
@@ -73,18 +78,34 @@ class PolynomialProduct:
         self._work = A.recurrence_block(width, matrix.dtype)
         self._previous = A.recurrence_block(width, matrix.dtype).zero_()
         self._own = self._work[: A.rows.count]
+        self._zero = self._own.new_zeros(1, width).expand_as(self._own)
 
     def recur(self, R: Tensor, weights: Tensor, start: Tensor) -> Tensor:
         """z_d from z_0 = `start`, valid until the next call."""
         self._own.copy_(start)
         return self._matrix.polynomial.run(R, self._work, self._previous, weights)
 
+    @cached_property
+    def _weights(self) -> Tensor:
+        """Those that make the recurrence B itself."""
+        matrix = self._matrix
+        return matrix.polynomial.weights(np.full(self._own.shape[1], matrix.boundary), matrix.dtype)
+
+    def __call__(self, V: Tensor) -> Tensor:
+        return self.recur(self._zero, self._weights, V)
+
+    def cycle(
+        self, deflated: Tensor, basis: Sequence[Tensor], table: Tensor, goal: CycleGoal
+    ) -> int:
+        polynomial, terms = self._matrix.polynomial, (self._work, self._previous)
+        seconds = polynomial.degree * polynomial.transform.seconds(self._own.shape[1])
+        if seconds > _MOST_FUSED_STEP:
+            return 0
+        cycle = Cycle(self._weights, polynomial.center, terms, deflated, basis, table, goal)
+        return polynomial.transform.A.lanczos_cycle(cycle)
+
     def lanczos(self, deflated: Tensor, start: Tensor) -> BlockLanczos:
-        matrix, polynomial, width = self._matrix, self._matrix.polynomial, start.shape[1]
-        weights = polynomial.weights(np.full(width, matrix.boundary), matrix.dtype)
-        multiply = partial(self.recur, start.new_zeros(1, width).expand_as(start), weights)
+        rows = self._matrix.polynomial.transform.rows
         fits = deflated.dtype != start.dtype and deflated.shape == start.shape
         known = self._deflated.copy_(deflated) if fits else deflated.to(start.dtype)
-        return BlockLanczos(
-            polynomial.transform.rows, multiply, known, start, self._basis, matrix.expected
-        )
+        return BlockLanczos(rows, self, known, start, self._basis, self._matrix.expected)
