@@ -13,6 +13,7 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
     choice = policy.first()
     while choice.build is not None:
         method, reason, judged = choice.build(), choice.reason, choice.judged
+        del choice  # its start would outlive the method's need of it
         outcome = method.begin()
         while True:
             monitor.report.history.visit(method.name, reason, outcome)
@@ -28,5 +29,5 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
                 break
             outcome = method.steps(monitor.allowance)
         choice = successor
-        del method, outcome  # frees the workspace for the successor
+        del method, outcome, successor  # frees the workspace for the successor
     return Status.diverged
