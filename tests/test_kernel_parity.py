@@ -260,6 +260,20 @@ def test_chebyshev_steps_on_blocks_beyond_the_cache(host, k):
     host.check(host.kernels.chebyshev_steps(A, R, Z, previous, weights, 1.0)[0], expected)
 
 
+@pytest.mark.parametrize(("steps", "dtype"), [(12, torch.float32), (13, DOUBLE)])
+def test_many_chebyshev_steps_on_a_wide_block_and_a_scattered_matrix(host, steps, dtype):
+    n, k, random = 7001, 43, np.random.default_rng(0)
+    graph = sp.csr_matrix((np.full(4 * n, 0.2), random.integers(0, n, (2, 4 * n))), (n, n))
+    offsets, columns, values = map(torch.from_numpy, (graph.indptr, graph.indices, graph.data))
+    A = Csr(Pattern(offsets.long(), columns.int(), n), values)
+    R, Z, previous = (host.block(n, k, dtype) for _ in range(3))
+    weights, z, before = host.block(2 * steps, k, dtype).div_(2), Z.double() + 0, previous + 0
+    for a, b in weights.double().split(2):
+        z, before = a * (torch.from_numpy(graph @ z.numpy()) - z / 4 + R) - b * before, z
+    found = host.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
+    host.check(torch.cat(found), torch.cat([z, before]), dtype)
+
+
 @pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
 @pytest.mark.parametrize("framed", [True, False])
 @dtypes

@@ -111,15 +111,16 @@ class Solver:
         )
         if small == len(parts.sizes):
             return T, X, values.numpy()
-        owner = parts.label[edges.rows]
-        entries = ((owner >= small) & (owner == parts.label[edges.columns])).nonzero()[:, 0]
-        entries = entries[owner[entries].argsort(stable=True)]
-        counts = owner[entries].bincount()[small:].tolist()
-        lists = (
-            parts.places[edges.rows[entries]],
-            parts.places[edges.columns[entries]],
-            self.values[entries],
+        owner, other = (parts.label.index_select(0, ends) for ends in (edges.rows, edges.columns))
+        entries = ((owner >= small) & (owner == other)).nonzero()[:, 0]
+        counts = [len(entries)]
+        if small + 1 < len(parts.sizes):
+            owner, order = owner.index_select(0, entries).sort(stable=True)
+            entries, counts = entries.index_select(0, order), owner.bincount()[small:].tolist()
+        rows, columns, values = (
+            each.index_select(0, entries) for each in (edges.rows, edges.columns, self.values)
         )
+        lists = parts.places.index_select(0, rows), parts.places.index_select(0, columns), values
         large = map(
             self._solve_large,
             range(small, len(parts.sizes)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,30 +11,18 @@ from torch import Tensor
 
 from .._transfers import Later
 from . import pointers
+from .cpu_sparse import SparseCpuKernels
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
-from .cycle import Cycle
-from .factors import SymmetricFactor
 from .graphs import Components, Edges
 from .members import Members
 from .pointers import ABSENT, array, block, vector
-from .reference import WIDEST_PRODUCT, ReferenceKernels
+from .reference import WIDEST_PRODUCT
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
-_HUGE_PAGE = 1 << 21
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
-_PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h
-
-
-class _Sliced(NamedTuple):
-    """A matrix as csrc/cpu/slices.h takes it."""
-
-    pattern: tuple[int, int, int, int]
-    values: pointers.View
-    scattered: bool  # whether neighbouring rows read distant parts of a block
-    storage: tuple[Tensor, ...]
 
 
 def _takes_dots(A: Tensor, B: Tensor) -> bool:
@@ -42,20 +30,8 @@ def _takes_dots(A: Tensor, B: Tensor) -> bool:
     return A.dtype == B.dtype and B.shape[1] <= _MOST_DOTS
 
 
-class CpuKernels(ReferenceKernels):
+class CpuKernels(SparseCpuKernels):
     name = "cpu"
-
-    def __init__(self, module: Any, instruction_set: str) -> None:
-        self._module, self.native = module, module.instruction_sets()[instruction_set]
-
-    def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-        out = torch.empty(rows, columns, dtype=dtype, device=device)
-        if out.nbytes > _HUGE_PAGE:
-            self._module.prefer_huge_pages(out.data_ptr(), out.nbytes)
-        return out
-
-    def _like(self, B: Tensor, rows: int, columns: int) -> Tensor:
-        return self.empty(rows, columns, B.dtype, B.device)
 
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
         if X.shape[1] == Y.shape[1] == 1 and X.is_contiguous() and Y.is_contiguous():
@@ -211,100 +187,6 @@ class CpuKernels(ReferenceKernels):
     ) -> None:
         blocks = map(block, (product, R, Z, previous, weights))
         self.native.chebyshev_update(*blocks, center, torch.get_num_threads())
-
-    def _sliced(self, A: Csr, dtype: torch.dtype) -> _Sliced:
-        if ("slices", dtype) not in A.forms:
-            pattern, threads = pointers.pattern(A.pattern), torch.get_num_threads()
-            count = -(-A.pattern.height // self._module.slice_rows)
-            rows = A.pattern.columns.new_empty(count * self._module.slice_rows)
-            offsets = A.pattern.offsets.new_empty(count + 1)
-            self.native.arrange_slices(pattern, vector(rows), vector(offsets), threads)
-            size = int(offsets[-1]) + self._module.look_ahead
-            columns, values = (self.empty(1, size, t, rows.device) for t in (torch.int32, dtype))
-            view = rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count
-            jumps = self.native.fill_slices(pattern, vector(A.values), view, block(values), threads)
-            A.forms["slices", dtype] = _Sliced(
-                view, block(values), 4 * jumps > size, (rows, offsets, columns, values)
-            )
-        return A.forms["slices", dtype]
-
-    def chebyshev_steps(
-        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
-    ) -> tuple[Tensor, Tensor]:
-        matrix, blocks = self._sliced(A, R.dtype)[:3], map(block, (R, Z, previous, weights))
-        self.native.chebyshev_steps(*matrix, *blocks, center, torch.get_num_threads())
-        return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
-
-    def lanczos_cycle(self, A: Csr, cycle: Cycle) -> int:
-        matrix, goal = self._sliced(A, cycle.weights.dtype)[:3], np.hstack(cycle.goal)
-        blocks = [block(B) for B in (cycle.deflated, *cycle.terms, *cycle.basis)]
-        rest = blocks, block(cycle.table), array(goal), torch.get_num_threads()
-        return self.native.lanczos_cycle(*matrix, block(cycle.weights), cycle.center, *rest)
-
-    def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
-        out, narrow = self._like(B, A.pattern.height, B.shape[1]), B.dtype == torch.float32
-        threads = torch.get_num_threads()
-        if narrow and B.stride() == (1, 1) and B.shape[1] == 1:
-            self.native.slices_matvec(*self._sliced(A, B.dtype)[:2], block(B), block(out), threads)
-        else:
-            values = vector(A.values_as(B.dtype) if narrow else A.values)
-            self.native.csr_matmul(
-                pointers.pattern(A.pattern), values, block(B), block(out), threads
-            )
-        return out
-
-    def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
-        out = U.new_empty(pattern.entries)
-        self.native.sparse_gradient(
-            pointers.pattern(pattern), block(U), block(V), vector(out), torch.get_num_threads()
-        )
-        return out
-
-    def triangular_solve(
-        self,
-        A: Csr,
-        inverse_diagonal: Tensor,
-        lower: bool,
-        B: Tensor,
-        source: Tensor | None = None,
-        target: Tensor | None = None,
-    ) -> Tensor:
-        X = B if source is None else self._like(B, *B.shape)
-        out = None if target is None else self._like(B, *B.shape)
-        self.native.triangular_solve(
-            pointers.pattern(A.pattern),
-            vector(A.values),
-            vector(inverse_diagonal),
-            lower,
-            block(B),
-            vector(source),
-            block(X),
-            ABSENT if out is None else block(out),
-            vector(target),
-            torch.get_num_threads(),
-        )
-        return X if out is None else out
-
-    def symmetric_solve(
-        self, F: SymmetricFactor, B: Tensor, forward: bool, backward: bool
-    ) -> Tensor:
-        (n, width), U, pattern = B.shape, F.U, pointers.pattern(F.U.pattern)
-        if ("runs", torch.int64) not in U.forms:
-            starts = F.order.new_empty(n + 1)
-            U.forms["runs", torch.int64] = starts[
-                : self.native.find_runs(pattern, vector(starts)) + 1
-            ]
-        threads = min(
-            torch.get_num_threads(),
-            -(-2 * width // _PANEL),
-            U.pattern.entries // _ENTRIES_PER_THREAD + 1,
-        )
-        out, panels = self._like(B, n, width), self._like(B, threads, _PANEL * n)
-        arrays = map(vector, (U.values, F.pivots, U.forms["runs", torch.int64], F.order))
-        self.native.symmetric_solve(
-            pattern, *arrays, forward, backward, *map(block, (B, out, panels))
-        )
-        return out
 
     def extended_residual(
         self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor
