@@ -33,7 +33,8 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "planted": (planted.problem, audit_planted, 0.15),
     "close ends": (planted.end_problem, audit_planted, 0.1),
     "operators": (planted.operator_problem, audit_planted, 0.15),
-    "structured": (structured.problem, structured.audit, 0.5),
+    "complex": (planted.complex_problem, audit_planted, 0.1),
+    "structured": (structured.problem, structured.audit, 0.4),
     "batches": (batched.problem, batched.audit, 0.1),
 }
 

@@ -16,7 +16,7 @@ def public() -> dict[str, Any]:
     """Everything that users may rely on, by its name under torch_subeig."""
     names = FIRST + sorted(set(torch_subeig.__all__) - set(FIRST))
     found = {name: attrgetter(name)(torch_subeig) for name in names}
-    for module in ("graph", "nn", "pyg", "distributed"):
+    for module in ("graph", "nn", "pyg", "scipy", "distributed"):
         loaded = getattr(torch_subeig, module)
         found |= {f"{module}.{name}": getattr(loaded, name) for name in loaded.__all__}
     return found

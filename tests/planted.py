@@ -178,6 +178,27 @@ def operator_problem(seed):
     return p
 
 
+def complex_problem(seed):
+    """One of the above, turned by a sparse unitary matrix. Its start has phases of its own."""
+    make = (problem, problem, end_problem, operator_problem)[seed % 4]
+    p, random = make(seed // 4), np.random.default_rng([seed, 2])
+    n, is_operator = len(p.values), isinstance(p.A, sp.linalg.LinearOperator)
+    U = sp.diags(np.exp(2j * np.pi * random.random(n)))
+    U = U @ sparse_rotation(random, n) @ U if make is not end_problem else U
+    A = U @ (p.A.A if is_operator else p.A) @ U.conj().T
+    A = (A + A.conj().T) / 2
+    p.A, p.vectors = sp.linalg.aslinearoperator(A) if is_operator else A, U @ p.vectors
+    if p.X is not None:
+        p.X = U @ p.X * np.exp(2j * np.pi * random.random(p.X.shape[1]))
+    if p.given is not None:
+        dtype = p.given.dtype.to_complex()
+        p.given = torch_subeig.Operator(
+            lambda B: torch.from_numpy(A @ B.numpy()).to(dtype), n, dtype=dtype
+        )
+    p.label = f"complex seed {seed}: {p.label}"
+    return p
+
+
 def solve(p):
     A = p.A if p.given is None else p.given
     if p.X is None:
@@ -187,7 +208,7 @@ def solve(p):
 
 def audit(p, result):
     """Counts of violated bounds, wrong pairs called converged, and low error estimates."""
-    values, X, info = *(part.detach().double().numpy() for part in result), result.info
+    values, X, info = *(part.detach().numpy() * np.ones(1) for part in result), result.info
     rounding = 2.4e-7 * (result.eigenvalues.dtype == torch.float32)
     norm, tol = max(abs(p.values).max(), 1e-300), p.options.get("tol", 1e-14) + rounding
     forming = 16 * np.finfo(float).eps * norm  # the stored matrix is not quite the planted one
@@ -195,7 +216,7 @@ def audit(p, result):
     violated = apart.min(0) > info.value_bounds.numpy() + forming
     residuals = np.linalg.norm(p.A @ X - X * values, axis=0)
     wrong = residuals > 1.01 * tol * norm + forming / 4
-    wrong |= abs(X.T @ X - np.eye(len(values))).max(0) > 1e-13 + rounding
+    wrong |= abs(X.conj().T @ X - np.eye(len(values))).max(0) > 1e-13 + rounding
     slack = 2 * np.sqrt(len(values)) * tol * norm + forming
     if p.options.get("which") == "auto":
         wrong |= (
@@ -205,7 +226,7 @@ def audit(p, result):
         found = distances(values, p.options)
         truth = np.sort(distances(p.values, p.options))[found.argsort().argsort()]
         wrong |= abs(found - truth) > slack
-    shares, low = (p.vectors.T @ X) ** 2, 0
+    shares, low = abs(p.vectors.conj().T @ X) ** 2, 0
     for j, group in enumerate(info.clusters.tolist()):
         # The cluster's subspace: true vectors whose values its members cannot be told from.
         mates = info.clusters.numpy() == group

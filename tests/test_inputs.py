@@ -210,10 +210,10 @@ BAD = [
     ({"A": Operator(DENSE.diagonal().mul, 143)}, TypeError, "take an n x m block"),
     ({"A": operator(with_entry(4, 4, torch.inf))}, ValueError, "not finite"),
     *[
-        ({"A": form(ring + ring.mH)}, TypeError, "complex")
+        ({"A": form(ring + ring.mT)}, ValueError, "not Hermitian")
         for form in (torch.clone, csr, torch.Tensor.numpy, sp.csr_matrix)
     ],
-    ({"A": sla.aslinearoperator(ring.numpy())}, TypeError, "complex"),
+    ({"A": sla.aslinearoperator(ring.numpy())}, ValueError, "not Hermitian"),
     ({"A": Operator(lambda B: B * 1j, 143)}, TypeError, "real tensor"),
     ({"A": Operator(lambda B: B[1:], 143)}, ValueError, "must have that shape"),
     ({"A": raw_csr([0, 1, 2], [0, 2]), "check": False}, ValueError, "out of range"),
@@ -227,7 +227,6 @@ BAD = [
     ({"X": START.T}, ValueError, r"X must have shape \(143, K\)"),
     ({"X": START[:, :0]}, ValueError, "X must have shape"),
     ({"X": START / 0}, ValueError, "X is not finite"),
-    ({"X": START * 1j}, TypeError, "X is complex"),
     ({"X": None}, TypeError, "use eigsh"),
     ({"X": START.expand(2, -1, -1)}, ValueError, "batch dimensions"),
     ({"k": 4}, ValueError, "k = 4 exceeds"),

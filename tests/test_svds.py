@@ -181,7 +181,7 @@ def test_a_gradient_that_is_not_exact_is_finite_and_warns(k, loss, message):
         ({"A": torch.ones(0, 5)}, ValueError, "not empty"),
         ({"A": torch.ones(5, 4) * torch.nan}, ValueError, "not finite"),
         ({"A": sp.csr_matrix(np.full((5, 4), np.inf))}, ValueError, "not finite"),
-        ({"A": torch.ones(5, 4, dtype=torch.complex64)}, TypeError, "complex"),
+        ({"dtype": torch.complex64}, TypeError, "A is real"),
         ({"A": [[1.0]]}, TypeError, "must be a dense or sparse"),
         ({"k": 5}, ValueError, "exceeds the 4"),
         ({"k": 0}, ValueError, "k"),

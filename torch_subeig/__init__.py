@@ -1,4 +1,4 @@
-"""A few eigenpairs of a real symmetric matrix: fast, at full accuracy, and differentiable."""
+"""A few eigenpairs of a symmetric or Hermitian matrix: fast, accurate and differentiable."""
 
 import importlib as _importlib
 from types import ModuleType as _ModuleType
@@ -42,6 +42,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """The submodules load on first use, so that importing the package stays cheap."""
-    if name in ("distributed", "graph", "nn", "pyg"):
+    if name in ("distributed", "graph", "nn", "pyg", "scipy"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

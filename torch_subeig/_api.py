@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ._autograd.transforms import uncompiled
-from ._call import Call
+from ._complex.call import parse_call
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._devices import on_device_of
 from ._inputs import settings
@@ -47,16 +47,19 @@ def refine(
     nearest peer is ``torch.lobpcg(A, X=X)``.
 
     Args:
-        A: Real symmetric, n x n: a dense, CSR, CSC or COO tensor, a NumPy array, a SciPy sparse
-            matrix or ``LinearOperator``, an ``Operator``, or any object with ``shape`` and ``@`` on
-            tensors, whose ``dtype`` and ``device`` are read if it has them. A tensor (..., n, n)
-            is a batch. Asymmetry at the rounding level of its type is averaged away.
+        A: Real symmetric or complex Hermitian, n x n: a dense, CSR, CSC or COO tensor, a NumPy
+            array, a SciPy sparse matrix or ``LinearOperator``, an ``Operator``, or any object with
+            ``shape`` and ``@`` on tensors, whose ``dtype`` and ``device`` are read if it has them.
+            A tensor (..., n, n) is a batch. Asymmetry at the rounding level of its type is averaged
+            away. If any argument is complex, so are the vectors; the values are real.
         X: The start, (..., n, K) or one vector. It need not be orthonormal or of full rank.
             It gets no gradient.
         k: Judge and return only the first k columns; the rest speed things up. Default: K.
         which: ``"auto"`` for the pairs that X approximates, wherever they lie. Or ``"largest"``,
             ``"smallest"``, ``"largest_magnitude"``, ``"smallest_magnitude"`` (also SciPy's
             ``"LA"``, ``"SA"``, ``"LM"``, ``"SM"``) for the k extreme pairs, even if X missed one.
+            Or ``"above"`` or ``"below"`` for those nearest ``sigma`` on that side; a value that
+            cannot be told from ``sigma`` lies on both, and too few of them is a ``ValueError``.
         sigma: Ask for the k pairs nearest this value.
         M: A positive semidefinite mass in any of A's forms, or a vector for a diagonal one. For a
             batch, (..., n) gives each member its diagonal, unless that shape is square. Then
@@ -70,7 +73,7 @@ def refine(
         method: ``"auto"``, ``"wy"``, ``"chebyshev"``, ``"preconditioned"`` or ``"davidson"``, or
             a ``WY``, ``Chebyshev``, ``Preconditioned`` or ``Davidson`` with options.
         dtype: Of the result. Default: the widest floating type of A, M and X, at least float32.
-            Residuals are checked in float64.
+            Complex vectors have that precision. Residuals are checked in float64.
         extended: Finish with residuals in double-double, so that the vectors are correct to
             float64 rounding even where gaps are small.
         check: Test that A and M are symmetric. Indices and finiteness are tested regardless.
@@ -113,11 +116,12 @@ def refine(
         orthogonal_to=orthogonal_to,
         M_inverse=M_inverse,
     )
-    call = Call.parse(A, X, M, chosen)
+    call = parse_call(A, X, M, chosen)
     return call.result(*call.solve())
 
 
 @uncompiled
+@settings.explaining_scipys_keywords
 @on_device_of("A", "M")
 def eigsh(
     A: Any,
@@ -143,8 +147,8 @@ def eigsh(
 
     It is ``refine`` from a random block made from ``seed``, and takes the same keywords; the
     global random state is not touched. Any 1 <= k <= n works. The values ascend. Each vector has
-    a positive product with one fixed pseudo-random vector, so its sign does not depend on ties,
-    rounding or the seed.
+    a positive product with one fixed pseudo-random vector, so its sign or phase does not depend on
+    ties, rounding or the seed.
 
     >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues
     tensor([1., 2., 3.])
@@ -167,5 +171,5 @@ def eigsh(
         seed=seed,
     )
     settings.require_goal(chosen)
-    call = Call.parse(A, None, M, chosen)
+    call = parse_call(A, None, M, chosen)
     return call.result(*call.solve())

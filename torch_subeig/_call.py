@@ -21,11 +21,12 @@ from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
 from ._inputs.matrices import as_form, as_inverse_mass, as_mass
+from ._inputs.real_form import real_form
 from ._inputs.settings import Settings
 from ._inputs.start import as_constraints, as_start
-from ._inputs.tensors import result_dtype
+from ._inputs.tensors import result_dtype, rounded
 from ._methods.davidson import basis_size, bytes_per_row
-from ._result import EigResult, Status, SvdResult
+from ._result import EigResult, Info, Status, SvdResult
 from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
@@ -44,22 +45,26 @@ class Call:
     Y_values: Array | None = None  # if they are eigenvectors
     task: Task = field(init=False)
 
-    @staticmethod
+    @classmethod
     def parse(
-        A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None, beside: Any = None
+        cls,
+        A: Any,
+        X: Any,
+        M: Any,
+        settings: Settings,
+        known: Layout | None = None,
+        beside: Any = None,
     ) -> Call:
         """If no argument has a device, that of the tensor `beside` serves."""
-        device = device_of(A, X, M, beside)
-        form = as_form("A", A, device, known)
-        mass = None if M is None else as_mass(M, form, device)
-        start = None if X is None else as_start(X, form.n)
+        device, copies, Y = device_of(A, X, M, beside), settings.copies, settings.orthogonal_to
+        form = as_form("A", A, device, known, copies)
+        mass = None if M is None else as_mass(M, form, device, copies)
+        start = None if X is None else as_start(X, form.n // copies)
         dtypes = [given.dtype for given in (form, mass, start) if given is not None]
-        Y = (
-            None
-            if settings.orthogonal_to is None
-            else as_constraints(settings.orthogonal_to, form.n)
-        )
-        return Call(form, mass, start, settings, settings.dtype or result_dtype(*dtypes), Y)
+        Y = None if Y is None else as_constraints(Y, form.n // copies)
+        if copies > 1:
+            start, Y = (None if B is None else real_form(B) for B in (start, Y))
+        return cls(form, mass, start, settings, settings.dtype or result_dtype(*dtypes), Y)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -83,19 +88,23 @@ class Call:
 
     def _checked_k(self) -> int:
         n, given = self.A.n, 0 if self.X is None else self.X.shape[-1]
-        k = self.settings.k or given
+        k, copies = self.settings.k or given, self.settings.copies
         if k > (given or n):
-            limit = f"the {given} columns of X" if given else f"the order of A, {n}"
-            raise ValueError(f"k = {k} exceeds {limit}. Lower k.")
+            limit = (
+                f"the {given // copies} columns of X" if given else f"the order of A, {n // copies}"
+            )
+            raise ValueError(f"k = {k // copies} exceeds {limit}. Lower k.")
         if self.settings.extended and any(
             isinstance(form, OperatorForm) for form in (self.A, self.M)
         ):
             raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
         bound = getattr(self.settings.method, "max_basis", None)
-        if bound is not None and bound < min(k + 2, n):
-            raise ValueError(f"max_basis = {bound} leaves no room: it must be at least k + 2.")
+        if bound is not None and bound < min(k + 2 * copies, n):
+            raise ValueError(
+                f"max_basis = {bound // copies} leaves no room: it must be at least k + 2."
+            )
         size = self._bytes_per_row(k, given, bound) + 8 * k * math.prod(self.batch)
-        purpose = f"{k:,} eigenvectors of length {n:,}"
+        purpose = f"{k // copies:,} eigenvectors of length {n // copies:,}"
         _memory.require(size * self.A.local_rows, self.A.device, purpose, "Lower k.")
         return k
 
@@ -119,7 +128,7 @@ class Call:
         for form in forms if differentiated else ():
             form.detach_from_user()
         asked = k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
-        inverse = as_inverse_mass(self.settings.M_inverse, self.M)
+        inverse = as_inverse_mass(self.settings.M_inverse, self.M, self.settings.copies)
         self.task = task = Task(self.A, self.M, *asked, inverse)
         if differentiated:
             T, vectors = eigenpairs(task, self.X, self.Y)
@@ -127,10 +136,33 @@ class Call:
         values, vectors = task.run(self.X, self.Y, task.params)
         return torch.diag_embed(values) if wide else values, vectors
 
+    @property
+    def info(self) -> Info:
+        return self.task.solutions[-1].info
+
+    @property
+    def values(self) -> Array:
+        return self.task.solutions[-1].values
+
+    @property
+    def cut(self) -> Tensor:
+        """Which pairs share a cluster with one that is not returned."""
+        return torch.from_numpy(self.task.solutions[-1].cut)
+
+    def shared(self) -> Tensor:
+        """Which pairs share their block of T with another."""
+        return self.task.mask(0).sum(-1) > 1
+
+    def mass_times(self, B: Tensor) -> Tensor:
+        return B if self.M is None else self.M.apply(self.M.params, B)
+
+    def as_start(self, vectors: Tensor) -> Tensor:
+        """The result's vectors, as the field X holds a start."""
+        return vectors
+
     def result(self, values: Tensor, vectors: Tensor) -> EigResult:
         """Round to the result's type, and act on a failure."""
-        info = self.task.solutions[-1].info
-        result = EigResult(values.to(self.dtype), vectors.to(self.dtype), info)
+        result = EigResult(values.real.to(self.dtype), rounded(vectors, self.dtype), self.info)
         act_on_failure(result, self.settings.on_failure)
         return result
 

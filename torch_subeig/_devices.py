@@ -18,6 +18,7 @@ from ._transfers import CPU
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def lacks_float64(device: torch.device) -> bool:
@@ -42,7 +43,7 @@ def returned_to(device: torch.device, result: Any) -> Any:
     """A result's tensors on a device that they were not solved on."""
 
     def moved(tensor: Tensor) -> Tensor:
-        return (tensor.float() if tensor.dtype == torch.float64 else tensor).to(device)
+        return tensor.to(_NARROWER.get(tensor.dtype, tensor.dtype)).to(device)
 
     return _pytree.tree_map_only(Tensor, moved, result) if lacks_float64(device) else result
 
@@ -57,7 +58,7 @@ def on_device_of(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
             given = dict(zip(order, args, strict=False), **kwargs)
             device = device_of(*map(given.get, names))
-            if lacks_float64(device) and given.get("dtype") == torch.float64:
+            if lacks_float64(device) and given.get("dtype") in [*_NARROWER]:
                 raise TypeError(f"{device} has no float64. Leave dtype out, or pass CPU tensors.")
             return returned_to(device, function(*args, **kwargs))
 

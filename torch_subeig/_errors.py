@@ -38,6 +38,17 @@ class ConvergenceError(RuntimeError):
         return type(self), (self.args[0], self.result)
 
 
+class EntryError(ValueError):
+    """A matrix has a bad entry. A complex one's is found in its real form."""
+
+    def __init__(self, message: str, for_complex: str = "") -> None:
+        super().__init__(message)
+        self._for_complex = for_complex
+
+    def in_complex_terms(self) -> ValueError:
+        return ValueError(self._for_complex)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's program that led here."""
     frame: FrameType | None = sys._getframe()

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ._autograd import transforms
-from ._call import Call
+from ._complex.call import parse_call
 from ._derivatives.matrix_function import off_diagonal
 from ._devices import device_of, on_device_of, returned_to, workable
 from ._inputs import settings
-from ._inputs.tensors import as_tensor
+from ._inputs.tensors import as_any_tensor, rounded
 from ._kernels.precision import without_autocast
 from ._solver.task import Closeness
 from ._transfers import upload
@@ -28,7 +28,7 @@ _CLOSE, _ALL = Closeness(1e-5, unit=1.0), Closeness(2.0, unit=1.0)
 def spectral_filter(
     A: Any, X: Any, f: Callable[[Tensor], Tensor], signal: Any, *, M: Any = None, **options: Any
 ) -> Tensor:
-    """V f(values) V^T signal, for the pairs (values, V) that ``refine(A, X, ...)`` returns.
+    """V f(values) V^H signal, for the pairs (values, V) that ``refine(A, X, ...)`` returns.
 
     Written by hand from ``refine``'s or ``torch.linalg.eigh``'s result, this has a wrong or NaN
     gradient at equal eigenvalues. Here it has the right one, by the divided differences of f.
@@ -37,9 +37,9 @@ def spectral_filter(
     Args:
         A: As in ``refine``.
         X: As in ``refine``.
-        f: Maps the (..., k) eigenvalues, one by one, to a tensor of their shape.
+        f: Maps the (..., k) eigenvalues, one by one, to a real tensor of their shape.
         signal: (..., n, m), or one vector.
-        M: As in ``refine``. The result is then V f(values) V^T M signal.
+        M: As in ``refine``. The result is then V f(values) V^H M signal.
         options: Any other keywords of ``refine``.
 
     >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
@@ -48,15 +48,15 @@ def spectral_filter(
     """
     if not callable(f):
         raise TypeError(f"f must be callable, not {type(f).__name__}.")
-    as_tensor("X", X)
+    as_any_tensor("X", X)
     call, home = (
-        Call.parse(A, X, M, settings.parse(**options), beside=signal),
+        parse_call(A, X, M, settings.parse(**options), beside=signal),
         device_of(A, X, M, signal),
     )
-    signal = as_tensor("signal", signal).to(call.A.device)
+    signal = as_any_tensor("signal", signal).to(call.A.device)
     B = signal[:, None] if signal.ndim == 1 else signal
-    if B.ndim < 2 or B.shape[-2] != call.A.n:
-        raise ValueError(f"signal must have {call.A.n} rows, but has shape {tuple(signal.shape)}.")
+    if B.ndim < 2 or B.shape[-2] != (n := call.A.n // call.settings.copies):
+        raise ValueError(f"signal must have {n} rows, but has shape {tuple(signal.shape)}.")
     T, V = call.solve(_CLOSE if call.dtype == torch.float64 else _ALL)
     dtype = call.result(T.diagonal(dim1=-2, dim2=-1), V).eigenvalues.dtype
 
@@ -72,16 +72,19 @@ def spectral_filter(
         return workable(image).double()
 
     with without_autocast(V.device):
-        F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1)))
+        F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1).real)).to(V.dtype)
         if transforms.differentiated([T]):
             with transforms.suspended():
-                mates = call.task.mask(0).sum(-1)
-                shared = (mates > 1).view(-1, mates.shape[-1]).any(0)
+                shared = call.shared().view(-1, V.shape[-1]).any(0)
                 any_shared, shared = bool(shared.any()), upload(shared, V.device)
             if any_shared:
                 F = F + off_diagonal(response, T, shared, torch.finfo(dtype).eps)
-        B = B.double() if call.M is None else call.M.apply(call.M.params, B.double())
-        y = V @ (F @ (V.mT @ B))
-    if call.settings.dtype is None and signal.is_floating_point():
-        dtype = torch.promote_types(dtype, signal.dtype)
-    return (y[..., 0] if signal.ndim == 1 else y).to(dtype)
+
+        def filtered(B: Tensor) -> Tensor:
+            return V @ (F @ (V.mH @ call.mass_times(B.to(V.dtype))))
+
+        in_parts = B.is_complex() and not V.is_complex()
+        y = torch.complex(filtered(B.real), filtered(B.imag)) if in_parts else filtered(B)
+    if call.settings.dtype is None and signal.real.is_floating_point():
+        dtype = torch.promote_types(dtype, signal.real.dtype)
+    return rounded(y[..., 0] if signal.ndim == 1 else y, dtype)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ._autograd import transforms
 from ._call import Call, act_on_failure
+from ._complex.call import parse_call
 from ._constants import EPSILON, TINY
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
@@ -19,7 +20,7 @@ from ._inputs import settings
 from ._inputs.operator import Operator
 from ._inputs.rectangular import Tall, as_tall
 from ._inputs.settings import Settings
-from ._inputs.tensors import as_tensor, result_dtype
+from ._inputs.tensors import as_any_tensor, result_dtype, rounded
 from ._kernels.precision import without_autocast
 from ._operators.base import require_finite
 from ._operators.rows import Rows
@@ -55,10 +56,11 @@ def svds(
     and a triplet that has lost too many digits is not ``converged``.
 
     Args:
-        A: Real, (..., m, n): a dense or sparse tensor, a NumPy array or a SciPy sparse matrix.
+        A: Real or complex, (..., m, n): a dense or sparse tensor, a NumPy array or a SciPy sparse
+            matrix.
         k: The number of triplets, at most min(m, n).
         start: An earlier ``Vh``, of at least k rows. The result keeps its signs.
-        tol: Stop when every ||A^T u - s v|| <= tol S[0]. By default the solve is as accurate as it
+        tol: Stop when every ||A^H u - s v|| <= tol S[0]. By default the solve is as accurate as it
             can be, and must reach 1e-10, or the rounding of a narrower result.
         seed: As in ``eigsh``.
         max_iter: As in ``refine``.
@@ -81,6 +83,8 @@ def svds(
     tall = as_tall(A, device_of(start))
     if k > tall.order:
         raise ValueError(f"k = {k} exceeds the {tall.order} singular values of A. Lower k.")
+    if asked.copies > 1 and not tall.dtype.is_complex:
+        raise TypeError(f"dtype is {dtype}, but A is real.")
     dtype = asked.dtype or result_dtype(tall.dtype)
     with without_autocast(tall.device):
         X = None if start is None else _as_start(start, tall, k)
@@ -94,13 +98,14 @@ def svds(
         with torch.no_grad():
             info = _report(tall, call, order, asked.tol, U.detach(), S.detach(), V.detach())
     U, V = (V, U) if tall.wide else (U, V)
-    result = SvdResult(U.to(dtype), (S * tall.scales[..., None]).to(dtype), V.mT.to(dtype), info)
+    U, S, Vh = (rounded(B, dtype) for B in (U, S * tall.scales[..., None], V.mH.resolve_conj()))
+    result = SvdResult(U, S, Vh, info)
     act_on_failure(result, asked.on_failure)
     return result
 
 
 def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
-    Vh, n = as_tensor("start", start).detach().to_dense(), tall.shape[-1]
+    Vh, n = as_any_tensor("start", start).detach().to_dense(), tall.shape[-1]
     batches = zip(Vh.shape[-3::-1], tall.shape[-3::-1], strict=False)
     fits = 2 <= Vh.ndim <= len(tall.shape) and all(ours in (1, size) for ours, size in batches)
     if not (fits and Vh.shape[-1] == n and k <= Vh.shape[-2] <= tall.order):
@@ -109,7 +114,9 @@ def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
             f"but has shape {tuple(Vh.shape)}."
         )
     require_finite("start", Vh)
-    V = Vh.mT.to(tall.device, torch.float64)
+    if Vh.is_complex() and not tall.dtype.is_complex:
+        raise TypeError("start is complex, but A is real. Pass an earlier Vh of A.")
+    V = Vh.mH.resolve_conj().to(tall.device, tall.working)
     with torch.no_grad():
         return tall.transposed_times(V).detach() if tall.wide else V
 
@@ -121,7 +128,7 @@ def _solve_gram(tall: Tall, X: Tensor | None, asked: Settings) -> tuple[Call, Te
     aim = asked.tol or _ROUNDING_SHARE * rounding * isinstance(G, Operator)
     while True:
         tol = aim * share if aim * share > FULL_ACCURACY else None
-        call = Call.parse(G, X, None, replace(asked, tol=tol))
+        call = parse_call(G, X, None, replace(asked, tol=tol))
         V = call.solve(_SUBSPACE)[1]
         solved = call.task.solutions[-1]
         squares = solved.values.clip(TINY)
@@ -134,10 +141,8 @@ def _solve_gram(tall: Tall, X: Tensor | None, asked: Settings) -> tuple[Call, Te
 def _clusters(call: Call) -> tuple[Clusters, Tensor]:
     """Also the order that makes the Gram matrix's values descend."""
     solved, device = call.task.solutions[-1], call.A.device
-    order = torch.from_numpy(np.argsort(-solved.values, axis=-1, kind="stable"))
-    groups, cut = (
-        B.gather(-1, order) for B in (solved.info.clusters, torch.from_numpy(solved.cut))
-    )
+    order = torch.from_numpy(np.argsort(-call.values, axis=-1, kind="stable"))
+    groups, cut = (B.gather(-1, order) for B in (call.info.clusters, call.cut))
     same = groups[..., None] == groups[..., None, :]
     return Clusters(upload(same, device), upload(cut, device), call.task.epsilon, solved.tol), order
 
@@ -147,12 +152,12 @@ def _report(
 ) -> Info:
     """A V = U S holds to rounding, so a singular value lies within ||A^T u - s v|| of each s."""
     solved, epsilon = call.task.solutions[-1], call.task.epsilon
-    info, first = solved.info, S[..., :1].clamp(min=TINY)
+    info, first = call.info, S[..., :1].clamp(min=TINY)
     residuals = (tall.transposed_times(U) - V * S[..., None, :]).norm(dim=-2)
     # The Gram matrix cannot rank values whose squares are within its tolerance. But none that is
     # left out exceeds the Frobenius norm of the rest, which random vectors show.
-    probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED)
-    rest = tall.times(probes - V @ (V.mT @ probes)).norm(dim=(-2, -1))[..., None]
+    probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED).to(V.dtype)
+    rest = tall.times(probes - V @ (V.mH @ probes)).norm(dim=(-2, -1))[..., None]
     blur = (S.square() + solved.tol * first.square()).sqrt() - S
     doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
     rounding = (4 + max(tall.shape[-2:]) ** 0.5) * EPSILON * first + epsilon * S

@@ -126,13 +126,15 @@ def _read(
     if (
         any(each is not None for each in matrices)
         or chosen.extended
+        or chosen.side
+        or chosen.copies > 1
         or chosen.M_inverse is not None
         or isinstance(chosen.method, Preconditioned)
         or getattr(chosen.method, "preconditioner", None) is not None
     ):
         raise ValueError(
-            "M, orthogonal_to, extended=True and preconditioning cannot be sharded. "
-            "Scale a diagonal mass into A, or solve on one machine."
+            'M, orthogonal_to, extended=True, "above", "below", complex types and preconditioning '
+            "cannot be sharded. Scale a diagonal mass into A, or solve on one machine."
         )
     indices, compressed, values, shape = row_entries("A_rows", A, device_of(X))
     layout = analyse("A_rows", indices, compressed, promoted(values.detach()), shape)[0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ._graphs.eigenpairs import trivial_modes
 from ._scalars import integer
 from .graph import laplacian_eigenpairs
 
@@ -29,6 +30,8 @@ class AddLaplacianEigenvectorPE(BaseTransform):
         k: The number of columns.
         attr_name: The attribute to set. None appends the columns to ``data.x``.
         is_undirected: Accepted for PyG's sake. The graph is always checked to be undirected.
+        drop_trivial: ``"first"`` gives PyG's own values on graphs that fall apart, for a model
+            that was trained on them. See ``graph.laplacian_eigenpairs``.
         kwargs: PyG passes these to SciPy. Only ``tol`` has an effect here.
 
     >>> from torch_geometric.data import Data
@@ -37,21 +40,33 @@ class AddLaplacianEigenvectorPE(BaseTransform):
     torch.Size([2, 3])
     """
 
+    drop_trivial: bool | str = True  # for a pickled transform that has no such field
+
     def __init__(
         self,
         k: int,
         attr_name: str | None = "laplacian_eigenvector_pe",
         is_undirected: bool = False,
+        *,
+        drop_trivial: bool | str = True,
         **kwargs: Any,
     ) -> None:
         self.k = integer("k", k, least=1)
         self.attr_name, self.is_undirected, self.kwargs = attr_name, is_undirected, kwargs
+        self.drop_trivial = trivial_modes(drop_trivial)
 
     def forward(self, data: Any) -> Any:
         batch = data.batch if isinstance(data, Batch) else None
         tol = self.kwargs.get("tol") or None  # SciPy's zero means full accuracy
         _, vectors, _ = laplacian_eigenpairs(
-            data.edge_index, self.k, data.edge_weight, data.num_nodes, batch, tol=tol
+            data.edge_index,
+            self.k,
+            data.edge_weight,
+            data.num_nodes,
+            batch,
+            "sym",
+            self.drop_trivial,
+            tol=tol,
         )
         name = self.attr_name or "x"
         if self.attr_name is None and data.x is not None:
@@ -68,4 +83,6 @@ class AddLaplacianEigenvectorPE(BaseTransform):
         return data
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.k})"
+        # A dataset compares this with the transform that made its stored files.
+        own = "" if self.drop_trivial is True else f", drop_trivial={self.drop_trivial!r}"
+        return f"{type(self).__name__}({self.k}{own})"

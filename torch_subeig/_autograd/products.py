@@ -146,6 +146,8 @@ class OperatorOuter(torch.autograd.Function):
         U, V = (block.detach().requires_grad_() for block in ctx.saved_tensors)
         with torch.enable_grad():
             gradients = OperatorOuter._gradients(ctx.multiply, U, V, ctx.params, True)
-            total = torch.stack([(g * c).sum() for g, c in zip(gradients, cotangents, strict=True)])
+            total = torch.stack(
+                [(g * c.conj()).real.sum() for g, c in zip(gradients, cotangents, strict=True)]
+            )
             inputs = (U, V, *ctx.params)
             return None, *torch.autograd.grad(total.sum(), inputs, None, True, allow_unused=True)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._kernels.csr import Pattern, csr_tensor
 from . import transforms
 
 _MENDED = "torch_subeig.mended"
@@ -43,6 +44,8 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
         else:
             stored = plain.ccol_indices(), plain.row_indices()
         indices, values = _along_diagonal(name, A, stored), _values(plain)
+        if values.is_complex():  # torch cannot take the parts of a view into a compressed tensor
+            values = values.clone()
     if A.requires_grad and torch.is_grad_enabled():
         _mend_constructors(A.grad_fn)
         source = None if A.retains_grad else _constructor_values(A.grad_fn)
@@ -94,7 +97,34 @@ def _constructor_values(node: Any) -> Tensor | None:
         node = node.next_functions[0][0]
     if node is not None and node.name() == "SparseCompressedTensorBackward0":
         return node._saved_values
-    return None
+    return getattr(node, "stored_values", None)
+
+
+def differentiable_csr(pattern: Pattern, values: Tensor) -> Tensor:
+    """A square CSR tensor with indices of its own."""
+    if values.is_complex():
+        return _ComplexCsr.apply(pattern, values)
+    return _ComplexCsr.forward(pattern, values)
+
+
+class _ComplexCsr(torch.autograd.Function):
+    """torch's constructor has no gradient for complex values."""
+
+    @staticmethod
+    def forward(pattern: Pattern, values: Tensor) -> Tensor:
+        shape = pattern.height, pattern.width
+        return csr_tensor(pattern.offsets, pattern.columns.long(), values, shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.pattern, ctx.stored_values = inputs
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor]:
+        indices = torch.stack([ctx.pattern.rows().long(), ctx.pattern.columns.long()])
+        if G.layout == torch.strided:
+            return None, G[tuple(indices)]
+        return None, _gather(G.to_sparse_coo().coalesce(), indices)
 
 
 def _mend_constructors(node: Any) -> None:

@@ -26,13 +26,8 @@ from .._errors import GradientWarning, warn
 from .._kernels.precision import without_autocast
 from .._solver.task import Task
 from .._transfers import Later, later, upload
-from .clusters import turns_are_noise
+from .clusters import BASIS, turns_are_noise
 
-_BASIS = (
-    "The loss depends on the basis inside a cluster of equal eigenvalues, so it has no gradient "
-    "here; the part that turns the basis is left out. Make the loss a function of X X^T, or use "
-    "spectral_filter."
-)
 _VALUES = (
     "The loss weighs the equal eigenvalues of a cluster differently, so it has no gradient here; "
     "one of its one-sided slopes is returned."
@@ -228,8 +223,8 @@ class _CheckedValueWeights(_OnValues):
         solved, weights = task.solutions[int(ticket)], T_bar.diagonal(dim1=-2, dim2=-1)
         noise = math.sqrt(max(task.epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
         uneven = (weights[..., None] - weights[..., None, :]).abs() * mask
-        apart, felt = later((uneven > noise[..., None]).any()), later(weights.abs() > noise)
-        if not task.wide and apart():
+        apart, felt = later((uneven > noise[..., None]).any(-1)), later(weights.abs() > noise)
+        if not task.wide and (apart() & ~solved.cut).any():
             warn(_VALUES, GradientWarning)
         if (felt() & solved.cut).any():
             warn(_CUT, GradientWarning)
@@ -285,8 +280,8 @@ def _vector_weights_check(task: Task, ticket: int, X_bar: Tensor) -> Later[None]
     felt = later(sizes > noise)
 
     def check() -> None:
-        if not task.wide and turns():
-            warn(_BASIS, GradientWarning)
+        if not task.wide and task.settings.copies == 1 and turns():  # else phases.py checks
+            warn(BASIS, GradientWarning)
         if (felt() & solved.cut).any():
             warn(_CUT, GradientWarning)
 

@@ -41,7 +41,7 @@ def off_diagonal(f: ScalarMap, T: Tensor, used: Tensor, epsilon: float) -> Tenso
     in its argument. O lies within blocks of close values, which `used` marks; between blocks, the
     vectors' derivatives supply the divided differences.
     """
-    values = T.diagonal(dim1=-2, dim2=-1)
+    values = T.diagonal(dim1=-2, dim2=-1).real
     O = T - torch.diag_embed(values)  # noqa: E741
 
     def finite(g: ScalarMap) -> Tensor:
@@ -63,4 +63,4 @@ def off_diagonal(f: ScalarMap, T: Tensor, used: Tensor, epsilon: float) -> Tenso
     # f[i, i, m]; it also stands for f[i, m, j] where i and j are close.
     second = torch.where(apart, (slopes[..., None] - first) / gaps, means(curvatures) / 2)
     P, Q = O * first, (O * second) @ O
-    return P + torch.where(apart, (P @ O - O @ P) / gaps, (Q + Q.mT) / 2)
+    return P + torch.where(apart, (P @ O - O @ P) / gaps, (Q + Q.mH) / 2)

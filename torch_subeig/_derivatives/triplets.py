@@ -1,11 +1,11 @@
 """The singular value decomposition of a tall block, with derivatives at repeated values.
 
-Let N = U^T U_bar and L = Q^T Q_bar. In the singular bases the gradient has the entries
+Let N = U^H U_bar and L = Q^H Q_bar. In the singular bases the gradient has the entries
 
     skew(N + L)_ij / (s_j - s_i) + skew(N - L)_ij / (s_j + s_i).
 
-At equal values the first term is 0 / 0. Its limit is zero for a loss of the subspaces, of U Q^T and
-of symmetric functions of s. For a loss of U diag(s) Q^T it is sym(N)_ij / s, and such a loss is
+At equal values the first term is 0 / 0. Its limit is zero for a loss of the subspaces, of U Q^H and
+of symmetric functions of s. For a loss of U diag(s) Q^H it is sym(N)_ij / s, and such a loss is
 known by the cotangent of s, which then varies as the diagonal of N / s does.
 """
 
@@ -20,6 +20,7 @@ from torch import Tensor
 from .._autograd.transforms import save
 from .._constants import EPSILON
 from .._errors import GradientWarning, warn
+from .phases import PHASE
 
 _BASIS = (
     "The loss depends on the basis inside a cluster of equal singular values, or weighs them "
@@ -44,7 +45,7 @@ class Clusters(NamedTuple):
 
 
 def _skew(N: Tensor) -> Tensor:
-    return (N - N.mT) / 2
+    return (N - N.mH) / 2
 
 
 def _over(numerator: Tensor, denominator: Tensor, void: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def _is_zero(s: Tensor) -> Tensor:
 
 
 class Triplets(torch.autograd.Function):
-    """U, s and Q with B = U diag(s) Q^T, where the greatest entry in a column of Q is positive.
+    """U, s and Q with B = U diag(s) Q^H, where the greatest entry in a column of Q is positive.
 
     `fixed` equals B, but holds the subspace fixed. A first derivative of s alone goes there, and so
     needs no linear solve.
@@ -65,8 +66,8 @@ class Triplets(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, B: Tensor, fixed: Tensor, clusters: Clusters) -> tuple[Tensor, ...]:
         U, s, Qt = torch.linalg.svd(B, full_matrices=False)
-        signs = Qt.gather(-1, Qt.abs().argmax(-1, keepdim=True)).sign().mT
-        U, Q, ctx.clusters = U * signs, Qt.mT * signs, clusters
+        signs = Qt.gather(-1, Qt.abs().argmax(-1, keepdim=True)).sgn().mT
+        U, Q, ctx.clusters = U * signs, Qt.mH * signs, clusters
         ctx.set_materialize_grads(False)
         save(ctx, U, s, Q)
         return U, s, Q
@@ -75,7 +76,7 @@ class Triplets(torch.autograd.Function):
     def backward(ctx: Any, U_bar: Tensor | None, s_bar: Tensor | None, Q_bar: Tensor | None) -> Any:
         (U, s, Q), clusters = ctx.saved_tensors, ctx.clusters
         nothing, zero = torch.zeros_like(Q), _is_zero(s)[..., None, :]
-        N, L = (nothing if bar is None else X.mT @ bar for X, bar in ((U, U_bar), (Q, Q_bar)))
+        N, L = (nothing if bar is None else X.mH @ bar for X, bar in ((U, U_bar), (Q, Q_bar)))
         weights = torch.zeros_like(s) if s_bar is None else s_bar
         loads = torch.zeros_like(s) if U_bar is None else U_bar.detach().norm(dim=-2)
         if (clusters.cut & (weights != 0) | zero[..., 0, :] & (loads != 0)).any():
@@ -87,19 +88,19 @@ class Triplets(torch.autograd.Function):
             U @ core if U_bar is None else U @ core + _over(U_bar - U @ N, s[..., None, :], zero)
         )
         if U_bar is None and Q_bar is None and not torch.is_grad_enabled():
-            return None, B_bar @ Q.mT, None
-        return B_bar @ Q.mT, None, None
+            return None, B_bar @ Q.mH, None
+        return B_bar @ Q.mH, None, None
 
     @staticmethod
     def jvp(ctx: Any, dB: Tensor, *_: Any) -> tuple[Tensor, ...]:
         (U, s, Q), same = ctx.saved_tensors, ctx.clusters.same
         if (same.sum(-1) > 1).any():
             warn(_TANGENTS, GradientWarning)
-        P, zero = U.mT @ dB @ Q, _is_zero(s)[..., None, :]
-        joint = _over((P + P.mT) / 2, s[..., None, :] - s[..., None], same)
+        P, zero = U.mH @ dB @ Q, _is_zero(s)[..., None, :]
+        joint = _over((P + P.mH) / 2, s[..., None, :] - s[..., None], same)
         opposed = _over(_skew(P), s[..., None] + s[..., None, :], zero & zero.mT)
         dU = U @ (joint + opposed) + _over(dB @ Q - U @ P, s[..., None, :], zero)
-        return dU, P.diagonal(dim1=-2, dim2=-1), Q @ (joint - opposed)
+        return dU, P.diagonal(dim1=-2, dim2=-1).real, Q @ (joint - opposed)
 
 
 def _turns(
@@ -114,7 +115,9 @@ def _turns(
     close = gaps.abs() <= math.sqrt(clusters.epsilon) * mean
     smooth = turning.abs() * mean <= 4 * (gaps.abs() + clusters.epsilon * mean) * sizes
     equal = clusters.same | (gaps == 0) | close & smooth & known
-    if (clusters.same & ~(known & (turning.abs() <= noise))).any():
+    if (turning.abs() > noise).diagonal(dim1=-2, dim2=-1).any():
+        warn(PHASE, GradientWarning)
+    elif (clusters.same & ~(known & (turning.abs() <= noise))).any():
         warn(_BASIS, GradientWarning)
     others = ~torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)
     return _over(turning, gaps, equal) + _over(limit, mean, ~(equal & others & (mean > 0)))
@@ -130,10 +133,10 @@ def _limit(
     def is_even(diagonal: Tensor) -> Tensor:
         return (diagonal[..., None] - diagonal[..., None, :]).abs() <= noise
 
-    left, right = (s_bar * s - X.diagonal(dim1=-2, dim2=-1) for X in (N, L))
+    left, right = (s_bar * s - X.diagonal(dim1=-2, dim2=-1).real for X in (N, L))
     # An even cotangent is that of a symmetric function, unless all else fits the product too.
-    product = ((N - L.mT).abs() <= noise) & (left.abs()[..., None] <= noise)
+    product = ((N - L.mH).abs() <= noise) & (left.abs()[..., None] <= noise)
     plain = is_even(s_bar * s) & ~(product & product.mT)
     # A further loss on one subspace leaves the other side to go by.
-    limit = torch.where(is_even(left), N + N.mT, (L + L.mT) * is_even(right)) * ~plain / 2
+    limit = torch.where(is_even(left), N + N.mH, (L + L.mH) * is_even(right)) * ~plain / 2
     return limit, plain | is_even(left) | is_even(right)

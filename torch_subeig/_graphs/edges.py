@@ -32,6 +32,7 @@ class Graph:
 
     edges: Edges
     weights: Tensor  # float64
+    directed: Tensor  # before the two directions were averaged
     degrees: Tensor
     dtype: torch.dtype  # of results, unless the caller names one
     batch: Tensor  # each node's graph
@@ -51,7 +52,14 @@ class Graph:
         """With one in place of an isolated node's zero."""
         return (self.degrees + (self.degrees == 0)).sqrt()
 
-    def laplacian_values(self, normalized: bool) -> Tensor:
+    def angles(self, charge: float) -> Tensor:
+        return 4 * math.pi * charge * (self.directed - self.weights)
+
+    def laplacian_values(self, normalized: bool, charge: float = 0.0) -> Tensor:
+        values = self._real_values(normalized)
+        return values * torch.exp(1j * self.angles(charge)) if charge else values
+
+    def _real_values(self, normalized: bool) -> Tensor:
         rows, columns = self.edges.rows, self.edges.columns
         places = torch.nonzero_static(rows == columns, size=self.n)[:, 0]
         if not normalized:
@@ -102,7 +110,8 @@ def read_graph(
     edges, batch = twin.edges.on(index.device), upload(twin.batch, index.device)
     forward, backward = _both_directions(edges, weights)
     mean = (forward + backward) / 2
-    return Graph(edges, mean, sum_at(edges.rows, mean, twin.n), twin.dtype, batch, twin.count, twin)
+    degrees = sum_at(edges.rows, mean, twin.n)
+    return Graph(edges, mean, forward, degrees, twin.dtype, batch, twin.count, twin)
 
 
 def _readable(weights: Tensor | None) -> Tensor | None:
@@ -139,9 +148,8 @@ def _analysed(
     weights, dtype = (forward + backward) / 2, torch.get_default_dtype()
     if given is not None and given.is_floating_point():
         dtype = torch.promote_types(given.dtype, torch.float32)
-    return Graph(
-        edges, weights, sum_at(edges.rows, weights, n), dtype, *_checked_batch(batch, edges)
-    )
+    degrees = sum_at(edges.rows, weights, n)
+    return Graph(edges, weights, forward, degrees, dtype, *_checked_batch(batch, edges))
 
 
 def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:

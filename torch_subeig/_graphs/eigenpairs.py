@@ -18,11 +18,12 @@ from .._core.start import SIGN_SEED
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
-from .._inputs.tensors import as_tensor
+from .._inputs.tensors import as_any_tensor, as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
+from .._scalars import choice, flag
 from .._solver.task import Closeness
 from .._transfers import download, later, upload
 from .edges import Graph, sum_at
@@ -40,15 +41,22 @@ class Spectra(NamedTuple):
     mask: Tensor
 
 
-def read_start(start: Any, graph: Graph) -> Tensor | None:
+def trivial_modes(drop_trivial: Any) -> bool | str:
+    if isinstance(drop_trivial, str):
+        choice("drop_trivial", drop_trivial, (True, False, "first"))
+        return drop_trivial
+    return flag("drop_trivial", drop_trivial)
+
+
+def read_start(start: Any, graph: Graph, magnetic: bool) -> Tensor | None:
     if start is None:
         return None
-    start = as_tensor("start", start).detach()
+    start = (as_any_tensor if magnetic else as_tensor)("start", start).detach()
     if start.ndim != 2 or len(start) != graph.n or not start.isfinite().all():
         raise ValueError(
             f"start must be finite with {graph.n} rows, and has shape {tuple(start.shape)}."
         )
-    return start.to(graph.weights)
+    return start.to(graph.weights.device, torch.complex128 if magnetic else torch.float64)
 
 
 @dataclass
@@ -60,6 +68,7 @@ class Solver:
     wide: bool = False
     start: Tensor | None = None
     tol: float | None = None
+    charge: float = 0.0
 
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
@@ -69,7 +78,7 @@ class Solver:
         self.firsts = offsets_of(parts.sizes)
         self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], known.batch.device)]])
         self.parts = parts = parts.on(graph.weights.device)
-        self.values = graph.laplacian_values(self.normalized)
+        self.values = graph.laplacian_values(self.normalized, self.charge)
         self.offsets = self._tensor(self.firsts)
         null = graph.root_degrees if self.normalized else torch.ones_like(graph.degrees)
         null = null / sum_at(parts.label, null**2, len(parts.sizes)).sqrt().index_select(
@@ -80,18 +89,21 @@ class Solver:
     def _tensor(self, small: Array) -> Tensor:
         return upload(small, self.graph.weights.device)
 
-    def lowest(self, drop_trivial: bool) -> Spectra:
+    def lowest(self, drop_trivial: bool | str) -> Spectra:
         parts, k, firsts, count = self.parts, self.k, self.firsts[:-1], self.graph.count
         T, X, values = self._nontrivial()
         local = self._tensor(np.arange(self.graph.n) - np.repeat(firsts, parts.sizes))
         probe = Rows(int(parts.sizes.max(initial=0)), X.device).random(1, SIGN_SEED)
         leaning = SegmentGram.apply(self.offsets, probe.index_select(0, local), X.detach())
         signs = torch.where(leaning.mT < 0, -1, 1)
-        if not drop_trivial:
+        if drop_trivial is not True:
             T, X = pad(T, (1, 0, 1, 0)), torch.cat([self.null[:, None], X], dim=1)
             signs, values = pad(signs, (0, 0, 1, 0), value=1), np.pad(values, ((0, 0), (1, 0)))
-        present = np.arange(X.shape[1]) < parts.sizes[:, None] - drop_trivial
-        selection, counts = _selection(values, present, self._graphs(), count, k)
+        present = np.arange(X.shape[1]) < parts.sizes[:, None] - (drop_trivial is True)
+        if drop_trivial == "first":
+            present[:, 0], values[:, 0] = ~self.first_modes(present[:, 0]), self.lifted
+            T = T + pad(self._tensor(self.lifted)[:, None, None], (0, k, 0, k))
+        selection, counts = selection_of(values, present, self._graphs(), count, k)
         S, owner = (self._tensor(selection) * signs).double(), self._tensor(self._graphs())
         vectors = SegmentRotate.apply(self.offsets, X, S).index_select(0, parts.places)
         return Spectra(
@@ -111,24 +123,38 @@ class Solver:
         )
         if small == len(parts.sizes):
             return T, X, values.numpy()
+        large = np.arange(small, len(parts.sizes))
+        solved = map(self._solve_large, large.tolist(), *self.entries(large))
+        Ts, Xs = zip((T, X), *solved, strict=True)
+        T = torch.cat(Ts)
+        return T, torch.cat(Xs), download(T.diagonal(dim1=1, dim2=2))
+
+    def entries(self, begins: Array) -> list[tuple[Tensor, ...]]:
+        """The rows, columns and values in each run of components, from its first one's number."""
+        parts, edges = self.parts, self.graph.edges
         owner, other = (parts.label.index_select(0, ends) for ends in (edges.rows, edges.columns))
-        entries = ((owner >= small) & (owner == other)).nonzero()[:, 0]
-        counts = [len(entries)]
-        if small + 1 < len(parts.sizes):
+        entries = ((owner >= begins.min(initial=len(parts.sizes))) & (owner == other)).nonzero()
+        entries, counts = entries[:, 0], [len(entries)]
+        if len(begins) > 1:
             owner, order = owner.index_select(0, entries).sort(stable=True)
-            entries, counts = entries.index_select(0, order), owner.bincount()[small:].tolist()
+            entries = entries.index_select(0, order)
+            counts = np.add.reduceat(download(owner.bincount()), begins).tolist()
         rows, columns, values = (
             each.index_select(0, entries) for each in (edges.rows, edges.columns, self.values)
         )
         lists = parts.places.index_select(0, rows), parts.places.index_select(0, columns), values
-        large = map(
-            self._solve_large,
-            range(small, len(parts.sizes)),
-            *(each.split(counts) for each in lists),
-        )
-        Ts, Xs = zip((T, X), *large, strict=True)
-        T = torch.cat(Ts)
-        return T, torch.cat(Xs), download(T.diagonal(dim1=1, dim2=2))
+        return [each.split(counts) for each in lists]
+
+    @property
+    def lifted(self) -> Array:
+        """The components that PyG's normalised Laplacian gives the value one: isolated nodes."""
+        return (self.parts.sizes == 1) & self.normalized
+
+    def first_modes(self, candidates: Array) -> Array:
+        """Of the components that have a zero mode, each graph's largest."""
+        numbers = np.flatnonzero(candidates & ~self.lifted)[::-1]
+        chosen = numbers[np.unique(self._graphs()[numbers], return_index=True)[1]]
+        return np.isin(np.arange(len(candidates)), chosen)
 
     @property
     def _closeness(self) -> Closeness | None:
@@ -161,12 +187,12 @@ class Solver:
         return T[order][None, :, order], X[:, order]
 
 
-def _selection(
+def selection_of(
     values: Array, present: Array, owner: Array, count: int, k: int
 ) -> tuple[Array, Array]:
     """For each component, the matrix that puts its columns in their places among the k lowest of
     its graph; and how many pairs each graph has."""
-    ranks, shared = np.where(present, np.arange(values.shape[1]), k), np.bincount(owner)[owner] > 1
+    ranks, shared = np.where(present, present.cumsum(1) - 1, k), np.bincount(owner)[owner] > 1
     component, column = (present & shared[:, None]).nonzero()
     # Rounding must not put a tiny value before a zero mode.
     keys = np.maximum(values[component, column], 0) + column * TINY**2

@@ -17,38 +17,43 @@ from .._devices import lacks_float64, working_device
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse
 from .operator import Operator
-from .tensors import as_tensor, promoted, require_real
+from .real_form import RealOperator, real_form, real_layout, real_values
+from .tensors import as_any_tensor, as_tensor, is_complex, promoted
 
+_ARRAYS = Tensor, np.ndarray
 _EXPECTED = (
     "a tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, an Operator, or an object "
     "with shape and @"
 )
 
 
-def as_form(name: str, A: Any, device: torch.device, known: Layout | None = None) -> Form:
-    """`device` serves a matrix that names none. `known` is reused if it describes A."""
+def as_form(
+    name: str, A: Any, device: torch.device, known: Layout | None = None, copies: int = 1
+) -> Form:
+    """`device` serves a matrix that names none. `known` is reused if it describes A. With two
+    `copies`, it is the real form of A as a complex matrix."""
     if isinstance(A, Operator):
         if any(map(transforms.is_wrapped, A.params)):
             raise NotImplementedError(
                 "torch.func cannot see through an Operator's closure. Use torch.autograd, "
                 "or pass the matrix as a dense tensor."
             )
-        return OperatorForm(name, A, device)
+        return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device)
     linalg = sys.modules.get("scipy.sparse.linalg")
-    if is_scipy_sparse(A):
-        return _sparse_form(
-            name, *_scipy_entries(name, A, device), _checked(name, A.shape, False), known
-        )
     if linalg is not None and isinstance(A, linalg.LinearOperator):
-        return OperatorForm(name, _linear_operator(name, A), working_device(device))
-    if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, Tensor | np.ndarray):
-        return as_form(name, _by_its_product(name, A), device)
-    A = as_tensor(name, A, _EXPECTED, device)
-    if A.layout == torch.strided:
-        _checked(name, A.shape, True)
-        return DenseForm(name, A)
-    shape = _checked(name, A.shape, True)
-    return _sparse_form(name, *stored_entries(name, A), shape, known)
+        return as_form(name, _linear_operator(name, A), working_device(device), None, copies)
+    if not is_scipy_sparse(A):
+        if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, _ARRAYS):
+            return as_form(name, _by_its_product(name, A), device, None, copies)
+        A = as_any_tensor(name, A, _EXPECTED, device)
+    shape = _checked(name, A.shape, isinstance(A, Tensor))
+    if isinstance(A, Tensor) and A.layout == torch.strided:
+        return DenseForm(name, A if copies == 1 else real_form(A))
+    return _sparse_form(name, *sparse_entries(name, A, device), shape, known, copies)
+
+
+def by_columns(A: Any) -> bool:
+    return getattr(A, "format", None) == "csc" or getattr(A, "layout", None) == torch.sparse_csc
 
 
 def is_scipy_sparse(A: Any) -> bool:
@@ -60,14 +65,19 @@ def is_scipy_sparse(A: Any) -> bool:
 def sparse_entries(
     name: str, A: Any, device: torch.device
 ) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
-    """As `stored_entries`, also of a SciPy matrix."""
-    return _scipy_entries(name, A, device) if is_scipy_sparse(A) else stored_entries(name, A)
+    """As `stored_entries`, also of a SciPy matrix. Compressed columns give those of A^H."""
+    indices, compressed, values = (
+        _scipy_entries(name, A, device) if is_scipy_sparse(A) else stored_entries(name, A)
+    )
+    return indices, compressed, values.conj().resolve_conj() if by_columns(A) else values
 
 
 def row_entries(
     name: str, A: Any, device: torch.device
 ) -> tuple[tuple[Tensor, Tensor], bool, Tensor, tuple[int, int]]:
     """The indices, whether they are compressed, the values and the shape of some sparse rows."""
+    if is_complex(A):
+        raise TypeError(f"{name} is complex, and the sharded solver takes only real matrices.")
     if is_scipy_sparse(A) and A.ndim == 2:
         return *_scipy_entries(name, A.tocoo() if A.format == "csc" else A, device), A.shape
     A = as_tensor(name, A, "a CSR or COO tensor or a SciPy sparse matrix")
@@ -76,38 +86,48 @@ def row_entries(
     return *stored_entries(name, A), (A.shape[0], A.shape[1])
 
 
-def as_mass(M: Any, A: Form, device: torch.device, name: str = "M") -> Form:
-    if isinstance(M, Tensor | np.ndarray) and _is_diagonal(M, A):
-        form: Form = DiagonalForm(name, as_tensor(name, M, device=A.device).to_dense())
+def as_mass(M: Any, A: Form, device: torch.device, copies: int, name: str = "M") -> Form:
+    if isinstance(M, _ARRAYS) and _is_diagonal(M, A, A.n // copies):
+        diagonal = as_any_tensor(name, M, device=A.device).to_dense()
+        if diagonal.is_complex() and transforms.unwrapped(diagonal).imag.any():
+            raise ValueError(f"{name} is not Hermitian: a diagonal must be real.")
+        diagonal = diagonal if copies == 1 else diagonal.real.repeat_interleave(copies, dim=-1)
+        form: Form = DiagonalForm(name, diagonal)
     else:
-        form = as_form(name, M, device if lacks_float64(device) else A.device)
+        form = as_form(name, M, device if lacks_float64(device) else A.device, None, copies)
     if form.n != A.n:
-        raise ValueError(f"{name} has order {form.n} but A has order {A.n}; they must be equal.")
+        raise ValueError(
+            f"{name} has order {form.n // copies} but A has order {A.n // copies}; they must be "
+            "equal."
+        )
     if form.device != A.device:
         raise ValueError(f"{name} is on {form.device} but A is on {A.device}. Move one with .to().")
     return form
 
 
-def as_inverse_mass(inverse: Any, M: Form | None) -> Form | None:
+def as_inverse_mass(inverse: Any, M: Form | None, copies: int) -> Form | None:
     """None if M has entries, which serve better. Gradients go to M alone."""
     if inverse is not None and M is None:
         raise ValueError("M_inverse was given without M. Both are needed.")
     if inverse is None or not isinstance(M, OperatorForm):
         return None
     if callable(inverse) and not hasattr(inverse, "shape"):
-        inverse = Operator(inverse, M.n, dtype=M.dtype, device=M.home)
+        dtype = M.dtype.to_complex() if M.takes_complex else M.dtype
+        inverse = Operator(inverse, M.n // copies, dtype=dtype, device=M.home)
+    if copies == 1 and is_complex(inverse):
+        raise TypeError("M_inverse is complex, but M is real.")
     with torch.no_grad():
-        form = as_mass(inverse, M, M.home, "M_inverse")
+        form = as_mass(inverse, M, M.home, copies, "M_inverse")
     if form.batch:
         raise ValueError(f"M_inverse must be one matrix, as M is, not a batch of {form.batch}.")
     return form
 
 
-def _is_diagonal(M: Tensor | np.ndarray, A: Form) -> bool:
+def _is_diagonal(M: Tensor | np.ndarray, A: Form, n: int) -> bool:
     """A shape that could also be that of matrices is that."""
     if M.ndim < 2 or 0 in M.shape:
         return M.ndim == 1
-    return bool(A.batch) and M.shape[-1] == A.n != M.shape[-2]
+    return bool(A.batch) and M.shape[-1] == n != M.shape[-2]
 
 
 def _checked(name: str, shape: Any, batched: bool) -> tuple[int, ...]:
@@ -126,48 +146,51 @@ def _sparse_form(
     values: Tensor,
     shape: tuple[int, ...],
     known: Layout | None,
+    copies: int,
 ) -> Form:
     n = math.prod(shape[:-1])
     _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     with transforms.suspended():
         indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
-    if known and values.shape == indices[1].shape and known.fits(indices, compressed, n):
+    given, values = values, values if copies == 1 else real_values(values)
+    if known and given.shape == indices[1].shape and known.fits(indices, compressed, copies * n):
         # A device inspects the values on that pattern while it compares the indices.
         form = SparseForm(name, known, values, None, shape[:-2])
         with transforms.suspended():
             if known.has(indices):
                 return form
     with transforms.suspended():
-        plain = promoted(transforms.unwrapped(values).detach())
+        plain = promoted(transforms.unwrapped(given).detach().real)
         layout, survey = analyse(name, indices, compressed, plain, (n, n))
+        if copies > 1:
+            layout, survey = real_layout(name, layout), None
     return SparseForm(name, layout, values, survey, shape[:-2])
 
 
 def _scipy_entries(
     name: str, A: Any, device: torch.device
 ) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
-    """Compressed columns are read as rows: the transpose is the same matrix."""
+    """Compressed columns are read as rows."""
     compressed = A.format in ("csr", "csc")
     if compressed:
         arrays = A.indptr, A.indices, A.data
     else:
         A = A.tocoo()
         arrays = A.row, A.col, A.data
-    first, second, values = (as_tensor(name, array, device=device) for array in arrays)
+    first, second, values = (as_any_tensor(name, array, device=device) for array in arrays)
     if second.dtype not in (torch.int32, torch.int64):
         second = second.long()
     return (first, second), compressed, values
 
 
 def _linear_operator(name: str, A: Any) -> Operator:
-    if np.dtype(A.dtype).kind == "c":
-        require_real(name, torch.complex128)
+    dtype = torch.complex128 if is_complex(A) else torch.float64
 
     def matmul(B: Tensor) -> Tensor:
         product = np.asarray(A.matmat(B.cpu().numpy()))
-        return as_tensor(f"{name}'s product", product, device=B.device)
+        return as_any_tensor(f"{name}'s product", product, device=B.device)
 
-    return Operator(matmul, _checked(name, A.shape, False)[0])
+    return Operator(matmul, _checked(name, A.shape, False)[0], dtype=dtype)
 
 
 def _by_its_product(name: str, A: Any) -> Operator:
@@ -179,6 +202,6 @@ def _by_its_product(name: str, A: Any) -> Operator:
         A = A.representation_tree()(*params)
     dtype = getattr(A, "dtype", None)
     if not (dtype is None or isinstance(dtype, torch.dtype)):
-        dtype = as_tensor(name, np.zeros(1, dtype)).dtype
+        dtype = as_any_tensor(name, np.zeros(1, dtype)).dtype
     n, device = _checked(name, A.shape, False)[0], getattr(A, "device", None)
     return Operator(lambda B: A @ B, n, params, dtype, device)

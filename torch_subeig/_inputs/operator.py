@@ -9,11 +9,10 @@ from torch import Tensor
 
 from .._scalars import integer
 from .hessian import HessianProduct
-from .tensors import require_real
 
 
 class Operator:
-    """A real symmetric n x n matrix given by B -> A B: torch's form of SciPy's ``LinearOperator``.
+    """A symmetric or Hermitian matrix given by B -> A B, like SciPy's ``LinearOperator``.
 
     Args:
         matmul: Maps an n x m tensor to A times it.
@@ -21,7 +20,8 @@ class Operator:
         params: The tensors that ``matmul`` depends on and that gradients should reach. None of
             them may be computed from another.
         dtype: The type of the blocks that ``matmul`` takes, and so the accuracy that can be
-            reached. Default: the widest floating type in ``params``, or float64.
+            reached. Default: the widest floating type in ``params``, or float64. A complex matrix
+            needs a complex type, here or in ``params``.
         device: Where those blocks live. Default: that of ``params``, or of X, or the CPU.
 
     >>> d = torch.arange(1.0, 301.0, dtype=torch.float64, requires_grad=True)
@@ -45,17 +45,18 @@ class Operator:
         if not all(isinstance(param, Tensor) for param in given):
             raise TypeError("params must hold only tensors.")
         if dtype is None:
-            types = [param.dtype for param in given if param.is_floating_point()]
+            types = [p.dtype.to_real() for p in given if p.is_floating_point() or p.is_complex()]
             dtype = max(types, key=lambda t: t.itemsize, default=torch.float64)
+            if any(param.is_complex() for param in given):
+                dtype = torch.promote_types(dtype, torch.complex64)
         if not isinstance(dtype, torch.dtype):
             raise TypeError(f"dtype must be a torch.dtype, not {dtype!r}.")
-        require_real("The Operator", dtype)
         if device is None and given:
             device = given[0].device
         self.matmul = matmul
         self.n = integer("n", n, least=1)
         self.params = tuple({id(param): param for param in given}.values())
-        self.dtype = dtype if dtype.is_floating_point else torch.float64
+        self.dtype = dtype if dtype.is_floating_point or dtype.is_complex else torch.float64
         self.device = None if device is None else torch.empty(0, device=device).device
 
     @staticmethod

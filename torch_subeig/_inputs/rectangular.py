@@ -17,20 +17,22 @@ from .._kernels.dispatch import kernels_for
 from .._operators.base import require_finite, safe_scale
 from .._transfers import upload
 from .layout import analyse
-from .matrices import is_scipy_sparse, sparse_entries
+from .matrices import by_columns, is_scipy_sparse, sparse_entries
 from .operator import Operator
-from .tensors import as_tensor, promoted
+from .real_form import real_layout, real_values, to_complex, to_real
+from .tensors import as_any_tensor, promoted
 
 _MOST_FORMED = 512  # the order up to which forming a dense Gram matrix beats products with A
 _EXPECTED = "a dense or sparse tensor, a NumPy array or a SciPy sparse matrix"
 
 
 class Tall(ABC):
-    """A, or its transpose if A is `wide`, divided by a power of two for each member."""
+    """A, or its adjoint if A is `wide`, divided by a power of two for each member."""
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
         self.shape, self.dtype, self.device = shape, dtype, device  # those of A
         self.wide, self.order = shape[-2] < shape[-1], min(shape[-2:])
+        self.working = torch.promote_types(dtype, torch.float64)  # the type of its blocks
         self.scales = torch.ones((), dtype=torch.float64, device=device)
 
     @abstractmethod
@@ -44,53 +46,58 @@ class Tall(ABC):
 
     def _scaled(self, values: Tensor, rank: int) -> Tensor:
         """The entries, of which `rank` dimensions belong to one member."""
-        peaks = values.new_zeros(())
+        peaks = values.real.new_zeros(())
         if values.numel():
-            low, high = torch.aminmax(values.detach().flatten(-rank), dim=-1)
+            entries = values.detach().flatten(-rank)
+            entries = torch.view_as_real(entries).flatten(-2) if values.is_complex() else entries
+            low, high = torch.aminmax(entries, dim=-1)
             peaks = torch.maximum(-low, high)
         if not peaks.isfinite().all():
             require_finite("A", values.detach())
         scales = [safe_scale(peak) for peak in peaks.flatten().tolist()]
         self.scales = upload(np.array(scales), self.device).view(peaks.shape)
-        values = values.double()
+        values = values.to(torch.promote_types(values.dtype, torch.float64))
         return values if {*scales} == {1} else values / self.scales[(..., *[None] * rank)]
 
     def _as_operator(self, param: Tensor) -> Operator:
-        return Operator(lambda B: self.transposed_times(self.times(B)), self.order, param)
+        return Operator(
+            lambda B: self.transposed_times(self.times(B)), self.order, param, self.working
+        )
 
 
 class _Dense(Tall):
     def __init__(self, A: Tensor) -> None:
         super().__init__(tuple(A.shape), A.dtype, A.device)
-        A = self._scaled(promoted(A), 2)
-        self._A = A.mT if self.wide else A.view_as(A)
+        A = self._scaled(A if A.is_complex() else promoted(A), 2)
+        self._A = A.mH if self.wide else A.view_as(A)
 
     def times(self, V: Tensor) -> Tensor:
         return self._A @ V
 
     def transposed_times(self, U: Tensor) -> Tensor:
-        return self._A.mT @ U
+        return self._A.mH @ U
 
     def gram(self) -> Tensor | Operator:
         if self._A.ndim > 2 or self.order <= _MOST_FORMED:
-            return self._A.mT @ self._A
+            return self._A.mH @ self._A
         return self._as_operator(self._A)
 
 
 class _Sparse(Tall):
     def __init__(self, A: Any, device: torch.device) -> None:
-        by_columns = (
-            getattr(A, "format", None) == "csc" or getattr(A, "layout", 0) == torch.sparse_csc
-        )
         indices, compressed, values = sparse_entries("A", A, device)
-        height, width = A.shape[::-1] if by_columns else A.shape
+        height, width = A.shape[::-1] if by_columns(A) else A.shape
         super().__init__(tuple(A.shape), values.dtype, values.device)
-        layout = analyse("A", indices, compressed, promoted(values.detach()), (height, width))[0]
+        layout = analyse("A", indices, compressed, promoted(values.detach().real), (height, width))[
+            0
+        ]
+        if values.is_complex():
+            layout, values = real_layout("A", layout), real_values(values)
         pattern, values = (
             layout.owned().pattern,
             self._scaled(layout.canonical(promoted(values)), 1),
         )
-        if by_columns != self.wide:
+        if by_columns(A) != self.wide:
             pattern, order = pattern.transposed
             values = values[order]
         self._values, (transposed, order) = values.clone(), pattern.transposed
@@ -99,13 +106,16 @@ class _Sparse(Tall):
         self._corner = Pattern(offsets, pattern.columns + pattern.height, len(offsets) - 1)
 
     def _product(self, B: Tensor, transposed: bool) -> Tensor:
+        if B.is_complex():
+            return to_complex(self._product(to_real(B), transposed))
+        return self._real_product(B, transposed)
+
+    def _real_product(self, B: Tensor, transposed: bool) -> Tensor:
         """With derivatives, as one half of a product with [[0, A], [A^T, 0]]."""
         if not transforms.differentiated([self._values, B]):
             return kernels_for(B.device).csr_matmul(self._plain[transposed], B.contiguous())
-        height = self._plain[0].pattern.height
-        padded = torch.nn.functional.pad(
-            B, (0, 0, 0, self.order) if transposed else (0, 0, height, 0)
-        )
+        height, width = self._plain[0].pattern.height, self._plain[0].pattern.width
+        padded = torch.nn.functional.pad(B, (0, 0, 0, width) if transposed else (0, 0, height, 0))
         product = SparseProduct.apply(self._corner, self._values, padded)
         return 2 * (product[height:] if transposed else product[:height])
 
@@ -121,7 +131,7 @@ class _Sparse(Tall):
 
 def as_tall(A: Any, device: torch.device) -> Tall:
     """A batch of sparse matrices is written out. `device` serves a matrix that has none."""
-    A = A if is_scipy_sparse(A) else as_tensor("A", A, _EXPECTED, device)
+    A = A if is_scipy_sparse(A) else as_any_tensor("A", A, _EXPECTED, device)
     if A.ndim < 2 or not math.prod(A.shape):
         raise ValueError(f"A must be a matrix and not empty, but has shape {tuple(A.shape)}.")
     if isinstance(A, Tensor) and (A.layout == torch.strided or A.ndim > 2):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -13,6 +14,10 @@ from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._result import Info
 from .._scalars import choice, flag, integer, real
 
+P = ParamSpec("P")
+R = TypeVar("R")
+_SCIPYS_KEYWORDS = {"v0", "ncv", "maxiter", "return_eigenvectors", "Minv", "OPinv", "mode", "rng"}
+_USE_SCIPYS = "torch_subeig.scipy.eigsh takes SciPy's arguments, with their meanings."
 _TARGETS = {
     "auto": None,
     "largest": LARGEST,
@@ -23,7 +28,10 @@ _TARGETS = {
     "sa": SMALLEST,
     "lm": MAGNITUDE,
     "sm": Target("nearest"),
+    "above": None,
+    "below": None,
 }
+_SIDES = {"above": 1, "below": -1}
 _METHODS: dict[str, MethodOptions] = {
     "auto": None,
     "wy": WY(),
@@ -51,6 +59,8 @@ class Settings:
     seed: int
     orthogonal_to: Any  # checked beside A
     M_inverse: Any  # checked beside M
+    side: int  # the sign of the wanted values minus sigma, or zero for either
+    copies: int  # of each pair: two for a complex problem, which is solved in its real form
 
 
 def parse(
@@ -71,23 +81,26 @@ def parse(
     orthogonal_to: Any = None,
     M_inverse: Any = None,
 ) -> Settings:
-    goal = _TARGETS[
-        choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
-    ]
+    name = choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
+    goal, side = _TARGETS[name], _SIDES.get(name, 0)
+    if side and sigma is None:
+        raise ValueError(f"which={which!r} needs sigma, the value that the pairs lie {name}.")
     if sigma is not None:
         # As in SciPy, the default "largest magnitude" then refers to 1 / (lambda - sigma).
         if goal not in (None, MAGNITUDE):
             raise ValueError(
                 f"sigma asks for the pairs nearest {sigma}, and which={which!r} for others. "
-                "Leave one of them out."
+                'Leave one of them out, or pass which="above" or "below". ' + _USE_SCIPYS
             )
         goal = Target("nearest", real("sigma", sigma))
     if tol is not None and (tol := real("tol", tol)) < 0:
         raise ValueError(f"tol must be positive, or zero for full accuracy, not {tol}.")
     if not isinstance(method, WY | Chebyshev | Preconditioned | Davidson):
         method = _METHODS[choice("method", method, [*_METHODS])]
+    copies = 2 if isinstance(dtype, torch.dtype) and dtype.is_complex else 1
+    dtype = dtype.to_real() if copies > 1 else dtype
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-        raise TypeError(f"dtype must be a real floating torch.dtype, not {dtype!r}.")
+        raise TypeError(f"dtype must be a floating or complex torch.dtype, not {dtype!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
     return Settings(
@@ -105,6 +118,8 @@ def parse(
         seed=integer("seed", seed) % 2**32,
         orthogonal_to=orthogonal_to,
         M_inverse=M_inverse,
+        side=side,
+        copies=copies,
     )
 
 
@@ -114,3 +129,19 @@ def require_goal(settings: Settings) -> None:
             'which="auto" follows a start, and there is none. Name the pairs, as in '
             'which="smallest", or pass a start to refine.'
         )
+
+
+def explaining_scipys_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """For a function that has the name of one of SciPy's, but other arguments."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if foreign := sorted(_SCIPYS_KEYWORDS & kwargs.keys()):
+            raise TypeError(f"{foreign[0]} is a keyword of SciPy's eigsh. {_USE_SCIPYS}")
+        if len(args) > 2:
+            raise TypeError(f"Only A and k are taken by position. {_USE_SCIPYS}")
+        if isinstance(which := kwargs.get("which"), str) and which == "BE":
+            raise ValueError(f'which must be one of our own, and "BE" is SciPy\'s. {_USE_SCIPYS}')
+        return function(*args, **kwargs)
+
+    return wrapper

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._operators.base import require_finite
 from .._operators.rows import Rows
-from .tensors import as_tensor
+from .tensors import as_any_tensor
 
 # Norms between these can be squared, and multiplied by a scaled matrix, without harm.
 LEAST_NORM, MOST_NORM = 1e-60, 1e60
@@ -17,7 +17,7 @@ LEAST_NORM, MOST_NORM = 1e-60, 1e60
 
 def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
     """X as (..., n, K), without a gradient: the result does not depend on it."""
-    X = as_tensor("X", X)
+    X = as_any_tensor("X", X)
     if X.layout != torch.strided:
         raise TypeError("X must be dense. Pass X.to_dense().")
     shape = tuple(X.shape)
@@ -32,7 +32,7 @@ def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
 
 def as_constraints(Y: Any, n: int) -> Tensor | None:
     """Y as (..., n, p), without a gradient; None if it has no columns."""
-    Y = as_tensor("orthogonal_to", Y).detach().to_dense()
+    Y = as_any_tensor("orthogonal_to", Y).detach().to_dense()
     shape = tuple(Y.shape)
     Y = Y[:, None] if Y.ndim == 1 else Y
     if Y.ndim < 2 or Y.shape[-2] != n:

@@ -1,4 +1,4 @@
-"""Dense arguments as real tensors."""
+"""Dense arguments as tensors."""
 
 from __future__ import annotations
 
@@ -11,37 +11,46 @@ from torch import Tensor
 from .._devices import workable, working_device
 from .._transfers import CPU
 
+_ARRAY = "a tensor or a NumPy array"
 
-def as_tensor(
-    name: str, value: Any, expected: str = "a tensor or a NumPy array", device: torch.device = CPU
-) -> Tensor:
+
+def as_tensor(name: str, value: Any, expected: str = _ARRAY, device: torch.device = CPU) -> Tensor:
     """A real tensor that shares the argument's memory where it can. An array goes to `device`."""
+    tensor = as_any_tensor(name, value, expected, device)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex ({tensor.dtype}), but must be real here.")
+    return tensor
+
+
+def as_any_tensor(
+    name: str, value: Any, expected: str = _ARRAY, device: torch.device = CPU
+) -> Tensor:
+    """The same, or a complex one."""
     if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
         value = _from_array(name, np.asarray(value)).to(working_device(device))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be {expected}, not {type(value).__name__}.")
-    require_real(name, value.dtype)
     if value.is_meta or value.is_nested or value.is_quantized:
         raise TypeError(f"{name} must be an ordinary tensor, not a meta, nested or quantized one.")
-    return workable(value).resolve_neg()
+    return workable(value).resolve_neg().resolve_conj()
 
 
-def require_real(name: str, dtype: torch.dtype) -> None:
-    if dtype.is_complex:
-        raise TypeError(
-            f"{name} is complex ({dtype}), and only real symmetric problems are supported. A "
-            "Hermitian B + iC has the eigenvalues of the real [[B, -C], [C, B]], each twice."
-        )
+def is_complex(argument: Any) -> bool:
+    """Of a matrix in any form."""
+    dtype = getattr(argument, "dtype", None)
+    if isinstance(dtype, torch.dtype):
+        return dtype.is_complex
+    return isinstance(dtype, np.dtype | type) and np.dtype(dtype).kind == "c"
 
 
 def _from_array(name: str, array: np.ndarray) -> Tensor:
     kind = array.dtype.kind
     if kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}.")
-    if kind == "c":
-        require_real(name, torch.complex128)
     dtype = array.dtype.newbyteorder("=")
-    if kind == "u" or dtype.itemsize > 8:
+    if kind == "c":
+        dtype = np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    elif kind == "u" or dtype.itemsize > 8:
         dtype = np.dtype(np.int64 if kind == "u" and dtype.itemsize < 8 else np.float64)
     shareable = array.flags.writeable and array.flags.aligned and min(array.strides, default=0) >= 0
     if dtype != array.dtype or not shareable or any(s % dtype.itemsize for s in array.strides):
@@ -57,6 +66,14 @@ def promoted(values: Tensor) -> Tensor:
 
 
 def result_dtype(*dtypes: torch.dtype) -> torch.dtype:
-    """The widest floating type among them, at least float32; float64 if all are exact types."""
-    sizes = [dtype.itemsize for dtype in dtypes if dtype.is_floating_point]
+    """The widest precision among them, at least float32; float64 if all are exact types."""
+    reals = (dtype.to_real() for dtype in dtypes)
+    sizes = [dtype.itemsize for dtype in reals if dtype.is_floating_point]
     return torch.float32 if sizes and max(sizes) <= 4 else torch.float64
+
+
+def rounded(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """To the precision of this real type, or of complex64 if that is finer."""
+    if not result.is_complex():
+        return result.to(dtype)
+    return result.to(torch.complex128 if dtype == torch.float64 else torch.complex64)

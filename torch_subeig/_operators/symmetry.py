@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Array
+from .._errors import EntryError
 from .._transfers import Later, later
 
 _SAMPLE = 1024  # entries from which the typical magnitude is taken
@@ -43,7 +44,13 @@ def distinct(first: float, second: float) -> tuple[str, str]:
 
 def asymmetry_error(name: str, i: int, j: int, upper: float, lower: float) -> ValueError:
     ours, theirs = distinct(upper, lower)
-    return ValueError(
+    # See _inputs/real_form.py for the places and signs.
+    part, sign = "real" if (i + j) % 2 == 0 else "imaginary", i % 2 - j % 2
+    parts = distinct(upper * (sign or 1) + 0, lower * (-sign or 1) + 0)
+    return EntryError(
         f"{name} is not symmetric: {name}[{i}, {j}] = {ours} but {name}[{j}, {i}] = {theirs}. "
-        f"Store both triangles, or pass ({name} + {name}.T) / 2."
+        f"Store both triangles, or pass ({name} + {name}.T) / 2.",
+        f"{name} is not Hermitian: {name}[{i // 2}, {j // 2}] and {name}[{j // 2}, {i // 2}] must "
+        f"be conjugates, but their {part} parts are {parts[0]} and {parts[1]}. Store both "
+        f"triangles, or pass ({name} + {name}.mH) / 2.",
     )

@@ -66,9 +66,6 @@ class SolvedBatch:
         self.tol = max(part.tol for part in parts)
         self.info = self._report()
         self.clusters = self.info.clusters.numpy()
-        self.clustered = self.info.cuts_cluster or bool(
-            self.clusters.max(-1).min() + 1 < self.clusters.shape[-1]
-        )
 
     def _joined(self, of: Callable[[Part], Tensor]) -> Tensor:
         """From a tensor with a row for each member of a part, to one in the batch's shape."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from .._formulations.standard import Standard
 from .._inputs.settings import Settings
 from .._result import Info, Status
 from .report import PER_COLUMN, most_severe
+from .sides import Trial, locate
 from .stage import Stage, WarmStart
 from .staging import Eigenpairs, Staging
 
@@ -77,22 +79,55 @@ def solve(
     warm_start: WarmStart,
 ) -> Solution:
     """X is a float64 start of moderate scale, or None. `epsilon` is that of the result's type."""
-    count = 0
+    count, copies = 0, settings.copies
     if constraints is not None:
         basis = pencil.orthonormal(constraints.vectors)
         count = basis.shape[1]
         constraints = replace(constraints, vectors=basis) if count else None
     if k > pencil.order - count:
         raise ValueError(
-            f"k = {k} exceeds the {pencil.order - count} pairs that there are: {pencil.order} "
-            f"unknowns have a mass, and orthogonal_to removes {count}. Lower k."
+            f"k = {k // copies} exceeds the {(pencil.order - count) // copies} pairs that there "
+            f"are: {pencil.order // copies} unknowns have a mass, and orthogonal_to removes "
+            f"{count // copies}. Lower k."
         )
+    solver = partial(_solve, pencil, constraints, epsilon)
+    if not settings.side:
+        return solver(warm_start, X, k, settings, X is None)
+
+    def trial(start: Tensor | None, wanted: int, asked: Settings) -> Trial:
+        found = solver(WarmStart(), start, wanted, asked, start is None)
+        converged = found.info.status == Status.converged
+        return Trial(found.values, found.info.value_bounds.numpy(), found.vectors, converged)
+
+    goal, pairs = locate(trial, pencil, X, k, pencil.order - count, settings)
+    start = pairs.vectors if X is None else torch.cat([X[:, :k], pairs.vectors], dim=1)
+    solution = solver(WarmStart(), start, k, replace(settings, goal=goal, side=0), X is None)
+    order = np.argsort(solution.values)
+    slack = solution.info.value_bounds.numpy()[order] + pairs.bounds.max()
+    agree = np.abs(solution.values[order] - np.sort(pairs.values)) <= 2 * slack
+    if pairs.converged and agree.all():
+        return solution
+    cause = "The search for the pairs on that side of sigma did not converge. Move sigma."
+    return _failed(solution, np.ones(k, dtype=bool), cause)
+
+
+def _solve(
+    pencil: Pencil,
+    constraints: Constraints | None,
+    epsilon: float,
+    warm_start: WarmStart,
+    X: Tensor | None,
+    k: int,
+    settings: Settings,
+    ascending: bool,
+) -> Solution:
+    """The constraints are M-orthonormal. Unless `ascending`, the columns continue those of X."""
     staging = Staging(pencil, constraints.vectors if constraints else None, settings, epsilon)
     staging.solve(X, k, warm_start)
     rows, parts = pencil.rows, staging.parts
     values = np.concatenate([part.stage.values for part in parts])
     vectors = parts[0].vectors if len(parts) == 1 else torch.cat([p.vectors for p in parts], dim=1)
-    if X is None:
+    if ascending:
         order = np.argsort(values, kind="stable")
         # The sign of the product with a fixed random vector has no ties to break.
         leaning = rows.gram(pencil.sign_probe(SIGN_SEED), vectors)

@@ -149,6 +149,11 @@ class Task:
         """Which pairs of returned columns share a block of T."""
         values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
         same = groups[..., None] == groups[..., None, :]
+        if self.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
+            # The real form's values come twice, even where rounding has set the two apart.
+            bounds = np.where(odd, self.solutions[ticket].info.value_bounds.numpy(), -np.inf)
+            gaps = np.abs(values[..., None] - values[..., None, :])
+            same |= gaps <= bounds[..., None] + bounds[..., None, :]
         if self.wide is not None:
             greatest = np.maximum(np.abs(values).max(-1, keepdims=True), self.wide.unit)
             mates = np.where(same, values[..., None, :], values[..., None])
@@ -160,7 +165,11 @@ class Task:
 
     def clustered(self) -> bool:
         """Whether any solution has a repeated value."""
-        return any(solved.clustered for solved in self.solutions)
+        distinct = self.k // self.settings.copies
+        return any(
+            solved.info.cuts_cluster or solved.clusters.max(-1).min() + 1 < distinct
+            for solved in self.solutions
+        )
 
     def require_unchanged(self) -> None:
         for form in (self.A, self.M):

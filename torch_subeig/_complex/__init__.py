@@ -1,0 +1,1 @@
+"""Hermitian problems, solved by the real methods on their real form."""

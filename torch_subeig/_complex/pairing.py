@@ -1,0 +1,126 @@
+"""From 2k eigenvectors of the real form to k complex ones, in small matrices on the host.
+
+Read as complex vectors Z, they are all eigenvectors, but span only k dimensions; or a few more, if
+k cuts a cluster. Every other one will not do at a repeated value. So the result is Z C, where C
+comes from the Gram matrix G = Z^H M Z. Arrays have one leading dimension, for the batch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._constants import TINY, Array
+from .._core.target import Target
+from .._result import Info, Step
+
+
+class Pairing(NamedTuple):
+    """The complex vectors, as combinations of the real form's."""
+
+    C: Array  # (members, 2k, k)
+    GC: Array
+    chosen: Array  # (members, k): the column of Z that each one stems from
+    spreads: Array  # what the differences among the values in a combination add to its residual
+
+
+def _adjoint(B: Array) -> Array:
+    return B.conj().swapaxes(1, 2)
+
+
+def _independent(G: Array, ranks: Array) -> Array:
+    """k columns, by pivoted Cholesky. The j-th is among the first 2j by rank, which always hold a
+    new direction; so a cut cluster's spare directions displace no value before it."""
+    count, k = len(G), G.shape[1] // 2
+    L, left = np.zeros((count, 2 * k, k), G.dtype), np.ones((count, 2 * k))
+    chosen, members = np.empty((count, k), np.int64), np.arange(count)
+    for j in range(k):
+        chosen[:, j] = pivot = np.where(ranks < 2 * j + 2, left, -1).argmax(1)
+        column = G[members, :, pivot] - (L[..., :j] @ L[members, pivot, :j, None].conj())[..., 0]
+        L[..., j] = column / np.sqrt(np.maximum(left[members, pivot], TINY))[:, None]
+        left -= np.abs(L[..., j]) ** 2
+    return chosen
+
+
+def _continuing(chosen: Array) -> Array:
+    """The order that puts each column in the place of the start's vector that it continues."""
+    places, k = chosen // 2, chosen.shape[1]
+    for own in places if (np.sort(places) != np.arange(k)).any() else ():
+        first = np.unique(own, return_index=True)[1]
+        own[np.delete(np.arange(k), first)] = np.delete(np.arange(k), own[first])
+    return places.argsort(1)
+
+
+def pair(G: Array, values: Array, overlap: Array, goal: Target | None, cold: bool) -> Pairing:
+    """`overlap` is S^H M Z, for the k vectors S that fix the phases. Unless `cold`, they fix the
+    order too."""
+    G = (G + _adjoint(G)) / 2
+    distances = 0 * values if goal is None else goal.distance(values)
+    chosen = _independent(G, distances.argsort(1, kind="stable").argsort(1))
+    # G / 2 averages a vector with its twin, so no combination magnifies their errors.
+    C = np.take_along_axis(G, chosen[:, None], 2)
+    squares, U = np.linalg.eigh(_adjoint(C) @ G @ C)
+    C = C @ (U / np.sqrt(np.maximum(squares, TINY))[:, None]) @ _adjoint(U)
+    means = (values[:, None] @ ((G @ C).conj() * C).real)[:, 0]
+    order = means.argsort(1, kind="stable") if cold else _continuing(chosen)
+    C = np.take_along_axis(C, order[:, None], 2)
+    C = C * np.exp(-1j * np.angle((overlap.swapaxes(1, 2) * C).sum(1)))[:, None]
+    means, chosen = (np.take_along_axis(each, order, 1) for each in (means, chosen))
+    unit = np.maximum(np.abs(values).max(1, keepdims=True), np.finfo(float).tiny)
+    offsets = (values[..., None] - means[:, None]) / unit[..., None] * C
+    spreads = np.sqrt(np.abs(((G @ offsets).conj() * offsets).sum(1))) * unit
+    return Pairing(C, G @ C, chosen, spreads)
+
+
+def paired_report(info: Info, pairing: Pairing) -> Info:
+    """The errors of a combination are bounded by those of its terms."""
+    shape, weights = (*info.residuals.shape[:-1], -1), np.abs(pairing.C)
+
+    def flat(field: torch.Tensor) -> Array:
+        return field.numpy().reshape(len(weights), -1)
+
+    def combined(field: Array) -> Array:
+        return (field[:, None] @ weights)[:, 0]
+
+    def own(field: Array) -> Array:
+        return np.take_along_axis(field, pairing.chosen, 1)
+
+    residuals, converged = flat(info.residuals), flat(info.converged)
+    bounds = combined(flat(info.value_bounds))
+    widened = np.hypot(bounds, pairing.spreads)
+    groups = own(flat(info.clusters))
+    present = (groups[..., None] == np.arange(groups.max() + 1)).any(1)
+    fields = {
+        "converged": own(converged) & (combined(residuals * ~converged) <= own(residuals)),
+        "residuals": combined(residuals) * np.divide(widened, bounds, 0 * bounds, where=bounds > 0),
+        "value_bounds": widened,
+        "vector_errors": np.minimum(combined(flat(info.vector_errors)), 1),
+        "clusters": np.take_along_axis(present.cumsum(1) - 1, groups, 1),
+    }
+    tensors = {name: torch.from_numpy(field).view(shape) for name, field in fields.items()}
+    return replace(info, history=_halved_steps(info), **tensors)  # type: ignore[arg-type]
+
+
+def interim_report(info: Info) -> Info:
+    """For a callback: the worse of each two columns."""
+    return replace(
+        info,
+        converged=~_worse(~info.converged),
+        residuals=_worse(info.residuals),
+        value_bounds=_worse(info.value_bounds),
+        vector_errors=_worse(info.vector_errors),
+        clusters=info.clusters[..., ::2].unique(return_inverse=True)[1],
+        history=_halved_steps(info),
+    )
+
+
+def _halved_steps(info: Info) -> tuple[Step, ...]:
+    return tuple(Step(_worse(step.residuals), step.correction) for step in info.history)
+
+
+def _worse(field: torch.Tensor) -> torch.Tensor:
+    """A stage may have an odd number of columns."""
+    return torch.maximum(field[..., ::2], torch.cat([field, field[..., -1:]], -1)[..., 1::2])

@@ -1,0 +1,112 @@
+"""The pairs nearest sigma on one side of it.
+
+They are neighbours in the spectrum, so they are also the pairs nearest to some other point. The
+pairs nearest to a trial point fill an interval around it; one that reaches back to sigma, and holds
+enough of them, shows that point.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._constants import TINY, Array
+from .._core.ritz import SMALL_ORDER
+from .._core.target import LARGEST, SMALLEST, Target
+from .._formulations.pencil import Pencil
+from .._inputs.settings import Settings
+
+_MOST_TRIALS = 100  # Derived: each one halves or doubles a distance, and float64 has 53 bits.
+_END_TOLERANCE = 1e-3  # Derived: the end only stops a search whose steps double.
+_PADDING_SEED = 0x51DE
+
+
+class Trial(NamedTuple):
+    """The pairs of one solve."""
+
+    values: Array
+    bounds: Array
+    vectors: Tensor
+    converged: bool
+
+
+class Location(NamedTuple):
+    """The wanted pairs, nearest first, and a target for which they are the nearest."""
+
+    goal: Target
+    pairs: Trial
+
+
+Solve = Callable[[Tensor | None, int, Settings], Trial]
+
+
+def locate(
+    solve: Solve, pencil: Pencil, X: Tensor | None, k: int, order: int, settings: Settings
+) -> Location:
+    """Of a problem with `order` pairs. Places are distances from sigma, toward the wanted side."""
+    assert settings.goal is not None
+    sigma, side = settings.goal.sigma, settings.side
+    quiet = replace(settings, side=0, callback=None, progress=False, on_failure="ignore")
+    empty, centre, end = 0.0, 0.0, math.inf  # no wanted value lies before `empty`
+    count, start = order if order <= SMALL_ORDER else min(2 * k + 2, order), None
+    if X is not None and count < order:
+        centre, count = max(_farthest(pencil, X[:, :k], sigma, side), 0) / 2, k + 2
+        start = torch.cat([X[:, :k], pencil.rows.random(2, _PADDING_SEED)], dim=1)
+    for _ in range(_MOST_TRIALS):
+        goal = Target("nearest", sigma + side * centre)
+        trial, start = solve(start, count, replace(quiet, goal=goal)), None
+        places = side * (trial.values - sigma)
+        radius = math.inf if count == order else float(np.abs(places - centre).max())
+        wanted = np.flatnonzero(places >= -trial.bounds)
+        wanted = wanted[np.argsort(places[wanted], kind="stable")]
+        reaches = centre == empty or centre - radius < empty - 2 * trial.bounds.max()
+        if not trial.converged:
+            break
+        if reaches and len(wanted) >= k:
+            return _location(trial, wanted[:k], sigma, side, min(centre - radius, empty))
+        if end == math.inf and reaches and count < order:
+            extreme = replace(quiet, goal=LARGEST if side > 0 else SMALLEST, tol=_END_TOLERANCE)
+            last = solve(None, 1, extreme)
+            end = side * (last.values[0] - sigma) + 2 * last.bounds[0] if last.converged else end
+        if reaches and centre + radius >= end:
+            raise ValueError(
+                f"Only {len(wanted) // settings.copies} eigenvalues lie "
+                f"{'above' if side > 0 else 'below'} sigma = {sigma}, and k = "
+                f"{k // settings.copies}. Lower k, or move sigma."
+            )
+        if not reaches:
+            centre, count = (empty + max(centre - radius, empty)) / 2, min(count + k, order)
+        elif len(wanted):
+            centre, count = empty + 3 / 4 * (centre + radius - empty), min(2 * count, order)
+        else:
+            empty = centre + radius / 2
+            centre = empty + radius
+    best = np.lexsort((np.abs(places), places < -trial.bounds))[:k]
+    return _location(trial._replace(converged=False), best, sigma, side, 0.0)
+
+
+def _farthest(pencil: Pencil, X: Tensor, sigma: float, side: int) -> float:
+    """The place of the last of the start's Rayleigh quotients."""
+    images = pencil.A.matmul(X.contiguous()), pencil.mass_times(X.contiguous())
+    stiffness, mass = (pencil.rows.gram(X, B).diagonal() for B in images)
+    return float((side * (stiffness / np.maximum(mass, TINY) * pencil.A.scale - sigma)).max())
+
+
+def _location(trial: Trial, columns: Array, sigma: float, side: int, known: float) -> Location:
+    """The point lies between the first and the last pair, and so near the first that no copy of
+    the last outranks it. The trial has shown all values beyond the place `known`."""
+    places = side * (trial.values - sigma)
+    first, last = places[columns].min(), places[columns].max()
+    before = places[places < -trial.bounds].max(initial=known)
+    lean = min(max(first - before, 0), last - first) / 4
+    goal = Target("nearest", float(sigma + side * ((first + last) / 2 - lean)))
+    values, bounds, vectors, converged = trial
+    return Location(
+        goal, Trial(values[columns], bounds[columns], vectors[:, columns.tolist()], converged)
+    )

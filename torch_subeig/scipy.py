@@ -1,0 +1,253 @@
+"""SciPy's ``eigsh``, solved by this package: ``from torch_subeig.scipy import eigsh``."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, aslinearoperator
+
+from . import _api
+from ._constants import Array
+from ._scalars import integer, real
+
+__all__ = ["eigsh"]
+
+_WHICH = ("LM", "SM", "LA", "SA", "BE")
+_LEAST_TOLERANCE = 100  # epsilons of the input's type; below it, the solve is as accurate as it can
+
+
+class _Pairs(NamedTuple):
+    values: Array
+    vectors: Array
+    converged: Array
+
+    def at(self, columns: Array) -> _Pairs:
+        return _Pairs(self.values[columns], self.vectors[:, columns], self.converged[columns])
+
+    def joined(self, other: _Pairs) -> _Pairs:
+        return _Pairs(*map(np.hstack, zip(self, other, strict=True)))
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """A x = lambda M x. As in SciPy, `which` ranks lambda, or 1 / (lambda - sigma)."""
+
+    A: Any
+    M: Any
+    sigma: float | None
+    tol: float | None
+    start: Array | None  # for one pair
+    options: dict[str, Any]
+
+    def pairs(self, k: int, which: str, lower: int, known: _Pairs | None = None) -> _Pairs:
+        """Under "BE", `lower` of the k come from the low end."""
+        if which == "BE":
+            low = self.pairs(lower, "SA", 0) if lower else None
+            if low is not None and lower == k:
+                return low
+            high = self.pairs(k - lower, "LA", 0, low)
+            return high if low is None else low.joined(high)
+        if self.sigma is None:
+            return self._solve(k, known, which=which)
+        if which == "LM":
+            return self._solve(k, known, sigma=self.sigma)
+        if which == "SM":
+            both = replace(self, sigma=None).pairs(min(2 * k, self.A.shape[0]), "BE", k)
+            return both.at(np.argsort(-np.abs(both.values - self.sigma), kind="stable")[:k])
+        return self._beside(k, 1 if which == "LA" else -1, known)
+
+    def _beside(self, k: int, side: int, known: _Pairs | None) -> _Pairs:
+        """Where one side of sigma has too few, those of the other follow from its far end."""
+        near, far = ("LA", "SA")[::side]
+        try:
+            return self._solve(k, known, sigma=self.sigma, which="above" if side > 0 else "below")
+        except ValueError:
+            found = self._solve(k, known, which=near)
+            found = found.at(side * (found.values - self.sigma) >= 0)
+            if len(found.values) == k:
+                raise
+        known = found if known is None else known.joined(found)
+        return found.joined(self._solve(k - len(found.values), known, which=far))
+
+    def _solve(self, k: int, known: _Pairs | None, **goal: Any) -> _Pairs:
+        """SciPy's `tol` is relative to each value, so a small one may need more."""
+        Y = None if known is None else known.vectors
+        options = {"M": self.M, "orthogonal_to": Y, "on_failure": "ignore", **self.options, **goal}
+        seed = options.pop("seed")
+        if k == 1 and self.start is not None:
+            result = _api.refine(self.A, self.start, tol=self.tol, **options)
+        else:
+            result = _api.eigsh(self.A, k, seed=seed, tol=self.tol, **options)
+        sizes = (result.eigenvalues - (self.sigma or 0)).abs()
+        rough = self.tol and (result.info.value_bounds > self.tol * sizes).any()
+        if rough and result.info.converged.all():
+            result = _api.refine(self.A, result.eigenvectors, **options)
+        return _Pairs(*(each.numpy(force=True) for each in (*result, result.info.converged)))
+
+
+def eigsh(
+    A: Any,
+    k: int = 6,
+    M: Any = None,
+    sigma: float | None = None,
+    which: str = "LM",
+    v0: Any = None,
+    ncv: int | None = None,
+    maxiter: int | None = None,
+    tol: float = 0,
+    return_eigenvectors: bool = True,
+    Minv: Any = None,
+    OPinv: Any = None,
+    mode: str = "normal",
+    rng: Any = None,
+) -> Any:
+    """``scipy.sparse.linalg.eigsh``, with its arguments, NumPy results and exceptions.
+
+    Unlike SciPy's, it finds every copy of a repeated value, checks that A and M are Hermitian, and
+    allows a ``sigma`` that is an eigenvalue. Complex pairs ascend, as real ones do.
+
+    Args:
+        A: An array, a sparse matrix or a ``LinearOperator``; real symmetric or complex Hermitian.
+        k: The number of pairs.
+        M: The mass. In buckling mode it may be indefinite, and A must be positive definite.
+        sigma: With it, ``which`` ranks 1 / (lambda - sigma), or lambda / (lambda - sigma) in
+            buckling mode.
+        which: ``"LM"``, ``"SM"``, ``"LA"``, ``"SA"``, or ``"BE"`` for half from each end.
+        v0: The start where one pair is sought. For more, see ``torch_subeig.refine``.
+        ncv: Checked, and otherwise without effect.
+        maxiter: The most outer steps of each solve. One does the work of many of ARPACK's.
+        tol: The relative accuracy of the values, or zero for full accuracy.
+        return_eigenvectors: If false, only the values are returned, in SciPy's order.
+        Minv: Applies M^-1. It is used if M is an operator.
+        OPinv: Applies (A - sigma M)^-1, in place of a factorization.
+        mode: ``"normal"`` or ``"buckling"``. ``"cayley"`` raises ``NotImplementedError``.
+        rng: Seeds the random start. By default, a call repeats.
+
+    >>> import numpy as np
+    >>> from torch_subeig.scipy import eigsh as drop_in
+    >>> drop_in(np.diag(np.arange(1.0, 9.0)), 2, sigma=4.5, which="LA")[0]
+    array([5., 6.])
+    """
+    A, M = _readable(A), _readable(M)
+    k, dtype = integer("k", k), np.result_type(*(B.dtype for B in (A, M) if B is not None))
+    _check(A, k, M, which, mode, dtype)
+    if k >= A.shape[0]:
+        return _all_pairs(A, M, return_eigenvectors)
+    sigma = None if sigma is None else real("sigma", np.real_if_close(sigma))
+    _check_iteration(k, A.shape[0], ncv, maxiter)
+    _check_inverses(M, sigma, Minv, OPinv, mode)
+    precision = np.finfo(A.dtype if A.dtype.char in "fF" else np.float64)
+    tol = real("tol", tol or 0)
+    seed = 0 if rng is None else int(np.random.default_rng(rng).integers(2**32))
+    problem = _Problem(
+        A,
+        M,
+        sigma,
+        tol if tol > _LEAST_TOLERANCE * precision.eps else None,
+        _start(v0, A.shape[0], dtype),
+        {"seed": seed, "max_iter": maxiter, "M_inverse": _readable(Minv)},
+    )
+    if sigma is not None and mode == "buckling":
+        found = _buckling(problem, k, which, OPinv)
+    else:
+        found = _shifted(problem, k, which, k // 2, OPinv)
+    found = found.at(np.argsort(found.values, kind="stable"))
+    values = found.values.astype(precision.dtype)
+    vectors = found.vectors.astype(np.result_type(precision.dtype, 1j if dtype.kind == "c" else 1))
+    if not found.converged.all():
+        message = f"No convergence ({found.converged.sum()}/{k} eigenvectors converged)"
+        raise ArpackNoConvergence(message, values[found.converged], vectors[:, found.converged])
+    if return_eigenvectors:
+        return values, vectors
+    keys = {"LM": np.abs(values), "SM": -np.abs(values), "SA": -values}
+    return values[np.argsort(keys.get(which, values) if sigma is None else values, kind="stable")]
+
+
+def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) -> _Pairs:
+    """With the `inverse` of A - sigma M, ARPACK never reads A, so programs may pass a dummy."""
+    if inverse is None or problem.sigma is None:
+        return problem.pairs(k, which, lower)
+    inverse = aslinearoperator(inverse)
+    if (M := problem.M) is not None:
+        inverse = aslinearoperator(M) @ inverse @ aslinearoperator(M)
+    options = {**problem.options, "check": False}  # an iterative inverse is not quite symmetric
+    with suppress(*[ValueError] * (M is not None)):  # a singular M needs the entries of A
+        found = replace(problem, A=inverse, sigma=None, options=options).pairs(k, which, lower)
+        return found._replace(values=problem.sigma + 1 / found.values)
+    return problem.pairs(k, which, lower)
+
+
+def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Pairs:
+    """In M x = mu A x, with mu = 1 / lambda, it ranks (-1 / sigma) / (mu - 1 / sigma)."""
+    sigma, lower = problem.sigma, k // 2
+    if not sigma:
+        raise ValueError("sigma must not be zero in buckling mode.")
+    if sigma > 0:
+        which, lower = {"LA": "SA", "SA": "LA"}.get(which, which), k - lower
+    M = sp.identity(problem.A.shape[0], format="csr") if problem.M is None else problem.M
+    inverse = None if inverse is None else aslinearoperator(inverse) * -sigma
+    found = _shifted(replace(problem, A=M, M=problem.A, sigma=1 / sigma), k, which, lower, inverse)
+    with np.errstate(divide="ignore"):
+        return found._replace(values=1 / found.values)
+
+
+def _readable(A: Any) -> Any:
+    """An object with `shape` and `matvec` is an operator to SciPy."""
+    plain = A is None or sp.issparse(A) or isinstance(A, np.ndarray | LinearOperator)
+    return A if plain else aslinearoperator(A)
+
+
+def _check(A: Any, k: int, M: Any, which: str, mode: str, dtype: np.dtype[Any]) -> None:
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be a square matrix, but has shape {A.shape}.")
+    if M is not None and M.shape != A.shape:
+        raise ValueError(f"M has shape {M.shape}, but A has {A.shape}.")
+    if k <= 0:
+        raise ValueError("k must be greater than 0.")
+    if which not in _WHICH:
+        raise ValueError(f"which must be one of {' '.join(_WHICH)}, not {which!r}.")
+    if dtype.kind == "c" and (mode != "normal" or which == "BE"):
+        raise ValueError('A complex matrix needs mode="normal", and cannot have which="BE".')
+
+
+def _check_iteration(k: int, n: int, ncv: int | None, maxiter: int | None) -> None:
+    if ncv is not None and min(integer("ncv", ncv), n) <= k:
+        raise ValueError(f"ncv must exceed k = {k}, but is {ncv}.")
+    if maxiter is not None:
+        integer("maxiter", maxiter, least=1)
+
+
+def _check_inverses(M: Any, sigma: float | None, Minv: Any, OPinv: Any, mode: str) -> None:
+    if OPinv is not None and sigma is None:
+        raise ValueError("OPinv needs sigma.")
+    if Minv is not None and (M is None or sigma is not None):
+        raise ValueError("Minv needs M, and cannot go with sigma.")
+    if sigma is not None and mode == "cayley":
+        raise NotImplementedError('mode="cayley" is not supported. Use mode="normal".')
+    if sigma is not None and mode not in ("normal", "buckling"):
+        raise ValueError(f"unrecognized mode {mode!r}")
+
+
+def _start(v0: Any, n: int, dtype: np.dtype[Any]) -> Array | None:
+    if v0 is None:
+        return None
+    v0 = np.asarray(v0)
+    if v0.size != n:
+        raise ValueError(f"v0 must have {n} entries, but has shape {v0.shape}.")
+    if not v0.any():
+        raise ArpackError(-9, {-9: "The starting vector is zero."})
+    return (v0 if dtype.kind == "c" else v0.real).reshape(n)
+
+
+def _all_pairs(A: Any, M: Any, return_eigenvectors: bool) -> Any:
+    warnings.warn("k >= N, so scipy.linalg.eigh is used.", RuntimeWarning, stacklevel=3)
+    if not isinstance(A, np.ndarray) or isinstance(M, LinearOperator):
+        raise TypeError("With k >= N, A must be a dense array, and M no LinearOperator. Lower k.")
+    M = M.toarray() if sp.issparse(M) else M
+    return scipy.linalg.eigh(A, M, eigvals_only=not return_eigenvectors)
