@@ -7,12 +7,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 import torch
 from torch_geometric import transforms, utils
 from torch_geometric.data import Batch, Data
 from torch_geometric.nn import GCNConv
 
-from torch_subeig import graph, nn, pyg
+from torch_subeig import eigsh, graph, nn, pyg
 
 from . import problems
 from .timing import arguments, header, interleaved, row
@@ -61,6 +63,27 @@ def training_step(molecules: list[Data], options: Any) -> None:
         row(name, 1e3 * seconds, seconds / times["GCNConv"])
 
 
+def magnetic(W: Any, options: Any) -> None:
+    """Each edge of the graph gets a direction at random."""
+    upper = sp.triu(W, 1, format="coo")
+    index = torch.from_numpy(np.stack([upper.row, upper.col])).long()
+    turned = torch.from_numpy(np.random.default_rng(0).random(upper.nnz) < 0.5)
+    index = torch.where(turned, index.flip(0), index).to(options.device)
+    L = graph.laplacian(index, None, W.shape[0], dtype=torch.float64, charge=0.25)
+    arrays = (part.numpy(force=True) for part in (L.values(), L.col_indices(), L.crow_indices()))
+    matrix = sp.csr_matrix(tuple(arrays), L.shape)
+    runs = {"ours": partial(eigsh, L, 8, which="largest", tol=1e-13)} | {
+        f"SciPy, ncv {ncv}": partial(sla.eigsh, matrix, 8, which="LA", ncv=ncv, tol=1e-13)
+        for ncv in (20, 40, 80)
+    }
+    ours, theirs = (np.sort(np.asarray(runs[name]()[0].tolist())) for name in list(runs)[:3:2])
+    times = interleaved(runs, min(options.repeats, 3))
+    header("magnetic Laplacian of pubmed, top 8", "seconds", "over ours")
+    for name, seconds in times.items():
+        row(name, seconds, seconds / times["ours"])
+    print(f"\nThe values differ by {np.abs(ours - theirs).max():.1e}.")
+
+
 if __name__ == "__main__":
     options = arguments(__doc__)
     file = np.load(problems.find("NCI1", "molecules", suffix=".npz"))
@@ -85,3 +108,4 @@ if __name__ == "__main__":
         }
         ours, theirs = interleaved(runs, min(options.repeats, 3)).values()
         row(name, k, ours, theirs, theirs / ours)
+    magnetic(W, options)

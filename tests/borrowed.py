@@ -1,12 +1,12 @@
 """Runs the installed SciPy's and scikit-learn's tests on our eigsh: python -m tests.borrowed."""
 
+import functools
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import scipy.sparse.linalg
-from scipy.sparse.linalg._eigen import arpack
 
 from torch_subeig.scipy import eigsh
 
@@ -22,6 +22,7 @@ EXCUSED = ("cayley", "test_symmetric_no_convergence", "test_singular_matrix")
 calls = []
 
 
+@functools.wraps(eigsh)
 def counted(*args, **kwargs):
     calls.append(1)
     return eigsh(*args, **kwargs)
@@ -29,7 +30,7 @@ def counted(*args, **kwargs):
 
 def pytest_configure():
     """Before the test modules and scikit-learn import the name."""
-    scipy.sparse.linalg.eigsh = arpack.eigsh = counted
+    scipy.sparse.linalg.eigsh = sys.modules["scipy.sparse.linalg._eigen.arpack"].eigsh = counted
 
 
 def pytest_collection_modifyitems(items):

@@ -129,3 +129,13 @@ def test_mistakes_raise_what_scipy_raises(options, error):
 def test_our_eigsh_points_to_it(options):
     with pytest.raises((TypeError, ValueError), match=r"torch_subeig\.scipy\.eigsh"):
         torch_subeig.eigsh(A, 2, **options)
+
+
+def test_asymmetry_is_never_silent():
+    B = np.triu(A)
+    for given in (B, B[:9, :9], sla.aslinearoperator(B)):
+        with pytest.raises(ValueError, match="not symmetric"):
+            eigsh(given, 2)
+    with pytest.warns(UserWarning, match="not symmetric"):
+        found = eigsh(sla.aslinearoperator(B[:9, :9]), 2)[0]
+    np.testing.assert_allclose(found, np.linalg.eigvalsh((B + B.T)[:9, :9] / 2)[-2:])

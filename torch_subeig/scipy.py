@@ -14,6 +14,7 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator
 
 from . import _api
 from ._constants import Array
+from ._core.ritz import SMALL_ORDER
 from ._scalars import integer, real
 
 __all__ = ["eigsh"]
@@ -146,7 +147,7 @@ def eigsh(
     tol = real("tol", tol or 0)
     seed = 0 if rng is None else int(np.random.default_rng(rng).integers(2**32))
     problem = _Problem(
-        A,
+        A if OPinv is not None else _written_out_if_small(A),
         M,
         sigma,
         tol if tol > _LEAST_TOLERANCE * precision.eps else None,
@@ -201,6 +202,18 @@ def _readable(A: Any) -> Any:
     """An object with `shape` and `matvec` is an operator to SciPy."""
     plain = A is None or sp.issparse(A) or isinstance(A, np.ndarray | LinearOperator)
     return A if plain else aslinearoperator(A)
+
+
+def _written_out_if_small(A: Any) -> Any:
+    """Programs rely on SciPy to take an operator that is not quite symmetric, such as one with an
+    inner iteration. A small one is diagonalised anyway, and so can be averaged."""
+    if not isinstance(A, LinearOperator) or A.shape[0] > SMALL_ORDER or A.dtype.kind == "c":
+        return A
+    entries = np.asarray(A.matmat(np.eye(A.shape[0])))
+    allowed = np.sqrt(np.finfo(np.float32).eps) * np.abs(entries).max()
+    if np.abs(entries - entries.T).max() > allowed:
+        warnings.warn("A is not symmetric; these are the pairs of (A + A.T) / 2.", stacklevel=3)
+    return (entries + entries.T) / 2
 
 
 def _check(A: Any, k: int, M: Any, which: str, mode: str, dtype: np.dtype[Any]) -> None:

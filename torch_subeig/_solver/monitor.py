@@ -31,7 +31,7 @@ class Monitor:
         self._best: Iterate | None = None
         self._mark = math.inf, math.inf  # the residual and total distance at the last progress
         self._goal, self._best_total = search.goal, math.inf
-        self._stalled = 0
+        self._stalled, self._verified = 0, False
         self._correction = math.inf
 
     @property
@@ -113,6 +113,9 @@ class Monitor:
         self._stalled += 1 if iterate.earlier is None else 1 + len(iterate.earlier)
         nearer = total < self._mark[1] - _PROGRESS_SHARE * min(self._mark[0], search.norm) - noise
         waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
+        # The wanted columns may have stood still until the guards had given their evidence.
+        waiting |= iterate.verified and not self._verified
+        self._verified |= iterate.verified
         if nearer or waiting or block.worst < self._limits.progress * self._mark[0]:
             self._mark, self._stalled = (block.worst, total), 0
         elif block.worst > 2 * self._mark[0] and not iterate.verified:
