@@ -32,6 +32,9 @@ class Ordering(NamedTuple):
     pattern: Pattern
     entries: Tensor  # where each one was
 
+    def keeps_pairs(self) -> bool:
+        return torch.equal(self.order[1::2], self.order[::2] | 1)
+
     def applied(self, A: Csr) -> Csr:
         return Csr(self.pattern, A.values.index_select(0, self.entries))
 

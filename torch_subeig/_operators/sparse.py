@@ -22,6 +22,7 @@ from .base import (
 )
 from .inspection import Inspection, place_of
 from .ordering import Ordering
+from .paired import PairedRows
 from .rows import Rows
 
 
@@ -84,6 +85,8 @@ class SparseOperator(FusedProducts):
         """It shares the count of products."""
         other = copy.copy(self)
         other.matrix = ordering.applied(self.matrix)
+        if isinstance(self.rows, PairedRows) and not ordering.keeps_pairs():
+            other.rows = Rows(self.n, self.rows.device)
         return other
 
     def _multiply(self, B: Tensor) -> Tensor:
