@@ -19,16 +19,24 @@ def find_nvcc() -> str | None:
     return next(filter(None, (shutil.which(place) for place in places if place)), None)
 
 
-def extensions() -> list[Extension]:
-    choice = os.environ.get("TORCH_SUBEIG_CUDA", "")
+def setting(name: str) -> str:
+    """1 requires a module and 0 leaves it out. Unset, it is built if that is possible."""
+    choice = os.environ.get(name, "")
     if choice not in ("", "0", "1"):
-        raise SystemExit(f"TORCH_SUBEIG_CUDA must be 0, 1 or unset, not {choice!r}.")
-    if choice == "1" and not find_nvcc():
+        raise SystemExit(f"{name} must be 0, 1 or unset, not {choice!r}.")
+    return choice
+
+
+def extensions() -> list[Extension]:
+    cpu, cuda = setting("TORCH_SUBEIG_CPU"), setting("TORCH_SUBEIG_CUDA")
+    if cuda == "1" and not find_nvcc():
         raise SystemExit("TORCH_SUBEIG_CUDA=1, but nvcc was not found. Set CUDA_HOME or CUDACXX.")
-    found = [Extension("torch_subeig._cpu", [])]
-    if choice != "0" and find_nvcc():
-        found.append(Extension("torch_subeig._cuda", [], optional=choice != "1"))
-    return found
+    choices = {"_cpu": cpu, "_cuda": cuda if find_nvcc() else "0"}
+    return [
+        Extension(f"torch_subeig.{name}", [], optional=choice != "1")
+        for name, choice in choices.items()
+        if choice != "0"
+    ]
 
 
 class CMakeBuild(build_ext):
@@ -49,13 +57,19 @@ class CMakeBuild(build_ext):
         try:
             subprocess.run(configure, check=True)
             subprocess.run(["cmake", "--build", folder, "--target", target], check=True)
-        except subprocess.CalledProcessError:
+        except (subprocess.CalledProcessError, OSError):
             if not extension.optional:
                 raise
             output.unlink(missing_ok=True)
+            self.failed.append(target[1:].upper())
+
+    def run(self) -> None:
+        self.failed: list[str] = []
+        super().run()
+        if self.failed:
             self.warn(
-                "torch_subeig: the CUDA kernels failed to build. The CPU kernels are installed, "
-                "and CUDA tensors will use the reference kernels. TORCH_SUBEIG_CUDA=1 forbids that."
+                f"torch_subeig: the {' and '.join(self.failed)} kernels failed to build, so the "
+                f"slower reference kernels serve. TORCH_SUBEIG_{self.failed[0]}=1 forbids that."
             )
 
 

@@ -22,6 +22,7 @@ from torch_subeig._operators import substitution
 
 from .matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, read
 from .stand_in import CUDA, MPS, stand_in
+from .stand_in.operators import allows_tf32
 
 N = 144
 SPARSE = sp.csr_matrix(network(N) + sp.diags(np.r_[6.0, 4, 2, np.zeros(N - 3)]))
@@ -190,7 +191,7 @@ def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32):
     assert sum(shape[-2:] == (300, 300) for shape in wide) <= 2 * result.info.iterations + 4
     assert result.info.products <= 1.1 * expected.info.products
     close(result.eigenvectors, expected.eigenvectors, 1e-4)
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert allows_tf32()
 
 
 def test_costs_follow_the_card_and_its_free_memory():

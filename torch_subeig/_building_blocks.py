@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._autograd import transforms
+from . import _torch_private as private
 from ._derivatives import householder
 from ._devices import workable
 from ._kernels.precision import without_autocast
@@ -70,7 +70,7 @@ def compact_wy(Q: Tensor, factorization: str = "auto") -> tuple[Tensor, Tensor, 
 
 def _require_regular(head: Tensor) -> None:
     """H departs from orthogonality by epsilon over the square of the least singular value."""
-    least = float(transforms.unwrapped(torch.linalg.svdvals(head.detach())).min())
+    least = float(private.unwrapped(torch.linalg.svdvals(head.detach())).min())
     if least**2 < 16 * torch.finfo(head.dtype).eps:
         raise ValueError(
             f"Q[:k] - I is singular (least singular value {least:.1e}), so the direct construction "

@@ -12,8 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
+from ._torch_private import tree_map_only
 from ._transfers import CPU
 
 P = ParamSpec("P")
@@ -45,7 +45,7 @@ def returned_to(device: torch.device, result: Any) -> Any:
     def moved(tensor: Tensor) -> Tensor:
         return tensor.to(_NARROWER.get(tensor.dtype, tensor.dtype)).to(device)
 
-    return _pytree.tree_map_only(Tensor, moved, result) if lacks_float64(device) else result
+    return tree_map_only(Tensor, moved, result) if lacks_float64(device) else result
 
 
 def on_device_of(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:

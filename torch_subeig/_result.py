@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
+
+from ._torch_private import register_pytree_node
 
 
 class Status(str, Enum):
@@ -218,7 +219,7 @@ class SvdResult(tuple[Tensor, Tensor, Tensor]):
 
 
 def _register(kind: Any) -> None:
-    _pytree.register_pytree_node(
+    register_pytree_node(
         kind,
         lambda result: (list(result), result.info),
         lambda tensors, info: kind(*tensors, info),

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _torch_private as private
 from ._autograd import transforms
 from ._complex.call import parse_call
 from ._derivatives.matrix_function import off_diagonal
@@ -74,7 +75,7 @@ def spectral_filter(
     with without_autocast(V.device):
         F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1).real)).to(V.dtype)
         if transforms.differentiated([T]):
-            with transforms.suspended():
+            with private.suspended():
                 shared = call.shared().view(-1, V.shape[-1]).any(0)
                 any_shared, shared = bool(shared.any()), upload(shared, V.device)
             if any_shared:

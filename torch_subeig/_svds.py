@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _torch_private as private
 from ._autograd import transforms
 from ._call import Call, act_on_failure
 from ._complex.call import parse_call
@@ -78,7 +79,7 @@ def svds(
     asked = settings.parse(
         k=k, which="LA", tol=tol, seed=seed, max_iter=max_iter, dtype=dtype, on_failure=on_failure
     )
-    if transforms.active():
+    if private.active():
         raise NotImplementedError("svds has derivatives by torch.autograd, but not by torch.func.")
     tall = as_tall(A, device_of(start))
     if k > tall.order:

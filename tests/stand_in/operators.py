@@ -116,7 +116,14 @@ class Operators(TorchDispatchMode):
             )
             return sum(operator(half, right) for half in halves)
         dense = left.layout == right.layout == torch.strided
-        allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+        allowed = allows_tf32()
         if dense and allowed and left.dtype == torch.float32:
             left, right = _as_tf32(left), _as_tf32(right)
         return operator(*rest, left, right, **options)
+
+
+def allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    return (
+        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    )

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import _torch_private as private
 from .._kernels.csr import Pattern, csr_tensor
-from . import transforms
 
 _MENDED = "torch_subeig.mended"
 
@@ -30,15 +30,15 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
             f"{name} must be dense, CSR, CSC or COO with scalar entries, not {A.layout} with "
             f"{A.dense_dim()} dense dimensions. Convert it with .to_sparse_coo()."
         )
-    if transforms.is_wrapped(A):
-        if transforms.depth() > 1:
+    if private.is_wrapped(A):
+        if private.depth() > 1:
             raise NotImplementedError("Nested torch.func transforms do not support sparse tensors.")
         A = A.coalesce()
         return _along_diagonal(name, A, tuple(A.indices())), False, A.values()
-    with transforms.suspended():
+    with private.suspended():
         plain = A.detach()
         if A.layout == torch.sparse_coo:
-            stored = tuple(plain._indices())
+            stored = tuple(private.coo_entries(plain)[0])
         elif A.layout == torch.sparse_csr:
             stored = plain.crow_indices(), plain.col_indices()
         else:
@@ -88,16 +88,14 @@ def _keys(indices: Sequence[Tensor] | Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _values(A: Tensor) -> Tensor:
-    return A._values() if A.layout == torch.sparse_coo else A.values()
+    return private.coo_entries(A)[1] if A.layout == torch.sparse_coo else A.values()
 
 
 def _constructor_values(node: Any) -> Tensor | None:
     """The values from which a compressed tensor was built, and at most once moved or cast."""
-    if node is not None and node.name() == "ToCopyBackward0":
-        node = node.next_functions[0][0]
-    if node is not None and node.name() == "SparseCompressedTensorBackward0":
-        return node._saved_values
-    return getattr(node, "stored_values", None)
+    node = node.next_functions[0][0] if private.is_cast(node) else node
+    source = private.compressed_source(node)
+    return getattr(node, "stored_values", None) if source is None else source
 
 
 def differentiable_csr(pattern: Pattern, values: Tensor) -> Tensor:
@@ -132,10 +130,10 @@ def _mend_constructors(node: Any) -> None:
     for _ in range(8):
         if node is None or not node.next_functions:
             return
-        if node.name() == "SparseCooTensorWithDimsAndTensorsBackward0":
+        if (built := private.coo_result(node)) is not None:
             if _MENDED not in node.metadata:
                 node.metadata[_MENDED] = True
-                node.register_hook(_differentiable_gather(node._saved_result.detach()._indices()))
+                node.register_hook(_differentiable_gather(private.coo_entries(built)[0]))
             return
         node = node.next_functions[0][0]
 

@@ -1,62 +1,31 @@
-"""Living with torch.func and torch.compile. Every use of their private interfaces is here."""
+"""Living with torch.func and torch.compile."""
 
 from __future__ import annotations
 
 import functools
 import inspect
-import sys
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.autograd import forward_ad
+
+from .. import _torch_private as private
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def active() -> bool:
-    return torch._C._are_functorch_transforms_active()
-
-
-def depth() -> int:
-    return len(_functorch.get_interpreter_stack() or ())
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    return _functorch.is_functorch_wrapped_tensor(tensor)
-
-
-def unwrapped(tensor: Tensor) -> Tensor:
-    while is_wrapped(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
-
-
-def suspended() -> AbstractContextManager[Any]:
-    """Inside, new tensors are plain ones, whose memory a kernel can reach."""
-    return torch._C._DisableFuncTorch()
-
-
-def forward_mode() -> AbstractContextManager[Any]:
-    """Inside, tangents propagate even within a `jvp` rule."""
-    return forward_ad._set_fwd_grad_enabled(True)
-
-
 def differentiated(tensors: Iterable[Tensor]) -> bool:
     """Whether any derivative or transform may be asked of a function of these tensors."""
-    if active() or forward_ad._current_level >= 0:
+    if private.active() or private.in_dual_level():
         return True
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def refuse_nested_forward_mode() -> None:
     """torch drops the outer tangent of a custom `jvp`, which would give zeros in silence."""
-    kinds = [level.key() for level in _functorch.get_interpreter_stack() or ()]
-    if kinds.count(_functorch.TransformType.Jvp) > 1:
+    if private.forward_depth() > 1:
         raise NotImplementedError(
             "Forward mode over forward mode is not supported. Take one of the two derivatives in "
             "reverse mode, as torch.func.hessian does."
@@ -68,7 +37,7 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if "torch._dynamo" in sys.modules:
+        if private.compiler_is_loaded():
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 

@@ -76,14 +76,17 @@ def _graphs(device: torch.device) -> float:
 
 @contextmanager
 def allowing_tf32() -> Iterator[None]:
-    before, torch.backends.cuda.matmul.fp32_precision = (
-        torch.backends.cuda.matmul.fp32_precision,
-        "tf32",
+    matmul = torch.backends.cuda.matmul
+    # torch refuses a mixture of its newer setting and its older one.
+    name, value = (
+        ("fp32_precision", "tf32") if hasattr(matmul, "fp32_precision") else ("allow_tf32", True)
     )
+    before = getattr(matmul, name)
+    setattr(matmul, name, value)
     try:
         yield
     finally:
-        torch.backends.cuda.matmul.fp32_precision = before
+        setattr(matmul, name, before)
 
 
 def _with_tf32(device: torch.device) -> float:

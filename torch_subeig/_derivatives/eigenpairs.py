@@ -20,7 +20,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd import transforms
+from .. import _torch_private as private
 from .._autograd.transforms import Looped, in_front, save
 from .._errors import GradientWarning, warn
 from .._kernels.precision import without_autocast
@@ -298,7 +298,7 @@ def _constraint_terms(
 ) -> list[tuple[Tensor, Tensor]]:
     """What the constraints add to M's gradient. With them, A X = M X T + M Y (Y^T A X), and dX has
     the part -Y Y^T dM X. U is the cotangent of E."""
-    if torch.is_grad_enabled() or transforms.active():
+    if torch.is_grad_enabled() or private.active():
         raise NotImplementedError(_CONSTRAINED_MASS)
     Y = task.solutions[int(ticket)].constraints()
     assert Y is not None

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._autograd import transforms
+from .. import _torch_private as private
 
 ScalarMap = Callable[[Tensor], Tensor]
 _NOISE = 8  # the epsilons by which a difference of two values of f may be off
@@ -17,7 +17,7 @@ def slope(f: ScalarMap) -> ScalarMap:
     """The derivative of an elementwise f, itself differentiable in all that f closes over."""
 
     def derivative(values: Tensor) -> Tensor:
-        if transforms.active():
+        if private.active():
             return torch.func.grad(lambda v: f(v).sum())(values)
         with torch.enable_grad():
             point = values if values.requires_grad else values.detach().requires_grad_()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._autograd import transforms
+from .. import _torch_private as private
 from .._inputs.tensors import as_tensor, promoted
 from .._kernels.csr import LARGEST_INDEX
 from .._kernels.dispatch import kernels_for
@@ -99,7 +99,7 @@ def read_graph(
         )
     weights, symmetrize = _shaped_weights(edge_weight, index), flag("symmetrize", symmetrize)
     batch = None if batch is None else as_index("batch", batch)
-    if index.is_cpu or index.shape[1] > _MOST_ON_HOST or transforms.active():
+    if index.is_cpu or index.shape[1] > _MOST_ON_HOST or private.active():
         return _analysed(index, weights, num_nodes, symmetrize, batch)
     readings = [
         None if each is None else later(each) for each in (index, _readable(weights), batch)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._autograd import transforms
+from .. import _torch_private as private
 from .._autograd.stored_values import stored_entries
 from .._devices import lacks_float64, working_device
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
@@ -33,7 +33,7 @@ def as_form(
     """`device` serves a matrix that names none. `known` is reused if it describes A. With two
     `copies`, it is the real form of A as a complex matrix."""
     if isinstance(A, Operator):
-        if any(map(transforms.is_wrapped, A.params)):
+        if any(map(private.is_wrapped, A.params)):
             raise NotImplementedError(
                 "torch.func cannot see through an Operator's closure. Use torch.autograd, "
                 "or pass the matrix as a dense tensor."
@@ -89,7 +89,7 @@ def row_entries(
 def as_mass(M: Any, A: Form, device: torch.device, copies: int, name: str = "M") -> Form:
     if isinstance(M, _ARRAYS) and _is_diagonal(M, A, A.n // copies):
         diagonal = as_any_tensor(name, M, device=A.device).to_dense()
-        if diagonal.is_complex() and transforms.unwrapped(diagonal).imag.any():
+        if diagonal.is_complex() and private.unwrapped(diagonal).imag.any():
             raise ValueError(f"{name} is not Hermitian: a diagonal must be real.")
         diagonal = diagonal if copies == 1 else diagonal.real.repeat_interleave(copies, dim=-1)
         form: Form = DiagonalForm(name, diagonal)
@@ -150,17 +150,17 @@ def _sparse_form(
 ) -> Form:
     n = math.prod(shape[:-1])
     _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
-    with transforms.suspended():
-        indices = transforms.unwrapped(indices[0]), transforms.unwrapped(indices[1])
+    with private.suspended():
+        indices = private.unwrapped(indices[0]), private.unwrapped(indices[1])
     given, values = values, values if copies == 1 else real_values(values)
     if known and given.shape == indices[1].shape and known.fits(indices, compressed, copies * n):
         # A device inspects the values on that pattern while it compares the indices.
         form = SparseForm(name, known, values, None, shape[:-2])
-        with transforms.suspended():
+        with private.suspended():
             if known.has(indices):
                 return form
-    with transforms.suspended():
-        plain = promoted(transforms.unwrapped(given).detach().real)
+    with private.suspended():
+        plain = promoted(private.unwrapped(given).detach().real)
         layout, survey = analyse(name, indices, compressed, plain, (n, n))
         if copies > 1:
             layout, survey = real_layout(name, layout), None

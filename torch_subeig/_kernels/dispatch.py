@@ -42,7 +42,8 @@ def cpu_choice() -> tuple[str, ReferenceKernels]:
     except ImportError as error:
         warn(
             f"torch_subeig's native CPU kernels could not be loaded ({error}), so the slower "
-            "reference kernels serve. Reinstall the package with a C++17 compiler present.",
+            "reference kernels serve. To build them, reinstall with GCC or Clang present; to do "
+            "without them and this warning, set TORCH_SUBEIG_CPU_ISA=torch.",
             RuntimeWarning,
         )
         return "torch", REFERENCE

@@ -21,7 +21,10 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def float32_is_degraded(device: torch.device) -> bool:
     """Whether torch may round the factors of a float32 product to TF32 or bfloat16."""
     backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    return backend.matmul.fp32_precision not in ("none", "ieee")
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    if setting is None:  # before torch 2.9
+        return torch.get_float32_matmul_precision() != "highest"
+    return setting not in ("none", "ieee")
 
 
 def exact_matmul(A: Tensor, B: Tensor) -> Tensor:

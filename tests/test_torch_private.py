@@ -1,0 +1,90 @@
+"""If one of these fails on a new torch, mend torch_subeig/_torch_private.py."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch.autograd import forward_ad
+
+from torch_subeig import _torch_private as private
+
+INDEX = torch.tensor([0, 1, 2])
+NAMES = (
+    r"\btorch\.(\w+\.)*_[A-Za-z]|from torch\S* import _|forward_ad\._"
+    r"|\._(indices|values)\(|\._saved_|Backward\d"
+)
+
+
+def test_no_other_file_uses_a_private_name():
+    files = Path(private.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if re.search(NAMES, file.read_text())] == [
+        "_torch_private.py"
+    ]
+
+
+def test_transforms_are_seen():
+    seen = []
+
+    def look(x):
+        with private.suspended():
+            fresh = torch.ones(1) * 2
+        plain = [not private.is_wrapped(t) for t in (x, private.unwrapped(x), fresh)]
+        seen.append((private.active(), private.depth(), private.forward_depth(), plain))
+        return x.sum()
+
+    for transform in (lambda f: f, torch.func.grad, torch.func.hessian):
+        transform(look)(torch.ones(2))
+    inside = [False, True, True]
+    assert seen == [(False, 0, 0, [True] * 3), (True, 1, 0, inside), (True, 3, 1, inside)]
+
+
+def test_forward_mode_can_be_seen_and_switched_on():
+    seen = []
+
+    class Identity(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            with private.forward_mode():
+                seen.append(forward_ad.unpack_dual(2 * dual).tangent)
+            return x.clone()
+
+        @staticmethod
+        def jvp(ctx, tangent):
+            return tangent
+
+    assert not private.in_dual_level()
+    with forward_ad.dual_level():
+        assert private.in_dual_level()
+        Identity.apply(dual := forward_ad.make_dual(torch.ones(()), torch.ones(())))
+    assert seen == [2]
+
+
+def test_the_compiler_is_seen_once_it_is_used():
+    program = """
+import torch
+from torch_subeig._torch_private import compiler_is_loaded
+assert not compiler_is_loaded()
+torch.compiler.disable(abs)
+assert compiler_is_loaded()"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_autograd_nodes_are_recognised():
+    values = torch.ones(2, requires_grad=True)
+    compressed = torch.sparse_csr_tensor(INDEX, INDEX[:2], values)
+    assert private.compressed_source(compressed.grad_fn) is values
+    assert private.is_cast(compressed.to(torch.float64).grad_fn)
+    indices = torch.tensor([[1, 1], [0, 0]])
+    coo = torch.sparse_coo_tensor(indices, values)
+    stored = private.coo_entries(private.coo_result(coo.grad_fn))
+    assert torch.equal(stored[0], indices) and torch.equal(stored[1], values)
+
+
+def test_results_are_trees():
+    from torch_subeig import eigsh
+
+    result = eigsh(torch.eye(3), 1)
+    doubled = private.tree_map_only(torch.Tensor, lambda x: 2 * x, result)
+    assert doubled.eigenvalues == 2 and doubled.info is result.info

@@ -1,0 +1,80 @@
+"""Every private name of torch's that the package uses. tests/test_torch_private.py has a test for
+each, since some would otherwise stop matching in silence."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+
+register_pytree_node, tree_map_only = _pytree.register_pytree_node, _pytree.tree_map_only
+
+
+def active() -> bool:
+    """Whether a torch.func transform is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def depth() -> int:
+    return len(_functorch.get_interpreter_stack() or ())
+
+
+def forward_depth() -> int:
+    kinds = [level.key() for level in _functorch.get_interpreter_stack() or ()]
+    return kinds.count(_functorch.TransformType.Jvp)
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    return _functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    while is_wrapped(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def suspended() -> AbstractContextManager[Any]:
+    """Inside, new tensors are plain ones, whose memory a kernel can reach."""
+    return torch._C._DisableFuncTorch()
+
+
+def forward_mode() -> AbstractContextManager[Any]:
+    """Inside, tangents propagate even within a `jvp` rule."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def in_dual_level() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def compiler_is_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
+
+
+def coo_entries(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices and values as they are stored, coalesced or not."""
+    return A._indices(), A._values()
+
+
+def is_cast(node: Any) -> bool:
+    return node is not None and node.name() == "ToCopyBackward0"
+
+
+def compressed_source(node: Any) -> Tensor | None:
+    """The values that went into a compressed tensor's constructor, if this node is one."""
+    if node is not None and node.name() == "SparseCompressedTensorBackward0":
+        return node._saved_values
+    return None
+
+
+def coo_result(node: Any) -> Tensor | None:
+    """What came out of the COO constructor, if this node is that."""
+    is_constructor = node.name() == "SparseCooTensorWithDimsAndTensorsBackward0"
+    return node._saved_result.detach() if is_constructor else None
