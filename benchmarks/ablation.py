@@ -22,7 +22,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from torch_subeig import EigResult, Preconditioned, SubsetEigRefiner, eigsh, refine
 
-from . import problems
+from . import generated, problems
+from .generated import grid, line
 from .timing import arguments, header, row, timed
 
 Run = Callable[..., EigResult]
@@ -70,26 +71,13 @@ SWITCHES = {
 SAME_BITS = [SWITCHES["a cycle in one call"]]
 
 
-def line(n: int) -> Any:
-    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr")
-
-
-def grid(*sides: int) -> Any:
-    return line(*sides) if len(sides) == 1 else sp.kronsum(line(sides[0]), grid(*sides[1:]), "csr")
-
-
 def waves(n: int) -> np.ndarray:
     """Three eigenvectors of `line(n)` that lie far apart, in float32."""
     return np.sin(np.pi * np.outer(np.arange(1, n + 1), [5, n // 3, n - 50]) / (n + 1)).astype("f4")
 
 
 def network(n: int) -> Any:
-    """The normalised Laplacian of a graph with hubs and communities."""
-    random = np.random.default_rng(0)
-    source = random.integers(0, n, 4 * n)
-    target = (source + (n * random.uniform(0, 1, 4 * n) ** 8).astype(int) + 1) % n
-    W = sp.csr_matrix((np.ones(4 * n), (source, target)), (n, n))
-    return problems.laplacian(problems.largest_component(W + W.T))
+    return problems.laplacian(problems.largest_component(generated.network(n)))
 
 
 def warm(A: Any, k: int, **options: Any) -> Run:

@@ -1,4 +1,4 @@
-"""WarmStart over a long training run, the delay of Ctrl-C, and the cost of the import."""
+"""Memory over a long training run, the delay of Ctrl-C, and the cost of the import."""
 
 from __future__ import annotations
 

@@ -58,7 +58,7 @@ def training_step(molecules: list[Data], options: Any) -> None:
         "SpectralConv": lambda: conv(x, index, weights, data.batch).square().sum().backward(),
     }
     times = interleaved(runs, 10 * options.repeats, 0)
-    header("128 molecules, forward and backward", "ms", "in GCNConv layers")
+    header("128 molecules, forward and backward", "milliseconds", "in GCNConv layers")
     for name, seconds in times.items():
         row(name, 1e3 * seconds, seconds / times["GCNConv"])
 
@@ -78,7 +78,7 @@ def magnetic(W: Any, options: Any) -> None:
     }
     ours, theirs = (np.sort(np.asarray(runs[name]()[0].tolist())) for name in list(runs)[:3:2])
     times = interleaved(runs, min(options.repeats, 3))
-    header("magnetic Laplacian of pubmed, top 8", "seconds", "over ours")
+    header("magnetic Laplacian of pubmed, top 8", "seconds", "time over ours")
     for name, seconds in times.items():
         row(name, seconds, seconds / times["ours"])
     print(f"\nThe values differ by {np.abs(ours - theirs).max():.1e}.")
@@ -86,7 +86,7 @@ def magnetic(W: Any, options: Any) -> None:
 
 if __name__ == "__main__":
     options = arguments(__doc__)
-    file = np.load(problems.find("NCI1", "molecules", suffix=".npz"))
+    file = problems.load("NCI1", "molecules", suffix=".npz")
     sizes = torch.from_numpy(file["ptr"]).long().diff()
     edges = utils.sort_edge_index(torch.from_numpy(file["edge_index"]).long())
     parts = utils.unbatch_edge_index(edges, torch.repeat_interleave(sizes))
@@ -96,7 +96,7 @@ if __name__ == "__main__":
     training_step(molecules, options)
     W = problems.read("pubmed")
     pubmed = [Data(edge_index=utils.from_scipy_sparse_matrix(W)[0], num_nodes=W.shape[0])]
-    header("data", "k", "ours, s", "PyG, s", "x PyG")
+    header("data", "k", "ours, seconds", "PyG, seconds", "speed-up")
     for name, graphs, k in (("NCI1, as one batch", molecules, 8), ("pubmed", pubmed, 16)):
         runs = {
             "ours": partial(

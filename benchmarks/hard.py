@@ -32,7 +32,9 @@ def pencil(name: str) -> tuple[Any, Any, float]:
 
 def low_ends(options: Any) -> None:
     """The start is shift-invert's result in float32: float32 ARPACK cannot reach these values."""
-    header("lowest 16", "refine, s", "method", "x shift-invert", "values differ by")
+    header(
+        "lowest 16", "refine, seconds", "method", "speed-up over shift-invert", "values differ by"
+    )
     for name in options.cases or CASES:
         A, M, sigma = pencil(name)
         expected, V = sla.eigsh(A, K, M, sigma=sigma, v0=problems.probe(A), tol=1e-7)
@@ -61,7 +63,13 @@ def low_ends(options: Any) -> None:
 
 
 def many_modes(options: Any) -> None:
-    header("lowest 128, cold", "eigsh, s", "path", "x shift-invert", "values differ by")
+    header(
+        "lowest 128, cold",
+        "eigsh, seconds",
+        "path",
+        "speed-up over shift-invert",
+        "values differ by",
+    )
     for name in options.cases or MESHES:
         A, M, sigma = pencil(name)
         ours, v0, found = partial(eigsh, A, 128, M=M, which="smallest"), problems.probe(A), []
@@ -77,7 +85,7 @@ def many_modes(options: Any) -> None:
 
 def choice(options: Any) -> None:
     """Factoring deezer_HU would take minutes and gigabytes, so it is not tried."""
-    header("lowest 16", "auto, s", "chebyshev, s", "preconditioned, s")
+    header("lowest 16", "auto, seconds", "chebyshev, seconds", "preconditioned, seconds")
     for name, count in (("pubmed", 3), ("deezer_HU", 2)):
         case = problems.case(name)
         methods = ("auto", "chebyshev", "preconditioned")[:count]

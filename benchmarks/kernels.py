@@ -98,7 +98,7 @@ class Bench:
 if __name__ == "__main__":
     options = arguments(__doc__)
     bench = Bench(options.device, options.repeats)
-    header("kernel", "ms", "x reference", "binding limit", "share of it")
+    header("kernel", "milliseconds", "speed-up over the reference", "binding limit", "share of it")
     for width in (8, 16, 32, 64):
         bench.householder(150_000, width, torch.float64)
     bench.householder(150_000, 16, torch.float32)

@@ -37,7 +37,9 @@ def main() -> None:
         extra = extra_memory(lambda: runs.append(timed(solve)), options.device)
         seconds, ((value,), vector) = runs[0]
         residual = (hessian.matmul(vector) - value * vector).double().norm() / value
-    header("parameters", "top value", "residual", "products", "s", "extra bytes per parameter")
+    header(
+        "parameters", "top value", "residual", "products", "seconds", "extra bytes per parameter"
+    )
     products = runs[0][1].info.products
     row(f"{hessian.n:,}", float(value), float(residual), products, seconds, extra / hessian.n)
 

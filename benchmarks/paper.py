@@ -88,10 +88,7 @@ def corrections(extra: list[str], device: str) -> None:
     cluster = problems.planted(np.r_[1 - 1e-9 * np.arange(4), np.geomspace(0.9, 1e-5, 496)])
     cases = [("planted cluster", cluster, mode, "") for mode in ("never", "auto")]
     for name in ["bcsstk13", *extra]:
-        try:
-            cases.append((name, problems.read(name), "never", 6 if name == "bcsstk13" else ""))
-        except FileNotFoundError as error:
-            print(error)
+        cases.append((name, problems.read(name), "never", 6 if name == "bcsstk13" else ""))
     for name, A, mode, published in cases:
         options = {} if A is cluster else {"tol": 1e-8}
         method = WY(mode, stop="residual" if A is cluster else "correction")
@@ -143,11 +140,7 @@ def step_times(options: Any) -> None:
     """Ours is the whole call over its steps, so it includes validation and the diagnosis."""
     header("matrix", "K", "steps", "step, µs", "speed-up over typed torch", "over literal NumPy")
     for name, K, count in (("geometric", 5, 600), ("crystm03", 10, 300), ("elasticity", 10, 100)):
-        try:
-            A = problems.planted(spectrum(name, 500)) if name in PUBLISHED else problems.read(name)
-        except FileNotFoundError as error:
-            print(error)
-            continue
+        A = problems.planted(spectrum(name, 500)) if name in PUBLISHED else problems.read(name)
         X = np.linalg.qr(start(A / abs(A).max(), K).astype(np.float64))[0].copy()
         matrix, block = problems.to_torch(A, options.device), torch.from_numpy(X).to(options.device)
         ours = partial(
@@ -181,9 +174,9 @@ def solve_times(options: Any) -> None:
     }
     header(
         "spectrum",
-        "float32 ARPACK, ms",
-        "float64 ARPACK, ms",
-        *(f"{name}, ms" for name in methods),
+        "float32 ARPACK, milliseconds",
+        "float64 ARPACK, milliseconds",
+        *(f"{name}, milliseconds" for name in methods),
         "both, speed-up over ARPACK",
     )
     for mode, (_, residual, _) in PUBLISHED.items():
@@ -208,7 +201,13 @@ def solve_times(options: Any) -> None:
 
 def choice(options: Any) -> None:
     """What "auto" gains by the paper's step where the gap is wide."""
-    header("matrix", "gap over the rest", "auto's path", "auto, ms", "speed-up over chebyshev")
+    header(
+        "matrix",
+        "gap over the rest",
+        "auto's path",
+        "auto, milliseconds",
+        "speed-up over chebyshev",
+    )
     for n, gap in itertools.product((500, 4000, 20_000, 300_000), (0.3, 2)):
         if n < 10_000:
             A = problems.planted(np.r_[1 + gap * np.linspace(1, 1.4, 5), np.linspace(0, 1, n - 5)])

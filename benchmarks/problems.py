@@ -17,6 +17,8 @@ from scipy.sparse import csgraph
 
 from examples.mesh_eigenfunctions import stiffness_and_mass
 
+from . import generated
+
 # Holds matrices/, graphs/, molecules/ and meshes/; docs/benchmarks.md says what goes in them.
 DATA = Path(os.environ.get("TORCH_SUBEIG_DATA", "data"))
 TOP = ("bcsstk13", "bcsstk17", "Si10H16", "crystm03", "apache1", "elasticity")
@@ -33,18 +35,21 @@ class Case:
     start: np.ndarray  # float32
 
 
-def find(name: str, *folders: str, suffix: str = ".mtx.gz") -> Path:
-    """A file by its path, or by its name in the data folder."""
+def load(name: str, *folders: str, suffix: str) -> Any:
+    """A file by its path, or by its name in the data folder; or else a generated stand-in."""
     for path in (Path(name), *(DATA / folder / (name + suffix) for folder in folders)):
         if path.is_file():
-            return path
-    raise FileNotFoundError(f"{name} is neither a file nor in {DATA}. Set TORCH_SUBEIG_DATA.")
+            return np.load(path) if suffix == ".npz" else scipy.io.mmread(path)
+    if name not in generated.STAND_INS:
+        raise SystemExit(f"{name} is neither a file nor in {DATA}. Set TORCH_SUBEIG_DATA.")
+    print(f"({name} is not in {DATA}: its row is of a generated problem, and not comparable)")
+    return generated.STAND_INS[name]()
 
 
 def read(name: str) -> Any:
     if name == "elasticity":
-        return elasticity()
-    return sp.csr_matrix(scipy.io.mmread(find(name, "matrices", "graphs")), dtype=np.float64)
+        return generated.elasticity(60, 30, 25)
+    return sp.csr_matrix(load(name, "matrices", "graphs", suffix=".mtx.gz"), dtype=np.float64)
 
 
 def largest_component(W: Any) -> Any:
@@ -68,25 +73,9 @@ def graph_laplacian(name: str) -> Any:
     return laplacian(largest_component(read(name)))
 
 
-def elasticity(cells: tuple[int, int, int] = (60, 30, 25)) -> Any:
-    """Linear elasticity on a tetrahedral box of unevenly spaced cells."""
-    import skfem
-    from skfem.models.elasticity import lame_parameters, linear_elasticity
-
-    random = np.random.default_rng(0)
-    axes = [np.append(0, np.cumsum(random.uniform(0.5, 1.5, count))) for count in cells]
-    basis = skfem.Basis(
-        skfem.MeshTet.init_tensor(*axes), skfem.ElementVector(skfem.ElementTetP1()), intorder=1
-    )
-    K = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
-    K = sp.csr_matrix((K + K.T) / 2)
-    K.sort_indices()
-    return K
-
-
 def cotangent_laplacian(name: str) -> tuple[Any, np.ndarray]:
     """A mesh's stiffness matrix and lumped mass, on the vertices that its faces use."""
-    mesh = np.load(find(name, "meshes", suffix=".npz"))
+    mesh = load(name, "meshes", suffix=".npz")
     used, faces = np.unique(mesh["faces"], return_inverse=True)
     return stiffness_and_mass(mesh["vertices"][used].astype(np.float64), faces.reshape(-1, 3))
 

@@ -27,7 +27,15 @@ def wells(n: int, k: int, rows: slice = slice(None)) -> Any:
 
 
 def growth(options: Any) -> None:
-    header("n", "k", "s", "products / k", "ns / (n products)", "extra MB", "bytes / (n k)")
+    header(
+        "n",
+        "k",
+        "seconds",
+        "products per pair",
+        "nanoseconds per row and product",
+        "extra MB",
+        "bytes per row and pair",
+    )
     for n, k in ((100_000, 8), (1_000_000, 8), (100_000, 32), (100_000, 128)):
         A = problems.to_torch(wells(n, k), options.device)
         X = torch_subeig.eigsh(A, k, which="largest", tol=1e-7).eigenvectors.float()
@@ -62,7 +70,7 @@ def dense(options: Any) -> None:
     }
     assert problems.residual(matrix, runs["refine"]().eigenvectors, 1.0) <= 1e-13
     times = interleaved(runs, min(options.repeats, 3))
-    header("dense, n = 4,000, k = 16", "s", "x refine")
+    header("dense, n = 4,000, k = 16", "seconds", "time over refine's")
     for name, seconds in times.items():
         row(name, seconds, seconds / times["refine"])
 

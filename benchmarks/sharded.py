@@ -57,6 +57,6 @@ if __name__ == "__main__":
     medians = [
         list(map(statistics.median, zip(*runs, strict=True))) for runs in zip(*rounds, strict=True)
     ]
-    header("ranks", "s", "speed-up", "peak extra MB per rank", "kB per filter step")
+    header("ranks", "seconds", "speed-up", "peak extra MB per rank", "kB per filter step")
     for ranks, (seconds, memory, received) in zip((1, 2, 4), medians, strict=True):
         row(ranks, seconds, medians[0][0] / seconds, memory / 1e6, received / 1e3)

@@ -106,35 +106,12 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
     return ratios
 
 
-def plot(results: dict[str, dict[str, float]], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    ax = figure.subplots()
-    for shift, key, label in (
-        (-0.2, "fastest peer", "refine against the fastest peer"),
-        (0.2, "cold", "cold eigsh against SciPy's"),
-    ):
-        ax.barh(
-            [i + shift for i in range(len(results))],
-            [r[key] for r in results.values()],
-            0.4,
-            label=label,
-        )
-    ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(yticks=range(len(results)), yticklabels=list(results), xlabel="times faster")
-    ax.invert_yaxis()
-    ax.legend()
-    figure.savefig(path)
-
-
 def extend(parser: Any) -> None:
     parser.add_argument("cases", nargs="*", help="names from the suite, or Matrix Market files")
     parser.add_argument("--which", choices=["largest", "smallest"])
     parser.add_argument("-k", type=int)
     parser.add_argument("--reference", action="store_true", help="also time the reference kernels")
     parser.add_argument("--lobpcg-limit", type=float, default=120, help="in seconds")
-    parser.add_argument("--plot", help="an image file to write")
 
 
 def main() -> None:
@@ -143,15 +120,15 @@ def main() -> None:
     columns = (
         "case",
         "n",
-        "refine, ms",
+        "refine, milliseconds",
         "fastest peer",
-        "x that",
-        "x Spectra",
-        "x warm eigsh",
-        "x torch.lobpcg",
-        "cold, x eigsh",
+        "speed-up over it",
+        "over Spectra",
+        "over warm eigsh",
+        "over torch.lobpcg",
+        "cold, over SciPy's eigsh",
     )
-    header(*columns, *["x reference"] * options.reference)
+    header(*columns, *["speed-up over the reference"] * options.reference)
     names = options.cases or problems.TOP + problems.BOTTOM
     results = {
         name: measure(problems.case(name, options.which, options.k), options) for name in names
@@ -162,8 +139,6 @@ def main() -> None:
     )
     means = (geometric_mean(ratios or [math.nan]) for ratios in finite)
     row("geometric mean", "", "", "", *means)
-    if options.plot:
-        plot(results, options.plot)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def batch_row(
 
 
 def batches(options: Any) -> None:
-    header("float32 batch", "k", "tol", "start", "ms", "speed-up over eigh")
+    header("float32 batch", "k", "tolerance", "start", "milliseconds", "speed-up over eigh")
     for count, n in ((256, 32), (32, 196), (16, 576)):
         batch_row(options, count, n, 6, 1e-6)
     batch_row(options, 8, 1024, 6, 1e-6, warm=True)
@@ -112,7 +112,7 @@ def against_dense(options: Any) -> None:
     }
     runs["refine"]()
     times = interleaved(runs, min(options.repeats, 3))
-    header("Cora, forward and backward", "s", "x refine")
+    header("Cora, forward and backward", "seconds", "time over refine's")
     for name, seconds in times.items():
         note = f", to a residual of {reached[name]:.0e}" if name in reached else ""
         row(name + note, seconds, seconds / times["refine"])
@@ -126,7 +126,7 @@ def backward_cost(options: Any) -> None:
         "backward": lambda: pending.pop().backward(),
     }
     times = interleaved(runs, options.repeats)
-    header("deezer_HU", "s", "extra MB")
+    header("deezer_HU", "seconds", "extra MB")
     for name, run in runs.items():
         row(name, times[name], extra_memory(run, options.device) / 1e6)
 
@@ -157,9 +157,9 @@ def drift(options: Any) -> None:
         ).abs().max() < 2 * TOL
     header(
         "pubmed, 50 drifting steps",
-        "median, ms",
+        "median, milliseconds",
         "over the refiner's",
-        "mean, ms",
+        "mean, milliseconds",
         "over the refiner's",
     )
     medians, means = np.median(times, 0), np.mean(times, 0)

@@ -2,6 +2,10 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
+# Before torch loads: the workers share the cores, so their idle threads must not spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -19,6 +23,19 @@ settings.register_profile(
     database=None,
 )
 settings.load_profile("seeded")
+
+SLOW_FILES = ("cuda_emulation", "devices", "distributed", "process", "report", "stand_in", "waits")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Slow tests emulate a GPU, start processes, read real data or solve hundreds of problems."""
+    for item in items:
+        emulates = "gpu" in item.fixturenames or any(
+            w in item.name for w in ("stand-in", "emulated")
+        )
+        if emulates or "data" in item.fixturenames or item.path.stem[5:] in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +11,13 @@ import torch
 import torch_subeig
 
 from .matrices import close
+from .public import public, signature
 
 HERE = Path(__file__).parent
 
 
 def test_the_public_signatures_extend_the_released_ones():
-    api = runpy.run_path(HERE.parent / "docs" / "make_api.py")
-    items = api["public"]() | {
+    items = public() | {
         "SubsetEigRefiner.forward": torch_subeig.SubsetEigRefiner.forward,
         "SubsetEigRefiner.reset": torch_subeig.SubsetEigRefiner.reset,
         "EigResult.plot": torch_subeig.EigResult.plot,
@@ -26,7 +25,9 @@ def test_the_public_signatures_extend_the_released_ones():
     }
     for line in (HERE / "released" / "signatures.txt").read_text().splitlines():
         name = line.partition("(")[0]
-        found = name + api["signature"](items[name])
+        found = name + signature(items[name])
+        assert ("**" in line) <= ("**" in found)
+        line, found = (re.sub(r", \*\*\w+", "", text) for text in (line, found))
         # Arguments with defaults may follow the released ones.
         assert re.fullmatch(re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)*\)?", found)
 

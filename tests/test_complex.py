@@ -184,7 +184,7 @@ def test_other_mistakes():
         eigsh(A, 1, M=noise(10))
     with pytest.raises(ValueError, match="must map a complex"):
         eigsh(Operator(lambda B: B.real, 10, dtype=COMPLEX), 1)
-    with pytest.raises(TypeError, match="real"):
+    with pytest.raises(TypeError, match="float32 or float64"):
         torch_subeig.modified_lu(noise(10, 2))
 
 

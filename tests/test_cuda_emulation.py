@@ -78,7 +78,7 @@ def test_the_parity_suite_catches_a_removed(file, sound, broken, test, tmp_path)
     (sources / "cuda" / file).write_text(text.replace(sound, broken, 1))
     command = [sys.executable, "-m", "pytest", "-xq", "-k", f"emulated and {test}"]
     run = subprocess.run(
-        [*command, emulator.HERE.parent / "test_kernel_parity.py"],
+        [*command, "-m", "", emulator.HERE.parent / "test_kernel_parity.py"],
         env={**os.environ, "SUBEIG_EMULATOR": str(emulator.build(sources, "-O0"))},
         capture_output=True,
         text=True,

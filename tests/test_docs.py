@@ -2,6 +2,7 @@
 
 import doctest
 import gzip
+import inspect
 import os
 import re
 import runpy
@@ -11,6 +12,8 @@ from pathlib import Path
 
 import pytest
 import torch
+
+from .public import public
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,19 +31,20 @@ def test_the_snippets_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
     exec(compile("\n".join(snippets(page, "python")), page.name, "exec"), {})
 
 
-def test_the_api_page_is_current_and_its_examples_hold():
-    page = ROOT / "docs" / "api.md"
-    assert runpy.run_path(ROOT / "docs" / "make_api.py")["page"]() == page.read_text()
-    public = runpy.run_path(ROOT / "docs" / "make_api.py")["public"]()
-    names = {"torch": torch, **{name: item for name, item in reversed(public.items())}}
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"::: torch_subeig\.(\S+)", (ROOT / "docs" / "api.md").read_text())
+    assert {*listed, "Operator.hessian"} == set(public())
+
+
+def test_the_examples_in_the_docstrings_hold():
+    names = {"torch": torch, **public()}
     names |= {
         name.partition(".")[2]: item
-        for name, item in public.items()
+        for name, item in public().items()
         if name.startswith(("graph", "nn", "pyg"))
     }
-    examples = doctest.DocTestParser().get_doctest(
-        "\n".join(snippets(page, "pycon")), names, "api", None, 0
-    )
+    text = "\n\n".join(inspect.getdoc(item) for item in public().values())
+    examples = doctest.DocTestParser().get_doctest(text, names, "api", None, 0)
     failed, attempted = doctest.DocTestRunner().run(examples)
     assert attempted > 20 and not failed
 
@@ -111,6 +115,7 @@ def test_the_mesh_is_drawn(example, tmp_path):
     assert (tmp_path / "modes.png").stat().st_size > 50_000
 
 
+@pytest.mark.slow
 def test_the_sharded_example_runs_under_torchrun():
     command = [
         sys.executable,

@@ -11,7 +11,6 @@ import scipy.linalg
 import scipy.sparse as sp
 import torch
 
-from torch_subeig import _cpu
 from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
@@ -82,6 +81,7 @@ def make_rig(name, monkeypatch):
     if name.startswith("emulated"):
         monkeypatch.setenv("SUBEIG_THREAD_ORDER", name.split("-")[1])
         return Rig(CudaKernels(emulator.module()))
+    _cpu = pytest.importorskip("torch_subeig._cpu", reason="the CPU kernels are not built")
     if name not in _cpu.instruction_sets():
         pytest.skip(f"this processor lacks {name}")
     return Rig(CpuKernels(_cpu, name))

@@ -73,7 +73,7 @@ assert compiler_is_loaded()"""
 
 def test_autograd_nodes_are_recognised():
     values = torch.ones(2, requires_grad=True)
-    compressed = torch.sparse_csr_tensor(INDEX, INDEX[:2], values)
+    compressed = torch.sparse_csr_tensor(INDEX, INDEX[:2], values, (2, 2))
     assert private.compressed_source(compressed.grad_fn) is values
     assert private.is_cast(compressed.to(torch.float64).grad_fn)
     indices = torch.tensor([[1, 1], [0, 0]])

@@ -91,10 +91,11 @@ def refine(
         An ``EigResult``: eigenvalues (..., k) and eigenvectors (..., n, k). It is on A's device;
         a NumPy or SciPy A goes to that of X, or else of M.
 
-    >>> A = torch.diag(torch.arange(1.0, 201.0, dtype=torch.float64))
-    >>> values, vectors = refine(A, torch.eye(200)[:, -2:] + 1e-4)
-    >>> values.float()
-    tensor([199., 200.])
+    Examples:
+        >>> A = torch.diag(torch.arange(1.0, 201.0, dtype=torch.float64))
+        >>> values, vectors = refine(A, torch.eye(200)[:, -2:] + 1e-4)
+        >>> values.float()
+        tensor([199., 200.])
     """
     if X is None:
         raise TypeError(
@@ -150,8 +151,9 @@ def eigsh(
     a positive product with one fixed pseudo-random vector, so its sign or phase does not depend on
     ties, rounding or the seed.
 
-    >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues
-    tensor([1., 2., 3.])
+    Examples:
+        >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues
+        tensor([1., 2., 3.])
     """
     chosen = settings.parse(
         k=integer("k", k),

@@ -30,9 +30,10 @@ def modified_lu(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     triangular. Each sign opposes its pivot, with sign(0) = +1, so no pivot is below one in size.
     It is stable for orthonormal columns.
 
-    >>> Y, U, signs = modified_lu(torch.eye(3)[:, :2])
-    >>> U.diagonal(), signs
-    (tensor([2., 2.]), tensor([-1., -1.]))
+    Examples:
+        >>> Y, U, signs = modified_lu(torch.eye(3)[:, :2])
+        >>> U.diagonal(), signs
+        (tensor([2., 2.]), tensor([-1., -1.]))
     """
     _require_tensors(Q=Q)
     householder.check_tall("Q", Q)
@@ -48,10 +49,11 @@ def compact_wy(Q: Tensor, factorization: str = "auto") -> tuple[Tensor, Tensor, 
     raises if that is singular. ``"auto"`` is the direct form of Q * signs, with the signs of
     ``modified_lu``, which is never singular.
 
-    >>> Q = torch.eye(4)[:, :2]
-    >>> Y, T, signs = compact_wy(Q)
-    >>> torch.equal(apply_h(Y, T, torch.eye(4)[:, :2]), Q * signs)
-    True
+    Examples:
+        >>> Q = torch.eye(4)[:, :2]
+        >>> Y, T, signs = compact_wy(Q)
+        >>> torch.equal(apply_h(Y, T, torch.eye(4)[:, :2]), Q * signs)
+        True
     """
     _require_tensors(Q=Q)
     householder.check_tall("Q", Q)
@@ -84,8 +86,9 @@ def apply_h(Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
     Y is n x k, T is k x k, and B is n x m or a vector, all float32 or all float64. The fused
     kernel needs no n x m temporary.
 
-    >>> apply_h(torch.ones(2, 1), torch.ones(1, 1), torch.tensor([1.0, 0.0]))
-    tensor([ 0., -1.])
+    Examples:
+        >>> apply_h(torch.ones(2, 1), torch.ones(1, 1), torch.tensor([1.0, 0.0]))
+        tensor([ 0., -1.])
     """
     _require_tensors(Y=Y, T=T, B=B)
     if B.ndim == 1:

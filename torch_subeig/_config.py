@@ -19,8 +19,9 @@ def config() -> dict[str, Any]:
     ``"torch"`` for the reference kernels); ``"threads"``, which follows ``torch.set_num_threads``;
     ``"cuda_built"``; and ``"cuda_available"``, true if the kernels are built and torch sees a GPU.
 
-    >>> sorted(config())
-    ['cpu_isa', 'cuda_available', 'cuda_built', 'threads', 'version']
+    Examples:
+        >>> sorted(config())
+        ['cpu_isa', 'cuda_available', 'cuda_built', 'threads', 'version']
     """
     built = find_spec("torch_subeig._cuda") is not None
     return {

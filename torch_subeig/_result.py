@@ -139,10 +139,11 @@ _SHOWN_COLUMNS = 20
 class EigResult(tuple[Tensor, Tensor]):
     """A pair of tensors, ``(eigenvalues, eigenvectors)``, that also carries its ``info``.
 
-    >>> result = eigsh(torch.diag(torch.arange(1.0, 9.0)), 2)
-    >>> values, vectors = result
-    >>> values, vectors.shape, str(result.info.status)
-    (tensor([7., 8.]), torch.Size([8, 2]), 'converged')
+    Examples:
+        >>> result = eigsh(torch.diag(torch.arange(1.0, 9.0)), 2)
+        >>> values, vectors = result
+        >>> values, vectors.shape, str(result.info.status)
+        (tensor([7., 8.]), torch.Size([8, 2]), 'converged')
     """
 
     info: Info
@@ -197,9 +198,10 @@ class EigResult(tuple[Tensor, Tensor]):
 class SvdResult(tuple[Tensor, Tensor, Tensor]):
     """The tensors ``(U, S, Vh)``, also by those names, with an ``info`` in the order of S.
 
-    >>> result = svds(torch.diag(torch.arange(1.0, 9.0)), 2)
-    >>> result.S, str(result.info.status)
-    (tensor([8., 7.]), 'converged')
+    Examples:
+        >>> result = svds(torch.diag(torch.arange(1.0, 9.0)), 2)
+        >>> result.S, str(result.info.status)
+        (tensor([8., 7.]), 'converged')
     """
 
     info: Info

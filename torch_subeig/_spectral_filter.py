@@ -43,9 +43,10 @@ def spectral_filter(
         M: As in ``refine``. The result is then V f(values) V^H M signal.
         options: Any other keywords of ``refine``.
 
-    >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
-    >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
-    tensor([2., 2., 0.])
+    Examples:
+        >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
+        >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
+        tensor([2., 2., 0.])
     """
     if not callable(f):
         raise TypeError(f"f must be callable, not {type(f).__name__}.")

@@ -71,9 +71,10 @@ def svds(
     Returns:
         An ``SvdResult``: U (..., m, k), descending S (..., k), and Vh (..., k, n).
 
-    >>> U, S, Vh = svds(torch.diag(torch.arange(1.0, 9.0))[:, 3:], 2)
-    >>> S, U.shape, Vh.shape
-    (tensor([8., 7.]), torch.Size([8, 2]), torch.Size([2, 5]))
+    Examples:
+        >>> U, S, Vh = svds(torch.diag(torch.arange(1.0, 9.0))[:, 3:], 2)
+        >>> S, U.shape, Vh.shape
+        (tensor([8., 7.]), torch.Size([8, 2]), torch.Size([2, 5]))
     """
     k = integer("k", k, least=1)
     asked = settings.parse(

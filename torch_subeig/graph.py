@@ -53,9 +53,10 @@ def laplacian(
             then (W + W^T) / 2 times exp(2 pi i charge (W - W^T)), entry by entry, and D is that of
             the first factor.
 
-    >>> laplacian(torch.tensor([[0, 1], [1, 0]])).to_dense()
-    tensor([[ 1., -1.],
-            [-1.,  1.]])
+    Examples:
+        >>> laplacian(torch.tensor([[0, 1], [1, 0]])).to_dense()
+        tensor([[ 1., -1.],
+                [-1.,  1.]])
     """
     normalized = choice("normalization", normalization, ("sym", None)) is not None
     chosen, charge = settings.parse(dtype=dtype), real("charge", charge)
@@ -109,10 +110,11 @@ def laplacian_eigenpairs(
         ``values`` (graphs, k), ascending; ``vectors`` (nodes, k); and ``mask`` (graphs, k). Where a
         graph has fewer than k pairs, the rest are zero and masked false.
 
-    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
-    >>> values, vectors, mask = laplacian_eigenpairs(path, 3)
-    >>> values, mask
-    (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
+    Examples:
+        >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+        >>> values, vectors, mask = laplacian_eigenpairs(path, 3)
+        >>> values, mask
+        (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
     """
     k, charge = integer("k", k, least=1), real("charge", charge)
     drop_trivial = trivial_modes(drop_trivial)

@@ -42,9 +42,10 @@ class SpectralConv(torch.nn.Module):
         bias: Whether to add one.
         symmetrize: As in ``graph.laplacian``.
 
-    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
-    >>> SpectralConv(4, 8, k=2)(torch.ones(3, 4), path).shape
-    torch.Size([3, 8])
+    Examples:
+        >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+        >>> SpectralConv(4, 8, k=2)(torch.ones(3, 4), path).shape
+        torch.Size([3, 8])
     """
 
     symmetrize = False  # for a pickled layer that has no such field

@@ -34,10 +34,11 @@ class AddLaplacianEigenvectorPE(BaseTransform):
             that was trained on them. See ``graph.laplacian_eigenpairs``.
         kwargs: PyG passes these to SciPy. Only ``tol`` has an effect here.
 
-    >>> from torch_geometric.data import Data
-    >>> data = Data(edge_index=torch.tensor([[0, 1], [1, 0]]), num_nodes=2)
-    >>> AddLaplacianEigenvectorPE(3)(data).laplacian_eigenvector_pe.shape
-    torch.Size([2, 3])
+    Examples:
+        >>> from torch_geometric.data import Data
+        >>> data = Data(edge_index=torch.tensor([[0, 1], [1, 0]]), num_nodes=2)
+        >>> AddLaplacianEigenvectorPE(3)(data).laplacian_eigenvector_pe.shape
+        torch.Size([2, 3])
     """
 
     drop_trivial: bool | str = True  # for a pickled transform that has no such field

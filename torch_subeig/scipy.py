@@ -130,10 +130,11 @@ def eigsh(
         mode: ``"normal"`` or ``"buckling"``. ``"cayley"`` raises ``NotImplementedError``.
         rng: Seeds the random start. By default, a call repeats.
 
-    >>> import numpy as np
-    >>> from torch_subeig.scipy import eigsh as drop_in
-    >>> drop_in(np.diag(np.arange(1.0, 9.0)), 2, sigma=4.5, which="LA")[0]
-    array([5., 6.])
+    Examples:
+        >>> import numpy as np
+        >>> from torch_subeig.scipy import eigsh as drop_in
+        >>> drop_in(np.diag(np.arange(1.0, 9.0)), 2, sigma=4.5, which="LA")[0]
+        array([5., 6.])
     """
     A, M = _readable(A), _readable(M)
     k, dtype = integer("k", k), np.result_type(*(B.dtype for B in (A, M) if B is not None))

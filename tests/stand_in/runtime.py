@@ -59,7 +59,12 @@ def _integers(values):
 def installed(gpu, emulated, properties):
     card, host = SimpleNamespace(**_CARD | properties), dispatch.cpu_choice()[1]
     kernels = CudaKernels(
-        _Checked(emulator.module(), gpu, StandIn.HOST, None if emulated else shortcuts)
+        _Checked(
+            emulator.module(),
+            gpu,
+            StandIn.HOST,
+            None if emulated or not shortcuts.NATIVE else shortcuts,
+        )
     )
     functions = {
         "device": lambda device: nullcontext(),

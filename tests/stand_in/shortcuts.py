@@ -7,10 +7,10 @@ import ctypes
 
 import numpy as np
 
-from torch_subeig import _cpu
+from torch_subeig._kernels.dispatch import cpu_choice
 from torch_subeig._kernels.pointers import array
 
-NATIVE = next(iter(_cpu.instruction_sets().values()))
+NATIVE = getattr(cpu_choice()[1], "native", None)
 
 
 def _row(view, i, count=1):

@@ -32,8 +32,9 @@ class WY:
         inner_dtype: With float32, those rows are corrected many times in float32 on each float64
             residual, accelerated or not. That does not limit the result's accuracy.
 
-    >>> WY(preprocess="always").stop
-    'residual'
+    Examples:
+        >>> WY(preprocess="always").stop
+        'residual'
     """
 
     preprocess: str | bool = "auto"
@@ -70,8 +71,9 @@ class Chebyshev:
         inner_dtype: The recurrence's type. Float32 gives way to float64 where gaps are too small
             for it, and does not limit the result's accuracy.
 
-    >>> Chebyshev(guard=8).inner_dtype
-    torch.float32
+    Examples:
+        >>> Chebyshev(guard=8).inner_dtype
+        torch.float32
     """
 
     guard: int | None = None
@@ -93,8 +95,9 @@ class Preconditioned:
             or anything that multiplies NumPy arrays by ``@``, such as PyAMG's
             ``aspreconditioner()``. Default: factor the matrix.
 
-    >>> Preconditioned(apply=lambda B: B / 2).apply(torch.ones(1))
-    tensor([0.5000])
+    Examples:
+        >>> Preconditioned(apply=lambda B: B / 2).apply(torch.ones(1))
+        tensor([0.5000])
     """
 
     apply: Any = None
@@ -116,8 +119,9 @@ class Davidson:
             in float32 if the products are no finer. Default: 2 k + 30, or what fits in a sixth of
             the memory.
 
-    >>> Davidson(max_basis=12).max_basis
-    12
+    Examples:
+        >>> Davidson(max_basis=12).max_basis
+        12
     """
 
     preconditioner: Any = None

@@ -24,11 +24,12 @@ class Operator:
             needs a complex type, here or in ``params``.
         device: Where those blocks live. Default: that of ``params``, or of X, or the CPU.
 
-    >>> d = torch.arange(1.0, 301.0, dtype=torch.float64, requires_grad=True)
-    >>> A = Operator(lambda B: d[:, None] * B, 300, params=(d,))
-    >>> eigsh(A, 1).eigenvalues.sum().backward()
-    >>> d.grad[-2:].round(decimals=6)
-    tensor([0., 1.], dtype=torch.float64)
+    Examples:
+        >>> d = torch.arange(1.0, 301.0, dtype=torch.float64, requires_grad=True)
+        >>> A = Operator(lambda B: d[:, None] * B, 300, params=(d,))
+        >>> eigsh(A, 1).eigenvalues.sum().backward()
+        >>> d.grad[-2:].round(decimals=6)
+        tensor([0., 1.], dtype=torch.float64)
     """
 
     def __init__(
@@ -67,9 +68,10 @@ class Operator:
         a whole training run. Its pairs are differentiable in the params; under ``torch.no_grad()``
         the loss's graph is freed when the solve ends.
 
-        >>> w = torch.linspace(0, 1, 200, dtype=torch.float64, requires_grad=True)
-        >>> eigsh(Operator.hessian(lambda: w.pow(3).sum(), w), 1).eigenvalues.detach().float()
-        tensor([6.])
+        Examples:
+            >>> w = torch.linspace(0, 1, 200, dtype=torch.float64, requires_grad=True)
+            >>> eigsh(Operator.hessian(lambda: w.pow(3).sum(), w), 1).eigenvalues.detach().float()
+            tensor([6.])
         """
         return _Hessian(loss, params)
 
