@@ -92,7 +92,7 @@ def kernel(random):
 def graph(random):
     """Communities that hang together by weak links, or not at all."""
     sizes = random.integers(30, 90, random.integers(3, 6))
-    blocks = [sp.random(m, m, 4 / m, rng=random) + sp.eye(m, k=1) for m in sizes]
+    blocks = [sp.random(m, m, 4 / m, random_state=random) + sp.eye(m, k=1) for m in sizes]
     links = 10.0 ** -random.uniform(2, 20, len(sizes) - 1) * (random.random(len(sizes) - 1) < 0.8)
     ends = np.cumsum(sizes)[:-1]
     W = sp.block_diag(blocks) + sp.coo_matrix((links, (ends - 1, ends)), (sizes.sum(),) * 2)

@@ -94,6 +94,7 @@ def test_k_may_cut_a_cluster(n, k):
     A, _ = hermitian(REPEATED, n)
     result = eigsh(A, k)
     assert_pairs(A, result, REPEATED[:k][::-1])
+    assert (result.eigenvalues.diff() >= 0).all()
     assert result.info.cuts_cluster == (k in (2, 3, 5))
 
 

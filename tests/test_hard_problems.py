@@ -93,7 +93,7 @@ def test_auto_factors_an_ill_conditioned_singular_end(options):
 
 def test_auto_never_factors_an_expander(monkeypatch):
     monkeypatch.setattr(superlu, "factor_pencil", None)
-    W = sp.random(20_000, 20_000, 3e-4, rng=0)
+    W = sp.random(20_000, 20_000, 3e-4, random_state=np.random.default_rng(0))
     L = sp.csgraph.laplacian(W + W.T, normed=True)
     assert eigsh(L, 4, which="smallest", tol=1e-8).info.method == "chebyshev"
 

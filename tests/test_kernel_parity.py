@@ -180,7 +180,7 @@ def test_wy_step(rig, n, k, given_tail):
 )
 def test_wy_steps_run_until_a_rule_stops_them(rig, rule, steps, sparse):
     n, k = 531, 3
-    B = sp.random(n, n, 0.01, rng=0) / 10
+    B = sp.random(n, n, 0.01, random_state=np.random.default_rng(0)) / 10
     A, dense = rig.stored(
         sp.csr_matrix(B + B.T + sp.diags(np.r_[9, 12, 15, [0] * 528] * 1.0)), DOUBLE
     )

@@ -40,6 +40,11 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def layout_of(tensor: Tensor) -> torch.layout:
+    """In torch 2.6, a sparse tensor under a transform claims to be strided."""
+    return unwrapped(tensor).layout
+
+
 def suspended() -> AbstractContextManager[Any]:
     """Inside, new tensors are plain ones, whose memory a kernel can reach."""
     return torch._C._DisableFuncTorch()

@@ -25,7 +25,10 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
 
     The members of a batch lie along the diagonal of one matrix.
     """
-    if A.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc) or A.dense_dim():
+    if (
+        private.layout_of(A) not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
+        or A.dense_dim()
+    ):
         raise TypeError(
             f"{name} must be dense, CSR, CSC or COO with scalar entries, not {A.layout} with "
             f"{A.dense_dim()} dense dimensions. Convert it with .to_sparse_coo()."
@@ -57,7 +60,7 @@ def _along_diagonal(name: str, A: Tensor, stored: tuple[Tensor, ...]) -> tuple[T
     """An index that leaves its own member would later pass for another's, and is caught here."""
     if A.ndim == 2:
         return stored[0], stored[1]
-    n, coo, count = A.shape[-1], A.layout == torch.sparse_coo, A.shape[:-2].numel()
+    n, coo, count = A.shape[-1], private.layout_of(A) == torch.sparse_coo, A.shape[:-2].numel()
     for index, size in zip(stored, A.shape, strict=True) if coo else [(stored[1], n)]:
         if len(bad := index[(index < 0) | (index >= size)]):
             raise ValueError(

@@ -89,7 +89,7 @@ class ComplexCall(Call):
 
     @property
     def values(self) -> Array:
-        return np.take_along_axis(super().values, self._chosen.numpy(), -1)
+        return self.pairing.values.reshape(self._chosen.shape)
 
     @property
     def cut(self) -> Tensor:
@@ -135,16 +135,15 @@ class ComplexCall(Call):
             with torch.no_grad():
                 MZ = self.mass_times(Z.detach()).detach()
                 S = None if start is None else to_complex(start[..., : 2 * k : 2].to(W))
-            C, GC, same = _Combination.apply(self, Z.detach(), MZ, S)
+            C, GC, values, same = _Combination.apply(self, Z.detach(), MZ, S)
+            change = T - T.detach()  # zero, with the derivatives
             if wide is None:
-                values = (T[..., None] * (GC.conj() * C).real).sum(-2)
+                values = values + (change[..., None] * (GC.conj() * C).real).sum(-2)
                 return (values, watched(self.task.epsilon, same, Z @ C)), W.detach()
-            T = GC.mH @ T.to(C.dtype) @ C
-            rounding = T - torch.diag_embed(T.diagonal(dim1=-2, dim2=-1).real)
-            return (T - rounding.detach(), Z @ C), W.detach()
+            return (torch.diag_embed(values) + GC.mH @ change.to(C.dtype) @ C, Z @ C), W.detach()
 
     def pair(self, Z: Tensor, MZ: Tensor, S: Tensor | None) -> tuple[Tensor, ...]:
-        """C, G C, and which of the results share a cluster."""
+        """C, G C, the values, and which of the results share a cluster."""
         solved, (n, width) = self.task.solutions[-1], Z.shape[-2:]
         probe = Rows(n, Z.device).random(1, SIGN_SEED).to(Z.dtype)
         products = Z.mH @ MZ, (probe if S is None else S).mH @ MZ
@@ -155,7 +154,7 @@ class ComplexCall(Call):
         groups = self._info.clusters.numpy()
         C, GC = (B.reshape(*Z.shape[:-2], width, -1) for B in (found.C, found.GC))
         same = np.equal(groups[..., None], groups[..., None, :])
-        return tuple(upload(each, Z.device) for each in (C, GC, same))
+        return tuple(upload(each, Z.device) for each in (C, GC, self.values.copy(), same))
 
 
 class _Combination(Looped):
@@ -169,7 +168,7 @@ class _Combination(Looped):
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
         call, Z, MZ, S = in_front(info.batch_size, args, in_dims)
         S = S if S is None else S[(slice(None), *[None] * (Z.ndim - S.ndim))]
-        return cls.apply(call, Z, MZ, S), (0, 0, 0)
+        return cls.apply(call, Z, MZ, S), (0, 0, 0, 0)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -177,4 +176,4 @@ class _Combination(Looped):
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> tuple[None, ...]:
-        return None, None, None
+        return None, None, None, None

@@ -23,7 +23,8 @@ class Pairing(NamedTuple):
 
     C: Array  # (members, 2k, k)
     GC: Array
-    chosen: Array  # (members, k): the column of Z that each one stems from
+    values: Array  # (members, k)
+    chosen: Array  # the column of Z that each one stems from
     spreads: Array  # what the differences among the values in a combination add to its residual
 
 
@@ -64,7 +65,8 @@ def pair(G: Array, values: Array, overlap: Array, goal: Target | None, cold: boo
     C = np.take_along_axis(G, chosen[:, None], 2)
     squares, U = np.linalg.eigh(_adjoint(C) @ G @ C)
     C = C @ (U / np.sqrt(np.maximum(squares, TINY))[:, None]) @ _adjoint(U)
-    means = (values[:, None] @ ((G @ C).conj() * C).real)[:, 0]
+    means = np.take_along_axis(values, chosen, 1)
+    means = means + ((values[..., None] - means[:, None]) * ((G @ C).conj() * C).real).sum(1)
     order = means.argsort(1, kind="stable") if cold else _continuing(chosen)
     C = np.take_along_axis(C, order[:, None], 2)
     C = C * np.exp(-1j * np.angle((overlap.swapaxes(1, 2) * C).sum(1)))[:, None]
@@ -72,7 +74,7 @@ def pair(G: Array, values: Array, overlap: Array, goal: Target | None, cold: boo
     unit = np.maximum(np.abs(values).max(1, keepdims=True), np.finfo(float).tiny)
     offsets = (values[..., None] - means[:, None]) / unit[..., None] * C
     spreads = np.sqrt(np.abs(((G @ offsets).conj() * offsets).sum(1))) * unit
-    return Pairing(C, G @ C, chosen, spreads)
+    return Pairing(C, G @ C, means, chosen, spreads)
 
 
 def paired_report(info: Info, pairing: Pairing) -> Info:

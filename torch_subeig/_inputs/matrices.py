@@ -47,7 +47,7 @@ def as_form(
             return as_form(name, _by_its_product(name, A), device, None, copies)
         A = as_any_tensor(name, A, _EXPECTED, device)
     shape = _checked(name, A.shape, isinstance(A, Tensor))
-    if isinstance(A, Tensor) and A.layout == torch.strided:
+    if isinstance(A, Tensor) and private.layout_of(A) == torch.strided:
         return DenseForm(name, A if copies == 1 else real_form(A))
     return _sparse_form(name, *sparse_entries(name, A, device), shape, known, copies)
 

@@ -13,7 +13,9 @@ _PANEL_ELEMENTS = 1 << 18
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    # torch 2.6 cannot compile the question of availability.
+    available = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    if available and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
