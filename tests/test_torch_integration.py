@@ -71,7 +71,12 @@ def test_transforms_pass_through_sparse_matrices_and_the_filter():
             torch.diag(torch.cat([m[:1], m])), torch.eye(43, 2), torch.exp, torch.ones(43)
         ).sum()
 
-    m = torch.linspace(2, 1, 42, dtype=DOUBLE)
+    m, layouts = torch.linspace(2, 1, 42, dtype=DOUBLE), []
+    func.grad(lambda v: layouts.append(v.to_sparse().layout) or v.sum())(m)
+    if layouts == [torch.strided]:
+        with pytest.raises(NotImplementedError, match="a later torch"):
+            func.grad(of_values)(m)
+        of_values = of_mass
     for function in (of_mass, of_values, filtered):
         close(func.grad(function)(m), value_and_gradient(function, m)[1:])
 

@@ -36,6 +36,11 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
     if private.is_wrapped(A):
         if private.depth() > 1:
             raise NotImplementedError("Nested torch.func transforms do not support sparse tensors.")
+        if A.layout != private.layout_of(A):
+            raise NotImplementedError(
+                f"torch {torch.__version__} cannot pass a sparse tensor through torch.func. Use "
+                "torch.autograd, or a later torch."
+            )
         A = A.coalesce()
         return _along_diagonal(name, A, tuple(A.indices())), False, A.values()
     with private.suspended():
@@ -60,7 +65,7 @@ def _along_diagonal(name: str, A: Tensor, stored: tuple[Tensor, ...]) -> tuple[T
     """An index that leaves its own member would later pass for another's, and is caught here."""
     if A.ndim == 2:
         return stored[0], stored[1]
-    n, coo, count = A.shape[-1], private.layout_of(A) == torch.sparse_coo, A.shape[:-2].numel()
+    n, coo, count = A.shape[-1], A.layout == torch.sparse_coo, A.shape[:-2].numel()
     for index, size in zip(stored, A.shape, strict=True) if coo else [(stored[1], n)]:
         if len(bad := index[(index < 0) | (index >= size)]):
             raise ValueError(
