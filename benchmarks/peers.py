@@ -54,9 +54,10 @@ def arpack(case: Case, ncv: int, warm: bool, seconds: float, tol: float = TOL) -
 
 
 def by_spectra(case: Case, ncv: int, seconds: float) -> Any:
-    """Like ARPACK, it takes the sum of the block."""
+    """Like ARPACK, it takes the sum of the block. It would take tiny values for converged ones."""
+    matrix = _top(case) / case.norm if case.norm < 1 else _top(case)
     return spectra.top_vectors(
-        _top(case), case.k, case.start.sum(1, dtype=np.float64), ncv, TOL, seconds
+        matrix, case.k, case.start.sum(1, dtype=np.float64), ncv, TOL, seconds
     )
 
 
