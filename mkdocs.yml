@@ -41,6 +41,7 @@ plugins:
           options:
             heading_level: 3
             show_root_heading: true
+            filters: ["!^_"]
             show_source: false
             show_bases: false
             separate_signature: true

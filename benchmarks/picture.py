@@ -7,27 +7,26 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
-# A bar's label, the first cell of its row, and the beginning of its column's heading.
+# A bar's label; and how its table's first heading, its row and its column's heading begin.
 BARS = [
-    ("Cora, 16 pairs and backward, over eigh", "torch.linalg.eigh", "time over refine's"),
-    ("refiner on 8 x 1,024² and backward, over eigh", "8 x 1,024²", "speed-up"),
-    ("batch of 16 x 576² and backward, over eigh", "16 x 576²", "speed-up"),
-    ("refiner on pubmed, over SciPy's warm eigsh", "SciPy eigsh, warm", "over the refiner's"),
-    ("encoding 4,110 molecules, over PyG", "NCI1, as one batch", "speed-up"),
-    ("encoding pubmed, over PyG", "pubmed", "speed-up"),
-    ("128 modes of a mesh, over SciPy's shift-invert", "bunny", "speed-up"),
-    ("refine on 11 sparse matrices, over the fastest of SciPy", "geometric mean", "speed-up"),
+    ("Cora, 16 pairs and backward, over eigh", "Cora", "torch.linalg.eigh", "time over"),
+    ("the same, over torch-sla", "Cora", "torch-sla", "time over"),
+    ("refiner on 8 x 1,024² and backward, over eigh", "float32 batch", "8 x 1,024²", "speed-up"),
+    ("batch of 16 x 576² and backward, over eigh", "float32 batch", "16 x 576²", "speed-up"),
+    ("refiner on pubmed, over SciPy's warm eigsh", "pubmed, 50", "SciPy", "over the refiner's"),
+    ("encoding 4,110 molecules, over PyG", "positional encoding", "NCI1", "speed-up"),
+    ("encoding pubmed, over PyG", "positional encoding", "pubmed", "speed-up"),
+    ("128 modes of a mesh, over SciPy's shift-invert", "lowest 128", "bunny", "speed-up"),
+    ("refine on 11 sparse matrices, over SciPy's best", "case", "geometric mean", "speed-up"),
 ]
 
 
-def figure_in(page: str, first_cell: str, heading: str) -> float:
-    for table in page.split("\n\n"):
-        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]
-        columns = [j for j, cell in enumerate(rows[0]) if cell.startswith(heading)]
-        for cells in rows[2:] if columns else ():
-            if cells[0] == first_cell:
-                return float(cells[columns[0]])
-    raise LookupError(f"No table has the row {first_cell!r} and the column {heading!r}.")
+def figure_in(page: str, table: str, row: str, column: str) -> float:
+    """From the first such table."""
+    text = next(part for part in page.split("\n\n") if part.startswith(f"| {table}"))
+    headings, *rows = ([cell.strip() for cell in line.split("|")[1:]] for line in text.splitlines())
+    (cells,) = (cells for cells in rows if cells[0].startswith(row))
+    return float(cells[next(j for j, name in enumerate(headings) if name.startswith(column))])
 
 
 if __name__ == "__main__":

@@ -41,10 +41,10 @@ def refine(
     """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
 
     Column j of the result continues column j of X, with a positive inner product; inside a
-    cluster of equal eigenvalues the basis is the one nearest to X. A pair that X missed takes the
-    place of the one that it displaces. On the CPU, the same call with the same number of threads
-    gives the same bits; on CUDA it does under ``torch.use_deterministic_algorithms(True)``. The
-    nearest peer is ``torch.lobpcg(A, X=X)``.
+    cluster of equal eigenvalues the basis is the one nearest to X, except under ``"wy"``. A pair
+    that X missed takes the place of the one that it displaces. On the CPU, the same call with the
+    same number of threads gives the same bits; on CUDA it does under
+    ``torch.use_deterministic_algorithms(True)``. The nearest peer is ``torch.lobpcg(A, X=X)``.
 
     Args:
         A: Real symmetric or complex Hermitian, n x n: a dense, CSR, CSC or COO tensor, a NumPy
