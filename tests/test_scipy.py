@@ -71,6 +71,8 @@ def test_opinv_beside_a_singular_mass():
     inverse = sla.LinearOperator((N, N), sla.splu(K.tocsc()).solve)
     exact = 1 / scipy.linalg.eigvalsh(mass.toarray(), K.toarray())[:-3:-1]
     np.testing.assert_allclose(eigsh(K, 2, mass, 0.0, OPinv=inverse)[0], exact, 1e-10)
+    with pytest.raises(ValueError, match="M "):
+        eigsh(sp.identity(N), 2, mass, 0.0, OPinv=inverse)  # a dummy must not be solved instead
 
 
 def test_minv_and_v0():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ __all__ = ["eigsh"]
 
 _WHICH = ("LM", "SM", "LA", "SA", "BE")
 _LEAST_TOLERANCE = 100  # epsilons of the input's type; below it, the solve is as accurate as it can
+_INVERSE_ERROR = 1e-4  # beyond this, OPinv belongs to another matrix than A
 
 
 class _Pairs(NamedTuple):
@@ -175,14 +175,24 @@ def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) ->
     """With the `inverse` of A - sigma M, ARPACK never reads A, so programs may pass a dummy."""
     if inverse is None or problem.sigma is None:
         return problem.pairs(k, which, lower)
-    inverse = aslinearoperator(inverse)
-    if (M := problem.M) is not None:
-        inverse = aslinearoperator(M) @ inverse @ aslinearoperator(M)
+    transformed = inverse = aslinearoperator(inverse)
+    if problem.M is not None:
+        transformed = aslinearoperator(problem.M) @ inverse @ aslinearoperator(problem.M)
     options = {**problem.options, "check": False}  # an iterative inverse is not quite symmetric
-    with suppress(*[ValueError] * (M is not None)):  # a singular M needs the entries of A
-        found = replace(problem, A=inverse, sigma=None, options=options).pairs(k, which, lower)
-        return found._replace(values=problem.sigma + 1 / found.values)
-    return problem.pairs(k, which, lower)
+    try:
+        found = replace(problem, A=transformed, sigma=None, options=options).pairs(k, which, lower)
+    except ValueError:  # a singular M needs the entries of A
+        if problem.M is None or not _inverts(inverse, problem):
+            raise
+        return problem.pairs(k, which, lower)
+    return found._replace(values=problem.sigma + 1 / found.values)
+
+
+def _inverts(inverse: LinearOperator, problem: _Problem) -> bool:
+    probe = np.random.default_rng(0).standard_normal(inverse.shape[0])
+    x = inverse @ probe
+    residual = problem.A @ x - problem.sigma * (problem.M @ x) - probe
+    return bool(np.linalg.norm(residual) < _INVERSE_ERROR * np.linalg.norm(probe))
 
 
 def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Pairs:

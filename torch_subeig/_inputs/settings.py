@@ -59,8 +59,8 @@ class Settings:
     seed: int
     orthogonal_to: Any  # checked beside A
     M_inverse: Any  # checked beside M
-    side: int  # the sign of the wanted values minus sigma, or zero for either
-    copies: int  # of each pair: two for a complex problem, which is solved in its real form
+    side: int = 0  # the sign of the wanted values minus sigma, or zero for either
+    copies: int = 1  # of each pair: two for a complex problem, which is solved in its real form
 
 
 def parse(
