@@ -23,7 +23,7 @@ jobs:
         run: |
           bash .ci/nvcc "$RUNNER_TEMP/cuda"
           echo "$RUNNER_TEMP/cuda/bin" >> "$GITHUB_PATH"
-      - run: bash .ci/run
+      - run: bash .ci/run --all
 
   wheels:
     strategy:
