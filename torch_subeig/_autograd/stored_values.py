@@ -107,10 +107,13 @@ def _constructor_values(node: Any) -> Tensor | None:
 
 
 def differentiable_csr(pattern: Pattern, values: Tensor) -> Tensor:
-    """A square CSR tensor with indices of its own."""
-    if values.is_complex():
-        return _ComplexCsr.apply(pattern, values)
-    return _ComplexCsr.forward(pattern, values)
+    """A CSR tensor on the pattern, with a gradient for complex values too."""
+    return (_ComplexCsr.apply if values.is_complex() else _csr_on)(pattern, values)
+
+
+def _csr_on(pattern: Pattern, values: Tensor) -> Tensor:
+    shape = pattern.height, pattern.width
+    return csr_tensor(pattern.offsets, pattern.columns.long(), values, shape)
 
 
 class _ComplexCsr(torch.autograd.Function):
@@ -118,8 +121,7 @@ class _ComplexCsr(torch.autograd.Function):
 
     @staticmethod
     def forward(pattern: Pattern, values: Tensor) -> Tensor:
-        shape = pattern.height, pattern.width
-        return csr_tensor(pattern.offsets, pattern.columns.long(), values, shape)
+        return _csr_on(pattern, values)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

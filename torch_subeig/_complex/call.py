@@ -145,8 +145,8 @@ class ComplexCall(Call):
     def pair(self, Z: Tensor, MZ: Tensor, S: Tensor | None) -> tuple[Tensor, ...]:
         """C, G C, the values, and which of the results share a cluster."""
         solved, (n, width) = self.task.solutions[-1], Z.shape[-2:]
-        probe = Rows(n, Z.device).random(1, SIGN_SEED).to(Z.dtype)
-        products = Z.mH @ MZ, (probe if S is None else S).mH @ MZ
+        reference = Rows(n, Z.device).random(1, SIGN_SEED).to(Z.dtype) if S is None else S
+        products = Z.mH @ MZ, reference.mH @ MZ
         G, overlap = (B.numpy(force=True).reshape(-1, *B.shape[-2:]) for B in products)
         values = solved.values.reshape(-1, width)
         self.pairing = found = pair(G, values, overlap, self.settings.goal, S is None)
