@@ -48,11 +48,15 @@ template <> struct type_caster<subeig::Pattern> {
 template <> struct type_caster<subeig::Slices> {
   PYBIND11_TYPE_CASTER(subeig::Slices, const_name("Slices"));
   bool load(handle source, bool) {
-    auto [rows, offsets, columns, count] =
-        source.cast<std::tuple<std::uintptr_t, std::uintptr_t, std::uintptr_t, subeig::Index>>();
+    using Address = std::uintptr_t;
+    auto [rows, offsets, columns, count, paired, scattered] =
+        source.cast<std::tuple<Address, Address, Address, subeig::Index, bool, bool>>();
     value = {reinterpret_cast<const std::int32_t *>(rows),
              reinterpret_cast<const subeig::Index *>(offsets),
-             reinterpret_cast<std::int32_t *>(columns), count};
+             reinterpret_cast<std::int32_t *>(columns),
+             count,
+             paired,
+             scattered};
     return true;
   }
 };

@@ -57,6 +57,8 @@ struct Slices {
   const Index *offsets;
   std::int32_t *columns;
   Index count;
+  bool paired;    // of a complex matrix's real form: two rows share the entries of the upper one
+  bool scattered; // neighbouring rows read distant parts of a block
 };
 
 // Dense matrices of mixed orders and their tridiagonal forms, as

@@ -248,6 +248,30 @@ def test_chebyshev_steps_on_contiguous_blocks(host, n, k, banded, dtype):
     host.check(found, expected, dtype)
 
 
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 8), (301, 5), (598, 16), (131, 43), (4100, 37)])
+@pytest.mark.parametrize("spoilt", [None, 0, -1], ids=["exact", "first-differs", "last-differs"])
+@dtypes
+def test_products_with_a_complex_matrix_in_real_form(host, n, k, spoilt, dtype):
+    random = np.random.default_rng(n)
+    places = np.c_[random.integers(0, n, (2, 3 * n)), [[n - 1] * n, range(n)]]
+    a, b = (sp.csr_matrix((random.normal(0, 0.04, 4 * n), places), (n, n)) for _ in range(2))
+    real = sp.csr_matrix(sp.kron(a, np.eye(2), "csr") + sp.kron(b, [[0, -1], [1, 0]], "csr"))
+    if spoilt is not None:
+        real.data[spoilt] += 0.1
+    offsets, columns, values = map(torch.from_numpy, (real.indptr, real.indices, real.data))
+    A = Csr(Pattern(offsets.long(), columns.int(), 2 * n), values)
+    R, Z, previous = (randn(2 * n, k, seed=i, dtype=dtype) for i in range(3))
+    x, weights = Z[:, :1].contiguous(), randn(26, k, dtype=dtype) / 2
+    host.check(host.kernels.csr_matmul(A, x), torch.from_numpy(real @ x.numpy()), dtype)
+    z, before = Z.double() + 0, previous + 0
+    for a, b in weights.double().split(2):
+        z, before = a * (torch.from_numpy(real @ z.numpy()) - z / 4 + R) - b * before, z
+    found = host.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
+    host.check(torch.cat(found), torch.cat([z, before]), dtype)
+    if host.kernels is not REFERENCE:
+        assert A.forms["slices", dtype].pattern.paired == (spoilt is None)
+
+
 @pytest.mark.parametrize("k", [16, 43])
 def test_chebyshev_steps_on_blocks_beyond_the_cache(host, k):
     n = 50_001

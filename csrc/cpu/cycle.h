@@ -89,8 +89,8 @@ private:
 // `goal` holds the numbers of `CycleGoal` in torch_subeig/_kernels/cycle.py, and then its load.
 // Returns the steps taken.
 template <class T>
-Index lanczos_cycle(Slices S, const T *values, bool scattered, Matrix<T> weights, T center,
-                    Blocks blocks, Matrix<double> table, const double *goal, int threads) {
+Index lanczos_cycle(Slices S, const T *values, Matrix<T> weights, T center, Blocks blocks,
+                    Matrix<double> table, const double *goal, int threads) {
   const Block deflated = blocks.first[0], *terms = blocks.first + 1, *basis = blocks.first + 3;
   const Index n = basis->rows, b = basis->cols, most = blocks.last - basis - 1;
   const double shift = goal[0], enough = goal[1], rounding = goal[2], curvature = goal[3];
@@ -101,8 +101,8 @@ Index lanczos_cycle(Slices S, const T *values, bool scattered, Matrix<T> weights
       std::memcpy(terms->elements<T>() + mine.first, basis[step - 1].elements<T>() + mine.first,
                   (mine.last - mine.first) * sizeof(T));
     });
-    chebyshev_steps(S, values, scattered, Matrix<T>{nullptr, n, b, 0}, terms[0].as<T>(),
-                    terms[1].as<T>(), weights, center, threads);
+    chebyshev_steps(S, values, Matrix<T>{nullptr, n, b, 0}, terms[0].as<T>(), terms[1].as<T>(),
+                    weights, center, threads);
     Block recent[4] = {deflated}, *end = recent + 1;
     for (Index age = lesser(step, 2); age; --age)
       *end++ = basis[step - age];

@@ -173,8 +173,14 @@ class Implementation final : public Kernels {
     });
   }
 
-  void arrange_slices(Pattern A, Block rows, Block offsets, int threads) const override {
-    isa::arrange_slices(A, rows.elements<std::int32_t>(), offsets.elements<Index>(), threads);
+  bool arrange_slices(Pattern A, Block values, Block rows, Block offsets,
+                      int threads) const override {
+    bool paired = false;
+    with_type(values,
+              [&](auto zero) { paired = isa::is_real_form(A, values.elements<decltype(zero)>()); });
+    isa::arrange_slices(A, paired, rows.elements<std::int32_t>(), offsets.elements<Index>(),
+                        threads);
+    return paired;
   }
 
   Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const override {
@@ -189,26 +195,26 @@ class Implementation final : public Kernels {
   }
 
   void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const override {
-    isa::slices_matvec(S, values.elements<float>(), x.elements<float>(), y.elements<float>(),
-                       threads);
+    auto *run = S.paired ? isa::slices_matvec<true, float> : isa::slices_matvec<false, float>;
+    run(S, values.elements<float>(), x.elements<float>(), y.elements<float>(), threads);
   }
 
-  void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z, Block previous,
-                       Block weights, double center, int threads) const override {
+  void chebyshev_steps(Slices S, Block values, Block R, Block Z, Block previous, Block weights,
+                       double center, int threads) const override {
     with_type(R, [&](auto zero) {
       using F = decltype(zero);
-      isa::chebyshev_steps(S, values.elements<F>(), scattered, R.as<F>(), Z.as<F>(),
-                           previous.as<F>(), weights.as<F>(), F(center), threads);
+      isa::chebyshev_steps(S, values.elements<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(),
+                           weights.as<F>(), F(center), threads);
     });
   }
 
-  Index lanczos_cycle(Slices S, Block values, bool scattered, Block weights, double center,
-                      Blocks blocks, Block table, Block goal, int threads) const override {
+  Index lanczos_cycle(Slices S, Block values, Block weights, double center, Blocks blocks,
+                      Block table, Block goal, int threads) const override {
     Index steps = 0;
     with_type(weights, [&](auto zero) {
       using F = decltype(zero);
-      steps = isa::lanczos_cycle(S, values.elements<F>(), scattered, weights.as<F>(), F(center),
-                                 blocks, table.as<double>(), goal.elements<double>(), threads);
+      steps = isa::lanczos_cycle(S, values.elements<F>(), weights.as<F>(), F(center), blocks,
+                                 table.as<double>(), goal.elements<double>(), threads);
     });
     return steps;
   }

@@ -46,13 +46,14 @@ public:
   virtual void random_block(Index seed, Index first_row, Block out, int threads) const = 0;
   virtual void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights,
                                 double center, int threads) const = 0;
-  virtual void arrange_slices(Pattern A, Block rows, Block offsets, int threads) const = 0;
+  virtual bool arrange_slices(Pattern A, Block values, Block rows, Block offsets,
+                              int threads) const = 0;
   virtual Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const = 0;
   virtual void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const = 0;
-  virtual void chebyshev_steps(Slices S, Block values, bool scattered, Block R, Block Z,
-                               Block previous, Block weights, double center, int threads) const = 0;
-  virtual Index lanczos_cycle(Slices S, Block values, bool scattered, Block weights, double center,
-                              Blocks blocks, Block table, Block goal, int threads) const = 0;
+  virtual void chebyshev_steps(Slices S, Block values, Block R, Block Z, Block previous,
+                               Block weights, double center, int threads) const = 0;
+  virtual Index lanczos_cycle(Slices S, Block values, Block weights, double center, Blocks blocks,
+                              Block table, Block goal, int threads) const = 0;
   virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
   virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;
   virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,

@@ -1,6 +1,9 @@
 // The filter's copy of a sparse matrix, and the recurrence on it. Four rows of like length run
 // side by side, so that their sums overlap and one loop's end serves them all (the SELL-C-sigma
 // format of Kreutzer et al. 2014).
+//
+// In a complex matrix's real form, the lower row of each block [a, -b; b, a] follows from the upper
+// one. Only that is stored, with a in the place of the one row and -b in that of the other.
 #pragma once
 
 #include "sparse.h"
@@ -19,9 +22,25 @@ inline int length_class(Index length) {
   return 128 + 8 * (bits - 7) + int(length >> (bits - 3) & 7);
 }
 
-// Fills the rows of each slice, of which the last may repeat one, and the slices' offsets.
-inline void arrange_slices(Pattern A, std::int32_t *rows, Index *offsets, int threads) {
-  const auto length = [&](Index i) { return A.offsets[i + 1] - A.offsets[i]; };
+// Whether every two rows consist of such blocks. A real matrix fails at its first entries.
+template <class V> bool is_real_form(Pattern A, const V *values) {
+  for (Index i = 0; i + 1 < A.rows; i += 2) {
+    const Index length = A.offsets[i + 1] - A.offsets[i];
+    if (length % 2 || length != A.offsets[i + 2] - A.offsets[i + 1])
+      return false;
+    for (Index e = A.offsets[i], below = e + length; e < A.offsets[i + 1]; e += 2, below += 2)
+      if (A.columns[e] != A.columns[below] || A.columns[e + 1] != A.columns[below + 1] ||
+          values[e] != values[below + 1] || values[e + 1] != -values[below])
+        return false;
+  }
+  return A.rows % 2 == 0;
+}
+
+// Fills the rows of each slice, of which the last may repeat some, and the slices' offsets.
+// The sort is stable, so `paired` rows stay side by side.
+inline void arrange_slices(Pattern A, bool paired, std::int32_t *rows, Index *offsets,
+                           int threads) {
+  const auto length = [&](Index i) { return (A.offsets[i + 1] - A.offsets[i]) >> paired; };
   in_parallel(useful_threads(threads, 4 * A.rows), [&](Team team) {
     const Range mine = team.share(ceil_div(A.rows, kWindowRows));
     for (Index first = mine.first * kWindowRows; first < mine.last * kWindowRows;
@@ -37,7 +56,7 @@ inline void arrange_slices(Pattern A, std::int32_t *rows, Index *offsets, int th
       for (Index i = first; i < last; ++i)
         rows[first + places[length_class(length(i))]++] = std::int32_t(i);
       for (Index i = last; i % kSliceRows; ++i)
-        rows[i] = rows[last - 1];
+        rows[i] = rows[i - 1 - paired];
       for (Index i = first; i < last; i += kSliceRows) {
         Index longest = 0;
         for (int r = 0; r < kSliceRows; ++r)
@@ -72,9 +91,11 @@ Index fill_slices(Pattern A, const V *values, Slices S, T *out, int threads) {
     for (Index s = mine.first; s < mine.last; ++s) {
       const Index first = S.offsets[s], last = S.offsets[s + 1];
       for (int r = 0; r < kSliceRows; ++r) {
-        const Range entries = entries_of(A, S.rows[s * kSliceRows + r]);
+        const int lower = S.paired && r % 2;
+        const Range entries = entries_of(A, S.rows[s * kSliceRows + r - lower]);
         Index place = first + r;
-        for (Index e = entries.first; e < entries.last; ++e, place += kSliceRows)
+        for (Index e = entries.first + lower; e < entries.last;
+             e += 1 + S.paired, place += kSliceRows)
           S.columns[place] = A.columns[e], out[place] = T(values[e]);
         for (; place < last; place += kSliceRows)
           S.columns[place] = 0, out[place] = 0;
@@ -92,15 +113,19 @@ Index fill_slices(Pattern A, const V *values, Slices S, T *out, int threads) {
 }
 
 // y = A x for one column, as Lanczos has.
-template <class T> void slices_matvec(Slices S, const T *values, const T *x, T *y, int threads) {
+template <bool Paired, class T>
+void slices_matvec(Slices S, const T *values, const T *x, T *y, int threads) {
   in_parallel(slice_threads(threads, S, 1), [&](Team team) {
     const Range mine = share_slices(S, team);
     for (Index s = mine.first; s < mine.last; ++s) {
       T sum[kSliceRows] = {};
       for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
 #pragma GCC unroll 4
-        for (int r = 0; r < kSliceRows; ++r)
-          sum[r] += values[e + r] * x[S.columns[e + r]];
+        for (int r = 0; r < kSliceRows; ++r) {
+          const T term = values[e + (Paired ? r & ~1 : r)] * x[S.columns[e + r]];
+          const T other = Paired ? values[e + (r | 1)] * x[S.columns[e + (r ^ 1)]] : 0;
+          sum[r] += !Paired ? term : r % 2 ? term - other : term + other;
+        }
         asm(""); // gathering into vectors would be slower than these four scalar sums
       }
       for (int r = 0; r < kSliceRows; ++r)
@@ -130,9 +155,52 @@ SUBEIG_INLINE void prefetch_slice(Slices S, Index s, Matrix<T> R, Matrix<T> Z, M
   }
 }
 
+// sum += the products of a slice's entries, for each of its rows.
+template <bool Scattered, class T, class P>
+SUBEIG_INLINE void add_real_products(Slices S, const T *values, Index s, Matrix<T> Z, P strip,
+                                     typename P::Vector (&sum)[kSliceRows][P::count]) {
+  for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
+#pragma GCC unroll 4
+    for (int r = 0; r < kSliceRows; ++r)
+      for (int v = 0; v < P::count; ++v) {
+        if (Scattered && v * sizeof sum[0][0] % 64 == 0)
+          prefetch(Z.row(S.columns[e + r + kLookAhead]) + strip.first, v * P::lanes);
+        sum[r][v] += values[e + r] * strip.load(Z.row(S.columns[e + r]), v);
+      }
+  }
+}
+
+// The same for paired rows. One vector's two terms are summed apart, to hide the FMA's latency.
+template <class T, class P>
+SUBEIG_INLINE void add_complex_products(Slices S, const T *values, Index s, Matrix<T> Z, P strip,
+                                        typename P::Vector (&sum)[kSliceRows][P::count]) {
+  typename P::Vector apart[kSliceRows][P::count] = {};
+  auto &crossed = P::count == 1 ? apart : sum;
+  for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
+#pragma GCC unroll 2
+    for (int r = 0; r < kSliceRows; r += 2) {
+      prefetch(Z.row(S.columns[e + r + kLookAhead]) + strip.first);
+      if (Z.stride * sizeof(T) >= kLineBytes)
+        prefetch(Z.row(S.columns[e + r + 1 + kLookAhead]) + strip.first);
+      for (int v = 0; v < P::count; ++v) {
+        const auto x = in_register(strip.load(Z.row(S.columns[e + r]), v));
+        const auto y = in_register(strip.load(Z.row(S.columns[e + r + 1]), v));
+        sum[r][v] += values[e + r] * x, sum[r + 1][v] += values[e + r] * y;
+        crossed[r][v] += values[e + r + 1] * y, crossed[r + 1][v] -= values[e + r + 1] * x;
+      }
+    }
+  }
+  if constexpr (P::count == 1)
+#pragma GCC unroll 4
+    for (int r = 0; r < kSliceRows; ++r)
+      sum[r][0] += apart[r][0];
+}
+
+enum class Entries { banded, scattered, paired };
+
 // `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a
 // product per entry.
-template <bool Scattered, bool Dense, class T, class P>
+template <Entries Kind, bool Dense, class T, class P>
 void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
                       const T *a, const T *b, T center, Range slices, P strip) {
   if constexpr (Dense)
@@ -157,15 +225,10 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
           sum[r][v] += strip.load(R.row(rows[r]), v);
     if (!cached && s + kSlicesAhead < S.count)
       prefetch_slice(S, s + kSlicesAhead, R, Z, previous, strip);
-    for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
-#pragma GCC unroll 4
-      for (int r = 0; r < kSliceRows; ++r)
-        for (int v = 0; v < P::count; ++v) {
-          if (Scattered && v * sizeof sum[0][0] % 64 == 0)
-            prefetch(Z.row(S.columns[e + r + kLookAhead]) + strip.first, v * P::lanes);
-          sum[r][v] += values[e + r] * strip.load(Z.row(S.columns[e + r]), v);
-        }
-    }
+    if constexpr (Kind == Entries::paired)
+      add_complex_products(S, values, s, Z, strip, sum);
+    else
+      add_real_products<Kind == Entries::scattered>(S, values, s, Z, strip, sum);
     // All are read before any is written, since the last slice may hold a row twice.
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
@@ -178,12 +241,18 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
   }
 }
 
+template <bool Dense, class T, class P> auto chebyshev_slices_for(Slices S) {
+  return S.paired      ? chebyshev_slices<Entries::paired, Dense, T, P>
+         : S.scattered ? chebyshev_slices<Entries::scattered, Dense, T, P>
+                       : chebyshev_slices<Entries::banded, Dense, T, P>;
+}
+
 // For each pair of rows (a, b) of `weights`: previous = a ((A - center) Z + R) - b previous, after
 // which Z and previous change roles. An absent R is zero.
 // Traffic per step: A, R and Z are read, and previous is read and written.
 template <class T>
-void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Matrix<T> Z,
-                     Matrix<T> previous, Matrix<T> weights, T center, int threads) {
+void chebyshev_steps(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
+                     Matrix<T> weights, T center, int threads) {
   in_parallel(slice_threads(threads, S, R.cols), [&](Team team) {
     const Range mine = share_slices(S, team);
     // The strips of a wide block take turns on a few slices, so that all is read from memory once.
@@ -195,12 +264,10 @@ void chebyshev_steps(Slices S, const T *values, bool scattered, Matrix<T> R, Mat
       for (Index s = mine.first; s < mine.last; s += batch)
         for_strips<T, 2>(0, R.cols, [&](auto strip) {
           using P = decltype(strip);
-          auto *run = scattered ? chebyshev_slices<true, false, T, P>
-                                : chebyshev_slices<false, false, T, P>;
+          auto *run = chebyshev_slices_for<false, T, P>(S);
           if constexpr (!P::ragged)
             if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
-              run = scattered ? chebyshev_slices<true, true, T, P>
-                              : chebyshev_slices<false, true, T, P>;
+              run = chebyshev_slices_for<true, T, P>(S);
           run(S, values, R, from, to, weights.row(2 * step), weights.row(2 * step + 1), center,
               Range{s, lesser(s + batch, mine.last)}, strip);
         });

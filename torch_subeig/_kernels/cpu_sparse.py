@@ -20,12 +20,22 @@ _LEAST_STRIP_STEPS, _LEAST_STRIP_BYTES = 12, 1 << 20  # that repay copying a blo
 _PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h
 
 
+class _Slices(NamedTuple):
+    """As in csrc/views.h."""
+
+    rows: int
+    offsets: int
+    columns: int
+    length: int
+    paired: bool
+    scattered: bool = False
+
+
 class _Sliced(NamedTuple):
     """A matrix as csrc/cpu/slices.h takes it."""
 
-    pattern: tuple[int, int, int, int]
+    pattern: _Slices
     values: pointers.View
-    scattered: bool  # whether neighbouring rows read distant parts of a block
     storage: tuple[Tensor, ...]
 
 
@@ -50,27 +60,32 @@ class SparseCpuKernels(ReferenceKernels):
             count = -(-A.pattern.height // self._module.slice_rows)
             rows = A.pattern.columns.new_empty(count * self._module.slice_rows)
             offsets = A.pattern.offsets.new_empty(count + 1)
-            self.native.arrange_slices(pattern, vector(rows), vector(offsets), threads)
+            paired = self.native.arrange_slices(
+                pattern, *map(vector, (A.values, rows, offsets)), threads
+            )
             size = int(offsets[-1]) + self._module.look_ahead
             columns, values = (self.empty(1, size, t, rows.device) for t in (torch.int32, dtype))
-            view = rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count
+            view = _Slices(rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count, paired)
             jumps = self.native.fill_slices(pattern, vector(A.values), view, block(values), threads)
             A.forms["slices", dtype] = _Sliced(
-                view, block(values), 4 * jumps > size, (rows, offsets, columns, values)
+                view._replace(scattered=4 * jumps > size),
+                block(values),
+                (rows, offsets, columns, values),
             )
         return A.forms["slices", dtype]
 
     def chebyshev_steps(
         self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        sliced, steps, line = self._sliced(A, R.dtype), len(weights) // 2, _LINE // R.itemsize
+        sliced, steps = self._sliced(A, R.dtype), len(weights) // 2
+        line = _LINE // R.itemsize // (1 + sliced.pattern.paired)
 
         def run(*blocks: Tensor) -> None:
             threads = torch.get_num_threads()
-            self.native.chebyshev_steps(*sliced[:3], *map(block, blocks), center, threads)
+            self.native.chebyshev_steps(*sliced[:2], *map(block, blocks), center, threads)
 
         long = steps >= _LEAST_STRIP_STEPS and Z.nbytes > _LEAST_STRIP_BYTES
-        if not (sliced.scattered and long and R.shape[1] > line):
+        if not (sliced.pattern.scattered and long and R.shape[1] > line):
             run(R, Z, previous, weights)
         else:  # one line of each row takes all the steps, so that more rows stay in the cache
             room = self._like(R, 3, len(R) * line)
@@ -86,7 +101,7 @@ class SparseCpuKernels(ReferenceKernels):
         return (previous, Z) if steps % 2 else (Z, previous)
 
     def lanczos_cycle(self, A: Csr, cycle: Cycle) -> int:
-        matrix, goal = self._sliced(A, cycle.weights.dtype)[:3], np.hstack(cycle.goal)
+        matrix, goal = self._sliced(A, cycle.weights.dtype)[:2], np.hstack(cycle.goal)
         blocks = [block(B) for B in (cycle.deflated, *cycle.terms, *cycle.basis)]
         rest = blocks, block(cycle.table), array(goal), torch.get_num_threads()
         return self.native.lanczos_cycle(*matrix, block(cycle.weights), cycle.center, *rest)

@@ -15,30 +15,34 @@ from .rows import Rows
 _MOST_MISMATCH = 1e-3
 
 
-def _parts(B: Tensor) -> Tensor:
-    """Indexed by row, real or imaginary part, pair of columns, and first or second of the pair."""
-    return B.unflatten(1, (-1, 2)).unflatten(0, (-1, 2))
+def _halves(B: Tensor) -> tuple[Tensor, ...]:
+    """The even and the odd rows, with each pair of columns read as one complex column. For the
+    twins z and +-iz, the second half is +-i times the first."""
+    return torch.view_as_complex(B.unflatten(1, (-1, 2))).unflatten(0, (-1, 2)).unbind(1)
 
 
 class PairedRows(Rows):
     def random(self, width: int, seed: int, out: Tensor | None = None) -> Tensor:
         out = super().random(width, seed, out)
         if width % 2 == 0:
-            parts = _parts(out)
-            parts[:, 0, :, 1], parts[:, 1, :, 1] = -parts[:, 1, :, 0], parts[:, 0, :, 0]
+            out[::2, 1::2], out[1::2, 1::2] = -out[1::2, ::2], out[::2, ::2]
         return out
 
     def twins(self, R: Tensor) -> Tensor | None:
         if R.shape[1] % 2 or not R.is_cpu:  # a device would have to be waited for
             return None
-        (x, p), (y, q) = (part.unbind(-1) for part in _parts(R).unbind(1))
-        signs, squares = (x * q).sub_(y * p).sum(0).sign(), self.dots(R, R)[::2]
-        mismatch = p.addcmul(y, signs).square_().add_(q.addcmul(x, -signs).square_()).sum(0)
+        turned = torch.view_as_real(_halves(R.contiguous())[0] * 1j).flatten(1)
+
+        def sums(signs: Tensor) -> Tensor:
+            found = self.kernels.residual(turned, R[1::2], signs.repeat_interleave(2))
+            return found.unflatten(1, (-1, 2)).sum(2)
+
+        signs = sums(R.new_zeros(R.shape[1] // 2))[1].sign().to(R.dtype)
+        squares, _, mismatch = sums(signs)
         return signs if (mismatch < _MOST_MISMATCH**2 * squares).all() else None
 
     def with_twins(self, Z: Tensor, signs: Tensor) -> Tensor:
-        parts = _parts(out := self.empty(2 * Z.shape[1], Z.dtype))
-        out[:, ::2] = Z
-        torch.mul(Z[1::2], -signs, out=parts[:, 0, :, 1])
-        torch.mul(Z[::2], signs, out=parts[:, 1, :, 1])
+        even, odd = _halves(out := self.empty(2 * Z.shape[1], Z.dtype))
+        torch.complex(Z[::2], Z[1::2] * -signs, out=even)
+        torch.mul(even, signs * 1j, out=odd)
         return out
