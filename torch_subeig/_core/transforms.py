@@ -178,7 +178,8 @@ class Inverted(Transform):
     def steps(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        return self.rows.kernels.recur(self.solve, R, Z, previous, weights, center)
+        own = self.rows.count
+        return self.rows.kernels.recur(self.solve, R, Z[:own], previous[:own], weights, center)
 
     def finish(self, R: Tensor, Z: Tensor | None, shifts: Array) -> Tensor:
         """One step of inverse iteration. The polynomial damps the far end of the spectrum no more
