@@ -136,10 +136,7 @@ class WyIteration(Method):
         steps = min(self._products // _PRODUCTS_PER_LANCZOS_STEP, _MOST_LANCZOS_STEPS)
         steps = max(steps, _WINDOW_LANCZOS_STEPS if options.accelerate else _FIRST_LANCZOS_STEPS)
         if self._rest is None or not self._converges():
-            rest = Rest(search, block, None, steps)
-            self._variant, self._rest = choose_variant(
-                search, block, rest, self._target, options.shift, options.accelerate
-            )
+            self._choose_variant(Rest(search, block, None, steps))
         else:
             j = block.wanted[[block.residuals[block.wanted].argmax()]]
             x, w = (search.rows.columns(B, j) for B in (block.X, block.W))
@@ -148,6 +145,12 @@ class WyIteration(Method):
             self._variant = replace(old, low=min(old.low, rest.low), high=max(old.high, rest.high))
         self._next_review = max(
             _FIRST_REVIEW if self._converges() else _EARLY_REVIEW, 4 * self._products
+        )
+
+    def _choose_variant(self, rest: Rest) -> None:
+        options = self._options
+        self._variant, self._rest = choose_variant(
+            self._search, self.block, rest, self._target, options.shift, options.accelerate
         )
 
     def _converges(self) -> bool:

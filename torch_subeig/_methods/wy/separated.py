@@ -16,20 +16,21 @@ from ..._core.method import Iterate, Stop
 from ..._core.options import WY
 from ..._core.ritz import reordered
 from ..._core.search import Search
-from ..._operators.lanczos import Lanczos
 from ..._result import Diagnosis
 from .iteration import WyIteration
+from .variants import Rest
 
 # Tuned (paper): the gap is wide if it is this multiple of the spectrum beyond it.
 _WIDE_GAP = 1.0
 _GOOD_START = 1e-2  # Tuned (paper): the greatest residual, over that gap.
 _MOST_CALLS = 4  # Tuned (paper): with such a gap two should do.
-_PROBE_STEPS = 5  # Tuned (suite).
-_PROBE_SEED = 0x7A11
+# Tuned (suite): Lanczos steps beside the start. Most narrow gaps show after the first count.
+_PROBE_STEPS = 3, 7
+_LEAST_FLOAT32_GAP = 1e-3  # Derived: of the norm. Float32 then places the rest to a thousandth.
 
 
-def is_promising(search: Search, start: Block) -> bool:
-    """Whether a few Lanczos nodes leave room for a wide gap after the wanted values."""
+def behind_a_wide_gap(search: Search, start: Block) -> Rest | None:
+    """The rest of the spectrum, if such a gap parts it from the wanted values."""
     spectrum, target = search.spectrum, search.target
     assert target is not None
     values = start.values[start.wanted]
@@ -38,32 +39,39 @@ def is_promising(search: Search, start: Block) -> bool:
     heavy = spectrum.weights > min(4 * search.k / search.A.n, spectrum.weights.max() / 4)
     beyond = nodes[heavy & (nodes > edge + start.worst + _GOOD_START * spectrum.width)]
     if not len(beyond) or has_tiny_values(search, start):
-        return False
-    gap, rest = beyond.min() - edge, beyond.max() - beyond.min()
+        return None
+    gap, spread = beyond.min() - edge, beyond.max() - beyond.min()
     # Close values need Rayleigh-Ritz, to keep the basis that is nearest the start.
     apart = np.diff(np.sort(values)).min(initial=math.inf)
     distinct = apart > 2 * (search.tolerance + math.sqrt(EPSILON) * search.norm)
-    if not (distinct and gap > _WIDE_GAP * rest and start.worst < _GOOD_START * gap):
-        return False
-    # Those nodes miss a thin tail of values, which a few float32 steps beside the start bring out.
-    rows, dtype = search.rows, search.inner_dtype(torch.float32)
-    probe, X = rows.random(1, _PROBE_SEED).to(dtype), rows.columns(start.X, start.wanted).to(dtype)
-    nodes = target.distance(Lanczos(search.A, probe, deflate=X).run_to(_PROBE_STEPS).values)
-    return bool(nodes.min() - edge > _WIDE_GAP * np.ptp(nodes))
+    if not (distinct and gap > _WIDE_GAP * spread and start.worst < _GOOD_START * gap):
+        return None
+    # Those nodes miss a thin tail of values, which steps beside the start bring out.
+    coarse = gap > _LEAST_FLOAT32_GAP * search.norm
+    dtype, rest = search.inner_dtype(torch.float32 if coarse else torch.float64), None
+    for steps in _PROBE_STEPS[search.A.runs_ahead :]:
+        rest = rest or Rest(search, _wanted(search, start), None, steps, dtype=dtype)
+        rest.run_to(steps)
+        near, far = target.span(rest.low, rest.high)
+        if not near - edge > _WIDE_GAP * (far - near):
+            return None
+    return rest
+
+
+def _wanted(search: Search, start: Block) -> Block:
+    return reordered(search, start, search.k) if start.width > search.k else start
 
 
 class SeparatedWy(WyIteration):
     """It takes plain fused steps or accelerated float32 ones, whichever should be faster."""
 
-    def __init__(self, search: Search, start: Block) -> None:
+    def __init__(self, search: Search, start: Block, rest: Rest) -> None:
         self._start, self._calls = start, 0
-        block = reordered(search, start, search.k) if start.width > search.k else start
-        super().__init__(
-            search, block, WY(accelerate=True, inner_dtype=torch.float32), search.target
-        )
+        options = WY(accelerate=True, inner_dtype=torch.float32)
+        super().__init__(search, _wanted(search, start), options, search.target)
+        self._choose_variant(rest)
 
     def begin(self) -> Iterate | Stop:
-        self._estimate_rest()
         if not self._isolated():
             self.block = self._start
             return Stop("the gap is too narrow for the paper's step")

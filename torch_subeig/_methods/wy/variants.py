@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._constants import EPSILON, TINY, Array
@@ -34,6 +35,7 @@ class Rest:
         sigma: float | None,
         steps: int,
         start: Tensor | None = None,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
         """Only without a `start` is it random, and can it rule out missed pairs."""
         A, self.sigma, self._n = search.A, sigma, search.A.n
@@ -43,10 +45,11 @@ class Rest:
             return A.matmul(w).sub_(w, alpha=sigma or 0)
 
         start = search.rows.random(1, search.next_seed()) if start is None else start
-        self._lanczos = Lanczos(A, start, None if sigma is None else squared, block.X)
-        self._run_to(steps)
+        multiply = None if sigma is None else squared
+        self._lanczos = Lanczos(A, start.to(dtype), multiply, block.X.to(dtype))
+        self.run_to(steps)
 
-    def _run_to(self, steps: int) -> None:
+    def run_to(self, steps: int) -> None:
         values, residuals, _ = self._lanczos.run_to(steps)
         self.low, self.high = float(values[0]), float(values[-1])
         # How far the true ends may lie beyond those.
@@ -75,7 +78,7 @@ class Rest:
             taken, needed = len(self._lanczos.alphas), self.steps_to_exclude(target, edge)
             if max(taken, needed) >= MOST_CERTIFYING_STEPS:
                 break
-            self._run_to(max(math.ceil(needed), taken + 2))
+            self.run_to(max(math.ceil(needed), taken + 2))
             if len(self._lanczos.alphas) == taken:
                 break
         return False
