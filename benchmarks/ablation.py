@@ -45,7 +45,7 @@ SWITCHES = {
     "lockstep": returning("_batches.policy.solve_in_lockstep", None),
     "tracking": switch("_solver.tracking._LEAST_PRODUCTS", np.inf),
     "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
-    "wy": returning("_policy.automatic.is_promising", False),
+    "wy": returning("_policy.automatic.behind_a_wide_gap", None),
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_lanczos": switch(f"{CYCLES}.planning._LEAST_STEPS", np.inf),
     "groups of columns": switch(f"{CYCLES}.planning._MOST_WIDTH", 10**6),
@@ -64,7 +64,6 @@ SWITCHES = {
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
     "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
-    "spare steps": switch(f"{FILTER}.planning._SPARE_SHARE", 0),
     "widening": switch("_policy.automatic._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }
@@ -95,16 +94,30 @@ def tracking(A: Any, k: int, drift: float, pairs: int = 2, **options: Any) -> Ru
     return run
 
 
+def unwatched(run: Run) -> Run:
+    """A callback would send each member of a batch through the driver, and unfuse wy's steps."""
+    return lambda callback, **more: run(**more)
+
+
 def batch(count: int, n: int) -> Run:
-    """A callback would send each member through the driver."""
-    A = problems.affinities(count, n)
-    return lambda callback, **more: eigsh(A, 6, tol=1e-6, dtype=torch.float64, **more)
+    return unwatched(
+        partial(eigsh, problems.affinities(count, n), 6, tol=1e-6, dtype=torch.float64)
+    )
+
+
+def peaks(A: Any, heights: list[float]) -> Any:
+    """A, scaled to a norm below one, with a value near each of the heights."""
+    added = np.zeros(A.shape[0])
+    added[100::500][: len(heights)] = heights
+    return sp.csr_matrix(A / abs(A).sum(1).max() + sp.diags(added))
 
 
 def classes() -> dict[str, Run]:
     graph, mesh, low = network(12_000), grid(70, 61), {"which": "smallest"}
     lattice = sp.diags(np.r_[np.linspace(0, 1, 7996), 1.01, 1.02, 1e2, 1e3])
     repeated = sp.diags(np.r_[np.linspace(0, 0.999, 3960), 1 + 1e-7 * np.arange(40)])
+    band = sp.diags([1.0] * 40, [*range(-20, 0), *range(1, 21)], (30_000, 30_000), "csr")
+    spiked = problems.planted(np.r_[np.linspace(0, 1, 1495), 1.01, 1.02, 1.03, 1e2, 2e3])
     jacobi = Preconditioned(torch.from_numpy(1 / np.arange(1.0, 2001))[:, None].mul)
     return {
         "small": partial(eigsh, problems.planted(np.linspace(0, 1, 80)), 4),
@@ -121,12 +134,15 @@ def classes() -> dict[str, Run]:
         "mesh, 64 modes": partial(eigsh, grid(150, 131), 64, **low),
         "mesh, 8 modes": partial(eigsh, grid(150, 131), 8, **low),
         "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
-        "wide gap": warm(problems.planted(np.r_[np.linspace(0, 1, 495), 4:9]), 5, which="largest"),
+        "wide gap, 1 pair": unwatched(warm(peaks(band, [3]), 1, which="largest")),
+        "wide gap, 4 pairs": unwatched(warm(peaks(band, [3, 4, 5, 6]), 4, which="largest")),
+        "steep top": partial(eigsh, peaks(mesh, [10, 100]), 5, method="chebyshev"),
         "long path": partial(eigsh, line(20_000), 4, **low),
         "long path, warm": warm(line(3000), 8, method="chebyshev", **low),
         "scattered": partial(refine, line(3000), waves(3000)),
         "operator, scattered": partial(refine, aslinearoperator(line(400)), waves(400)),
         "outliers": partial(eigsh, lattice, 4, method="chebyshev"),
+        "outliers, dense and warm": warm(spiked, 5, which="largest"),
         "wide cluster": partial(eigsh, repeated, 4, method="chebyshev"),
         "preconditioner": partial(eigsh, sp.diags(np.arange(1.0, 2001)), 4, method=jacobi, **low),
     }
@@ -169,7 +185,7 @@ def extend(parser: Any) -> None:
     parser.add_argument(
         "--cases", nargs="*", default=[], help="real matrices to add, by name or path"
     )
-    parser.add_argument("--constant", help="such as _policy.automatic._SMALL_ORDER")
+    parser.add_argument("--constant", help="such as _policy.automatic._MOST_WIDENING")
 
 
 def main() -> None:

@@ -32,8 +32,6 @@ _WAITING_ERROR = 1e-3
 _RESOLVED_ERROR = 0.3
 # Tuned (suite): the gain of guards, filtered alone, beyond what the evidence needs.
 _GUARD_LEAD = 3
-# Tuned (suite): extra steps may cost this share of a Rayleigh-Ritz step, and add this gain.
-_SPARE_SHARE, _MOST_SPARE_GAIN = 0.15, 30
 # Tuned (suite): values show their true spacing if they spread over these multiples of their two
 # errors, residual^2 / ||A|| and rounding.
 _CLEAR_OF_RESIDUALS, _CLEAR_OF_ROUNDING = 1e4, 100
@@ -129,11 +127,7 @@ class FilterPlanner:
         informed = self.passes > 0 or 4 * given_guards > 3 * guards
         gain = min(transform.most_gain(dtype, slowest), math.inf if informed else _FIRST_GAIN)
         passes = math.ceil(steps / min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
-        # A few steps too many cost less than the pass that a few too few would need.
-        spare = _SPARE_SHARE * self.ritz_seconds(block)
-        spare /= transform.seconds(active.stop - active.start)
-        degree = math.ceil(steps / passes + min(spare, math.log(_MOST_SPARE_GAIN) / slowest))
-        degree = min(degree, self._degree_limit)
+        degree = min(math.ceil(steps / passes), self._degree_limit)
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
         polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)
