@@ -351,3 +351,14 @@ def test_a_ring_with_flux():
     exact = np.sort(4 * np.sin((2 * np.pi * np.arange(n) + flux) / n / 2) ** 2)
     result = eigsh(2 * sp.identity(n) - shift - shift.conj().T, 5, which="smallest")
     close(result.eigenvalues, exact[:5], 1e-14)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_residuals_that_add_up_within_a_cluster_still_meet_tol(seed):
+    """For some seeds the first solve leaves a bound above tol, and a tighter one follows."""
+    tol, Q = 1e-6, torch.linalg.qr(noise(150, 150, seed=seed)).Q
+    values = torch.cat([torch.linspace(0, 0.9, 144), 1 + tol / 3 * torch.arange(6).double()])
+    A = (Q * values) @ Q.mH
+    found, X = result = eigsh(A, 4, tol=tol, method="davidson")
+    assert result.info.status == "converged" and result.info.residuals.max() <= tol
+    assert (A @ X - X * found).norm(dim=0).max() <= 1.01 * tol

@@ -1,7 +1,4 @@
-"""Every kernel of every back end against its reference, and those against plain formulas.
-
-Blocks have odd sizes and sit inside a frame of NaN, so a stray read or write shows.
-"""
+"""The kernels on blocks, of every back end, against their references and plain formulas."""
 
 from fractions import Fraction
 
@@ -11,99 +8,14 @@ import scipy.linalg
 import scipy.sparse as sp
 import torch
 
-from torch_subeig._kernels.cpu import CpuKernels
-from torch_subeig._kernels.csr import Csr, Pattern
-from torch_subeig._kernels.cuda import CudaKernels
-from torch_subeig._kernels.cycle import Cycle, CycleGoal
-from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
-from torch_subeig._kernels.factors import SymmetricFactor
+from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.projection import Ranking, pairs_on_device
 from torch_subeig._kernels.wy import Control, WyState
 
-from . import emulator
 from .matrices import DOUBLE, orthogonal, randn
+from .rigs import dtypes, host, rig, shapes  # noqa: F401
 
-HOSTS = ["avx512", "avx2", "portable", "reference"]
-GPUS = ["emulated-forward", "emulated-reverse", "emulated-shuffled", "cuda"]
-SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (150, 131)]
-
-
-class Rig:
-    def __init__(self, kernels, device="cpu"):
-        self.kernels, self.device, self._frames = kernels, torch.device(device), []
-
-    def framed(self, values):
-        frame = torch.full(
-            (len(values) + 2, values.shape[1] + 5),
-            torch.nan,
-            dtype=values.dtype,
-            device=self.device,
-        )
-        self._frames.append(frame)
-        return frame[1:-1, 2:-3].copy_(values)
-
-    def block(self, n, k, dtype):
-        return self.framed(randn(n, k, seed=len(self._frames), dtype=dtype))
-
-    def matrix(self, n, dtype):
-        """Empty rows, explicit zeros, and hubs at both ends."""
-        random = np.random.default_rng(n)
-        mask = random.random((n, n)) < 4 / n
-        mask[1::7], mask[0], mask[-1, ::2] = False, True, True
-        return self.stored(sp.csr_matrix(mask * random.standard_normal((n, n))), dtype, zeros=True)
-
-    def stored(self, A, dtype, zeros=False):
-        if zeros:
-            A.data[1::5] = 0
-        offsets, columns, values = (
-            torch.from_numpy(a).to(self.device) for a in (A.indptr, A.indices, A.data)
-        )
-        matrix = Csr(Pattern(offsets.long(), columns.int(), A.shape[1]), values.to(dtype))
-        return matrix, torch.from_numpy(A.toarray()).to(self.device, dtype).double()
-
-    def check(self, actual, expected, dtype=DOUBLE):
-        assert actual.shape == expected.shape
-        allowed = 200 * torch.finfo(dtype).eps * max(expected.abs().max(), 1)
-        assert (actual - expected).abs().max() <= allowed
-        for frame in self._frames:
-            assert frame.isnan().sum() == frame.numel() - frame[1:-1, 2:-3].numel()
-
-
-def make_rig(name, monkeypatch):
-    if name == "reference":
-        return Rig(REFERENCE)
-    if name == "cuda":
-        if not torch.cuda.is_available():
-            pytest.skip("needs a GPU")
-        kernels = cuda_choice(torch.device("cuda", 0))
-        assert kernels.name == "cuda"
-        return Rig(kernels, "cuda")
-    if name.startswith("emulated"):
-        monkeypatch.setenv("SUBEIG_THREAD_ORDER", name.split("-")[1])
-        return Rig(CudaKernels(emulator.module()))
-    _cpu = pytest.importorskip("torch_subeig._cpu", reason="the CPU kernels are not built")
-    if name not in _cpu.instruction_sets():
-        pytest.skip(f"this processor lacks {name}")
-    return Rig(CpuKernels(_cpu, name))
-
-
-@pytest.fixture(params=HOSTS + GPUS)
-def rig(request, monkeypatch):
-    case = request.node.callspec.params
-    slow = case.get("k", 0) > 32 or case.get("dtype") == DOUBLE
-    if slow and request.param in ("emulated-forward", "emulated-reverse"):
-        pytest.skip("emulation is slow, so wide blocks and float64 run in shuffled order alone")
-    return make_rig(request.param, monkeypatch)
-
-
-@pytest.fixture(params=HOSTS)
-def host(request, monkeypatch):
-    """For kernels that only the CPU has."""
-    return make_rig(request.param, monkeypatch)
-
-
-shapes = pytest.mark.parametrize(("n", "k"), SHAPES)
-dtypes = pytest.mark.parametrize("dtype", [torch.float32, DOUBLE], ids=["float32", "float64"])
+# ruff: noqa: F811
 
 
 @shapes
@@ -220,84 +132,6 @@ def test_residual(rig, n, k, dtype):
     rig.check(rig.kernels.residual(X, W, shifts), expected, dtype)
 
 
-@shapes
-@dtypes
-def test_chebyshev_steps(rig, n, k, dtype):
-    A, dense = rig.matrix(n, dtype)
-    R, Z, previous = (rig.block(n, k, dtype) for _ in range(3))
-    weights = rig.block(6, k, dtype)
-    weights[:, -1] = 0  # a stopped column
-    z, before = Z.double().clone(), previous.double().clone()
-    for a, b in weights.double().split(2):
-        z, before = a * (dense @ z - 0.25 * z + R) - b * before, z
-    results = rig.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
-    rig.check(results[0], z, dtype)
-    rig.check(results[1], before, dtype)
-
-
-@pytest.mark.parametrize(("n", "k"), [(5, 8), (1030, 8), (2051, 16), (515, 32)])
-@pytest.mark.parametrize("banded", [True, False])
-@dtypes
-def test_chebyshev_steps_on_contiguous_blocks(host, n, k, banded, dtype):
-    band = sp.diags([1.0, -2.0, 0.5], [-2, 0, 1], (n, n), format="csr")
-    A, dense = host.stored(band, dtype) if banded else host.matrix(n, dtype)
-    Z, previous, weights = (randn(m, k, seed=i, dtype=dtype) for i, m in enumerate((n, n, 2)))
-    expected = weights[0] * (dense @ Z.double() - 0.25 * Z) - weights[1] * previous
-    nothing = Z.new_zeros(1, k).expand(n, k)
-    found = host.kernels.chebyshev_steps(A, nothing, Z, previous, weights, 0.25)[0]
-    host.check(found, expected, dtype)
-
-
-@pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 8), (301, 5), (598, 16), (131, 43), (4100, 37)])
-@pytest.mark.parametrize("spoilt", [None, 0, -1], ids=["exact", "first-differs", "last-differs"])
-@dtypes
-def test_products_with_a_complex_matrix_in_real_form(host, n, k, spoilt, dtype):
-    random = np.random.default_rng(n)
-    places = np.c_[random.integers(0, n, (2, 3 * n)), [[n - 1] * n, range(n)]]
-    a, b = (sp.csr_matrix((random.normal(0, 0.04, 4 * n), places), (n, n)) for _ in range(2))
-    real = sp.csr_matrix(sp.kron(a, np.eye(2), "csr") + sp.kron(b, [[0, -1], [1, 0]], "csr"))
-    if spoilt is not None:
-        real.data[spoilt] += 0.1
-    offsets, columns, values = map(torch.from_numpy, (real.indptr, real.indices, real.data))
-    A = Csr(Pattern(offsets.long(), columns.int(), 2 * n), values)
-    R, Z, previous = (randn(2 * n, k, seed=i, dtype=dtype) for i in range(3))
-    x, weights = Z[:, :1].contiguous(), randn(26, k, dtype=dtype) / 2
-    host.check(host.kernels.csr_matmul(A, x), torch.from_numpy(real @ x.numpy()), dtype)
-    z, before = Z.double() + 0, previous + 0
-    for a, b in weights.double().split(2):
-        z, before = a * (torch.from_numpy(real @ z.numpy()) - z / 4 + R) - b * before, z
-    found = host.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
-    host.check(torch.cat(found), torch.cat([z, before]), dtype)
-    if host.kernels is not REFERENCE:
-        assert A.forms["slices", dtype].pattern.paired == (spoilt is None)
-
-
-@pytest.mark.parametrize("k", [16, 43])
-def test_chebyshev_steps_on_blocks_beyond_the_cache(host, k):
-    n = 50_001
-    band = sp.diags([1.0, -2.0, 0.5], [-700, 0, 1], (n, n))
-    band = sp.csr_matrix(sp.diags(np.arange(n) % 1000 < 700, dtype=float) @ band)  # empty rows
-    offsets, columns, values = map(torch.from_numpy, (band.indptr, band.indices, band.data))
-    A = Csr(Pattern(offsets.long(), columns.int(), n), values)
-    R, Z, previous, weights = (randn(m, k, seed=i) for i, m in enumerate((n, n, n, 2)))
-    expected = weights[0] * (torch.from_numpy(band @ Z.numpy()) - Z + R) - weights[1] * previous
-    host.check(host.kernels.chebyshev_steps(A, R, Z, previous, weights, 1.0)[0], expected)
-
-
-@pytest.mark.parametrize(("steps", "dtype"), [(12, torch.float32), (13, DOUBLE)])
-def test_many_chebyshev_steps_on_a_wide_block_and_a_scattered_matrix(host, steps, dtype):
-    n, k, random = 7001, 43, np.random.default_rng(0)
-    graph = sp.csr_matrix((np.full(4 * n, 0.2), random.integers(0, n, (2, 4 * n))), (n, n))
-    offsets, columns, values = map(torch.from_numpy, (graph.indptr, graph.indices, graph.data))
-    A = Csr(Pattern(offsets.long(), columns.int(), n), values)
-    R, Z, previous = (host.block(n, k, dtype) for _ in range(3))
-    weights, z, before = host.block(2 * steps, k, dtype).div_(2), Z.double() + 0, previous + 0
-    for a, b in weights.double().split(2):
-        z, before = a * (torch.from_numpy(graph @ z.numpy()) - z / 4 + R) - b * before, z
-    found = host.kernels.chebyshev_steps(A, R, Z, previous, weights, 0.25)
-    host.check(torch.cat(found), torch.cat([z, before]), dtype)
-
-
 @pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
 @pytest.mark.parametrize("framed", [True, False])
 @dtypes
@@ -318,36 +152,6 @@ def test_lanczos_steps_tridiagonalise_the_complement(rig, n, k, framed, dtype):
         rig.check(
             torch.cat(V[m - 1 : m + 1], 1).T * A @ V[m - 1], torch.cat([alpha[m], beta[m]]), dtype
         )
-
-
-@pytest.mark.parametrize(("k", "degree"), [(8, 1), (16, 2), (5, 3)])
-@pytest.mark.parametrize("goal", [1e-1, 1e-3, 0.0])
-@dtypes
-def test_a_fused_cycle_stops_where_galerkins_solution_meets_the_goal(host, k, degree, goal, dtype):
-    if host.kernels is REFERENCE:
-        pytest.skip("the caller's own loop is the reference")
-    n, shift, most = 597, 1.5, 10
-    A, dense = host.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (n, n), format="csr"), dtype)
-    Y, load = orthogonal(n, 3).to(dtype).contiguous(), randn(k, 1)[:, 0]
-    basis, terms = (
-        Y.new_empty(most + 1, n, k).unbind(),
-        (Y.new_empty(n, k), Y.new_ones(n, k)),
-    )
-    table = Y.new_empty(most + 1, 3 * k * k + 1, dtype=DOUBLE)
-    host.kernels.lanczos_step([Y, randn(n, k, dtype=dtype)], table, 0, basis[0])
-    powers = Y.new_tensor([1.0, 0.0] * degree)[:, None].repeat(1, k)
-    aim = CycleGoal(shift, goal, 0.0, 0.0, load.numpy())
-    steps = host.kernels.lanczos_cycle(A, Cycle(powers, 0.0, terms, Y, basis, table, aim))
-    V = [basis[m].double() @ table[m, : k * k].view(k, k) for m in range(steps)]
-    P = torch.eye(n) - Y.double() @ Y.double().T
-    shifted, b = shift * P - P @ dense.matrix_power(degree) @ P, V[0] @ load
-
-    def residual(m):
-        Q = torch.cat(V[:m], 1)
-        return (b - shifted @ Q @ torch.linalg.solve(Q.T @ shifted @ Q, Q.T @ b)).norm()
-
-    assert residual(steps - 1) > goal
-    assert residual(steps) <= goal if goal else steps == most
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])
@@ -426,30 +230,6 @@ def test_row_dots_and_row_combine(host, n, m, p, dtype, other):
     host.check(host.kernels.row_combine(S, V, V[:p]), product, dtype)
 
 
-@pytest.mark.parametrize(("n", "k"), [(1, 1), (140, 3), (70, 16), (45, 43)])
-@dtypes
-def test_sparse_gradient(rig, n, k, dtype):
-    pattern = rig.matrix(n, dtype)[0].pattern
-    U, V = rig.block(n, k, dtype), rig.block(n, k, dtype)
-    expected = ((U @ V.T + V @ U.T) / 2)[pattern.rows(), pattern.columns]
-    rig.check(rig.kernels.sparse_gradient(pattern, U, V), expected, dtype)
-
-
-@shapes
-@dtypes
-def test_csr_matmul(host, n, k, dtype):
-    A, dense = host.matrix(n, dtype)
-    for B in (host.block(n, k, dtype), host.block(n, k, DOUBLE), randn(n, 1, dtype=dtype)):
-        host.check(host.kernels.csr_matmul(A, B), dense @ B.double(), B.dtype)
-
-
-@shapes
-@dtypes
-def test_repeatable_matmul(rig, n, k, dtype):
-    (A, dense), B = rig.matrix(n, dtype), rig.block(n, k, dtype)
-    rig.check(rig.kernels.repeatable_matmul(A, B), dense @ B.double(), dtype)
-
-
 @shapes
 def test_dense_matmul_while_tf32_is_allowed(rig, n, k, monkeypatch):
     A, B = randn(n, n, dtype=torch.float32).to(rig.device), rig.block(n, k, torch.float32)
@@ -511,73 +291,6 @@ def test_long_sums_keep_their_digits(host):
     exact = float(400_000 * Fraction(0.1) ** 2)
     assert abs(host.kernels.gram(X, X)[0, 0] / exact - 1) < 2e-14  # a running sum loses 1e-11
     assert abs(host.kernels.residual(X, X, X[0])[0, 0] / exact - 1) < 2e-14
-
-
-@shapes
-@pytest.mark.parametrize("lower", [True, False])
-def test_triangular_solve(host, n, k, lower):
-    T = np.tril(host.matrix(n, DOUBLE)[1].numpy(), -1) / 40 + np.diag(np.linspace(1, 2, n))
-    A, dense = host.stored(sp.csr_matrix(T if lower else T.T), DOUBLE)
-    B, source, target = host.block(n, k, DOUBLE), randn(n).argsort(), randn(n, seed=1).argsort()
-    X = host.kernels.triangular_solve(A, 1 / dense.diagonal(), lower, B, source, target)
-    host.check(dense @ X[target], B[source])
-    expected = B.clone()
-    host.check(dense @ host.kernels.triangular_solve(A, 1 / dense.diagonal(), lower, B), expected)
-
-
-@pytest.mark.parametrize(("n", "k"), [(1, 1), (70, 3), (211, 8), (97, 13), (330, 43)])
-def test_symmetric_solve(host, n, k):
-    """Rows of every run length: dense at the end, and without a shared pattern at the start."""
-    pattern = np.triu(host.matrix(n, DOUBLE)[1].numpy() != 0) | np.eye(n, dtype=bool)
-    for i in range(n // 4, n - 1):
-        pattern[i + 1, i + 1 :] = pattern[i, i + 1 :] if i % 11 % 7 % 4 else pattern[i + 1, i + 1 :]
-        pattern[i, i : i + 5] = pattern[i + 1, i + 1 : i + 6] = True
-    pattern[-n // 3 :] = True
-    U, dense = host.stored(
-        sp.csr_matrix(np.triu(pattern * randn(n, n).numpy()) / 60 + np.eye(n)), DOUBLE
-    )
-    F, B = SymmetricFactor(U, randn(n).sign() * 2, randn(n).argsort()), host.block(n, k, DOUBLE)
-    half = host.kernels.symmetric_solve(F, B, True, False)
-    host.check(dense.T @ (F.pivots[:, None] * half), B[F.order])
-    X = host.kernels.symmetric_solve(F, half, False, True)
-    host.check(dense @ X[F.order], half)
-    host.check(host.kernels.symmetric_solve(F, B, True, True), X)
-
-
-@dtypes
-@pytest.mark.parametrize("sparse", [True, False])
-def test_extended_residual_is_exact_to_thirty_digits(host, sparse, dtype):
-    A, dense = host.matrix(23, dtype)
-    X, B, shifts = host.block(23, 11, DOUBLE), host.block(23, 11, DOUBLE), randn(11)
-    high, low = host.kernels.extended_residual(A if sparse else dense.to(dtype), X, B, shifts)
-    exact = np.vectorize(Fraction, otypes=[object])
-    expected = exact(dense.numpy()) @ exact(X.numpy()) - exact(B.numpy()) * exact(shifts.numpy())
-    assert abs(exact(high.numpy()) + exact(low.numpy()) - expected).max() < 1e-29
-
-
-@dtypes
-@pytest.mark.parametrize("n", [1, 97, 2500])
-def test_survey_and_asymmetry(rig, n, dtype):
-    A, dense = rig.matrix(n, dtype)
-    offsets, columns = A.pattern.offsets, A.pattern.columns.long()
-
-    def survey(columns=columns, values=A.values):
-        return rig.kernels.survey(offsets, columns, values, n)[0]()
-
-    radius = dense.abs().sum(1) - dense.diagonal().abs()
-    bounds = (dense.diagonal() - radius).min(), (dense.diagonal() + radius).max()
-    expected = pytest.approx((-1, True, True, dense.abs().max().item(), *map(float, bounds)))
-    assert survey() == expected and survey(columns.int()) == expected
-    assert torch.equal(rig.kernels.survey(offsets, columns, A.values, n)[1], A.pattern.columns)
-    means, places = dense.new_zeros(len(columns)), (A.pattern.rows(), columns)
-    assert rig.kernels.csr_asymmetry(A, means)() == (dense - dense.T).abs().max().item()
-    stored = torch.zeros_like(dense).index_put_(places, dense.new_ones(()))
-    rig.check(means, ((dense + dense.T) / 2 * stored.T)[places])
-    for bad in (torch.nan, -torch.inf):
-        assert not survey(values=A.values.index_fill(0, offsets[:1], bad)).finite
-    assert survey(columns * 0).canonical == (n == 1)
-    columns[-1] = 2**32  # in range, once narrowed
-    assert survey().bad_entry == len(columns) - 1
 
 
 @pytest.mark.parametrize(("count", "n"), [(1, 1), (5, 7), (1, 299), (3, 48)])

@@ -9,7 +9,7 @@ from torch_subeig._kernels.reference import ReferenceKernels
 from torch_subeig._kernels.stacks import Stack, offsets_of
 
 from .matrices import DOUBLE, close, planted, randn
-from .test_kernel_parity import dtypes, host, make_rig, rig  # noqa: F401
+from .rigs import dtypes, host, make_rig, rig  # noqa: F401
 
 # ruff: noqa: F811
 ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
