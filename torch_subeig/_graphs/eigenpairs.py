@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,11 +81,14 @@ class Solver:
         self.parts = parts = parts.on(graph.weights.device)
         self.values = graph.laplacian_values(self.normalized, self.charge)
         self.offsets = self._tensor(self.firsts)
+
+    @cached_property
+    def null(self) -> Tensor:
+        """Each component's zero mode, where there is no charge."""
+        graph, parts = self.graph, self.parts
         null = graph.root_degrees if self.normalized else torch.ones_like(graph.degrees)
-        null = null / sum_at(parts.label, null**2, len(parts.sizes)).sqrt().index_select(
-            0, parts.label
-        )
-        self.null = null.index_select(0, parts.nodes)
+        norms = sum_at(parts.label, null**2, len(parts.sizes)).sqrt()
+        return (null / norms.index_select(0, parts.label)).index_select(0, parts.nodes)
 
     def _tensor(self, small: Array) -> Tensor:
         return upload(small, self.graph.weights.device)

@@ -42,6 +42,18 @@ class Location(NamedTuple):
     goal: Target
     pairs: Trial
 
+    def start(self, X: Tensor | None) -> Tensor:
+        """The user's columns stay in front, since the result continues them."""
+        found = self.pairs.vectors
+        return found if X is None else torch.cat([X[:, : found.shape[1]], found], dim=1)
+
+    def confirms(self, last: Trial) -> bool:
+        """Whether a solve toward the goal has returned these pairs."""
+        order = np.argsort(last.values)
+        slack = last.bounds[order] + self.pairs.bounds.max()
+        agree = np.abs(last.values[order] - np.sort(self.pairs.values)) <= 2 * slack
+        return self.pairs.converged and bool(agree.all())
+
 
 Solve = Callable[[Tensor | None, int, Settings], Trial]
 

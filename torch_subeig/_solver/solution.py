@@ -68,6 +68,10 @@ class Solution:
         stage = self.stages[0][0]
         return stage if len(self.stages) == 1 and isinstance(stage.formulation, Standard) else None
 
+    def as_trial(self) -> Trial:
+        converged = self.info.status == Status.converged
+        return Trial(self.values, self.info.value_bounds.numpy(), self.vectors, converged)
+
 
 def solve(
     pencil: Pencil,
@@ -94,18 +98,14 @@ def solve(
     if not settings.side:
         return solver(warm_start, X, k, settings, X is None)
 
+    # Each solve aims at another point, where an earlier one's factorization does not serve.
     def trial(start: Tensor | None, wanted: int, asked: Settings) -> Trial:
-        found = solver(WarmStart(), start, wanted, asked, start is None)
-        converged = found.info.status == Status.converged
-        return Trial(found.values, found.info.value_bounds.numpy(), found.vectors, converged)
+        return solver(WarmStart(), start, wanted, asked, start is None).as_trial()
 
-    goal, pairs = locate(trial, pencil, X, k, pencil.order - count, settings)
-    start = pairs.vectors if X is None else torch.cat([X[:, :k], pairs.vectors], dim=1)
-    solution = solver(WarmStart(), start, k, replace(settings, goal=goal, side=0), X is None)
-    order = np.argsort(solution.values)
-    slack = solution.info.value_bounds.numpy()[order] + pairs.bounds.max()
-    agree = np.abs(solution.values[order] - np.sort(pairs.values)) <= 2 * slack
-    if pairs.converged and agree.all():
+    location = locate(trial, pencil, X, k, pencil.order - count, settings)
+    settings = replace(settings, goal=location.goal, side=0)
+    solution = solver(WarmStart(), location.start(X), k, settings, X is None)
+    if location.confirms(solution.as_trial()):
         return solution
     cause = "The search for the pairs on that side of sigma did not converge. Move sigma."
     return _failed(solution, np.ones(k, dtype=bool), cause)
