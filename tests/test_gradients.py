@@ -348,3 +348,26 @@ def test_second_derivatives_of_the_filter_hold_within_a_block():
         return spectral_filter(A, Q[:, :4], lambda v: (1e7 * v).sin(), randn(N))[:3]
 
     assert gradgradcheck(function, torch.zeros(3).double().requires_grad_(), eps=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_backward_from_a_crowded_interior_does_not_iterate_for_ever(tol):
+    """The values crowd toward zero, where MINRES would need far more than n steps."""
+    n, chosen = 300, [60, 100, 130]
+    Q, values = orthogonal(n, n), 0.93 ** torch.arange(n, dtype=DOUBLE)
+    A, calls = (Q * values) @ Q.T, []
+    A = ((A + A.T) / 2).requires_grad_()
+
+    def multiply(B):
+        calls.append(B.shape[1])
+        return A @ B
+
+    c, given = randn(n), Operator(multiply, n, params=(A,))
+    X = refine(given, Q[:, chosen], tol=tol).eigenvectors
+    calls.clear()
+    (c @ X**2).sum().backward()
+    gaps = values[chosen] - values[:, None]
+    gaps[chosen] = torch.inf
+    G = Q @ (Q.T @ (2 * c[:, None] * Q[:, chosen]) / gaps) @ Q[:, chosen].T
+    assert (A.grad + A.grad.T - G - G.T).norm() < (1e-3 if tol else 1e-7) * G.norm()
+    assert len(calls) < 3 * n

@@ -1,6 +1,9 @@
-"""MINRES on all columns at once, for symmetric systems that may be indefinite."""
+"""MINRES on all columns at once, for symmetric systems that may be indefinite; and the direct
+solve that takes over from it on a small matrix."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -11,6 +14,7 @@ from .._operators.rows import Rows
 
 _STEPS_PER_CHECK = 8  # Tuned (training): a check waits for the device.
 _SPARE_STEPS, _MOST_STEPS = 40, 20_000  # Tuned (trust).
+_LEAST_STEPS = 32  # Tuned (trust): before it gives way to a direct solve.
 
 
 def minres(
@@ -97,3 +101,28 @@ def solve_correction(
 def step_limit(n: int) -> int:
     """Rounding makes MINRES take a few times n steps on a hard system."""
     return min(4 * n + _SPARE_STEPS, _MOST_STEPS)
+
+
+def steps_within(A: SymmetricOperator, seconds: float, width: int) -> int | None:
+    """Those that MINRES may take before a direct solve of this cost; None if there is no such."""
+    steps = seconds / A.product_seconds(width) / A.costs.steps_per_minres
+    return _LEAST_STEPS + int(steps) if steps < math.inf else None
+
+
+class DiagonalizedCorrection:
+    """The equations of `solve_correction`, by all n pairs of P A P."""
+
+    def __init__(self, A: SymmetricOperator, X: Tensor, norm: float) -> None:
+        self._rows, self._X = A.rows, X
+        half = A.rows.project_out(X, A.matmul(A.rows.identity()))
+        whole = A.rows.project_out(X, half.T.contiguous())
+        # X gets a value far from every shift.
+        whole = (whole + whole.T).addmm_(X, X.T, beta=0.5, alpha=4 * norm)
+        self._values, self._V = torch.linalg.eigh(whole)
+
+    def __call__(self, shifts: Array, R: Tensor, singular: float = 0.0) -> Tensor:
+        """Values within `singular` of a shift are left out. R is overwritten."""
+        rows, gaps = self._rows, self._rows.tensor(shifts) - self._values[:, None]
+        shares = self._V.T @ rows.project_out(self._X, R)
+        shares.div_(gaps.masked_fill(gaps == 0, TINY)).masked_fill_(gaps.abs() < singular, 0)
+        return rows.project_out(self._X, self._V @ shares)

@@ -2,13 +2,12 @@
 
 It is iterative refinement. The block's Ritz vectors take their share of the residual exactly, and
 the forward solve's own method, in float32, takes the rest. MINRES steps in where that has no
-linear form, or falls short.
+linear form, or falls short; and diagonalising, once MINRES has taken as long as that would.
 """
 
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 import torch
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from .._constants import EPSILON, TINY, Array
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
-from .._core.minres import solve_correction, step_limit
+from .._core.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
 from .._core.search import ATTAINABLE
+from .._operators.base import BlockMap
 from .._transfers import Later, later
 from .solution import Solution
 from .stage import Stage
@@ -96,6 +96,7 @@ class _StageResolvent:
         self._overflows, self._singular = bool(reaches) and not stage.iterate.isolated, False
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
         self._tol = tol or max(self._search.tol, achieved, ATTAINABLE * self._search.A.precision)
+        self._diagonalized: DiagonalizedCorrection | None = None
 
     def __call__(self, B: Tensor) -> Tensor:
         peaks = self._rows.peaks(B)
@@ -150,16 +151,30 @@ class _StageResolvent:
             R.addmm_(block.W, step)
 
     def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
-        search, rows = self._search, self._rows
-        X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
-        precondition, limit = self._iterate.precondition, step_limit(rows.n)
+        search = self._search
         reduction = np.maximum(_MINRES_MARGIN / excess, _MOST_MINRES_REDUCTION)
-        solve = partial(solve_correction, search.A, X, self._shifts)
         if not self._overflows:
-            Z, _ = solve(R.clone(), reduction, limit, precondition)
-            if (rows.norms(Z) * search.rounding <= _SINGULAR_SHARE * residuals).all():
+            Z = self._correction(R, reduction, self._iterate.precondition, 0.0)
+            if (self._rows.norms(Z) * search.rounding <= _SINGULAR_SHARE * residuals).all():
                 return Z
         # An equal value lies outside the block, and what belongs to it cannot be removed.
         self._singular = True
         least = EPSILON ** (1 / 3) * search.norm  # MINRES cannot resolve much less
-        return solve(R, reduction, limit, None, least)[0]
+        return self._correction(R, reduction, None, least)
+
+    def _correction(
+        self, R: Tensor, reduction: Array, precondition: BlockMap | None, singular: float
+    ) -> Tensor:
+        A, rows, shifts = self._search.A, self._rows, self._shifts
+        if self._diagonalized is None:
+            X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
+            seconds = A.diagonalizing_seconds if rows.euclidean else math.inf
+            budget, limit = steps_within(A, seconds, len(shifts)), step_limit(rows.n)
+            if budget is not None:  # writing a dear operator out takes n products
+                limit = min(limit, budget + A.dear * rows.n)
+            arguments = R.clone(), reduction, limit, precondition, singular
+            Z, reached = solve_correction(A, X, shifts, *arguments)
+            if reached or budget is None:
+                return Z
+            self._diagonalized = DiagonalizedCorrection(A, X, self._search.norm)
+        return self._diagonalized(shifts, R.clone(), singular)
