@@ -52,7 +52,7 @@ SWITCHES = {
     "a cycle in one call": switch(f"{CYCLES}.polynomial._MOST_FUSED_STEP", 0),
     "inverse_lanczos": returning("_policy.inversion.Inversion._suits_lanczos", False),
     "factoring at once": returning("_policy.inversion.Inversion.without_a_start", None),
-    "reordering": returning("_formulations.standard.ordering_for", None),
+    "reordering": returning("_operators.sparse.ordering_for", None),
     "shift_invert": returning("_policy.inversion.affordable", None),
     "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
     "rayleigh_quotient": returning("_policy.automatic.affordable", None),

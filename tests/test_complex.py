@@ -362,3 +362,15 @@ def test_residuals_that_add_up_within_a_cluster_still_meet_tol(seed):
     found, X = result = eigsh(A, 4, tol=tol, method="davidson")
     assert result.info.status == "converged" and result.info.residuals.max() <= tol
     assert (A @ X - X * found).norm(dim=0).max() <= 1.01 * tol
+
+
+def test_a_reordered_matrix_still_filters_one_of_each_twin(monkeypatch):
+    n, random = 700, np.random.default_rng(0)
+    hops = sp.csr_matrix((np.exp(6j * random.random(n)), (np.arange(n), random.permutation(n))))
+    A = hops + hops.conj().T + sp.diags(np.r_[3, 4, 5, np.zeros(n - 3)])
+    plain = eigsh(A, 3, which="largest", method="chebyshev")
+    for name in ("_LEAST_ROWS", "_MANY_ROWS"):
+        monkeypatch.setattr(f"torch_subeig._operators.ordering.{name}", 0)
+    result, dense = eigsh(A, 3, which="largest", method="chebyshev"), torch.tensor(A.toarray())
+    assert_pairs(dense, result, torch.linalg.eigvalsh(dense)[-3:])
+    assert result.info.products < 1.3 * plain.info.products

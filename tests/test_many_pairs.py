@@ -151,7 +151,7 @@ def test_a_scattered_graph_is_solved_in_another_order(hubs, monkeypatch):
         A, refiner = csr(B).requires_grad_(), SubsetEigRefiner(4, which="SA", M=mass)
         refiner(A)
         results = refiner(A), eigsh(A, 4, which="SA", orthogonal_to=Y, method="preconditioned")
-        assert (ordering._known.get(refiner._layout.pattern) is None) == bool(least)
+        assert (ordering._known.get(refiner._layout.pattern, {}).get(False) is None) == bool(least)
         sum((X * weights).sum() for _, X in results).backward()
         found.append(torch.cat([*(X.flatten() for _, X in results), A.grad.values()]).detach())
     close(*found, 1e-8)

@@ -99,6 +99,6 @@ def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient():
 def test_the_extra_columns_of_a_start_prove_nothing(gap, columns, method):
     if method == "wy" and columns[-1] > 2:
         pytest.skip("the paper's iteration is slow at such gaps")
-    d = np.r_[2 - gap, 2:601]
+    d = np.r_[2.0 - gap, 2:601]
     result = refine(sp.diags(d), np.eye(600)[:, columns], k=1, which="smallest", method=method)
     close(result.eigenvalues, d[:1], 1e-11)

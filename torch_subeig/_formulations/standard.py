@@ -11,7 +11,6 @@ from torch import Tensor
 from .._constants import Array
 from .._core.orthogonal import orthonormalize
 from .._core.target import Target
-from .._operators.ordering import ordering_for
 from .._operators.restricted import RestrictedOperator
 from .._operators.sparse import SparseOperator
 from .base import Formulation
@@ -28,7 +27,7 @@ class Standard(Formulation):
         self.pencil, self.operator = pencil, pencil.standard
         self._complement: RestrictedOperator | None = None
         self._ordering = None
-        if isinstance(A := self.operator, SparseOperator) and (ordering := ordering_for(A.matrix)):
+        if isinstance(A := self.operator, SparseOperator) and (ordering := A.ordering()):
             self._ordering, self.operator = ordering, A.in_order(ordering)
         if constraints is not None:
             Q = self.start(constraints * math.sqrt(pencil.mass_scale)).contiguous()

@@ -32,25 +32,27 @@ class Ordering(NamedTuple):
     pattern: Pattern
     entries: Tensor  # where each one was
 
-    def keeps_pairs(self) -> bool:
-        return torch.equal(self.order[1::2], self.order[::2] | 1)
-
     def applied(self, A: Csr) -> Csr:
         return Csr(self.pattern, A.values.index_select(0, self.entries))
 
 
-_known: WeakKeyDictionary[Pattern, Ordering | None] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Pattern, dict[bool, Ordering | None]] = WeakKeyDictionary()
 
 
-def ordering_for(A: Csr) -> Ordering | None:
-    """None where it would not pay. A refiner keeps its pattern, and so works this out once."""
+def ordering_for(A: Csr, paired: bool) -> Ordering | None:
+    """None where it would not pay. A refiner keeps its pattern, and so works this out once.
+
+    The `paired` rows of a complex matrix's real form stay side by side, in their order.
+    """
     pattern = A.pattern
     if not (A.values.is_cpu and _LEAST_ROWS <= pattern.height < pattern.entries < LARGEST_INDEX):
         return None
-    if pattern not in _known:
+    if paired not in (known := _known.setdefault(pattern, {})):
         order = _order(A)
-        _known[pattern] = None if order is None else _ordering(pattern, order)
-    return _known[pattern]
+        if paired and order is not None:
+            order = (order[order % 2 == 0, None] + np.arange(2)).ravel()
+        known[paired] = None if order is None else _ordering(pattern, order)
+    return known[paired]
 
 
 def _order(A: Csr) -> Array | None:

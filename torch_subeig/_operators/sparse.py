@@ -21,7 +21,7 @@ from .base import (
     safe_scale,
 )
 from .inspection import Inspection, place_of
-from .ordering import Ordering
+from .ordering import Ordering, ordering_for
 from .paired import PairedRows
 from .rows import Rows
 
@@ -81,12 +81,13 @@ class SparseOperator(FusedProducts):
         self.rows.kernels.csr_asymmetry(self.matrix, means)
         self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
 
+    def ordering(self) -> Ordering | None:
+        return ordering_for(self.matrix, isinstance(self.rows, PairedRows))
+
     def in_order(self, ordering: Ordering) -> SparseOperator:
         """It shares the count of products."""
         other = copy.copy(self)
         other.matrix = ordering.applied(self.matrix)
-        if isinstance(self.rows, PairedRows) and not ordering.keeps_pairs():
-            other.rows = Rows(self.n, self.rows.device)
         return other
 
     def _multiply(self, B: Tensor) -> Tensor:
