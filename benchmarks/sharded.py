@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import statistics
 import tempfile
+import warnings
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -24,6 +25,7 @@ N, K = 1_000_000, 8
 
 def rank_main(rank: int, ranks: int, folder: str, results: Any) -> None:
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", message="Sparse ")
     dist.init_process_group("gloo", f"file://{folder}/store", world_size=ranks, rank=rank)
     A = problems.to_torch(wells(N, K, slice(N * rank // ranks, N * (rank + 1) // ranks)))
     X = distributed.eigsh(A, K, which="largest", tol=1e-7).eigenvectors.float()
