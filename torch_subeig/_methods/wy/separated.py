@@ -25,7 +25,7 @@ _WIDE_GAP = 1.0
 _GOOD_START = 1e-2  # Tuned (paper): the greatest residual, over that gap.
 _MOST_CALLS = 4  # Tuned (paper): with such a gap two should do.
 # Tuned (suite): Lanczos steps beside the start. Most narrow gaps show after the first count.
-_PROBE_STEPS = 3, 7
+_FIRST_PROBE_STEPS, _PROBE_STEPS = 3, 7
 _LEAST_FLOAT32_GAP = 1e-3  # Derived: of the norm. Float32 then places the rest to a thousandth.
 
 
@@ -48,14 +48,17 @@ def behind_a_wide_gap(search: Search, start: Block) -> Rest | None:
         return None
     # Those nodes miss a thin tail of values, which steps beside the start bring out.
     coarse = gap > _LEAST_FLOAT32_GAP * search.norm
-    dtype, rest = search.inner_dtype(torch.float32 if coarse else torch.float64), None
-    for steps in _PROBE_STEPS[search.A.runs_ahead :]:
-        rest = rest or Rest(search, _wanted(search, start), None, steps, dtype=dtype)
-        rest.run_to(steps)
+    dtype = search.inner_dtype(torch.float32 if coarse else torch.float64)
+    steps = _PROBE_STEPS if search.A.runs_ahead else _FIRST_PROBE_STEPS
+    rest = Rest(search, _wanted(search, start), None, steps, dtype=dtype)
+
+    def is_wide() -> bool:
         near, far = target.span(rest.low, rest.high)
-        if not near - edge > _WIDE_GAP * (far - near):
-            return None
-    return rest
+        return near - edge > _WIDE_GAP * (far - near)
+
+    if steps < _PROBE_STEPS and is_wide():
+        rest.run_to(_PROBE_STEPS)
+    return rest if is_wide() else None
 
 
 def _wanted(search: Search, start: Block) -> Block:
