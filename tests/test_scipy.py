@@ -67,16 +67,16 @@ def test_with_opinv_a_is_never_applied():
     np.testing.assert_allclose(found, scipy.linalg.eigvalsh(A, M)[:2], 1e-10)
 
 
-@pytest.mark.parametrize("n", [130, 2100])
-def test_opinv_beside_a_singular_mass(n):
+@pytest.mark.parametrize(("n", "rtol"), [(130, 1e-10), (2100, 1e-9)])
+def test_opinv_beside_a_singular_mass(n, rtol):
     """The larger operator cannot be written out, so A itself must serve, unless it is a dummy."""
     K, mass = line(n), sp.diags(np.arange(n) % 2.0)
     inverse = sla.LinearOperator((n, n), sla.splu(K.tocsc()).solve)
     exact = sla.eigsh(K, 2, mass, 0.0)[0]
-    np.testing.assert_allclose(eigsh(K, 2, mass, 0.0, OPinv=inverse)[0], exact, 1e-9)
+    np.testing.assert_allclose(eigsh(K, 2, mass, 0.0, OPinv=inverse)[0], exact, rtol)
     with pytest.raises(ValueError, match="M ") if n > 2048 else nullcontext():
         np.testing.assert_allclose(
-            eigsh(sp.identity(n), 2, mass, 0.0, OPinv=inverse)[0], exact, 1e-9
+            eigsh(sp.identity(n), 2, mass, 0.0, OPinv=inverse)[0], exact, rtol
         )
 
 
