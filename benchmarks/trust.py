@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from tests import batched, planted, structured
+from tests import batched, planted, side_doors, structured
 
 from .timing import arguments, header, row
 
@@ -34,7 +34,11 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "close ends": (planted.end_problem, audit_planted, 0.1),
     "operators": (planted.operator_problem, audit_planted, 0.15),
     "complex": (planted.complex_problem, audit_planted, 0.1),
+    "competing ends": (planted.competing_problem, audit_planted, 0.1),
     "structured": (structured.problem, structured.audit, 0.4),
+    "scipy": (side_doors.scipy_problem, side_doors.audit_scipy, 0.1),
+    "graphs": (side_doors.graph_problem, side_doors.audit_graph, 0.1),
+    "svds": (side_doors.svds_problem, side_doors.audit_svds, 0.1),
     "batches": (batched.problem, batched.audit, 0.1),
 }
 

@@ -20,6 +20,7 @@ class Problem:
     options: dict
     label: str
     given: object = None  # to the solver, in place of A
+    earlier: object = None  # a matrix that a refiner solves first
 
 
 def spectrum(random, n):
@@ -155,6 +156,34 @@ def end_problem(seed):
     return Problem((A + A.T) / 2, values, Q, None if start == "none" else X, wanted, options, label)
 
 
+def competing_problem(seed):
+    """The largest magnitudes, where a dense end competes with a few lone values at the other.
+    A short Lanczos run sees only the dense one. Some are solved by a refiner that saw neither."""
+    random = np.random.default_rng([seed, 3])
+    n, k = 2 * int(random.integers(200, 1500)), int(random.integers(1, 7))
+    values = np.cos(np.pi * np.arange(n) / n) if random.random() < 0.7 else random.uniform(-1, 1, n)
+    low, lone = random.uniform(-0.95, 0.5), int(random.integers(1, 4))
+    values = low + (1 - low) * (values + 1) / 2
+    values[-lone:] = -1 - random.choice([-1, 1], lone) * 10.0 ** -random.uniform(1, 6, lone)
+    values *= random.choice([-1, 1])
+    Q = sparse_rotation(random, n) if random.random() < 0.5 else sp.identity(n, format="csr")
+    options = {"which": "LM", "method": str(random.choice(["auto", "auto", "preconditioned"]))}
+    if tol := random.choice([0, 0, 1e-8]):
+        options["tol"] = float(tol)
+    X, start = None, random.choice(["none", "one end", "refiner"])
+    if start != "none":
+        X = Q[:, np.argsort(-abs(values[:-lone]))[:k]].toarray()
+        X += random.choice([0, 1e-7, 1e-3]) * random.standard_normal((n, k)) / np.sqrt(n)
+    A, order = Q @ sp.diags(values) @ Q.T, np.argsort(values)
+    wanted = np.argsort(-abs(values[order]))[:k]
+    label = f"competing seed {seed}: n={n} k={k} {start} {options}"
+    p = Problem((A + A.T) / 2, values[order], Q[:, order], X, wanted, options, label)
+    if start == "refiner":
+        before = Q @ sp.diags(np.r_[values[:-lone], np.full(lone, np.median(values))]) @ Q.T
+        p.earlier = (before + before.T) / 2
+    return p
+
+
 def operator_problem(seed):
     """One of the above as an operator, at any tolerance, in float32 too, and with a small basis."""
     p, random = (end_problem if seed % 4 == 0 else problem)(seed), np.random.default_rng([seed, 1])
@@ -201,6 +230,10 @@ def complex_problem(seed):
 
 def solve(p):
     A = p.A if p.given is None else p.given
+    if p.earlier is not None:
+        refiner = torch_subeig.SubsetEigRefiner(len(p.wanted), on_failure="ignore", **p.options)
+        refiner(p.earlier, p.X)
+        return refiner(A)
     if p.X is None:
         return torch_subeig.eigsh(A, len(p.wanted), on_failure="ignore", **p.options)
     return torch_subeig.refine(A, p.X, on_failure="ignore", **p.options)

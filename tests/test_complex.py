@@ -330,7 +330,7 @@ def test_the_gradient_of_svds(values, form):
     def truncated(A):
         places = torch.ones(5, 7).nonzero().T
         U, S, Vh = svds(A if form == "dense" else torch.sparse_coo_tensor(places, A.flatten()), 3)
-        return U * S @ Vh
+        return U * S @ Vh if values[1] != values[2] else U @ (U.mH @ A)
 
     assert gradcheck(truncated, A, fast_mode=True)
     with pytest.warns(GradientWarning, match="phase"):

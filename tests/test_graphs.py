@@ -7,7 +7,7 @@ import torch
 from scipy.sparse import csgraph
 from torch.autograd import gradcheck
 
-from torch_subeig import eigsh
+from torch_subeig import GradientWarning, eigsh
 from torch_subeig.graph import laplacian, laplacian_eigenpairs
 from torch_subeig.nn import SpectralConv
 
@@ -131,7 +131,8 @@ def test_gradients_reach_the_weights_of_small_and_large_pieces(normalization):
 def test_gradients_stay_finite_on_benzene(dtype):
     w = torch.ones(12, dtype=dtype, requires_grad=True)
     values, vectors, _ = laplacian_eigenpairs(undirected(ring(6)), 3, w)
-    (values.sum() + (vectors * randn(6, 3)).sum()).backward()
+    with pytest.warns(GradientWarning):
+        (values.sum() + (vectors * randn(6, 3)).sum()).backward()
     assert 0 < w.grad.abs().max() < 10
     assert torch.equal(w.grad[:6], w.grad[6:])
 

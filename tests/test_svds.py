@@ -90,11 +90,21 @@ def test_the_tolerance_holds_for_small_values_too(tol):
     assert (A.T @ U - Vh.T * S).norm(dim=0).max() <= tol
 
 
+@pytest.mark.parametrize("layout", [torch.clone, torch.Tensor.to_sparse_csr])
+@pytest.mark.parametrize(("dtype", "last"), [(DOUBLE, 1e-9), (torch.float32, 1e-7)])
 @pytest.mark.parametrize("n", [40, 600])
-def test_lost_digits_are_reported(n):
-    values = np.r_[1, 1e-2, 1e-3, 1e-9, 1e-10, 1e-11 * np.ones(n - 5)]
-    A = with_values(values, n + 9, n)
-    assert_triplets(A, svds(A, 3), 1e-11)
+def test_small_values_keep_their_digits(n, dtype, last, layout):
+    A = with_values(last ** (np.arange(n) / 5), n + 9, n).to(dtype)
+    result = svds(layout(A), 6)
+    assert_triplets(A, result, 1e-12 if dtype == DOUBLE else 1e-6)
+    close(result.S / torch.linalg.svdvals(A.double())[:6], torch.ones(6), 1e-5)
+
+
+def test_lost_digits_are_reported_where_the_matrix_is_too_large_to_decompose():
+    values = np.r_[1, 1e-2, 1e-3, 1e-9, 1e-10, 1e-11 * np.ones(2095)]
+    turn = sp.block_diag([orthogonal(30).numpy()] * 70)
+    A = sp.csr_matrix(turn @ sp.diags(values) @ turn)
+    close(svds(A, 3).S, values[:3], 1e-11)
     with pytest.warns(ConvergenceWarning, match="lost digits"):
         result = svds(A, 5)
     assert result.info.converged.tolist() == [True] * 3 + [False] * 2
@@ -129,8 +139,6 @@ LOSSES = {
     "right": lambda U, S, Vh: weighted(Vh.T @ Vh),
     "polar": lambda U, S, Vh: weighted(U @ Vh) + S.sum(),
     "both sides": lambda U, S, Vh: weighted(U @ U.T) + weighted(Vh.T @ Vh) + S.square().sum(),
-    "product": lambda U, S, Vh: weighted(U * S @ Vh),
-    "product and more": lambda U, S, Vh: weighted((U * S @ Vh) ** 2) + weighted(U @ U.T) + S.sum(),
 }
 
 
@@ -146,15 +154,22 @@ def test_gradients_are_exact_at_repeated_values(loss, gap, shape):
     close((A.grad * E).sum(), (ahead - behind) / (2 * h), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "loss", [lambda U, S, Vh: (U * S @ Vh)[0, 1], lambda U, S, Vh: (U @ Vh)[0, 1]]
-)
+@pytest.mark.parametrize("loss", [lambda A, U, Vh: U @ (U.mH @ A), lambda A, U, Vh: U @ Vh])
 def test_the_identity_has_the_gradients_of_its_neighbours(loss):
     A = torch.eye(4, 3, dtype=DOUBLE).requires_grad_()
     near = (A.detach() + 1e-6 * randn(4, 3)).requires_grad_()
-    loss(*svds(A, 3)).backward()
-    loss(*torch.linalg.svd(near, False)).backward()
+    loss(A, *svds(A, 3)[::2])[0, 1].backward()
+    loss(near, *torch.linalg.svd(near, False)[::2])[0, 1].backward()
     close(A.grad, near.grad, 1e-5)
+
+
+@pytest.mark.parametrize("power", [-1, 1, 2])
+@pytest.mark.parametrize(("dtype", "gap"), [(torch.float32, 2e-4), (DOUBLE, 1e-9)])
+def test_close_values_get_their_true_divided_difference(dtype, gap, power):
+    A = torch.diag(torch.tensor([1 + gap, 1, 0.5, 0.2], dtype=dtype)).requires_grad_()
+    U, S, Vh = svds(A, 2)
+    (U * S**power @ Vh)[0, 1].backward()
+    close(A.grad[0, 1] + A.grad[1, 0], power, 3e-3)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +179,7 @@ def test_the_identity_has_the_gradients_of_its_neighbours(loss):
         (3, lambda U, S, Vh: S[1], "weighs them"),
         (3, lambda U, S, Vh: weighted(Vh), "basis inside"),
         (3, lambda U, S, Vh: weighted(U * S.exp() @ Vh), "basis inside"),
+        (3, lambda U, S, Vh: weighted(U * S @ Vh), r"U @ \(U.mH @ A\)"),
         (5, lambda U, S, Vh: weighted(U @ U.T), "zero one"),
     ],
 )

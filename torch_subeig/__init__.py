@@ -10,8 +10,9 @@ from ._config import config
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._inputs.operator import Operator
+from ._pickles import publish as _publish
 from ._refiner import SubsetEigRefiner
-from ._result import EigResult, Info, Status, SvdResult
+from ._result import Diagnosis, EigResult, Info, Status, Step, SvdResult
 from ._spectral_filter import spectral_filter
 from ._svds import svds
 
@@ -21,12 +22,14 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Davidson",
+    "Diagnosis",
     "EigResult",
     "GradientWarning",
     "Info",
     "Operator",
     "Preconditioned",
     "Status",
+    "Step",
     "SubsetEigRefiner",
     "SvdResult",
     "apply_h",
@@ -38,6 +41,7 @@ __all__ = [
     "spectral_filter",
     "svds",
 ]
+_publish({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -8,14 +8,16 @@ from torch import Tensor
 from . import _torch_private as private
 from ._derivatives import householder
 from ._devices import workable
+from ._gate import plain
 from ._kernels.precision import without_autocast
 from ._scalars import choice
 
 
-def _require_tensors(**arguments: Tensor) -> None:
-    for name, value in arguments.items():
-        if not isinstance(value, Tensor):
-            raise TypeError(f"{name} must be a tensor, not {type(value).__name__}.")
+def _tensor(name: str, value: Tensor) -> Tensor:
+    """The compiler's own tensors never reach a kernel: it calls the registered operators."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}.")
+    return value if torch.compiler.is_compiling() else plain(name, value)
 
 
 def _modified_lu(Q: Tensor) -> list[Tensor]:
@@ -35,7 +37,7 @@ def modified_lu(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         >>> U.diagonal(), signs
         (tensor([2., 2.]), tensor([-1., -1.]))
     """
-    _require_tensors(Q=Q)
+    Q = _tensor("Q", Q)
     householder.check_tall("Q", Q)
     Y, U, _, signs = _modified_lu(Q)
     return Y, U, signs
@@ -55,7 +57,7 @@ def compact_wy(Q: Tensor, factorization: str = "auto") -> tuple[Tensor, Tensor, 
         >>> torch.equal(apply_h(Y, T, torch.eye(4)[:, :2]), Q * signs)
         True
     """
-    _require_tensors(Q=Q)
+    Q = _tensor("Q", Q)
     householder.check_tall("Q", Q)
     if choice("factorization", factorization, ("auto", "direct", "lu")) == "lu":
         Y, _, T, signs = _modified_lu(Q)
@@ -90,7 +92,7 @@ def apply_h(Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         >>> apply_h(torch.ones(2, 1), torch.ones(1, 1), torch.tensor([1.0, 0.0]))
         tensor([ 0., -1.])
     """
-    _require_tensors(Y=Y, T=T, B=B)
+    Y, T, B = _tensor("Y", Y), _tensor("T", T), _tensor("B", B)
     if B.ndim == 1:
         return apply_h(Y, T, B[:, None], transpose)[:, 0]
     householder.check_reflection(Y, T, B)

@@ -17,6 +17,7 @@ from ._core.options import Davidson
 from ._core.ritz import FILTER_BLOCKS, block_width
 from ._derivatives.eigenpairs import eigenpairs
 from ._devices import device_of
+from ._empty import no_report, no_results
 from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
@@ -123,6 +124,8 @@ class Call:
         """The float64 vectors and values. If `wide`, the values come as the matrix T."""
         k = self._checked_k()
         transforms.refuse_nested_forward_mode()
+        if self.is_empty:
+            return self._no_pairs(k // self.settings.copies, wide)
         forms = [self.A] if self.M is None else [self.A, self.M]
         differentiated = transforms.differentiated(p for form in forms for p in form.params)
         for form in forms if differentiated else ():
@@ -134,6 +137,18 @@ class Call:
             T, vectors = eigenpairs(task, self.X, self.Y)
             return T if wide else T.diagonal(dim1=-2, dim2=-1).clone(), vectors
         values, vectors = task.run(self.X, self.Y, task.params)
+        return torch.diag_embed(values) if wide else values, vectors
+
+    @property
+    def is_empty(self) -> bool:
+        return 0 in self.A.batch
+
+    def _no_pairs(self, k: int, wide: Closeness | None) -> tuple[Tensor, Tensor]:
+        A, copies = self.A.params[0], self.settings.copies
+        values = no_results(A, torch.float64, k)
+        vectors = no_results(
+            A, torch.float64 if copies == 1 else torch.complex128, self.A.n // copies, k
+        )
         return torch.diag_embed(values) if wide else values, vectors
 
     @property
@@ -162,7 +177,8 @@ class Call:
 
     def result(self, values: Tensor, vectors: Tensor) -> EigResult:
         """Round to the result's type, and act on a failure."""
-        result = EigResult(values.real.to(self.dtype), rounded(vectors, self.dtype), self.info)
+        info = no_report(vectors, values.shape[-1]) if self.is_empty else self.info
+        result = EigResult(values.real.to(self.dtype), rounded(vectors, self.dtype), info)
         act_on_failure(result, self.settings.on_failure)
         return result
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +49,22 @@ class EntryError(ValueError):
 
     def in_complex_terms(self) -> ValueError:
         return ValueError(self._for_complex)
+
+
+@contextmanager
+def naming_member(place: tuple[int, ...]) -> Iterator[None]:
+    """Inside, an error about the input says which member of a batch it concerns."""
+    try:
+        yield
+    except ValueError as error:
+        if not place:
+            raise
+        where = f"In member {place[0] if len(place) == 1 else place} of the batch: "
+        if isinstance(error, EntryError):
+            raise EntryError(f"{where}{error}", f"{where}{error.in_complex_terms()}") from None
+        if type(error).__module__.partition(".")[0] not in ("builtins", __package__):
+            raise  # the user's own, from a callback or a product
+        raise ValueError(f"{where}{error}") from error
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -12,9 +12,9 @@ from . import _torch_private as private
 from ._autograd import transforms
 from ._complex.call import parse_call
 from ._derivatives.matrix_function import off_diagonal
-from ._devices import device_of, on_device_of, returned_to, workable
+from ._devices import device_of, on_device_of, returned_to
 from ._inputs import settings
-from ._inputs.tensors import as_any_tensor, rounded
+from ._inputs.tensors import as_any_tensor, as_dense, rounded
 from ._kernels.precision import without_autocast
 from ._solver.task import Closeness
 from ._transfers import upload
@@ -55,7 +55,7 @@ def spectral_filter(
         parse_call(A, X, M, settings.parse(**options), beside=signal),
         device_of(A, X, M, signal),
     )
-    signal = as_any_tensor("signal", signal).to(call.A.device)
+    signal = as_dense("signal", signal).to(call.A.device)
     B = signal[:, None] if signal.ndim == 1 else signal
     if B.ndim < 2 or B.shape[-2] != (n := call.A.n // call.settings.copies):
         raise ValueError(f"signal must have {n} rows, but has shape {tuple(signal.shape)}.")
@@ -71,11 +71,11 @@ def spectral_filter(
             raise ValueError(
                 f"f must return a real tensor of shape {tuple(values.shape)}, not {seen}."
             )
-        return workable(image).double()
+        return as_dense("f's result", image).double()
 
     with without_autocast(V.device):
         F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1).real)).to(V.dtype)
-        if transforms.differentiated([T]):
+        if transforms.differentiated([T]) and not call.is_empty:
             with private.suspended():
                 shared = call.shared().view(-1, V.shape[-1]).any(0)
                 any_shared, shared = bool(shared.any()), upload(shared, V.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,26 +15,30 @@ from ._autograd import transforms
 from ._call import Call, act_on_failure
 from ._complex.call import parse_call
 from ._constants import EPSILON, TINY
+from ._core.block import overlapping
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
 from ._devices import device_of, on_device_of
+from ._empty import no_report, no_results
 from ._inputs import settings
 from ._inputs.operator import Operator
 from ._inputs.rectangular import Tall, as_tall
 from ._inputs.settings import Settings
-from ._inputs.tensors import as_any_tensor, result_dtype, rounded
+from ._inputs.tensors import as_dense, result_dtype, rounded
 from ._kernels.precision import without_autocast
 from ._operators.base import require_finite
 from ._operators.rows import Rows
 from ._result import Info, Status, SvdResult
 from ._scalars import integer
 from ._solver.task import Closeness
-from ._transfers import upload
+from ._transfers import download, upload
 
 _SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
 _FIRST_SHARE = 0.25  # the last value is first assumed to be this share of the first
 _ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop by default
 _DEFAULT_RESIDUAL = 1e-10  # in float64: what a value of 1e-4 of the first can reach
+_LEAST_DIGITS = 1e-4  # a narrow result's residual may be larger, up to this share of its own value
+_MOST_DECOMPOSED, _MOST_WRITTEN_OUT = 2048, 1 << 25  # the order and the entries: a few seconds
 _PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
 
 
@@ -53,8 +58,9 @@ def svds(
     """The k largest singular triplets of A, differentiably, like a cut ``torch.linalg.svd``.
 
     They come from the pairs of the smaller Gram matrix, in float64. So a value s has a residual of
-    about 1e-15 S[0] / s, relative to S[0]. ``info`` holds the triplets' own residuals and bounds,
-    and a triplet that has lost too many digits is not ``converged``.
+    about 1e-15 S[0] / s, relative to S[0]. ``info`` holds the triplets' own residuals and bounds.
+    Where too many digits are lost, a matrix with up to 2,048 singular values is decomposed whole,
+    and for a larger one those triplets are not ``converged``.
 
     Args:
         A: Real or complex, (..., m, n): a dense or sparse tensor, a NumPy array or a SciPy sparse
@@ -90,15 +96,7 @@ def svds(
     dtype = asked.dtype or result_dtype(tall.dtype)
     with without_autocast(tall.device):
         X = None if start is None else _as_start(start, tall, k)
-        call, V = _solve_gram(
-            tall, X, replace(asked, dtype=dtype, on_failure="ignore", check=False)
-        )
-        clusters, order = _clusters(call)
-        B = tall.times(V)
-        U, S, Q = Triplets.apply(B, tall.times(V.detach()) if B.requires_grad else B, clusters)
-        V = V @ Q
-        with torch.no_grad():
-            info = _report(tall, call, order, asked.tol, U.detach(), S.detach(), V.detach())
+        U, S, V, info = _triplets(tall, X, k, replace(asked, dtype=dtype))
     U, V = (V, U) if tall.wide else (U, V)
     U, S, Vh = (rounded(B, dtype) for B in (U, S * tall.scales[..., None], V.mH.resolve_conj()))
     result = SvdResult(U, S, Vh, info)
@@ -106,8 +104,66 @@ def svds(
     return result
 
 
+def _triplets(
+    tall: Tall, X: Tensor | None, k: int, asked: Settings
+) -> tuple[Tensor, Tensor, Tensor, Info]:
+    """From the Gram matrix; or from all triplets, if that has lost digits and A is not large."""
+    if 0 in tall.shape:
+        A, real = tall.dense(), torch.float64
+        U, V = (no_results(A, A.dtype, size, k) for size in A.shape[-2:])
+        return U, no_results(A, real, k), V, no_report(A, k)
+    call, V = _solve_gram(tall, X, replace(asked, on_failure="ignore", check=False))
+    clusters, order = _clusters(call)
+    B = tall.times(V)
+    U, S, Q = Triplets.apply(B, tall.times(V.detach()) if B.requires_grad else B, clusters)
+    V = V @ Q
+    with torch.no_grad():
+        info = _report(tall, call, order, asked.tol, U.detach(), S.detach(), V.detach())
+    small = tall.order <= _MOST_DECOMPOSED and math.prod(tall.shape[-2:]) <= _MOST_WRITTEN_OUT
+    if info.status == Status.stagnated and small:
+        return _decomposed(tall, V.detach() if X is None else X[..., :k], asked, info)
+    return U, S, V, info
+
+
+def _decomposed(
+    tall: Tall, reference: Tensor, asked: Settings, earlier: Info
+) -> tuple[Tensor, Tensor, Tensor, Info]:
+    """LAPACK's decomposition, cut to the columns of the `reference`, and with their signs."""
+    A, k, epsilon = tall.dense(), reference.shape[-1], torch.finfo(asked.dtype or torch.float64).eps
+    values = download(torch.linalg.svdvals(A.detach()))
+    first = np.maximum(values[..., :1], TINY)
+    rounding = (4 + max(tall.shape[-2:]) ** 0.5) * EPSILON * first
+    groups = overlapping(values, rounding + epsilon * values)
+    same = groups[..., None] == groups[..., None, :]
+    cut = same[..., k:].any(-1) & (np.arange(tall.order) < k)
+    masks = upload(same, A.device), upload(cut, A.device)
+    clusters = Clusters(*masks, epsilon, FULL_ACCURACY, tall.order)
+    U, S, V = (B[..., :k] for B in Triplets.apply(A, A, clusters))
+    signs = (V.detach().conj() * reference).sum(-2, keepdim=True).sgn()
+    U, V = (B * (signs + (signs == 0)) for B in (U, V))
+    residuals = download((A.mH @ U - V * S[..., None, :]).norm(dim=-2))
+    gaps = np.where(same, np.inf, abs(values[..., None] - values[..., None, :])).min(-1)[..., :k]
+    errors = rounding / np.maximum(np.minimum(gaps, values[..., :k]), TINY) + epsilon / 2
+    bounds = (residuals + rounding + epsilon * values[..., :k]) * download(tall.scales)[..., None]
+    converged = torch.from_numpy(residuals <= (asked.tol or _DEFAULT_RESIDUAL) * first)
+    info = replace(
+        earlier,
+        status=Status.converged if converged.all() else Status.stagnated,
+        converged=converged,
+        residuals=torch.from_numpy(residuals / first),
+        value_bounds=torch.from_numpy(bounds),
+        vector_errors=torch.from_numpy(np.minimum(errors, 1)),
+        clusters=torch.from_numpy(groups[..., :k] - groups[..., k - 1 : k]),
+        cuts_cluster=bool(cut.any()),
+        method="direct",
+        path=(*earlier.path, ("direct", "the Gram matrix had lost digits")),
+        cause="",
+    )
+    return U, S, V, info
+
+
 def _as_start(start: Any, tall: Tall, k: int) -> Tensor:
-    Vh, n = as_any_tensor("start", start).detach().to_dense(), tall.shape[-1]
+    Vh, n = as_dense("start", start).detach(), tall.shape[-1]
     batches = zip(Vh.shape[-3::-1], tall.shape[-3::-1], strict=False)
     fits = 2 <= Vh.ndim <= len(tall.shape) and all(ours in (1, size) for ours, size in batches)
     if not (fits and Vh.shape[-1] == n and k <= Vh.shape[-2] <= tall.order):
@@ -146,7 +202,8 @@ def _clusters(call: Call) -> tuple[Clusters, Tensor]:
     order = torch.from_numpy(np.argsort(-call.values, axis=-1, kind="stable"))
     groups, cut = (B.gather(-1, order) for B in (call.info.clusters, call.cut))
     same = groups[..., None] == groups[..., None, :]
-    return Clusters(upload(same, device), upload(cut, device), call.task.epsilon, solved.tol), order
+    masks, length = (upload(same, device), upload(cut, device)), call.A.n // call.settings.copies
+    return Clusters(*masks, call.task.epsilon, solved.tol, length), order
 
 
 def _report(
@@ -164,7 +221,8 @@ def _report(
     doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
     rounding = (4 + max(tall.shape[-2:]) ** 0.5) * EPSILON * first + epsilon * S
     bounds = (residuals + doubts + rounding) * tall.scales[..., None]
-    accurate = torch.maximum(residuals, doubts) <= (tol or max(_DEFAULT_RESIDUAL, epsilon)) * first
+    allowed = torch.minimum(epsilon * first, _LEAST_DIGITS * S).clamp(min=_DEFAULT_RESIDUAL * first)
+    accurate = torch.maximum(residuals, doubts) <= (tol * first if tol else allowed)
     # An error in v returns in u, magnified by the values outside over its own.
     errors = info.vector_errors.gather(-1, order) + (rounding / S.clamp(min=TINY)).cpu()
     info = replace(

@@ -63,6 +63,16 @@ def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def overrides_dispatch(tensor: Tensor) -> bool:
+    """Whether its class computes torch's operators itself. It may then have no storage."""
+    return torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
+
+
+def without_subclasses() -> AbstractContextManager[Any]:
+    """Inside, no subclass's `__torch_function__` is called."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
 def coo_entries(A: Tensor) -> tuple[Tensor, Tensor]:
     """The indices and values as they are stored, coalesced or not."""
     return A._indices(), A._values()
@@ -83,3 +93,32 @@ def coo_result(node: Any) -> Tensor | None:
     """What came out of the COO constructor, if this node is that."""
     is_constructor = node.name() == "SparseCooTensorWithDimsAndTensorsBackward0"
     return node._saved_result.detach() if is_constructor else None
+
+
+def output_types(node: Any) -> list[torch.dtype]:
+    """Of the tensors that the operation behind this node returned."""
+    return [output.dtype for output in node._input_metadata]
+
+
+def is_reentrant_checkpoint(node: Any) -> bool:
+    return node.name() == "CheckpointFunctionBackward"
+
+
+def is_error(node: Any) -> bool:
+    """Whether it is what `once_differentiable` leaves in place of a derivative."""
+    return node is not None and node.name().endswith("Error")
+
+
+def in_backward() -> bool:
+    """As when a checkpoint is recomputed."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def may_be_checkpointed() -> bool:
+    """A reentrant checkpoint runs inside a Function's forward, which switches forward mode off.
+    The other kind hooks the saved tensors; before torch 2.8, nothing shows that."""
+    if torch.is_inference_mode_enabled():
+        return False
+    hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    hooked = torch.is_grad_enabled() if hooks is None else hooks(True) is not None
+    return hooked or not torch._C._is_fwd_grad_enabled()

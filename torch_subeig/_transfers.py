@@ -9,13 +9,14 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import _torch_private as private
 from ._constants import Array
 
 T = TypeVar("T")
@@ -32,6 +33,9 @@ def upload(small: Array | Tensor, device: torch.device) -> Tensor:
 
 def later(tensor: Tensor) -> Later[Array]:
     """The tensor's entries, as far as float64 holds them. It must not be written meanwhile."""
+    if private.active():
+        with private.suspended():
+            return partial(np.asarray, private.unwrapped(tensor).numpy(force=True))
     return tensor.detach().numpy if tensor.is_cpu else _Reading(tensor.detach())
 
 

@@ -13,12 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd.stored_values import differentiable_csr
+from ._autograd.hermitian_csr import hermitian_csr
 from ._autograd.transforms import uncompiled
 from ._devices import on_device_of
 from ._graphs.edges import Graph, read_graph, sum_at
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
 from ._graphs.magnetic import MagneticSolver
+from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
 from ._inputs.tensors import rounded
 from ._scalars import choice, integer, real
@@ -62,7 +63,7 @@ def laplacian(
     chosen, charge = settings.parse(dtype=dtype), real("charge", charge)
     graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0)
     values = _typed(graph.laplacian_values(normalized, charge), chosen, graph)
-    return differentiable_csr(graph.edges.pattern, values)
+    return hermitian_csr(graph.edges.pattern, values)
 
 
 @uncompiled
@@ -84,8 +85,9 @@ def laplacian_eigenpairs(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The k lowest eigenpairs of each graph's Laplacian, differentiable in the edge weights.
 
-    Each vector lies on one connected component, and its sign repeats from run to run. At repeated
-    values the gradient leaves out any turning within the cluster, so it stays finite.
+    Each vector lies on one connected component, and its sign repeats from run to run. The warnings
+    are those of ``refine``: for a value that rounding has blurred, and for a loss that has no
+    gradient at a repeated value. That gradient stays finite.
 
     Args:
         edge_index: As in ``laplacian``; in a batch, with node numbers that run through all graphs.
@@ -134,9 +136,13 @@ def laplacian_eigenpairs(
     if start is not None and start.shape == vectors.shape:
         phases = sum_at(batch, start * vectors.detach().conj(), count).sgn()
         vectors = vectors * (phases + (phases == 0))[batch]
-    values = T.diagonal(dim1=1, dim2=2).to(dtype).contiguous()
-    vectors = vectors / roots if normalization == "rw" else vectors
-    return values, _typed(vectors, chosen, graph), mask
+    values = T.diagonal(dim1=1, dim2=2)
+    values = values - values.detach().clamp(max=0)  # only rounding makes one negative
+    if solver.uneven:
+        judge_values(graph, charge, values, vectors)
+    if normalization == "rw":
+        vectors = random_walk_vectors(graph, charge, values, vectors)
+    return values.to(dtype).contiguous(), _typed(vectors, chosen, graph), mask
 
 
 def _typed(result: Tensor, chosen: settings.Settings, graph: Graph) -> Tensor:

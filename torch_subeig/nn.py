@@ -10,6 +10,8 @@ from torch import Tensor
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import uncompiled
 from ._devices import returned_to, workable
+from ._errors import warn
+from ._gate import densified, plain
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
 from ._inputs.tensors import promoted
@@ -88,6 +90,7 @@ class SpectralConv(torch.nn.Module):
         *,
         pairs: tuple[Tensor, Tensor, Tensor] | None = None,
     ) -> Tensor:
+        x = _dense("x", x)
         if x.ndim != 2 or x.shape[1] != self.in_channels:
             raise ValueError(
                 f"x must have shape (nodes, {self.in_channels}), not {tuple(x.shape)}."
@@ -102,7 +105,7 @@ class SpectralConv(torch.nn.Module):
         # The polynomial of the matrix T, unlike that of its diagonal, has the right derivative.
         t = T / cutoff.clamp(min=torch.finfo(T.dtype).tiny)[:, None, None]
         out = self.root(x)
-        V, x = promoted(V.to(x.dtype)), promoted(x.to_dense())
+        V, x = promoted(V.to(x.dtype)), promoted(x)
         if len(T) == 1:
             return out + V.to(out.dtype) @ self._filter(t, (V.T @ x)[None], cutoff > 0)[0].to(
                 out.dtype
@@ -147,7 +150,7 @@ class SpectralConv(torch.nn.Module):
     def _given(
         self, x: Tensor, pairs: tuple[Tensor, Tensor, Tensor], batch: Any
     ) -> tuple[Tensor, ...]:
-        values, V, mask = (part[:, : self.k + 1] for part in pairs)
+        values, V, mask = (_dense("pairs", part)[:, : self.k + 1] for part in pairs)
         batch = x.new_zeros(len(x), dtype=torch.long) if batch is None else as_index("batch", batch)
         if (
             values.shape != mask.shape
@@ -162,4 +165,18 @@ class SpectralConv(torch.nn.Module):
             raise ValueError(
                 f"pairs hold {len(values)} graphs; pass the batch that they came from."
             )
+        if values.shape[1] <= self.k and not torch.compiler.is_compiling() and mask[:, -1].any():
+            warn(
+                f"pairs has {values.shape[1]} columns, but k = {self.k} needs {self.k + 1}, since "
+                "the last one is only the cutoff. The layer uses fewer pairs than it was made for.",
+                UserWarning,
+            )
         return torch.diag_embed(values), V, mask, batch
+
+
+def _dense(name: str, value: Tensor) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}.")
+    if torch.compiler.is_compiling():
+        return value.to_dense()
+    return densified(name, plain(name, value))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ._graphs.eigenpairs import trivial_modes
-from ._scalars import integer
+from ._scalars import flag, integer
 from .graph import laplacian_eigenpairs
 
 try:
@@ -29,9 +29,10 @@ class AddLaplacianEigenvectorPE(BaseTransform):
     Args:
         k: The number of columns.
         attr_name: The attribute to set. None appends the columns to ``data.x``.
-        is_undirected: Accepted for PyG's sake. The graph is always checked to be undirected.
+        is_undirected: Accepted for PyG's sake. The graph is checked to be undirected regardless.
         drop_trivial: ``"first"`` gives PyG's own values on graphs that fall apart, for a model
             that was trained on them. See ``graph.laplacian_eigenpairs``.
+        symmetrize: Take the mean of an edge's two directions, as in ``graph.laplacian``.
         kwargs: PyG passes these to SciPy. Only ``tol`` has an effect here.
 
     Examples:
@@ -41,7 +42,9 @@ class AddLaplacianEigenvectorPE(BaseTransform):
         torch.Size([2, 3])
     """
 
-    drop_trivial: bool | str = True  # for a pickled transform that has no such field
+    # For a pickled transform that has no such fields.
+    drop_trivial: bool | str = True
+    symmetrize = False
 
     def __init__(
         self,
@@ -50,11 +53,13 @@ class AddLaplacianEigenvectorPE(BaseTransform):
         is_undirected: bool = False,
         *,
         drop_trivial: bool | str = True,
+        symmetrize: bool = False,
         **kwargs: Any,
     ) -> None:
         self.k = integer("k", k, least=1)
         self.attr_name, self.is_undirected, self.kwargs = attr_name, is_undirected, kwargs
         self.drop_trivial = trivial_modes(drop_trivial)
+        self.symmetrize = flag("symmetrize", symmetrize)
 
     def forward(self, data: Any) -> Any:
         batch = data.batch if isinstance(data, Batch) else None
@@ -68,6 +73,7 @@ class AddLaplacianEigenvectorPE(BaseTransform):
             "sym",
             self.drop_trivial,
             tol=tol,
+            symmetrize=self.symmetrize,
         )
         name = self.attr_name or "x"
         if self.attr_name is None and data.x is not None:
@@ -86,4 +92,5 @@ class AddLaplacianEigenvectorPE(BaseTransform):
     def __repr__(self) -> str:
         # A dataset compares this with the transform that made its stored files.
         own = "" if self.drop_trivial is True else f", drop_trivial={self.drop_trivial!r}"
+        own += ", symmetrize=True" * self.symmetrize
         return f"{type(self).__name__}({self.k}{own})"

@@ -14,6 +14,8 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator
 from . import _api
 from ._constants import Array
 from ._core.ritz import SMALL_ORDER
+from ._inputs.linear_operators import as_operator, block_product
+from ._result import Info
 from ._scalars import integer, real
 
 __all__ = ["eigsh"]
@@ -21,6 +23,10 @@ __all__ = ["eigsh"]
 _WHICH = ("LM", "SM", "LA", "SA", "BE")
 _LEAST_TOLERANCE = 100  # epsilons of the input's type; below it, the solve is as accurate as it can
 _INVERSE_ERROR = 1e-4  # beyond this, OPinv belongs to another matrix than A
+
+
+_NOISE_MARGIN = 16  # on the measured error of OPinv
+_WORST_INVERSE = 1e-2  # a value with a greater relative error has not converged
 
 
 class _Pairs(NamedTuple):
@@ -45,6 +51,7 @@ class _Problem:
     tol: float | None
     start: Array | None  # for one pair
     options: dict[str, Any]
+    inverse: Any = None  # if A is M times this times M
 
     def pairs(self, k: int, which: str, lower: int, known: _Pairs | None = None) -> _Pairs:
         """Under "BE", `lower` of the k come from the low end."""
@@ -79,17 +86,66 @@ class _Problem:
     def _solve(self, k: int, known: _Pairs | None, **goal: Any) -> _Pairs:
         """SciPy's `tol` is relative to each value, so a small one may need more."""
         Y = None if known is None else known.vectors
-        options = {"M": self.M, "orthogonal_to": Y, "on_failure": "ignore", **self.options, **goal}
-        seed = options.pop("seed")
-        if k == 1 and self.start is not None:
-            result = _api.refine(self.A, self.start, tol=self.tol, **options)
+        A, M = _as_declared("A", self.A), _as_declared("M", self.M)
+        options = {"M": M, "orthogonal_to": Y, "on_failure": "ignore", **self.options, **goal}
+        seed, floor = options.pop("seed"), self._least_tolerance(Y)
+        tol = max(self.tol or 0, floor) or None
+        if k == 1 and self.start is not None and known is None:
+            result = _api.refine(A, self.start, tol=tol, **options)
         else:
-            result = _api.eigsh(self.A, k, seed=seed, tol=self.tol, **options)
+            result = _api.eigsh(A, k, seed=seed, tol=tol, **options)
         sizes = (result.eigenvalues - (self.sigma or 0)).abs()
         rough = self.tol and (result.info.value_bounds > self.tol * sizes).any()
         if rough and result.info.converged.all():
-            result = _api.refine(self.A, result.eigenvectors, **options)
-        return _Pairs(*(each.numpy(force=True) for each in (*result, result.info.converged)))
+            result = _api.refine(A, result.eigenvectors, tol=floor, **options)
+        found = _Pairs(*(each.numpy(force=True) for each in (*result, result.info.converged)))
+        return found if self.inverse is None else self._resolved(found, result.info, known, goal)
+
+    def _least_tolerance(self, Y: Array | None) -> float:
+        """An inverse is only as linear and symmetric as its matrix's condition lets it be. This
+        measures both beside Y. Zero means that the default tolerance will do."""
+        if self.inverse is None:
+            return 0.0
+
+        def mass_times(B: Array) -> Array:
+            return B if self.M is None else block_product(aslinearoperator(self.M), B)
+
+        def beside(B: Array) -> Array:
+            return B if Y is None else B - Y @ (Y.conj().T @ mass_times(B))
+
+        def times(B: Array) -> Array:
+            return beside(block_product(self.inverse, mass_times(beside(B)).astype(dtype)))
+
+        def norms(B: Array) -> Array:
+            return np.sqrt(abs((B.conj() * mass_times(B)).sum(0)))
+
+        dtype = np.result_type(
+            self.inverse.dtype, np.float32 if _is_single(self.inverse) else float
+        )
+        U = times(np.random.default_rng(0).standard_normal((self.A.shape[0], 2)))
+        if not (np.isfinite(U).all() and (sizes := norms(U)).all()):
+            return 0.0
+        U = U / sizes
+        W = times(np.column_stack([U, U[:, 0] * np.pi]))
+        products = mass_times(U).conj().T @ W[:, :2]
+        errors = norms(W[:, 2:] / np.pi - W[:, :1])[0], abs(products[0, 1] - products[1, 0].conj())
+        noise = float(max(errors) / norms(W[:, :2]).max())
+        return _NOISE_MARGIN * noise if noise > np.finfo(dtype).eps else 0.0
+
+    def _resolved(
+        self, found: _Pairs, info: Info, known: _Pairs | None, goal: dict[str, Any]
+    ) -> _Pairs:
+        """The user's values are reciprocals, so those of an inverse need relative accuracy. Its
+        greatest ones may drown the others, which are then sought again beside them."""
+        epsilon = np.finfo(np.float32 if _is_single(self.inverse) else float).eps
+        errors = info.value_bounds.numpy() / np.maximum(abs(found.values), np.finfo(float).tiny)
+        sure = found.converged & (errors <= max(self.tol or 0, 2 * errors.min(), epsilon**0.5))
+        if sure.all() or not sure.any() or errors.min() > epsilon**0.25:
+            limit = max(self.tol or 0, _WORST_INVERSE)
+            return found._replace(converged=found.converged & (errors <= limit))
+        first = found.at(sure)
+        known = first if known is None else known.joined(first)
+        return first.joined(self._solve(int((~sure).sum()), known, **goal))
 
 
 def eigsh(
@@ -153,7 +209,7 @@ def eigsh(
         sigma,
         tol if tol > _LEAST_TOLERANCE * precision.eps else None,
         _start(v0, A.shape[0], dtype),
-        {"seed": seed, "max_iter": maxiter, "M_inverse": _readable(Minv)},
+        {"seed": seed, "max_iter": maxiter, "M_inverse": _as_declared("Minv", _readable(Minv))},
     )
     if sigma is not None and mode == "buckling":
         found = _buckling(problem, k, which, OPinv)
@@ -177,10 +233,12 @@ def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) ->
         return problem.pairs(k, which, lower)
     transformed = inverse = aslinearoperator(inverse)
     if problem.M is not None:
-        transformed = aslinearoperator(problem.M) @ inverse @ aslinearoperator(problem.M)
+        M = aslinearoperator(problem.M)
+        transformed = M @ inverse @ M
     options = {**problem.options, "check": False}  # an iterative inverse is not quite symmetric
     try:
-        found = replace(problem, A=transformed, sigma=None, options=options).pairs(k, which, lower)
+        posed = replace(problem, A=transformed, sigma=None, options=options, inverse=inverse)
+        found = posed.pairs(k, which, lower)
     except ValueError:  # a singular M needs the entries of A
         if problem.M is None or not _inverts(inverse, problem):
             raise
@@ -215,12 +273,21 @@ def _readable(A: Any) -> Any:
     return A if plain else aslinearoperator(A)
 
 
+def _is_single(A: Any) -> bool:
+    return np.dtype(A.dtype).char in "fF"
+
+
+def _as_declared(name: str, A: Any) -> Any:
+    """As in SciPy, an operator gets vectors of the type that it declares."""
+    return as_operator(name, A, declared_type=True) if isinstance(A, LinearOperator) else A
+
+
 def _written_out_if_small(A: Any) -> Any:
     """Programs rely on SciPy to take an operator that is not quite symmetric, such as one with an
     inner iteration. A small one is diagonalised anyway, and so can be averaged."""
     if not isinstance(A, LinearOperator) or A.shape[0] > SMALL_ORDER or A.dtype.kind == "c":
         return A
-    entries = np.asarray(A.matmat(np.eye(A.shape[0])))
+    entries = block_product(A, np.eye(A.shape[0], dtype=A.dtype if _is_single(A) else float))
     allowed = np.sqrt(np.finfo(np.float32).eps) * np.abs(entries).max()
     if np.abs(entries - entries.T).max() > allowed:
         warnings.warn("A is not symmetric; these are the pairs of (A + A.T) / 2.", stacklevel=3)

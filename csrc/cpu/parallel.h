@@ -34,17 +34,23 @@ private:
 };
 
 // The tails of a localised eigenvector underflow, and x86 takes a hundred cycles for each
-// operation on a denormal. They are flushed to zero while one of these lives.
-class FlushDenormals {
+// operation on a denormal. So kernels flush them to zero. Only those that inspect a matrix keep
+// them, since that has not been scaled yet.
+template <bool flushed> class Denormals {
 #if defined(__SSE2__)
   static constexpr unsigned kFlushToZero = 0x8000, kDenormalsAreZero = 0x40;
   unsigned saved_ = _mm_getcsr();
 
 public:
-  FlushDenormals() { _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero); }
-  ~FlushDenormals() { _mm_setcsr(saved_); }
+  Denormals() {
+    constexpr unsigned bits = kFlushToZero | kDenormalsAreZero;
+    _mm_setcsr(flushed ? saved_ | bits : saved_ & ~bits);
+  }
+  ~Denormals() { _mm_setcsr(saved_); }
 #endif
 };
+using FlushDenormals = Denormals<true>;
+using KeepDenormals = Denormals<false>;
 
 struct Range {
   Index first, last;

@@ -66,6 +66,7 @@ Survey survey(const Index *offsets, Index rows, const I *columns, const T *value
   for (int t = 0; t < threads; ++t)
     parts[t] = nothing;
   in_parallel(threads, [&](Team team) {
+    [[maybe_unused]] KeepDenormals keep;
     Survey found = nothing;
     const Range mine = share_rows(A, team);
     for (Index first = mine.first; first < mine.last; first += kChunkRows)
@@ -93,6 +94,7 @@ template <class T> double csr_asymmetry(Pattern A, const T *values, double *mean
   Scratch<Index> cursor(A.rows);
   Scratch<double> parts(threads);
   in_parallel(threads, [&](Team team) {
+    [[maybe_unused]] KeepDenormals keep;
     const Range mine = share_rows(A, team);
     double worst = 0;
     const auto note = [&](double difference) { worst = larger(worst, __builtin_fabs(difference)); };
@@ -193,6 +195,7 @@ template <class T> void dense_survey(Matrix<T> A, bool mirrored, DenseSurvey *ou
   const Index n = A.cols, panels = ceil_div(n, kPanelRows), count = A.rows / n;
   Scratch<DenseSurvey> found(count * panels);
   in_parallel(useful_threads(threads, A.rows * n), [&](Team team) {
+    [[maybe_unused]] KeepDenormals keep;
     // Whole matrices stay with one thread if there are enough; later panels take longer.
     const Index run = count >= team.size ? panels : 1;
     for (Index first = run * team.member; first < count * panels; first += run * team.size)

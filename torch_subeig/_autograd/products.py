@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
@@ -141,7 +140,6 @@ class OperatorOuter(torch.autograd.Function):
             return OperatorOuter._gradients(multiply, U.detach(), V.detach(), params, False)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         U, V = (block.detach().requires_grad_() for block in ctx.saved_tensors)
         with torch.enable_grad():
@@ -150,4 +148,22 @@ class OperatorOuter(torch.autograd.Function):
                 [(g * c.conj()).real.sum() for g, c in zip(gradients, cotangents, strict=True)]
             )
             inputs = (U, V, *ctx.params)
-            return None, *torch.autograd.grad(total.sum(), inputs, None, True, allow_unused=True)
+            found = torch.autograd.grad(total.sum(), inputs, None, True, allow_unused=True)
+        sources = (*ctx.saved_tensors, *ctx.params, *cotangents)
+        return None, *(None if g is None else _Final.apply(g, *sources) for g in found)
+
+
+class _Final(torch.autograd.Function):
+    """A second derivative, tied to its sources. `once_differentiable` is not, and so lets a third
+    derivative come out as zero."""
+
+    @staticmethod
+    def forward(ctx: Any, derivative: Tensor, *sources: Tensor) -> Tensor:
+        return derivative.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> Any:
+        raise NotImplementedError(
+            "An Operator has first and second derivatives only. For a product with a Hessian, use "
+            "torch.autograd.functional.vhp."
+        )

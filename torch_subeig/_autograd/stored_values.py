@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _torch_private as private
-from .._kernels.csr import Pattern, csr_tensor
+from .._gate import require_valid_indices
 
 _MENDED = "torch_subeig.mended"
 
@@ -31,8 +31,11 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
     ):
         raise TypeError(
             f"{name} must be dense, CSR, CSC or COO with scalar entries, not {A.layout} with "
-            f"{A.dense_dim()} dense dimensions. Convert it with .to_sparse_coo()."
+            f"{A.dense_dim()} dense dimensions. Convert it with "
+            + (".to_dense()." if A.dense_dim() else ".to_sparse_coo().")
         )
+    if A.ndim > 2 or private.is_wrapped(A):  # else the analysis of the layout checks them
+        require_valid_indices(name, A)
     if private.is_wrapped(A):
         if private.depth() > 1:
             raise NotImplementedError("Nested torch.func transforms do not support sparse tensors.")
@@ -42,7 +45,7 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
                 "torch.autograd, or a later torch."
             )
         A = A.coalesce()
-        return _along_diagonal(name, A, tuple(A.indices())), False, A.values()
+        return _along_diagonal(A, tuple(A.indices())), False, A.values()
     with private.suspended():
         plain = A.detach()
         if A.layout == torch.sparse_coo:
@@ -51,7 +54,7 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
             stored = plain.crow_indices(), plain.col_indices()
         else:
             stored = plain.ccol_indices(), plain.row_indices()
-        indices, values = _along_diagonal(name, A, stored), _values(plain)
+        indices, values = _along_diagonal(A, stored), _values(plain)
         if values.is_complex():  # torch cannot take the parts of a view into a compressed tensor
             values = values.clone()
     if A.requires_grad and torch.is_grad_enabled():
@@ -61,27 +64,14 @@ def stored_entries(name: str, A: Tensor) -> tuple[tuple[Tensor, Tensor], bool, T
     return indices, A.layout != torch.sparse_coo, values.flatten() if A.ndim > 2 else values
 
 
-def _along_diagonal(name: str, A: Tensor, stored: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-    """An index that leaves its own member would later pass for another's, and is caught here."""
+def _along_diagonal(A: Tensor, stored: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
     if A.ndim == 2:
         return stored[0], stored[1]
-    n, coo, count = A.shape[-1], A.layout == torch.sparse_coo, A.shape[:-2].numel()
-    for index, size in zip(stored, A.shape, strict=True) if coo else [(stored[1], n)]:
-        if len(bad := index[(index < 0) | (index >= size)]):
-            raise ValueError(
-                f"{name} has an index out of range: {int(bad[0])} must lie in 0..{size - 1}."
-            )
-    if coo:
+    if A.layout == torch.sparse_coo:
         rows = _keys(stored[:-1], A.shape[:-1])
         return rows, rows - stored[-2] + stored[-1]
     offsets, columns = stored
-    entries = columns.shape[-1]
-    shaped = offsets.shape == (*A.shape[:-2], n + 1) and columns.shape[:-1] == A.shape[:-2]
-    if not shaped or offsets[..., 0].any() or (offsets[..., -1] != entries).any():
-        raise ValueError(
-            f"Each member of {name} needs {n + 1} index pointers that rise from 0 to its {entries} "
-            "entries. Rebuild the matrix."
-        )
+    n, count, entries = A.shape[-1], A.shape[:-2].numel(), columns.shape[-1]
     members = torch.arange(count, device=A.device)[:, None]
     offsets = (offsets.reshape(count, -1)[:, 1:] + members * entries).flatten()
     return pad(offsets, (1, 0)), (columns.reshape(count, entries) + members * n).flatten()
@@ -106,35 +96,6 @@ def _constructor_values(node: Any) -> Tensor | None:
     return getattr(node, "stored_values", None) if source is None else source
 
 
-def differentiable_csr(pattern: Pattern, values: Tensor) -> Tensor:
-    """A CSR tensor on the pattern, with a gradient for complex values too."""
-    return (_ComplexCsr.apply if values.is_complex() else _csr_on)(pattern, values)
-
-
-def _csr_on(pattern: Pattern, values: Tensor) -> Tensor:
-    shape = pattern.height, pattern.width
-    return csr_tensor(pattern.offsets, pattern.columns.long(), values, shape)
-
-
-class _ComplexCsr(torch.autograd.Function):
-    """torch's constructor has no gradient for complex values."""
-
-    @staticmethod
-    def forward(pattern: Pattern, values: Tensor) -> Tensor:
-        return _csr_on(pattern, values)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.pattern, ctx.stored_values = inputs
-
-    @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[None, Tensor]:
-        indices = torch.stack([ctx.pattern.rows().long(), ctx.pattern.columns.long()])
-        if G.layout == torch.strided:
-            return None, G[tuple(indices)]
-        return None, _gather(G.to_sparse_coo().coalesce(), indices)
-
-
 def _mend_constructors(node: Any) -> None:
     """Hook the COO constructor that this node is, or that a few conversions lead back to."""
     for _ in range(8):
@@ -154,12 +115,12 @@ def _differentiable_gather(indices: Tensor) -> Any:
         if G is None or not G.requires_grad or G.layout != torch.sparse_coo or G.dense_dim():
             return None
         G = G.coalesce()
-        return (_gather(G, indices),)
+        return (gather(G, indices),)
 
     return hook
 
 
-def _gather(G: Tensor, indices: Tensor) -> Tensor:
+def gather(G: Tensor, indices: Tensor) -> Tensor:
     """Entries of a coalesced COO tensor, differentiably; zero where none is stored."""
     keys, wanted = _keys(G.indices(), G.shape), _keys(indices, G.shape)
     places = torch.searchsorted(keys, wanted).clamp_(max=max(len(keys) - 1, 0))

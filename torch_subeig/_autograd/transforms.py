@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_private as private
+from .._gate import plain
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -56,6 +57,7 @@ class Looped(torch.autograd.Function):
     @classmethod
     def apply(cls, *args: Any) -> Any:
         """Where nothing is recorded, as in a first backward pass, autograd's cost is spared."""
+        args = tuple(plain("A derivative", a) if isinstance(a, Tensor) else a for a in args)
         if differentiated(a for a in args if isinstance(a, Tensor)):
             return super().apply(*args)
         return cls.forward(*args)

@@ -15,7 +15,7 @@ from .._inputs.settings import Settings
 from .._inputs.start import LEAST_NORM, MOST_NORM
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey
-from .._operators.symmetry import tolerated_asymmetry
+from .._operators.symmetry import off_diagonal, tolerated_asymmetry
 from .._transfers import upload
 
 # Derived: the entries within which no square that matters leaves the type's range.
@@ -120,7 +120,7 @@ def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, 
     allowed = tolerated_asymmetry(given, None, n) * np.minimum(survey.least_row, largest)
     if len(doubtful := np.flatnonzero(usable & (survey.asymmetry > allowed))):
         B = A[upload(doubtful, A.device)]
-        sizes = B.abs().amax(2, keepdim=True) * tolerated_asymmetry(given, B, n)
+        sizes = B.abs().amax(2, keepdim=True) * tolerated_asymmetry(given, off_diagonal(B), n)
         fine = ((B - B.mT).abs_() <= sizes).flatten(1).all(1)
         usable[doubtful] = fine.numpy(force=True)
     return survey, usable

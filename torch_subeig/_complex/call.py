@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,7 @@ from .._constants import EPSILON, Array
 from .._core.options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._core.search import FULL_ACCURACY
 from .._core.start import SIGN_SEED
-from .._derivatives.phases import watched
+from .._derivatives.watching import watched_phases
 from .._errors import EntryError
 from .._inputs.forms import OperatorForm
 from .._inputs.layout import Layout
@@ -102,6 +101,8 @@ class ComplexCall(Call):
     def solve(
         self, wide: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
+        if self.is_empty:
+            return super().solve(wide)
         start, settings = self.X, self.settings
         try:
             found, W = self._solve(start, wide, warm_start)
@@ -135,15 +136,16 @@ class ComplexCall(Call):
             with torch.no_grad():
                 MZ = self.mass_times(Z.detach()).detach()
                 S = None if start is None else to_complex(start[..., : 2 * k : 2].to(W))
-            C, GC, values, same = _Combination.apply(self, Z.detach(), MZ, S)
+            C, GC, values = _Combination.apply(self, Z.detach(), MZ, S)
             change = T - T.detach()  # zero, with the derivatives
             if wide is None:
                 values = values + (change[..., None] * (GC.conj() * C).real).sum(-2)
-                return (values, watched(self.task.epsilon, same, Z @ C)), W.detach()
+                groups = self._info.clusters
+                return watched_phases(self.task.epsilon, groups, values, Z @ C), W.detach()
             return (torch.diag_embed(values) + GC.mH @ change.to(C.dtype) @ C, Z @ C), W.detach()
 
     def pair(self, Z: Tensor, MZ: Tensor, S: Tensor | None) -> tuple[Tensor, ...]:
-        """C, G C, the values, and which of the results share a cluster."""
+        """C, G C and the values."""
         solved, (n, width) = self.task.solutions[-1], Z.shape[-2:]
         reference = Rows(n, Z.device).random(1, SIGN_SEED).to(Z.dtype) if S is None else S
         products = Z.mH @ MZ, reference.mH @ MZ
@@ -151,10 +153,8 @@ class ComplexCall(Call):
         values = solved.values.reshape(-1, width)
         self.pairing = found = pair(G, values, overlap, self.settings.goal, S is None)
         self._info = paired_report(solved.info, found)
-        groups = self._info.clusters.numpy()
         C, GC = (B.reshape(*Z.shape[:-2], width, -1) for B in (found.C, found.GC))
-        same = np.equal(groups[..., None], groups[..., None, :])
-        return tuple(upload(each, Z.device) for each in (C, GC, self.values.copy(), same))
+        return tuple(upload(each, Z.device) for each in (C, GC, self.values.copy()))
 
 
 class _Combination(Looped):
@@ -168,7 +168,7 @@ class _Combination(Looped):
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
         call, Z, MZ, S = in_front(info.batch_size, args, in_dims)
         S = S if S is None else S[(slice(None), *[None] * (Z.ndim - S.ndim))]
-        return cls.apply(call, Z, MZ, S), (0, 0, 0, 0)
+        return cls.apply(call, Z, MZ, S), (0, 0, 0)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -176,4 +176,4 @@ class _Combination(Looped):
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> tuple[None, ...]:
-        return None, None, None, None
+        return None, None, None

@@ -21,6 +21,10 @@ TINY_SHARE = 1e-4
 TINY_VALUE_ERROR = 4e-12
 # Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
 STIFF_SHARE = 1e-5
+# Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
+# of the precision times itself, or the second times the scale of its rows. In float64 that is six
+# digits of the one, or eight of the other.
+VALUE_SHARE, ROW_SHARE = 4e9, 1e8
 UNEVEN_SHARE = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
 # Tuned (trust): without a goal, relative gaps below this need not be resolved.
 _FOLLOWING_RESOLUTION = math.sqrt(EPSILON) / 16

@@ -1,20 +1,70 @@
-"""Which pairs a derivative treats as one block, by a rule that all paths and sizes share."""
+"""What the cotangents say about equal eigenvalues, by rules that all paths and sizes share.
+
+The texts are constant, so that Python shows each warning once.
+"""
 
 from __future__ import annotations
 
+import math
+
+import torch
 from torch import Tensor
 
+from .._constants import TINY
+
+_EXACT_ROUTE = (
+    "For X f(values) X^T, spectral_filter has the exact gradient; for a graph, pass it "
+    "graph.laplacian(...)."
+)
 BASIS = (
     "The loss depends on the basis inside a cluster of equal eigenvalues, so it has no gradient "
-    "here; the part that turns the basis is left out. Make the loss a function of X X^T, or use "
-    "spectral_filter."
+    "here; the part that turns the basis is left out. Make the loss a function of X X^T. "
+    + _EXACT_ROUTE
+)
+SPLITTING = (
+    "The loss weighs the equal eigenvalues of a cluster differently, or multiplies their vectors "
+    "by them, so its gradient lacks the terms that split the cluster. Use a symmetric function of "
+    "them, such as their sum. " + _EXACT_ROUTE
+)
+CUT = (
+    "k cuts a cluster of equal eigenvalues, so the loss has no gradient here; the part that turns "
+    "into the rest of the cluster is left out. Change k so that it ends at a gap."
 )
 
 
-def turns_are_noise(epsilon: float, N: Tensor, sizes: Tensor, loads: Tensor) -> Tensor:
-    """Pairs whose mixing the loss feels only by rounding, which 1 / gap would magnify.
-
-    N is X^T X_bar, and `sizes` and `loads` are the norms of the columns of X and of X_bar.
-    """
+def rounding_of_turns(epsilon: float, sizes: Tensor, loads: Tensor) -> Tensor:
+    """The rounding error of N - N^T, where N is X^T X_bar. `sizes` and `loads` are the norms of
+    the columns of X and of X_bar."""
     noise = 2 * epsilon * sizes[..., None] * loads[..., None, :]
-    return (N - N.mT).abs() <= noise + noise.mT
+    return noise + noise.mT
+
+
+def close_gap(epsilon: float) -> float:
+    """The gap, as a share of the values or of one, beyond which `may_split` need not be asked."""
+    return 8 * epsilon ** (3 / 4)
+
+
+def may_split(
+    epsilon: float, values: Tensor, same: Tensor, weights: Tensor, N: Tensor, noise: Tensor
+) -> Tensor:
+    """Whether the gradient may lack a term that mixes two pairs, for a loss of values and vectors.
+
+    That term is (N - N^T) / gap. It is lost where two values are the `same`, or so close that the
+    `noise` in N swamps it. For X f(values) X^T it is a multiple of the off-diagonal entry of a
+    matrix whose diagonal is `weights`, the values' cotangent. Unequal weights show that matrix.
+    Equal ones rule it out only if N's own diagonal would have shown the like.
+    """
+    share = epsilon ** (1 / 4)  # the error of the term that is tolerated
+
+    def differences(v: Tensor) -> Tensor:
+        return (v[..., :, None] - v[..., None, :]).abs()
+
+    greater = torch.maximum(weights.abs()[..., :, None], weights.abs()[..., None, :])
+    coupling = (N + N.mH).abs()
+    term = greater + coupling / values.abs().amax(-1)[..., None, None].clamp(min=TINY)
+    swamped = (share * (N - N.mH).abs() <= noise) & (share * term * differences(values) < noise)
+    unequal = differences(weights) > share * greater
+    diagonal = differences(N.diagonal(dim1=-2, dim2=-1).real)
+    unseen = (share * coupling > noise) & (diagonal <= noise + math.sqrt(epsilon) * coupling)
+    others = ~torch.eye(N.shape[-1], dtype=torch.bool, device=N.device)
+    return ((same | swamped) & (unequal | unseen) & others).any()

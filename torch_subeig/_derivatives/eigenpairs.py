@@ -13,7 +13,6 @@ S is self-adjoint and has a rule of its own, so the derivatives have derivatives
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,31 +24,20 @@ from .._autograd.transforms import Looped, in_front, save
 from .._errors import GradientWarning, warn
 from .._kernels.precision import without_autocast
 from .._solver.task import Task
-from .._transfers import Later, later, upload
-from .clusters import BASIS, turns_are_noise
+from .._transfers import upload
+from .clusters import close_gap, rounding_of_turns
+from .watching import watched
 
-_VALUES = (
-    "The loss weighs the equal eigenvalues of a cluster differently, so it has no gradient here; "
-    "one of its one-sided slopes is returned."
-)
-_CUT = (
-    "k cuts a cluster of equal eigenvalues, so the loss has no gradient here; the part that turns "
-    "into the rest of the cluster is left out. Change k so that it ends at a gap."
-)
 _CONSTRAINED_MASS = (
     "With orthogonal_to, M has first derivatives by torch.autograd in reverse mode only."
 )
-_CURVATURE = (
-    "Second derivatives of a function that is not linear in the equal eigenvalues of a cluster "
-    "lack the terms that split the cluster. Use spectral_filter for such a function."
-)
-_VECTORS = 6  # the place of X among the arguments of `Resolve`
+_VECTORS = 5  # the place of X among the arguments of `Resolve`
 
 
 def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tensor, Tensor]:
     """T and X, differentiably."""
-    T, X, mask, ticket = Eigenpairs.apply(task, start, Y, *task.params)
-    return _WatchedValues.apply(task, ticket, mask, T) if task.clustered() else T, X
+    T, X, _, _ = Eigenpairs.apply(task, start, Y, *task.params)
+    return watched(task, T, X) if task.clustered(close_gap(task.epsilon)) else (T, X)
 
 
 class Eigenpairs(Looped):
@@ -85,13 +73,14 @@ class Eigenpairs(Looped):
         if T_bar is None and X_bar is None:
             return (None,) * (3 + len(params))
         S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
-        U, Z = X @ S, None
+        U, Z = task.A.rotate(X, S), None
         if X_bar is not None:
             N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
-                sizes, loads = (_norms(task, B) for B in (X, X_bar))
-                mask = mask | turns_are_noise(task.epsilon, N, sizes, loads)
-            Z = Resolve.apply(task, True, ticket, mask, X_bar, T, X, *params)
+                # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
+                noise = rounding_of_turns(task.epsilon, task.A.norms(X), task.A.norms(X_bar))
+                mask = mask | ((N - N.mT).abs() <= noise)
+            Z = Resolve.apply(task, ticket, mask, X_bar, T, X, *params)
             U = U + Z
         M_terms = []
         if task.M is not None and any(ctx.needs_input_grad[3 + len(task.A.params) :]):
@@ -108,14 +97,14 @@ class Eigenpairs(Looped):
         if _moving_constraints(task) and any(t is not None for t in tangents[len(task.A.params) :]):
             raise NotImplementedError(_CONSTRAINED_MASS)
         T, X, mask, ticket, *params = ctx.saved_tensors
-        E, dM_X = task.tangents(tangents, X)
+        E, dM_X = task.tangents(params, tangents, X)
         dT = task.A.inner(X, E)
         if dM_X is None:
-            dX = Resolve.apply(task, False, ticket, mask, E, T, X, *params)
+            dX = Resolve.apply(task, ticket, mask, E, T, X, *params)
         else:
             N = X.mT @ dM_X
             dT = dT - (N @ T + T @ N) / 2
-            dX = Resolve.apply(task, False, ticket, mask, E - dM_X @ T, T, X, *params)
+            dX = Resolve.apply(task, ticket, mask, E - dM_X @ T, T, X, *params)
             dX = dX - X @ (mask * N) / 2
         if task.clustered() and not task.wide:
             warn(
@@ -130,18 +119,10 @@ class Resolve(Looped):
     """Z = S(B)."""
 
     @staticmethod
-    def forward(
-        task: Task, cotangent: bool, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor
-    ) -> Tensor:
+    def forward(task: Task, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor) -> Tensor:
         task.require_unchanged()
-        check = (
-            _vector_weights_check(task, int(ticket), B) if cotangent and task.clustered() else None
-        )
         with without_autocast(B.device):
-            Z = task.solutions[int(ticket)].resolve(mask, B)
-        if check is not None:
-            check()
-        return Z
+            return task.solutions[int(ticket)].resolve(mask, B)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -149,100 +130,41 @@ class Resolve(Looped):
         if in_dims[_VECTORS] is None:
             return super().vmap(info, in_dims, *args)
         task, last = args[0], _VECTORS + 1
-        blocks = in_front(info.batch_size, args[3:last], in_dims[3:last])
+        blocks = in_front(info.batch_size, args[2:last], in_dims[2:last])
         params = _aligned(args[last:], in_dims[last:], task.ranks, task, blocks[-1].ndim - 3)
-        return cls.apply(*args[:3], *blocks, *params), 0
+        return cls.apply(*args[:2], *blocks, *params), 0
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.task = inputs[0]
-        save(ctx, output, *inputs[2:])
+        save(ctx, output, *inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, Z_bar: Tensor) -> Any:
         task: Task = ctx.task
         Z, ticket, mask, B, T, X, *params = ctx.saved_tensors
-        Y = Resolve.apply(task, False, ticket, mask, Z_bar, T, X, *params)
-        mu, nu = mask * (X.mT @ B), mask * (X.mT @ Z_bar)
+        Y = Resolve.apply(task, ticket, mask, Z_bar, T, X, *params)
+        inner, rotate = task.A.inner, task.A.rotate
+        mu, nu = mask * inner(X, B), mask * inner(X, Z_bar)
         MY, MZ = task.mass_times(params, Y), task.mass_times(params, Z)
         M_terms = [] if task.M is None else [(-Y, Z @ T + X @ mu), (-X @ nu, Z)]
-        T_bar, X_bar = -mask.to(T) * (MZ.mT @ Y), -(MY @ mu.mT + MZ @ nu.mT)
-        return None, None, None, None, Y, T_bar, X_bar, *task.gradients(params, (Y, Z), M_terms)
+        T_bar, X_bar = -mask.to(T) * inner(MZ, Y), -(rotate(MY, mu.mT) + rotate(MZ, nu.mT))
+        return None, None, None, Y, T_bar, X_bar, *task.gradients(params, (Y, Z), M_terms)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         task: Task = ctx.task
         Z, ticket, mask, B, T, X, *params = ctx.saved_tensors
-        dB, dT, dX, *d_params = tangents[4:]
-        mu = mask * (X.mT @ B)
-        dA_Z, dM_Z = task.tangents(d_params, Z)
-        load = dB + dA_Z - task.mass_times(params, Z @ dT + dX @ mu)
-        drift = dX.mT @ task.mass_times(params, Z)
-        if task.M is not None and dM_Z is not None:
-            load = load - dM_Z @ T - task.M.tangent(d_params[len(task.A.params) :], X @ mu)
+        dB, dT, dX, *d_params = tangents[3:]
+        inner, rotate = task.A.inner, task.A.rotate
+        mu = mask * inner(X, B)
+        dA_Z, dM_Z = task.tangents(params, d_params, Z)
+        load = dB + dA_Z - task.mass_times(params, rotate(Z, dT) + rotate(dX, mu))
+        drift = inner(dX, task.mass_times(params, Z))
+        if dM_Z is not None:
+            load = load - dM_Z @ T - task.mass_tangent(params, d_params, X @ mu)
             drift = drift + X.mT @ dM_Z
-        return Resolve.apply(task, False, ticket, mask, load, T, X, *params) - X @ (mask * drift)
-
-
-class _OnValues(Looped):
-    """Takes a task, a ticket, the mask, and a matrix like T."""
-
-    @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
-        if in_dims[2] is None:
-            return super().vmap(info, in_dims, *args)
-        return cls.apply(*args[:2], *in_front(info.batch_size, args[2:], in_dims[2:])), 0
-
-
-class _WatchedValues(_OnValues):
-    """The identity on T, so that the loss's own cotangent can be told from internal ones."""
-
-    @staticmethod
-    def forward(task: Task, ticket: Tensor, mask: Tensor, T: Tensor) -> Tensor:
-        return T.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.task = inputs[0]
-        save(ctx, *inputs[1:3])
-
-    @staticmethod
-    def backward(ctx: Any, T_bar: Tensor) -> Any:
-        return None, None, None, _CheckedValueWeights.apply(ctx.task, *ctx.saved_tensors, T_bar)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        return tangents[3]
-
-
-class _CheckedValueWeights(_OnValues):
-    """The identity on T's cotangent. It warns where a cluster leaves no derivative."""
-
-    @staticmethod
-    def forward(task: Task, ticket: Tensor, mask: Tensor, T_bar: Tensor) -> Tensor:
-        solved, weights = task.solutions[int(ticket)], T_bar.diagonal(dim1=-2, dim2=-1)
-        noise = math.sqrt(max(task.epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
-        uneven = (weights[..., None] - weights[..., None, :]).abs() * mask
-        apart, felt = later((uneven > noise[..., None]).any(-1)), later(weights.abs() > noise)
-        if not task.wide and (apart() & ~solved.cut).any():
-            warn(_VALUES, GradientWarning)
-        if (felt() & solved.cut).any():
-            warn(_CUT, GradientWarning)
-        return T_bar.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.wide = inputs[0].wide is not None
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> Any:
-        if not ctx.wide:
-            warn(_CURVATURE, GradientWarning)
-        return None, None, None, cotangent
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return _CheckedValueWeights.backward(ctx, tangents[3])[3]
+        return Resolve.apply(task, ticket, mask, load, T, X, *params) - rotate(X, mask * drift)
 
 
 def _aligned(
@@ -263,29 +185,6 @@ def _aligned(
         else B.movedim(dim, 0)[(slice(None), *[None] * (depth + rank + 1 - B.ndim))]
         for B, dim, rank in given
     ]
-
-
-def _norms(task: Task, B: Tensor) -> Tensor:
-    return task.A.total(B.square().sum(-2)).sqrt()
-
-
-def _vector_weights_check(task: Task, ticket: int, X_bar: Tensor) -> Later[None]:
-    """It warns where a cluster leaves no derivative."""
-    solved = task.solutions[ticket]
-    X = solved.vectors()
-    N, sizes = task.A.inner(X, X_bar), _norms(task, X_bar)
-    noise = math.sqrt(task.epsilon) * sizes.amax(-1, keepdim=True)
-    turning = ((N - N.mT).abs() * upload(task.mask(ticket), X.device)).amax(-1)
-    turns = later((turning > noise * _norms(task, X).amax(-1, keepdim=True)).any())
-    felt = later(sizes > noise)
-
-    def check() -> None:
-        if not task.wide and task.settings.copies == 1 and turns():  # else phases.py checks
-            warn(BASIS, GradientWarning)
-        if (felt() & solved.cut).any():
-            warn(_CUT, GradientWarning)
-
-    return check
 
 
 def _moving_constraints(task: Task) -> bool:

@@ -44,6 +44,7 @@ def check_reflection(Y: Tensor, T: Tensor, B: Tensor) -> None:
 
 
 def _adjacent(B: Tensor) -> Tensor:
+    B = B.resolve_neg()
     return B if B.stride(1) == 1 else B.contiguous()
 
 

@@ -4,9 +4,8 @@ Let N = U^H U_bar and L = Q^H Q_bar. In the singular bases the gradient has the 
 
     skew(N + L)_ij / (s_j - s_i) + skew(N - L)_ij / (s_j + s_i).
 
-At equal values the first term is 0 / 0. Its limit is zero for a loss of the subspaces, of U Q^H and
-of symmetric functions of s. For a loss of U diag(s) Q^H it is sym(N)_ij / s, and such a loss is
-known by the cotangent of s, which then varies as the diagonal of N / s does.
+At equal values the first term is 0 / 0, and is left out. That is exact for a loss of the subspaces,
+of U Q^H and of symmetric functions of s. For one of U f(s) Q^H the cotangents do not determine it.
 """
 
 from __future__ import annotations
@@ -20,12 +19,14 @@ from torch import Tensor
 from .._autograd.transforms import save
 from .._constants import EPSILON
 from .._errors import GradientWarning, warn
-from .phases import PHASE
+from .clusters import may_split, rounding_of_turns
+from .watching import PHASE
 
 _BASIS = (
     "The loss depends on the basis inside a cluster of equal singular values, or weighs them "
-    "differently, so its gradient is finite but incomplete. It is exact for functions of the "
-    "subspaces, of U Vh, of U diag(S) Vh, and for symmetric functions of S."
+    "differently, as U diag(S) Vh does. So its gradient is finite but incomplete. It is exact for "
+    "functions of the subspaces, of U Vh, and for symmetric functions of S. Write U diag(S) Vh as "
+    "U @ (U.mH @ A), and any other U f(S) Vh by spectral_filter on A.mH @ A."
 )
 _CUT = (
     "k cuts a cluster of equal singular values, or the loss depends on the vectors of a zero one, "
@@ -42,6 +43,7 @@ class Clusters(NamedTuple):
     cut: Tensor  # (..., k): which ones cannot be told from one that is not returned
     epsilon: float  # of the result's type
     tol: float
+    length: int  # of the right vectors, of which Q holds only the coordinates in a subspace
 
 
 def _skew(N: Tensor) -> Tensor:
@@ -81,8 +83,9 @@ class Triplets(torch.autograd.Function):
         loads = torch.zeros_like(s) if U_bar is None else U_bar.detach().norm(dim=-2)
         if (clusters.cut & (weights != 0) | zero[..., 0, :] & (loads != 0)).any():
             warn(_CUT, GradientWarning)
-        sizes = loads + L.detach().norm(dim=-2) + (weights * s).detach().abs()
-        core = _turns(clusters, s, N, L, s_bar, sizes) + torch.diag_embed(weights)
+        whole = math.sqrt(clusters.length / s.shape[-1])  # Q_bar's rounding is that of all rows
+        sizes = loads if Q_bar is None else loads + whole * Q_bar.detach().norm(dim=-2)
+        core = _turns(clusters, s, N + L, s_bar, sizes) + torch.diag_embed(weights)
         core = core + _over(_skew(N - L), s[..., None] + s[..., None, :], zero & zero.mT)
         B_bar = (
             U @ core if U_bar is None else U @ core + _over(U_bar - U @ N, s[..., None, :], zero)
@@ -103,40 +106,25 @@ class Triplets(torch.autograd.Function):
         return dU, P.diagonal(dim1=-2, dim2=-1).real, Q @ (joint - opposed)
 
 
-def _turns(
-    clusters: Clusters, s: Tensor, N: Tensor, L: Tensor, s_bar: Tensor | None, sizes: Tensor
-) -> Tensor:
-    """The first term of the gradient, or its limit. The cotangents' columns have these `sizes`."""
-    gaps, turning = s[..., None, :] - s[..., None], _skew(N + L)
-    sizes, mean = sizes[..., None] + sizes[..., None, :], (s[..., None] + s[..., None, :]) / 2
-    noise = 4 * math.sqrt(max(clusters.epsilon, clusters.tol)) * sizes
-    limit, known = _limit(s, N, L, s_bar, noise)
-    # Between close values the limit is also better than a quotient of rounding errors.
-    close = gaps.abs() <= math.sqrt(clusters.epsilon) * mean
-    smooth = turning.abs() * mean <= 4 * (gaps.abs() + clusters.epsilon * mean) * sizes
-    equal = clusters.same | (gaps == 0) | close & smooth & known
-    if (turning.abs() > noise).diagonal(dim1=-2, dim2=-1).any():
+def _turns(clusters: Clusters, s: Tensor, N: Tensor, s_bar: Tensor | None, loads: Tensor) -> Tensor:
+    """The first term of the gradient, for the sum N of both sides' products. The vectors'
+    cotangents have columns of the sizes `loads`."""
+    epsilon, gaps, turning = clusters.epsilon, s[..., None, :] - s[..., None], _skew(N)
+    same, noise = clusters.same | (gaps == 0), rounding_of_turns(epsilon, torch.ones_like(s), loads)
+    least = math.sqrt(max(epsilon, clusters.tol))
+    felt = turning.abs() > 4 * least * (loads[..., None] + loads[..., None, :])
+    incomplete = (same & felt).any()
+    if s_bar is not None:
+        uneven = (s_bar[..., None] - s_bar[..., None, :]).abs() > least * s_bar.abs().amax(-1)[
+            ..., None, None
+        ]
+        incomplete = (
+            incomplete | (same & uneven).any() | may_split(epsilon, s, same, s_bar, N, noise)
+        )
+    if felt.diagonal(dim1=-2, dim2=-1).any():
         warn(PHASE, GradientWarning)
-    elif (clusters.same & ~(known & (turning.abs() <= noise))).any():
+    elif incomplete:
         warn(_BASIS, GradientWarning)
-    others = ~torch.eye(s.shape[-1], dtype=torch.bool, device=s.device)
-    return _over(turning, gaps, equal) + _over(limit, mean, ~(equal & others & (mean > 0)))
-
-
-def _limit(
-    s: Tensor, N: Tensor, L: Tensor, s_bar: Tensor | None, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The first term's limit times the value, and for which pairs the kind of loss is known."""
-    if s_bar is None:
-        return torch.zeros_like(N), torch.ones_like(N, dtype=torch.bool)
-
-    def is_even(diagonal: Tensor) -> Tensor:
-        return (diagonal[..., None] - diagonal[..., None, :]).abs() <= noise
-
-    left, right = (s_bar * s - X.diagonal(dim1=-2, dim2=-1).real for X in (N, L))
-    # An even cotangent is that of a symmetric function, unless all else fits the product too.
-    product = ((N - L.mH).abs() <= noise) & (left.abs()[..., None] <= noise)
-    plain = is_even(s_bar * s) & ~(product & product.mT)
-    # A further loss on one subspace leaves the other side to go by.
-    limit = torch.where(is_even(left), N + N.mH, (L + L.mH) * is_even(right)) * ~plain / 2
-    return limit, plain | is_even(left) | is_even(right)
+    if not torch.is_grad_enabled():  # where the loss feels a turn only by rounding, omit it
+        same = same | (2 * turning.abs() <= noise)
+    return _over(turning, gaps, same)

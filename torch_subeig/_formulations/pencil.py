@@ -140,6 +140,14 @@ class Pencil:
         totals = self.rows.host_total(histogram).cumsum(0)
         return self.scale * np.exp((totals >= _QUANTILE * totals[-1]).argmax(0) - _MOST_LOG)
 
+    def vanishes_beside(self, X: Tensor, epsilon: float) -> bool:
+        """Whether these eigenvectors account for every row of A, up to that row's own rounding."""
+        if self.M is not None or not X.shape[1]:
+            return False
+        probe = self.rows.project_out(X.contiguous(), self.rows.random(1, _SEED + 1))
+        excess = self.A.matmul(probe)[:, 0].abs_().log_().sub_(self._rows[0])
+        return not self.rows.total((excess > 3 / 4 * math.log(epsilon)).sum())
+
     def tolerable_scales(self, scales: Array) -> Array:
         """The scales beside which errors are judged. Where a vector lies on a few tiny rows of an
         otherwise even matrix, its value need keep only one digit of theirs."""

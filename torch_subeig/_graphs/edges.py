@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import _memory
 from .. import _torch_private as private
+from .._gate import densified
 from .._inputs.tensors import as_tensor, promoted
 from .._kernels.csr import LARGEST_INDEX
 from .._kernels.dispatch import kernels_for
@@ -85,7 +86,15 @@ def as_index(name: str, value: Any) -> Tensor:
         raise TypeError(
             f"{name} must be a dense tensor of integers, not {index.layout} {index.dtype}."
         )
-    return index.long()
+    with private.suspended():
+        return _unbatched(name, index).long()
+
+
+def _unbatched(name: str, tensor: Tensor) -> Tensor:
+    """Without the wrappers of torch.func. A graph's components depend on its entries."""
+    if (plain := private.unwrapped(tensor)).shape != tensor.shape:
+        raise NotImplementedError(f"vmap cannot map over {name}. Pass the graphs as one batch.")
+    return plain
 
 
 def read_graph(
@@ -140,7 +149,9 @@ def _analysed(
         raise ValueError(f"The graph has {n:,} nodes; the most is {LARGEST_INDEX:,}.")
     if given is not None:
         _require_valid(given.detach())
-    edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
+    with private.suspended():
+        edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
+        batch, count = _checked_batch(batch, edges)
     forward, backward = _both_directions(edges, given)
     if not symmetrize and not torch.equal(forward, backward):
         seen = index if given is None else given.detach()
@@ -149,7 +160,7 @@ def _analysed(
     if given is not None and given.is_floating_point():
         dtype = torch.promote_types(given.dtype, torch.float32)
     degrees = sum_at(edges.rows, weights, n)
-    return Graph(edges, weights, forward, degrees, dtype, *_checked_batch(batch, edges))
+    return Graph(edges, weights, forward, degrees, dtype, batch, count)
 
 
 def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:
@@ -189,7 +200,8 @@ def _require_symmetry(edges: Edges, forward: Tensor, backward: Tensor, given: Te
 def _shaped_weights(edge_weight: Any, index: Tensor) -> Tensor | None:
     if edge_weight is None:
         return None
-    weights = as_tensor("edge_weight", edge_weight)
+    weights = densified("edge_weight", as_tensor("edge_weight", edge_weight))
+    _unbatched("edge_weight", weights)
     if weights.shape == (index.shape[1], 1):  # as a linear layer leaves them
         weights = weights[:, 0]
     if weights.shape != index[0].shape or weights.device != index.device:

@@ -11,11 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import _torch_private as private
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate
 from .._call import Call
 from .._constants import TINY, Array
+from .._core.accuracy import VALUE_SHARE
+from .._core.search import VALUE_ROUNDING
 from .._core.start import SIGN_SEED
+from .._derivatives.eigenpairs import eigenpairs
+from .._gate import densified
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
@@ -28,7 +33,8 @@ from .._scalars import choice, flag
 from .._solver.task import Closeness
 from .._transfers import download, later, upload
 from .edges import Graph, sum_at
-from .small_pieces import LowestPairs, SmallPieces
+from .small_pieces import SmallPieces, SmallPiecesTask
+from .verdict import degree_excess, is_uneven
 
 # Components of up to this many nodes are solved together, as dense matrices.
 _SMALL = 512
@@ -52,7 +58,7 @@ def trivial_modes(drop_trivial: Any) -> bool | str:
 def read_start(start: Any, graph: Graph, magnetic: bool) -> Tensor | None:
     if start is None:
         return None
-    start = (as_any_tensor if magnetic else as_tensor)("start", start).detach()
+    start = densified("start", (as_any_tensor if magnetic else as_tensor)("start", start)).detach()
     if start.ndim != 2 or len(start) != graph.n or not start.isfinite().all():
         raise ValueError(
             f"start must be finite with {graph.n} rows, and has shape {tuple(start.shape)}."
@@ -75,12 +81,19 @@ class Solver:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
         graph = self.graph
         known = graph.analysed
-        parts = kernels_for(known.weights.device).components(known.edges, known.weights.detach())
-        self.firsts = offsets_of(parts.sizes)
-        self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], known.batch.device)]])
-        self.parts = parts = parts.on(graph.weights.device)
+        transforms.refuse_nested_forward_mode()
+        with private.suspended():
+            weights = private.unwrapped(known.weights).detach()
+            parts = kernels_for(weights.device).components(known.edges, weights)
+            self.firsts = offsets_of(parts.sizes)
+            self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], weights.device)]])
+            self.parts = parts.on(graph.weights.device)
+            self.offsets = self._tensor(self.firsts)
         self.values = graph.laplacian_values(self.normalized, self.charge)
-        self.offsets = self._tensor(self.firsts)
+        self.uneven = not self.normalized and is_uneven(graph)
+        if self.uneven:
+            rows, columns = graph.edges.rows, graph.edges.columns
+            self.values = self.values - degree_excess(graph)[rows] * (rows == columns)
 
     @cached_property
     def null(self) -> Tensor:
@@ -93,11 +106,15 @@ class Solver:
     def _tensor(self, small: Array) -> Tensor:
         return upload(small, self.graph.weights.device)
 
+    def random(self, n: int, width: int, seed: int = 0) -> Tensor:
+        with private.suspended():
+            return Rows(n, self.offsets.device).random(width, seed)
+
     def lowest(self, drop_trivial: bool | str) -> Spectra:
         parts, k, firsts, count = self.parts, self.k, self.firsts[:-1], self.graph.count
         T, X, values = self._nontrivial()
         local = self._tensor(np.arange(self.graph.n) - np.repeat(firsts, parts.sizes))
-        probe = Rows(int(parts.sizes.max(initial=0)), X.device).random(1, SIGN_SEED)
+        probe = self.random(int(parts.sizes.max(initial=0)), 1, SIGN_SEED)
         leaning = SegmentGram.apply(self.offsets, probe.index_select(0, local), X.detach())
         signs = torch.where(leaning.mT < 0, -1, 1)
         if drop_trivial is not True:
@@ -118,18 +135,32 @@ class Solver:
 
     def _nontrivial(self) -> tuple[Tensor, Tensor, Array]:
         """Each component's k lowest pairs after its zero mode, padded with zeros; their values."""
-        parts, edges, k = self.parts, self.graph.edges, self.k
+        parts, k = self.parts, self.k
         small = int(np.searchsorted(parts.sizes, max(_SMALL, 4 * k), side="right"))
-        share = self._closeness.share if self._closeness else 0.0
-        pieces = SmallPieces(edges, parts, small, k, torch.finfo(self.dtype).eps, share)
-        T, X, values = LowestPairs.apply(
-            pieces, transforms.differentiated([self.values]), self.values, self.null
+        pieces = SmallPieces(self.graph.edges, parts, small, self.values, self.null)
+        task = SmallPiecesTask(pieces, None, k, settings.parse(), self.dtype, self._closeness)
+        if pieces.differentiated and small:
+            T, X = eigenpairs(task, None, None)
+        else:
+            with private.suspended():
+                diagonal, X = task.run(None, None, [*map(private.unwrapped, pieces.params)])
+            T = torch.diag_embed(diagonal)
+        values = task.solutions[0].values
+        # `refine` has remedies for tiny values beside huge rows, and a verdict on them.
+        tiny = (VALUE_SHARE * values[:, 0] < VALUE_ROUNDING * pieces.tops) & (
+            parts.sizes[:small] > 1
         )
-        if small == len(parts.sizes):
-            return T, X, values.numpy()
-        large = np.arange(small, len(parts.sizes))
-        solved = map(self._solve_large, large.tolist(), *self.entries(large))
-        Ts, Xs = zip((T, X), *solved, strict=True)
+        tiny &= self.uneven
+        alone = np.r_[np.flatnonzero(tiny), small : len(parts.sizes)]
+        if not len(alone):
+            return T, X, values
+        Ts, Xs = [T[: alone[0]]], [X[: self.firsts[alone[0]]]]
+        rest = np.arange(alone[0], len(parts.sizes))
+        for j, *entries in zip(rest.tolist(), *self.entries(rest), strict=True):
+            own = T[j : j + 1], X[self.firsts[j] : self.firsts[j + 1]]
+            own = self._solve_alone(j, *entries) if j >= small or tiny[j] else own
+            Ts.append(own[0])
+            Xs.append(own[1])
         T = torch.cat(Ts)
         return T, torch.cat(Xs), download(T.diagonal(dim1=1, dim2=2))
 
@@ -149,6 +180,12 @@ class Solver:
         lists = parts.places.index_select(0, rows), parts.places.index_select(0, columns), values
         return [each.split(counts) for each in lists]
 
+    @staticmethod
+    def pattern_of(rows: Tensor, columns: Tensor, n: int) -> Pattern:
+        with private.suspended():
+            rows, columns = private.unwrapped(rows), private.unwrapped(columns)
+            return Pattern(row_offsets(rows, n), columns.int(), n, copied=True)
+
     @property
     def lifted(self) -> Array:
         """The components that PyG's normalised Laplacian gives the value one: isolated nodes."""
@@ -164,22 +201,21 @@ class Solver:
     def _closeness(self) -> Closeness | None:
         return Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.wide else None
 
-    def _solve_large(
+    def _solve_alone(
         self, component: int, rows: Tensor, columns: Tensor, values: Tensor
     ) -> tuple[Tensor, Tensor]:
         """In the complement of the zero mode, which a value near zero could not be told from."""
         first, last = self.firsts[component : component + 2].tolist()
         n, null, X = last - first, self.null[first:last, None], None
+        k = min(self.k, n - 1)
         if self.start is not None:
             earlier = self.start[self.parts.nodes[first:last]]
             trivial = (null.detach().T @ earlier)[0].abs() >= earlier.norm(dim=0) / 2
-            earlier = earlier[:, ~trivial][:, : self.k]
-            X = Rows(n, null.device).random(self.k, 0)
-            X[:, : earlier.shape[1]] = earlier
-        rows, columns = rows - first, columns - first
-        pattern = Pattern(row_offsets(rows, n), columns.int(), n)
-        layout = Layout((rows, columns), False, pattern, None, copied=True)
-        chosen = settings.parse(k=self.k, which="smallest", check=False, tol=self.tol)
+            earlier = earlier[:, ~trivial][:, :k]
+            X = torch.cat([earlier, self.random(n, k)[:, earlier.shape[1] :]], dim=1)
+        pattern = self.pattern_of(rows - first, columns - first, n)
+        layout = Layout((pattern.offsets, pattern.columns), True, pattern, None, copied=True)
+        chosen = settings.parse(k=k, which="smallest", check=False, tol=self.tol)
         L = SparseForm("L", layout, values, None)
         call = Call(L, None, X, chosen, self.dtype, null.detach(), np.zeros(1))
         T, X = call.solve(self._closeness)
@@ -188,7 +224,8 @@ class Solver:
         if null.requires_grad:  # this changes no value, but follows the zero mode without a gap
             X = X - null @ (null.T @ X)
         order = T.detach().diagonal().argsort(stable=True)
-        return T[order][None, :, order], X[:, order]
+        absent = 0, self.k - k
+        return pad(T[order][None, :, order], 2 * absent), pad(X[:, order], absent)
 
 
 def selection_of(

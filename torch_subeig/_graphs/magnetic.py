@@ -10,12 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._autograd.stored_values import differentiable_csr
+from .._autograd.hermitian_csr import hermitian_csr
 from .._complex.call import parse_call
 from .._constants import Array
 from .._inputs import settings
-from .._kernels.csr import Pattern, row_offsets
-from .._operators.rows import Rows
 from .._transfers import download
 from .edges import sum_at
 from .eigenpairs import Solver, Spectra, selection_of
@@ -56,7 +54,7 @@ class MagneticSolver(Solver):
                 L = values.new_zeros((last - first) * n, n).index_put((rows, columns % n), values)
                 found.append(self._solve(L.view(-1, n, n), None))
             else:
-                L = differentiable_csr(Pattern(row_offsets(rows, n), columns.int(), n), values)
+                L = hermitian_csr(self.pattern_of(rows, columns, n), values)
                 found.append(self._solve(L, self._start(top, n)))
         values, X = map(torch.cat, zip(*found, strict=True))
         return values, X
@@ -65,9 +63,7 @@ class MagneticSolver(Solver):
         if self.start is None:
             return None
         earlier = self.start[self.parts.nodes[top : top + n], : min(self.k, n - 1)]
-        return torch.cat([earlier, Rows(n, earlier.device).random(self.k + 1, 0)], 1)[
-            :, : min(self.k + 1, n)
-        ]
+        return torch.cat([earlier, self.random(n, self.k + 1)], 1)[:, : min(self.k + 1, n)]
 
     def _solve(self, L: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
         k = min(self.k + 1, L.shape[-1])

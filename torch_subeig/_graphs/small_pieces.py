@@ -1,93 +1,191 @@
-"""The lowest pairs of many small components at once, with gradients that clusters cannot break."""
+"""The lowest pairs of many small components at once, as a task that the usual derivatives serve.
+
+Each component's matrix is C = L + top z z^T, which lifts its unit zero mode z above all other
+values: one near zero could not be told from it. Blocks hold the components' rows one below
+another, in the order of `parts.nodes`, and small matrices have one member for each component.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
+from .. import _torch_private as private
+from .._autograd import transforms
+from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, SparseProduct
 from .._batches.direct import radii_of, whole_clusters
 from .._constants import EPSILON, Array
-from .._core.search import VALUE_ROUNDING
-from .._derivatives.clusters import turns_are_noise
+from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
+from .._inputs.forms import Form, Optionals, Params
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
-from .._kernels.precision import without_autocast
 from .._kernels.stacks import Diagonalization, offsets_of
+from .._operators.base import SymmetricOperator
+from .._solver.task import Task
 from .._transfers import upload
 
 # A round's matrices, and its vectors, have at most about this many elements.
 _ELEMENTS_PER_ROUND = 1 << 20
 
 
-@dataclass(frozen=True)
-class SmallPieces:
-    """The first `count` components. Blocks have their rows in the order of `parts.nodes`.
+class SmallPieces(Form):
+    """The first `count` components. Its params are the Laplacian's values and the zero modes."""
 
-    As in _derivatives/eigenpairs.py, values form a cluster if their errors overlap, in float64 and
-    in a result whose type has this `epsilon`. And those of the k that are within `share` of their
-    greatest share a block of T.
-    """
+    def __init__(
+        self, edges: Edges, parts: Components, count: int, values: Tensor, null: Tensor
+    ) -> None:
+        self.edges, self.parts, self.count = edges, parts, count
+        self.firsts = offsets_of(parts.sizes[:count])
+        self.name, self.n, self.dtype, self.device = "L", len(null), values.dtype, values.device
+        self.params = values, null
+        self.tops = np.empty(count)  # the solve fills them in
+        self.differentiated = transforms.differentiated(self.params)
 
-    edges: Edges
-    parts: Components
-    count: int
-    k: int
-    epsilon: float
-    share: float
-
-    def runs(self) -> list[slice]:
-        sizes, runs, first = self.parts.sizes[: self.count], [], 0
+    def runs(self) -> Iterator[slice]:
+        sizes, first = self.parts.sizes[: self.count], 0
         while first < self.count:
             elements = sizes[first:].cumsum() * sizes[first:]
             last = first + max(1, int(np.searchsorted(elements, _ELEMENTS_PER_ROUND)))
-            runs.append(slice(first, first := last))
-        return runs
+            yield slice(first, first := last)
+
+    @cached_property
+    def _constants(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The components' offsets, their tops, and which entries lie inside one. An edge of
+        weight zero may join two."""
+        with private.suspended():
+            ends = (self.parts.label.index_select(0, end) for end in self.edges[1:3])
+            tops = upload(self.tops[:, None, None], self.device)
+            return upload(self.firsts, self.device), tops, torch.eq(*ends)
+
+    def inner(self, U: Tensor, V: Tensor) -> Tensor:
+        return SegmentGram.apply(self._constants[0], U, V)
+
+    def rotate(self, X: Tensor, S: Tensor) -> Tensor:
+        return SegmentRotate.apply(self._constants[0], X, S)
+
+    def norms(self, B: Tensor) -> Tensor:
+        return self.inner(B, B).diagonal(dim1=1, dim2=2).sqrt()
+
+    def _by_node(self, B: Tensor) -> Tensor:
+        B = B if len(B) == self.n else pad(B, (0, 0, 0, self.n - len(B)))
+        return B.index_select(0, self.parts.places)
+
+    def _lifted(self, left: Tensor, right: Tensor, B: Tensor) -> Tensor:
+        """top left right^T B."""
+        left, right = (z[: len(B), None] for z in (left, right))
+        return self.rotate(left, self._constants[1] * self.inner(right, B))
+
+    def _laplacian_times(self, values: Tensor, B: Tensor) -> Tensor:
+        inside = values * self._constants[2]
+        product = SparseProduct.apply(self.edges.pattern, inside, self._by_node(B))
+        return product.index_select(0, self.parts.nodes[: len(B)])
+
+    def operator(
+        self, params: Params, check: bool, place: tuple[int, ...] = ()
+    ) -> SymmetricOperator:
+        raise NotImplementedError("Small components are diagonalised.")
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        values, null = params
+        return self._laplacian_times(values, B) + self._lifted(null, null, B)
+
+    def tangent(self, params: Params, tangents: Optionals, B: Tensor) -> Tensor:
+        null, (d_values, d_null) = params[1], tangents
+        out = torch.zeros_like(B) if d_values is None else self._laplacian_times(d_values, B)
+        if d_null is None:
+            return out
+        return out + self._lifted(d_null, null, B) + self._lifted(null, d_null, B)
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        (_, tops, inside), null = self._constants, params[1]
+        values_bar = SparseOuter.apply(self.edges.pattern, self._by_node(U), self._by_node(V))
+        if not null.requires_grad:
+            return [values_bar * inside, None]
+        both = torch.cat([U, V], dim=1)
+        shares = self.inner(both, null[: len(U), None]).roll(U.shape[1], 1)
+        null_bar = self.rotate(both, tops * shares)[:, 0]
+        return [values_bar * inside, pad(null_bar, (0, self.n - len(U)))]
+
+
+class SmallPiecesTask(Task):
+    """The k lowest pairs after each zero mode, padded with zeros."""
+
+    A: SmallPieces
+
+    def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
+        solved = _Solved(self, *(param.detach() for param in params))
+        self.solutions.append(solved)  # type: ignore[arg-type]
+        return upload(solved.values.copy(), self.A.device), solved.X.detach()
 
 
 class _Round:
     """A run of components, solved. Its vectors are the k lowest, and the rest of their clusters."""
 
-    def __init__(
-        self, pieces: SmallPieces, run: slice, values: Tensor, null: Tensor, whole: bool
-    ) -> None:
-        self._pieces, self._kernels, self.run = pieces, kernels_for(values.device), run
+    def __init__(self, task: SmallPiecesTask, run: slice, values: Tensor, null: Tensor) -> None:
+        pieces, self._k, self._kernels = task.A, task.k, kernels_for(values.device)
         stack = self._kernels.deflated_laplacians(pieces.edges, values, null, pieces.parts, run)
         self._found = found = self._kernels.diagonalize(stack)
-        first = int(offsets_of(pieces.parts.sizes)[run.start])
-        self.rows = slice(first, first + int(stack.rows[-1]))
-        counts = np.minimum(stack.orders - 1, pieces.k)
-        counts = _through_clusters(found, counts, pieces.epsilon) if whole else counts
-        places = np.arange(max(pieces.k, counts.max()))
+        self.run, self.rows = run, slice(*pieces.firsts[[run.start, run.stop]].tolist())
+        counts = np.minimum(stack.orders - 1, task.k)
+        if pieces.differentiated:
+            counts = _through_clusters(found, counts, task.epsilon)
+        places = np.arange(max(task.k, counts.max()))
         self._chosen = np.where(places < counts[:, None], places, -1)
         self.X, quotients, _ = found.pairs(self._chosen)
         # Rounding must not undo the order.
-        self.known = np.maximum.accumulate(quotients, axis=1) * (self._chosen >= 0)
-        self.values = stack.tensor(self.known)
+        self.values = np.maximum.accumulate(quotients, axis=1) * (self._chosen >= 0)
+        self.tops = stack.sizes
+        radii = VALUE_ROUNDING * EPSILON / 2 * self.tops[:, None] + task.epsilon * abs(self.values)
+        apart = (np.diff(self.values) > radii[:, 1:] + radii[:, :-1]) | (self._chosen[:, 1:] < 0)
+        self.clusters = np.zeros(self.values.shape, dtype=np.int64)
+        self.clusters[:, 1:] = apart.cumsum(1)
 
-    def cotangents(self, T_bar: Tensor, X_bar: Tensor, null: Tensor) -> tuple[Tensor, Tensor]:
-        """The U for which the matrices' gradients are those of trace(U^T L X), and null's."""
-        kernels, stack, values, X = self._kernels, self._found.stack, self.values, self.X
-        k, epsilon, offsets = self._pieces.k, self._pieces.epsilon, stack.tensor(stack.rows)
-        N, tops = kernels.segment_gram(offsets, X, X_bar), stack.tensor(stack.sizes[:, None])
-        Z = self._found.resolve(self._chosen[:, :k], kernels.segment_rotate(offsets, X, -N, X_bar))
-        gaps = values[:, None, :k] - values[:, :, None]
-        radii = VALUE_ROUNDING * EPSILON / 2 * tops + epsilon * values.abs()
-        same = gaps.abs() <= radii[:, None, :k] + radii[:, :, None]
-        if self._pieces.share:
-            greatest = values[:, :k].amax(1)[:, None, None]
-            same[:, :k] |= gaps[:, :k].abs() <= self._pieces.share * greatest
-        loads = kernels.segment_gram(offsets, X_bar, X_bar).diagonal(dim1=1, dim2=2).sqrt()
-        noise = turns_are_noise(epsilon, N[:, :k], torch.ones_like(loads), loads)
-        C = N.div_(gaps).masked_fill_(same, 0)
-        C[:, :k] = torch.where(same[:, :k], T_bar, C[:, :k].masked_fill(noise, 0))
-        U = kernels.segment_rotate(offsets, X, C.sub_(kernels.segment_gram(offsets, X, Z)), Z)
-        along = kernels.segment_gram(offsets, U, null[self.rows, None]).mul_(tops[:, None])
-        return U, kernels.segment_rotate(offsets, X[:, :k], along)[:, 0]
+    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
+        """The round's vectors take their share exactly, and the diagonalization takes the rest."""
+        kernels, stack, X, k = self._kernels, self._found.stack, self.X, self._k
+        offsets, gaps = stack.tensor(stack.rows), self.values[:, None, :k] - self.values[:, :, None]
+        mates = (self.clusters[:, None, :k] == self.clusters[:, :, None]) | (gaps == 0)
+        shares = kernels.segment_gram(offsets, X, B)
+        Z = self._found.resolve(self._chosen[:, :k], kernels.segment_rotate(offsets, X, -shares, B))
+        shares *= stack.tensor(1 / np.where(mates, np.inf, gaps))
+        shares[:, :k].masked_fill_(same, 0)
+        return kernels.segment_rotate(offsets, X, shares - kernels.segment_gram(offsets, X, Z), Z)
+
+
+class _Solved:
+    """What the derivatives ask of a `SolvedBatch`."""
+
+    tol = FULL_ACCURACY
+
+    def __init__(self, task: SmallPiecesTask, values: Tensor, null: Tensor) -> None:
+        pieces, k = task.A, task.k
+        self.values, self.X = np.empty((pieces.count, k)), values.new_empty(pieces.firsts[-1], k)
+        self.clusters, self.cut = (
+            np.empty((pieces.count, k), int),
+            np.zeros((pieces.count, k), bool),
+        )
+        self._rounds = []
+        for run in pieces.runs():
+            solved = _Round(task, run, values, null)
+            self.values[run], self.clusters[run] = solved.values[:, :k], solved.clusters[:, :k]
+            self.X[solved.rows], pieces.tops[run] = solved.X[:, :k], solved.tops
+            # A matrix function gives its last value's cluster no weight. See `nn.SpectralConv`.
+            if solved.clusters.shape[1] > k and not task.wide:
+                self.cut[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
+            self._rounds += [solved] * pieces.differentiated
+
+    def constraints(self) -> None:
+        return None
+
+    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
+        B = B.contiguous()
+        parts = [solved.resolve(same[solved.run], B[solved.rows]) for solved in self._rounds]
+        return parts[0] if len(parts) == 1 else torch.cat([B[:0], *parts])
 
 
 def _through_clusters(found: Diagonalization, counts: Array, epsilon: float) -> Array:
@@ -102,44 +200,3 @@ def _through_clusters(found: Diagonalization, counts: Array, epsilon: float) -> 
     begins[firsts] = True
     wanted = np.arange(len(values)) < np.repeat(firsts + counts, orders)
     return np.add.reduceat(whole_clusters(wanted, begins), firsts, dtype=np.int64)
-
-
-class LowestPairs(torch.autograd.Function):
-    """T and X of the k lowest pairs after the zero mode, padded with zeros, from the Laplacian's
-    values and the unit zero modes. Those are lifted above all other values, which a value near zero
-    could not be told from. The third result holds T's diagonal on the host."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, pieces: SmallPieces, differentiated: bool, values: Tensor, null: Tensor
-    ) -> Any:
-        k, count, ctx.pieces, ctx.rounds = pieces.k, pieces.count, pieces, []
-        found, X = np.empty((count, k)), values.new_empty(pieces.parts.sizes[:count].sum(), k)
-        for run in pieces.runs():
-            solved = _Round(pieces, run, values, null, differentiated)
-            found[run], X[solved.rows] = solved.known[:, :k], solved.X[:, :k]
-            ctx.rounds += [solved] if differentiated else []
-        ctx.save_for_backward(null)
-        ctx.mark_non_differentiable(on_host := torch.from_numpy(found))
-        return torch.diag_embed(upload(found, X.device)), X, on_host
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, T_bar: Tensor, X_bar: Tensor, _: Tensor) -> Any:
-        (null,), pieces, X_bar = ctx.saved_tensors, ctx.pieces, X_bar.contiguous()
-        edges, parts, null_bar = pieces.edges, pieces.parts, torch.zeros_like(null)
-        blocks = null.new_zeros(2, len(null), pieces.k)
-        with without_autocast(null.device):
-            for solved in ctx.rounds:
-                rows = solved.rows
-                blocks[0, rows], null_bar[rows] = solved.cotangents(
-                    T_bar[solved.run], X_bar[rows], null
-                )
-                blocks[1, rows] = solved.X[:, : pieces.k]
-        U, X = (B.index_select(0, parts.places) for B in blocks)
-        gradient = kernels_for(null.device).sparse_gradient(edges.pattern, U, X)
-        # An edge of weight zero may join two components; it is no entry of either.
-        inside = parts.label.index_select(0, edges.rows) == parts.label.index_select(
-            0, edges.columns
-        )
-        return None, None, gradient.mul_(inside), null_bar

@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .. import _torch_private as private
+from .._errors import GradientWarning, warn
+
+_REENTRANT = (
+    "The loss passes through a reentrant checkpoint, which hides the curvature of any params that "
+    "are used inside it. Pass use_reentrant=False."
+)
 
 
 class HessianProduct:
@@ -16,6 +25,7 @@ class HessianProduct:
     def __init__(self, loss: Callable[[], Tensor], params: tuple[Tensor, ...]) -> None:
         self._loss, self._params = loss, params
         self._sizes = [param.numel() for param in params]
+        self._narrowest = torch.float64  # of the types in the loss's graph, as under autocast
 
     @cached_property
     def _gradients(self) -> dict[int, Tensor]:
@@ -28,9 +38,9 @@ class HessianProduct:
                 raise TypeError(f"loss() must return a real tensor with one entry, not {seen}.")
             gradients: tuple[Tensor | None, ...] = ()
             if value.requires_grad:
-                gradients = torch.autograd.grad(
-                    value, self._params, create_graph=True, allow_unused=True
-                )
+                nodes = _nodes_behind(value)
+                self._narrowest = _narrowest_type(nodes, self._params)
+                gradients = _differentiable_gradients(value, self._params, nodes)
         if all(gradient is None for gradient in gradients):
             raise ValueError(
                 "loss() does not depend on any of the params. It must compute the loss from those "
@@ -43,6 +53,8 @@ class HessianProduct:
         product = columns[0] if len(columns) == 1 else torch.stack(columns, dim=1)
         if torch.is_grad_enabled():  # a constant Hessian has a derivative too, which is zero
             product = product + self._params[0].flatten()[:0].sum()
+        elif torch.finfo(self._narrowest).eps > torch.finfo(B.dtype).eps:
+            product = product.to(self._narrowest)  # its type tells the solver its precision
         return product.view(B.shape)
 
     def _times(self, v: Tensor) -> Tensor:
@@ -64,3 +76,66 @@ class HessianProduct:
                 for part, piece in zip(parts, pieces, strict=True)
             ]
         )
+
+
+def _nodes_behind(value: Tensor) -> set[Any]:
+    nodes, pending = set(), [value.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in nodes:
+            nodes.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return nodes
+
+
+def _narrowest_type(nodes: set[Any], params: tuple[Tensor, ...]) -> torch.dtype:
+    """Among the results that depend on the params. A frozen layer before them adds no noise."""
+    later: dict[Any, list[Any]] = {}
+    for node in nodes:
+        for earlier, _ in node.next_functions:
+            later.setdefault(earlier, []).append(node)
+    types, pending = (
+        {torch.float64},
+        [torch.autograd.graph.get_gradient_edge(p).node for p in params],
+    )
+    while pending:
+        types.update(private.output_types(node := pending.pop()))
+        pending += later.pop(node, ())
+    inexact = [dtype.to_real() for dtype in types if dtype.is_floating_point or dtype.is_complex]
+    return max(inexact, key=lambda dtype: torch.finfo(dtype).eps)
+
+
+def _differentiable_gradients(
+    value: Tensor, params: tuple[Tensor, ...], nodes: set[Any]
+) -> tuple[Tensor | None, ...]:
+    """A backward that autograd cannot follow would pass for one without curvature, so each custom
+    Function is watched. The seed requires a gradient, so that all which it passes on must too."""
+    custom = [node for node in nodes if isinstance(node, torch.autograd.function.BackwardCFunction)]
+    hooks = [node.register_hook(partial(_require_graph, node.name())) for node in custom]
+    seed = torch.ones_like(value, requires_grad=bool(custom))
+    checkpointed = any(map(private.is_reentrant_checkpoint, custom))
+    try:
+        gradients = torch.autograd.grad(value, params, seed, create_graph=True, allow_unused=True)
+    except RuntimeError as error:
+        if checkpointed:
+            raise ValueError(_REENTRANT) from error
+        raise
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if checkpointed and any(gradient is None for gradient in gradients):
+        raise ValueError(_REENTRANT)
+    if checkpointed:
+        warn(_REENTRANT, GradientWarning)
+    return gradients
+
+
+def _require_graph(name: str, passed_on: Any, received: Any) -> None:
+    if not any(g is not None and g.requires_grad for g in received):
+        return
+    for g in passed_on:
+        if g is not None and (private.is_error(g.grad_fn) or (not g.requires_grad and g.any())):
+            raise ValueError(
+                f"The loss passes through {name}, which has no second derivative: it is marked "
+                "once_differentiable, or works outside autograd. The Hessian would lack its "
+                "curvature. Compute that part by torch's own operations."
+            )

@@ -14,11 +14,13 @@ from .. import _memory
 from .. import _torch_private as private
 from .._autograd.stored_values import stored_entries
 from .._devices import lacks_float64, working_device
+from .._gate import densified
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse
+from .linear_operators import as_operator, is_linear_operator
 from .operator import Operator
 from .real_form import RealOperator, real_form, real_layout, real_values
-from .tensors import as_any_tensor, as_tensor, is_complex, promoted
+from .tensors import as_any_tensor, as_dense, as_tensor, is_complex, promoted
 
 _ARRAYS = Tensor, np.ndarray
 _EXPECTED = (
@@ -39,14 +41,15 @@ def as_form(
                 "or pass the matrix as a dense tensor."
             )
         return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device)
-    linalg = sys.modules.get("scipy.sparse.linalg")
-    if linalg is not None and isinstance(A, linalg.LinearOperator):
-        return as_form(name, _linear_operator(name, A), working_device(device), None, copies)
+    if is_linear_operator(A):
+        _checked(name, A.shape, False)
+        return as_form(name, as_operator(name, A), working_device(device), None, copies)
     if not is_scipy_sparse(A):
         if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, _ARRAYS):
             return as_form(name, _by_its_product(name, A), device, None, copies)
         A = as_any_tensor(name, A, _EXPECTED, device)
     shape = _checked(name, A.shape, isinstance(A, Tensor))
+    A = densified(name, A) if 0 in shape else A
     if isinstance(A, Tensor) and private.layout_of(A) == torch.strided:
         return DenseForm(name, A if copies == 1 else real_form(A))
     return _sparse_form(name, *sparse_entries(name, A, device), shape, known, copies)
@@ -88,7 +91,7 @@ def row_entries(
 
 def as_mass(M: Any, A: Form, device: torch.device, copies: int, name: str = "M") -> Form:
     if isinstance(M, _ARRAYS) and _is_diagonal(M, A, A.n // copies):
-        diagonal = as_any_tensor(name, M, device=A.device).to_dense()
+        diagonal = as_dense(name, M, A.device)
         if diagonal.is_complex() and private.unwrapped(diagonal).imag.any():
             raise ValueError(f"{name} is not Hermitian: a diagonal must be real.")
         diagonal = diagonal if copies == 1 else diagonal.real.repeat_interleave(copies, dim=-1)
@@ -125,14 +128,14 @@ def as_inverse_mass(inverse: Any, M: Form | None, copies: int) -> Form | None:
 
 def _is_diagonal(M: Tensor | np.ndarray, A: Form, n: int) -> bool:
     """A shape that could also be that of matrices is that."""
-    if M.ndim < 2 or 0 in M.shape:
+    if M.ndim < 2 or (0 in M.shape and 0 not in A.batch):
         return M.ndim == 1
     return bool(A.batch) and M.shape[-1] == n != M.shape[-2]
 
 
 def _checked(name: str, shape: Any, batched: bool) -> tuple[int, ...]:
     shape = tuple(map(int, shape))
-    if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+    if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
         raise ValueError(f"{name} must be a square matrix and not empty, but has shape {shape}.")
     if len(shape) > 2 and not batched:
         raise ValueError(f"{name} has shape {shape}. Pass a batch as a dense or sparse tensor.")
@@ -181,16 +184,6 @@ def _scipy_entries(
     if second.dtype not in (torch.int32, torch.int64):
         second = second.long()
     return (first, second), compressed, values
-
-
-def _linear_operator(name: str, A: Any) -> Operator:
-    dtype = torch.complex128 if is_complex(A) else torch.float64
-
-    def matmul(B: Tensor) -> Tensor:
-        product = np.asarray(A.matmat(B.cpu().numpy()))
-        return as_any_tensor(f"{name}'s product", product, device=B.device)
-
-    return Operator(matmul, _checked(name, A.shape, False)[0], dtype=dtype)
 
 
 def _by_its_product(name: str, A: Any) -> Operator:

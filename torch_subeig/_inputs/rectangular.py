@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from .._autograd import transforms
 from .._autograd.products import SparseProduct
+from .._gate import densified
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._operators.base import require_finite, safe_scale
@@ -44,6 +44,9 @@ class Tall(ABC):
     @abstractmethod
     def gram(self) -> Tensor | Operator: ...
 
+    @abstractmethod
+    def dense(self) -> Tensor: ...
+
     def _scaled(self, values: Tensor, rank: int) -> Tensor:
         """The entries, of which `rank` dimensions belong to one member."""
         peaks = values.real.new_zeros(())
@@ -53,7 +56,7 @@ class Tall(ABC):
             low, high = torch.aminmax(entries, dim=-1)
             peaks = torch.maximum(-low, high)
         if not peaks.isfinite().all():
-            require_finite("A", values.detach())
+            require_finite("A" if rank == 2 else "A.values()", values.detach())
         scales = [safe_scale(peak) for peak in peaks.flatten().tolist()]
         self.scales = upload(np.array(scales), self.device).view(peaks.shape)
         values = values.to(torch.promote_types(values.dtype, torch.float64))
@@ -76,6 +79,9 @@ class _Dense(Tall):
 
     def transposed_times(self, U: Tensor) -> Tensor:
         return self._A.mH @ U
+
+    def dense(self) -> Tensor:
+        return self._A
 
     def gram(self) -> Tensor | Operator:
         if self._A.ndim > 2 or self.order <= _MOST_FORMED:
@@ -125,6 +131,9 @@ class _Sparse(Tall):
     def transposed_times(self, U: Tensor) -> Tensor:
         return self._product(U, True)
 
+    def dense(self) -> Tensor:
+        return self.times(torch.eye(self.order, dtype=self.working, device=self.device))
+
     def gram(self) -> Tensor | Operator:
         return self._as_operator(self._values)
 
@@ -132,8 +141,8 @@ class _Sparse(Tall):
 def as_tall(A: Any, device: torch.device) -> Tall:
     """A batch of sparse matrices is written out. `device` serves a matrix that has none."""
     A = A if is_scipy_sparse(A) else as_any_tensor("A", A, _EXPECTED, device)
-    if A.ndim < 2 or not math.prod(A.shape):
+    if A.ndim < 2 or 0 in A.shape[-2:]:
         raise ValueError(f"A must be a matrix and not empty, but has shape {tuple(A.shape)}.")
     if isinstance(A, Tensor) and (A.layout == torch.strided or A.ndim > 2):
-        return _Dense(A if A.layout == torch.strided else A.to_dense())
+        return _Dense(densified("A", A))
     return _Sparse(A, device)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._operators.base import require_finite
 from .._operators.rows import Rows
-from .tensors import as_any_tensor
+from .tensors import as_any_tensor, as_dense
 
 # Norms between these can be squared, and multiplied by a scaled matrix, without harm.
 LEAST_NORM, MOST_NORM = 1e-60, 1e60
@@ -32,7 +32,7 @@ def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
 
 def as_constraints(Y: Any, n: int) -> Tensor | None:
     """Y as (..., n, p), without a gradient; None if it has no columns."""
-    Y = as_any_tensor("orthogonal_to", Y).detach().to_dense()
+    Y = as_dense("orthogonal_to", Y).detach()
     shape = tuple(Y.shape)
     Y = Y[:, None] if Y.ndim == 1 else Y
     if Y.ndim < 2 or Y.shape[-2] != n:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._devices import workable, working_device
+from .._gate import densified, plain
 from .._transfers import CPU
 
 _ARRAY = "a tensor or a NumPy array"
@@ -30,9 +31,15 @@ def as_any_tensor(
         value = _from_array(name, np.asarray(value)).to(working_device(device))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be {expected}, not {type(value).__name__}.")
+    value = plain(name, value)
     if value.is_meta or value.is_nested or value.is_quantized:
         raise TypeError(f"{name} must be an ordinary tensor, not a meta, nested or quantized one.")
     return workable(value).resolve_neg().resolve_conj()
+
+
+def as_dense(name: str, value: Any, device: torch.device = CPU) -> Tensor:
+    """As `as_any_tensor`, with a sparse one written out."""
+    return densified(name, as_any_tensor(name, value, device=device))
 
 
 def is_complex(argument: Any) -> bool:

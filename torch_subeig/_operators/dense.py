@@ -20,7 +20,7 @@ from .base import (
     safe_scale,
 )
 from .rows import Rows
-from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
+from .symmetry import asymmetry_error, off_diagonal, tolerated_asymmetry, typical_magnitude
 
 _TILE = 256  # rows
 
@@ -139,7 +139,7 @@ def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float
     if asymmetry <= tolerated_asymmetry(given, None, n) * typical:
         return
     sizes = torch.linalg.vector_norm(A, math.inf, dim=1).clamp_(min=typical)
-    allowed = sizes * tolerated_asymmetry(given, A, n)
+    allowed = sizes * tolerated_asymmetry(given, off_diagonal(A), n)
     for rows in torch.arange(n, device=A.device).split(_TILE):
         excess = (A[rows] - A.T[rows]).abs_() - torch.minimum(allowed[rows, None], allowed)
         if excess.max() > 0:

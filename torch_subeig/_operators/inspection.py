@@ -44,7 +44,8 @@ class Inspection:
             sizes = torch.segment_reduce(
                 A.values.abs(), "max", offsets=pattern.offsets, unsafe=True
             )
-            allowed = sizes.clamp_(min=typical) * tolerated_asymmetry(given, A.values)
+            off_diagonal = A.values * (pattern.rows() != pattern.columns)
+            allowed = sizes.clamp_(min=typical) * tolerated_asymmetry(given, off_diagonal)
             allowed = torch.minimum(allowed[pattern.rows()], allowed[pattern.columns])
             excess = (A.values - partners).abs_() - allowed
             if excess.max() > 0:

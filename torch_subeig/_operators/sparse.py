@@ -70,7 +70,7 @@ class SparseOperator(FusedProducts):
         if self.scale != 1:
             self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
         lower, upper = survey.lower / self.scale, survey.upper / self.scale
-        if not 1e-290 < survey.largest < 1e290:  # the sums may have overflowed, or been flushed
+        if not 1e-290 < survey.largest < 1e290:  # the sums may have overflowed or underflowed
             lower, upper = Inspection(self.matrix).survey()[-2:]
         slack = pattern.longest_row * asymmetry / self.scale if asymmetry else 0.0
         self.bounds = lower - slack, upper + slack

@@ -11,23 +11,45 @@ from .._constants import Array
 from .._errors import EntryError
 from .._transfers import Later, later
 
+_LEAST_MANTISSAS = 4
 _SAMPLE = 1024  # entries from which the typical magnitude is taken
 
 
 def tolerated_asymmetry(dtype: torch.dtype, values: Tensor | None = None, terms: int = 1) -> float:
     """The relative asymmetry that rounding explains, for entries that sum `terms`.
 
-    It allows for a third of the digits to have cancelled, as in a centred kernel. Float64
-    `values` that float32 holds exactly were computed in float32.
+    It allows for a third of the digits to have cancelled, as in a centred kernel. The `values`
+    off the diagonal may show that they were computed in a narrower type, as under autocast.
     """
     if not dtype.is_floating_point:
         return 0.0
-    if dtype.itemsize < 4:  # sums are formed in float32 and rounded once
+    if values is not None and dtype.itemsize >= 4:
+        dtype = _computed_type(values, dtype)
+    if dtype.itemsize < 4:  # sums are formed in float32, and each product of matrices rounds once
         return 2 * torch.finfo(dtype).eps
-    if dtype == torch.float64 and values is not None and torch.equal(values.float(), values):
-        dtype = torch.float32
     epsilon = torch.finfo(dtype).eps
     return max(epsilon ** (2 / 3), 4 * math.sqrt(terms) * epsilon)
+
+
+def _computed_type(values: Tensor, given: torch.dtype) -> torch.dtype:
+    """Integers and short fractions fit into 16 bits too, but were never rounded. Rounded values
+    use the last bit, and have many different mantissas."""
+    if not torch.equal(values.float().to(values.dtype), values):
+        return given
+    for half in (torch.bfloat16, torch.float16):
+        if torch.equal(values.to(half).to(values.dtype), values):
+            fractions = values[values != values.round()]
+            units = torch.frexp(fractions).mantissa * (2 / torch.finfo(half).eps)
+            if len(units[units % 2 == 1].unique()) >= _LEAST_MANTISSAS:
+                return half
+    return torch.float32
+
+
+def off_diagonal(A: Tensor) -> Tensor:
+    """A copy of a dense matrix, or of a batch, with a zero diagonal."""
+    A = A.clone()
+    A.diagonal(dim1=-2, dim2=-1).zero_()
+    return A
 
 
 def typical_magnitude(values: Tensor) -> Later[Array]:
@@ -49,8 +71,9 @@ def asymmetry_error(name: str, i: int, j: int, upper: float, lower: float) -> Va
     parts = distinct(upper * (sign or 1) + 0, lower * (-sign or 1) + 0)
     return EntryError(
         f"{name} is not symmetric: {name}[{i}, {j}] = {ours} but {name}[{j}, {i}] = {theirs}. "
-        f"Store both triangles, or pass ({name} + {name}.T) / 2.",
+        f"Store both triangles, or pass ({name} + {name}.mT) / 2. Use .T for SciPy or NumPy; convert "
+        "a sparse tensor by .to_sparse_coo() first.",
         f"{name} is not Hermitian: {name}[{i // 2}, {j // 2}] and {name}[{j // 2}, {i // 2}] must "
         f"be conjugates, but their {part} parts are {parts[0]} and {parts[1]}. Store both "
-        f"triangles, or pass ({name} + {name}.mH) / 2.",
+        f"triangles, or pass ({name} + {name}.mH) / 2. Use .conj().T for SciPy or NumPy.",
     )

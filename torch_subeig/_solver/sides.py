@@ -73,6 +73,9 @@ def locate(
     for _ in range(_MOST_TRIALS):
         goal = Target("nearest", sigma + side * centre)
         trial, start = solve(start, count, replace(quiet, goal=goal)), None
+        if quiet.tol and (np.abs(trial.values - sigma) <= trial.bounds).any():
+            quiet = replace(quiet, tol=None)  # a loose solve cannot tell that value's side
+            trial = solve(trial.vectors, count, replace(quiet, goal=goal))
         places = side * (trial.values - sigma)
         radius = math.inf if count == order else float(np.abs(places - centre).max())
         wanted = np.flatnonzero(places >= -trial.bounds)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._constants import TINY, Array
-from .._core.accuracy import UNEVEN_SHARE
+from .._core.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
 from .._core.search import ATTAINABLE
 from .._core.start import SIGN_SEED
 from .._core.target import Target
@@ -24,11 +24,7 @@ from .sides import Trial, locate
 from .stage import Stage, WarmStart
 from .staging import Eigenpairs, Staging
 
-# Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
-# of the precision times itself, or the second times the scale of its rows. In float64 that is six
-# digits of the one, or eight of the other.
-_VALUE_SHARE, _ROW_SHARE = 4e9, 1e8
-_ONE_DIGIT = 0.1  # Derived: the most that either share can be, for products of low precision.
+_ONE_DIGIT = 0.1  # Derived: the most that the shares of a resolved value can be.
 # Derived: a guard with half of its digits in the vector has these in the value.
 _RIVAL_ERROR = 1e-12
 
@@ -99,14 +95,16 @@ def solve(
         return solver(warm_start, X, k, settings, X is None)
 
     # Each solve aims at another point, where an earlier one's factorization does not serve.
-    def trial(start: Tensor | None, wanted: int, asked: Settings) -> Trial:
-        return solver(WarmStart(), start, wanted, asked, start is None).as_trial()
+    def trial(start: Tensor | None, wanted: int, quiet: Settings) -> Trial:
+        return solver(WarmStart(), start, wanted, quiet, start is None).as_trial()
 
     location = locate(trial, pencil, X, k, pencil.order - count, settings)
-    settings = replace(settings, goal=location.goal, side=0)
+    asked, settings = settings, replace(settings, goal=location.goal, side=0)
     solution = solver(WarmStart(), location.start(X), k, settings, X is None)
     if location.confirms(solution.as_trial()):
         return solution
+    if settings.tol:  # at which values beside the wanted ones may have stood in for them
+        return solve(pencil, constraints, X, k, replace(asked, tol=None), epsilon, warm_start)
     cause = "The search for the pairs on that side of sigma did not converge. Move sigma."
     return _failed(solution, np.ones(k, dtype=bool), cause)
 
@@ -211,15 +209,22 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
         error = np.full(len(columns), max(search.rounding, search.tolerance * bool(settings.tol)))
         errors[columns] = stage.formulation.value_errors(stage.theta, error)
     precision = pencil.precision
-    value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (_VALUE_SHARE, _ROW_SHARE))
+    value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (VALUE_SHARE, ROW_SHARE))
     blurred = errors > (sizes if settings.tol else value_share * sizes)
-    limits = np.full(len(sizes), UNEVEN_SHARE * norm) if settings.tol else errors / row_share
+    limits = np.full(len(sizes), UNEVEN_SHARE * norm)
+    if not settings.tol:
+        limits = np.minimum(limits, errors / row_share) if norm else errors / row_share
     if not blurred.any() or pencil.least_row_scale >= limits[blurred].max():
         return solution
     scales = pencil.local_scales(solution.vectors)
     blurred &= pencil.tolerable_scales(scales) < limits
     if not blurred.any():
         return solution
+    resolved = solution.vectors[:, np.flatnonzero(sizes > errors).tolist()]
+    if pencil.vanishes_beside(
+        resolved, max(precision, solution.stages[0][0].search.result_epsilon)
+    ):
+        return solution  # the blurred values are the zeros of a matrix of low rank
     j = int(np.argmax(blurred))
     cause = (
         f"The problem is badly scaled: the rows on which vector {j} lies have a size of "

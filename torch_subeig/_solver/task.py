@@ -19,6 +19,7 @@ from .._core.block import overlapping
 from .._core.options import WY
 from .._core.ritz import SMALL_ORDER
 from .._device_costs import costs_for
+from .._errors import naming_member
 from .._formulations.pencil import Pencil
 from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
 from .._inputs.settings import Settings
@@ -84,7 +85,9 @@ class Task:
             left = np.ones(math.prod(shape), dtype=bool)
             parts = self._together(start, params, shape, left) if Y is None else []
             for member in np.flatnonzero(left).tolist():
-                parts.append(self._alone(start, Y, params, shape, member))
+                place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
+                with naming_member(place):
+                    parts.append(self._alone(start, Y, params, place, member))
             self.solutions.append(solved := SolvedBatch(shape, parts))
             # Aliases, since autograd marks the tensors that it is given, and holds this task.
             values = upload(solved.values.copy(), self.A.device)
@@ -120,11 +123,10 @@ class Task:
         start: Tensor | None,
         Y: Tensor | None,
         params: Params,
-        shape: tuple[int, ...],
+        place: tuple[int, ...],
         member: int,
     ) -> Part:
         split, settings = len(self.A.params), self.settings
-        place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
         A = self.A.operator(params[:split], settings.check, place)
         M = None if self.M is None else self.M.operator(params[split:], settings.check, place)
         if settings.copies > 1 and M is None:
@@ -165,13 +167,20 @@ class Task:
             same = groups[..., None] == groups[..., None, :]
         return torch.from_numpy(same)
 
-    def clustered(self) -> bool:
-        """Whether any solution has a repeated value."""
-        distinct = self.k // self.settings.copies
-        return any(
-            solved.info.cuts_cluster or solved.clusters.max(-1).min() + 1 < distinct
-            for solved in self.solutions
-        )
+    def clustered(self, share: float = 0.0) -> bool:
+        """Whether any solution has a repeated value; or two of a real problem that differ by less
+        than this share of the greatest, or of one."""
+        copies = self.settings.copies
+        for solved in self.solutions:
+            if solved.cut.any() or (solved.clusters.max(-1) + 1 < self.k // copies).any():
+                return True
+            if share and copies == 1 and not self.wide:
+                gaps = np.diff(values := np.sort(solved.values))
+                if (
+                    (gaps > 0) & (gaps < share * abs(values).max(-1, keepdims=True, initial=1))
+                ).any():
+                    return True
+        return False
 
     def require_unchanged(self) -> None:
         for form in (self.A, self.M):
@@ -181,11 +190,18 @@ class Task:
     def mass_times(self, params: Params, B: Tensor) -> Tensor:
         return B if self.M is None else self.M.apply(params[len(self.A.params) :], B)
 
-    def tangents(self, tangents: Optionals, B: Tensor) -> tuple[Tensor, Tensor | None]:
+    def tangents(
+        self, params: Params, tangents: Optionals, B: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
         """dA B and dM B."""
         split = len(self.A.params)
-        mass = None if self.M is None else self.M.tangent(tangents[split:], B)
-        return self.A.tangent(tangents[:split], B), mass
+        mass = None if self.M is None else self.mass_tangent(params, tangents, B)
+        return self.A.tangent(params[:split], tangents[:split], B), mass
+
+    def mass_tangent(self, params: Params, tangents: Optionals, B: Tensor) -> Tensor:
+        assert self.M is not None
+        split = len(self.A.params)
+        return self.M.tangent(params[split:], tangents[split:], B)
 
     def gradients(
         self,

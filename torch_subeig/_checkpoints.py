@@ -1,0 +1,86 @@
+"""A refiner's memory of the calls that activation checkpointing may repeat.
+
+Backward repeats such a call after later ones have moved the refiner on. It must start where it
+first did, or its vectors could come in another order or with other signs than the loss saw.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from ._call import Call
+from ._constants import EPSILON
+from ._core.search import VALUE_ROUNDING
+from ._errors import GradientWarning, warn
+
+State = TypeVar("State")
+
+# Calls that no backward repeats are forgotten, beyond the least number, once they fill the bytes.
+_LEAST_CALLS, _MOST_CALLS, _MOST_BYTES = 16, 1024, 1 << 28
+_UNKNOWN = (
+    "Backward called a SubsetEigRefiner on a matrix that matches no one call of its forward pass, "
+    "so the gradient may belong to vectors of other signs. Call it outside the checkpoint, or use "
+    "eigsh."
+)
+
+
+@dataclass
+class _Record(Generic[State]):
+    """The state before a call, and the pairs that it returned, in the form of a start."""
+
+    state: State
+    values: Tensor
+    vectors: Tensor
+    bound: float  # of the values' errors
+    repeated: bool = False
+
+    def misfit(self, call: Call) -> float:
+        """How far the values are from their vectors' Rayleigh quotients with this matrix."""
+        X = self.vectors
+        if (X.shape[:-1], X.device) != ((*call.A.batch, call.A.n), call.A.device):
+            return math.inf
+        MX = X if call.M is None else call.M.apply(call.M.params, X)
+        R = call.A.apply(call.A.params, X) - MX * self.values[..., None, :]
+        return float((X * R).sum(-2).abs().max())
+
+
+class RepeatableCalls(Generic[State]):
+    """A call is recognised by its result, so that the forward pass pays nothing for it."""
+
+    def __init__(self) -> None:
+        self._records: list[_Record[State]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._records)
+
+    def forget_repeated(self) -> None:
+        self._records = [record for record in self._records if not record.repeated]
+
+    def add(self, state: State, call: Call, values: Tensor, vectors: Tensor) -> None:
+        values = values.repeat_interleave(call.settings.copies, -1)
+        self._records.append(_Record(state, values, vectors, float(call.info.value_bounds.max())))
+        room = _MOST_BYTES // vectors.untyped_storage().nbytes()
+        del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
+
+    def state_before(self, call: Call) -> State:
+        """Of the call that this one repeats."""
+        with torch.no_grad():
+            misfits = [record.misfit(call) for record in self._records]
+        least = min(misfits)
+        best, *rivals = (
+            record
+            for record, misfit in zip(self._records, misfits, strict=True)
+            if misfit <= 2 * least + VALUE_ROUNDING * EPSILON * record.values.abs().max()
+        )
+        best.repeated = True
+        for rival in rivals:  # the same matrix again
+            rival.repeated = True
+        turned = any(not torch.allclose(best.vectors, r.vectors, atol=1e-2) for r in rivals)
+        if not least <= 2 * best.bound or turned:
+            warn(_UNKNOWN, GradientWarning)
+        return best.state
