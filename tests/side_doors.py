@@ -97,24 +97,26 @@ def scipy_problem(seed):
 
 
 def audit_scipy(p):
-    """Against LAPACK. A refusal counts if SciPy gets the same call right."""
+    """Against LAPACK. A refusal counts if SciPy gets the same call right. An inexact inverse
+    excuses an error like SciPy's own, up to half of the digits."""
     epsilon, sigma = np.finfo(p.A.dtype).eps, p.options.get("sigma", 0)
     allowed = 100 * epsilon * abs(p.exact).max()
     allowed += (3 * p.options["tol"] + 100 * epsilon) * abs(p.wanted - sigma).max()
 
-    def is_right(solver):
-        values = solver(p.A, p.k, return_eigenvectors=False, **p.options)
-        return bool((abs(np.sort(values.real) - p.wanted) <= allowed).all())
-
-    try:
-        with complaints():
-            return Counter(columns=p.k, wrong=int(not is_right(drop_in)))
-    except (sla.ArpackError, ValueError):
+    def excess(solver):
         try:
-            solvable = is_right(sla.eigsh)
-        except (sla.ArpackError, RuntimeError):
-            solvable = False
-        return Counter(columns=p.k, unconverged=p.k, solvable=int(solvable))
+            with complaints():
+                values = solver(p.A, p.k, return_eigenvectors=False, **p.options)
+        except (sla.ArpackError, ValueError, RuntimeError):
+            return np.inf
+        return abs(np.sort(values.real) - p.wanted).max() / allowed
+
+    if (ours := excess(drop_in)) <= 1:
+        return Counter(columns=p.k)
+    theirs = excess(sla.eigsh)
+    if ours == np.inf:
+        return Counter(columns=p.k, unconverged=p.k, solvable=int(theirs <= 1))
+    return Counter(columns=p.k, wrong=int(ours > min(10 * theirs, epsilon**-0.5)))
 
 
 def graph_problem(seed):

@@ -1,10 +1,13 @@
 """What programs and checkpoints rely on. Entries may be added here, but never changed."""
 
 import dataclasses
+import io
+import pickle
 import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 import torch
 
@@ -50,3 +53,35 @@ def test_a_version_1_state_dict_loads_whole():
     values, vectors = refiner(sp.diags(np.arange(1.0, 121.0)))
     close(values, [2, 1])
     close(vectors[:2], [[0, 1], [-1, 0]])
+
+
+def names_in(value):
+    """The package's modules that a pickle of the value names."""
+    torch.save(value, buffer := io.BytesIO())
+    return {*re.findall(rb"torch_subeig[\w.]*", buffer.getvalue())}
+
+
+@pytest.mark.parametrize("again", [False, True])
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_pickles_of_each_release_load_and_go_on(version, again):
+    """Most of their refiners had solved diag(1..120) from -e_2 and e_1."""
+    stored = torch.load(HERE / "released" / f"pickles_v{version}.pt", weights_only=False)
+    if again:
+        assert names_in(stored) == {b"torch_subeig", b"torch_subeig.nn"}
+        stored = pickle.loads(pickle.dumps(stored))
+    model, A = dict(stored["model"].items()), torch.diag(torch.arange(1.0, 121.0).double() + 0.01)
+    assert model.pop("conv")(torch.ones(2, 2), torch.tensor([[0, 1], [1, 0]])).shape == (2, 3)
+    close(model.pop("unused")(A).eigenvalues, A.diagonal()[-2:])
+    if version == 2:
+        close(stored["triplets"].S, [9, 5])
+        close(model.pop("cold")(-A.flip(0, 1)).eigenvalues, -A[-1, -1:])
+    types = {"nearest": torch.float32, "above": torch.complex128}
+    for name, refiner in model.items():
+        values, vectors = refiner(A)
+        assert vectors.dtype == types.get(name, torch.float64) and "k=2" in repr(refiner)
+        close(values, [2.01, 1.01], 1e-6)
+        close(vectors[:2].real, [[0, 1], [-1, 0]], 1e-6)
+    info = stored["result"].info
+    assert info.status is torch_subeig.Status.converged and info.diagnosis.convergence_factor < 1
+    assert info.history[-1].residuals.max() < 1e-14 and "converged" in repr(info)
+    assert stored["error"].result.info.status == "max_iter" and stored["operator"].n == 3

@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import torch
 from scipy.sparse import csgraph
-from torch.autograd import gradcheck
+from torch.autograd import gradcheck, gradgradcheck
 
-from torch_subeig import GradientWarning, eigsh
+from torch_subeig import GradientWarning, eigsh, spectral_filter
 from torch_subeig.graph import laplacian, laplacian_eigenpairs
 from torch_subeig.nn import SpectralConv
 
-from .matrices import DOUBLE, close, grid, randn, read
+from .matrices import DOUBLE, close, grid, path, randn, read
+from .side_doors import complaints
 
 
 def undirected(pairs):
@@ -308,3 +310,97 @@ def test_symmetrize_takes_the_mean_of_both_directions():
     close(layer(x, index, w).detach(), layer(x, *both).detach())
     with pytest.raises(ValueError, match="symmetrize=True"):
         laplacian_eigenpairs(index, 2, w)
+
+
+def chain(n):
+    return torch.stack([torch.arange(n - 1), torch.arange(1, n)])
+
+
+@pytest.mark.parametrize("charge", [0, 0.1])
+@pytest.mark.parametrize("n", [30, 700])
+def test_a_heavy_edge_merges_its_nodes_or_is_reported(n, charge):
+    weights, masses = torch.ones(n - 1, dtype=DOUBLE), np.where(np.arange(n - 1) == 5, 2.0, 1.0)
+    exact = scipy.linalg.eigvalsh(path(n - 1).toarray(), np.diag(masses))[1:3]
+    index = torch.cat([chain(n), chain(n).flip(0)], 1)
+    for heavy in (1e14, 1e15 / 7, 1e25):
+        weights[5] = heavy
+        with complaints() as said:
+            values = laplacian_eigenpairs(
+                index, 2, weights.repeat(2), normalization=None, charge=charge
+            )[0]
+        assert values.min() >= 0 and (said or abs(values.numpy() / exact - 1).max() < 1e-6)
+        assert heavy > 1e14 or not said  # the first one's degrees are exact
+
+
+def test_random_walk_vectors_and_their_gradient_hold_at_light_nodes():
+    """Nodes 0 and 1 hang on a ring, one behind the other."""
+    index = undirected([(0, 1), (1, 2), *ring(7, 2)])
+    scales, point = torch.tensor([1e-70, 1e-40, *range(1, 8)], dtype=DOUBLE), randn(9) / 9
+
+    def pairs(p):
+        return laplacian_eigenpairs(index, 2, (scales * p.exp()).repeat(2), normalization="rw")[:2]
+
+    values, X = pairs(point)
+    close(dense_laplacian(index, (scales * point.exp()).repeat(2), 9, "rw") @ X, X * values)
+    assert gradcheck(pairs, point.requires_grad_())
+
+
+@pytest.mark.parametrize("normalization", ["sym", None])
+def test_small_components_have_second_and_forward_derivatives(normalization):
+    index = undirected([*ring(5), (5, 6), (6, 7), (4, 5)])
+
+    def pairs(w):
+        weights = torch.cat([w, w.new_zeros(1)]).repeat(2)  # the last edge joins nothing
+        return laplacian_eigenpairs(index, 4, weights, 9, normalization=normalization)[:2]
+
+    w = (randn(7) / 3).exp().requires_grad_()
+    assert gradcheck(pairs, w, check_forward_ad=True) and gradgradcheck(pairs, w)
+    close(torch.func.jacrev(pairs)(w)[0], torch.autograd.functional.jacobian(pairs, w)[0])
+    with pytest.raises(NotImplementedError, match="one batch"):
+        torch.func.vmap(pairs)(w.expand(2, -1))
+
+
+@pytest.mark.parametrize("n", [6, 600])
+def test_a_function_of_the_pairs_written_by_hand_names_the_exact_route(n):
+    index, w, G = undirected(ring(n)), torch.ones(n, dtype=DOUBLE).requires_grad_(), randn(n, n)
+    values, V, _ = laplacian_eigenpairs(index, 2, w.repeat(2))
+    (V @ V.T * G).sum().add(values.sum()).backward(retain_graph=True)  # this one is exact
+    with pytest.warns(GradientWarning, match=r"spectral_filter.*graph\.laplacian"):
+        (V * values.exp() @ V.T * G).sum().backward()
+
+    def filtered(w):
+        L = laplacian(index, w.repeat(2))
+        return spectral_filter(L, randn(n, 3), torch.exp, G[0], which="SA")[0]
+
+    ahead, behind = (filtered(w.detach() + step * G[1]) for step in (1e-6, -1e-6))
+    close(torch.autograd.grad(filtered(w), w)[0] @ G[1], (ahead - behind) / 2e-6, 1e-7)
+
+
+PRODUCTS = [
+    lambda L, X: L @ X,
+    lambda L, X: L @ X[:, 0],
+    lambda L, X: X.T @ L,
+    torch.sparse.mm,
+    torch.mm,
+    lambda L, X: L.values() * X[0, 0],
+]
+
+
+@pytest.mark.parametrize("charge", [0, 0.1])
+@pytest.mark.parametrize("product", PRODUCTS)
+def test_the_backward_of_the_laplacian_is_right_and_makes_no_square_array(product, charge):
+    def function(w, X):
+        return product(laplacian(chain(len(X)), w, symmetrize=True, charge=charge), X)
+
+    dtype = torch.complex128 if charge else DOUBLE
+    assert gradcheck(function, (randn(4).exp().requires_grad_(), randn(5, 2, dtype=dtype)))
+    n = 200_000  # squared, it cannot fit
+    w = torch.ones(n - 1, dtype=DOUBLE, requires_grad=True)
+    function(w, randn(n, 2, dtype=dtype)).abs().sum().backward()
+    assert w.grad.isfinite().all() and w.grad.any()
+
+
+def test_too_few_precomputed_pairs_are_reported():
+    with pytest.warns(UserWarning, match="needs 5"):
+        layer(4)(randn(12, 3), pairs=laplacian_eigenpairs(SYMMETRIC["ring"], 4))
+    layer(4)(randn(3, 3), pairs=laplacian_eigenpairs(undirected(ring(3)), 4))  # it has no more

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from torch.utils.checkpoint import checkpoint
 
-from torch_subeig import SubsetEigRefiner, eigsh
+from torch_subeig import GradientWarning, SubsetEigRefiner, eigsh
 from torch_subeig._operators import superlu
 
 from .matrices import DOUBLE, close, csr, grid, path, randn, sine
@@ -148,3 +149,33 @@ def test_training_goes_on_after_inference_mode_with_a_mass_and_a_batch():
     for _ in range(2):
         refiner(torch.diag(d).expand(3, -1, -1)).eigenvalues.sum().backward()
     close(d.grad, 3 * (torch.arange(150) > 147))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("calls_per_checkpoint", [1, 4])
+def test_a_checkpoint_repeats_each_call_from_its_own_start(reentrant, calls_per_checkpoint):
+    """The vector makes half a turn, so a later start would give it the other sign."""
+
+    def gradient(wrap):
+        refiner, s = SubsetEigRefiner(1, which="LA"), torch.ones((), dtype=DOUBLE).requires_grad_()
+
+        def steps(s, angles):
+            vectors = torch.stack([angles.cos(), angles.sin(), 0 * angles], 1)
+            tilt = s * torch.diag(s.new_tensor([0.3, 0, 0.1]))
+            return sum(refiner(3 * v.outer(v) + tilt).eigenvectors[0, 0] for v in vectors)
+
+        for angles in torch.linspace(0.2, 6, 16, dtype=DOUBLE).split(8):
+            sum(wrap(steps, s, part) for part in angles.split(calls_per_checkpoint)).backward()
+        return s.grad, refiner.state_dict()["basis"]
+
+    found = gradient(lambda *arguments: checkpoint(*arguments, use_reentrant=reentrant))
+    for ours, plain in zip(found, gradient(lambda f, *arguments: f(*arguments)), strict=True):
+        close(ours, plain)
+
+
+def test_a_checkpoint_that_does_not_repeat_its_matrix_is_reported():
+    refiner, d = SubsetEigRefiner(1), torch.ones(3, requires_grad=True)
+    options = {"use_reentrant": True, "preserve_rng_state": False}
+    loss = checkpoint(lambda d: refiner(torch.diag(d * torch.rand(3)))[0].sum(), d, **options)
+    with pytest.warns(GradientWarning, match="outside the checkpoint"):
+        loss.backward()

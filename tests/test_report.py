@@ -9,7 +9,7 @@ import torch
 
 from torch_subeig import ConvergenceError, ConvergenceWarning, Status, eigsh, refine
 
-from . import planted, structured
+from . import planted, side_doors, structured
 from .matrices import close, grid, noisy, path, path_pairs
 
 A, VALUES = grid(30, 31)
@@ -110,3 +110,18 @@ def test_results_and_gradients_can_be_believed_on_structured_problems(first):
 def test_scattered_pairs_of_an_ill_conditioned_operator_converge():
     problem = planted.problem(1363)
     assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=5)
+
+
+@pytest.mark.parametrize("seed", [12, 39, 41, 160, 218, *range(5)])
+def test_competing_ends(seed):
+    problem = planted.competing_problem(seed)
+    counts = planted.audit(problem, planted.solve(problem))
+    assert not (counts["wrong"] or counts["violated"] or counts["unconverged"]), problem.label
+
+
+@pytest.mark.parametrize("door", ["scipy", "graph", "svds"])
+def test_the_side_doors(door):
+    make, audit = getattr(side_doors, f"{door}_problem"), getattr(side_doors, f"audit_{door}")
+    counts = sum(map(audit, map(make, range(50))), Counter())
+    assert not any(counts[fault] for fault in ("wrong", "violated", "solvable", "wrong_gradients"))
+    assert counts["unconverged"] < counts["columns"] / 4

@@ -146,3 +146,39 @@ def test_asymmetry_is_never_silent():
     with pytest.warns(UserWarning, match="not symmetric"):
         found = eigsh(sla.aslinearoperator(B[:9, :9]), 2)[0]
     np.testing.assert_allclose(found, np.linalg.eigvalsh((B + B.T)[:9, :9] / 2)[-2:])
+
+
+@pytest.mark.parametrize("solver", [eigsh, torch_subeig.eigsh])
+@pytest.mark.parametrize("n", [50, 200])
+def test_a_matvec_gets_vectors_even_inside_a_sum(solver, n):
+    second = sla.LinearOperator((n, n), lambda x: -np.diff(x, 2, prepend=0, append=0), dtype=float)
+    found = solver(second + sla.aslinearoperator(sp.identity(n)), 3, which="SA")[0]
+    np.testing.assert_allclose(found, 1 + line_values(n, 3))
+
+
+@pytest.mark.parametrize("solver", [eigsh, torch_subeig.eigsh])
+@pytest.mark.parametrize("returned", ["f", "d"])
+def test_a_declared_float32_is_believed(solver, returned):
+    single = sla.LinearOperator(
+        (N, N), lambda x: (A.astype("f") @ x.astype("f")).astype(returned), dtype="f"
+    )
+    np.testing.assert_allclose(solver(single, 3)[0], np.linalg.eigvalsh(A)[-3:], 1e-5)
+
+
+def test_a_float32_matrix_as_an_operator_keeps_its_exact_products():
+    found = torch_subeig.eigsh(sla.aslinearoperator(A.astype("f")), 3).eigenvalues
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(A.astype("f").astype("d"))[-3:], 1e-13)
+
+
+@pytest.mark.parametrize("which", ["LM", "LA"])
+def test_opinv_at_an_eigenvalue(which):
+    sigma = np.linalg.eigvalsh(A)[0] + 1e-13
+    solve = sla.splu(sp.csc_matrix(A - sigma * np.eye(N))).solve
+    found = eigsh(A, 4, sigma=sigma, which=which, OPinv=sla.LinearOperator(A.shape, solve))[0]
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(A)[which == "LA" :][:4], 1e-9)
+
+
+def test_the_exact_inverse_of_a_stiff_matrix():
+    K = (line(200) @ line(200)).tocsc()
+    found = eigsh(K, 6, sigma=0, OPinv=sla.LinearOperator(K.shape, sla.splu(K).solve, dtype=float))
+    np.testing.assert_allclose(found[0], line_values(200, 6) ** 2, 1e-6)

@@ -7,8 +7,11 @@ from pathlib import Path
 
 import torch
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from torch_subeig import _torch_private as private
+
+from .test_gate import Tagged, Wrapper
 
 INDEX = torch.tensor([0, 1, 2])
 NAMES = (
@@ -88,3 +91,27 @@ def test_results_are_trees():
     result = eigsh(torch.eye(3), 1)
     doubled = private.tree_map_only(torch.Tensor, lambda x: 2 * x, result)
     assert doubled.eigenvalues == 2 and doubled.info is result.info
+
+
+def test_subclasses_are_told_apart():
+    assert private.overrides_dispatch(Wrapper(torch.ones(1)))
+    assert not private.overrides_dispatch(tagged := torch.ones(1).as_subclass(Tagged))
+    with private.without_subclasses():
+        assert type(tagged + 1) is torch.Tensor
+
+
+def test_checkpoints_are_seen():
+    seen = []
+
+    def look(x):
+        seen.append((private.may_be_checkpointed(), private.in_backward()))
+        return x.half().sin()
+
+    for reentrant in (False, True):
+        y = checkpoint(look, torch.ones(1, requires_grad=True), use_reentrant=reentrant)
+        assert private.is_reentrant_checkpoint(y.grad_fn) == reentrant
+        assert private.output_types(y.grad_fn) == [torch.float16]
+        y.backward()
+        assert seen[-2] == (True, False) and seen[-1][1]
+    with torch.no_grad():
+        assert not private.may_be_checkpointed()

@@ -14,7 +14,8 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator
 from . import _api
 from ._constants import Array
 from ._core.ritz import SMALL_ORDER
-from ._inputs.linear_operators import as_operator, block_product
+from ._inputs.given_inverse import GivenInverse
+from ._inputs.linear_operators import as_operator, block_product, is_single
 from ._result import Info
 from ._scalars import integer, real
 
@@ -22,10 +23,10 @@ __all__ = ["eigsh"]
 
 _WHICH = ("LM", "SM", "LA", "SA", "BE")
 _LEAST_TOLERANCE = 100  # epsilons of the input's type; below it, the solve is as accurate as it can
-_INVERSE_ERROR = 1e-4  # beyond this, OPinv belongs to another matrix than A
 
 
 _NOISE_MARGIN = 16  # on the measured error of OPinv
+_DROWNING = 100  # a value of an inverse so many times another costs that one too many digits
 _WORST_INVERSE = 1e-2  # a value with a greater relative error has not converged
 
 
@@ -37,8 +38,8 @@ class _Pairs(NamedTuple):
     def at(self, columns: Array) -> _Pairs:
         return _Pairs(self.values[columns], self.vectors[:, columns], self.converged[columns])
 
-    def joined(self, other: _Pairs) -> _Pairs:
-        return _Pairs(*map(np.hstack, zip(self, other, strict=True)))
+    def joined(self, other: _Pairs | None) -> _Pairs:
+        return self if other is None else _Pairs(*map(np.hstack, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class _Problem:
     tol: float | None
     start: Array | None  # for one pair
     options: dict[str, Any]
-    inverse: Any = None  # if A is M times this times M
+    inverse: GivenInverse | None = None  # if A stands for that
 
     def pairs(self, k: int, which: str, lower: int, known: _Pairs | None = None) -> _Pairs:
         """Under "BE", `lower` of the k come from the low end."""
@@ -60,7 +61,7 @@ class _Problem:
             if low is not None and lower == k:
                 return low
             high = self.pairs(k - lower, "LA", 0, low)
-            return high if low is None else low.joined(high)
+            return high.joined(low)
         if self.sigma is None:
             return self._solve(k, known, which=which)
         if which == "LM":
@@ -80,15 +81,15 @@ class _Problem:
             found = found.at(side * (found.values - self.sigma) >= 0)
             if len(found.values) == k:
                 raise
-        known = found if known is None else known.joined(found)
-        return found.joined(self._solve(k - len(found.values), known, which=far))
+        return found.joined(self._solve(k - len(found.values), found.joined(known), which=far))
 
     def _solve(self, k: int, known: _Pairs | None, **goal: Any) -> _Pairs:
         """SciPy's `tol` is relative to each value, so a small one may need more."""
         Y = None if known is None else known.vectors
         A, M = _as_declared("A", self.A), _as_declared("M", self.M)
         options = {"M": M, "orthogonal_to": Y, "on_failure": "ignore", **self.options, **goal}
-        seed, floor = options.pop("seed"), self._least_tolerance(Y)
+        seed = options.pop("seed")
+        floor = 0.0 if self.inverse is None else _NOISE_MARGIN * self.inverse.noise(Y)
         tol = max(self.tol or 0, floor) or None
         if k == 1 and self.start is not None and known is None:
             result = _api.refine(A, self.start, tol=tol, **options)
@@ -98,54 +99,37 @@ class _Problem:
         rough = self.tol and (result.info.value_bounds > self.tol * sizes).any()
         if rough and result.info.converged.all():
             result = _api.refine(A, result.eigenvectors, tol=floor, **options)
+        if self.inverse is not None and result.info.status == "stagnated":  # at its own noise
+            tol = max(floor, _NOISE_MARGIN * float(result.info.residuals.max()))
+            result = _api.refine(A, result.eigenvectors, tol=tol, **options)
         found = _Pairs(*(each.numpy(force=True) for each in (*result, result.info.converged)))
         return found if self.inverse is None else self._resolved(found, result.info, known, goal)
-
-    def _least_tolerance(self, Y: Array | None) -> float:
-        """An inverse is only as linear and symmetric as its matrix's condition lets it be. This
-        measures both beside Y. Zero means that the default tolerance will do."""
-        if self.inverse is None:
-            return 0.0
-
-        def mass_times(B: Array) -> Array:
-            return B if self.M is None else block_product(aslinearoperator(self.M), B)
-
-        def beside(B: Array) -> Array:
-            return B if Y is None else B - Y @ (Y.conj().T @ mass_times(B))
-
-        def times(B: Array) -> Array:
-            return beside(block_product(self.inverse, mass_times(beside(B)).astype(dtype)))
-
-        def norms(B: Array) -> Array:
-            return np.sqrt(abs((B.conj() * mass_times(B)).sum(0)))
-
-        dtype = np.result_type(
-            self.inverse.dtype, np.float32 if _is_single(self.inverse) else float
-        )
-        U = times(np.random.default_rng(0).standard_normal((self.A.shape[0], 2)))
-        if not (np.isfinite(U).all() and (sizes := norms(U)).all()):
-            return 0.0
-        U = U / sizes
-        W = times(np.column_stack([U, U[:, 0] * np.pi]))
-        products = mass_times(U).conj().T @ W[:, :2]
-        errors = norms(W[:, 2:] / np.pi - W[:, :1])[0], abs(products[0, 1] - products[1, 0].conj())
-        noise = float(max(errors) / norms(W[:, :2]).max())
-        return _NOISE_MARGIN * noise if noise > np.finfo(dtype).eps else 0.0
 
     def _resolved(
         self, found: _Pairs, info: Info, known: _Pairs | None, goal: dict[str, Any]
     ) -> _Pairs:
         """The user's values are reciprocals, so those of an inverse need relative accuracy. Its
-        greatest ones may drown the others, which are then sought again beside them."""
-        epsilon = np.finfo(np.float32 if _is_single(self.inverse) else float).eps
-        errors = info.value_bounds.numpy() / np.maximum(abs(found.values), np.finfo(float).tiny)
-        sure = found.converged & (errors <= max(self.tol or 0, 2 * errors.min(), epsilon**0.5))
-        if sure.all() or not sure.any() or errors.min() > epsilon**0.25:
-            limit = max(self.tol or 0, _WORST_INVERSE)
-            return found._replace(converged=found.converged & (errors <= limit))
-        first = found.at(sure)
-        known = first if known is None else known.joined(first)
-        return first.joined(self._solve(int((~sure).sum()), known, **goal))
+        greatest value, wanted or not, may drown the others. They are then sought beside it."""
+        assert self.inverse is not None
+        epsilon, purified = np.finfo(self.inverse.dtype).eps, self.inverse.purified
+        Y = None if known is None else known.vectors
+        sizes = np.maximum(abs(found.values), np.finfo(float).tiny)
+        errors, k = info.value_bounds.numpy() / sizes, len(sizes)
+        enough = found.converged & (errors <= max(self.tol or 0, epsilon ** (2 / 3)))
+        room = self.A.shape[0] - k - (0 if known is None else len(known.values))
+        if not enough.all():
+            dominant = found.converged & (sizes > sizes.max() / _DROWNING)
+            if dominant.any() and not dominant.all() and errors[dominant].max() < epsilon**0.25:
+                first = found.at(dominant)
+                known = first._replace(vectors=purified(first.vectors, Y)).joined(known)
+                return first.joined(self._solve(int((~dominant).sum()), known, **goal))
+            if goal["which"] != "LM" and room:
+                greatest = self._solve(1, known, which="LM")
+                if greatest.converged[0] and abs(greatest.values[0]) > _DROWNING * sizes.max():
+                    greatest = greatest._replace(vectors=purified(greatest.vectors, Y))
+                    return self._solve(k, greatest.joined(known), **goal)
+        limit = max(self.tol or 0, _WORST_INVERSE)
+        return found._replace(converged=found.converged & (errors <= limit))
 
 
 def eigsh(
@@ -231,26 +215,16 @@ def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) ->
     """With the `inverse` of A - sigma M, ARPACK never reads A, so programs may pass a dummy."""
     if inverse is None or problem.sigma is None:
         return problem.pairs(k, which, lower)
-    transformed = inverse = aslinearoperator(inverse)
-    if problem.M is not None:
-        M = aslinearoperator(problem.M)
-        transformed = M @ inverse @ M
+    given = GivenInverse(aslinearoperator(inverse), problem.M)
     options = {**problem.options, "check": False}  # an iterative inverse is not quite symmetric
     try:
-        posed = replace(problem, A=transformed, sigma=None, options=options, inverse=inverse)
+        posed = replace(problem, A=given.transformed, sigma=None, options=options, inverse=given)
         found = posed.pairs(k, which, lower)
     except ValueError:  # a singular M needs the entries of A
-        if problem.M is None or not _inverts(inverse, problem):
+        if problem.M is None or not given.inverts(problem.A, problem.sigma):
             raise
         return problem.pairs(k, which, lower)
     return found._replace(values=problem.sigma + 1 / found.values)
-
-
-def _inverts(inverse: LinearOperator, problem: _Problem) -> bool:
-    probe = np.random.default_rng(0).standard_normal(inverse.shape[0])
-    x = inverse @ probe
-    residual = problem.A @ x - problem.sigma * (problem.M @ x) - probe
-    return bool(np.linalg.norm(residual) < _INVERSE_ERROR * np.linalg.norm(probe))
 
 
 def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Pairs:
@@ -273,10 +247,6 @@ def _readable(A: Any) -> Any:
     return A if plain else aslinearoperator(A)
 
 
-def _is_single(A: Any) -> bool:
-    return np.dtype(A.dtype).char in "fF"
-
-
 def _as_declared(name: str, A: Any) -> Any:
     """As in SciPy, an operator gets vectors of the type that it declares."""
     return as_operator(name, A, declared_type=True) if isinstance(A, LinearOperator) else A
@@ -287,7 +257,7 @@ def _written_out_if_small(A: Any) -> Any:
     inner iteration. A small one is diagonalised anyway, and so can be averaged."""
     if not isinstance(A, LinearOperator) or A.shape[0] > SMALL_ORDER or A.dtype.kind == "c":
         return A
-    entries = block_product(A, np.eye(A.shape[0], dtype=A.dtype if _is_single(A) else float))
+    entries = block_product(A, np.eye(A.shape[0], dtype=A.dtype if is_single(A) else float))
     allowed = np.sqrt(np.finfo(np.float32).eps) * np.abs(entries).max()
     if np.abs(entries - entries.T).max() > allowed:
         warnings.warn("A is not symmetric; these are the pairs of (A + A.T) / 2.", stacklevel=3)

@@ -123,7 +123,9 @@ def _differentiable_gather(indices: Tensor) -> Any:
 def gather(G: Tensor, indices: Tensor) -> Tensor:
     """Entries of a coalesced COO tensor, differentiably; zero where none is stored."""
     keys, wanted = _keys(G.indices(), G.shape), _keys(indices, G.shape)
-    places = torch.searchsorted(keys, wanted).clamp_(max=max(len(keys) - 1, 0))
+    if not len(keys):
+        return G.values().new_zeros(len(wanted))
+    places = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
     return G.values()[places] * (keys[places] == wanted)
 
 

@@ -156,6 +156,11 @@ class Inverted(Transform):
         offsets = values - self.shift
         return 1 / (offsets + TINY * (offsets == 0))
 
+    def points(self, distance: float) -> list[float]:
+        if self.target.kind == "magnitude":  # the other end has been shown to hold no wanted pair
+            return [math.copysign(distance, self.shift)]
+        return super().points(distance)
+
     def damped(self, cut: float) -> tuple[float, float]:
         ends = [0.0, *map(self.image, self.points(cut))]
         return min(ends), max(ends)

@@ -59,12 +59,15 @@ def may_split(
     def differences(v: Tensor) -> Tensor:
         return (v[..., :, None] - v[..., None, :]).abs()
 
+    def is_lost(term: Tensor) -> Tensor:
+        """For a term of about this size."""
+        swamped = share * torch.maximum((N - N.mH).abs(), term * differences(values)) < noise
+        return same | swamped
+
     greater = torch.maximum(weights.abs()[..., :, None], weights.abs()[..., None, :])
-    coupling = (N + N.mH).abs()
-    term = greater + coupling / values.abs().amax(-1)[..., None, None].clamp(min=TINY)
-    swamped = (share * (N - N.mH).abs() <= noise) & (share * term * differences(values) < noise)
-    unequal = differences(weights) > share * greater
-    diagonal = differences(N.diagonal(dim1=-2, dim2=-1).real)
+    unequal = (differences(weights) > share * greater) & is_lost(greater)
+    coupling, diagonal = (N + N.mH).abs(), differences(N.diagonal(dim1=-2, dim2=-1).real)
     unseen = (share * coupling > noise) & (diagonal <= noise + math.sqrt(epsilon) * coupling)
+    unseen &= is_lost(coupling / values.abs().amax(-1)[..., None, None].clamp(min=TINY))
     others = ~torch.eye(N.shape[-1], dtype=torch.bool, device=N.device)
-    return ((same | swamped) & (unequal | unseen) & others).any()
+    return ((unequal | unseen) & others).any()

@@ -37,7 +37,11 @@ _VECTORS = 5  # the place of X among the arguments of `Resolve`
 def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tensor, Tensor]:
     """T and X, differentiably."""
     T, X, _, _ = Eigenpairs.apply(task, start, Y, *task.params)
-    return watched(task, T, X) if task.clustered(close_gap(task.epsilon)) else (T, X)
+    if task.wide:  # the caller takes a function of the matrix T, which only a cut can spoil
+        doubtful = any(solved.cut.any() for solved in task.solutions)
+    else:
+        doubtful = task.clustered(close_gap(task.epsilon))
+    return watched(task, T, X) if doubtful else (T, X)
 
 
 class Eigenpairs(Looped):

@@ -19,7 +19,7 @@ from .._costs import LANES, FactorCost
 from .._operators.base import BlockMap, Factorization, SymmetricOperator, measure_rounding
 from .._operators.restricted import constrained
 from .._operators.rows import Rows
-from .._operators.stored import StoredPencil
+from .._operators.stored import StoredPencil, diagonal_of
 from .base import Formulation
 from .pencil import Pencil
 
@@ -206,7 +206,14 @@ def _refined(stored: StoredPencil, factorization: Factorization | None) -> Facto
         B = stored.mass_times(B / rows.peaks(B))
         Z = solve(B)
         error, B = float(correction(B, Z).abs().max() / Z.abs().max()), Z
-    if not error < _MOST_ERROR:
+    # Rounding may have replaced a whole pivot among huge rows, which respond too little to show it.
+    diagonal = diagonal_of(stored.A)
+    assert diagonal is not None
+    roots = diagonal.abs().sqrt_()[:, None]
+    B = rows.random(1, _SEED).mul_(roots)
+    Z = solve(B)
+    stiff_error = (correction(B, Z) * roots).abs().max() / (Z * roots).abs().max().clamp(min=TINY)
+    if not (error < _MOST_ERROR and stiff_error < _MOST_ERROR):
         return None
     if error <= _HARMLESS_ERROR:
         return Factorization(shift, solve, error, factorization.negatives)

@@ -175,7 +175,7 @@ class _Solved:
             self.values[run], self.clusters[run] = solved.values[:, :k], solved.clusters[:, :k]
             self.X[solved.rows], pieces.tops[run] = solved.X[:, :k], solved.tops
             # A matrix function gives its last value's cluster no weight. See `nn.SpectralConv`.
-            if solved.clusters.shape[1] > k and not task.wide:
+            if solved.X.shape[1] > k and not task.wide:
                 self.cut[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
             self._rounds += [solved] * pieces.differentiated
 

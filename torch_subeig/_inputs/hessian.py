@@ -109,7 +109,9 @@ def _differentiable_gradients(
 ) -> tuple[Tensor | None, ...]:
     """A backward that autograd cannot follow would pass for one without curvature, so each custom
     Function is watched. The seed requires a gradient, so that all which it passes on must too."""
-    custom = [node for node in nodes if isinstance(node, torch.autograd.function.BackwardCFunction)]
+    custom: list[Any] = [
+        node for node in nodes if isinstance(node, torch.autograd.function.BackwardCFunction)
+    ]
     hooks = [node.register_hook(partial(_require_graph, node.name())) for node in custom]
     seed = torch.ones_like(value, requires_grad=bool(custom))
     checkpointed = any(map(private.is_reentrant_checkpoint, custom))

@@ -71,8 +71,8 @@ def asymmetry_error(name: str, i: int, j: int, upper: float, lower: float) -> Va
     parts = distinct(upper * (sign or 1) + 0, lower * (-sign or 1) + 0)
     return EntryError(
         f"{name} is not symmetric: {name}[{i}, {j}] = {ours} but {name}[{j}, {i}] = {theirs}. "
-        f"Store both triangles, or pass ({name} + {name}.mT) / 2. Use .T for SciPy or NumPy; convert "
-        "a sparse tensor by .to_sparse_coo() first.",
+        f"Store both triangles, or pass ({name} + {name}.mT) / 2. Use .T for SciPy or NumPy; "
+        "convert a sparse tensor by .to_sparse_coo() first.",
         f"{name} is not Hermitian: {name}[{i // 2}, {j // 2}] and {name}[{j // 2}, {i // 2}] must "
         f"be conjugates, but their {part} parts are {parts[0]} and {parts[1]}. Store both "
         f"triangles, or pass ({name} + {name}.mH) / 2. Use .conj().T for SciPy or NumPy.",

@@ -174,7 +174,7 @@ class Task:
         for solved in self.solutions:
             if solved.cut.any() or (solved.clusters.max(-1) + 1 < self.k // copies).any():
                 return True
-            if share and copies == 1 and not self.wide:
+            if share and copies == 1:
                 gaps = np.diff(values := np.sort(solved.values))
                 if (
                     (gaps > 0) & (gaps < share * abs(values).max(-1, keepdims=True, initial=1))

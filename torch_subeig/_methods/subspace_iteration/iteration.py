@@ -6,9 +6,11 @@ import math
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..._constants import TINY, Array
+from ... import _small as small
+from ..._constants import EPSILON32, TINY, Array
 from ..._core.accuracy import resolution
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
@@ -145,19 +147,22 @@ class SubspaceIteration(Method):
 
     def _unmixed(self, old: Block, new: Block) -> Block:
         """A two-sided filter cannot part two values that are equally far on either side, so the
-        residual of their mixture stays. A product with A minus the one value leaves the other."""
+        residual of their mixture stays. Rayleigh-Ritz beside the residuals parts them, and then
+        the nearer one is kept. Filtering one side out instead could lose a wanted pair."""
         search, rows = self._search, self._search.rows
         if (stuck := self._tied_residual(new)) <= max(
             self._tied_residual(old) / 2, search.rounding
         ):
             return new
-        offsets = new.values - self._target.sigma
-        apart = offsets + np.copysign(np.abs(search.distances(new)) + TINY, offsets)
-        R = rows.residuals(new.X, new.W, new.values)
-        parted = rayleigh_ritz(search, rows.corrected(new.X, R, 1 / apart)[0])
-        ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
-        better = self._tied_residual(parted) < stuck / 2
-        return parted if better and ours <= theirs + parted.worst + search.rounding else new
+        R = rows.project_out(new.X, rows.residuals(new.X, new.W, new.values))
+        squares, V = map(rows.agreed, small.eigh(rows.gram(R, R, symmetric=True)))
+        large = np.flatnonzero(squares > max(stuck**2 / 4, EPSILON32 * squares[-1]))
+        large = large[::-1][: rows.n - new.width]
+        if not len(large):
+            return new
+        X = torch.cat([new.X, rows.rotate(R, V[:, large] / np.sqrt(squares[large]))], dim=1)
+        parted = reordered(search, rayleigh_ritz(search, X), new.width)
+        return parted if self._tied_residual(parted) < stuck / 2 else new
 
     def _tied_residual(self, block: Block) -> float:
         """The greatest residual of the wanted columns, and of guards that are as far as they."""
