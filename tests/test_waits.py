@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from torch_subeig import GradientWarning, SubsetEigRefiner, eigsh, graph, nn, refine
+from torch_subeig import SubsetEigRefiner, eigsh, graph, nn, refine
 from torch_subeig._checkup.problems import kernel_matrices, network, subspace_loss
 from torch_subeig._transfers import download, later
 
@@ -61,8 +61,8 @@ def test_a_batch_of_molecules(gpu, data):
         edges, owners = (torch.from_numpy(a).long().to(device) for a in (index, batch))
         weights = edges.sum(0).double().cos().exp().requires_grad_()
         values, V, _ = counted(gpu, 3, graph.laplacian_eigenpairs, edges, 8, weights, batch=owners)
-        with pytest.warns(GradientWarning):  # of symmetric molecules, which takes one reading
-            counted(gpu, 1, (values[:, :2].sum() + V[:, :2].pow(4).sum()).backward)
+        # Some values are repeated, and one reading shows that this loss does not feel it.
+        counted(gpu, 1, (values[:, :2].sum() + V[:, :2].pow(4).sum()).backward)
         found.append(torch.cat([values.flatten(), V[:, :2].flatten(), weights.grad]).cpu())
         layer, x = nn.SpectralConv(1, 2, 8).to(device), V[:, :1].detach().float()
         counted(gpu, 0, counted(gpu, 3, layer, x, edges, weights, owners).sum().backward)

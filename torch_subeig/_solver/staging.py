@@ -229,6 +229,9 @@ class Staging:
             Y = (rows.columns(block.X, stage.order) * rows.tensor(stage.signs)).contiguous()
             W = A.matmul(Y).div_(rows.tensor(stage.theta))
             W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
+            W = rows.rotate(
+                W, (3 * np.eye(len(columns)) - rows.gram(W, W)) / 2
+            )  # orthonormal again
             residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
             if residuals.max() <= max(block.worst, stage.search.rounding):
                 X = stage.formulation.vectors(W, stage.theta)
