@@ -119,6 +119,12 @@ def test_competing_ends(seed):
     assert not (counts["wrong"] or counts["violated"] or counts["unconverged"]), problem.label
 
 
+def test_both_ends_repeated_and_equally_large_converge():
+    problem = structured.problem(20410)
+    assert problem.model.values[0] == -problem.model.values[-1]
+    assert +structured.audit(problem) == {"columns": 1}
+
+
 @pytest.mark.parametrize("door", ["scipy", "graph", "svds"])
 def test_the_side_doors(door):
     make, audit = getattr(side_doors, f"{door}_problem"), getattr(side_doors, f"audit_{door}")

@@ -162,7 +162,19 @@ class SubspaceIteration(Method):
             return new
         X = torch.cat([new.X, rows.rotate(R, V[:, large] / np.sqrt(squares[large]))], dim=1)
         parted = reordered(search, rayleigh_ritz(search, X), new.width)
+        ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
+        if self._tied_residual(parted) >= stuck / 2 and ours >= theirs - search.rounding:
+            parted = self._without_mirror_images(new)
         return parted if self._tied_residual(parted) < stuck / 2 else new
+
+    def _without_mirror_images(self, block: Block) -> Block:
+        """Each column times A minus the value opposite its own. In an exact tie either side will
+        do, and Rayleigh-Ritz would mix the residuals' rounding into the repeated values."""
+        search, rows = self._search, self._search.rows
+        offsets = block.values - self._target.sigma
+        apart = offsets + np.copysign(np.abs(search.distances(block)) + TINY, offsets)
+        R = rows.residuals(block.X, block.W, block.values)
+        return rayleigh_ritz(search, rows.corrected(block.X, R, 1 / apart)[0])
 
     def _tied_residual(self, block: Block) -> float:
         """The greatest residual of the wanted columns, and of guards that are as far as they."""
