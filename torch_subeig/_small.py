@@ -26,8 +26,7 @@ def _tensor(A: Array) -> torch.Tensor:
 
 
 def matmul(A: Array, B: Array) -> Array:
-    work = A.shape[-2] * A.shape[-1] * B.shape[-1] if A.ndim > 1 < B.ndim else A.size * B.size
-    return A @ B if work <= _MOST_NUMPY_ORDER**3 else (_tensor(A) @ _tensor(B)).numpy()
+    return A @ B if _is_small(A) and _is_small(B) else (_tensor(A) @ _tensor(B)).numpy()
 
 
 def eigh(A: Array) -> tuple[Array, Array]:

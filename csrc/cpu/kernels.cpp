@@ -9,11 +9,9 @@
 #include "householder.h"
 #include "lanczos.h"
 #include "members.h"
-#include "mixed_basis.h"
 #include "ritz.h"
 #include "segments.h"
 #include "slices.h"
-#include "small_pairs.h"
 #include "sparse.h"
 #include "stacks.h"
 #include "supernodes.h"
@@ -107,27 +105,6 @@ class Implementation final : public Kernels {
     return out.itemsize == sizeof(float)
                ? isa::lanczos_step(blocks, table.as<double>(), step, out.as<float>(), threads)
                : isa::lanczos_step(blocks, table.as<double>(), step, out.as<double>(), threads);
-  }
-
-  // The blocks are followed by their images.
-  void mixed_grams(Block X, Block R, Blocks blocks, double center, Block out,
-                   int threads) const override {
-    const Block *middle = blocks.first + (blocks.last - blocks.first) / 2;
-    isa::mixed_grams(X.as<double>(), R.as<float>(), {blocks.first, middle}, {middle, blocks.last},
-                     float(center), out.elements<double>(), threads);
-  }
-
-  void mixed_rotate(Block X, Blocks others, Block S, Block exact, Block rough,
-                    int threads) const override {
-    isa::mixed_rotate(X.as<double>(), others, S.as<double>(), exact.as<double>(), rough.as<float>(),
-                      threads);
-  }
-
-  Index small_pairs(Block grams, Block shifts, Block scales, Index firm, double least, double bias,
-                    Block values, Block S) const override {
-    return isa::small_pairs(grams.as<double>(), shifts.elements<double>(),
-                            scales.elements<double>(), firm, least, bias, values.elements<double>(),
-                            S.as<double>());
   }
 
   void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,

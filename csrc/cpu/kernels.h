@@ -34,12 +34,6 @@ public:
                            int threads) const = 0;
   virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out,
                               int threads) const = 0;
-  virtual void mixed_grams(Block X, Block R, Blocks blocks, double center, Block out,
-                           int threads) const = 0;
-  virtual void mixed_rotate(Block X, Blocks others, Block S, Block exact, Block rough,
-                            int threads) const = 0;
-  virtual Index small_pairs(Block grams, Block shifts, Block scales, Index firm, double least,
-                            double bias, Block values, Block S) const = 0;
   virtual void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
                                    int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;

@@ -17,7 +17,7 @@ template <class Vector> SUBEIG_INLINE void add_widened(double *total, Vector x) 
 }
 
 // total[top + m, strip] += X[rows, top + m]^T Y[rows, strip] for m < M, in registers.
-template <int M, bool Streaming, class T, class S>
+template <int M, class T, class S>
 void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double *total) {
   typename S::Vector sum[M][S::count] = {};
   for (Index i = rows.first; i < rows.last; ++i) {
@@ -25,10 +25,8 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
     for (int v = 0; v < S::count; ++v)
       y[v] = strip.load(Y.row(i), v);
     // The next chunk arrives meanwhile: each tile asks for the line below one that it reads.
-    if (Streaming) {
-      prefetch(X.row(i) + top, kChunkRows * X.stride);
-      prefetch(Y.row(i) + strip.first + top % (S::count * S::lanes), kChunkRows * Y.stride);
-    }
+    prefetch(X.row(i) + top, kChunkRows * X.stride);
+    prefetch(Y.row(i) + strip.first + top % (S::count * S::lanes), kChunkRows * Y.stride);
     for (int m = 0; m < M; ++m)
       for (int v = 0; v < S::count; ++v)
         sum[m][v] += X.row(i)[top + m] * y[v];
@@ -52,21 +50,19 @@ void gram_tile(Matrix<T> X, Matrix<T> Y, Range rows, Index top, S strip, double 
 }
 
 // partial += X[rows]^T Y[rows], contiguous; if `symmetric`, at least its upper triangle.
-// Columns before `first` are left out. Unless `Streaming`, the rows are in the cache.
-template <bool Streaming = true, class T>
-void add_gram(Matrix<T> X, Matrix<T> Y, bool symmetric, Range rows, double *partial,
-              Index first = 0) {
+template <class T>
+void add_gram(Matrix<T> X, Matrix<T> Y, bool symmetric, Range rows, double *partial) {
   constexpr int M = kRegisters / 4;
-  for_strips<T, 2>(first, Y.cols, [&](auto strip) {
+  for_strips<T, 2>(0, Y.cols, [&](auto strip) {
     const Index end = strip.first + strip.count * strip.lanes;
     const Index height = symmetric ? lesser(X.cols, end) : X.cols;
     Index top = 0;
     for (; top + M <= height; top += M)
-      gram_tile<M, Streaming>(X, Y, rows, top, strip, partial);
+      gram_tile<M>(X, Y, rows, top, strip, partial);
     for (; top + 2 <= height; top += 2)
-      gram_tile<2, Streaming>(X, Y, rows, top, strip, partial);
+      gram_tile<2>(X, Y, rows, top, strip, partial);
     if (top < height)
-      gram_tile<1, Streaming>(X, Y, rows, top, strip, partial);
+      gram_tile<1>(X, Y, rows, top, strip, partial);
   });
 }
 
@@ -192,17 +188,6 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
           multiply_tile<1>(x.row(r), x.stride, top, B, out, i + r, strip);
     });
   }
-}
-
-// out = X S, for a few rows that are in the cache. `out` is neither.
-template <class T> void multiply_cached(Matrix<T> X, Matrix<T> S, Matrix<T> out) {
-  for_strips<T, 2>(0, S.cols, [&](auto strip) {
-    Index i = 0;
-    for (; i + kTileRows <= X.rows; i += kTileRows)
-      multiply_tile<kTileRows>(X.row(i), X.stride, S, {}, out, i, strip);
-    for (; i < X.rows; ++i)
-      multiply_tile<1>(X.row(i), X.stride, S, {}, out, i, strip);
-  });
 }
 
 // Room for `multiply_rows`, padded so that threads keep off each other's cache lines.

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._transfers import Later
 from . import pointers
 from .cpu_sparse import SparseCpuKernels
@@ -23,7 +22,6 @@ from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
-_WIDEST_MIXED = 400**2
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
 
 
@@ -144,38 +142,6 @@ class CpuKernels(SparseCpuKernels):
         views, threads = [block(B) for B in blocks], torch.get_num_threads()
         self.native.basis_combine(views, block(S), block(out), block(gram), threads)
         return gram
-
-    def mixed_grams(
-        self,
-        X: Tensor,
-        R: Tensor,
-        others: Sequence[Tensor],
-        images: Sequence[Tensor],
-        center: float,
-    ) -> Tensor:
-        views = [*map(block, (*others, *images))]
-        width = X.shape[1] + sum(view[2] for view in views) // 2
-        if R.dtype != torch.float32 or width**2 > _WIDEST_MIXED:
-            return super().mixed_grams(X, R, others, images, center)
-        out, threads = X.new_empty(2 * width, width), torch.get_num_threads()
-        self.native.mixed_grams(block(X), block(R), views, center, block(out), threads)
-        return out
-
-    def mixed_rotate(
-        self, X: Tensor, others: Sequence[Tensor], S: Tensor, exact: Tensor, rough: Tensor
-    ) -> None:
-        if rough.dtype != torch.float32 or len(S) ** 2 > _WIDEST_MIXED:
-            return super().mixed_rotate(X, others, S, exact, rough)
-        blocks, threads = map(block, (S, exact, rough)), torch.get_num_threads()
-        return self.native.mixed_rotate(block(X), [*map(block, others)], *blocks, threads)
-
-    def small_pairs(
-        self, grams: Array, shifts: Array, scales: Array, firm: int, least: float, bias: float
-    ) -> tuple[Array, Array]:
-        values, S = np.empty(len(shifts)), np.empty((len(shifts),) * 2)
-        given = map(array, (grams, shifts, scales))
-        rank = self.native.small_pairs(*given, firm, least, bias, array(values), array(S))
-        return values[:rank], S[:, :rank]
 
     def row_dots(self, V: Tensor, B: Tensor) -> Tensor:
         out = V.new_empty(len(V), len(B), dtype=torch.float64)

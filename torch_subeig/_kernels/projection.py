@@ -83,26 +83,3 @@ def pairs_on_device(G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
     order = keys.argsort(stable=True)
     first = torch.where(solved, amplification**2, math.inf).expand(1, len(G))
     return torch.cat([first, values[None, order], torch.where(solved, S @ V[:, order], identity)])
-
-
-def pairs_of_dependent_basis(
-    grams: Array, shifts: Array, scales: Array, firm: int, least: float, bias: float
-) -> tuple[Array, Array]:
-    """The `small_pairs` kernel."""
-    width = len(shifts)
-    if not np.isfinite(grams).all():
-        return np.empty(0), np.empty((width, 0))
-    G, H = grams[:width], shifts[:, None] * grams[:width] + scales[:, None] * grams[width:]
-    G, H = (B + np.triu(B, 1).T for B in (G, H))
-    squares, rests, rows, biases = np.maximum(G.diagonal(), TINY**2), np.eye(width), [], []
-    for step in range(width):
-        i = step if step < firm else firm + int((G.diagonal() / squares)[firm:].argmax())
-        if G[i, i] > least * squares[i]:
-            rows.append(rests[i] / math.sqrt(G[i, i]))
-            biases.append(bias * (step >= firm))
-            factors = G[i] / G[i, i]
-            G, rests = G - np.outer(factors, G[i]), rests - np.outer(factors, rests[i])
-    Q = np.array(rows).reshape(-1, width)
-    M = small.matmul(small.matmul(Q, H), Q.T) + np.diag(biases)
-    values, V = small.eigh(np.triu(M) + np.triu(M, 1).T)
-    return values, small.matmul(Q.T, V)

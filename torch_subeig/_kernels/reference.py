@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
@@ -21,7 +20,7 @@ from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
 from .precision import exact_matmul
-from .projection import Ranking, pairs_of_dependent_basis, pairs_on_device, pairs_on_host
+from .projection import Ranking, pairs_on_device, pairs_on_host
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .validation import mirrored_values, survey_of, survey_terms
 from .wy import WyState, reference_step, step_by_step
@@ -200,47 +199,6 @@ class ReferenceKernels:
         for B, part in zip(blocks[1:], parts[1:], strict=True):
             out.add_(self.rotate(B, part))
         return self.gram(out, out, True)
-
-    def mixed_grams(
-        self,
-        X: Tensor,
-        R: Tensor,
-        others: Sequence[Tensor],
-        images: Sequence[Tensor],
-        center: float,
-    ) -> Tensor:
-        """For a float64 X, and V = [X, others]: the upper triangles of V^T V and of
-        [R, images - center others]^T V, stacked. Only X^T X need be summed in float64."""
-        V, k = torch.cat([X.to(R.dtype), *others], dim=1), X.shape[1]
-        U = torch.cat([R, *images], dim=1)
-        U[:, k:].sub_(V[:, k:], alpha=center)
-        grams = torch.stack([self.gram(V, V, True), self.gram(U, V)])
-        grams[0, :k, :k] = self.gram(X, X, True)
-        return grams.triu().flatten(0, 1)
-
-    def mixed_rotate(
-        self, X: Tensor, others: Sequence[Tensor], S: Tensor, exact: Tensor, rough: Tensor
-    ) -> None:
-        """[exact, rough] = [X, others] S, where only X's share of `exact` need be formed in
-        float64. The results may be X and one of the others."""
-        k, count = X.shape[1], exact.shape[1]
-        V, narrow = torch.cat([X.to(rough.dtype), *others], dim=1), S.to(rough.dtype, copy=True)
-        narrow[:k, :count] = 0
-        product = self.rotate(V, narrow)
-        torch.add(self.rotate(X, S[:k, :count]), product[:, :count], out=exact)
-        rough.copy_(product[:, count:])
-
-    def small_pairs(
-        self, grams: Array, shifts: Array, scales: Array, firm: int, least: float, bias: float
-    ) -> tuple[Array, Array]:
-        """The ascending values and the vectors of H S = G S diag(values), on the host.
-
-        `grams` holds G and E as `mixed_grams` leaves them, and H's upper triangle is
-        diag(shifts) G + diag(scales) E. The first `firm` vectors of the basis are taken in order,
-        and then the most independent one, while it keeps the share `least` of its square. The
-        values of the others are raised by `bias`. If an entry is not finite there are no pairs.
-        """
-        return pairs_of_dependent_basis(grams, shifts, scales, firm, least, bias)
 
     def row_dots(self, V: Tensor, B: Tensor) -> Tensor:
         """V B^T in float64, for long rows of any floating types."""

@@ -123,20 +123,6 @@ class Rows:
         self.kernels.basis_combine(blocks, self.tensor(S).to(out.dtype), out)
         return out
 
-    def mixed_rotate(
-        self,
-        X: Tensor,
-        others: Sequence[Tensor],
-        S: Array,
-        count: int,
-        spent: tuple[Tensor, Tensor] | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """[X, others] S, with the first `count` columns in float64. It reuses `spent` blocks."""
-        if spent is None or (spent[0].shape[1], spent[1].shape[1]) != (count, S.shape[1] - count):
-            spent = self.empty(count), self.empty(S.shape[1] - count, others[0].dtype)
-        self.kernels.mixed_rotate(X, others, self.tensor(S), *spent)
-        return spent
-
     def columns(self, X: Tensor, chosen: Array) -> Tensor:
         """The chosen columns: a view if they are consecutive, else a copy."""
         if len(chosen) and (np.diff(chosen) == 1).all():

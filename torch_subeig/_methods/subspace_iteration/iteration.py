@@ -13,7 +13,6 @@ from ... import _small as small
 from ..._constants import EPSILON32, TINY, Array
 from ..._core.accuracy import resolution
 from ..._core.block import Block
-from ..._core.cold_start import BLOWN_UP, cold_start
 from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import (
@@ -27,6 +26,9 @@ from ..._core.transforms import Inverted, Transform
 from .missed_pairs import GuardEvidence
 from .planning import FilterPlan, FilterPlanner
 
+# Derived: above the greatest gain of a pass, so no planned correction is so large.
+_BLOWN_UP = 1e12
+_COLD_DEGREE = 64  # Tuned (suite): the most steps on a random block.
 _WARM_RESIDUAL = 1e-3  # Tuned (hard): a start below this relative residual knows its values.
 _TIE = 1e-3  # Tuned (trust): distances that differ by less than this share count as equal.
 _LONG_RUN = 8  # Tuned (hard): after so many passes, the plans have proved too hopeful.
@@ -62,9 +64,7 @@ class SubspaceIteration(Method):
         self._plan: FilterPlan | None = None
         self._filtered = False  # that the block comes straight from a pass
         if start is None:
-            self.block, polynomial = cold_start(search, transform, width)
-            if polynomial is not None:
-                self._evidence.record(polynomial)
+            self.block = self._cold_start(width)
         else:
             start = reordered(search, start)
             self.block = self._widened(start, width)
@@ -111,7 +111,7 @@ class SubspaceIteration(Method):
             return Stop("the block has grown to the whole space")
         search, block, plan = self._search, self.block, self._plan
         X, corrections = self._corrected(plan)
-        while not sum(corrections.tolist()) < BLOWN_UP and plan.polynomial.degree > 1:
+        while not sum(corrections.tolist()) < _BLOWN_UP and plan.polynomial.degree > 1:
             # Part of the spectrum lay outside its bounds: look harder, and take fewer steps.
             search.spectrum.explore(search.rows.random(1, search.next_seed()), _RANDOM_REPAIR_STEPS)
             self._planner.limit_degree(plan.polynomial.degree // 4)
@@ -200,6 +200,27 @@ class SubspaceIteration(Method):
             return block
         self._planner.expect_guards(block, width)
         return with_random_guards(self._search, block, width)
+
+    def _cold_start(self, width: int) -> Block:
+        """Random vectors, filtered once on what Lanczos has seen."""
+        search, target = self._search, self._target
+        rows, spectrum = search.rows, search.spectrum
+        X = rows.random(width, search.next_seed())
+        cut = None if target.kind == "nearest" else spectrum.distance_beyond(target, 2 * width)
+        if cut is None:
+            return rayleigh_ritz(search, X)
+        nearest = target.span(spectrum.lower, spectrum.upper)[0]
+        polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
+        ends = np.array([spectrum.lower, spectrum.upper])
+        polynomial = polynomial.limited(_COLD_DEGREE, ends, np.ones(2), dtype)
+        shifts = np.full(width, self.transform.points(cut)[0])
+        Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
+        filtered, corrections = rows.corrected(X, Z, np.ones(width))
+        if not corrections().max() < _BLOWN_UP * math.sqrt(rows.n):
+            return rayleigh_ritz(search, X)
+        del X, Z
+        self._evidence.record(polynomial)
+        return rayleigh_ritz(search, filtered)
 
     def _repaired(self, block: Block) -> Block:
         """The block that the last pass left, with new guards if its own are spoilt or too few."""
