@@ -32,6 +32,16 @@ def test_gram_and_rotate(rig, n, k, dtype):
 
 
 @shapes
+def test_add_product(rig, n, k):
+    X, S = rig.block(n, k, torch.float64), rig.block(k, k, torch.float64)
+    for first, width in ((0, k), (k // 2, k // 3 + 1)):
+        B, factors = rig.block(n, width, torch.float64), (X[:, first:], S[first:, :width])
+        expected = B + factors[0] @ factors[1]
+        rig.kernels.add_product(B, *factors)
+        rig.check(B, expected, torch.float64)
+
+
+@shapes
 @dtypes
 def test_apply_h(rig, n, k, dtype):
     Y, T, B = rig.block(n, k, dtype), rig.block(k, k, dtype), rig.block(n, k // 2 + 2, dtype)

@@ -39,6 +39,10 @@ class Implementation final : public Kernels {
     });
   }
 
+  void add_product(Block B, Block X, Block S, int threads) const override {
+    multiply_add(X.as<double>(), S.as<double>(), B.as<double>(), B.as<double>(), threads);
+  }
+
   void dense_matmul(Block A, Block B, Block out, int threads) const override {
     with_type(A, [&](auto zero) {
       using F = decltype(zero);

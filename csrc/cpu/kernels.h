@@ -20,6 +20,7 @@ class Kernels {
 public:
   virtual void gram(Block X, Block Y, bool symmetric, Block out, int threads) const = 0;
   virtual void rotate(Block X, Block S, Block out, int threads) const = 0;
+  virtual void add_product(Block B, Block X, Block S, int threads) const = 0;
   virtual void dense_matmul(Block A, Block B, Block out, int threads) const = 0;
   virtual void dense_chebyshev_steps(Block A, Block R, Block Z, Block previous, Block weights,
                                      double center, int threads) const = 0;

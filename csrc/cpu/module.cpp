@@ -58,6 +58,7 @@ PYBIND11_MODULE(_cpu, module) {
   py::class_<Kernels, std::unique_ptr<Kernels, py::nodelete>>(module, "Kernels", py::module_local())
       .def("gram", &Kernels::gram, unlocked)
       .def("rotate", &Kernels::rotate, unlocked)
+      .def("add_product", &Kernels::add_product, unlocked)
       .def("dense_matmul", &Kernels::dense_matmul, unlocked)
       .def("dense_chebyshev_steps", &Kernels::dense_chebyshev_steps, unlocked)
       .def("apply_h", &Kernels::apply_h, unlocked)

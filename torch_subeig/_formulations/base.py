@@ -42,4 +42,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def resolve(self, solve: Callable[[Tensor], Tensor], B: Tensor, theta: Array) -> Tensor:
-        """(lambda_j M - A)^-1 b_j for each column, given the `solve` of (theta_j - operator)."""
+        """(lambda_j M - A)^-1 b_j for each column, given the `solve` of (theta_j - operator).
+
+        That overwrites its argument, and so may this.
+        """

@@ -50,6 +50,13 @@ class CpuKernels(SparseCpuKernels):
         self.native.rotate(block(X), block(S), block(out), torch.get_num_threads())
         return out
 
+    def add_product(self, B: Tensor, X: Tensor, S: Tensor) -> Tensor:
+        if S.numel() > _WIDEST_TALL:
+            return super().add_product(B, X, S)
+        S = S.contiguous()
+        self.native.add_product(block(B), block(X), block(S), torch.get_num_threads())
+        return B
+
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """BLAS would repack A, which a narrow B does not repay."""
         if _takes_dots(A, B):

@@ -70,6 +70,10 @@ class ReferenceKernels:
         product = exact_matmul(X, S)
         return product if out is None else out.copy_(product)
 
+    def add_product(self, B: Tensor, X: Tensor, S: Tensor) -> Tensor:
+        """B += X S in place, in float64."""
+        return B.addmm_(X, S)
+
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """A B in B's type, for a contiguous square A."""
         return exact_matmul(A, B)

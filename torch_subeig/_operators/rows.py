@@ -114,6 +114,10 @@ class Rows:
     def rotate(self, X: Tensor, S: Array, out: Tensor | None = None) -> Tensor:
         return self.kernels.rotate(X, self.tensor(S), out)
 
+    def add_product(self, B: Tensor, X: Tensor, S: Tensor) -> Tensor:
+        """B += X S in place."""
+        return self.kernels.add_product(B, X, S)
+
     def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
         self.kernels.lanczos_step(blocks, table, step, out)
 
@@ -143,7 +147,8 @@ class Rows:
 
     def peaks(self, X: Tensor) -> Tensor:
         """Each column's greatest magnitude, or one for a zero column, on the device."""
-        peaks = self.greatest(X.abs().amax(0) if self.count else X.new_zeros(X.shape[1]))
+        own = torch.maximum(X.amax(0), -X.amin(0)) if self.count else X.new_zeros(X.shape[1])
+        peaks = self.greatest(own)
         return torch.where(peaks == 0, 1.0, peaks)
 
     def quotients(self, X: Tensor, W: Tensor, guess: Array) -> tuple[Array, Array]:

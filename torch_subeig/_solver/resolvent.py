@@ -50,9 +50,9 @@ class Resolvent:
         """The known vectors take their share exactly, and each stage solves for the rest."""
         pencil, rows, X = self._solution.pencil, self._solution.pencil.rows, self._X
         peaks = rows.peaks(B)
-        B = (B / peaks).contiguous().nan_to_num_(0, 0, 0)
+        B = torch.div(B, peaks, out=rows.empty(B.shape[1])).nan_to_num_(0, 0, 0)
         shares, squares, MX = rows.inner(X, B), rows.dots(B, B), pencil.mass_times(X)
-        B.addmm_(MX, shares, alpha=-1)
+        rows.add_product(B, MX, -shares)
         floors = _LOAD_ROUNDING * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
         for stage, columns in self._solution.stages:
             ascending = np.argsort(columns)
@@ -69,7 +69,7 @@ class Resolvent:
         if self._solution.plain is None:  # an inverse magnifies the rounding along X
             coefficients -= rows.inner(MX, B)
         # A load that is not finite makes all of the solution NaN.
-        return B.addmm_(X, coefficients).mul_(peaks + (0 * peaks).sum())
+        return rows.add_product(B.contiguous(), X, coefficients).mul_(peaks + (0 * peaks).sum())
 
 
 class _StageResolvent:
@@ -99,14 +99,15 @@ class _StageResolvent:
         self._diagonalized: DiagonalizedCorrection | None = None
 
     def __call__(self, B: Tensor) -> Tensor:
+        """B is overwritten."""
         peaks = self._rows.peaks(B)
-        return self._solve((B / peaks).contiguous()).mul_(peaks)
+        return self._solve(B.div_(peaks).contiguous()).mul_(peaks)
 
     def _solve(self, B: Tensor) -> Tensor:
         search, rows, block = self._search, self._rows, self._block
         loads = rows.norms_later(B)
         solver = None if self._overflows else self._iterate.solver
-        Z, R = torch.zeros_like(B), B.clone()
+        Z, R = rows.empty(B.shape[1]).zero_(), rows.empty(B.shape[1]).copy_(B)
         best, before, failures = (math.inf, Z), math.inf, 0
         for _ in range(_MOST_PASSES):
             self._take_block_share(Z, R)
@@ -139,16 +140,20 @@ class _StageResolvent:
         worst, Z = best
         if worst > 1 and block.width < rows.n and not self._cut.any():
             warn_of_inexact_solve(worst)
-        return Z.addmm_(block.X, rows.inner(block.X, Z) * rows.tensor(self._removed), alpha=-1)
+        count = np.flatnonzero(self._removed.any(1))[-1] + 1
+        X, removed = block.X[:, :count], rows.tensor(-1.0 * self._removed[:count])
+        return rows.add_product(Z, X, rows.inner(X, Z) * removed)
 
     def _take_block_share(self, Z: Tensor, R: Tensor) -> None:
         """Galerkin's correction on the guards, and the removal of the other Ritz vectors from R."""
         rows, block = self._rows, self._block
         shares, gaps = rows.inner(block.X, R), self._inverse_gaps
-        R.addmm_(block.X, shares * rows.tensor(-gaps * self._shifts - self._removed))
-        if gaps.any():
-            Z.addmm_(block.X, step := shares * rows.tensor(gaps))
-            R.addmm_(block.W, step)
+        rows.add_product(R, block.X, shares * rows.tensor(-gaps * self._shifts - self._removed))
+        if len(guards := np.flatnonzero(gaps.any(1))):
+            first = guards[0]
+            step = shares[first:] * rows.tensor(gaps[first:])
+            rows.add_product(Z, block.X[:, first:], step)
+            rows.add_product(R, block.W[:, first:], step)
 
     def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
         search = self._search
