@@ -15,7 +15,7 @@ from ._autograd import transforms
 from ._call import Call, act_on_failure
 from ._complex.call import parse_call
 from ._constants import EPSILON, TINY
-from ._core.block import overlapping
+from ._core.estimates import overlapping
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
 from ._devices import device_of, on_device_of

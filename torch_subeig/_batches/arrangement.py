@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._constants import Array
-from .._core.block import overlapping
-from .._core.start import NEARLY_ORTHONORMAL, SIGN_SEED
+from .._core.estimates import along, overlapping, value_errors
+from .._core.start import NEARLY_ORTHONORMAL, SIGN_SEED, matching
 from .._operators.rows import Rows
-from .blocks import Blocks, along
+from .blocks import Blocks
 
 # Derived: a weaker direction of the start, or of its share in a cluster, would be blurred by
 # rounding beyond the orthogonality that results have.
@@ -42,15 +42,16 @@ def arrange(blocks: Blocks) -> Arrangement:
         )
     start = problems.start[:, :, :k]
     overlap = (start.mT @ blocks.X).numpy(force=True)
-    radii = np.minimum(blocks.value_errors, blocks.tolerance / 4) + blocks.rounding / 2
+    errors = value_errors(blocks.residuals, blocks.gaps)
+    radii = np.minimum(errors, blocks.tolerance / 4) + blocks.rounding / 2
     groups = overlapping(blocks.values, radii)
     equal = groups[:, :, None] == groups[:, None]
     wanted = np.broadcast_to(np.arange(k), (count, k))
     if problems.settings.goal is None:
         wanted, good = _followed(start, overlap, equal)
     shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, equal)
-    columns = along(wanted, _matching(np.take_along_axis(shares, wanted[:, None], 2)))
-    leaning = np.take_along_axis(overlap, columns[:, :, None], 2)[:, :, 0]
+    columns = along(wanted, matching(along(shares.swapaxes(1, 2), wanted).swapaxes(1, 2)))
+    leaning = overlap[np.arange(count)[:, None], np.arange(k), columns]
     found, mates = _selected(blocks, columns, leaning, good), along(equal, columns)
     if len(turned := np.flatnonzero(mates.sum((1, 2)) > k)):
         _turn(blocks, found, turned, overlap[turned] * mates[turned], mates[turned])
@@ -83,18 +84,6 @@ def _followed(start: Tensor, overlap: Array, equal: Array) -> tuple[Array, Array
     filled = np.minimum(_pooled(weights[:, None], equal)[:, 0] - np.tril(equal, -1).sum(2), 1)
     wanted = np.argsort(-filled, axis=1, kind="stable")[:, :k]
     return wanted, good & (along(filled, wanted).min(1) > np.maximum(k - weights.sum(1), 0.5))
-
-
-def _matching(shares: Array) -> Array:
-    """For each row of each square, a column of its own; the greatest shares choose first."""
-    columns, rows = np.full(shares.shape[:2], -1), np.arange(shares.shape[1])
-    shares = np.nan_to_num(shares)
-    while (free := columns < 0).any():
-        best = shares.argmax(2)
-        member, row = np.nonzero(free & (along(shares.argmax(1), best) == rows))
-        columns[member, row] = best[member, row]
-        shares[member, row] = shares[member, :, best[member, row]] = -1
-    return columns
 
 
 def _turn(blocks: Blocks, found: Arrangement, members: Array, overlap: Array, mates: Array) -> None:

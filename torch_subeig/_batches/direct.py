@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._constants import EPSILON, EPSILON32, TINY, Array
+from .._core.estimates import along
 from .._core.search import VALUE_ROUNDING
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import Diagonalization, Stack
-from .blocks import Blocks, along
+from .blocks import Blocks
 from .part import Method, SolvedTogether
 from .problems import Problems
 

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._constants import EPSILON, EPSILON32, TINY, Array
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
+from .._core.estimates import along
 from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._kernels.members import Members
-from .blocks import Blocks, along
+from .blocks import Blocks
 from .windows import Ends, Ritz, Windows, column_norms, steps_to_gain
 
 _MOST_PASSES = 20  # Tuned (trust).

@@ -15,12 +15,13 @@ from torch import Tensor
 
 from .._constants import EPSILON32, TINY, Array
 from .._core.accuracy import BAD_LUCK, TINY_SHARE
+from .._core.estimates import along
 from .._core.ritz import FRESH_GUARDS
 from .._kernels.dispatch import kernels_for
 from .._operators.rows import Rows
 from .._result import Step
 from .._transfers import upload
-from .blocks import Blocks, along
+from .blocks import Blocks
 from .linear_solve import FilteredSolve
 from .part import Method, SolvedTogether
 from .problems import GREATEST_ENTRY, Problems
@@ -91,7 +92,7 @@ class _Lockstep:
             ends = self._seen(block)
             counts[self._which] = own = self._counts(ends, block)
             blocks = _leading(problems, ends, block, own)
-            excess = blocks.residuals / np.maximum(blocks.tolerances, TINY)
+            excess = blocks.residuals / np.maximum(blocks.tolerances(), TINY)
             shortfall = self._shortfall(ends, block, blocks, own)
             self._sound &= own < block.X.shape[2] - FRESH_GUARDS
             done = self._sound & (excess.max(1) <= 1) & (shortfall <= 0) & (not rough)

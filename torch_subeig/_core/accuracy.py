@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
-from .._constants import EPSILON, TINY, Array
+from .._constants import EPSILON, Array
 from .._errors import ConvergenceWarning, warn
-from .block import Block, overlapping
+from .block import Block
+from .estimates import Estimates
 from .search import Search
 
 # Tuned (hard): values below this share of ||A|| are tiny. The default residual then leaves vector
@@ -38,13 +39,17 @@ def has_tiny_values(search: Search, block: Block) -> bool:
     return search.default_tolerance and block.largest < TINY_SHARE * search.norm
 
 
+def estimates(search: Search, block: Block, gaps: Array) -> Estimates:
+    sizes = search.norm, search.tolerance, search.rounding, resolution(search, block)
+    asked = search.result_epsilon, search.default_tolerance
+    return Estimates(block.values, block.residuals, gaps, *sizes, *asked)
+
+
 def tolerances(search: Search, block: Block, gaps: Array | None) -> Array:
-    """The residual to reach in each wanted column. A narrow result type may relax it."""
-    strict = np.full(search.k, search.tolerance)
-    if not search.default_tolerance or search.result_epsilon <= EPSILON or gaps is None:
-        return strict
-    apart = separations(block, gaps, clusters(search, block, gaps))
-    return np.maximum(strict, search.result_epsilon / 4 * apart[block.wanted])
+    """The residual to reach in each wanted column. Only known gaps can relax it."""
+    if gaps is None:
+        return np.full(search.k, search.tolerance)
+    return estimates(search, block, gaps).tolerances()[block.wanted]
 
 
 def resolution(search: Search, block: Block) -> float:
@@ -64,26 +69,6 @@ def conclusive_residuals(search: Search, block: Block, gaps: Array) -> Array:
     distances = search.distances(block)
     slack = np.maximum(distances - distances[block.last], 0) + resolution(search, block)
     return np.maximum(np.sqrt(slack * gaps) / 2, 2 * search.rounding)
-
-
-def clusters(search: Search, block: Block, gaps: Array) -> Array:
-    """A group number per column: values that this accuracy cannot tell apart share one."""
-    radii = np.minimum(value_errors(block, gaps), resolution(search, block))
-    radii = radii + search.rounding / 2 + search.result_epsilon * abs(block.values)
-    return overlapping(block.values, radii)
-
-
-def separations(block: Block, gaps: Array, groups: Array) -> Array:
-    """Each value's distance to the spectrum outside its cluster."""
-    apart = np.abs(block.values - block.values[:, None])
-    apart[groups == groups[:, None]] = np.inf
-    return np.maximum(np.minimum(apart.min(1), gaps), TINY)
-
-
-def value_errors(block: Block, gaps: Array) -> Array:
-    """A Ritz value is off by at most its residual, and by its square over the gap."""
-    r = block.residuals
-    return np.minimum(r, 4 * r**2 / np.maximum(gaps, TINY))
 
 
 def subspace_errors(search: Search, block: Block, gaps: Array) -> Array:

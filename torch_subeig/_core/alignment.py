@@ -14,8 +14,8 @@ import numpy as np
 
 from .. import _small as small
 from .._constants import EPSILON, Array
-from .accuracy import value_errors
-from .block import Block, members, overlapping
+from .block import Block, members
+from .estimates import overlapping, value_errors
 from .search import Search
 
 _LEAST_OVERLAP = 1e-3  # Tuned (trust): a cluster with less of the start in it holds only guards.
@@ -33,7 +33,7 @@ def aligned(search: Search, block: Block) -> Block | None:
     widest = search.tolerance + math.sqrt(EPSILON) * search.norm
     if min(map(operator.sub, ordered[1:], ordered), default=math.inf) > 2 * widest:
         return None
-    errors = value_errors(block, np.abs(block.values - block.values[-1]))
+    errors = value_errors(block.residuals, np.abs(block.values - block.values[-1]))
     tight = np.minimum(errors, search.tolerance / 4) + rounding / 2
     loose = np.minimum(errors, widest) + rounding / 2
     # A loose cluster that cannot be turned whole is split into its tight ones.

@@ -1,4 +1,4 @@
-"""A block of approximate eigenpairs, and the grouping of close values."""
+"""A block of approximate eigenpairs."""
 
 from __future__ import annotations
 
@@ -45,17 +45,6 @@ class Block:
     def largest(self) -> float:
         """The greatest wanted value, in magnitude."""
         return max(map(abs, self.values[self.wanted].tolist()))
-
-
-def overlapping(values: Array, radii: Array) -> Array:
-    """A group number per value, in each row: neighbours share one if their intervals meet."""
-    order = np.argsort(values, kind="stable")
-    order += np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
-    ordered, reach = values.take(order), radii.take(order)
-    apart = ordered[..., 1:] - ordered[..., :-1] > reach[..., 1:] + reach[..., :-1]
-    groups = np.zeros(values.shape, dtype=np.int64)
-    groups.put(order[..., 1:], apart.cumsum(-1))
-    return groups
 
 
 def members(groups: Array) -> list[Array]:

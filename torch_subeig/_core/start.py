@@ -11,6 +11,7 @@ from .._constants import EPSILON, Array
 from .._operators.rows import Rows
 from .._small import eigh, matmul, svd
 from .._transfers import later
+from .estimates import along
 
 SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs
 NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
@@ -70,14 +71,19 @@ class StartVectors:
         return np.array(sorted(chosen))
 
 
-def matching(overlap: Array) -> Array:
-    """For each start column, the column that continues it; the greatest overlaps choose first."""
-    sizes = np.abs(overlap)
-    order = sizes.argmax(1)
-    if len(set(order.tolist())) == len(order):
-        return order
-    for _ in order:
-        i, j = np.unravel_index(sizes.argmax(), sizes.shape)
-        order[i] = j
-        sizes[i, :] = sizes[:, j] = -1
-    return order
+def matching(shares: Array) -> Array:
+    """For each start column, the column that continues it; the greatest shares choose first.
+
+    `shares` is a square with a row for each start column, or a batch of such squares.
+    """
+    best, rows = shares.argmax(-1), np.arange(shares.shape[-1])
+    if (np.sort(best) == rows).all():
+        return best
+    left = np.nan_to_num(shares).reshape(-1, len(rows), len(rows))
+    columns = np.full(left.shape[:2], -1)
+    while (free := columns < 0).any():
+        liked = left.argmax(2)
+        member, row = np.nonzero(free & (along(left.argmax(1), liked) == rows))
+        columns[member, row] = liked[member, row]
+        left[member, row] = left[member, :, liked[member, row]] = -1
+    return columns.reshape(best.shape)

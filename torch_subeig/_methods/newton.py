@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .._constants import TINY, Array
 from .._core.accuracy import has_tiny_values
-from .._core.block import Block, overlapping
+from .._core.block import Block
+from .._core.estimates import overlapping
 from .._core.inverse import factor_near
 from .._core.method import Iterate, Method, Stop
 from .._core.minres import solve_correction, step_limit

@@ -107,7 +107,7 @@ class Rescaling(Policy):
         if block.overlap is None:
             return Outliers(np.arange(count))
         return Outliers(
-            np.flatnonzero(np.isin(matching(block.overlap[:, block.wanted]), order[:count]))
+            np.flatnonzero(np.isin(matching(abs(block.overlap[:, block.wanted])), order[:count]))
         )
 
     def _stiff_rows(self, block: Block) -> StiffRows | None:

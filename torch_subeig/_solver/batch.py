@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._batches.part import Part
+from .._constants import Array
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
 from .._inputs.settings import Settings
@@ -34,6 +36,14 @@ class SolvedAlone:
             values = polished.numpy(force=True)
         self.values, self.vectors, self.cut = values[None], vectors[None], solution.cut[None]
         self.tol = solution.stages[0][0].search.tol
+
+    def report(self, shape: tuple[int, ...]) -> Info:
+        if not shape:
+            return self.info
+        fields: dict[str, Any] = {
+            name: getattr(self.info, name).view(*shape, -1) for name in PER_COLUMN
+        }
+        return replace(self.info, **fields)
 
     def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         return Resolvent(self.solution, same[0])(B[0])[None]
@@ -61,40 +71,49 @@ class SolvedBatch:
 
     def __init__(self, shape: tuple[int, ...], parts: Sequence[Part]) -> None:
         self.shape, self.parts = shape, parts
-        self.values = self._joined(lambda part: torch.from_numpy(part.values)).numpy()
-        self.cut = self._joined(lambda part: torch.from_numpy(part.cut)).numpy()
+        self.values = self._joined_arrays([part.values for part in parts])
+        self.cut = self._joined_arrays([part.cut for part in parts])
         self.tol = max(part.tol for part in parts)
         self.info = self._report()
         self.clusters = self.info.clusters.numpy()
 
-    def _joined(self, of: Callable[[Part], Tensor]) -> Tensor:
-        """From a tensor with a row for each member of a part, to one in the batch's shape."""
-        out = of(self.parts[0])
-        if len(self.parts) > 1:
-            pieces = [out, *map(of, self.parts[1:])]
-            members = np.concatenate([part.members for part in self.parts])
-            sources = np.zeros(math.prod(self.shape), dtype=np.int64)
-            np.maximum.at(sources, members, np.arange(len(members)))
-            out = torch.cat(pieces)[upload(sources, out.device)]
+    @cached_property
+    def _sources(self) -> Array:
+        """Each member's place among the rows of all parts."""
+        members = np.concatenate([part.members for part in self.parts])
+        sources = np.zeros(math.prod(self.shape), dtype=np.int64)
+        np.maximum.at(sources, members, np.arange(len(members)))
+        return sources
+
+    def _joined(self, pieces: list[Tensor]) -> Tensor:
+        """From a tensor for each part, with a row for each member, to one in the batch's shape."""
+        out = pieces[0]
+        if len(pieces) > 1:
+            out = torch.cat(pieces)[upload(self._sources, out.device)]
         return out.view(*self.shape, *out.shape[1:])
 
+    def _joined_arrays(self, pieces: list[Array]) -> Array:
+        out = np.concatenate(pieces)[self._sources] if len(pieces) > 1 else pieces[0]
+        return out.reshape(*self.shape, -1)
+
     def _report(self) -> Info:
-        infos = [part.info for part in self.parts]
+        if len(self.parts) == 1:
+            return self.parts[0].report(self.shape)
+        infos = [part.report(part.members.shape) for part in self.parts]
         fields: dict[str, Any] = {
-            name: self._joined(lambda part: getattr(part.info, name).view(part.cut.shape))  # noqa: B023
-            for name in PER_COLUMN
+            name: self._joined([getattr(info, name) for info in infos]) for name in PER_COLUMN
         }
         products, cuts = sum(i.products for i in infos), any(i.cuts_cluster for i in infos)
         return replace(most_severe(infos), cuts_cluster=cuts, products=products, **fields)
 
     def vectors(self) -> Tensor:
-        return self._joined(lambda part: part.vectors)
+        return self._joined([part.vectors for part in self.parts])
 
     def guards(self) -> Tensor:
         """As many for each member as all have."""
-        blocks = {id(part): part.guards() for part in self.parts}
-        count = min(block.shape[2] for block in blocks.values())
-        return self._joined(lambda part: blocks[id(part)][:, :, :count])
+        blocks = [part.guards() for part in self.parts]
+        count = min(block.shape[2] for block in blocks)
+        return self._joined([block[:, :, :count] for block in blocks])
 
     @property
     def alone(self) -> Solution | None:
@@ -117,7 +136,7 @@ class SolvedBatch:
             Y = found.get(id(part), part.vectors[0, :, :0])
             return torch.nn.functional.pad(Y, (0, width - Y.shape[1]))[None]
 
-        return self._joined(padded)
+        return self._joined([*map(padded, self.parts)])
 
     def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         """As `Resolvent` in resolvent.py, for each member."""
@@ -126,7 +145,7 @@ class SolvedBatch:
             B.reshape(len(self.cut.flat) // B.shape[-1], *B.shape[-2:]),
         )
         if len(self.parts) == 1:
-            return self._joined(lambda part: part.resolve(same, B))
-        return self._joined(
-            lambda part: part.resolve(*(T[upload(part.members, B.device)] for T in (same, B)))
-        )
+            return self._joined([self.parts[0].resolve(same, B)])
+        places = [upload(part.members, B.device) for part in self.parts]
+        pairs = zip(self.parts, places, strict=True)
+        return self._joined([part.resolve(same[own], B[own]) for part, own in pairs])

@@ -9,9 +9,10 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from .._constants import EPSILON, TINY, Array
+from .._constants import TINY, Array
 from .._core import accuracy
 from .._core.block import Block
+from .._core.estimates import Estimates, value_bounds
 from .._core.method import Iterate, Stop
 from .._core.search import Search
 from .._core.start import matching
@@ -20,7 +21,7 @@ from .._formulations.standard import Standard
 from .._result import Info, Status, Step
 
 _UNEVEN_SPACING = 10  # Tuned (trust): an unknown gap is guessed this far below the least known one.
-_NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
+
 _NO_STEP = (("rayleigh_ritz", "no step was taken"),)
 PER_COLUMN = ("converged", "residuals", "value_bounds", "vector_errors", "clusters")
 _SEVERITY = (Status.converged, Status.stopped, Status.max_iter, Status.stagnated, Status.diverged)
@@ -65,7 +66,7 @@ class Report:
         """The block's columns as they are returned: continuing the start's, or ascending."""
         if block.overlap is None:
             return block.wanted[np.argsort(block.values[block.wanted], kind="stable")]
-        return block.wanted[matching(block.overlap[:, block.wanted])]
+        return block.wanted[matching(np.abs(block.overlap[:, block.wanted]))]
 
     def record(self, iterate: Iterate) -> None:
         assert iterate.correction is not None
@@ -102,24 +103,20 @@ class Report:
         guess = spacings.min(initial=search.norm / search.A.n) / _UNEVEN_SPACING
         return np.full(iterate.block.width, max(guess, TINY))
 
-    def clusters(self, iterate: Iterate) -> Array:
-        return accuracy.clusters(self._search, iterate.block, self.gaps(iterate))
+    def estimates(self, iterate: Iterate) -> Estimates:
+        return accuracy.estimates(self._search, iterate.block, self.gaps(iterate))
 
-    def info(self, iterate: Iterate, status: Status) -> Info:
+    def info(self, iterate: Iterate, status: Status, known: Estimates | None = None) -> Info:
         search, block, A = self._search, iterate.block, self._search.A
-        order, clusters = self.order(block), self.clusters(iterate)
+        order, estimates = self.order(block), known or self.estimates(iterate)
         values, residuals = block.values[order], block.residuals[order]
-        # Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1).
-        bounds = residuals * (1 + _NORM_ROUNDING) + A.product_error(search.norm)
+        bounds = value_bounds(residuals, A.product_error(search.norm))
         bounds = self._formulation.value_errors(values, bounds)
-        bounds += (search.result_epsilon + 2 * EPSILON) * np.abs(self._formulation.values(values))
-        # Davis and Kahan: the sine is at most the residual over the gap.
-        separations = accuracy.separations(block, self.gaps(iterate), clusters)[order]
-        noise = A.precision * np.abs(values)
-        errors = np.minimum((residuals + noise) / separations + search.result_epsilon / 2, 1.0)
+        bounds += estimates.result_rounding(self._formulation.values(values))
+        errors = estimates.vector_errors(order, residuals + A.precision * np.abs(values))
         if not iterate.verified:
             errors = np.maximum(errors, np.minimum(residuals / max(search.rounding, TINY), 1.0))
-        groups = clusters[order]
+        clusters, cut = estimates.clusters_of(order)
         converged = self.converged(iterate)[np.searchsorted(block.wanted, order)]
         return Info(
             status=status,
@@ -127,8 +124,8 @@ class Report:
             residuals=self._relative(block),
             value_bounds=torch.from_numpy(bounds),
             vector_errors=torch.from_numpy(errors),
-            clusters=torch.from_numpy(np.unique(groups, return_inverse=True)[1]),
-            cuts_cluster=bool(np.bincount(clusters)[np.unique(groups)].sum() > len(groups)),
+            clusters=torch.from_numpy(clusters),
+            cuts_cluster=bool(cut.any()),
             iterations=len(self.steps),
             products=A.products,
             history=tuple(self.steps),

@@ -82,7 +82,7 @@ class _StageResolvent:
         self._iterate, self._search, self._floors = stage.iterate, stage.search, floors
         self._rows, self._block = stage.search.rows, stage.iterate.block
         block, order, target = self._block, stage.order[chosen], stage.search.target
-        self._shifts, self._cut = block.values[order], stage.cut()[chosen]
+        self._shifts, self._cut = block.values[order], stage.cut[chosen]
         returned = np.isin(np.arange(block.width), order)
         clustered = stage.clusters[:, None] == stage.clusters[order]
         self._removed = clustered | returned[:, None]

@@ -137,7 +137,7 @@ def _solve(
         rows.rotate(vectors, selection, out=vectors)
     places = np.split(np.argsort(order), np.cumsum([len(part.columns) for part in parts[:-1]]))
     stages = [(part.stage, columns) for part, columns in zip(parts, places, strict=True)]
-    cut = np.concatenate([part.stage.cut() for part in parts])[order]
+    cut = np.concatenate([part.stage.cut for part in parts])[order]
     info = _merged([part.stage.info for part in parts], order, values[order])
     if pencil.M is not None:
         info = _with_errors_of_mass(info, pencil, values[order], vectors)

@@ -15,7 +15,7 @@ from .._batches.part import Part
 from .._batches.policy import needs_no_step, solvers_for
 from .._batches.problems import standard_problems
 from .._constants import Array
-from .._core.block import overlapping
+from .._core.estimates import overlapping
 from .._core.options import WY
 from .._core.ritz import SMALL_ORDER
 from .._device_costs import costs_for

@@ -1,0 +1,102 @@
+"""What the residuals say about a block: its clusters, its errors, and the residuals to reach.
+
+These rules serve one matrix and a batch alike. The arrays have an entry for each column of the
+block, and for a batch a row for each member.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._constants import EPSILON, TINY, Array
+
+_NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
+
+
+def along(rows: Array, columns: Array) -> Array:
+    """rows[i, columns[i, j]]; for one matrix, rows[columns]."""
+    if columns.ndim == 1:
+        return rows[columns]
+    return rows[np.arange(len(rows))[:, None], columns]
+
+
+def value_errors(residuals: Array, gaps: Array) -> Array:
+    """A Ritz value is off by at most its residual, and by its square over the gap."""
+    return residuals * np.minimum(1, 4 * residuals / np.maximum(gaps, TINY))
+
+
+def value_bounds(residuals: Array, product_error: Array | float) -> Array:
+    """Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1)."""
+    return residuals * (1 + _NORM_ROUNDING) + product_error
+
+
+def overlapping(values: Array, radii: Array) -> Array:
+    """A group number per value, in each row: neighbours share one if their intervals meet."""
+    order = values.argsort(kind="stable")
+    if order.size > order.shape[-1]:
+        order += np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
+    ordered, reach = values.take(order), radii.take(order)
+    apart = ordered[..., 1:] - ordered[..., :-1] > reach[..., 1:] + reach[..., :-1]
+    groups = np.zeros(values.shape, dtype=np.int64)
+    groups.put(order[..., 1:], apart.cumsum(-1))
+    return groups
+
+
+@dataclass
+class Estimates:
+    """All sizes are absolute. Those from `norm` on are numbers, or for a batch columns."""
+
+    values: Array
+    residuals: Array
+    gaps: Array  # from each value to the spectrum outside the block
+    norm: Array | float  # a lower estimate of ||A||
+    tolerance: Array | float  # on the residuals
+    rounding: Array | float  # of the values
+    resolution: Array | float  # pairs whose values are this near may stand in for each other
+    result_epsilon: float
+    default_tolerance: bool
+
+    @cached_property
+    def clusters(self) -> Array:
+        """A group number per column: values that this accuracy cannot tell apart share one."""
+        radii = np.minimum(value_errors(self.residuals, self.gaps), self.resolution)
+        radii += self.rounding / 2 + self.result_epsilon * np.abs(self.values)
+        return overlapping(self.values, radii)
+
+    @cached_property
+    def separations(self) -> Array:
+        """Each value's distance to the spectrum outside its cluster."""
+        apart = np.abs(self.values[..., None] - self.values[..., None, :])
+        apart[self.clusters[..., None] == self.clusters[..., None, :]] = np.inf
+        return np.maximum(np.minimum(apart.min(-2), self.gaps), TINY)
+
+    def tolerances(self) -> Array:
+        """The residual to reach in each column. A narrow result type may relax it."""
+        if not self.default_tolerance or self.result_epsilon <= EPSILON:
+            return np.zeros(self.values.shape) + self.tolerance
+        harmless = self.result_epsilon / 4 * np.minimum(self.separations, self.norm)
+        return np.maximum(self.tolerance, harmless)
+
+    def result_rounding(self, values: Array) -> Array:
+        """What computing these values and rounding them to the result's type adds to a bound."""
+        return (self.result_epsilon + 2 * EPSILON) * np.abs(values)
+
+    def vector_errors(self, columns: Array, residuals: Array) -> Array:
+        """For vectors with these residuals, each in the cluster of one of these columns.
+
+        The sine is at most the residual over the gap (Davis and Kahan).
+        """
+        sines = residuals / along(self.separations, columns)
+        return np.minimum(sines + self.result_epsilon / 2, 1)
+
+    def clusters_of(self, columns: Array) -> tuple[Array, Array]:
+        """The clusters of these columns, numbered afresh; and which of them go on in others."""
+        own = along(self.clusters, columns)
+        if columns.shape == self.values.shape:
+            return own, np.zeros(own.shape, dtype=bool)
+        numbers = np.arange(self.values.shape[-1])[:, None]
+        chosen, whole = ((each[..., None, :] == numbers).sum(-1) for each in (own, self.clusters))
+        return along((chosen > 0).cumsum(-1) - 1, own), along(chosen < whole, own)
