@@ -28,25 +28,25 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     norms = np.maximum(-values[:, :1], values[:, -1:])
     goal = problems.settings.goal
     distances = _distances_from_start(problems, values) if goal is None else goal.distance(values)
-    nearest = np.partition(distances, k - 1, axis=1)[:, k - 1 : k]
+    order = distances.argsort(kind="stable")
+    nearest = along(distances, order[:, k - 1 : k])
     wanted = distances <= (np.maximum(nearest, 0) if goal is None else nearest)
     radii = radii_of(values, norms, n, problems.epsilon, dtype)
-    apart = np.diff(values, axis=1) > radii[:, 1:] + radii[:, :-1]
+    begins = np.ones(values.shape, dtype=bool)  # a cluster
+    begins[:, 1:] = values[:, 1:] - values[:, :-1] > radii[:, 1:] + radii[:, :-1]
     good: Array = np.ones(len(C), dtype=bool)
     if dtype == torch.float32:
-        good = np.all(apart | ~(wanted[:, 1:] | wanted[:, :-1]), axis=1)
-    else:
-        wanted = whole_clusters(wanted.ravel(), np.hstack([good[:, None], apart]).ravel()).reshape(
-            -1, n
-        )
+        good = (begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1)
+    elif not begins.all():
+        wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(-1, n)
+        order = np.where(wanted, distances, np.inf).argsort(kind="stable")
     counts = wanted.sum(1, keepdims=True)
-    order = np.argsort(np.where(wanted, distances, np.inf), axis=1, kind="stable")[
-        :, : counts.max()
-    ]
-    places = np.arange(order.shape[1])
-    chosen = np.where(places < counts, order, -1)
+    places = np.arange(counts.max())
+    order, present = order[:, : len(places)], places < counts
+    chosen = np.where(present, order, -1)
     X, quotients, residuals = found.pairs(chosen)
-    quotients = np.where(chosen < 0, 4 * (norms + TINY) * (places + 1), quotients)
+    if not present.all():
+        quotients = np.where(present, quotients, 4 * (norms + TINY) * (places + 1))
     below = np.maximum.accumulate(np.where(wanted, -np.inf, values), axis=1)
     above = np.minimum.accumulate(np.where(wanted, np.inf, values)[:, ::-1], axis=1)[:, ::-1]
     gaps = along(np.minimum(values - below, above - values), order)

@@ -55,19 +55,21 @@ def may_split(
     Equal ones rule it out only if N's own diagonal would have shown the like.
     """
     share = epsilon ** (1 / 4)  # the error of the term that is tolerated
+    turns, coupling, swamping = (N - N.mH).abs(), (N + N.mH).abs(), noise / share
 
     def differences(v: Tensor) -> Tensor:
         return (v[..., :, None] - v[..., None, :]).abs()
 
+    gaps, sizes = differences(values), weights.abs()
+
     def is_lost(term: Tensor) -> Tensor:
         """For a term of about this size."""
-        swamped = share * torch.maximum((N - N.mH).abs(), term * differences(values)) < noise
-        return same | swamped
+        return same | (torch.maximum(turns, term * gaps) < swamping)
 
-    greater = torch.maximum(weights.abs()[..., :, None], weights.abs()[..., None, :])
+    greater = torch.maximum(sizes[..., :, None], sizes[..., None, :])
     unequal = (differences(weights) > share * greater) & is_lost(greater)
-    coupling, diagonal = (N + N.mH).abs(), differences(N.diagonal(dim1=-2, dim2=-1).real)
-    unseen = (share * coupling > noise) & (diagonal <= noise + math.sqrt(epsilon) * coupling)
+    diagonal = differences(N.diagonal(dim1=-2, dim2=-1).real)
+    unseen = (coupling > swamping) & (diagonal <= noise + math.sqrt(epsilon) * coupling)
     unseen &= is_lost(coupling / values.abs().amax(-1)[..., None, None].clamp(min=TINY))
     others = ~torch.eye(N.shape[-1], dtype=torch.bool, device=N.device)
     return ((unequal | unseen) & others).any()

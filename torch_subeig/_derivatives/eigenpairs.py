@@ -82,7 +82,7 @@ class Eigenpairs(Looped):
             N = task.A.inner(X, X_bar)
             if not torch.is_grad_enabled():
                 # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
-                noise = rounding_of_turns(task.epsilon, task.A.norms(X), task.A.norms(X_bar))
+                noise = rounding_of_turns(task.epsilon, *task.norms(X, X_bar))
                 mask = mask | ((N - N.mT).abs() <= noise)
             Z = Resolve.apply(task, ticket, mask, X_bar, T, X, *params)
             U = U + Z

@@ -71,19 +71,22 @@ def _check_real(
     same, cut = upload(task.mask(-1), X.device), upload(solved.cut, X.device)
     T_bar, X_bar = form.cotangents(T, X, T_bar, X_bar)
     found: list[tuple[str, Tensor]] = []
+    cuts = solved.cut.any()
     if T_bar is not None:
         weights = T_bar.diagonal(dim1=-2, dim2=-1)
         least = math.sqrt(max(epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
-        found.append((CUT, (weights.abs() > least) & cut))
+        if cuts:
+            found.append((CUT, (weights.abs() > least) & cut))
         if not task.wide:
             uneven = (weights[..., None] - weights[..., None, :]).abs() * same > least[..., None]
             found.append((SPLITTING, uneven.any(-1) & ~cut))
     if X_bar is not None:
-        loads = form.norms(X_bar)
+        sizes, loads = task.norms(X, X_bar)
         least = math.sqrt(epsilon) * loads.amax(-1, keepdim=True)
-        found.append((CUT, (loads > least) & cut))
+        if cuts:
+            found.append((CUT, (loads > least) & cut))
     if X_bar is not None and not task.wide and task.settings.copies == 1:
-        N, sizes = form.inner(X, X_bar), form.norms(X)
+        N = form.inner(X, X_bar)
         turns = ((N - N.mT).abs() * same).amax(-1)
         found.append((BASIS, turns > least * sizes.amax(-1, keepdim=True)))
         if T_bar is not None:

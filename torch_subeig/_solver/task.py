@@ -175,10 +175,10 @@ class Task:
             if solved.cut.any() or (solved.clusters.max(-1) + 1 < self.k // copies).any():
                 return True
             if share and copies == 1:
-                gaps = np.diff(values := np.sort(solved.values))
-                if (
-                    (gaps > 0) & (gaps < share * abs(values).max(-1, keepdims=True, initial=1))
-                ).any():
+                values = np.sort(solved.values)
+                gaps = values[..., 1:] - values[..., :-1]
+                close = gaps < share * abs(values).max(-1, keepdims=True, initial=1)
+                if gaps[close].any():
                     return True
         return False
 
@@ -189,6 +189,11 @@ class Task:
 
     def mass_times(self, params: Params, B: Tensor) -> Tensor:
         return B if self.M is None else self.M.apply(params[len(self.A.params) :], B)
+
+    def norms(self, X: Tensor, X_bar: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the columns of the vectors, which are one without a mass, and of their cotangent."""
+        loads = self.A.norms(X_bar)
+        return torch.ones_like(loads) if self.M is None else self.A.norms(X), loads
 
     def tangents(
         self, params: Params, tangents: Optionals, B: Tensor
