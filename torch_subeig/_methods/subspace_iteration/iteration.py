@@ -163,8 +163,8 @@ class SubspaceIteration(Method):
         X = torch.cat([new.X, rows.rotate(R, V[:, large] / np.sqrt(squares[large]))], dim=1)
         parted = reordered(search, rayleigh_ritz(search, X), new.width)
         ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
-        if self._tied_residual(parted) >= stuck / 2 and ours >= theirs - search.rounding:
-            parted = self._without_mirror_images(new)
+        if ours >= theirs - search.rounding:
+            parted = min(parted, self._without_mirror_images(new), key=self._tied_residual)
         return parted if self._tied_residual(parted) < stuck / 2 else new
 
     def _without_mirror_images(self, block: Block) -> Block:
