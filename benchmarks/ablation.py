@@ -1,7 +1,8 @@
 """What each path and heuristic buys: the time without it, over the time with it.
 
-One that buys neither a right answer nor 20% on some class of problem should go. With
---constant NAME, a tuned constant is halved and doubled instead.
+A path's best case flatters it, so beside that stands the geometric mean over real matrices, cold
+and warm, forward plus backward. One that buys neither a right answer nor 20% on some class of
+problem should go. With --constant NAME, a tuned constant is halved and doubled instead.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ from torch_subeig import EigResult, Preconditioned, SubsetEigRefiner, eigsh, ref
 
 from . import generated, problems
 from .generated import grid, line
-from .timing import arguments, header, row, timed
+from .timing import arguments, geometric_mean, header, row, timed
 
+REAL = ("bcsstk13", "bcsstk17", "crystm03", "cora", "pubmed", "minnesota")
 Run = Callable[..., EigResult]
 Switch = Callable[[], AbstractContextManager[Any]]
 PATIENCE = 4  # a run is stopped at this multiple of the usual time
@@ -148,13 +150,41 @@ def classes() -> dict[str, Run]:
     }
 
 
-def real(names: list[str]) -> dict[str, Run]:
-    runs: dict[str, Run] = {}
-    for case in map(problems.case, names):
-        runs[f"{case.name}, cold"] = partial(eigsh, case.A, case.k, which=case.which)
-        runs[f"{case.name}, warm"] = partial(refine, case.A, case.start, which=case.which)
-        runs[f"{case.name}, tracked"] = tracking(case.A, case.k, 1e-3, which=case.which, tol=1e-8)
-    return runs
+def with_backward(case: problems.Case, warm: bool) -> Run:
+    """The loss depends on the values and on the vectors' span, and so needs the linear solve."""
+    A, start = problems.to_torch(case.A).requires_grad_(), torch.from_numpy(case.start)
+    solve = partial(refine, A, start) if warm else partial(eigsh, A, case.k)
+    signal = torch.from_numpy(np.random.default_rng(0).standard_normal(start.shape))
+
+    def run(**more: Any) -> EigResult:
+        values, X = result = solve(which=case.which, **more)
+        if result.info.status == "converged":
+            torch.autograd.grad(values.sum() + (X.T @ signal).square().sum(), A)
+        return result
+
+    return run
+
+
+def real(cases: list[problems.Case]) -> dict[str, Run]:
+    return {
+        f"{case.name}, {name}": with_backward(case, name == "warm")
+        for case in cases
+        for name in ("cold", "warm")
+    }
+
+
+def tracked(cases: list[problems.Case]) -> dict[str, Run]:
+    return {
+        f"{case.name}, tracked": tracking(case.A, case.k, 1e-3, which=case.which, tol=1e-8)
+        for case in cases
+    }
+
+
+def mean_slowdown(found: list[float | str]) -> float | str:
+    """A run that was stopped counts with the multiple at which it was."""
+    if "fails" in found:
+        return "fails"
+    return geometric_mean(PATIENCE if isinstance(each, str) else each for each in found)
 
 
 def measure(run: Run, off: Switch, limit: float) -> tuple[float, EigResult]:
@@ -182,9 +212,7 @@ def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int
 
 def extend(parser: Any) -> None:
     parser.add_argument("switches", nargs="*", help="default: all")
-    parser.add_argument(
-        "--cases", nargs="*", default=[], help="real matrices to add, by name or path"
-    )
+    parser.add_argument("--cases", nargs="+", default=REAL, help="real matrices, by name or path")
     parser.add_argument("--constant", help="such as _policy.automatic._MOST_WIDENING")
 
 
@@ -196,14 +224,17 @@ def main() -> None:
         value = pkgutil.resolve_name(f"torch_subeig.{options.constant}")
         others = (type(value)(value * factor) for factor in (0.5, 2))
         switches = {f"{other:g}": switch(options.constant, other) for other in others}
-    runs = classes() | real(options.cases)
+    cases = [problems.case(name) for name in options.cases]
+    averaged = real(cases)
+    runs = classes() | tracked(cases) | averaged
     usual = {name: measure(run, nullcontext, np.inf) for name, run in runs.items()}
-    header("without", "greatest slowdown", "on", "least", "on")
+    header("without", "mean on real data", "greatest slowdown", "on", "least", "on")
     for label, off in switches.items():
         found = {name: slowdown(runs[name], usual[name], off, options.repeats) for name in runs}
         ranked = sorted(found, key=lambda n, f=found: np.inf if isinstance(f[n], str) else f[n])
         least = (found[ranked[0]], ranked[0]) if found[ranked[0]] < 1 else ("", "")
-        row(label, found[ranked[-1]], ranked[-1], *least)
+        mean = mean_slowdown([found[name] for name in averaged])
+        row(label, mean, found[ranked[-1]], ranked[-1], *least)
 
 
 if __name__ == "__main__":

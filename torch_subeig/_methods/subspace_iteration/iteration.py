@@ -151,7 +151,7 @@ class SubspaceIteration(Method):
         the nearer one is kept. Filtering one side out instead could lose a wanted pair."""
         search, rows = self._search, self._search.rows
         if (stuck := self._tied_residual(new)) <= max(
-            self._tied_residual(old) / 2, search.rounding
+            self._tied_residual(old) / 4, search.rounding
         ):
             return new
         R = rows.project_out(new.X, rows.residuals(new.X, new.W, new.values))
