@@ -125,6 +125,11 @@ def test_both_ends_repeated_and_equally_large_converge():
     assert +structured.audit(problem) == {"columns": 1}
 
 
+@pytest.mark.parametrize("seed", [20203, 20388, 20816])
+def test_a_lost_term_is_noticed_where_the_values_weights_barely_differ(seed):
+    assert not side_doors.audit_svds(side_doors.svds_problem(seed))["wrong_gradients"]
+
+
 @pytest.mark.parametrize("door", ["scipy", "graph", "svds"])
 def test_the_side_doors(door):
     make, audit = getattr(side_doors, f"{door}_problem"), getattr(side_doors, f"audit_{door}")

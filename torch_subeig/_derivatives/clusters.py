@@ -51,8 +51,9 @@ def may_split(
 
     That term is (N - N^T) / gap. It is lost where two values are the `same`, or so close that the
     `noise` in N swamps it. For X f(values) X^T it is a multiple of the off-diagonal entry of a
-    matrix whose diagonal is `weights`, the values' cotangent. Unequal weights show that matrix.
-    Equal ones rule it out only if N's own diagonal would have shown the like.
+    matrix whose diagonal is `weights`, the values' cotangent, and of which N is a multiple too. So
+    the entry is to the weights' difference as N's is to its diagonal's. Where N's diagonal shows no
+    difference, nothing rules the term out.
     """
     share = epsilon ** (1 / 4)  # the error of the term that is tolerated
     turns, coupling, swamping = (N - N.mH).abs(), (N + N.mH).abs(), noise / share
@@ -67,8 +68,9 @@ def may_split(
         return same | (torch.maximum(turns, term * gaps) < swamping)
 
     greater = torch.maximum(sizes[..., :, None], sizes[..., None, :])
-    unequal = (differences(weights) > share * greater) & is_lost(greater)
     diagonal = differences(N.diagonal(dim1=-2, dim2=-1).real)
+    shown = differences(weights) * (1 + coupling / (diagonal + noise + TINY))
+    unequal = (shown > share * greater) & is_lost(greater)
     unseen = (coupling > swamping) & (diagonal <= noise + math.sqrt(epsilon) * coupling)
     unseen &= is_lost(coupling / values.abs().amax(-1)[..., None, None].clamp(min=TINY))
     others = ~torch.eye(N.shape[-1], dtype=torch.bool, device=N.device)
