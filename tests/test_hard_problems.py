@@ -210,6 +210,13 @@ def test_values_that_tie_on_either_side_are_parted(A, k, options, distance, meth
     assert result.info.products < 50_000
 
 
+def test_a_far_end_that_cannot_compete_costs_little():
+    values = np.r_[np.linspace(0, 0.999, 3960), 1 + 1e-7 * np.arange(40)]
+    both, one = (eigsh(sp.diags(values), 4, which=w, method="chebyshev") for w in ("LM", "LA"))
+    close(both.eigenvalues, values[-4:])
+    assert both.info.products < 2 * one.info.products
+
+
 @pytest.mark.parametrize("sigma", [4.001, 4])
 def test_a_shift_near_the_diagonal_keeps_the_fill_low(sigma, monkeypatch):
     fills, factor = [], superlu._splu

@@ -123,7 +123,7 @@ class SubspaceIteration(Method):
             self.block = rayleigh_ritz_on_guards(search, block, X, active.start)
         else:
             self.block = rayleigh_ritz(search, X)
-        if not self._target.one_sided and self.passes:
+        if self.passes and self._sides_compete(self.block):
             self.block = self._unmixed(block, self.block)
         self._filtered = True
         moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
@@ -144,6 +144,13 @@ class SubspaceIteration(Method):
         self.spent += self._planner.ritz_seconds(block)
         X, corrections = rows.corrected(block.X, Z, sizes, active.start)
         return X, corrections()
+
+    def _sides_compete(self, block: Block) -> bool:
+        """Whether the filter gains alike at the last wanted value and at its mirror image."""
+        spectrum, center = self._search.spectrum, self._target.sigma
+        reach = (1 - _TIE) * abs(float(self._search.distances(block)[block.last]))
+        room = min(center - spectrum.lower, spectrum.upper - center)
+        return not self._target.one_sided and reach <= room
 
     def _unmixed(self, old: Block, new: Block) -> Block:
         """A two-sided filter cannot part two values that are equally far on either side, so the
