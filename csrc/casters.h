@@ -1,23 +1,61 @@
-// pybind11 conversions from the tuples that torch_subeig/_kernels/pointers.py makes.
+// pybind11 conversions from tensors and arrays to views. They go by names of attributes, so no
+// header of torch's is needed. A call's arguments keep the memory alive.
 #pragma once
 
 #include <pybind11/pybind11.h>
 
+#include <stdexcept>
 #include <tuple>
 #include <vector>
 
-#include "views.h"
+#include "recurrence.h"
 
 namespace pybind11::detail {
 
+// A tensor or a NumPy array of one or two dimensions, or None.
 template <> struct type_caster<subeig::Block> {
   PYBIND11_TYPE_CASTER(subeig::Block, const_name("Block"));
   bool load(handle source, bool) {
-    using subeig::Index;
-    auto [address, rows, cols, stride, itemsize] =
-        source.cast<std::tuple<std::uintptr_t, Index, Index, Index, int>>();
-    value = {reinterpret_cast<void *>(address), rows, cols, stride, itemsize};
+    value = {};
+    if (PyObject_CheckBuffer(source.ptr()))
+      load_array(source);
+    else if (!source.is_none())
+      load_tensor(source);
     return true;
+  }
+
+private:
+  using Index = subeig::Index;
+
+  void load_array(handle source) {
+    const buffer_info array = reinterpret_borrow<buffer>(source).request();
+    const Index size = array.itemsize;
+    describe(
+        array.ptr, size, array.ndim, [&](int d) { return array.shape[d]; },
+        [&](int d) { return array.strides[d] / size; });
+  }
+
+  void load_tensor(handle source) {
+    static const handle data_ptr = PyUnicode_InternFromString("data_ptr"),
+                        shape = PyUnicode_InternFromString("shape"),
+                        stride = PyUnicode_InternFromString("stride"),
+                        element_size = PyUnicode_InternFromString("element_size");
+    const tuple sizes = source.attr(shape), strides = source.attr(stride)();
+    describe(
+        reinterpret_cast<void *>(source.attr(data_ptr)().cast<std::uintptr_t>()),
+        source.attr(element_size)().cast<Index>(), sizes.size(),
+        [&](int d) { return sizes[d].cast<Index>(); },
+        [&](int d) { return strides[d].cast<Index>(); });
+  }
+
+  template <class Size, class Stride>
+  void describe(void *data, Index itemsize, Index dimensions, Size size, Stride stride) {
+    if (dimensions != 1 && dimensions != 2)
+      throw std::logic_error("a kernel was given neither a vector nor a block");
+    const int last = int(dimensions) - 1;
+    value = {data, last ? size(0) : 1, size(last), last ? stride(0) : 0, int(itemsize)};
+    if (value.rows && value.cols > 1 && stride(last) != 1)
+      throw std::logic_error("a kernel was given a block whose columns are not adjacent");
   }
 };
 
@@ -34,13 +72,36 @@ private:
   std::vector<subeig::Block> blocks_;
 };
 
+// The `Pattern` of torch_subeig/_kernels/csr.py; or the order of a dense matrix, which has none.
 template <> struct type_caster<subeig::Pattern> {
   PYBIND11_TYPE_CASTER(subeig::Pattern, const_name("Pattern"));
   bool load(handle source, bool) {
-    auto [offsets, columns, rows] =
-        source.cast<std::tuple<std::uintptr_t, std::uintptr_t, subeig::Index>>();
-    value = {reinterpret_cast<const subeig::Index *>(offsets),
-             reinterpret_cast<const std::int32_t *>(columns), rows};
+    if (PyLong_Check(source.ptr())) {
+      value = {nullptr, nullptr, source.cast<subeig::Index>()};
+      return true;
+    }
+    const auto offsets = source.attr("offsets").cast<subeig::Block>();
+    const auto columns = source.attr("columns").cast<subeig::Block>();
+    value = {offsets.elements<subeig::Index>(), columns.elements<std::int32_t>(), offsets.cols - 1};
+    return true;
+  }
+};
+
+template <> struct type_caster<subeig::Ranking> {
+  PYBIND11_TYPE_CASTER(subeig::Ranking, const_name("Ranking"));
+  bool load(handle source, bool) {
+    const auto [sign, center, folded] = source.cast<std::tuple<double, double, bool>>();
+    value = {sign, center, folded};
+    return true;
+  }
+};
+
+template <> struct type_caster<subeig::Projection> {
+  PYBIND11_TYPE_CASTER(subeig::Projection, const_name("Projection"));
+  bool load(handle source, bool) {
+    const auto [center, unit, least, pull, toward] =
+        source.cast<std::tuple<double, double, double, double, double>>();
+    value = {center, unit, least, pull, toward};
     return true;
   }
 };
@@ -81,16 +142,15 @@ template <> struct type_caster<subeig::Stack> {
 template <> struct type_caster<subeig::WyState> {
   PYBIND11_TYPE_CASTER(subeig::WyState, const_name("WyState"));
   bool load(handle source, bool) {
-    using Address = std::uintptr_t;
-    auto [control, columns, log, sums, work, k] =
-        source.cast<std::tuple<Address, Address, Address, Address, Address, subeig::Index>>();
-    const auto at = [](Address address) { return reinterpret_cast<double *>(address); };
-    value = {reinterpret_cast<subeig::WyControl *>(control),
-             at(columns),
-             at(log),
-             at(sums),
-             at(work),
-             k};
+    using subeig::Block;
+    const auto [control, columns, log, sums, work] =
+        source.attr("parts").cast<std::tuple<Block, Block, Block, Block, Block>>();
+    value = {control.elements<subeig::WyControl>(),
+             columns.elements<double>(),
+             log.elements<double>(),
+             sums.elements<double>(),
+             work.elements<double>(),
+             source.attr("k").cast<subeig::Index>()};
     return true;
   }
 };

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 
 from torch_subeig._kernels.dispatch import REFERENCE
-from torch_subeig._kernels.projection import Ranking, pairs_on_device
+from torch_subeig._kernels.projection import RESIDUAL_SCALE, Projection, Ranking
 from torch_subeig._kernels.wy import Control, WyState
 
 from .matrices import DOUBLE, orthogonal, randn
@@ -142,26 +142,92 @@ def test_residual(rig, n, k, dtype):
     rig.check(rig.kernels.residual(X, W, shifts), expected, dtype)
 
 
-@pytest.mark.parametrize(("n", "k"), [(70, 1), (597, 8), (531, 16), (597, 43)])
-@pytest.mark.parametrize("framed", [True, False])
+BASES = pytest.mark.parametrize(
+    ("n", "k", "m"), [(70, 1, 2), (597, 8, 8), (531, 16, 16), (301, 21, 11), (450, 56, 56)]
+)
+
+
+def basis(rig, n, k, m, dtype):
+    return rig.block(n, k, DOUBLE), rig.block(n, m, dtype), rig.block(n, k, dtype)
+
+
+@BASES
 @dtypes
-def test_lanczos_steps_tridiagonalise_the_complement(rig, n, k, framed, dtype):
-    place = rig.framed if framed else lambda B: B.to(rig.device, copy=True)
-    Y, W = place(orthogonal(n, 3).to(dtype).contiguous()), place(randn(n, k, seed=9, dtype=dtype))
-    blocks = [place(randn(n, k, seed=m, dtype=dtype)) for m in range(4)]
-    table, A = Y.new_empty(4, 3 * k * k + 1, dtype=DOUBLE), torch.linspace(-1, 1, n).to(Y)
-    for m, out in enumerate(blocks):
-        rig.kernels.lanczos_step([Y, *blocks[max(m - 2, 0) : m], W], table, m, out)
-        W = A[:, None] * out
-    assert (table[:, -1] > 1).all()
-    S, beta, alpha = table[:, :-1].view(4, 3, k, k).unbind(1)
-    V = [U.double() @ factor for U, factor in zip(blocks, S, strict=True)]
-    basis = torch.cat([Y.double(), *V], 1)
-    rig.check(basis.T @ basis, torch.eye(3 + 4 * k).to(basis), dtype)
-    for m in range(1, 4):
-        rig.check(
-            torch.cat(V[m - 1 : m + 1], 1).T * A @ V[m - 1], torch.cat([alpha[m], beta[m]]), dtype
-        )
+def test_basis_grams(rig, n, k, m, dtype):
+    X, N, Z = basis(rig, n, k, m, dtype)
+    R, AN, AZ = (rig.block(n, width, dtype) for width in (k, m, k))
+    V = torch.cat([X, N, Z], 1)
+    G, E = rig.kernels.basis_grams(X, N, Z, R, AN, AZ, 0.5, 4.0).split(V.shape[1])
+    rig.check(G, V.T @ V, dtype)
+    rig.check(G[:k, :k], X.T @ X)
+    rig.check(E[:k], 4 * R.double().T @ V, dtype)
+    rest = (4 * torch.cat([AN - N / 2, AZ - Z / 2], 1).double().T @ V[:, k:]).triu()
+    rig.check(E[k:], torch.cat([0 * E[k:, :k], rest + rest.triu(1).T], 1), dtype)
+
+
+@BASES
+@dtypes
+@pytest.mark.parametrize("added", [False, True])
+def test_rotate_basis(rig, n, k, m, dtype, added):
+    X, N, Z = basis(rig, n, k, m, dtype)
+    S, Y = rig.block(2 * k + m, k + m, DOUBLE), rig.block(n, k, DOUBLE) if added else X
+    S[k:, 0] = 0  # so that this column is as precise as X
+    expected = torch.cat([X, N, Z], 1) @ S
+    expected[:, :k] += added * Y
+    rig.kernels.rotate_basis(X, N, Z, S, Y)
+    rig.check(torch.cat([Y, N], 1), expected, dtype)
+    rig.check(Y[:, 0], expected[:, 0])
+
+
+@shapes
+@dtypes
+@pytest.mark.parametrize("loaded", [False, True])
+def test_basis_residuals(rig, n, k, dtype, loaded):
+    (X, W, B), R = (rig.block(n, k, DOUBLE) for _ in range(3)), rig.block(n, k, dtype)
+    expected = W - X * B[0] + loaded * B
+    squares = rig.kernels.basis_residuals(X, W, B[0], B if loaded else None, R)
+    rig.check(squares, expected.square().sum(0))
+    rig.check(R / RESIDUAL_SCALE, expected, dtype)
+
+
+@pytest.mark.parametrize(("k", "m"), [(2, 3), (8, 8), (13, 16), (56, 56)])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("deficient", [False, True])
+def test_basis_pairs_are_the_ritz_pairs_of_the_span(rig, k, m, sign, deficient):
+    V, d = randn(400, 2 * k + m), torch.linspace(-1, 3, 400, dtype=DOUBLE)[:, None]
+    if deficient:
+        V[:, 1], V[:, k], V[:, -1] = 0, 0, V[:, 0] - 1e3 * V[:, -2]
+    (X, N, Z), values = V.split([k, m, k], 1), randn(k, 1)[:, 0]
+    R = RESIDUAL_SCALE * (d - values) * X
+    grams = REFERENCE.basis_grams(X, N, Z, R, d * N, d * Z, 0.5, 0.25).to(rig.device)
+    how = Projection(0.5, 0.25, 1e-10, 0, 0)
+    found = rig.kernels.basis_pairs(grams, values.to(rig.device), how, Ranking(sign)).cpu()
+    Q = torch.from_numpy(scipy.linalg.orth(V.numpy(), 1e-9))
+    expected, rank = torch.linalg.eigvalsh(Q.T @ (d * Q)), Q.shape[1]
+    Y, ranked = V @ found[3:, :rank], (sign * expected).sort().values * sign
+    assert found[0, 0] == rank == V.shape[1] - 3 * deficient and not found[3:, rank:].any()
+    for actual, wanted in [
+        (found[0, 1:3], expected[[0, -1]]),
+        (found[1], torch.cat([ranked, ranked[-1].repeat(3 * deficient)])),
+        (found[2], V[:, k:].square().sum(0) @ found[3 + k :].square()),
+        (torch.cat([Y.T @ Y, Y.T @ (d * Y)]), torch.cat([torch.eye(rank), ranked.diag()])),
+    ]:
+        torch.testing.assert_close(actual, wanted, atol=1e-8, rtol=1e-8)
+    grams[-1, -1] = torch.inf
+    assert rig.kernels.basis_pairs(grams, values.to(rig.device), how, Ranking()).isnan().all()
+
+
+@dtypes
+def test_chebyshev_weights_give_the_polynomial_that_is_one_at_the_shift(rig, dtype):
+    shifts = torch.tensor([-3, -0.6, 0.1, 1.4, 2.5, 2.6, 40], dtype=DOUBLE, device=rig.device)
+    weights = rig.kernels.chebyshev_weights(shifts, 1.0, 1.5, 7, dtype).double()
+    p, before = torch.ones_like(shifts), torch.zeros_like(shifts)
+    for a, b in weights.split(2):
+        p, before = a * (2.7 - 1.0) * p - b * before, p
+    T = np.polynomial.Chebyshev.basis(7, domain=[-0.5, 2.5])
+    rig.check(
+        p * p.new_tensor(T(np.array([-3, -0.6, -0.5, 2.5, 2.5, 2.6, 40]))), 0 * p + T(2.7), dtype
+    )
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])
@@ -177,17 +243,6 @@ def test_lanczos_vector_step(host, n, k, dtype):
     )
     host.check(found, torch.stack([alpha, rest.norm()]), dtype)
     host.check(w, rest / rest.norm(), dtype)
-
-
-@dtypes
-def test_a_lanczos_step_reports_lost_rank_and_overflow(rig, dtype):
-    W, out, table = rig.block(99, 4, dtype), rig.block(99, 4, dtype), rig.block(1, 49, DOUBLE)
-    W[:, 3] = W[:, 0] - W[:, 1]
-    rig.kernels.lanczos_step([W], table, 0, out)
-    assert table[0, -1] < 1 and table.isfinite().all()
-    W[5, 2] = torch.inf
-    rig.kernels.lanczos_step([W], table, 0, out)
-    assert table[0, -1].isnan()
 
 
 @shapes
@@ -208,7 +263,7 @@ def test_projected_pairs(rig, k, ranking):
     expected = scipy.linalg.eigh(H, G, eigvals_only=True)
     keys = ranking.sign * (abs(expected - ranking.center) if ranking.folded else expected)
     G, H = G.to(rig.device), (H + H.T).to(rig.device) / 2
-    for solve in (rig.kernels.projected_pairs, pairs_on_device):
+    for solve in (rig.kernels.projected_pairs, REFERENCE.projected_pairs):
         found = solve(G, H, ranking)
         S, values = found[2:], found[1]
         rig.check(values.cpu(), torch.from_numpy(expected[keys.argsort()]))
@@ -223,7 +278,7 @@ def test_projected_pairs(rig, k, ranking):
 def test_projected_pairs_leave_a_block_without_rank_as_it_is(rig, fault):
     X = randn(30, 5).to(rig.device)
     X[:, 3] = X[:, 1] if fault == "repeated" else fault
-    for solve in (rig.kernels.projected_pairs, pairs_on_device):
+    for solve in (rig.kernels.projected_pairs, REFERENCE.projected_pairs):
         found = solve(X.T @ X, X.T @ X, Ranking(-1, 0, True)).cpu()
         assert found[0].isinf().all() and torch.equal(found[1:], torch.eye(6)[:, 1:].double())
 

@@ -125,12 +125,12 @@ def test_without_the_extra_superlu_serves(monkeypatch):
 
 
 @pytest.mark.parametrize("missing", [False, True])
-def test_krylov_cycles_take_many_columns_in_groups(missing, device):
+def test_many_columns_are_refined_at_once(missing, device):
     d = torch.cat([torch.linspace(3, 2, 41), torch.linspace(1.9, 0.1, 2959)]).double()
     A, X = csr(sp.diags(d.numpy()), device).requires_grad_(), torch.eye(3000, 41).double()
     columns = [*range(7), *range(8, 41)] if missing else range(40)
     result = refine(A, noisy(X[:, columns], 1e-7), which="largest")
-    assert methods(result) == ["block_lanczos"]
+    assert methods(result) == ["block_davidson"]
     close(result.eigenvalues.sort().values.flip(0), d[:40])
     assert_eigenpairs(A.detach(), result, 3)
     result.eigenvalues.square().sum().add(result.eigenvectors.sum()).backward()

@@ -35,7 +35,7 @@ def test_the_last_pair_replaces_its_neighbour(k, gap, noise, device):
     result = refine(A.to(device), X.to(device), which="smallest", method="chebyshev")
     close(result.eigenvalues.cpu(), values[:k], 2e-14)
     assert result.info.status == "converged" and not result.info.cuts_cluster
-    assert methods(result) == {"block_lanczos"}
+    assert methods(result) == {"block_davidson"}
 
 
 @pytest.mark.parametrize("missed", [0, 3])
@@ -46,7 +46,7 @@ def test_the_last_pair_replaces_its_neighbour(k, gap, noise, device):
         ("preconditioned", {"shift_invert"}),
         (Preconditioned(torch.clone), {"davidson"}),
         ("davidson", {"davidson"}),
-        ("wy", {"wy", "block_lanczos"}),
+        ("wy", {"wy", "block_davidson"}),
     ],
 )
 def test_each_method_finds_a_pair_that_an_exact_start_lacks(method, expected, missed):
@@ -70,10 +70,10 @@ def test_a_wide_gap_is_not_taken_on_trust(missed):
 def test_a_cut_cluster_is_seen(which):
     X = noisy(torch.from_numpy(Q[:, :8].toarray()), 1e-7)
     result = refine(planted(8, 0)[0], X, which=which, method="chebyshev")
-    assert result.info.cuts_cluster and methods(result) == {"block_lanczos"}
+    assert result.info.cuts_cluster and methods(result) == {"block_davidson"}
 
 
-def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient():
+def test_neighbours_take_fewer_products_than_guards_and_give_the_same_gradient():
     A = csr(grid(50, 61)[0])
     X, weights = eigsh(A, 8, which="smallest").eigenvectors.float(), randn(A.shape[0], 8)
 
@@ -86,7 +86,7 @@ def test_cycles_take_fewer_products_than_guards_and_give_the_same_gradient():
     _, guarded, expected = run(Chebyshev(guard=8))
     names, products, gradient = run(Chebyshev())
     close(gradient / expected.abs().max(), expected / expected.abs().max(), 1e-10)
-    assert names == {"block_lanczos"} and products < 0.7 * guarded
+    assert names == {"block_davidson"} and products < 0.7 * guarded
 
 
 @pytest.mark.parametrize(

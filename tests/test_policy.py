@@ -29,9 +29,10 @@ CASES = {
     "direct: small": lambda: eigsh(path(96), 2),
     "direct: near the order": lambda: eigsh(path(200), 90),
     "direct: cheaper": lambda: eigsh(operator(csr(path(200))), 6, sigma=0.1),
-    "block_lanczos: good start": lambda: refine(EASY, noisy(TOP, 1e-6)),
-    "chebyshev: no start": lambda: eigsh(EASY, 4),
-    "chebyshev: rough": lambda: refine(EASY, noisy(TOP, 0.3), which="largest"),
+    "block_davidson: start": lambda: refine(EASY, noisy(TOP, 1e-6)),
+    "block_davidson: no start": lambda: eigsh(EASY, 4),
+    "block_davidson: an end": lambda: refine(EASY, noisy(TOP, 0.3), which="largest"),
+    "chebyshev: both ends": lambda: eigsh(2 * EASY - sp.identity(3000), 4),
     "chebyshev: guard": lambda: refine(EASY, noisy(TOP, 1e-6), method=Chebyshev(guard=4)),
     "chebyshev: inside": lambda: eigsh(path(200), 2, sigma=1.0, method="chebyshev"),
     "inverse_lanczos: cheaper": lambda: eigsh(path(20_000), 30, which="smallest"),
@@ -42,7 +43,6 @@ CASES = {
     "chebyshev: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
-    "wy: wide gap": lambda: refine(EASY + sp.diags(3 * TOP.sum(1).numpy()), noisy(TOP, 1e-6)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),
 }
 
@@ -59,10 +59,7 @@ def test_the_method_is_the_documented_one(case):
 def test_the_manual_names_exactly_these_methods():
     page = (Path(__file__).parents[1] / "docs" / "method.md").read_text()
     table = page[page.index("| in `info.path` |") :].split("\n\n")[0]
-    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == {
-        "tracking",  # it has tests of its own
-        *(case.split(":")[0] for case in CASES),
-    }
+    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == {case.split(":")[0] for case in CASES}
 
 
 def test_a_new_method_needs_only_a_step_and_a_choice(monkeypatch):

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 import torch
 
 from torch_subeig._kernels.csr import Csr, Pattern
-from torch_subeig._kernels.cycle import Cycle, CycleGoal
 from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.factors import SymmetricFactor
 
@@ -96,34 +95,33 @@ def test_many_chebyshev_steps_on_a_wide_block_and_a_scattered_matrix(host, steps
     host.check(torch.cat(found), torch.cat([z, before]), dtype)
 
 
-@pytest.mark.parametrize(("k", "degree"), [(8, 1), (16, 2), (5, 3)])
-@pytest.mark.parametrize("goal", [1e-1, 1e-3, 0.0])
-@dtypes
-def test_a_fused_cycle_stops_where_galerkins_solution_meets_the_goal(host, k, degree, goal, dtype):
-    if host.kernels is REFERENCE:
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (597, 1), (70, 8), (531, 16), (597, 43)])
+def test_float32_products_use_the_slices_once_they_exist(host, n, k):
+    A, dense = host.matrix(n, DOUBLE)
+    B, room = randn(n, k, dtype=torch.float32), torch.full((n, k), torch.nan)
+    host.kernels.chebyshev_steps(A, B, B.clone(), B.clone(), B.new_ones(2, k), 0.0)
+    host.check(host.kernels.csr_matmul(A, B, room), dense @ B.double(), torch.float32)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 6])
+def test_lanczos_steps_in_one_call(host, steps):
+    A, dense = host.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (597, 597), format="csr"), DOUBLE)
+    v, table = orthogonal(597, 1), torch.zeros(steps + 1, 2, dtype=DOUBLE)
+    vectors = v.T.float().repeat(3, 1)
+    if not host.kernels.lanczos_steps(A, vectors, table):
         pytest.skip("the caller's own loop is the reference")
-    n, shift, most = 597, 1.5, 10
-    A, dense = host.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (n, n), format="csr"), dtype)
-    Y, load = orthogonal(n, 3).to(dtype).contiguous(), randn(k, 1)[:, 0]
-    basis, terms = (
-        Y.new_empty(most + 1, n, k).unbind(),
-        (Y.new_empty(n, k), Y.new_ones(n, k)),
-    )
-    table = Y.new_empty(most + 1, 3 * k * k + 1, dtype=DOUBLE)
-    host.kernels.lanczos_step([Y, randn(n, k, dtype=dtype)], table, 0, basis[0])
-    powers = Y.new_tensor([1.0, 0.0] * degree)[:, None].repeat(1, k)
-    aim = CycleGoal(shift, goal, 0.0, 0.0, load.numpy())
-    steps = host.kernels.lanczos_cycle(A, Cycle(powers, 0.0, terms, Y, basis, table, aim))
-    V = [basis[m].double() @ table[m, : k * k].view(k, k) for m in range(steps)]
-    P = torch.eye(n) - Y.double() @ Y.double().T
-    shifted, b = shift * P - P @ dense.matrix_power(degree) @ P, V[0] @ load
+    Q, R = torch.linalg.qr(torch.cat([dense.matrix_power(j) @ v for j in range(steps + 1)], 1))
+    Q = Q * R.diagonal().sign()
+    T = Q.T @ dense @ Q
+    host.check(table[1:], torch.stack([T.diagonal()[:-1], T.diagonal(1)], 1), torch.float32)
+    host.check(vectors[(steps + 1) % 3], Q[:, -1], torch.float32)
 
-    def residual(m):
-        Q = torch.cat(V[:m], 1)
-        return (b - shifted @ Q @ torch.linalg.solve(Q.T @ shifted @ Q, Q.T @ b)).norm()
 
-    assert residual(steps - 1) > goal
-    assert residual(steps) <= goal if goal else steps == most
+def test_permute_pattern(host):
+    (A, dense), order = host.matrix(597, DOUBLE), randn(597).argsort()
+    places, pattern, entries = host.kernels.permute_pattern(A.pattern, order)
+    found = torch.zeros_like(dense).index_put_((pattern.rows(), pattern.columns), A.values[entries])
+    assert found.equal(dense[order][:, order]) and order[places].equal(torch.arange(597))
 
 
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (140, 3), (70, 16), (45, 43)])

@@ -51,8 +51,6 @@ class Costs:
     ritz_call: float = 2e-3
     ritz_products: int = 3  # the float64 product, in steps
     ritz_entry: float = 2e-10
-    lanczos_call: float = 4e-4
-    lanczos_entry: float = 2e-9
     brief_waits: int = 30
     steps_per_minres: int = 10
     steps_per_inner_solve: int = 100  # by preconditioned MINRES
@@ -103,19 +101,9 @@ class Costs:
     def rayleigh_ritz(self, n: int, width: int, step: float) -> float:
         return self.ritz_call + self.ritz_products * step + self.ritz_entry * n * width**2
 
-    def orthogonalization(self, n: int, width: int) -> float:
-        """A step of block Lanczos, without its product."""
-        return self.lanczos_call + self.lanczos_entry * n * width * max(1, width / LANES)
-
     def is_brief(self, seconds: float) -> bool:
         """Whether it is better to take a few such steps in vain than to wait for each."""
         return seconds < self.brief_waits * self.wait
-
-    def wy_run(self, n: int, width: int, step: float, products: float, accelerated: bool) -> float:
-        """So many products of the paper's iteration: fused in float64, or in a recurrence."""
-        if accelerated:
-            return products * step + 2 * self.rayleigh_ritz(n, width, step)
-        return products * (2 * step + self.ritz_entry * n * width**2) + self.ritz_call / 2
 
     def reflection(self, n: int, p: int, width: int) -> float:
         """A copy of a block, and apply-H with p reflectors."""

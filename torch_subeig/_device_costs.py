@@ -114,8 +114,6 @@ def costs_for(device: torch.device) -> Costs:
         sparse_entry=(8 + 2 * LANES) * byte,  # half of the rows that are gathered are in cache
         sparse_call=_LAUNCH,
         ritz_entry=max(10 * wide_flop, 4 * byte),
-        lanczos_call=30 * _LAUNCH,
-        lanczos_entry=36 * byte,
         eigh_call=2e-3,
         eigh_entry=20 * wide_flop + 2 * byte,
     )

@@ -15,6 +15,7 @@ from ._constants import Array
 from ._interrupts import LONG_ORDER, interruptibly
 
 _MOST_NUMPY_ORDER = 32
+_MOST_NUMPY_PRODUCT = 2**16  # multiply-adds
 
 
 def _is_small(A: Array) -> bool:
@@ -26,14 +27,20 @@ def _tensor(A: Array) -> torch.Tensor:
 
 
 def matmul(A: Array, B: Array) -> Array:
-    return A @ B if _is_small(A) and _is_small(B) else (_tensor(A) @ _tensor(B)).numpy()
+    if A.shape[-2] * B.shape[-2] * B.shape[-1] <= _MOST_NUMPY_PRODUCT:
+        return A @ B
+    return (_tensor(A) @ _tensor(B)).numpy()
 
 
 def eigh(A: Array) -> tuple[Array, Array]:
     if len(A) <= 24:  # beyond this LAPACK divides and conquers, with threaded products
         return np.linalg.eigh(A)
-    values, vectors = interruptibly(partial(torch.linalg.eigh, _tensor(A)), len(A) > LONG_ORDER)
+    values, vectors = tensor_eigh(_tensor(A))
     return values.numpy(), vectors.numpy()
+
+
+def tensor_eigh(A: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    return interruptibly(partial(torch.linalg.eigh, A), A.is_cpu and len(A) > LONG_ORDER)
 
 
 def eigvalsh(A: Array) -> Array:

@@ -5,25 +5,6 @@
 
 namespace subeig::SUBEIG_ISA {
 
-inline Index total_columns(Blocks blocks) {
-  Index total = 0;
-  for (const Block &block : blocks)
-    total += block.cols;
-  return total;
-}
-
-// total = [B1 B2 ...]^T W, contiguous. Traffic: the blocks and W, once.
-template <class T> void basis_gram(Blocks blocks, Matrix<T> W, double *total, int threads) {
-  const Index size = total_columns(blocks) * W.cols;
-  threads = useful_threads(threads, W.rows * size / 4);
-  sum_rows(W.rows, size, total, threads, [&](Range rows, double *partial, int) {
-    for (const Block &block : blocks) {
-      add_gram(block.as<T>(), W, false, rows, partial);
-      partial += block.cols * W.cols;
-    }
-  });
-}
-
 // out[i + m, strip] = [B1 B2 ...][i + m, :] S[:, strip] for m < M.
 template <int M, class T, class P>
 SUBEIG_INLINE void combine_tile(Blocks blocks, Matrix<T> S, Matrix<T> out, Index i, P strip) {

@@ -1,8 +1,9 @@
 // Resolves element types and calls the kernels. Compiled once per instruction set, SUBEIG_ISA.
 #include "kernels.h"
 
+#include "basis.h"
 #include "columns.h"
-#include "cycle.h"
+#include "davidson.h"
 #include "dense.h"
 #include "extended.h"
 #include "graphs.h"
@@ -12,6 +13,7 @@
 #include "ritz.h"
 #include "segments.h"
 #include "slices.h"
+#include "small_pairs.h"
 #include "sparse.h"
 #include "stacks.h"
 #include "supernodes.h"
@@ -104,11 +106,50 @@ class Implementation final : public Kernels {
                      sums.elements<double>(), threads);
   }
 
-  double lanczos_step(Blocks blocks, Block table, Index step, Block out,
-                      int threads) const override {
-    return out.itemsize == sizeof(float)
-               ? isa::lanczos_step(blocks, table.as<double>(), step, out.as<float>(), threads)
-               : isa::lanczos_step(blocks, table.as<double>(), step, out.as<double>(), threads);
+  void projected_pairs(Block G, Block H, Ranking ranking, double least_independence,
+                       Block out) const override {
+    isa::projected_pairs(G.as<double>(), H.as<double>(), ranking, least_independence,
+                         out.as<double>());
+  }
+
+  void chebyshev_weights(Block shifts, double center, double radius, Block out) const override {
+    with_type(out, [&](auto zero) {
+      for (Index j = 0; j < out.cols; ++j)
+        fill_weights(shifts.elements<double>()[j], center, radius, j, out.as<decltype(zero)>());
+    });
+  }
+
+  void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center,
+                   double unit, Block out, int threads) const override {
+    with_type(Z, [&](auto zero) {
+      using F = decltype(zero);
+      isa::basis_grams<F>({X.as<double>(), N.as<F>(), Z.as<F>()}, R.as<F>(), AN.as<F>(), AZ.as<F>(),
+                          F(center), F(unit), out.as<double>(), threads);
+    });
+  }
+
+  void basis_pairs(Block grams, Block values, Projection how, Ranking ranking,
+                   Block out) const override {
+    [[maybe_unused]] FlushDenormals flush;
+    isa::basis_pairs(grams.as<double>(), values.elements<double>(), values.cols, how, ranking,
+                     out.as<double>());
+  }
+
+  void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, int threads) const override {
+    with_type(Z, [&](auto zero) {
+      using F = decltype(zero);
+      isa::rotate_basis<F>({X.as<double>(), N.as<F>(), Z.as<F>()}, S.as<double>(), Y.as<double>(),
+                           threads);
+    });
+  }
+
+  void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block squares,
+                       int threads) const override {
+    with_type(R, [&](auto zero) {
+      isa::basis_residuals(X.as<double>(), W.as<double>(), values.elements<double>(),
+                           B.as<double>(), R.as<decltype(zero)>(), squares.elements<double>(),
+                           threads);
+    });
   }
 
   void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
@@ -198,29 +239,33 @@ class Implementation final : public Kernels {
     return jumps;
   }
 
-  void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const override {
-    auto *run = S.paired ? isa::slices_matvec<true, float> : isa::slices_matvec<false, float>;
-    run(S, values.elements<float>(), x.elements<float>(), y.elements<float>(), threads);
+  void slices_matmul(Slices S, Block values, Block B, Block out, int threads) const override {
+    const float *entries = values.elements<float>();
+    auto *multiply = S.paired ? isa::slices_matvec<true, float> : isa::slices_matvec<false, float>;
+    if (B.cols == 1 && B.stride == 1)
+      return multiply(S, entries, B.elements<float>(), out.elements<float>(), threads);
+    isa::chebyshev_steps<float>(S, entries, {nullptr, out.rows, out.cols, 0}, B.as<float>(),
+                                out.as<float>(), {nullptr, 2, out.cols, 0}, 0, {}, threads);
   }
 
   void chebyshev_steps(Slices S, Block values, Block R, Block Z, Block previous, Block weights,
-                       double center, int threads) const override {
+                       double center, Block room, int threads) const override {
     with_type(R, [&](auto zero) {
       using F = decltype(zero);
       isa::chebyshev_steps(S, values.elements<F>(), R.as<F>(), Z.as<F>(), previous.as<F>(),
-                           weights.as<F>(), F(center), threads);
+                           weights.as<F>(), F(center), room.as<F>(), threads);
     });
   }
 
-  Index lanczos_cycle(Slices S, Block values, Block weights, double center, Blocks blocks,
-                      Block table, Block goal, int threads) const override {
-    Index steps = 0;
-    with_type(weights, [&](auto zero) {
-      using F = decltype(zero);
-      steps = isa::lanczos_cycle(S, values.elements<F>(), weights.as<F>(), F(center), blocks,
-                                 table.as<double>(), goal.elements<double>(), threads);
-    });
-    return steps;
+  Index strip_columns(Slices S, Block Z, Index steps, int threads) const override {
+    return Z.itemsize == sizeof(float) ? isa::strip_columns<float>(S, Z.cols, steps, threads)
+                                       : isa::strip_columns<double>(S, Z.cols, steps, threads);
+  }
+
+  void lanczos_steps(Slices S, Block values, Block vectors, Block table,
+                     int threads) const override {
+    isa::lanczos_steps(S, values.elements<float>(), vectors.as<float>(), table.as<double>(),
+                       threads);
   }
 
   void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const override {
@@ -230,6 +275,14 @@ class Implementation final : public Kernels {
       isa::csr_matmul(A, values.elements<decltype(zero)>(), B.as<double>(), out.as<double>(),
                       threads);
     });
+  }
+
+  void permute_pattern(Pattern A, Block order, Block places, Block offsets, Block columns,
+                       Block entries, int threads) const override {
+    using Narrow = std::int32_t;
+    isa::permute_pattern(A, order.elements<Index>(), places.elements<Narrow>(),
+                         offsets.elements<Index>(), columns.elements<Narrow>(),
+                         entries.elements<Narrow>(), threads);
   }
 
   void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const override {

@@ -1,9 +1,9 @@
 // The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
 // Each is specified by the reference of the same name in torch_subeig/_kernels/reference.py; the
-// slices only serve `chebyshev_steps`, `lanczos_cycle` and `csr_matmul`.
+// slices only serve `chebyshev_steps`, `lanczos_steps` and `csr_matmul`.
 #pragma once
 
-#include "../views.h"
+#include "../recurrence.h"
 
 namespace subeig {
 
@@ -33,8 +33,16 @@ public:
   virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
   virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
                            int threads) const = 0;
-  virtual double lanczos_step(Blocks blocks, Block table, Index step, Block out,
-                              int threads) const = 0;
+  virtual void projected_pairs(Block G, Block H, Ranking ranking, double least_independence,
+                               Block out) const = 0;
+  virtual void chebyshev_weights(Block shifts, double center, double radius, Block out) const = 0;
+  virtual void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center,
+                           double unit, Block out, int threads) const = 0;
+  virtual void basis_pairs(Block grams, Block values, Projection how, Ranking ranking,
+                           Block out) const = 0;
+  virtual void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, int threads) const = 0;
+  virtual void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block squares,
+                               int threads) const = 0;
   virtual void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
                                    int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
@@ -50,12 +58,15 @@ public:
   virtual bool arrange_slices(Pattern A, Block values, Block rows, Block offsets,
                               int threads) const = 0;
   virtual Index fill_slices(Pattern A, Block values, Slices S, Block out, int threads) const = 0;
-  virtual void slices_matvec(Slices S, Block values, Block x, Block y, int threads) const = 0;
+  virtual void slices_matmul(Slices S, Block values, Block B, Block out, int threads) const = 0;
   virtual void chebyshev_steps(Slices S, Block values, Block R, Block Z, Block previous,
-                               Block weights, double center, int threads) const = 0;
-  virtual Index lanczos_cycle(Slices S, Block values, Block weights, double center, Blocks blocks,
-                              Block table, Block goal, int threads) const = 0;
+                               Block weights, double center, Block room, int threads) const = 0;
+  virtual Index strip_columns(Slices S, Block Z, Index steps, int threads) const = 0;
+  virtual void lanczos_steps(Slices S, Block values, Block vectors, Block table,
+                             int threads) const = 0;
   virtual void csr_matmul(Pattern A, Block values, Block B, Block out, int threads) const = 0;
+  virtual void permute_pattern(Pattern A, Block order, Block places, Block offsets, Block columns,
+                               Block entries, int threads) const = 0;
   virtual void sparse_gradient(Pattern A, Block U, Block V, Block out, int threads) const = 0;
   virtual void triangular_solve(Pattern A, Block values, Block inverse_diagonal, bool lower,
                                 Block B, Block source, Block X, Block out, Block target,

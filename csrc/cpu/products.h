@@ -9,11 +9,17 @@ namespace subeig::SUBEIG_ISA {
 
 // total += x, for a vector of floats.
 template <class Vector> SUBEIG_INLINE void add_widened(double *total, Vector x) {
-  typedef double Wide __attribute__((vector_size(2 * sizeof x)));
-  Wide sum;
-  std::memcpy(&sum, total, sizeof sum);
-  sum += __builtin_convertvector(x, Wide);
-  std::memcpy(total, &sum, sizeof sum);
+#if defined(__AVX2__)
+  if constexpr (sizeof x == 32) { // GCC would pass the halves through the stack
+    const __m256d low = _mm256_cvtps_pd(_mm256_castps256_ps128(x)),
+                  high = _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
+    _mm256_storeu_pd(total, _mm256_loadu_pd(total) + low);
+    return _mm256_storeu_pd(total + 4, _mm256_loadu_pd(total + 4) + high);
+  }
+#endif
+#pragma omp simd
+  for (unsigned l = 0; l < sizeof x / sizeof(float); ++l)
+    total[l] += x[l];
 }
 
 // total[top + m, strip] += X[rows, top + m]^T Y[rows, strip] for m < M, in registers.

@@ -6,6 +6,7 @@
 // one. Only that is stored, with a in the place of the one row and -b in that of the other.
 #pragma once
 
+#include "panels.h"
 #include "sparse.h"
 
 namespace subeig::SUBEIG_ISA {
@@ -74,9 +75,10 @@ inline Range share_slices(Slices S, Team team) {
   return share_rows(Pattern{S.offsets, nullptr, S.count}, team, kSliceRows * kRowCost);
 }
 
+// Threads read at each step what the others have just written, so they need more work than usual.
 inline int slice_threads(int threads, Slices S, Index width) {
-  return useful_threads(threads,
-                        (S.offsets[S.count] + kSliceRows * kRowCost * S.count) * greater(width, 8));
+  const Index entries = S.offsets[S.count] + kSliceRows * kRowCost * S.count;
+  return useful_threads(threads, entries * greater(width, 16) / 4);
 }
 
 // Interleaves the entries of each slice's rows; a short row is filled up with zeros.
@@ -155,19 +157,38 @@ SUBEIG_INLINE void prefetch_slice(Slices S, Index s, Matrix<T> R, Matrix<T> Z, M
   }
 }
 
+constexpr int kBigEndian = __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__;
+
 // sum += the products of a slice's entries, for each of its rows.
 template <bool Scattered, class T, class P>
 SUBEIG_INLINE void add_real_products(Slices S, const T *values, Index s, Matrix<T> Z, P strip,
                                      typename P::Vector (&sum)[kSliceRows][P::count]) {
-  for (Index e = S.offsets[s]; e < S.offsets[s + 1]; e += kSliceRows) {
+  const auto add = [&](Index e, auto &to) __attribute__((always_inline)) {
+    // Loads bound this loop, so one of them fetches two columns.
+    std::uint64_t pairs[kSliceRows / 2];
+    std::memcpy(pairs, S.columns + e, sizeof pairs);
 #pragma GCC unroll 4
-    for (int r = 0; r < kSliceRows; ++r)
+    for (int r = 0; r < kSliceRows; ++r) {
+      const T *z = Z.row(std::uint32_t(pairs[r / 2] >> 32 * ((r + kBigEndian) % 2)));
       for (int v = 0; v < P::count; ++v) {
         if (Scattered && v * sizeof sum[0][0] % 64 == 0)
           prefetch(Z.row(S.columns[e + r + kLookAhead]) + strip.first, v * P::lanes);
-        sum[r][v] += values[e + r] * strip.load(Z.row(S.columns[e + r]), v);
+        to[r][v] += values[e + r] * strip.load(z, v);
       }
+    }
+  };
+  Index e = S.offsets[s];
+  const Index last = S.offsets[s + 1];
+  if constexpr (P::count == 1 && !Scattered) { // four sums do not hide the FMA's latency
+    typename P::Vector other[kSliceRows][1] = {};
+    for (; e + kSliceRows < last; e += 2 * kSliceRows)
+      add(e, sum), add(e + kSliceRows, other);
+#pragma GCC unroll 4
+    for (int r = 0; r < kSliceRows; ++r)
+      sum[r][0] += other[r][0];
   }
+  for (; e < last; e += kSliceRows)
+    add(e, sum);
 }
 
 // The same for paired rows. One vector's two terms are summed apart, to hide the FMA's latency.
@@ -199,15 +220,17 @@ SUBEIG_INLINE void add_complex_products(Slices S, const T *values, Index s, Matr
 enum class Entries { banded, scattered, paired };
 
 // `Dense` says that the rows of Z and previous hold this strip and nothing else, which spares a
-// product per entry.
+// product per entry. Without weights, `previous` gets the plain product.
 template <Entries Kind, bool Dense, class T, class P>
 void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
                       const T *a, const T *b, T center, Range slices, P strip) {
   if constexpr (Dense)
     Z.stride = previous.stride = P::count * P::lanes, strip.first = 0;
   typename P::Vector gain[P::count], loss[P::count];
-  for (int v = 0; v < P::count; ++v)
-    gain[v] = strip.load(a, v), loss[v] = strip.load(b, v);
+  for (int v = 0; v < P::count; ++v) {
+    gain[v] = a ? strip.load(a, v) : typename P::Vector{};
+    loss[v] = a ? strip.load(b, v) : typename P::Vector{};
+  }
   const bool cached = 3 * R.rows * R.cols * Index(sizeof(T)) < kCachedBytes;
   for (Index s = slices.first; s < slices.last; ++s) {
     Index rows[kSliceRows];
@@ -217,23 +240,24 @@ void chebyshev_slices(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matri
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
-        sum[r][v] = -center * strip.load(Z.row(rows[r]), v);
+        sum[r][v] = a ? -center * strip.load(Z.row(rows[r]), v) : typename P::Vector{};
     if (R.data)
 #pragma GCC unroll 4
       for (int r = 0; r < kSliceRows; ++r)
         for (int v = 0; v < P::count; ++v)
           sum[r][v] += strip.load(R.row(rows[r]), v);
-    if (!cached && s + kSlicesAhead < S.count)
+    if (a && !cached && s + kSlicesAhead < S.count)
       prefetch_slice(S, s + kSlicesAhead, R, Z, previous, strip);
     if constexpr (Kind == Entries::paired)
       add_complex_products(S, values, s, Z, strip, sum);
     else
       add_real_products<Kind == Entries::scattered>(S, values, s, Z, strip, sum);
     // All are read before any is written, since the last slice may hold a row twice.
+    if (a)
 #pragma GCC unroll 4
-    for (int r = 0; r < kSliceRows; ++r)
-      for (int v = 0; v < P::count; ++v)
-        sum[r][v] = gain[v] * sum[r][v] - loss[v] * strip.load(previous.row(rows[r]), v);
+      for (int r = 0; r < kSliceRows; ++r)
+        for (int v = 0; v < P::count; ++v)
+          sum[r][v] = gain[v] * sum[r][v] - loss[v] * strip.load(previous.row(rows[r]), v);
 #pragma GCC unroll 4
     for (int r = 0; r < kSliceRows; ++r)
       for (int v = 0; v < P::count; ++v)
@@ -248,30 +272,65 @@ template <bool Dense, class T, class P> auto chebyshev_slices_for(Slices S) {
 }
 
 // For each pair of rows (a, b) of `weights`: previous = a ((A - center) Z + R) - b previous, after
-// which Z and previous change roles. An absent R is zero.
+// which Z and previous change roles. An absent R is zero. Absent weights with two rows stand for
+// previous = A Z.
 // Traffic per step: A, R and Z are read, and previous is read and written.
 template <class T>
+void chebyshev_rows(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
+                    Matrix<T> weights, T center, Team team) {
+  const Range mine = share_slices(S, team);
+  // The strips of a wide block take turns on a few slices, so that all is read from memory once.
+  const Index batch = R.cols * Index(sizeof(T)) > 2 * kVectorBytes ? 8 : S.count;
+  for (Index step = 0; 2 * step < weights.rows; ++step) {
+    if (step)
+      team.wait();
+    const Matrix<T> from = step % 2 ? previous : Z, to = step % 2 ? Z : previous;
+    for (Index s = mine.first; s < mine.last; s += batch)
+      for_strips<T, 2>(0, R.cols, [&](auto strip) {
+        using P = decltype(strip);
+        auto *run = chebyshev_slices_for<false, T, P>(S);
+        if constexpr (!P::ragged)
+          if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
+            run = chebyshev_slices_for<true, T, P>(S);
+        const T *a = weights.data ? weights.row(2 * step) : nullptr;
+        run(S, values, R, from, to, a, a ? a + weights.stride : nullptr, center,
+            Range{s, lesser(s + batch, mine.last)}, strip);
+      });
+  }
+}
+
+// The columns of a strip that is filtered on its own, or zero if threads should share out the rows.
+// Then no thread reads what another has written, and fewer rows leave the cache. That repays the
+// copies over many steps, where rows are short and their neighbours scattered or few.
+template <class T> Index strip_columns(Slices S, Index columns, Index steps, int threads) {
+  constexpr Index least_steps = 12, lanes = kVectorBytes / sizeof(T), line = kLineBytes / sizeof(T);
+  const Index strip = columns >= line * threads && !S.paired ? line : lanes;
+  const bool suits = S.scattered || slice_threads(threads, S, columns) == 1;
+  return steps >= least_steps && suits && columns > strip && columns >= strip * threads ? strip : 0;
+}
+
+template <class T>
 void chebyshev_steps(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<T> previous,
-                     Matrix<T> weights, T center, int threads) {
-  in_parallel(slice_threads(threads, S, R.cols), [&](Team team) {
-    const Range mine = share_slices(S, team);
-    // The strips of a wide block take turns on a few slices, so that all is read from memory once.
-    const Index batch = R.cols * Index(sizeof(T)) > 2 * kVectorBytes ? 8 : S.count;
-    for (Index step = 0; 2 * step < weights.rows; ++step) {
-      if (step)
-        team.wait();
-      const Matrix<T> from = step % 2 ? previous : Z, to = step % 2 ? Z : previous;
-      for (Index s = mine.first; s < mine.last; s += batch)
-        for_strips<T, 2>(0, R.cols, [&](auto strip) {
-          using P = decltype(strip);
-          auto *run = chebyshev_slices_for<false, T, P>(S);
-          if constexpr (!P::ragged)
-            if (R.cols == P::count * P::lanes && from.stride == R.cols && to.stride == R.cols)
-              run = chebyshev_slices_for<true, T, P>(S);
-          run(S, values, R, from, to, weights.row(2 * step), weights.row(2 * step + 1), center,
-              Range{s, lesser(s + batch, mine.last)}, strip);
-        });
-    }
+                     Matrix<T> weights, T center, Matrix<T> room, int threads) {
+  if (!room.data)
+    return in_parallel(slice_threads(threads, S, R.cols), [&](Team team) {
+      chebyshev_rows(S, values, R, Z, previous, weights, center, team);
+    });
+  const Index strip = room.cols, n = R.rows;
+  for_each(ceil_div(R.cols, strip), threads, [&](Index job, int thread) {
+    const Index left = job * strip, count = lesser(strip, R.cols - left);
+    const auto part = [&](Matrix<T> B) {
+      return Matrix<T>{B.data + left, B.rows, count, B.stride};
+    };
+    const auto own = [&](int i) {
+      return Matrix<T>{room.row((3 * thread + i) * n), n, count, count};
+    };
+    const Matrix<T> blocks[3] = {part(R), part(Z), part(previous)};
+    for (int i = 0; i < 3; ++i)
+      pack(blocks[i], Range{0, n}, own(i), 0);
+    chebyshev_rows(S, values, own(0), own(1), own(2), part(weights), center, Team{0, 1});
+    for (int i = 1; i < 3; ++i)
+      pack(own(i), Range{0, n}, blocks[i], 0);
   });
 }
 

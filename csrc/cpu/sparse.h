@@ -27,7 +27,7 @@ inline Range share_rows(Pattern A, Team team, Index row_cost = kRowCost) {
 }
 
 inline int sparse_threads(int threads, Pattern A, Index width) {
-  return useful_threads(threads, (A.offsets[A.rows] + kRowCost * A.rows) * greater(width, 8));
+  return useful_threads(threads, (A.offsets[A.rows] + kRowCost * A.rows) * greater(width, 16) / 4);
 }
 
 inline Range entries_of(Pattern A, Index i) { return {A.offsets[i], A.offsets[i + 1]}; }
@@ -98,6 +98,23 @@ void csr_matmul(Pattern A, const V *values, Matrix<T> B, Matrix<T> out, int thre
         matmul_rows<ahead>(A, values, B, out, part, strip);
       });
     });
+  });
+}
+
+// The pattern of A[order][:, order], and where each of its entries was. `places` gets the inverse
+// of the order.
+inline void permute_pattern(Pattern A, const Index *order, std::int32_t *places, Index *offsets,
+                            std::int32_t *columns, std::int32_t *entries, int threads) {
+  offsets[0] = 0;
+  for (Index i = 0; i < A.rows; ++i) {
+    places[order[i]] = std::int32_t(i);
+    offsets[i + 1] = offsets[i] + A.offsets[order[i] + 1] - A.offsets[order[i]];
+  }
+  in_parallel(sparse_threads(threads, A, 1), [&](Team team) {
+    const Range mine = share_rows(Pattern{offsets, nullptr, A.rows}, team);
+    for (Index i = mine.first; i < mine.last; ++i)
+      for (Index e = offsets[i], from = A.offsets[order[i]]; e < offsets[i + 1]; ++e, ++from)
+        columns[e] = places[A.columns[from]], entries[e] = std::int32_t(from);
   });
 }
 

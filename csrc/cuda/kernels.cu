@@ -1,7 +1,8 @@
 // Resolves element types, and chooses each launch's geometry.
+#include "davidson.cuh"
 #include "householder.cuh"
-#include "krylov.cuh"
 #include "products.cuh"
+#include "ritz.cuh"
 #include "sparse.cuh"
 #include "stacks.cuh"
 #include "survey.cuh"
@@ -69,11 +70,11 @@ void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream 
   finish_sums(partial, 0, sums.elements<double>(), stream);
 }
 
-void projected_pairs(Block G, Block H, double sign, double center, bool folded,
-                     double least_independence, Block work, Block out, Stream stream) {
+void projected_pairs(Block G, Block H, Ranking ranking, double least_independence, Block work,
+                     Block out, Stream stream) {
   launch(projected_block, grid_of(1), kThreads, stream, G.elements<const double>(),
-         H.elements<const double>(), Ranking{sign, center, folded}, least_independence,
-         work.elements<double>(), out.as<double>());
+         H.elements<const double>(), ranking, least_independence, work.elements<double>(),
+         out.as<double>());
 }
 
 void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram, Stream stream) {
@@ -92,22 +93,60 @@ void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram,
   });
 }
 
-void lanczos_step(Blocks blocks, Block table, Index step, Block out, Block partial, Block grams,
-                  Block work, Block coefficients, Stream stream) {
+void chebyshev_weights(Block shifts, double center, double radius, Block out, Stream stream) {
   with_type(out, [&](auto zero) {
     using F = decltype(zero);
-    const Block *W = blocks.last - 1;
-    const auto earlier = basis_of<F>(blocks.first, W);
-    if (earlier.cols)
-      sum_products(earlier, W->as<F>(), false, partial, grams.elements<double>(), stream);
-    launch(lanczos_shares<F>, grid_of(1), kThreads, stream, grams.elements<const double>(),
-           int(earlier.cols), table.as<double>(), int(step), work.elements<double>(),
-           coefficients.as<F>());
+    launch(weights_of_columns<F>, grid_of(1), kThreads, stream, shifts.elements<const double>(),
+           center, radius, out.as<F>());
   });
-  basis_combine(blocks, coefficients, out, partial, grams, stream);
-  launch(lanczos_factor, grid_of(1), kThreads, stream, grams.elements<const double>(),
-         int(out.cols), out.itemsize == sizeof(float) ? 0x1p-23 : kEpsilon, work.elements<double>(),
-         table.as<double>().row(step));
+}
+
+void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center, double unit,
+                 Block partial, Block work, Block out, Stream stream) {
+  double *sums = work.elements<double>(), *exact = sums + out.rows * out.cols;
+  with_type(Z, [&](auto zero) {
+    using F = decltype(zero);
+    const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), R.as<F>(), AN.as<F>(),
+                             AZ.as<F>(),     F(center), F(unit),   X.rows,    out.cols};
+    DavidsonBasis<F> with_images = V;
+    with_images.cols = out.rows;
+    sum_products(with_images, V, false, partial, sums, stream);
+  });
+  sum_products(X.as<double>(), X.as<double>(), true, partial, exact, stream);
+  launch(arrange_grams, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
+         static_cast<const double *>(sums), static_cast<const double *>(exact), X.cols,
+         out.as<double>());
+}
+
+void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
+                 Stream stream) {
+  launch(basis_pairs_block, grid_of(1), kThreads, stream, grams.as<double>(),
+         values.elements<const double>(), int(values.cols), how, ranking, work.elements<double>(),
+         out.as<double>());
+}
+
+void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream) {
+  with_type(Z, [&](auto zero) {
+    using F = decltype(zero);
+    const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), {}, {}, {}, 0, 0,
+                             X.rows,         S.rows};
+    launch(rotate_basis_rows<F>, grid_of(ceil_div(X.rows, kBasisTileElements / S.rows)), kThreads,
+           stream, V, S.as<double>(), Y.as<double>());
+  });
+}
+
+void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block partial, Block squares,
+                     Stream stream) {
+  with_type(R, [&](auto zero) {
+    using F = decltype(zero);
+    with_lanes(X.cols, [&](auto width) {
+      constexpr int lanes = decltype(width)::value;
+      launch(basis_residual_segments<lanes, F>, grid_of(partial.rows, ceil_div(X.cols, lanes)),
+             kThreads, stream, X.as<double>(), W.as<double>(), values.elements<const double>(),
+             B.as<double>(), R.as<F>(), partial.as<double>());
+    });
+  });
+  finish_sums(partial, 0, squares.elements<double>(), stream);
 }
 
 void random_block(Index seed, Index first_row, Block out, Stream stream) {

@@ -5,7 +5,7 @@
 // summed in a fixed order, with no atomics, so that runs repeat.
 #pragma once
 
-#include "../views.h"
+#include "../recurrence.h"
 
 namespace subeig::cuda {
 
@@ -25,13 +25,19 @@ void modified_lu(Block Q, Block work, Block inverse, Block Y, Block U, Block T, 
 void wy_step(Block X, Block W, Block tail, WyState state, Block partial, Stream stream);
 void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream stream);
 // For at most kWidestProjection columns. `work` is scratch of three squares.
-void projected_pairs(Block G, Block H, double sign, double center, bool folded,
-                     double least_independence, Block work, Block out, Stream stream);
+void projected_pairs(Block G, Block H, Ranking ranking, double least_independence, Block work,
+                     Block out, Stream stream);
 void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram, Stream stream);
-// The last three are contiguous scratch, with a row for each column of the blocks and one more.
-// `coefficients` has their type.
-void lanczos_step(Blocks blocks, Block table, Index step, Block out, Block partial, Block grams,
-                  Block work, Block coefficients, Stream stream);
+void chebyshev_weights(Block shifts, double center, double radius, Block out, Stream stream);
+// `partial` has as many columns as `out` has entries, and `work` as many entries and k^2 more.
+void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center, double unit,
+                 Block partial, Block work, Block out, Stream stream);
+// These two are for a basis of at most kWidestBasis columns. `work` is scratch of five squares.
+void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
+                 Stream stream);
+void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream);
+void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block partial, Block squares,
+                     Stream stream);
 void random_block(Index seed, Index first_row, Block out, Stream stream);
 // In float32. See `multiply_dense`.
 void dense_matmul(Block A, Block which, Block B, Block out, Stream stream);
@@ -59,6 +65,7 @@ void segment_rotate(Block offsets, Block X, Block S, Block B, Block out, Stream 
 
 constexpr int kWidestInPlace = 32;
 constexpr int kWidestProjection = 64;
+constexpr int kWidestBasis = 128, kBasisTileElements = 2048;
 constexpr int kMostJacobiOrder = 256;
 constexpr int kWyTileElements = 2048;
 

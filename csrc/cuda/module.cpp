@@ -16,7 +16,11 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("sparse_gradient", &cuda::sparse_gradient, unlocked);
   module.def("projected_pairs", &cuda::projected_pairs, unlocked);
   module.def("basis_combine", &cuda::basis_combine, unlocked);
-  module.def("lanczos_step", &cuda::lanczos_step, unlocked);
+  module.def("chebyshev_weights", &cuda::chebyshev_weights, unlocked);
+  module.def("basis_grams", &cuda::basis_grams, unlocked);
+  module.def("basis_pairs", &cuda::basis_pairs, unlocked);
+  module.def("rotate_basis", &cuda::rotate_basis, unlocked);
+  module.def("basis_residuals", &cuda::basis_residuals, unlocked);
   module.def("random_block", &cuda::random_block, unlocked);
   module.def("dense_matmul", &cuda::dense_matmul, unlocked);
   module.def("csr_matmul", &cuda::csr_matmul, unlocked);
@@ -28,5 +32,6 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("segment_gram", &cuda::segment_gram, unlocked);
   module.def("segment_rotate", &cuda::segment_rotate, unlocked);
   module.attr("widest_in_place") = cuda::kWidestInPlace;
+  module.attr("widest_basis") = cuda::kWidestBasis;
   module.attr("widest_projection") = cuda::kWidestProjection;
 }

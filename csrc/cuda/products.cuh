@@ -44,9 +44,9 @@ __device__ void load_tile(const Source &A, Index top, Index bottom, Index left, 
 
 // Block (s, p, q) forms tile (p, q) of X^T Y over segment s of the rows. Each thread holds 4 x 4
 // sums over a slice of those rows. Traffic: X and Y once per tile of the other.
-template <int Tile, class Left, class T>
-__global__ void __launch_bounds__(kThreads)
-    gram_segments(Left X, Matrix<T> Y, Matrix<double> partial) {
+template <int Tile, class Left, class Right>
+__global__ void __launch_bounds__(kThreads) gram_segments(Left X, Right Y, Matrix<double> partial) {
+  using T = decltype(entry(Y, 0, 0));
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);
   static_assert(2 * rows * Tile == slices * Tile * Tile,
@@ -86,13 +86,13 @@ __global__ void __launch_bounds__(kThreads)
 }
 
 // `partial` lends its rows, and may be wider than the result.
-template <class Left, class T>
-void sum_products(Left X, Matrix<T> Y, bool symmetric, Block partial, double *out, Stream stream) {
+template <class Left, class Right>
+void sum_products(Left X, Right Y, bool symmetric, Block partial, double *out, Stream stream) {
   partial.cols = X.cols * Y.cols;
   with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
     constexpr int tile = decltype(lanes)::value;
     const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
-    launch(gram_segments<tile, Left, T>, grid, kThreads, stream, X, Y, partial.as<double>());
+    launch(gram_segments<tile, Left, Right>, grid, kThreads, stream, X, Y, partial.as<double>());
   });
   finish_sums(partial, symmetric ? X.cols : 0, out, stream);
 }

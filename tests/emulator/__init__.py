@@ -41,7 +41,12 @@ def build(sources=SOURCES, optimization="-O2"):
         pytest.skip("the CUDA emulator needs g++")
     binding = sources / "cuda" / "module.cpp"
     includes = ["-I", pybind11.get_include(), "-I", sysconfig.get_paths()["include"]]
-    headers = [sources / "views.h", sources / "casters.h", sources / "cuda" / "kernels.h"]
+    headers = [
+        sources / "views.h",
+        sources / "recurrence.h",
+        sources / "casters.h",
+        sources / "cuda" / "kernels.h",
+    ]
     bound = _compiled(".o", ["-c", "-fvisibility=hidden", *includes, binding], [binding, *headers])
     kernels = [
         "-O1" if SANITIZE else optimization,

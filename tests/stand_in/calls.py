@@ -7,8 +7,17 @@ from .memory import StandIn, place_of, tensors_in
 
 HOST, DEVICE = StandIn.HOST, StandIn.DEVICE
 _FROM_DATA = ("tensor", "as_tensor", "asarray", "new_tensor")
-_SPECIAL = {"to", "cpu", "cuda", "numpy", "__array__", "tolist", "data_ptr"}
-_PLAIN = {"_parse_to", "stride", "element_size", "dim", "__len__", "numel", "is_contiguous"}
+_SPECIAL = {"to", "cpu", "cuda", "numpy", "__array__", "tolist"}
+_PLAIN = {
+    "data_ptr",
+    "_parse_to",
+    "stride",
+    "element_size",
+    "dim",
+    "__len__",
+    "numel",
+    "is_contiguous",
+}
 
 
 class Calls(TorchFunctionMode):
@@ -100,8 +109,3 @@ class Calls(TorchFunctionMode):
         if self._is_there(tensor):
             self.gpu.wait("tolist")
         return tensor.tolist()
-
-    def _on_data_ptr(self, tensor):
-        address = tensor.data_ptr()
-        self.gpu.pointers[address] = place_of(tensor)
-        return address

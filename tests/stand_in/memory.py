@@ -51,7 +51,6 @@ class StandIn:
         self.unattached = self.HOST  # the place of a tensor that is made from no other
         self.beside = ()  # unless one of these arguments of the present call is on the device
         self.forced = None  # the place of all new tensors, during a transfer
-        self.pointers = {}  # the place of each address that has been asked for
         self.sync_debug_mode = "default"
         self.clear()
 

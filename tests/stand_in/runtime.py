@@ -4,13 +4,18 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
+import torch
+
 from torch_subeig import _device_costs, _memory
 from torch_subeig._kernels import dispatch
+from torch_subeig._kernels.csr import Pattern
 from torch_subeig._kernels.cuda import CudaKernels
+from torch_subeig._kernels.wy import WyState
 
 from .. import emulator
 from . import shortcuts
-from .memory import StandIn
+from .memory import StandIn, place_of
 
 _CARD = {
     "name": "Stand-in",
@@ -35,23 +40,26 @@ class _Checked:
         kernel, gpu = getattr(self._instead, name, getattr(self._module, name)), self._gpu
 
         def checked(*arguments):
-            if self._foreign in map(gpu.pointers.get, filter(None, _integers(arguments))):
+            if self._foreign in _places(arguments):
                 raise RuntimeError(f"{name} was given a pointer into the {self._foreign}'s memory")
-            gpu.pointers.clear()
             gpu.launches += [name] * (self._foreign == StandIn.HOST)
             return kernel(*arguments)
 
         return checked if callable(kernel) else kernel
 
 
-def _integers(values):
-    """Each view begins with its address, and a pattern with two."""
-    found = []
+def _places(values):
+    """Of the memory that a kernel's arguments refer to."""
+    found = set()
     for value in values:
-        if isinstance(value, tuple):
-            found += value[:2]
-        elif isinstance(value, list):
-            found += _integers(value)
+        if isinstance(value, torch.Tensor):
+            found |= {place_of(value)} if value.numel() else set()
+        elif isinstance(value, np.ndarray):
+            found.add(StandIn.HOST)
+        elif isinstance(value, Pattern):
+            found |= _places([value.offsets, value.columns])
+        elif isinstance(value, (list, tuple, WyState)):
+            found |= _places(getattr(value, "parts", value))
     return found
 
 

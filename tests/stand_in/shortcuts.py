@@ -3,19 +3,11 @@
 They get the very arguments of the launch, so all but the kernel's own source is still tested.
 """
 
-import ctypes
-
 import numpy as np
 
 from torch_subeig._kernels.dispatch import cpu_choice
-from torch_subeig._kernels.pointers import array
 
 NATIVE = getattr(cpu_choice()[1], "native", None)
-
-
-def _row(view, i, count=1):
-    address, _, columns, stride, size = view
-    return address + i * stride * size, count, columns, stride, size
 
 
 def gram(X, Y, symmetric, partial, out, stream):
@@ -42,9 +34,20 @@ def basis_combine(blocks, S, out, partial, gram, stream):
     NATIVE.basis_combine(blocks, S, out, gram, 1)
 
 
-def lanczos_step(blocks, table, step, out, *_):
-    last = ctypes.c_double.from_address(_row(table, step)[0] + 8 * (table[2] - 1))
-    last.value = NATIVE.lanczos_step(blocks, table, step, out, 1)
+def basis_grams(X, N, Z, R, AN, AZ, center, unit, partial, work, out, stream):
+    NATIVE.basis_grams(X, N, Z, R, AN, AZ, center, unit, out, 1)
+
+
+def basis_pairs(grams, values, how, ranking, work, out, stream):
+    NATIVE.basis_pairs(grams, values, how, ranking, out)
+
+
+def rotate_basis(X, N, Z, S, Y, stream):
+    NATIVE.rotate_basis(X, N, Z, S, Y, 1)
+
+
+def basis_residuals(X, W, values, B, R, partial, squares, stream):
+    NATIVE.basis_residuals(X, W, values, B, R, squares, 1)
 
 
 def random_block(seed, first_row, out, stream):
@@ -52,7 +55,7 @@ def random_block(seed, first_row, out, stream):
 
 
 def dense_matmul(A, which, B, out, stream):
-    if which[0]:
+    if which is not None:
         NATIVE.members_matmul(A, which, False, B, out, 1)
     else:
         NATIVE.rotate(A, B, out, 1)
@@ -63,10 +66,10 @@ def chebyshev_update(product, R, Z, previous, weights, center, stream):
 
 
 def chebyshev_steps(A, values, hubs, hub_entries, R, Z, previous, weights, center, stream):
-    product = np.empty(R[1:3], f"f{R[4]}")
-    for step in range(0, weights[1], 2):
-        NATIVE.csr_matmul(A, values, Z, array(product), 1)
-        NATIVE.chebyshev_update(array(product), R, Z, previous, _row(weights, step, 2), center, 1)
+    product = np.empty(R.shape, f"f{R.element_size()}")
+    for step in range(0, len(weights), 2):
+        NATIVE.csr_matmul(A, values, Z, product, 1)
+        NATIVE.chebyshev_update(product, R, Z, previous, weights[step : step + 2], center, 1)
         Z, previous = previous, Z
 
 

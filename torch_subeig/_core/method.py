@@ -51,8 +51,8 @@ class Method(ABC):
     name: str  # in `info.path`
     block: Block  # the pairs from which another method should go on
 
-    def begin(self) -> Iterate | Stop:
-        """The first outcome. A method that sets up a block of its own shows it here."""
+    def begin(self) -> Iterate | Stop | None:
+        """The first outcome: a step, or the block that the method begins with, if it has one."""
         return self.step()
 
     def forecast(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -50,6 +51,8 @@ class Search:
         self.tol = problem.tol or max(FULL_ACCURACY, ATTAINABLE * self.A.precision)
         self.result_epsilon = problem.result_epsilon
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
+        self.tolerance = 0.0  # the absolute residual to reach
+        self.rounding = self.A.floor  # values closer than this cannot be told apart
         self.renewals = 0  # how often random columns have entered the block
         self.start: StartVectors | None = None
         if X is not None:
@@ -80,13 +83,12 @@ class Search:
         self.renewals += 1
         return self.next_seed()
 
-    @property
+    @cached_property
     def spectrum(self) -> Spectrum:
         """Estimated on first use, since an accurate start needs none."""
-        if self._spectrum is None:
-            self._spectrum = Spectrum(self.A, self._probe or self._new_probe(), self._earlier)
-            self._probe = None
-            self.norm = max(self.norm, self._spectrum.norm)
+        self._spectrum = Spectrum(self.A, self._probe or self._new_probe(), self._earlier)
+        self._probe = None
+        self._raise_norm(self._spectrum.norm)
         return self._spectrum
 
     def _new_probe(self) -> Probe:
@@ -97,10 +99,6 @@ class Search:
         if self.A.runs_ahead:
             self._probe = self._new_probe()
 
-    def inherit(self, spectrum: Spectrum) -> None:
-        """Take this one in place of an estimate."""
-        self._spectrum, self.norm = spectrum, max(self.norm, spectrum.norm)
-
     def bounds(self) -> SpectralBounds | None:
         """What a later solve can use."""
         return self._earlier if self._spectrum is None else self._spectrum.bounds()
@@ -108,19 +106,15 @@ class Search:
     def observe(self, values: Array) -> None:
         """Take in Rayleigh quotients, which lie inside the spectrum."""
         low, high = min(values.tolist()), max(values.tolist())
-        self.norm = max(self.norm, -low, high)
+        if max(-low, high) > self.norm:
+            self._raise_norm(max(-low, high))
         if self._spectrum is not None:
             self._spectrum.include(low, high)
 
-    @property
-    def tolerance(self) -> float:
-        """The absolute residual to reach."""
-        return self.tol * self.norm
-
-    @property
-    def rounding(self) -> float:
-        """Values closer than this cannot be told apart."""
-        return VALUE_ROUNDING * self.A.precision * self.norm + self.A.floor
+    def _raise_norm(self, norm: float) -> None:
+        self.norm = max(self.norm, norm)
+        self.tolerance = self.tol * self.norm
+        self.rounding = VALUE_ROUNDING * self.A.precision * self.norm + self.A.floor
 
     def distances(self, block: Block) -> Array:
         """Of each column from the present target."""

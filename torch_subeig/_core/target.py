@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -18,11 +19,11 @@ class Target:
     kind: Literal["smallest", "largest", "magnitude", "nearest"]
     sigma: float = 0.0
 
-    @property
+    @cached_property
     def one_sided(self) -> bool:
         return self.kind in ("smallest", "largest")
 
-    @property
+    @cached_property
     def ranking(self) -> Ranking:
         """The order of `distance`, as kernels take it."""
         return Ranking(
@@ -58,10 +59,11 @@ class Target:
 
     def span(self, lower: float, upper: float) -> tuple[float, float]:
         """The least and the greatest distance of the points in an interval."""
-        distances = [
-            self.distance_of(v) for v in (lower, upper, min(max(self.sigma, lower), upper))
-        ]
-        return min(distances), max(distances)
+        if self.one_sided:
+            return (lower, upper) if self.kind == "smallest" else (-upper, -lower)
+        near = max(lower - self.sigma, self.sigma - upper, 0.0)
+        far = max(upper - self.sigma, self.sigma - lower)
+        return (near, far) if self.kind == "nearest" else (-far, -near)
 
 
 SMALLEST, LARGEST, MAGNITUDE = Target("smallest"), Target("largest"), Target("magnitude")

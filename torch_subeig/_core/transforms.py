@@ -6,6 +6,7 @@ A rate is the logarithm of the gain per step of a Chebyshev recurrence on B.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import TypeVar
 
 import torch
@@ -41,7 +42,7 @@ class Transform:
         self.target, self.dtype = target, dtype
         self.least_distance = target.span(*self.A.bounds)[0]
 
-    @property
+    @cached_property
     def spectrum(self) -> Spectrum:
         return self._search.spectrum
 

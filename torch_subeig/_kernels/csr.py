@@ -65,11 +65,11 @@ class Pattern:
     width: int
     copied: bool = False  # that no tensor is the user's
 
-    @property
+    @cached_property
     def height(self) -> int:
         return self.offsets.shape[0] - 1
 
-    @property
+    @cached_property
     def entries(self) -> int:
         return self.columns.shape[0]
 
@@ -105,6 +105,8 @@ class Pattern:
 
     @property
     def longest_row(self) -> int:
+        if self.offsets.is_cpu:
+            return int(self.offsets.diff().max()) if self.height else 0
         return int(self.census()[0])
 
     @cached_property

@@ -13,13 +13,11 @@ import torch
 from torch import Tensor
 
 from .._transfers import Later, later
-from . import pointers
 from .csr import HUB_ENTRIES, Csr, Pattern, Survey
 from .cuda_stacks import CudaMembers, JacobiDiagonalization, most_jacobi_order
 from .members import Members
-from .pointers import ABSENT, block, vector
 from .precision import float32_is_degraded
-from .projection import LEAST_INDEPENDENCE, Ranking
+from .projection import LEAST_INDEPENDENCE, Projection, Ranking
 from .reference import WIDEST_PRODUCT, ReferenceKernels
 from .stacks import Diagonalization, Stack
 from .validation import survey_of
@@ -56,7 +54,7 @@ class CudaKernels(ReferenceKernels):
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
         partial = self._partial(X, out.numel())
-        self.launch("gram", X, block(X), block(Y), symmetric, block(partial), block(out))
+        self.launch("gram", X, X, Y, symmetric, partial, out)
         return out
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
@@ -66,14 +64,14 @@ class CudaKernels(ReferenceKernels):
             return out.copy_(self.rotate(X, S))
         S = S.contiguous()
         out = X.new_empty(X.shape[0], S.shape[1]) if out is None else out
-        self.launch("rotate", X, block(X), block(S), block(out))
+        self.launch("rotate", X, X, S, out)
         return out
 
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         if not (A.dtype == B.dtype == torch.float32 and float32_is_degraded(B.device)):
             return super().dense_matmul(A, B)
         B, out = B.contiguous(), B.new_empty(B.shape)
-        self.launch("dense_matmul", B, block(A), ABSENT, block(B), block(out))
+        self.launch("dense_matmul", B, A, None, B, out)
         return out
 
     def apply_h(
@@ -84,9 +82,7 @@ class CudaKernels(ReferenceKernels):
         T, S = T.contiguous(), B.new_empty(Y.shape[1], B.shape[1])
         out = B.new_empty(B.shape) if out is None else out
         scratch = self._partial(Y, S.numel()), torch.empty_like(S, dtype=torch.float64), S
-        self.launch(
-            "apply_h", B, *map(block, (Y, T, B)), transpose, *map(block, scratch), block(out)
-        )
+        self.launch("apply_h", B, Y, T, B, transpose, *scratch, out)
         return out
 
     def modified_lu(self, Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -97,46 +93,83 @@ class CudaKernels(ReferenceKernels):
             Q.new_empty(k),
         )
         inverse, U, T = (Q.new_empty(k, k) for _ in range(3))
-        self.launch("modified_lu", Q, *map(block, (Q, work, inverse, Y, U, T)), vector(signs))
+        self.launch("modified_lu", Q, Q, work, inverse, Y, U, T, signs)
         return Y, U, T, signs
 
     def wy_step(self, X: Tensor, W: Tensor, state: WyState, tail: Tensor | None = None) -> None:
         if state.k**2 > WIDEST_PRODUCT:
             return super().wy_step(X, W, state, tail)
         partial = self._partial(X, (2 * state.k + 1) * state.k)
-        blocks = block(X), block(W), ABSENT if tail is None else block(tail)
-        return self.launch("wy_step", X, *blocks, pointers.wy_state(state), block(partial))
+        blocks = X, W, tail
+        return self.launch("wy_step", X, *blocks, state, partial)
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         sums = X.new_empty(3, X.shape[1], dtype=torch.float64)
         partial = self._partial(X, sums.numel())
-        self.launch("residual", X, block(X), block(W), vector(shifts), block(partial), block(sums))
+        self.launch("residual", X, X, W, shifts, partial, sums)
         return sums
 
     def projected_pairs(self, G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
         if (width := len(G)) > self._module.widest_projection:
             return super().projected_pairs(G, H, ranking)
         work, out = G.new_empty(3 * width, width), G.new_empty(width + 2, width)
-        settings = *ranking, LEAST_INDEPENDENCE
-        self.launch("projected_pairs", G, block(G), block(H), *settings, block(work), block(out))
+        self.launch("projected_pairs", G, G, H, ranking, LEAST_INDEPENDENCE, work, out)
         return out
 
-    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
-        height, width = sum(B.shape[1] for B in blocks) + 1, out.shape[1]
-        grams, work = table.new_empty(2, height, width)
-        scratch = self._partial(out, grams.numel()), grams, work, out.new_empty(height, width)
-        views = [block(B) for B in blocks]
-        self.launch("lanczos_step", out, views, block(table), step, *map(block, (out, *scratch)))
+    def basis_grams(
+        self,
+        X: Tensor,
+        N: Tensor,
+        Z: Tensor,
+        R: Tensor,
+        AN: Tensor,
+        AZ: Tensor,
+        center: float,
+        unit: float,
+    ) -> Tensor:
+        if (width := 2 * X.shape[1] + N.shape[1]) > self._module.widest_basis:
+            return super().basis_grams(X, N, Z, R, AN, AZ, center, unit)
+        out = X.new_empty(2 * width, width)
+        scratch = self._partial(X, out.numel()), X.new_empty(out.numel() + X.shape[1] ** 2)
+        self.launch("basis_grams", X, X, N, Z, R, AN, AZ, center, unit, *scratch, out)
+        return out
+
+    def basis_pairs(
+        self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
+    ) -> Tensor:
+        if (width := grams.shape[1]) > self._module.widest_basis:
+            return super().basis_pairs(grams, values, how, ranking)
+        work, out = grams.new_empty(5 * width, width), grams.new_empty(width + 3, width)
+        self.launch("basis_pairs", grams, grams, values, how, ranking, work, out)
+        return out
+
+    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
+        if len(S) > self._module.widest_basis:
+            return super().rotate_basis(X, N, Z, S, Y)
+        return self.launch("rotate_basis", X, X, N, Z, S, Y)
+
+    def basis_residuals(
+        self, X: Tensor, W: Tensor, values: Tensor, B: Tensor | None, R: Tensor
+    ) -> Tensor:
+        squares, partial = X.new_empty(X.shape[1]), self._partial(X, X.shape[1])
+        self.launch("basis_residuals", X, X, W, values, B, R, partial, squares)
+        return squares
+
+    def chebyshev_weights(
+        self, shifts: Tensor, center: float, radius: float, degree: int, dtype: torch.dtype
+    ) -> Tensor:
+        out = shifts.new_empty(2 * degree, len(shifts), dtype=dtype)
+        self.launch("chebyshev_weights", shifts, shifts, center, radius, out)
+        return out
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)
-        views, others = [block(B) for B in blocks], (S, out, self._partial(out, gram.numel()), gram)
-        self.launch("basis_combine", out, views, *map(block, others))
+        self.launch("basis_combine", out, blocks, S, out, self._partial(out, gram.numel()), gram)
         return gram
 
     def random_block(self, seed: int, first_row: int, out: Tensor) -> Tensor:
         if out.numel():
-            self.launch("random_block", out, seed, first_row, block(out))
+            self.launch("random_block", out, seed, first_row, out)
         return out
 
     def chebyshev_update(
@@ -148,30 +181,28 @@ class CudaKernels(ReferenceKernels):
         weights: Tensor,
         center: float,
     ) -> None:
-        self.launch("chebyshev_update", R, *map(block, (product, R, Z, previous, weights)), center)
+        self.launch("chebyshev_update", R, product, R, Z, previous, weights, center)
 
     @staticmethod
     def _matrix(A: Csr, dtype: torch.dtype) -> tuple[Any, ...]:
-        values, hubs = vector(A.values_as(dtype)), vector(A.pattern.hubs)
-        return pointers.pattern(A.pattern), values, hubs, HUB_ENTRIES
+        values, hubs = A.values_as(dtype), A.pattern.hubs
+        return A.pattern, values, hubs, HUB_ENTRIES
 
     def repeatable_matmul(self, A: Csr, B: Tensor) -> Tensor:
         B, out = B.contiguous(), B.new_empty(A.pattern.height, B.shape[1])
-        self.launch("csr_matmul", B, *self._matrix(A, B.dtype), block(B), block(out))
+        self.launch("csr_matmul", B, *self._matrix(A, B.dtype), B, out)
         return out
 
     def chebyshev_steps(
         self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        blocks = map(block, (R, Z, previous, weights))
+        blocks = (R, Z, previous, weights)
         self.launch("chebyshev_steps", R, *self._matrix(A, R.dtype), *blocks, center)
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_empty(pattern.entries)
-        self.launch(
-            "sparse_gradient", U, pointers.pattern(pattern), block(U), block(V), vector(out)
-        )
+        self.launch("sparse_gradient", U, pattern, U, V, out)
         return out
 
     def survey(
@@ -179,16 +210,14 @@ class CudaKernels(ReferenceKernels):
     ) -> tuple[Later[Survey], Tensor]:
         count = min(len(offsets) // _ROWS_PER_SURVEY_BLOCK + 1, _MOST_SEGMENTS)
         partial = values.new_empty(count, 5, dtype=torch.float64)
-        self.launch(
-            "survey", values, *map(vector, (offsets, columns, values)), width, block(partial)
-        )
+        self.launch("survey", values, offsets, columns, values, width, partial)
         return survey_of(partial.amax(0)), columns.int()
 
     def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> Later[Any]:
         count = min(A.pattern.entries // _LEAST_SEGMENT_ROWS + 1, _MOST_SEGMENTS)
         partial = A.values.new_empty(count, dtype=torch.float64)
-        arrays = map(vector, (A.values, means, partial))
-        self.launch("csr_asymmetry", partial, pointers.pattern(A.pattern), *arrays)
+        arrays = (A.values, means, partial)
+        self.launch("csr_asymmetry", partial, A.pattern, *arrays)
         return later(partial.max())
 
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
@@ -203,14 +232,14 @@ class CudaKernels(ReferenceKernels):
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_empty(len(offsets) - 1, U.shape[1], V.shape[1])
         if out.numel():
-            self.launch("segment_gram", U, vector(offsets), *map(block, (U, V, out.flatten(1))))
+            self.launch("segment_gram", U, offsets, U, V, out.flatten(1))
         return out
 
     def segment_rotate(
         self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
     ) -> Tensor:
         out, S = X.new_empty(len(X), S.shape[2]), S.contiguous()
-        blocks = block(X), block(S.flatten(1)), ABSENT if B is None else block(B), block(out)
+        blocks = X, S.flatten(1), B, out
         if out.numel():
-            self.launch("segment_rotate", X, vector(offsets), *blocks)
+            self.launch("segment_rotate", X, offsets, *blocks)
         return out

@@ -11,7 +11,6 @@ from torch import Tensor
 from .._constants import Array
 from .._transfers import download, later, upload
 from .members import Members
-from .pointers import block, vector
 from .precision import float32_is_degraded
 from .stacks import Diagonalization, Pairs, Stack, places_of
 
@@ -38,7 +37,7 @@ class JacobiDiagonalization(Diagonalization):
         self._values = self._scales.new_zeros(int(stack.rows[-1]))
         self._vectors, work = (self._scales.new_empty(len(entries)) for _ in range(2))
         arrays = entries, work, self._scales, self._values, self._vectors
-        self._launch("diagonalize", entries, block(self._members), *map(vector, arrays))
+        self._launch("diagonalize", entries, self._members, *arrays)
         values, scales = later(self._values), later(self._scales)
         self._large = np.flatnonzero(stack.orders > most)
         self._rest = Diagonalization(stack.subset(self._large)) if len(self._large) else None
@@ -54,8 +53,8 @@ class JacobiDiagonalization(Diagonalization):
             self._values.new_zeros(shape) for shape in ((len(self.values), k), (len(chosen), 2 * k))
         )
         columns, given = stack.tensor(chosen), (stack.entries, self._scales, self._vectors)
-        blocks = map(block, (columns, X, sums))
-        self._launch("stack_pairs", X, block(self._members), *map(vector, given), *blocks)
+        blocks = (columns, X, sums)
+        self._launch("stack_pairs", X, self._members, *given, *blocks)
         values, residuals = np.split(download(sums) * self._units[:, None], 2, axis=1)
         if self._rest is not None:
             rest = self._rest.pairs(chosen[self._large])
@@ -65,9 +64,7 @@ class JacobiDiagonalization(Diagonalization):
     def resolve(self, chosen: Array, B: Tensor) -> Tensor:
         columns, shares, Z = self.stack.tensor(chosen), B.new_empty(B.shape), B.new_empty(B.shape)
         given, blocks = (self._scales, self._values, self._vectors), (columns, B, shares, Z)
-        self._launch(
-            "stack_resolve", B, block(self._members), *map(vector, given), *map(block, blocks)
-        )
+        self._launch("stack_resolve", B, self._members, *given, *blocks)
         if self._rest is not None:
             Z[self._large_rows] = self._rest.resolve(chosen[self._large], B[self._large_rows])
         return Z
@@ -84,6 +81,6 @@ class CudaMembers(Members):
         if plain or B.dtype != torch.float32:
             return super().times(which, B)
         B, out, numbers = B.contiguous(), B.new_empty(B.shape), upload(which, B.device)
-        A, left, right = (block(each.flatten(0, 1)) for each in (self.rough, B, out))
-        self._launch("dense_matmul", B, A, vector(numbers), left, right)
+        A, left, right = (each.flatten(0, 1) for each in (self.rough, B, out))
+        self._launch("dense_matmul", B, A, numbers, left, right)
         return out

@@ -1,4 +1,4 @@
-"""The small eigenproblem of Rayleigh-Ritz, H S = G S diag(values)."""
+"""The small eigenproblems of Rayleigh-Ritz, H S = G S diag(values)."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from .._constants import TINY, Array
 
 # A Gram matrix resolves a column's independent part down to sqrt(epsilon), or 1.5e-8.
 LEAST_INDEPENDENCE = 1e-6
+# Residuals are held times this, which keeps them clear of float32's underflow.
+RESIDUAL_SCALE = 2.0**20
 
 
 class Ranking(NamedTuple):
@@ -22,6 +24,24 @@ class Ranking(NamedTuple):
     sign: float = 1.0
     center: float = 0.0
     folded: bool = False
+
+    def order(self, values: Tensor) -> Tensor:
+        keys = (values - self.center).abs() if self.folded else values
+        return (self.sign * keys).argsort(stable=True)
+
+
+class Projection(NamedTuple):
+    """How `basis_pairs` reads its sums, which are those of `unit` (A - center).
+
+    It drops directions that keep less than the share `least` of their square. Outside X it moves
+    the values by the share `pull` of the way `toward` a point.
+    """
+
+    center: float
+    unit: float
+    least: float
+    pull: float
+    toward: float
 
 
 def inverse_factor(G: Array, shift: float = 0.0) -> tuple[Array, float] | None:
@@ -56,20 +76,8 @@ def solve_projected(G: Array, H: Array) -> tuple[Array, Array, float] | None:
     return values, small.matmul(S, V), amplification**2
 
 
-def pairs_on_host(G: Array, H: Array, ranking: Ranking) -> Array:
-    """The `projected_pairs` kernel."""
-    width, (sign, center, folded) = len(G), ranking
-    values, S, amplification = solve_projected(G, H) or (np.zeros(width), np.eye(width), math.inf)
-    out = np.empty((width + 2, width))
-    out[0], out[1], out[2:] = amplification, values, S
-    if folded or sign < 0:
-        order = (sign * (np.abs(values - center) if folded else values)).argsort(kind="stable")
-        out[1:] = out[1:, order]
-    return out
-
-
-def pairs_on_device(G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
-    """The same by torch, whose `eigh` waits for the device."""
+def reference_pairs(G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
+    """The `projected_pairs` kernel. Torch's `eigh` waits for the device."""
     squares, identity = G.diagonal(), torch.eye(len(G), dtype=G.dtype, device=G.device)
     scales = squares.clamp(min=TINY).rsqrt()
     R, failed = torch.linalg.cholesky_ex(G * scales * scales[:, None], upper=True)
@@ -78,8 +86,52 @@ def pairs_on_device(G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
     H = S.mul_(scales[:, None]).T @ H @ S
     solved = (failed == 0) & (amplification * LEAST_INDEPENDENCE < 1) & (squares.min() > TINY)
     solved &= H.isfinite().all()
-    values, V = torch.linalg.eigh(torch.where(solved, H, 0))
-    keys = ranking.sign * ((values - ranking.center).abs() if ranking.folded else values)
-    order = keys.argsort(stable=True)
+    values, V = small.tensor_eigh(torch.where(solved, H, 0))
+    order = ranking.order(values)
     first = torch.where(solved, amplification**2, math.inf).expand(1, len(G))
     return torch.cat([first, values[None, order], torch.where(solved, S @ V[:, order], identity)])
+
+
+def reference_basis_pairs(
+    grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
+) -> Tensor:
+    """The `basis_pairs` kernel."""
+    k, (G, E) = len(values), grams.split(grams.shape[1])
+    out = grams.new_zeros(len(G) + 3, len(G))
+    if not (grams.isfinite().all() & values.isfinite().all() & (G.diagonal() > TINY).any()):
+        return out.fill_(math.nan)
+    Q, firm = _orthonormal_basis(G, k, how.least)
+    residuals = E[:k] / RESIDUAL_SCALE
+    H = torch.cat([residuals + how.unit * (values - how.center)[:, None] * G[:k], E[k:]])
+    T = Q.T @ (H.triu() + H.triu(1).T) @ Q
+    # The rest is orthogonal to X, so only X's residuals couple the two.
+    T[firm:, :firm] = (Q[:k, :firm].T @ residuals @ Q[:, firm:]).T
+    T[firm:, firm:].mul_(1 - how.pull).diagonal().add_(
+        how.pull * how.unit * (how.toward - how.center)
+    )
+    found, V = small.tensor_eigh(T)
+    found = how.center + found / how.unit
+    order = ranking.order(found)
+    out[0, 0], out[0, 1], out[0, 2] = len(found), found[0], found[-1]
+    out[1], out[3:, : len(order)] = found[order[-1:]], Q @ V[:, order]
+    out[1, : len(order)], out[2] = found[order], G.diagonal()[k:] @ out[3 + k :].square()
+    return out
+
+
+def _orthonormal_basis(G: Tensor, k: int, least: float) -> tuple[Tensor, int]:
+    """Q with Q^T G Q = I, and how many of its columns span the first k vectors."""
+    squares = G.diagonal()
+    Q = torch.diag(torch.where(squares > TINY, squares.rsqrt(), 0))
+    firm, rest = Q[:, :k], Q[:, k:]
+    for part in range(2):
+        B = rest - firm @ (firm.T @ G @ rest) if part else firm
+        shares, U = small.tensor_eigh(B.T @ G @ B)
+        kept = shares > least
+        roots = U[:, kept] * shares[kept].rsqrt()
+        if part:
+            rest = B @ roots
+        else:  # the symmetric root keeps columns that are nearly orthonormal where they are
+            present = squares[:k] > TINY
+            whole = int(kept.sum()) == int(present.sum())
+            firm = B @ (roots @ U[present][:, kept].T if whole else roots)
+    return torch.cat([firm, rest], dim=1), firm.shape[1]

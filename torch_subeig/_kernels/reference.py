@@ -15,12 +15,11 @@ from torch import Tensor
 from .._transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
-from .cycle import Cycle
 from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
 from .precision import exact_matmul
-from .projection import Ranking, pairs_on_device, pairs_on_host
+from .projection import RESIDUAL_SCALE, Projection, Ranking, reference_basis_pairs, reference_pairs
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .validation import mirrored_values, survey_of, survey_terms
 from .wy import WyState, reference_step, step_by_step
@@ -32,8 +31,6 @@ _CHUNK_ROWS = 2048
 # Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
 WIDEST_PRODUCT = 128 * 128
 _WORD = 0xFFFFFFFF
-
-Total = Callable[[Tensor], Tensor]
 
 
 def _pieces(B: Tensor, like: Tensor) -> tuple[Tensor, ...]:
@@ -131,53 +128,65 @@ class ReferenceKernels:
 
         If G has as good as lost its rank, these are infinite, zero and the identity.
         """
-        if G.is_cpu:
-            return torch.from_numpy(pairs_on_host(G.numpy(), H.numpy(), ranking))
-        return pairs_on_device(G, H, ranking)
+        return reference_pairs(G, H, ranking)
 
     def ritz_rotate(self, X: Tensor, W: Tensor, S: Tensor, shifts: Tensor) -> Tensor:
         """Multiply X and W by the square S in place, and return their `residual` sums."""
         return self.residual(self.rotate(X, S, out=X), self.rotate(W, S, out=W), shifts)
 
-    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
-        """Orthogonalise W, the last of the blocks, against the others, into U_step = `out`.
+    def basis_grams(
+        self,
+        X: Tensor,
+        N: Tensor,
+        Z: Tensor,
+        R: Tensor,
+        AN: Tensor,
+        AZ: Tensor,
+        center: float,
+        unit: float,
+    ) -> Tensor:
+        """V^T V for V = [X, N, Z], over unit [R, AN - center N, AZ - center Z]^T V, in which the
+        rows after R's have zeros against X. X is float64, and only X^T X is that precise."""
+        k, V = X.shape[1], torch.cat([X.to(N.dtype), N, Z], dim=1)
+        images = torch.cat([AN, AZ], dim=1).sub_(V[:, k:], alpha=center).mul_(unit)
+        out = X.new_zeros(2, V.shape[1], V.shape[1])
+        out[0], out[1, :k] = self.gram(V, V, True), self.gram(R * unit, V)
+        out[0, :k, :k], out[1, k:, k:] = self.gram(X, X, True), self.gram(images, V[:, k:], True)
+        return out.flatten(0, 1)
 
-        Those are any orthonormal ones, and then U_(step-2) and U_(step-1) as far as they exist.
-        Row m of the float64 `table` holds three squares: the S that makes V_m = U_m S orthonormal,
-        its inverse, and V_(m-1)^T W S_(m-1). Its last entry is the least squared pivot over its
-        rounding error: NaN if W is not finite. This fills row `step`.
+    def basis_pairs(
+        self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
+    ) -> Tensor:
+        """The Ritz pairs in V, by rank, from `basis_grams` for R = RESIDUAL_SCALE (A X - X
+        diag(values)). Only R couples X to the rest, so rounding is relative to X's error.
+
+        The first row holds the rank and the least and greatest Ritz value. The second holds the
+        values, the third roughly each vector's squared part outside X, and the rest their
+        coefficients. Beyond the rank these are zero, and the last value repeats. If a sum is not
+        finite, all is NaN.
         """
-        self.sharded_lanczos_step(blocks, table, step, out, torch.clone)
+        return reference_basis_pairs(grams, values, how, ranking)
 
-    def sharded_lanczos_step(
-        self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor, total: Total
-    ) -> None:
-        """The same, where `total` sums over the holders of rows. No back end fuses that."""
-        (*earlier, W), width = blocks, out.shape[1]
-        squares = table[:, :-1].unflatten(1, (3, width, width))
-        identity = torch.eye(width, dtype=table.dtype, device=table.device)
-        last, inner = squares[step - 1, 0] if step else identity, 0 * identity
-        grams = [self.gram(B, W) for B in earlier]
-        shares = total(torch.cat(grams)) @ last if grams else identity[:0]
-        for age in range(min(step, 2), 0, -1):
-            S, share = squares[step - age, 0], shares[len(shares) - age * width :][:width]
-            inner = S.T @ share
-            share.copy_(S @ inner)
-        G = total(self.basis_combine(blocks, torch.cat([-shares, last]).to(out), out))
-        alpha, epsilon = (inner + inner.T) / 2, torch.finfo(out.dtype).eps
-        noise = epsilon * (width * G.diagonal() + 1e2 * epsilon * alpha.square().sum()) + 1e-150
-        beta, failed = torch.linalg.cholesky_ex(G, upper=True)
-        independence = torch.where(failed == 0, (beta.diagonal() ** 2 / noise).min(), 0)
-        shifted = torch.linalg.cholesky_ex(G + 64 * noise.diag(), upper=True)[0]
-        beta = torch.where(independence < 1, shifted, beta)
-        inverse = torch.linalg.solve_triangular(beta, identity, upper=True)
-        squares[step] = torch.stack([inverse, beta, alpha])
-        table[step, -1] = independence + 0 * noise.sum()
+    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
+        """[Y, N] = [X, N, Z] S, in place. If Y is not X, its part is added to it instead."""
+        k, V, rough = X.shape[1], torch.cat([X.to(N.dtype), N, Z], dim=1), S.to(N.dtype)
+        product = self.rotate(X, S[:k, :k]).add_(self.rotate(V[:, k:], rough[k:, :k]))
+        N.copy_(self.rotate(V, rough[:, k:]))
+        Y.copy_(product) if Y is X else Y.add_(product)
+
+    def basis_residuals(
+        self, X: Tensor, W: Tensor, values: Tensor, B: Tensor | None, R: Tensor
+    ) -> Tensor:
+        """Set R to RESIDUAL_SCALE (W - X diag(values) + B), formed in float64. It returns the
+        squared norms without that factor."""
+        residuals = torch.addcmul(W if B is None else W + B, X, values, value=-1)
+        R.copy_(RESIDUAL_SCALE * residuals)
+        return residuals.square_().sum(0)
 
     def lanczos_vector_step(
         self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
     ) -> Tensor:
-        """The same for contiguous single columns, in the complement of the orthonormal Y.
+        """A Lanczos step on contiguous single columns, in the complement of the orthonormal Y.
 
         It turns w = A v into the next unit vector, and returns the float64 alpha and beta, which
         follow the `last` ones. `rows` gives the inner product, if that is not the plain one.
@@ -240,6 +249,23 @@ class ReferenceKernels:
         bits = _scramble(_scramble(rows)[:, None] + keys)
         return out.copy_((bits >> 1).double().add_(0.5).mul_(2.0**-30).sub_(1))
 
+    def chebyshev_weights(
+        self, shifts: Tensor, center: float, radius: float, degree: int, dtype: torch.dtype
+    ) -> Tensor:
+        """Rows a and b of each step of the recurrence in _core/polynomials.py, for each float64
+        shift. One inside the window counts as the nearer edge."""
+        levels = (shifts - center) / radius
+        rates, steps = (
+            levels.abs().clamp(min=1).arccosh(),
+            torch.arange(degree + 1, device=shifts.device),
+        )
+        decay = 1 + torch.exp(-2 * steps[:, None] * rates)
+        rho = decay[:-1] / decay[1:] * torch.where(levels < 0, -1, 1) * torch.exp(-rates)
+        weights = torch.stack([2 / radius * rho, rho * rho.roll(1, 0)], dim=1).flatten(0, 1)
+        weights[0] /= 2
+        weights[1] = 0
+        return weights.to(dtype)
+
     def chebyshev_update(
         self,
         product: Tensor,
@@ -263,10 +289,6 @@ class ReferenceKernels:
         """
         return self.recur(partial(self.csr_matmul, A), R, Z, previous, weights, center)
 
-    def lanczos_cycle(self, A: Csr, cycle: Cycle) -> int:
-        """The steps taken: none, unless one call is faster than the caller's own loop."""
-        return 0
-
     def dense_chebyshev_steps(
         self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
@@ -289,8 +311,13 @@ class ReferenceKernels:
             Z, previous = previous, Z
         return Z, previous
 
-    def csr_matmul(self, A: Csr, B: Tensor) -> Tensor:
-        """A B, in B's type."""
+    def lanczos_steps(self, A: Csr, vectors: Tensor, table: Tensor) -> bool:
+        """A `lanczos_vector_step` for each row of the table after the first, if one call for all is
+        faster. The three rows of `vectors` take turns as `before`, v and w."""
+        return False
+
+    def csr_matmul(self, A: Csr, B: Tensor, room: Tensor | None = None) -> Tensor:
+        """A B, in B's type. It may be put in the contiguous `room`."""
         if not A.pattern.entries:
             return B.new_zeros(A.pattern.height, B.shape[1])
         if repeatable(B):
@@ -302,6 +329,15 @@ class ReferenceKernels:
         terms = (A.values_as(B.dtype) * b[A.pattern.columns] for b in B.unbind(1))
         add = partial(torch.segment_reduce, offsets=A.pattern.offsets, unsafe=True)
         return torch.stack([add(each, "sum") for each in terms], dim=1)
+
+    def permute_pattern(self, A: Pattern, order: Tensor) -> tuple[Tensor, Pattern, Tensor]:
+        """The inverse of the order, the pattern of A[order][:, order], and where each of its
+        entries was. The entries of a row keep their sequence. Places are int32."""
+        lengths, places = A.offsets.diff()[order], order.argsort().int()
+        offsets = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        entries = (A.offsets[order] - offsets[:-1]).repeat_interleave(lengths)
+        entries += torch.arange(A.entries, device=order.device)
+        return places, Pattern(offsets, places[A.columns[entries]], A.width, True), entries.int()
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
         """(U V^T + V U^T) / 2 on the pattern."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .csr import Csr, Pattern, row_offsets
-from .projection import Ranking
+from .projection import Projection, Ranking
 from .reference import ReferenceKernels
 from .stacks import Stack
 from .wy import Control, WyState
@@ -65,10 +65,8 @@ def _results(
     yield "chebyshev_update", term
     yield "csr_matmul", kernels.repeatable_matmul(A, X)
     yield "random_block", kernels.random_block(7, 5, torch.empty_like(X))
-    table, blocks = X.new_zeros(2, 3 * width**2 + 1, dtype=torch.float64), X.new_empty(2, *X.shape)
-    kernels.lanczos_step([X], table, 0, blocks[0])
-    kernels.lanczos_step([blocks[0], Y], table, 1, blocks[1])
-    yield "lanczos_step", table[:, :-1]
+    yield "chebyshev_weights", kernels.chebyshev_weights(3 * S[0].double(), 0.5, 1.5, 4, dtype)
+    yield from _of_a_pass(kernels, X.double(), Y, random(_ROWS, width, 5))
     offsets = torch.arange(0, _ROWS + 1, _ROWS // 3, device=device)
     yield "segment_gram", kernels.segment_gram(offsets, X, Y)
     yield "segment_rotate", kernels.segment_rotate(offsets, X, torch.stack([S, S.T, -S]))
@@ -83,6 +81,21 @@ def _results(
         survey = kernels.survey(pattern.offsets, pattern.columns, A.values, _ROWS)[0]()
         yield "survey", X.new_tensor([*survey, float(kernels.csr_asymmetry(A)())])
         yield from _of_a_stack(kernels, X)
+
+
+def _of_a_pass(
+    kernels: ReferenceKernels, X: Tensor, N: Tensor, Z: Tensor
+) -> Iterator[tuple[str, Tensor]]:
+    """On a diagonal matrix. Squares do not depend on the signs of Ritz vectors."""
+    k, N, R = X.shape[1], N.clone(), torch.empty_like(Z)
+    d, values = torch.arange(_ROWS, device=X.device)[:, None] / _ROWS, X.new_full((k,), 0.5)
+    yield "basis_residuals", kernels.basis_residuals(X, d * X, values, None, R)
+    grams = kernels.basis_grams(X, N, Z, R, d * N, d * Z, 0.5, 2)
+    yield "basis_grams", grams
+    found = kernels.basis_pairs(grams, values, Projection(0.5, 2, 1e-5, 0, 0), Ranking(-1))
+    yield "basis_pairs", torch.cat([found[1:2], found[3:] @ found[3:].T * _ROWS])
+    kernels.rotate_basis(X, N, Z, grams[: 3 * k, : 2 * k] / _ROWS, Y := X.clone())
+    yield "rotate_basis", torch.cat([Y, N])
 
 
 def _of_a_stack(kernels: ReferenceKernels, X: Tensor) -> Iterator[tuple[str, Tensor]]:

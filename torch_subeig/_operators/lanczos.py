@@ -36,38 +36,56 @@ class Lanczos:
     ) -> None:
         self._A, self._multiply, self._deflate = A, multiply or A.matmul, deflate
         self.dtype, self._precision = start.dtype, max(A.precision, torch.finfo(start.dtype).eps)
+        self._plain = multiply is None and deflate is None
         rows, v = A.rows, start.clone(memory_format=torch.contiguous_format)
         v = v if deflate is None else rows.project_out(deflate, v)
         self._v = self._before = v.div_(
             rows.dots(v, v).sqrt_().clamp_(min=torch.finfo(v.dtype).tiny)
         )
         self._last = v.new_zeros(2, dtype=torch.float64)
-        self._queued: list[Later[Array]] = []  # each step's alpha and beta
+        self._begun = 0
+        self._queued: list[Later[Array]] = []  # rows of alpha and beta
         self.alphas: list[float] = []
         self._betas = [0.0]
         self._room = A.n - (0 if deflate is None else deflate.shape[1])
 
     def queue(self, steps: int) -> None:
         """Begin steps until there are so many, without waiting for them."""
-        rows = self._A.rows
+        rows, count = self._A.rows, min(steps, self._room) - self._begun
+        if count <= 0:
+            return
+        self._begun += count
+        if self._plain and self._v.is_cpu and not self._A.dear:
+            vectors = torch.stack([self._before[:, 0], self._v[:, 0], self._v[:, 0]])
+            table = self._last.repeat(count + 1, 1)
+            if self._A.lanczos_steps(vectors, table):
+                self._before, self._v = (
+                    vectors[count % 3, :, None],
+                    vectors[(count + 1) % 3, :, None],
+                )
+                self._last = table[-1]
+                self._queued.append(later(table[1:]))
+                return
         step, unusual = rows.kernels.lanczos_vector_step, rows.sharded or not rows.euclidean
-        while len(self._queued) < min(steps, self._room):
+        for _ in range(count):
             w = self._multiply(self._v).contiguous()
-            vectors = w, self._v, self._before, self._deflate
-            self._last = step(*vectors, self._last, rows if unusual else None)
+            self._last = step(
+                w, self._v, self._before, self._deflate, self._last, rows if unusual else None
+            )
             self._before, self._v = self._v, w
-            self._queued.append(later(self._last))
+            self._queued.append(later(self._last[None]))
 
     def run_to(self, steps: int) -> Quadrature:
         """Take steps until there are so many, or the Krylov space is invariant."""
         alphas, betas = self.alphas, self._betas
         while len(alphas) < min(steps, self._room):
-            self.queue(steps if self._A.runs_ahead else len(alphas) + 1)
-            alpha, beta = self._queued[len(alphas)]().tolist()
-            alphas.append(alpha)
-            betas.append(beta)
-            if betas[-1] <= 4 * self._precision * (abs(alphas[-1]) + betas[-2]):
-                self._room = 0
+            self.queue(len(alphas) + 1 if self._A.dear else steps)
+            for alpha, beta in self._queued.pop(0)().tolist():
+                alphas.append(alpha)
+                betas.append(beta)
+                if beta <= 4 * self._precision * (abs(alpha) + betas[-2]):
+                    self._room = 0
+                    break
         values, vectors = small.eigh(np.diag(alphas) + np.diag(betas[1:-1], -1))
         found = np.stack([values, betas[-1] * np.abs(vectors[-1]), vectors[0] ** 2])
         return Quadrature(*self._A.rows.agreed(found))

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._constants import Array
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
-from .._kernels.stacks import offsets_of, places_of
+from .._kernels.dispatch import kernels_for
+from .._transfers import CPU
 from .superlu import as_scipy
 
 # Fewer rows stay in the cache in any order; beyond the second, a block is far from doing so.
@@ -51,7 +52,10 @@ def ordering_for(A: Csr, paired: bool) -> Ordering | None:
         order = _order(A)
         if paired and order is not None:
             order = (order[order % 2 == 0, None] + np.arange(2)).ravel()
-        known[paired] = None if order is None else _ordering(pattern, order)
+        known[paired] = None
+        if order is not None:
+            rows = torch.from_numpy(order)
+            known[paired] = Ordering(rows, *kernels_for(CPU).permute_pattern(pattern, rows))
     return known[paired]
 
 
@@ -73,14 +77,3 @@ def _order(A: Csr) -> Array | None:
 
     order = reverse_cuthill_mckee(as_scipy(A), symmetric_mode=True).astype(np.int64)
     return order[np.lexsort((lengths[order], np.arange(n) // _WINDOW))]
-
-
-def _ordering(pattern: Pattern, order: Array) -> Ordering:
-    offsets, places = pattern.offsets.numpy(), np.empty(len(order), dtype=np.int32)
-    places[order] = np.arange(len(order))
-    entries, inverse = torch.from_numpy(places_of(offsets, order)).int(), torch.from_numpy(places)
-    columns = inverse.index_select(0, pattern.columns.index_select(0, entries))
-    starts = torch.from_numpy(offsets_of(np.diff(offsets)[order]))
-    return Ordering(
-        torch.from_numpy(order), inverse, Pattern(starts, columns, len(order), True), entries
-    )

@@ -7,7 +7,6 @@ do not notice.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,15 +116,6 @@ class Rows:
     def add_product(self, B: Tensor, X: Tensor, S: Tensor) -> Tensor:
         """B += X S in place."""
         return self.kernels.add_product(B, X, S)
-
-    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
-        self.kernels.lanczos_step(blocks, table, step, out)
-
-    def combine(self, blocks: Sequence[Tensor], S: Array | Tensor) -> Tensor:
-        """[B1 B2 ...] S, in the blocks' type."""
-        out = self.empty(S.shape[1], blocks[0].dtype)
-        self.kernels.basis_combine(blocks, self.tensor(S).to(out.dtype), out)
-        return out
 
     def columns(self, X: Tensor, chosen: Array) -> Tensor:
         """The chosen columns: a view if they are consecutive, else a copy."""

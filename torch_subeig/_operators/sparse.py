@@ -11,7 +11,6 @@ from torch import Tensor
 from .._constants import EPSILON
 from .._costs import FactorCost
 from .._kernels.csr import Csr
-from .._kernels.cycle import Cycle
 from .._kernels.wy import WyState
 from . import superlu
 from .base import (
@@ -31,10 +30,10 @@ class FusedProducts(SymmetricOperator):
 
     matrix: Csr
 
-    def fused_steps(
+    def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        self.count_products(weights.shape[0] // 2 * R.shape[1])
+        self._products[0] += weights.shape[0] // 2 * R.shape[1]
         return self.rows.kernels.chebyshev_steps(self.matrix, R, Z, previous, weights, center)
 
 
@@ -90,18 +89,17 @@ class SparseOperator(FusedProducts):
         other.matrix = ordering.applied(self.matrix)
         return other
 
+    def matmul(self, B: Tensor, room: Tensor | None = None) -> Tensor:
+        self._products[0] += B.shape[1]
+        return self.rows.kernels.csr_matmul(self.matrix, B, room)
+
     def _multiply(self, B: Tensor) -> Tensor:
         return self.rows.kernels.csr_matmul(self.matrix, B)
 
-    def chebyshev(
-        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
-    ) -> tuple[Tensor, Tensor]:
-        return self.fused_steps(R, Z, previous, weights, center)
-
-    def lanczos_cycle(self, cycle: Cycle) -> int:
-        steps = self.rows.kernels.lanczos_cycle(self.matrix, cycle)
-        self.count_products(steps * cycle.weights.numel() // 2)
-        return steps
+    def lanczos_steps(self, vectors: Tensor, table: Tensor) -> bool:
+        done = self.rows.kernels.lanczos_steps(self.matrix, vectors, table)
+        self._products[0] += done * (len(table) - 1)
+        return done
 
     def wy_steps(self, X: Tensor, W: Tensor, state: WyState) -> Tensor:
         return self.fused_wy_steps(self.matrix, X, W, state)

@@ -58,7 +58,7 @@ class ShardedOperator(FusedProducts):
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         for step in weights.split(2):
-            Z, previous = self.fused_steps(R, self.plan.refresh(Z), previous, step, center)
+            Z, previous = super().chebyshev(R, self.plan.refresh(Z), previous, step, center)
         return Z, previous
 
     def product_seconds(self, width: int) -> float:

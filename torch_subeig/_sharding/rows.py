@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -76,10 +76,6 @@ class ShardedRows(Rows):
     def apply_h(self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False) -> Tensor:
         inner = (T.T if transpose else T).double() @ self.total(self.kernels.gram(Y, B))
         return B.sub_(self.kernels.rotate(Y, inner.to(Y.dtype)))
-
-    def lanczos_step(self, blocks: Sequence[Tensor], table: Tensor, step: int, out: Tensor) -> None:
-        self.kernels.sharded_lanczos_step(blocks, table, step, out, self.total)
-        self.shared(table[step])
 
     def exchange(self, outgoing: list[Tensor], incoming: list[Tensor]) -> None:
         """Send one contiguous tensor to each rank and receive one from each; skip the empty."""

@@ -14,7 +14,7 @@ def drive(policy: Policy, monitor: Monitor) -> Status:
     while choice.build is not None:
         method, reason, judged = choice.build(), choice.reason, choice.judged
         del choice  # its start would outlive the method's need of it
-        outcome = method.begin()
+        outcome = method.begin() or method.steps(monitor.allowance)
         while True:
             monitor.report.history.visit(method.name, reason, outcome)
             if successor := policy.review(method, outcome):

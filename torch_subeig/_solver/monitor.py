@@ -46,8 +46,9 @@ class Monitor:
 
     @property
     def allowance(self) -> int:
-        """How many steps may pass before the next verdict. A callback sees each one."""
-        return self._steps_left if self._settings.callback is None else 1
+        """How many steps may pass before the next verdict. A callback and a bar see each one."""
+        watched = self._settings.callback is not None or self._settings.progress
+        return min(self._steps_left, 1) if watched else self._steps_left
 
     def resume(self) -> None:
         """Give another method its chance, after a verdict of `stagnated`."""

@@ -5,6 +5,5 @@ wanted pairs dominate. docs/method.md lists where this departs from the paper's 
 """
 
 from .iteration import UNVERIFIED, WyIteration
-from .separated import SeparatedWy, behind_a_wide_gap
 
-__all__ = ["UNVERIFIED", "SeparatedWy", "WyIteration", "behind_a_wide_gap"]
+__all__ = ["UNVERIFIED", "WyIteration"]

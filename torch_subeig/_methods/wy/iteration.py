@@ -45,17 +45,15 @@ class WyIteration(Method):
 
     name = "wy"
 
-    def __init__(
-        self, search: Search, X: Tensor | Block, options: WY, target: Target | None
-    ) -> None:
+    def __init__(self, search: Search, X: Tensor, options: WY, target: Target | None) -> None:
         self._search, self._options, self._target = search, options, target
         self._preprocess = options.preprocess
         if isinstance(self._preprocess, bool):
             self._preprocess = "always" if self._preprocess else "never"
-        if isinstance(X, Tensor):
-            X = self._measured(X.clone(memory_format=torch.contiguous_format), None)
-        self.block = self._first = X
-        self._latest = Iterate(X, "wy", target is None and options.stop == "residual")
+        self.block = self._first = self._measured(
+            X.clone(memory_format=torch.contiguous_format), None
+        )
+        self._latest = Iterate(self.block, "wy", target is None and options.stop == "residual")
         self._tracker: StartTracker | None = None
         self._rest: Rest | None = None  # from a random vector
         self._variant = Variant(None, 0.0, 0.0, 0.0)

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._constants import EPSILON, TINY, Array
@@ -22,7 +21,7 @@ _MARGIN = 0.01  # Tuned (paper): on the far end of the rest, which Lanczos sees 
 # chance of 1e-6, which is the documented risk of a test for missed pairs.
 _UNLIKELY_SHARE = 1e-12
 _CERTIFIED_SHARE = 0.1  # Tuned (paper): of the gap, which is shown to be empty.
-MOST_CERTIFYING_STEPS = 40  # Tuned (paper): beyond this a Lanczos cycle is the cheaper proof.
+MOST_CERTIFYING_STEPS = 40  # Tuned (paper): beyond this block Davidson is the cheaper proof.
 
 
 class Rest:
@@ -35,7 +34,6 @@ class Rest:
         sigma: float | None,
         steps: int,
         start: Tensor | None = None,
-        dtype: torch.dtype = torch.float64,
     ) -> None:
         """Only without a `start` is it random, and can it rule out missed pairs."""
         A, self.sigma, self._n = search.A, sigma, search.A.n
@@ -46,7 +44,7 @@ class Rest:
 
         start = search.rows.random(1, search.next_seed()) if start is None else start
         multiply = None if sigma is None else squared
-        self._lanczos = Lanczos(A, start.to(dtype), multiply, block.X.to(dtype))
+        self._lanczos = Lanczos(A, start, multiply, block.X)
         self.run_to(steps)
 
     def run_to(self, steps: int) -> None:

@@ -1,0 +1,252 @@
+// The small eigenproblems of Rayleigh-Ritz. A vector is a row of coefficients, so that every update
+// runs along memory, and rows are padded to whole vectors.
+#pragma once
+
+#include "../recurrence.h"
+#include "panels.h"
+
+namespace subeig::SUBEIG_ISA {
+
+using Square = Panel<double>;
+
+// to += factor from, in the whole runs of eight that cover [first, last).
+SUBEIG_INLINE void add_multiple(Index first, Index last, double factor, const double *from,
+                                double *to) {
+  for (Index run = first / 8 * 8; run < last; run += 8) {
+#pragma omp simd
+    for (int j = 0; j < 8; ++j)
+      to[run + j] += factor * from[run + j];
+  }
+}
+
+// Gram-Schmidt in the inner product G, which is overwritten. The first `firm` vectors are taken in
+// order, and then the most independent one, while it keeps the share `least` of its square.
+// Returns how many rows of Q it has filled, and sets `firm` to how many of those are firm.
+inline Index orthonormal_rows(Matrix<double> G, Index &firm, double least, Matrix<double> Q) {
+  const Index width = G.cols, given = firm;
+  const Square rests(width, width);
+  Scratch<double> weights(width);
+  Scratch<Index> order(width);
+  for (Index i = 0; i < width; ++i)
+    weights[i] = G.row(i)[i] > 1e-150 ? 1 / G.row(i)[i] : 0, order[i] = i, rests.row(i)[i] = 1;
+  const auto share = [&](Index i) { return G.row(i)[i] * weights[i]; };
+  Index rank = firm = 0;
+  for (Index step = 0; step < width; ++step) {
+    Index best = step;
+    for (Index other = step + 1; step >= given && other < width; ++other)
+      best = share(order[other]) > share(order[best]) ? other : best;
+    const Index i = order[best], done = lesser(step, given), reach = i < given ? i + 1 : width;
+    order[best] = order[step];
+    if (!(share(i) > least))
+      continue;
+    const double inverse = 1 / G.row(i)[i];
+    for (Index other = step + 1; other < width; ++other) {
+      const Index j = order[other];
+      const double factor = -G.row(i)[j] * inverse;
+      add_multiple(done, width, factor, G.row(i), G.row(j));
+      add_multiple(0, reach, factor, rests.row(i), rests.row(j));
+    }
+    add_multiple(0, reach, __builtin_sqrt(inverse), rests.row(i), Q.row(rank++));
+    firm += step < given;
+  }
+  return rank;
+}
+
+// Householder's reduction of the symmetric H, which is overwritten. The rows of Q follow it.
+inline void tridiagonalize_rows(Matrix<double> H, Matrix<double> Q, double *diagonal,
+                                double *beside) {
+  const Index order = H.rows;
+  const Square room(2, Q.cols);
+  double *image = room.row(0), *mixture = room.row(1);
+  for (Index i = 0; i < order; ++i) {
+    double *v = H.row(i), square = 0, curvature = 0;
+    diagonal[i] = v[i], beside[i] = 0;
+    std::memset(v, 0, (i + 1) * sizeof(double));
+    for (Index j = i + 1; j < order; ++j)
+      square += v[j] * v[j];
+    if (square < 1e-280)
+      continue;
+    beside[i] = -__builtin_copysign(__builtin_sqrt(square), v[i + 1]);
+    const double weight = 1 / (square - beside[i] * v[i + 1]);
+    v[i + 1] -= beside[i];
+    std::memset(image, 0, 2 * room.all().stride * sizeof(double));
+    for (Index j = i + 1; j < order; ++j) {
+      add_multiple(i + 1, order, weight * v[j], H.row(j), image);
+      add_multiple(0, Q.cols, weight * v[j], Q.row(j), mixture);
+    }
+    for (Index j = i + 1; j < order; ++j)
+      curvature += v[j] * image[j];
+    add_multiple(i + 1, order, -weight * curvature / 2, v, image);
+    for (Index j = i + 1; j < order; ++j) {
+      add_multiple(i + 1, order, -v[j], image, H.row(j));
+      add_multiple(i + 1, order, -image[j], v, H.row(j));
+      add_multiple(0, Q.cols, -v[j], mixture, Q.row(j));
+    }
+  }
+}
+
+// The QR iteration with Wilkinson's shift. The rows of Q take its rotations.
+inline bool diagonalize_rows(Index order, double *diagonal, double *beside, Matrix<double> Q) {
+  const auto negligible = [&](Index i) {
+    const double size = __builtin_fabs(diagonal[i]) + __builtin_fabs(diagonal[i + 1]);
+    return __builtin_fabs(beside[i]) <= 0x1p-54 * size + 1e-140;
+  };
+  Index sweeps = 0;
+  for (Index last = order - 1; last > 0;) {
+    if (negligible(last - 1)) {
+      --last;
+      continue;
+    }
+    if (++sweeps > 30 * order)
+      return false;
+    Index first = last - 1;
+    while (first > 0 && !negligible(first - 1))
+      --first;
+    const double half = (diagonal[last - 1] - diagonal[last]) / 2, off = beside[last - 1];
+    const double root = __builtin_copysign(__builtin_sqrt(half * half + off * off), half);
+    double x = diagonal[first] - diagonal[last] + off * off / (half + root), bulge = beside[first];
+    for (Index i = first; i < last; ++i) {
+      const double square = x * x + bulge * bulge, length = __builtin_sqrt(square);
+      const bool turns = square > 1e-290;
+      const double c = turns ? x / length : 1, s = turns ? bulge / length : 0;
+      if (i > first)
+        beside[i - 1] = turns ? length : x;
+      const double turn = s * (diagonal[i + 1] - diagonal[i]) + 2 * c * beside[i];
+      diagonal[i] += s * turn, diagonal[i + 1] -= s * turn;
+      x = beside[i] = c * turn - beside[i];
+      if (i + 1 < last)
+        bulge = s * beside[i + 1], beside[i + 1] *= c;
+      double *upper = Q.row(i), *lower = Q.row(i + 1);
+      for (Index run = 0; run < Q.cols; run += 8) {
+#pragma omp simd
+        for (int j = 0; j < 8; ++j) {
+          const double u = upper[run + j], l = lower[run + j];
+          upper[run + j] = c * u + s * l, lower[run + j] = c * l - s * u;
+        }
+      }
+    }
+  }
+  return true;
+}
+
+// out = Q H Q^T, from as many rows of H as Q_left has columns.
+inline void project(Matrix<double> Q_left, Matrix<double> H, Matrix<double> Q, Matrix<double> out) {
+  const Square half(Q_left.rows, H.cols), flipped(Q.cols, Q.rows);
+  for (Index i = 0; i < Q.rows; ++i)
+    for (Index j = 0; j < Q.cols; ++j)
+      flipped.row(j)[i] = Q.row(i)[j];
+  multiply_panels(Q_left, H, half.all());
+  multiply_panels(half.all(), flipped.all(), out);
+}
+
+// The eigenpairs of the upper triangle of T, which is overwritten, as combinations of the rows of
+// Q. They go to S and `values` by rank, and `all` gets the values in any order.
+inline bool ranked_pairs(Matrix<double> T, Matrix<double> Q, double center, double unit,
+                         Ranking ranking, double *all, double *values, Matrix<double> S) {
+  const Index rank = T.rows;
+  Scratch<double> beside(rank);
+  for (Index i = 0; i < rank; ++i)
+    for (Index j = 0; j < i; ++j)
+      T.row(i)[j] = T.row(j)[i];
+  tridiagonalize_rows(T, Q, all, beside.get());
+  if (!diagonalize_rows(rank, all, beside.get(), Q))
+    return false;
+  for (Index i = 0; i < rank; ++i)
+    all[i] = center + all[i] / unit, beside[i] = ranking.key(all[i]);
+  for (Index i = 0; i < rank; ++i) {
+    Index place = 0;
+    for (Index j = 0; j < rank; ++j)
+      place += beside[j] < beside[i] || (beside[j] == beside[i] && j < i);
+    values[place] = all[i];
+    for (Index j = 0; j < S.rows; ++j)
+      S.row(j)[place] = Q.row(i)[j];
+  }
+  return true;
+}
+
+inline void fill(Matrix<double> B, double value) {
+  for (Index i = 0; i < B.rows; ++i)
+    for (Index j = 0; j < B.cols; ++j)
+      B.row(i)[j] = value;
+}
+
+inline void projected_pairs(Matrix<double> G, Matrix<double> H, Ranking ranking,
+                            double least_independence, Matrix<double> out) {
+  const Index width = G.cols;
+  const Square inner(width, width), image(width, width), Q(width, width), T(width, width);
+  Scratch<double> all(width);
+  pack(G, Range{0, width}, inner.all(), 0);
+  double size = 0, poison = 0, amplification = 0;
+  for (Index i = 0; i < width; ++i)
+    for (Index j = 0; j < width; ++j)
+      poison += 0 * (image.row(i)[j] = H.row(i)[j]);
+  Index firm = width;
+  const Index rank = poison == 0 ? orthonormal_rows(inner.all(), firm, 0, Q.all()) : 0;
+  for (Index i = 0; i < rank; ++i)
+    for (Index j = 0; j <= i; ++j)
+      amplification = fmax(amplification, Q.row(i)[j] * Q.row(i)[j] * G.row(j)[j]);
+  const Matrix<double> S{out.row(2), width, width, out.stride};
+  bool solved = rank == width && amplification * least_independence * least_independence < 1;
+  if (solved) {
+    project(Q.all(), image.all(), Q.all(), T.all());
+    for (Index i = 0; i < width; ++i)
+      for (Index j = 0; j < width; ++j)
+        size = fmax(size, fabs(T.row(i)[j]));
+    const double unit = size > 1e-290 ? ldexp(1, -ilogb(size)) : 1;
+    for (Index i = 0; i < width; ++i)
+      for (Index j = 0; j < width; ++j)
+        T.row(i)[j] *= unit;
+    solved = ranked_pairs(T.all(), Q.all(), 0, unit, ranking, all.get(), out.row(1), S);
+  }
+  if (!solved) {
+    fill(out, 0);
+    for (Index j = 0; j < width; ++j)
+      S.row(j)[j] = 1;
+  }
+  fill({out.data, 1, width, 0}, solved ? amplification : HUGE_VAL);
+}
+
+inline void basis_pairs(Matrix<double> grams, const double *shifts, Index k, Projection how,
+                        Ranking ranking, Matrix<double> out) {
+  const Index width = grams.cols;
+  const Square G(width, width), H(width, width), E(k, width), Q(width, width), T(width, width);
+  double poison = 0;
+  for (Index i = 0; i < width; ++i)
+    for (Index j = 0; j < width; ++j) {
+      const double g = G.row(i)[j] = grams.row(i)[j];
+      double h = grams.row(width + i)[j];
+      if (i < k)
+        h = (E.row(i)[j] = h / kResidualScale) + how.unit * (shifts[i] - how.center) * g;
+      if (j >= i)
+        H.row(i)[j] = H.row(j)[i] = h;
+      poison += 0 * g + 0 * h;
+    }
+  Index firm = k;
+  const Index rank = poison == 0 ? orthonormal_rows(G.all(), firm, how.least, Q.all()) : 0;
+  const Matrix<double> basis = Q.part(rank, width), S{out.row(3), width, out.cols, out.stride};
+  project(basis, H.all(), basis, T.all());
+  // The rest is orthogonal to X, so only X's residuals couple the two.
+  const Square coupling(firm, rank);
+  project(Q.part(firm, k), E.all(), basis, coupling.all());
+  for (Index i = 0; i < rank; ++i)
+    for (Index j = greater(i, firm); j < rank; ++j) {
+      const double toward = (i == j) * how.unit * (how.toward - how.center);
+      T.row(i)[j] = i < firm ? coupling.row(i)[j] : T.row(i)[j] + how.pull * (toward - T.row(i)[j]);
+    }
+  Scratch<double> all(width);
+  fill(out, 0);
+  if (!rank || !ranked_pairs(T.part(rank, rank), basis, how.center, how.unit, ranking, all.get(),
+                             out.row(1), S))
+    return fill(out, NAN);
+  double *notes = out.row(0);
+  notes[0] = double(rank), notes[1] = notes[2] = all[0];
+  for (Index i = 1; i < rank; ++i)
+    notes[1] = fmin(notes[1], all[i]), notes[2] = fmax(notes[2], all[i]);
+  for (Index j = rank; j < out.cols; ++j)
+    out.row(1)[j] = out.row(1)[rank - 1];
+  for (Index i = k; i < width; ++i)
+    for (Index j = 0; j < out.cols; ++j)
+      out.row(2)[j] += grams.row(i)[i] * S.row(i)[j] * S.row(i)[j];
+}
+
+} // namespace subeig::SUBEIG_ISA

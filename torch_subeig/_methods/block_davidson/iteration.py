@@ -1,0 +1,319 @@
+"""The passes: plan, correct, Rayleigh-Ritz, test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..._constants import TINY, Array
+from ..._core.accuracy import TINY_SHARE
+from ..._core.block import Block
+from ..._core.method import Iterate, Method, Stop
+from ..._core.polynomials import Polynomial
+from ..._core.ritz import rayleigh_ritz, reordered, ritz_pairs
+from ..._core.search import Search
+from ..._core.transforms import Transform
+from ..._transfers import Later, download, later
+from . import planning
+from .basis import Basis
+from .goals import Ritz, goals_for
+from .linear_solve import NeighbourSolver
+from .missed_pairs import Evidence, Pass
+from .planning import OVERSHOOT, WIDTH_STEP
+
+_NOISE = 3  # Tuned (suite): the residual of the first correction's noise, over the start's.
+_MARGIN = 0.8  # Tuned (trust): on the goals, since the last Rayleigh-Ritz step mixes residuals.
+# Tuned (trust): a pass has failed unless it divides the residuals by this, or moves the values by
+# their residual over this, or brings the test for missed pairs nearer.
+_LEAST_PROGRESS = 3
+_MOST_FAILURES = 3  # Tuned (trust).
+_LEAST_BULK = 1e-3  # Derived: of the norm. Float32 resolves too little of a narrower spectrum.
+_LEAST_HELD = 0.25  # Tuned (trust): of a followed start, beside what the first block held.
+_BOTH_ENDS = Stop("the other end may hold wanted pairs")
+
+
+class _Plan(NamedTuple):
+    """The next passes."""
+
+    polynomial: Polynomial
+    center: float  # near the wanted values, so that sums about it are small
+    count: int = 1
+    lent: int = 0  # so many columns of X are done, and N is corrected in their place
+
+
+class _Queued(NamedTuple):
+    """A pass whose results the host has yet to read."""
+
+    plan: _Plan
+    noise: Array | None
+    found: Later[Array]
+    squares: Later[Array]
+
+
+class BlockDavidson(Method):
+    """It works toward one end. If the target is both, the other must prove to hold no pair."""
+
+    name = "block_davidson"
+
+    def __init__(
+        self,
+        search: Search,
+        transform: Transform,
+        start: Block | None,
+        is_slow: Callable[[float, int], bool],
+    ) -> None:
+        """`is_slow` judges a forecast, in seconds and for a block of some width."""
+        self._search, self._transform = search, transform
+        self._sign = transform.target.distance_of(1.0)
+        self._is_slow, self._judged = is_slow, 0.0
+        self._start = start = None if start is None else reordered(search, start)
+        self._wanted = search.k if start is None else start.last + 1
+        self._evidence = Evidence(search, self._sign)
+        self._failures, self._margin = 0, _MARGIN
+        self._stop: Stop | None = None
+        self._basis: Basis | None = None
+        self.shown = start  # the last block that the driver has seen
+
+    def begin(self) -> Iterate | None:
+        return None if self._start is None else Iterate(self._start, "chebyshev", False)
+
+    def step(self) -> Iterate | Stop:
+        return self.steps(1)
+
+    def steps(self, most: int) -> Iterate | Stop:
+        """The first pass without a start only makes one, and does not count."""
+        if self._stop is not None:
+            return self._stop
+        history: list[tuple[Array, float]] = []
+        basis, verified = self._basis or self._load(self.shown), False
+        while not (verified or self._stop) and (len(history) < most or self._is_cold):
+            if isinstance(plan := self._plan(basis), Stop):
+                self._stop = plan
+                break
+            before, cold = self._progress(), self._is_cold
+            count = 1 if cold else min(plan.count, most - len(history))
+            for queued in [self._pass(basis, plan) for _ in range(count)]:
+                if (moved := self._read(queued)) is None:
+                    return Stop("the filter overflowed")
+                history += [] if cold else [(self._ritz.residuals, moved)]
+            self._set_goals(basis, plan.polynomial.cut)
+            verified = self._goals.met and self._is_complete(basis, plan.polynomial.cut)
+            self._failures += not (verified or self._has_gained(before))
+        if self._stop is not None and (self._is_cold or (self.shown and not history)):
+            return self._stop
+        return self._iterate(basis, verified, history)
+
+    def _load(self, block: Block | None) -> Basis:
+        """X takes the block's first columns, and N any others. The rest is zero."""
+        search, none = self._search, np.zeros(0)
+        width = planning.width_for(self._wanted)
+        widths = width, planning.neighbours_for(width)
+        self._basis = basis = Basis.of_block(search, self._transform, block, widths)
+        values = none if block is None else block.values[: sum(widths)]
+        residuals = none if block is None else block.residuals[:width]
+        self._ritz, self._is_cold = Ritz(values, self._sign * values, residuals), block is None
+        self._shifts = np.append(values[:width], [search.spectrum.mean] * (width - len(residuals)))
+        self._on_device = search.rows.tensor(self._shifts.copy())
+        self._noise: Array | None = np.ones(width)
+        scale = _NOISE / max(search.spectrum.width, TINY)
+        self._noise[: len(residuals)] = scale * np.maximum(residuals, search.rounding)
+        self._evidence.restart()
+        self._goals = goals_for(
+            search, self._ritz, self._wanted, -math.inf, basis.blur, self._margin
+        )
+        return basis
+
+    def _plan(self, basis: Basis) -> _Plan | Stop:
+        search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
+        spectrum, width = search.spectrum, len(self._shifts)
+        if not spectrum.upper - spectrum.lower > 4 * basis.blur:
+            return Stop("the spectrum is as good as one value")
+        if self._is_cold:
+            polynomial = planning.cold_polynomial(search, transform, width)
+            return _Plan(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
+        last = min(goals.needed, len(ritz.values)) - 1
+        edge, far = (
+            float(ritz.distances[last]),
+            max(self._sign * spectrum.lower, self._sign * spectrum.upper),
+        )
+        if obstacle := self._obstacle(last):
+            return obstacle
+        # At first the columns that a start lacked hold little but noise.
+        settled = self._start is None or len(self._evidence.passes) > 1
+        known = max(len(ritz.residuals) if settled else self._wanted, last + 1)
+        cut = planning.next_cut(ritz, edge, known, width + basis.N.shape[1], far)
+        if len(self._evidence.passes) > 2 and len(ritz.values) > last + 1:
+            cut = max(cut, min(float(ritz.distances[last + 1]), (edge + far) / 2))
+        polynomial = planning.window(transform, cut)
+        rates = np.arccosh(1 + np.maximum(cut - ritz.distances[: last + 1], 0) / polynomial.radius)
+        rate = float(rates[-1])
+        if not far > cut > edge or transform.dtype_for(rate) != transform.dtype or not rate:
+            return Stop("the gap is too small for the filter's type")
+        gains = np.log(np.maximum(OVERSHOOT * goals.excess[: last + 1], 1))
+        steps = 0.0 if goals.met else float((gains / rates).max())
+        steps = max(steps, self._evidence.gain_to_go(edge, cut) / rate)
+        if (seconds := steps * basis.step_seconds) > 2 * self._judged:
+            self._judged = seconds
+            if self._is_slow(seconds, width):
+                return Stop("the filter would be slow")
+        noisy = self._noise is not None
+        polynomial = planning.with_degree(polynomial, steps, rate, ritz, noisy)
+        count = planning.passes_ahead(search, polynomial, steps, width)
+        count = count if settled or basis.has_neighbours else min(count, 2)
+        spare = 0 if noisy else max(len(ritz.values) - width, 0)
+        lent = min(goals.done, spare) if goals.met or count == 1 else 0
+        count = 1 if lent else count
+        self._evidence.expect(count * polynomial.degree * rate)
+        return _Plan(polynomial, float(ritz.values[last]), count, lent)
+
+    def _obstacle(self, last: int) -> Stop | None:
+        """Why a float64 block with guard columns is the surer way on, if it is."""
+        search, spectrum, width = self._search, self._search.spectrum, len(self._shifts)
+        first, edge = float(self._ritz.distances[0]), float(self._ritz.distances[last])
+        other = max(self._sign * spectrum.lowest, self._sign * spectrum.highest)
+        if self._failures >= _MOST_FAILURES:
+            return Stop("the passes gained little")
+        if width > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
+            return Stop("a cluster reaches far beyond the wanted pairs")
+        if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
+            return Stop("the wanted values are tiny beside the largest")
+        if other - edge < _LEAST_BULK * (edge - first):
+            return Stop("the first values lie far outside the others")
+        if search.target is not self._transform.target and other > self._progress()[0] - edge:
+            return _BOTH_ENDS
+        return None
+
+    def _pass(self, basis: Basis, plan: _Plan) -> _Queued:
+        """Correct, Rayleigh-Ritz, residuals. Nothing here waits for the device."""
+        rows, polynomial, values, noise = (
+            self._search.rows,
+            plan.polynomial,
+            self._on_device,
+            self._noise,
+        )
+        if noise is not None:
+            Z = basis.noisy_correction(polynomial, values, noise, not self._is_cold)
+        elif plan.lent:
+            Z = basis.lent_correction(polynomial, rows.tensor(self._lending(plan.lent)), plan.lent)
+        else:
+            Z = basis.correction(polynomial, values)
+        found = basis.pairs(basis.grams(Z, plan.center), values, plan.center, polynomial)
+        width = len(self._shifts)
+        rows.kernels.rotate_basis(basis.X, basis.N, Z, found[3:, :-width], basis.X)
+        self._noise, self._on_device = None, found[1, :width]
+        return _Queued(plan, noise, later(found), later(basis.residuals(basis.X, self._on_device)))
+
+    def _lending(self, count: int) -> Array:
+        """The shifts of a pass in which so many columns correct N."""
+        return np.concatenate(
+            [self._ritz.values[len(self._shifts) :][:count], self._shifts[count:]]
+        )
+
+    def _read(self, queued: _Queued) -> float | None:
+        """Take in a pass. It returns the size of the wanted columns' correction."""
+        found, residuals, plan = queued.found(), np.sqrt(queued.squares()), queued.plan
+        if not math.isfinite(sum(residuals.tolist()) + found[0, 0]):
+            return None
+        shifts = self._lending(plan.lent) if plan.lent else self._shifts
+        done = Pass(plan.polynomial, self._shifts, shifts, queued.noise, plan.lent, found[3:])
+        self._evidence.record(done, self._ritz.distances)
+        self._search.observe(found[0, 1:3])
+        values = found[1, : min(int(found[0, 0]), found.shape[1] - len(shifts))]
+        self._ritz = Ritz(values, self._sign * values, residuals[: len(values)])
+        self._shifts, self._is_cold = found[1, : len(shifts)], False
+        return math.sqrt(sum(found[2, : self._search.k].tolist()))
+
+    def _set_goals(self, basis: Basis, cut: float) -> None:
+        search, ritz, start, width = self._search, self._ritz, self._start, len(self._shifts)
+        if search.goal is None and start is not None and len(ritz.values) >= search.k:
+            least = self._sign * start.values[start.wanted] - start.residuals[start.wanted]
+            if (ritz.distances[: search.k] < least - basis.blur).any():
+                self._follow(basis, start)
+        self._goals = goals_for(search, ritz, self._wanted, cut, basis.blur, self._margin)
+        if not self._goals.met:
+            self._evidence.postpone()
+        if self._goals.close > width:
+            self._widen(basis, max(width + WIDTH_STEP, planning.width_for(self._wanted)))
+        elif len(ritz.residuals) < width:
+            self._widen(basis, width)
+
+    def _follow(self, basis: Basis, first: Block) -> None:
+        """A pair has entered that the start lacks. All are wanted up to the start's last."""
+        start, rows = self._search.start, self._search.rows
+        assert start is not None and first.overlap is not None
+        parts = rows.inner(start.X, basis.X), rows.inner(start.X.to(basis.N.dtype), basis.N)
+        overlap = download(torch.cat(parts, dim=1))[:, : len(self._ritz.values)]
+        self._wanted = int(start.continuing(overlap)[-1]) + 1
+        if start.captured(overlap) < _LEAST_HELD * start.captured(first.overlap):
+            self._stop = Stop("pairs nearer the end displaced the start")
+
+    def _widen(self, basis: Basis, width: int) -> None:
+        """New columns of X are zero. Like any that a pass has left so, they get noise."""
+        self._noise = 1.0 * (np.arange(width) >= len(self._ritz.residuals))
+        if more := width - len(self._shifts):
+            basis.widen(width)
+            self._shifts = np.append(self._shifts, [self._search.spectrum.mean] * more)
+            self._on_device = self._search.rows.tensor(self._shifts.copy())
+
+    def _is_complete(self, basis: Basis, cut: float) -> bool:
+        """Whether no pair is missing before the gap that follows the needed columns."""
+        search, evidence, width = self._search, self._evidence, len(self._shifts)
+        if self._noise is not None and self._goals.close > len(self._ritz.residuals):
+            return False
+        verdict = evidence.test(self._ritz, self._goals, cut)
+        if verdict == "crowded":
+            self._widen(basis, width + WIDTH_STEP)
+        elif verdict == "spent":  # N makes room for new random vectors
+            basis.clear_neighbours()
+            self._ritz = Ritz(*(each[:width] for each in self._ritz))
+            self._noise = np.ones(width)
+            evidence.restart()
+        elif verdict == "complete" and search.target is not self._transform.target:
+            mirror = -float(self._ritz.values[self._goals.needed - 1])
+            if not search.spectrum.stays_within(mirror, int(self._sign), search.next_seed()):
+                self._stop = _BOTH_ENDS
+        return verdict == "complete" and self._stop is None
+
+    def _progress(self) -> tuple[float, float, int]:
+        (_, distances, residuals), needed, k = self._ritz, self._goals.needed, self._search.k
+        worst = max(residuals[:needed].tolist()) if len(residuals) >= needed else self._search.norm
+        total = sum(distances[:k].tolist()) if len(distances) >= k else math.inf
+        return worst, total, needed
+
+    def _has_gained(self, before: tuple[float, float, int]) -> bool:
+        worst, total, needed = self._progress()
+        return (
+            _LEAST_PROGRESS * worst < before[0]
+            or _LEAST_PROGRESS * (before[1] - total) > before[0] + self._search.rounding
+            or self._evidence.gained
+            or needed > before[2]
+            or len(self._evidence.passes) == 1
+        )
+
+    def _iterate(self, basis: Basis, verified: bool, history: list[tuple[Array, float]]) -> Iterate:
+        """The Ritz pairs of X, found anew in float64: the needed ones, or until then all."""
+        search, X, needed = self._search, basis.X, self._goals.needed
+        if verified:  # if more is asked, the passes begin anew, with lower goals
+            self._basis, self._margin, self._failures = None, self._margin / 4, self._failures + 1
+            N = basis.beyond(needed)
+            block = ritz_pairs(search, X[:, :needed].contiguous(), basis.W[:, :needed].contiguous())
+        else:
+            count = max(len(self._ritz.residuals), search.k)
+            block = rayleigh_ritz(search, X[:, :count].clone(memory_format=torch.contiguous_format))
+        self.shown = block
+        if not history:
+            return Iterate(block, "chebyshev", False)
+        earlier, moved = np.zeros((len(history) - 1, block.width + 1)), history[-1][1]
+        for row, (residuals, size) in zip(earlier, history, strict=False):
+            row[: min(block.width, len(residuals))], row[-1] = residuals[: block.width], size
+        if not verified:
+            return Iterate(block, "chebyshev", False, moved, earlier=earlier)
+        gaps = np.maximum(self._evidence.bound - self._sign * block.values, TINY)
+        solver = NeighbourSolver(search, self._evidence.passes[-1].polynomial, block, N)
+        return Iterate(
+            block, "chebyshev", True, moved, gaps, earlier=earlier, solver=solver, isolated=True
+        )

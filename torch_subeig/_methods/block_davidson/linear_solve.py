@@ -1,0 +1,82 @@
+"""The same pass for (shifts - A) Y = B in the complement of the block, which derivatives need."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._constants import TINY, Array
+from ..._core.accuracy import LEAST_REDUCTION
+from ..._core.block import Block
+from ..._core.polynomials import Polynomial
+from ..._core.search import Search
+from ..._kernels.projection import RESIDUAL_SCALE
+from ..._transfers import later
+from .basis import Basis, padded
+from .goals import Ritz
+from .planning import OVERSHOOT, passes_ahead, width_for, with_degree
+
+_MARGIN = 0.7  # Tuned (training): a solve aims at this share of its goal.
+_LEAST_PROGRESS = 3  # Tuned (trust): a pass must divide the residuals by this.
+# Derived: of the norm. Float32 sums divided by a smaller gap would swamp the solution.
+_LEAST_GAP = 1e-10
+
+
+class NeighbourSolver:
+    """A `LinearSolver`: filter the residuals, and add Galerkin's solution in [X, N, Z]."""
+
+    def __init__(self, search: Search, polynomial: Polynomial, block: Block, N: Tensor) -> None:
+        self._search, self._polynomial, self._block, self._N = search, polynomial, block, N
+
+    def __call__(self, R: Tensor, shifts: Array, sizes: Array, excess: Array) -> Tensor | None:
+        search, block, window, count = self._search, self._block, self._polynomial, len(shifts)
+        A, rows, norm, width = search.A, search.rows, search.norm, width_for(block.width)
+        rates = np.maximum(window.rates(shifts), TINY)
+        seconds = (np.log(OVERSHOOT * excess) / rates).max() * window.transform.seconds(width)
+        if seconds > 2 * A.diagonalizing_seconds:
+            return None
+        # N goes on improving, but in a copy, so that a second backward gives the same bits.
+        basis = Basis(search, window.transform, padded(block.X, width), self._N.clone())
+        B, Y = padded(R * rows.tensor(norm / sizes), width), rows.empty(width).zero_()
+        own, values = (
+            rows.tensor(np.append(each, np.full(width - len(each), window.center)))
+            for each in (shifts, block.values)
+        )
+        torch.mul(B, RESIDUAL_SCALE, out=basis.R)
+        ritz = Ritz(block.values, window.transform.target.distance(block.values), block.residuals)
+        residuals, goals, lengths = np.full(count, norm), _MARGIN * norm / excess, None
+        while (residuals > goals).any():
+            steps = float((np.log(OVERSHOOT * np.maximum(residuals / goals, 1)) / rates).max())
+            polynomial = with_degree(window, steps, rates.min(), ritz, False)
+            for _ in range(passes_ahead(search, polynomial, steps, width)):
+                step = self._add_solution(basis, polynomial, own, values, Y)
+                lengths = lengths or later(step.square().sum(0))
+                squares = later(basis.residuals(Y, own, B))
+            before, residuals = (residuals / goals).max(), np.sqrt(squares()[:count])
+            if not _LEAST_PROGRESS * (residuals / goals).max() < before:
+                break
+            assert lengths is not None
+            enough = np.minimum(search.tol * np.sqrt(lengths()[:count]), LEAST_REDUCTION)
+            goals = np.maximum(goals, _MARGIN * norm * enough)
+        return Y[:, :count].div_(norm) if math.isfinite(residuals.sum()) else None
+
+    def _add_solution(
+        self, basis: Basis, polynomial: Polynomial, shifts: Tensor, values: Tensor, Y: Tensor
+    ) -> Tensor:
+        """One pass. It returns what it added to Y, in an orthonormal basis."""
+        search, width, center = self._search, len(shifts), float(self._block.values[-1])
+        Z = basis.correction(polynomial, shifts)
+        grams = basis.grams(Z, center)
+        order = grams.shape[1]
+        loads = grams[order : order + width].T * (search.norm / RESIDUAL_SCALE)
+        grams[order : order + width] = 0  # X's own residuals
+        found = basis.pairs(grams, values, center, polynomial)
+        gaps, S = shifts - found[1, :, None], found[3:]
+        step = (S.T @ loads).div_(gaps).masked_fill_(gaps.abs() < _LEAST_GAP * search.norm, 0)
+        neighbours = S[:, self._block.width :][:, : basis.N.shape[1]]
+        mixture = torch.cat([S @ step, neighbours], dim=1)
+        search.rows.kernels.rotate_basis(basis.X, basis.N, Z, mixture, Y)
+        return step

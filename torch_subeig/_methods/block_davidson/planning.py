@@ -1,0 +1,91 @@
+"""The widths, the window and the degree. A gain is a logarithm, and a rate is the gain per step."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._constants import TINY, Array
+from ..._core.polynomials import Polynomial
+from ..._core.search import Search
+from ..._core.transforms import Transform
+from ..._costs import LANES
+from .goals import Ritz
+
+WIDTH_STEP = LANES // 2  # Derived: the float32 columns in an AVX2 vector.
+OVERSHOOT = 3  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
+_GAIN = 11  # Tuned (suite): of a pass. Float32 bears little more.
+# Tuned (suite): the window begins at least the first share of the way to the last Ritz value, and
+# at most the second share of the way to the far end.
+_LEAST_REACH, _MOST_REACH = 0.01, 0.35
+# Derived: a column may be outgrown by this factor over the error of those before it. Float32 sums
+# then still resolve its independent part.
+_MOST_GROWTH = 3e3
+_MOST_NOISE_GAIN = 25  # Derived: the squares of what has grown so far still fit float32.
+_MOST_COLD_DEGREE = 64  # Tuned (suite): of the first pass without a start.
+_BLIND_WASTE = 1.3  # Tuned (training): the passes that a GPU takes ahead, over those predicted.
+
+
+def width_for(columns: int) -> int:
+    """Of X."""
+    return -(-columns // WIDTH_STEP) * WIDTH_STEP
+
+
+def neighbours_for(width: int) -> int:
+    """The width of N."""
+    return max(min(width, LANES), width_for(width // 2))
+
+
+def next_cut(ritz: Ritz, edge: float, known: int, size: int, far: float) -> float:
+    """Where the window begins: at about the `size`-th value. The last of N lies beyond that, and
+    the spacing of the first `known` ones gives a guess."""
+    first, last = float(ritz.distances[0]), float(ritz.distances[known - 1])
+    outer = (
+        float(ritz.distances[-1]) if len(ritz.distances) > max(known, len(ritz.residuals)) else far
+    )
+    reach = max((last - first) * (size - known) / known, _LEAST_REACH * (outer - edge))
+    return min(outer, last + reach, edge + _MOST_REACH * (far - edge))
+
+
+def window(transform: Transform, cut: float) -> Polynomial:
+    """The polynomials that damp the distances from `cut` on."""
+    low, high = transform.damped(cut)
+    return Polynomial(transform, cut, (low + high) / 2, max((high - low) / 2, TINY))
+
+
+def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynomial:
+    """For random vectors, from what Lanczos has seen of the spectrum."""
+    spectrum, target = search.spectrum, transform.target
+    nearest, far = target.span(spectrum.lower, spectrum.upper)
+    cut = spectrum.distance_beyond(target, 2 * width)
+    polynomial = window(transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut)
+    rate = max(polynomial.rate(spectrum.lower), polynomial.rate(spectrum.upper), TINY)
+    return polynomial._replace(degree=int(min(1 + _GAIN / rate, _MOST_COLD_DEGREE)))
+
+
+def with_degree(
+    polynomial: Polynomial, steps: float, rate: float, ritz: Ritz, noisy: bool
+) -> Polynomial:
+    """For so many steps in all, in passes of equal length.
+
+    Columns far from the window limit the degree while they are rough. Once they are accurate they
+    are locked: apply-H projects them out of the recurrence. A column may hide a value that lies
+    further out by its residual, and noise one as far out as the spectrum may reach.
+    """
+    degree = max(2, math.ceil(steps / max(1, math.ceil(steps * rate / _GAIN))))
+    if noisy:
+        spectrum = polynomial.transform.spectrum
+        outermost = max(polynomial.rate(spectrum.lower), polynomial.rate(spectrum.upper), TINY)
+        degree = max(2, min(degree, int(_MOST_NOISE_GAIN / outermost)))
+    gaps = np.maximum(polynomial.cut - ritz.distances[: len(ritz.residuals)], TINY)
+    rates = np.arccosh(1 + (gaps + ritz.residuals) / polynomial.radius)
+    return polynomial.for_rates(degree, rates, ritz.residuals / gaps, _MOST_GROWTH)
+
+
+def passes_ahead(search: Search, polynomial: Polynomial, steps: float, width: int) -> int:
+    """How many passes to take before looking. A GPU had better take a few in vain than wait."""
+    A = search.A
+    if not (A.runs_ahead and A.costs.is_brief(polynomial.degree * A.product_seconds(width))):
+        return 1
+    return math.ceil(_BLIND_WASTE * steps / polynomial.degree)
