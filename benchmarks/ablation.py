@@ -41,17 +41,13 @@ def returning(name: str, value: Any) -> Switch:
     return switch(name, lambda *_, **__: value)
 
 
-FILTER, CYCLES = "_methods.subspace_iteration", "_methods.block_lanczos"
+FILTER = "_methods.subspace_iteration"
 SWITCHES = {
     "members together": returning("_solver.task.solvers_for", []),
     "lockstep": returning("_batches.policy.solve_in_lockstep", None),
-    "tracking": switch("_solver.tracking._LEAST_PRODUCTS", np.inf),
     "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
-    "wy": returning("_policy.automatic.behind_a_wide_gap", None),
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
-    "block_lanczos": switch(f"{CYCLES}.planning._LEAST_STEPS", np.inf),
-    "groups of columns": switch(f"{CYCLES}.planning._MOST_WIDTH", 10**6),
-    "a cycle in one call": switch(f"{CYCLES}.polynomial._MOST_FUSED_STEP", 0),
+    "block_davidson": returning("_policy.automatic.AutomaticPolicy._likely_end", None),
     "inverse_lanczos": returning("_policy.inversion.Inversion._suits_lanczos", False),
     "factoring at once": returning("_policy.inversion.Inversion.without_a_start", None),
     "reordering": returning("_operators.sparse.ordering_for", None),
@@ -61,7 +57,6 @@ SWITCHES = {
     "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),
     "stale factorization": switch("_policy.inversion._MOST_STALENESS", 0),
     "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
-    "first filter of a cold block": returning("_core.spectrum.Spectrum.distance_beyond", None),
     "guards filtered apart": returning(f"{FILTER}.planning.FilterPlanner._splitting_pays", False),
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
@@ -69,7 +64,6 @@ SWITCHES = {
     "widening": switch("_policy.automatic._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }
-SAME_BITS = [SWITCHES["a cycle in one call"]]
 
 
 def waves(n: int) -> np.ndarray:
@@ -202,7 +196,7 @@ def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int
     if result.info.status != "converged" or not torch.allclose(ours, theirs, 1e-7, 1e-10):
         return "fails"
     same = result.info.products == usual[1].info.products and torch.equal(ours, theirs)
-    if same and not (off in SAME_BITS and result.info.path[-1][0] == "block_lanczos"):
+    if same:
         return 1.0
     if seconds > PATIENCE * usual[0]:
         return f"over {PATIENCE}"

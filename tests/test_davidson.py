@@ -7,7 +7,15 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 
-from torch_subeig import Davidson, GradientWarning, Operator, SubsetEigRefiner, eigsh, refine
+from torch_subeig import (
+    Chebyshev,
+    Davidson,
+    GradientWarning,
+    Operator,
+    SubsetEigRefiner,
+    eigsh,
+    refine,
+)
 from torch_subeig._methods.davidson import basis
 from torch_subeig._methods.subspace_iteration import SubspaceIteration
 
@@ -170,7 +178,7 @@ def test_it_is_the_last_resort(monkeypatch):
     stuck = lambda self: seen[0] if seen else seen.append(step(self)) or seen[0]  # noqa: E731
     monkeypatch.setattr(SubspaceIteration, "step", stuck)
     A, values = grid(30, 31)
-    result = eigsh(A, 3, which="largest", method="chebyshev")
+    result = eigsh(A, 3, which="largest", method=Chebyshev(guard=8))
     close(result.eigenvalues, values[-3:])
     assert result.info.path[-1] == ("davidson", "the iteration had stagnated")
 

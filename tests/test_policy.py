@@ -75,7 +75,7 @@ def test_a_new_method_needs_only_a_step_and_a_choice(monkeypatch):
             return Iterate(self.block, "power", verified=True, correction=1.0)
 
     choice = lambda policy: Choice(lambda: Power(policy._search), "a test")  # noqa: E731
-    monkeypatch.setattr(AutomaticPolicy, "first", choice)
+    monkeypatch.setattr(AutomaticPolicy, "first_method", choice)
     d = (0.5 ** torch.arange(200.0)).double().requires_grad_()
     result = eigsh(torch.diag(d), 2, max_iter=100)
     result.eigenvalues.sum().backward()

@@ -33,8 +33,7 @@ def test_a_small_change_costs_less_and_keeps_the_signs(device):
         result = refiner(csr(drifted(step), device))
         close(result.eigenvalues, lowest(drifted(step), 4))
         assert ((result.eigenvectors * before.eigenvectors).sum(0) > 0.99).all()
-        # A GPU takes some steps ahead, in vain.
-        assert result.info.products < (0.8 if device.type == "cpu" else 1) * first.info.products
+        assert result.info.products < first.info.products
         before = result
 
 

@@ -69,11 +69,8 @@ class Call:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        shapes = [
-            self.A.batch,
-            self.M.batch if self.M else (),
-            *(() if B is None else B.shape[:-2] for B in (self.X, self.Y)),
-        ]
+        shapes = [self.A.batch, self.M.batch if self.M else ()]
+        shapes += [() if B is None else B.shape[:-2] for B in (self.X, self.Y)]
         if not any(shapes):
             return ()
         try:

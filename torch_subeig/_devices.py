@@ -35,8 +35,10 @@ def workable(tensor: Tensor) -> Tensor:
 
 def device_of(*arguments: Any, otherwise: torch.device = CPU) -> torch.device:
     """That of the first to have one. NumPy's and SciPy's matrices have none."""
-    devices = (getattr(argument, "device", None) for argument in arguments)
-    return next((each for each in devices if isinstance(each, torch.device)), otherwise)
+    for argument in arguments:
+        if isinstance(device := getattr(argument, "device", None), torch.device):
+            return device
+    return otherwise
 
 
 def returned_to(device: torch.device, result: Any) -> Any:
@@ -58,7 +60,9 @@ def on_device_of(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
             given = dict(zip(order, args, strict=False), **kwargs)
             device = device_of(*map(given.get, names))
-            if lacks_float64(device) and given.get("dtype") in [*_NARROWER]:
+            if not lacks_float64(device):
+                return function(*args, **kwargs)
+            if given.get("dtype") in [*_NARROWER]:
                 raise TypeError(f"{device} has no float64. Leave dtype out, or pass CPU tensors.")
             return returned_to(device, function(*args, **kwargs))
 

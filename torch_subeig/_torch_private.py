@@ -4,6 +4,7 @@ each, since some would otherwise stop matching in silence."""
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -16,9 +17,9 @@ from torch.utils import _pytree
 register_pytree_node, tree_map_only = _pytree.register_pytree_node, _pytree.tree_map_only
 
 
-def active() -> bool:
-    """Whether a torch.func transform is running."""
-    return torch._C._are_functorch_transforms_active()
+# Whether a torch.func transform is running.
+active: Callable[[], bool] = torch._C._are_functorch_transforms_active
+is_wrapped: Callable[[Tensor], bool] = _functorch.is_functorch_wrapped_tensor
 
 
 def depth() -> int:
@@ -28,10 +29,6 @@ def depth() -> int:
 def forward_depth() -> int:
     kinds = [level.key() for level in _functorch.get_interpreter_stack() or ()]
     return kinds.count(_functorch.TransformType.Jvp)
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    return _functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ void basis_grams(DavidsonBasis<F> V, Matrix<F> R, Matrix<F> AN, Matrix<F> AZ, F 
                  Matrix<double> out, int threads) {
   const Index k = V.X.cols, width = V.width(), pitch = panel_width<F>(width), area = pitch * pitch;
   const Index exact_pitch = panel_width<double>(k), size = 2 * area + exact_pitch * exact_pitch;
-  threads = useful_threads(threads, V.X.rows * width * width / 16);
+  threads = useful_threads(threads, V.X.rows * width * width / 64);
   const Panel<F> panels(2 * threads * kChunkRows, width);
   const Panel<double> exact_panels(threads * kChunkRows, k);
   Scratch<double> total(size);
@@ -74,7 +74,7 @@ void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int th
   pack(Matrix<double>{S.data, k, k, S.stride}, Range{0, k}, own.all(), 0);
   pack(Matrix<double>{S.data, width, k, S.stride}, Range{k, width}, into_X.all(), 0);
   pack(Matrix<double>{S.data + k, width, m, S.stride}, Range{0, width}, into_N.all(), 0);
-  in_parallel(useful_threads(threads, Y.rows * width * width / 16), [&](Team team) {
+  in_parallel(useful_threads(threads, Y.rows * width * width / 64), [&](Team team) {
     const Panel<F> vectors(chunk, width), correction(chunk, k), neighbours(chunk, m);
     const Panel<double> exact(chunk, k), turned(chunk, k);
     const Range mine = team.share(Y.rows);
@@ -103,7 +103,7 @@ void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int th
 template <class F>
 void basis_residuals(Matrix<double> X, Matrix<double> W, const double *values, Matrix<double> B,
                      Matrix<F> R, double *squares, int threads) {
-  threads = useful_threads(threads, X.rows * X.cols);
+  threads = useful_threads(threads, X.rows * X.cols / 4);
   sum_rows(X.rows, X.cols, squares, threads, [=](Range rows, double *partial, int) {
     const Matrix<double> load = B.data ? B : W;
     const double loaded = B.data != nullptr;

@@ -71,7 +71,7 @@ struct Team {
 };
 
 // Waking a thread takes microseconds, so each must get at least this many multiply-adds.
-constexpr Index kWorkPerThread = 1 << 17;
+constexpr Index kWorkPerThread = 1 << 15;
 
 inline int useful_threads(int threads, Index work) {
   return int(greater(1, lesser(threads, work / kWorkPerThread)));

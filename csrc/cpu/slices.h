@@ -78,7 +78,7 @@ inline Range share_slices(Slices S, Team team) {
 // Threads read at each step what the others have just written, so they need more work than usual.
 inline int slice_threads(int threads, Slices S, Index width) {
   const Index entries = S.offsets[S.count] + kSliceRows * kRowCost * S.count;
-  return useful_threads(threads, entries * greater(width, 16) / 4);
+  return useful_threads(threads, entries * greater(width, 16) / 16);
 }
 
 // Interleaves the entries of each slice's rows; a short row is filled up with zeros.
@@ -305,7 +305,8 @@ void chebyshev_rows(Slices S, const T *values, Matrix<T> R, Matrix<T> Z, Matrix<
 template <class T> Index strip_columns(Slices S, Index columns, Index steps, int threads) {
   constexpr Index least_steps = 12, lanes = kVectorBytes / sizeof(T), line = kLineBytes / sizeof(T);
   const Index strip = columns >= line * threads && !S.paired ? line : lanes;
-  const bool suits = S.scattered || slice_threads(threads, S, columns) == 1;
+  const bool light = strip == line || S.offsets[S.count] < kShortRow * kSliceRows * S.count;
+  const bool suits = (S.scattered && light) || slice_threads(threads, S, columns) == 1;
   return steps >= least_steps && suits && columns > strip && columns >= strip * threads ? strip : 0;
 }
 

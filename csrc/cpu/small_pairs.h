@@ -139,27 +139,66 @@ inline void project(Matrix<double> Q_left, Matrix<double> H, Matrix<double> Q, M
   multiply_panels(half.all(), flipped.all(), out);
 }
 
-// The eigenpairs of the upper triangle of T, which is overwritten, as combinations of the rows of
-// Q. They go to S and `values` by rank, and `all` gets the values in any order.
+// One Newton step on the first `count` eigenvectors of T, the rows of U. The QR iteration leaves
+// errors of some fifty epsilon, and vectors near the first axes can have far smaller ones.
+inline void polish_rows(Matrix<double> T, Matrix<double> U, double *values, Index count) {
+  constexpr double least_gap = 1e-6; // of T's scale, for a step whose square is negligible
+  const Index order = T.rows;
+  const Square residuals(count, order), flipped(order, order), step(count, order);
+  const Matrix<double> first{U.data, count, order, U.stride};
+  multiply_panels(first, T, residuals.all());
+  for (Index i = 0; i < order; ++i)
+    for (Index j = 0; j < order; ++j)
+      flipped.row(j)[i] = U.row(i)[j];
+  for (Index i = 0; i < count; ++i)
+    add_multiple(0, order, -values[i], U.row(i), residuals.row(i));
+  multiply_panels(residuals.all(), flipped.all(), step.all());
+  for (Index i = 0; i < count; ++i) {
+    const double change = step.row(i)[i];
+    for (Index j = i; j < order; ++j) { // among themselves they turn, and so stay orthonormal
+      const double gap = values[i] - values[j], own = step.row(i)[j];
+      const double coupling = j < count ? (own + step.row(j)[i]) / 2 : own;
+      step.row(i)[j] = fabs(gap) > least_gap ? coupling / gap : 0;
+      if (j < count)
+        step.row(j)[i] = -step.row(i)[j];
+    }
+    values[i] += change;
+  }
+  multiply_panels(step.all(), U, residuals.all());
+  for (Index i = 0; i < count; ++i)
+    add_multiple(0, order, 1, residuals.row(i), U.row(i));
+}
+
+// The eigenpairs of the upper triangle of T, by rank, as combinations of the rows of Q. The first
+// `polished` are as accurate as they can be.
 inline bool ranked_pairs(Matrix<double> T, Matrix<double> Q, double center, double unit,
-                         Ranking ranking, double *all, double *values, Matrix<double> S) {
+                         Ranking ranking, Index polished, double *values, Matrix<double> S) {
   const Index rank = T.rows;
-  Scratch<double> beside(rank);
-  for (Index i = 0; i < rank; ++i)
-    for (Index j = 0; j < i; ++j)
-      T.row(i)[j] = T.row(j)[i];
-  tridiagonalize_rows(T, Q, all, beside.get());
-  if (!diagonalize_rows(rank, all, beside.get(), Q))
+  const Square reduced(rank, rank), found(rank, rank), U(rank, rank), vectors(rank, Q.cols);
+  Scratch<double> diagonal(rank), keys(rank);
+  for (Index i = 0; i < rank; ++i) {
+    for (Index j = 0; j < rank; ++j)
+      reduced.row(i)[j] = T.row(i)[j] = T.row(lesser(i, j))[greater(i, j)];
+    found.row(i)[i] = 1;
+  }
+  tridiagonalize_rows(reduced.all(), found.all(), diagonal.get(), keys.get());
+  if (!diagonalize_rows(rank, diagonal.get(), keys.get(), found.all()))
     return false;
   for (Index i = 0; i < rank; ++i)
-    all[i] = center + all[i] / unit, beside[i] = ranking.key(all[i]);
+    keys[i] = ranking.key(center + diagonal[i] / unit);
   for (Index i = 0; i < rank; ++i) {
     Index place = 0;
     for (Index j = 0; j < rank; ++j)
-      place += beside[j] < beside[i] || (beside[j] == beside[i] && j < i);
-    values[place] = all[i];
+      place += keys[j] < keys[i] || (keys[j] == keys[i] && j < i);
+    values[place] = diagonal[i];
+    std::memcpy(U.row(place), found.row(i), rank * sizeof(double));
+  }
+  polish_rows(T, U.all(), values, lesser(polished, rank));
+  multiply_panels(U.all(), Q, vectors.all());
+  for (Index i = 0; i < rank; ++i) {
+    values[i] = center + values[i] / unit;
     for (Index j = 0; j < S.rows; ++j)
-      S.row(j)[place] = Q.row(i)[j];
+      S.row(j)[i] = vectors.row(i)[j];
   }
   return true;
 }
@@ -174,7 +213,6 @@ inline void projected_pairs(Matrix<double> G, Matrix<double> H, Ranking ranking,
                             double least_independence, Matrix<double> out) {
   const Index width = G.cols;
   const Square inner(width, width), image(width, width), Q(width, width), T(width, width);
-  Scratch<double> all(width);
   pack(G, Range{0, width}, inner.all(), 0);
   double size = 0, poison = 0, amplification = 0;
   for (Index i = 0; i < width; ++i)
@@ -196,7 +234,7 @@ inline void projected_pairs(Matrix<double> G, Matrix<double> H, Ranking ranking,
     for (Index i = 0; i < width; ++i)
       for (Index j = 0; j < width; ++j)
         T.row(i)[j] *= unit;
-    solved = ranked_pairs(T.all(), Q.all(), 0, unit, ranking, all.get(), out.row(1), S);
+    solved = ranked_pairs(T.all(), Q.all(), 0, unit, ranking, width, out.row(1), S);
   }
   if (!solved) {
     fill(out, 0);
@@ -233,12 +271,11 @@ inline void basis_pairs(Matrix<double> grams, const double *shifts, Index k, Pro
       const double toward = (i == j) * how.unit * (how.toward - how.center);
       T.row(i)[j] = i < firm ? coupling.row(i)[j] : T.row(i)[j] + how.pull * (toward - T.row(i)[j]);
     }
-  Scratch<double> all(width);
   fill(out, 0);
-  if (!rank || !ranked_pairs(T.part(rank, rank), basis, how.center, how.unit, ranking, all.get(),
-                             out.row(1), S))
+  if (!rank ||
+      !ranked_pairs(T.part(rank, rank), basis, how.center, how.unit, ranking, k, out.row(1), S))
     return fill(out, NAN);
-  double *notes = out.row(0);
+  double *notes = out.row(0), *all = out.row(1);
   notes[0] = double(rank), notes[1] = notes[2] = all[0];
   for (Index i = 1; i < rank; ++i)
     notes[1] = fmin(notes[1], all[i]), notes[2] = fmax(notes[2], all[i]);

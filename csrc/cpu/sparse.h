@@ -27,7 +27,7 @@ inline Range share_rows(Pattern A, Team team, Index row_cost = kRowCost) {
 }
 
 inline int sparse_threads(int threads, Pattern A, Index width) {
-  return useful_threads(threads, (A.offsets[A.rows] + kRowCost * A.rows) * greater(width, 16) / 4);
+  return useful_threads(threads, (A.offsets[A.rows] + kRowCost * A.rows) * greater(width, 8));
 }
 
 inline Range entries_of(Pattern A, Index i) { return {A.offsets[i], A.offsets[i + 1]}; }

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._constants import Array
+from .start import matching
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Block:
     overlap: Array | None = None  # the start's first k columns, transposed, times X
     coupled: bool = False  # that Rayleigh-Ritz has yet to see the guards beside the other columns
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.values)
 
@@ -35,6 +36,13 @@ class Block:
     def last(self) -> int:
         """The last wanted column."""
         return int(self.wanted[-1])
+
+    @cached_property
+    def order(self) -> Array:
+        """The wanted columns as they are returned: continuing the start's, or ascending."""
+        if self.overlap is None:
+            return self.wanted[self.values[self.wanted].argsort(kind="stable")]
+        return self.wanted[matching(np.abs(self.overlap[:, self.wanted]))]
 
     @cached_property
     def worst(self) -> float:

@@ -138,6 +138,8 @@ class InverseOperator(SymmetricOperator):
         self.solve = restricted.solve
         self._cost = stored.factor_cost()
         self.scale, self.precision = measure_rounding(self, factorization.error)[:2]
+        if not factorization.error:  # refinement's last error varies from load to load
+            self.precision *= 4
         self.bounds = (0.0 if side > 0 else -math.inf), (0.0 if side < 0 else math.inf)
 
     def lifted(self, Y: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
 from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._transfers import download, later
@@ -104,7 +106,8 @@ def _checked_offsets(name: str, offsets: Tensor, height: int, entries: int) -> T
     offsets = offsets.long().contiguous()
     if offsets.shape != (height + 1,):
         raise ValueError(f"{name} needs {height + 1} index pointers, not {offsets.numel()}.")
-    if (offsets[0] != 0) | (offsets[-1] != entries) | (offsets[1:] < offsets[:-1]).any():
+    own: Any = offsets.numpy() if offsets.is_cpu and not private.active() else offsets
+    if (own[0] != 0) | (own[-1] != entries) | (own[1:] < own[:-1]).any():
         raise ValueError(
             f"{name}'s index pointers are out of range: they must rise from 0 to its {entries} "
             f"entries, and run from {int(offsets[0])} to {int(offsets[-1])}. Rebuild the matrix."

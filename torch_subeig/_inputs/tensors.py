@@ -74,8 +74,7 @@ def promoted(values: Tensor) -> Tensor:
 
 def result_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The widest precision among them, at least float32; float64 if all are exact types."""
-    reals = (dtype.to_real() for dtype in dtypes)
-    sizes = [dtype.itemsize for dtype in reals if dtype.is_floating_point]
+    sizes = [dtype.to_real().itemsize for dtype in dtypes if dtype.to_real().is_floating_point]
     return torch.float32 if sizes and max(sizes) <= 4 else torch.float64
 
 

@@ -57,7 +57,7 @@ class SparseCpuKernels(ReferenceKernels):
             offsets = A.pattern.offsets.new_empty(count + 1)
             paired = self.native.arrange_slices(pattern, A.values, rows, offsets, threads)
             size = int(offsets[-1]) + self._module.look_ahead
-            columns, values = (self.empty(1, size, t, rows.device) for t in (torch.int32, dtype))
+            columns, values = self._like(rows, 1, size), self.empty(1, size, dtype, rows.device)
             view = _Slices(rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count, paired)
             jumps = self.native.fill_slices(pattern, A.values, view, values, threads)
             A.forms["slices", dtype] = _Sliced(

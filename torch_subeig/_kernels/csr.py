@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._constants import Array
-from .._transfers import Later, later, upload
+from .._transfers import Later, download, later, upload
 
 LARGEST_INDEX = torch.iinfo(torch.int32).max
 HUB_ENTRIES = 128  # on a GPU, a longer row gets a thread block of its own
@@ -106,7 +107,7 @@ class Pattern:
     @property
     def longest_row(self) -> int:
         if self.offsets.is_cpu:
-            return int(self.offsets.diff().max()) if self.height else 0
+            return int(np.diff(download(self.offsets)).max(initial=0))
         return int(self.census()[0])
 
     @cached_property

@@ -16,6 +16,7 @@ from .._constants import TINY, Array
 LEAST_INDEPENDENCE = 1e-6
 # Residuals are held times this, which keeps them clear of float32's underflow.
 RESIDUAL_SCALE = 2.0**20
+_LEAST_POLISHED_GAP = 1e-6  # of the norm, for a Newton step whose square is negligible
 
 
 class Ranking(NamedTuple):
@@ -110,12 +111,24 @@ def reference_basis_pairs(
         how.pull * how.unit * (how.toward - how.center)
     )
     found, V = small.tensor_eigh(T)
+    order = ranking.order(how.center + found / how.unit)
+    found, V = _polished(T.tril() + T.tril(-1).T, found[order], V[:, order], k)
     found = how.center + found / how.unit
-    order = ranking.order(found)
-    out[0, 0], out[0, 1], out[0, 2] = len(found), found[0], found[-1]
-    out[1], out[3:, : len(order)] = found[order[-1:]], Q @ V[:, order]
-    out[1, : len(order)], out[2] = found[order], G.diagonal()[k:] @ out[3 + k :].square()
+    out[0, 0], out[0, 1], out[0, 2] = len(found), found.min(), found.max()
+    out[1], out[3:, : len(found)] = found[-1], Q @ V
+    out[1, : len(found)], out[2] = found, G.diagonal()[k:] @ out[3 + k :].square()
     return out
+
+
+def _polished(T: Tensor, values: Tensor, V: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """One Newton step on the first k pairs, in place. `eigh` leaves errors of some fifty epsilon,
+    and vectors near the first axes can have far smaller ones."""
+    couplings = V.T @ (T @ V[:, :k] - V[:, :k] * values[:k])
+    # Among themselves they turn, and so stay orthonormal.
+    couplings[:k], gaps = (couplings[:k] + couplings[:k].T) / 2, values[:k] - values[:, None]
+    V[:, :k] += V @ torch.where(gaps.abs() > _LEAST_POLISHED_GAP, couplings / gaps, 0)
+    values[:k] += couplings.diagonal()
+    return values, V
 
 
 def _orthonormal_basis(G: Tensor, k: int, least: float) -> tuple[Tensor, int]:

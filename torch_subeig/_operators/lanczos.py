@@ -57,7 +57,7 @@ class Lanczos:
         self._begun += count
         if self._plain and self._v.is_cpu and not self._A.dear:
             vectors = torch.stack([self._before[:, 0], self._v[:, 0], self._v[:, 0]])
-            table = self._last.repeat(count + 1, 1)
+            table = self._last.expand(count + 1, 2).clone(memory_format=torch.contiguous_format)
             if self._A.lanczos_steps(vectors, table):
                 self._before, self._v = (
                     vectors[count % 3, :, None],

@@ -17,12 +17,10 @@ import numpy as np
 from .._constants import Array
 from .._core.accuracy import STIFF_SHARE
 from .._core.block import Block
-from .._core.method import Iterate, Method, Stop
+from .._core.method import Iterate
 from .._core.search import Search
 from .._core.start import matching
 from .._formulations.base import Formulation
-from .._operators.base import Factorization
-from .base import Choice, Policy
 
 # Tuned (trust): wanted values below this share of the first one are better found without it,
 _OUTLIER_SHARE = 1e-3
@@ -46,46 +44,26 @@ class StiffRows(NamedTuple):
     norm: float
 
 
-class Rescaling(Policy):
-    """Another policy, which it ends as soon as it has a `finding`."""
+class Rescaling:
+    """Watches the iterates of a stage."""
 
     def __init__(
         self,
-        policy: Policy,
         search: Search,
         formulation: Formulation,
         seeks_stiff_rows: bool,
         splits_for_speed: bool,
     ) -> None:
-        self._policy, self._search, self._formulation = policy, search, formulation
+        self._search, self._formulation = search, formulation
         self._seeks_stiff_rows, self._splits_for_speed = seeks_stiff_rows, splits_for_speed
-        self.limits = policy.limits
-        self.finding: Outliers | StiffRows | None = None
 
-    @property
-    def factorization(self) -> Factorization | None:
-        return self._policy.factorization
-
-    def first(self) -> Choice:
-        return self._policy.first()
-
-    def cheaper(self, method: Method, seconds: float) -> Choice | None:
-        return self._policy.cheaper(method, seconds)
-
-    def rescue(self, best: Iterate) -> Choice | None:
-        return self._policy.rescue(best)
-
-    def review(self, method: Method, outcome: Iterate | Stop) -> Choice | None:
-        if isinstance(outcome, Iterate) and self._search.rows.euclidean:
-            block = outcome.block
-            if (
-                min(map(abs, block.values[block.wanted].tolist()))
-                < _OUTLIER_SHARE * self._search.norm
-            ):
-                self.finding = self._outliers(outcome) or self._stiff_rows(block)
-        if self.finding is not None:
-            return Choice(None, "another formulation is better")
-        return self._policy.review(method, outcome)
+    def finding(self, iterate: Iterate) -> Outliers | StiffRows | None:
+        """What should be done in place of this stage, if anything."""
+        search, block = self._search, iterate.block
+        least = min(map(abs, block.values[block.wanted].tolist()))
+        if not (search.rows.euclidean and least < _OUTLIER_SHARE * search.norm):
+            return None
+        return self._outliers(iterate) or self._stiff_rows(block)
 
     def _outliers(self, iterate: Iterate) -> Outliers | None:
         search, block = self._search, iterate.block

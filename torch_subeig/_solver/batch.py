@@ -71,9 +71,13 @@ class SolvedBatch:
 
     def __init__(self, shape: tuple[int, ...], parts: Sequence[Part]) -> None:
         self.shape, self.parts = shape, parts
-        self.values = self._joined_arrays([part.values for part in parts])
-        self.cut = self._joined_arrays([part.cut for part in parts])
-        self.tol = max(part.tol for part in parts)
+        if len(parts) == 1:
+            values, cut, self.tol = parts[0].values, parts[0].cut, parts[0].tol
+        else:
+            values = np.concatenate([part.values for part in parts])[self._sources]
+            cut = np.concatenate([part.cut for part in parts])[self._sources]
+            self.tol = max(part.tol for part in parts)
+        self.values, self.cut = values.reshape(*shape, -1), cut.reshape(*shape, -1)
         self.info = self._report()
         self.clusters = self.info.clusters.numpy()
 
@@ -91,10 +95,6 @@ class SolvedBatch:
         if len(pieces) > 1:
             out = torch.cat(pieces)[upload(self._sources, out.device)]
         return out.view(*self.shape, *out.shape[1:])
-
-    def _joined_arrays(self, pieces: list[Array]) -> Array:
-        out = np.concatenate(pieces)[self._sources] if len(pieces) > 1 else pieces[0]
-        return out.reshape(*self.shape, -1)
 
     def _report(self) -> Info:
         if len(self.parts) == 1:

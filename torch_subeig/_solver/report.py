@@ -15,7 +15,6 @@ from .._core.block import Block
 from .._core.estimates import Estimates, value_bounds
 from .._core.method import Iterate, Stop
 from .._core.search import Search
-from .._core.start import matching
 from .._formulations.base import Formulation
 from .._formulations.standard import Standard
 from .._result import Info, Status, Step
@@ -62,12 +61,6 @@ class Report:
         self._search, self._formulation, self.history = search, formulation, history
         self.steps = history.steps
 
-    def order(self, block: Block) -> Array:
-        """The block's columns as they are returned: continuing the start's, or ascending."""
-        if block.overlap is None:
-            return block.wanted[np.argsort(block.values[block.wanted], kind="stable")]
-        return block.wanted[matching(np.abs(block.overlap[:, block.wanted]))]
-
     def record(self, iterate: Iterate) -> None:
         assert iterate.correction is not None
         if iterate.earlier is not None:
@@ -77,7 +70,7 @@ class Report:
 
     def _relative(self, block: Block, earlier: Array | None = None) -> torch.Tensor:
         """The residuals over the user's ||A||. Without a standard form, over the largest value."""
-        formulation, order = self._formulation, self.order(block)
+        formulation, order = self._formulation, block.order
         self.history.see_norm(formulation, self._search)
         theta = block.values[order]
         norm = self.history.norm or np.abs(formulation.values(theta)).max()
@@ -90,8 +83,9 @@ class Report:
         search, block = self._search, iterate.block
         if iterate.finished is not None:
             return np.full(search.k, iterate.finished and iterate.verified)
-        tolerances = accuracy.tolerances(search, block, iterate.gaps)
-        return (block.residuals[block.wanted] <= tolerances) & iterate.verified
+        if not iterate.verified or block.worst <= search.tolerance:
+            return np.full(search.k, iterate.verified)
+        return block.residuals[block.wanted] <= accuracy.tolerances(search, block, iterate.gaps)
 
     def gaps(self, iterate: Iterate) -> Array:
         """Without guards, gaps are guessed low: from the mean spacing, and the values' own."""
@@ -108,7 +102,7 @@ class Report:
 
     def info(self, iterate: Iterate, status: Status, known: Estimates | None = None) -> Info:
         search, block, A = self._search, iterate.block, self._search.A
-        order, estimates = self.order(block), known or self.estimates(iterate)
+        order, estimates = block.order, known or self.estimates(iterate)
         values, residuals = block.values[order], block.residuals[order]
         bounds = value_bounds(residuals, A.product_error(search.norm))
         bounds = self._formulation.value_errors(values, bounds)

@@ -122,23 +122,27 @@ def _solve(
     """The constraints are M-orthonormal. Unless `ascending`, the columns continue those of X."""
     staging = Staging(pencil, constraints.vectors if constraints else None, settings, epsilon)
     staging.solve(X, k, warm_start)
-    rows, parts = pencil.rows, staging.parts
-    values = np.concatenate([part.stage.values for part in parts])
-    vectors = parts[0].vectors if len(parts) == 1 else torch.cat([p.vectors for p in parts], dim=1)
-    if ascending:
-        order = np.argsort(values, kind="stable")
-        # The sign of the product with a fixed random vector has no ties to break.
-        leaning = rows.gram(pencil.sign_probe(SIGN_SEED), vectors)
-        selection = np.eye(k)[:, order] * np.where(leaning[0, order] < 0, -1.0, 1.0)
+    parts = staging.parts
+    if len(parts) == 1:
+        stage, _, vectors = parts[0]
+        values, cut = stage.values, stage.cut
     else:
-        order = np.argsort(np.concatenate([part.columns for part in parts]))
-        selection = np.eye(k)[:, order]
-    if not np.array_equal(selection, np.eye(k)):
-        rows.rotate(vectors, selection, out=vectors)
-    places = np.split(np.argsort(order), np.cumsum([len(part.columns) for part in parts[:-1]]))
-    stages = [(part.stage, columns) for part, columns in zip(parts, places, strict=True)]
-    cut = np.concatenate([part.stage.cut for part in parts])[order]
-    info = _merged([part.stage.info for part in parts], order, values[order])
+        values = np.concatenate([part.stage.values for part in parts])
+        cut = np.concatenate([part.stage.cut for part in parts])
+        vectors = torch.cat([part.vectors for part in parts], dim=1)
+    keys = values if ascending else np.concatenate([part.columns for part in parts])
+    order, signs = keys.argsort(kind="stable"), np.ones(k)
+    if ascending:
+        # The sign of the product with a fixed random vector has no ties to break.
+        signs[pencil.rows.gram(pencil.sign_probe(SIGN_SEED), vectors)[0] < 0] = -1
+    if (moved := (order[1:] < order[:-1]).any()) or signs.min() < 0:
+        pencil.rows.rotate(vectors, np.diag(signs)[:, order], out=vectors)
+    places, stages, infos = order.argsort(), [], []
+    for stage, columns, _ in parts:
+        stages.append((stage, places[: len(columns)]))
+        infos.append(stage.info)
+        places = places[len(columns) :]
+    info, cut = _merged(infos, order, values[order]) if moved or infos[1:] else infos[0], cut[order]
     if pencil.M is not None:
         info = _with_errors_of_mass(info, pencil, values[order], vectors)
     known, Y = staging.deflated, None if constraints is None else constraints.vectors
@@ -152,8 +156,6 @@ def _solve(
 
 def _merged(infos: list[Info], order: Array, values: Array) -> Info:
     """The last stage's report has the whole history."""
-    if len(infos) == 1 and (np.diff(order) > 0).all():
-        return infos[0]
     columns = {name: torch.cat([getattr(i, name) for i in infos])[order] for name in PER_COLUMN}
     stage = np.repeat(np.arange(len(infos)), [len(info.clusters) for info in infos])[order]
     # A later vector is orthogonal to an earlier one, and so has that one's error toward it.
@@ -209,12 +211,15 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
         error = np.full(len(columns), max(search.rounding, search.tolerance * bool(settings.tol)))
         errors[columns] = stage.formulation.value_errors(stage.theta, error)
     precision = pencil.precision
-    value_share, row_share = (min(s * precision, _ONE_DIGIT) for s in (VALUE_SHARE, ROW_SHARE))
+    value_share = min(VALUE_SHARE * precision, _ONE_DIGIT)
     blurred = errors > (sizes if settings.tol else value_share * sizes)
+    if not blurred.any():
+        return solution
+    row_share = min(ROW_SHARE * precision, _ONE_DIGIT)
     limits = np.full(len(sizes), UNEVEN_SHARE * norm)
     if not settings.tol:
         limits = np.minimum(limits, errors / row_share) if norm else errors / row_share
-    if not blurred.any() or pencil.least_row_scale >= limits[blurred].max():
+    if pencil.least_row_scale >= limits[blurred].max():
         return solution
     scales = pencil.local_scales(solution.vectors)
     blurred &= pencil.tolerable_scales(scales) < limits

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Task:
     def params(self) -> tuple[Tensor, ...]:
         return self.A.params + (() if self.M is None else self.M.params)
 
-    @property
+    @cached_property
     def epsilon(self) -> float:
         return torch.finfo(self.dtype).eps
 

@@ -30,10 +30,7 @@ class Goals(NamedTuple):
     nearness: float  # values within this cannot be told apart
     excess: Array  # each needed residual over its goal
     done: int  # so many leading columns have met their goals
-
-    @property
-    def met(self) -> bool:
-        return self.done == self.needed
+    met: bool  # that all have
 
 
 def goals_for(
@@ -63,7 +60,7 @@ def goals_for(
     excess = np.minimum(residuals[:needed], search.norm) / goals
     met = (excess <= 1).tolist()
     done = 0 if len(known) <= needed else met.index(False) if False in met else needed
-    return Goals(needed, close, nearness, excess, done)
+    return Goals(needed, close, nearness, excess, done, done == needed)
 
 
 def _harmless(search: Search, distances: Array, gaps: Array) -> Array:

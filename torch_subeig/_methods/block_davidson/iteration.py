@@ -130,7 +130,7 @@ class BlockDavidson(Method):
     def _plan(self, basis: Basis) -> _Plan | Stop:
         search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
         spectrum, width = search.spectrum, len(self._shifts)
-        if not spectrum.upper - spectrum.lower > 4 * basis.blur:
+        if not spectrum.width > 4 * basis.blur:
             return Stop("the spectrum is as good as one value")
         if self._is_cold:
             polynomial = planning.cold_polynomial(search, transform, width)
@@ -155,7 +155,9 @@ class BlockDavidson(Method):
             return Stop("the gap is too small for the filter's type")
         gains = np.log(np.maximum(OVERSHOOT * goals.excess[: last + 1], 1))
         steps = 0.0 if goals.met else float((gains / rates).max())
-        steps = max(steps, self._evidence.gain_to_go(edge, cut) / rate)
+        beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
+        gap = max(beyond - edge, goals.nearness)
+        steps = max(steps, self._evidence.gain_to_go(edge, gap) / rate)
         if (seconds := steps * basis.step_seconds) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
@@ -313,7 +315,9 @@ class BlockDavidson(Method):
         if not verified:
             return Iterate(block, "chebyshev", False, moved, earlier=earlier)
         gaps = np.maximum(self._evidence.bound - self._sign * block.values, TINY)
-        solver = NeighbourSolver(search, self._evidence.passes[-1].polynomial, block, N)
+        solver = NeighbourSolver(
+            search, self._evidence.passes[-1].polynomial, block, N, self._evidence.bound
+        )
         return Iterate(
             block, "chebyshev", True, moved, gaps, earlier=earlier, solver=solver, isolated=True
         )

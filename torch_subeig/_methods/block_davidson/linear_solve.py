@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,8 +26,12 @@ _LEAST_GAP = 1e-10
 class NeighbourSolver:
     """A `LinearSolver`: filter the residuals, and add Galerkin's solution in [X, N, Z]."""
 
-    def __init__(self, search: Search, polynomial: Polynomial, block: Block, N: Tensor) -> None:
+    def __init__(
+        self, search: Search, polynomial: Polynomial, block: Block, N: Tensor, bound: float
+    ) -> None:
+        """No eigenvalue outside the block lies before the distance `bound`."""
         self._search, self._polynomial, self._block, self._N = search, polynomial, block, N
+        self._bound = bound
 
     def __call__(self, R: Tensor, shifts: Array, sizes: Array, excess: Array) -> Tensor | None:
         search, block, window, count = self._search, self._block, self._polynomial, len(shifts)
@@ -56,12 +58,18 @@ class NeighbourSolver:
                 lengths = lengths or later(step.square().sum(0))
                 squares = later(basis.residuals(Y, own, B))
             before, residuals = (residuals / goals).max(), np.sqrt(squares()[:count])
-            if not _LEAST_PROGRESS * (residuals / goals).max() < before:
+            if not (residuals / goals).max() < before:
+                return None
+            if _LEAST_PROGRESS * (residuals / goals).max() > before:
                 break
             assert lengths is not None
-            enough = np.minimum(search.tol * np.sqrt(lengths()[:count]), LEAST_REDUCTION)
-            goals = np.maximum(goals, _MARGIN * norm * enough)
-        return Y[:, :count].div_(norm) if math.isfinite(residuals.sum()) else None
+            length = np.sqrt(lengths()[:count])
+            enough = _MARGIN * norm * np.minimum(search.tol * length, LEAST_REDUCTION)
+            goals = np.maximum(goals, enough)
+            # What the block's own residuals leave lies in the block, and the caller removes it.
+            if (residuals <= goals + (block.worst + search.rounding / 4) * length).all():
+                break
+        return Y[:, :count].div_(norm)
 
     def _add_solution(
         self, basis: Basis, polynomial: Polynomial, shifts: Tensor, values: Tensor, Y: Tensor
@@ -75,7 +83,11 @@ class NeighbourSolver:
         grams[order : order + width] = 0  # X's own residuals
         found = basis.pairs(grams, values, center, polynomial)
         gaps, S = shifts - found[1, :, None], found[3:]
-        step = (S.T @ loads).div_(gaps).masked_fill_(gaps.abs() < _LEAST_GAP * search.norm, 0)
+        # A value before the bound that is not X's own comes from rounding alone.
+        sign = polynomial.transform.target.distance_of(1.0)
+        spurious = (sign * found[1] < self._bound) & (found[2] > 0.5)
+        unusable = (gaps.abs() < _LEAST_GAP * search.norm) | spurious[:, None]
+        step = (S.T @ loads).div_(gaps).masked_fill_(unusable, 0)
         neighbours = S[:, self._block.width :][:, : basis.N.shape[1]]
         mixture = torch.cat([S @ step, neighbours], dim=1)
         search.rows.kernels.rotate_basis(basis.X, basis.N, Z, mixture, Y)

@@ -74,14 +74,14 @@ class Evidence:
         """The needed columns are not accurate, so the last test says nothing of the next."""
         self.shortfall = math.inf
 
-    def gain_to_go(self, edge: float, cut: float) -> float:
-        """What the filters should still gain at the last needed value."""
+    def gain_to_go(self, edge: float, gap: float) -> float:
+        """What the filters should still gain at the last needed value, which has this gap."""
         if self.bound > edge:
             return 0.0
         if self.shortfall < math.inf:
             return min(self.shortfall, _MOST_SHORTFALL) + 2 * _SPARE_GAIN
         spectrum = self._search.spectrum
-        hiding = self._search.rows.dimension * (spectrum.upper - spectrum.lower) / (cut - edge)
+        hiding = self._search.rows.dimension * spectrum.width / gap
         return max(math.log(hiding) / 2 - self._gain, 0) + _SPARE_GAIN
 
     def test(self, ritz: Ritz, goals: Goals, cut: float) -> Verdict:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._constants import TINY, Array
+from ..._constants import TINY
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
