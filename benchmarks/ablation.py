@@ -45,7 +45,7 @@ FILTER = "_methods.subspace_iteration"
 SWITCHES = {
     "members together": returning("_solver.task.solvers_for", []),
     "lockstep": returning("_batches.policy.solve_in_lockstep", None),
-    "direct by forecast": returning("_costs.Costs.diagonalization", np.inf),
+    "direct by forecast": returning("_kernels.costs.Costs.diagonalization", np.inf),
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_davidson": returning("_policy.automatic.AutomaticPolicy._likely_end", None),
     "inverse_lanczos": returning("_policy.inversion.Inversion._suits_lanczos", False),

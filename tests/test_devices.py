@@ -16,8 +16,8 @@ import torch_subeig
 from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, pyg, refine, svds
 from torch_subeig._checkup import report
 from torch_subeig._checkup.problems import kernel_matrices, network
-from torch_subeig._device_costs import DeviceCosts, costs_for
 from torch_subeig._kernels import dispatch
+from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
 from torch_subeig._operators import substitution
 
 from .matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, read

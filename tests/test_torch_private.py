@@ -1,4 +1,4 @@
-"""If one of these fails on a new torch, mend torch_subeig/_torch_private.py."""
+"""If one of these fails on a new torch, mend torch_subeig/_support/torch_private.py."""
 
 import re
 import subprocess
@@ -9,7 +9,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
-from torch_subeig import _torch_private as private
+from torch_subeig._support import torch_private as private
 
 from .test_gate import Tagged, Wrapper
 
@@ -21,9 +21,9 @@ NAMES = (
 
 
 def test_no_other_file_uses_a_private_name():
-    files = Path(private.__file__).parent.rglob("*.py")
+    files = Path(private.__file__).parents[1].rglob("*.py")
     assert [file.name for file in files if re.search(NAMES, file.read_text())] == [
-        "_torch_private.py"
+        "torch_private.py"
     ]
 
 
@@ -67,7 +67,7 @@ def test_forward_mode_can_be_seen_and_switched_on():
 def test_the_compiler_is_seen_once_it_is_used():
     program = """
 import torch
-from torch_subeig._torch_private import compiler_is_loaded
+from torch_subeig._support.torch_private import compiler_is_loaded
 assert not compiler_is_loaded()
 torch.compiler.disable(abs)
 assert compiler_is_loaded()"""

@@ -7,7 +7,7 @@ import torch
 
 from torch_subeig import SubsetEigRefiner, eigsh, graph, nn, refine
 from torch_subeig._checkup.problems import kernel_matrices, network, subspace_loss
-from torch_subeig._transfers import download, later
+from torch_subeig._support.transfers import download, later
 
 from .matrices import assert_eigenpairs, close, csr, read
 

@@ -8,12 +8,12 @@ from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
 from ._config import config
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
-from ._errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._inputs.operator import Operator
 from ._pickles import publish as _publish
 from ._refiner import SubsetEigRefiner
 from ._result import Diagnosis, EigResult, Info, Status, Step, SvdResult
 from ._spectral_filter import spectral_filter
+from ._support.errors import ConvergenceError, ConvergenceWarning, GradientWarning
 from ._svds import svds
 
 __all__ = [

@@ -10,10 +10,10 @@ import torch
 from ._autograd.transforms import uncompiled
 from ._complex.call import parse_call
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
-from ._devices import on_device_of
 from ._inputs import settings
 from ._result import EigResult, Info
-from ._scalars import integer
+from ._support.devices import on_device_of
+from ._support.scalars import integer
 
 
 @uncompiled

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from . import _torch_private as private
 from ._derivatives import householder
-from ._devices import workable
-from ._gate import plain
 from ._kernels.precision import without_autocast
-from ._scalars import choice
+from ._support import torch_private as private
+from ._support.devices import workable
+from ._support.gate import plain
+from ._support.scalars import choice
 
 
 def _tensor(name: str, value: Tensor) -> Tensor:

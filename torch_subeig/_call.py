@@ -10,15 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _memory
 from ._autograd import transforms
-from ._constants import Array
 from ._core.options import Davidson
 from ._core.ritz import FILTER_BLOCKS, block_width
 from ._derivatives.eigenpairs import eigenpairs
-from ._devices import device_of
 from ._empty import no_report, no_results
-from ._errors import ConvergenceError, ConvergenceWarning, warn
 from ._inputs.forms import Form, OperatorForm
 from ._inputs.layout import Layout
 from ._inputs.matrices import as_form, as_inverse_mass, as_mass
@@ -31,6 +27,10 @@ from ._result import EigResult, Info, Status, SvdResult
 from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
+from ._support import memory
+from ._support.constants import Array
+from ._support.devices import device_of
+from ._support.errors import ConvergenceError, ConvergenceWarning, warn
 
 
 @dataclass
@@ -103,7 +103,7 @@ class Call:
             )
         size = self._bytes_per_row(k, given, bound) + 8 * k * math.prod(self.batch)
         purpose = f"{k // copies:,} eigenvectors of length {n // copies:,}"
-        _memory.require(size * self.A.local_rows, self.A.device, purpose, "Lower k.")
+        memory.require(size * self.A.local_rows, self.A.device, purpose, "Lower k.")
         return k
 
     def _bytes_per_row(self, k: int, given: int, bound: int | None) -> int:
@@ -112,7 +112,7 @@ class Call:
         if not frugal or (goal is not None and goal.kind == "nearest"):
             return 8 * FILTER_BLOCKS * block_width(k, given, A.n, getattr(method, "guard", None))
         precision = torch.finfo(A.dtype).eps if isinstance(A, OperatorForm) else 0.0
-        size = bound or basis_size(k, A.n, precision, _memory.capacity(A.device))
+        size = bound or basis_size(k, A.n, precision, memory.capacity(A.device))
         return bytes_per_row(max(k, given), min(size, A.n), precision)
 
     def solve(

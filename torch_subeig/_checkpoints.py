@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ._call import Call
-from ._constants import EPSILON
 from ._core.search import VALUE_ROUNDING
-from ._errors import GradientWarning, warn
+from ._support.constants import EPSILON
+from ._support.errors import GradientWarning, warn
 
 State = TypeVar("State")
 

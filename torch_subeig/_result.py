@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._torch_private import register_pytree_node
+from ._support.torch_private import register_pytree_node
 
 
 class Status(str, Enum):

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _torch_private as private
 from ._autograd import transforms
 from ._complex.call import parse_call
 from ._derivatives.matrix_function import off_diagonal
-from ._devices import device_of, on_device_of, returned_to
 from ._inputs import settings
 from ._inputs.tensors import as_any_tensor, as_dense, rounded
 from ._kernels.precision import without_autocast
 from ._solver.task import Closeness
-from ._transfers import upload
+from ._support import torch_private as private
+from ._support.devices import device_of, on_device_of, returned_to
+from ._support.transfers import upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
 # matters only for close values; in float32 it always may.

@@ -10,15 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _torch_private as private
 from ._autograd import transforms
 from ._call import Call, act_on_failure
 from ._complex.call import parse_call
-from ._constants import EPSILON, TINY
 from ._core.estimates import overlapping
 from ._core.search import FULL_ACCURACY
 from ._derivatives.triplets import Clusters, Triplets
-from ._devices import device_of, on_device_of
 from ._empty import no_report, no_results
 from ._inputs import settings
 from ._inputs.operator import Operator
@@ -29,9 +26,12 @@ from ._kernels.precision import without_autocast
 from ._operators.base import require_finite
 from ._operators.rows import Rows
 from ._result import Info, Status, SvdResult
-from ._scalars import integer
 from ._solver.task import Closeness
-from ._transfers import download, upload
+from ._support import torch_private as private
+from ._support.constants import EPSILON, TINY
+from ._support.devices import device_of, on_device_of
+from ._support.scalars import integer
+from ._support.transfers import download, upload
 
 _SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
 _FIRST_SHARE = 0.25  # the last value is first assumed to be this share of the first

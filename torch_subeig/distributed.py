@@ -19,18 +19,18 @@ from torch import Tensor
 from ._autograd.transforms import differentiated, uncompiled
 from ._call import Call
 from ._core.options import Preconditioned
-from ._device_costs import costs_for, fixed
-from ._devices import device_of, on_device_of
 from ._inputs import settings
 from ._inputs.layout import Layout, analyse
 from ._inputs.matrices import row_entries
 from ._inputs.settings import Settings
 from ._inputs.start import as_start
 from ._inputs.tensors import as_tensor, promoted, result_dtype
+from ._kernels.device_costs import costs_for, fixed
 from ._operators.base import require_finite
 from ._result import EigResult, Info
 from ._sharding.operator import ShardedForm
 from ._sharding.rows import ShardedRows, gathered, together
+from ._support.devices import device_of, on_device_of
 
 __all__ = ["eigsh", "refine"]
 

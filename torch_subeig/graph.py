@@ -15,14 +15,14 @@ from torch import Tensor
 
 from ._autograd.hermitian_csr import hermitian_csr
 from ._autograd.transforms import uncompiled
-from ._devices import on_device_of
 from ._graphs.edges import Graph, read_graph, sum_at
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
 from ._graphs.magnetic import MagneticSolver
 from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
 from ._inputs.tensors import rounded
-from ._scalars import choice, integer, real
+from ._support.devices import on_device_of
+from ._support.scalars import choice, integer, real
 
 __all__ = ["laplacian", "laplacian_eigenpairs"]
 

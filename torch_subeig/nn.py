@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import uncompiled
-from ._devices import returned_to, workable
-from ._errors import warn
-from ._gate import densified, plain
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
 from ._inputs.tensors import promoted
 from ._kernels.csr import row_offsets
-from ._scalars import flag, integer
+from ._support.devices import returned_to, workable
+from ._support.errors import warn
+from ._support.gate import densified, plain
+from ._support.scalars import flag, integer
 
 __all__ = ["SpectralConv"]
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ._graphs.eigenpairs import trivial_modes
-from ._scalars import flag, integer
+from ._support.scalars import flag, integer
 from .graph import laplacian_eigenpairs
 
 try:

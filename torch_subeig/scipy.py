@@ -12,12 +12,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from . import _api
-from ._constants import Array
 from ._core.ritz import SMALL_ORDER
 from ._inputs.given_inverse import GivenInverse
 from ._inputs.linear_operators import as_operator, block_product, is_single
 from ._result import Info
-from ._scalars import integer, real
+from ._support.constants import Array
+from ._support.scalars import integer, real
 
 __all__ = ["eigsh"]
 

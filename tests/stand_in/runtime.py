@@ -7,11 +7,11 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torch_subeig import _device_costs, _memory
-from torch_subeig._kernels import dispatch
+from torch_subeig._kernels import device_costs, dispatch
 from torch_subeig._kernels.csr import Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.wy import WyState
+from torch_subeig._support import memory
 
 from .. import emulator
 from . import shortcuts
@@ -86,7 +86,7 @@ def installed(gpu, emulated, properties):
         "memory_allocated": lambda device=None: 0,
     }
     with ExitStack() as stack:
-        for cached in (_device_costs.costs_for, _memory._installed):  # they remember the card
+        for cached in (device_costs.costs_for, memory._installed):  # they remember the card
             cached.cache_clear()
             stack.callback(cached.cache_clear)
         stack.enter_context(mock.patch.multiple("torch.cuda", **functions))

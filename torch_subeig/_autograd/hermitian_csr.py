@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
-from .._gate import plain
 from .._kernels.csr import Pattern, csr_tensor
+from .._support import torch_private as private
+from .._support.gate import plain
 from .products import SparseProduct
 from .stored_values import gather
 

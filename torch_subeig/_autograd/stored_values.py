@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import _torch_private as private
-from .._gate import require_valid_indices
+from .._support import torch_private as private
+from .._support.gate import require_valid_indices
 
 _MENDED = "torch_subeig.mended"
 

@@ -10,8 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
-from .._gate import plain
+from .._support import torch_private as private
+from .._support.gate import plain
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._core.estimates import along, overlapping, value_errors
 from .._core.start import NEARLY_ORTHONORMAL, SIGN_SEED, matching
 from .._operators.rows import Rows
+from .._support.constants import Array
 from .blocks import Blocks
 
 # Derived: a weaker direction of the start, or of its share in a cluster, would be blurred by

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._constants import EPSILON, Array
 from .._core.estimates import Estimates
 from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
+from .._support.constants import EPSILON, Array
 from .problems import Problems
 
 # (value - C)^-1 b in the complement of the block, for these of its columns and a b for each. The

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, EPSILON32, TINY, Array
 from .._core.estimates import along
 from .._core.search import VALUE_ROUNDING
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import Diagonalization, Stack
+from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .blocks import Blocks
 from .part import Method, SolvedTogether
 from .problems import Problems
@@ -36,7 +36,7 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     begins[:, 1:] = values[:, 1:] - values[:, :-1] > radii[:, 1:] + radii[:, :-1]
     good: Array = np.ones(len(C), dtype=bool)
     if dtype == torch.float32:
-        good = (begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1)
+        good &= (begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1)
     elif not begins.all():
         wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(-1, n)
         order = np.where(wanted, distances, np.inf).argsort(kind="stable")

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, EPSILON32, TINY, Array
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.estimates import along
 from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._kernels.members import Members
+from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .blocks import Blocks
 from .windows import Ends, Ritz, Windows, column_norms, steps_to_gain
 

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON32, TINY, Array
 from .._core.accuracy import BAD_LUCK, TINY_SHARE
 from .._core.estimates import along
 from .._core.ritz import FRESH_GUARDS
 from .._kernels.dispatch import kernels_for
 from .._operators.rows import Rows
 from .._result import Step
-from .._transfers import upload
+from .._support.constants import EPSILON32, TINY, Array
+from .._support.transfers import upload
 from .blocks import Blocks
 from .linear_solve import FilteredSolve
 from .part import Method, SolvedTogether

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._inputs.settings import Settings
 from .._inputs.start import LEAST_NORM, MOST_NORM
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey
 from .._operators.symmetry import off_diagonal, tolerated_asymmetry
-from .._transfers import upload
+from .._support.constants import Array
+from .._support.transfers import upload
 
 # Derived: the entries within which no square that matters leaves the type's range.
 GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON32, TINY, Array
 from .._core.polynomials import MOST_GROWTH, recurrence_weights
 from .._core.ritz import FRESH_GUARDS
 from .._core.spectrum import MARGIN
 from .._kernels.members import Members
+from .._support.constants import EPSILON32, TINY, Array
 
 # Tuned (training): the Lanczos steps behind the bounds.
 LANCZOS_STEPS = 7

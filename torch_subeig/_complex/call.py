@@ -11,12 +11,10 @@ from torch import Tensor
 
 from .._autograd.transforms import Looped, in_front
 from .._call import Call
-from .._constants import EPSILON, Array
 from .._core.options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._core.search import FULL_ACCURACY
 from .._core.start import SIGN_SEED
 from .._derivatives.watching import watched_phases
-from .._errors import EntryError
 from .._inputs.forms import OperatorForm
 from .._inputs.layout import Layout
 from .._inputs.products import preconditioned
@@ -28,7 +26,9 @@ from .._operators.rows import Rows
 from .._result import Info, Status
 from .._solver.stage import WarmStart
 from .._solver.task import Closeness
-from .._transfers import upload
+from .._support.constants import EPSILON, Array
+from .._support.errors import EntryError
+from .._support.transfers import upload
 from .pairing import Pairing, interim_report, pair, paired_report
 
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._constants import TINY, Array
 from .._core.target import Target
 from .._result import Info, Step
+from .._support.constants import TINY, Array
 
 
 class Pairing(NamedTuple):

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from .._constants import EPSILON, Array
-from .._errors import ConvergenceWarning, warn
+from .._support.constants import EPSILON, Array
+from .._support.errors import ConvergenceWarning, warn
 from .block import Block
 from .estimates import Estimates
 from .search import Search

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _small as small
-from .._constants import EPSILON, Array
+from .._support import small
+from .._support.constants import EPSILON, Array
 from .block import Block, members
 from .estimates import overlapping, value_errors
 from .search import Search

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from .._constants import Array
+from .._support.constants import Array
 from .start import matching
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._constants import EPSILON, TINY, Array
+from .._support.constants import EPSILON, TINY, Array
 
 _NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constants import EPSILON32, TINY, Array
+from .._support.constants import EPSILON32, TINY, Array
 from .block import Block
 from .search import Search
 from .target import LARGEST, MAGNITUDE, SMALLEST, Target

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._costs import FactorCost
+from .._kernels.costs import FactorCost
 from .._operators.base import Factorization, SymmetricOperator, room_for
 from .search import Search
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._constants import Array
 from .._operators.base import BlockMap
 from .._result import Diagnosis
+from .._support.constants import Array
 from .block import Block
 
 # solve(R, shifts, sizes, excess) is about the Z of (shifts - A) Z diag(sizes) = R, column by column

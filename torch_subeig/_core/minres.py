@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
 from .._operators.base import BlockMap, SymmetricOperator
 from .._operators.rows import Rows
+from .._support.constants import TINY, Array
 
 _STEPS_PER_CHECK = 8  # Tuned (training): a check waits for the device.
 _SPARE_STEPS, _MOST_STEPS = 40, 20_000  # Tuned (trust).

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._scalars import choice, flag, integer, real
+from .._support.scalars import choice, flag, integer, real
 
 
 @dataclass(frozen=True)

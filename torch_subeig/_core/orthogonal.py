@@ -7,9 +7,9 @@ import math
 import numpy as np
 from torch import Tensor
 
-from .._constants import EPSILON
 from .._kernels.projection import inverse_factor
 from .._operators.rows import Rows
+from .._support.constants import EPSILON
 
 # Derived: this many epsilon per column outweigh the rounding of a scaled Gram matrix.
 _SHIFT = 64

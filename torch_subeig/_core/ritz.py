@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, Array
-from .._costs import LANES
+from .._kernels.costs import LANES
+from .._support.constants import EPSILON, Array
 from .alignment import aligned
 from .block import Block
 from .orthogonal import orthonormalize

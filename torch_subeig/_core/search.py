@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
 from .._operators.base import SymmetricOperator
+from .._support.constants import TINY, Array
 from .block import Block
 from .spectrum import Probe, SpectralBounds, Spectrum
 from .start import StartVectors

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from .._constants import EPSILON, Array
 from .._operators.rows import Rows
-from .._small import eigh, matmul, svd
-from .._transfers import later
+from .._support.constants import EPSILON, Array
+from .._support.small import eigh, matmul, svd
+from .._support.transfers import later
 from .estimates import along
 
 SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs

@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from .._constants import Array
 from .._kernels.projection import Ranking
+from .._support.constants import Array
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON32, TINY, Array
 from .._operators.base import Factorization
+from .._support.constants import EPSILON32, TINY, Array
 from .search import Search
 from .spectrum import Spectrum
 from .target import Target

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import TINY
+from .._support.constants import TINY
 
 _EXACT_ROUTE = (
     "For X f(values) X^T, spectral_filter has the exact gradient; for a graph, pass it "

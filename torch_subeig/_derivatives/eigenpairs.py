@@ -19,12 +19,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
 from .._autograd.transforms import Looped, in_front, save
-from .._errors import GradientWarning, warn
 from .._kernels.precision import without_autocast
 from .._solver.task import Task
-from .._transfers import upload
+from .._support import torch_private as private
+from .._support.errors import GradientWarning, warn
+from .._support.transfers import upload
 from .clusters import close_gap, rounding_of_turns
 from .watching import watched
 

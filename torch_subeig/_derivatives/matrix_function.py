@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
+from .._support import torch_private as private
 
 ScalarMap = Callable[[Tensor], Tensor]
 _NOISE = 8  # the epsilons by which a difference of two values of f may be off

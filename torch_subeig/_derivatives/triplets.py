@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from .._autograd.transforms import save
-from .._constants import EPSILON
-from .._errors import GradientWarning, warn
+from .._support.constants import EPSILON
+from .._support.errors import GradientWarning, warn
 from .clusters import may_split, rounding_of_turns
 from .watching import PHASE
 

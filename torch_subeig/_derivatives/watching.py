@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.transforms import Looped, in_front, save
-from .._errors import GradientWarning, warn
 from .._solver.task import Task
-from .._transfers import later, upload
+from .._support.errors import GradientWarning, warn
+from .._support.transfers import later, upload
 from .clusters import BASIS, CUT, SPLITTING, may_split, rounding_of_turns
 
 PHASE = (

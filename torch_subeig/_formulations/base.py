@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._constants import Array
 from .._core.target import Target
 from .._operators.base import SymmetricOperator
+from .._support.constants import Array
 from .pencil import Pencil
 
 

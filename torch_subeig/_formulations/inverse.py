@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, TINY, Array
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
-from .._costs import LANES, FactorCost
+from .._kernels.costs import LANES, FactorCost
 from .._operators.base import BlockMap, Factorization, SymmetricOperator, measure_rounding
 from .._operators.restricted import constrained
 from .._operators.rows import Rows
 from .._operators.stored import StoredPencil, diagonal_of
+from .._support.constants import EPSILON, TINY, Array
 from .base import Formulation
 from .pencil import Pencil
 
@@ -138,8 +138,6 @@ class InverseOperator(SymmetricOperator):
         self.solve = restricted.solve
         self._cost = stored.factor_cost()
         self.scale, self.precision = measure_rounding(self, factorization.error)[:2]
-        if not factorization.error:  # refinement's last error varies from load to load
-            self.precision *= 4
         self.bounds = (0.0 if side > 0 else -math.inf), (0.0 if side < 0 else math.inf)
 
     def lifted(self, Y: Tensor) -> Tensor:

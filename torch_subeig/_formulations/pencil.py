@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._operators.base import SymmetricOperator
 from .._operators.mass import MassRoot, SingularMassError, standard_form
 from .._operators.massless import condensed_form, has_massless_unknowns, semidefinite_root
 from .._operators.rows import Rows
 from .._operators.stored import written_out
 from .._operators.weighted import WeightedOperator
-from .._transfers import Later, later
+from .._support.constants import Array
+from .._support.transfers import Later, later
 
 _SEED = 0x5CA1E
 _QUANTILE = 0.2  # Tuned (trust).

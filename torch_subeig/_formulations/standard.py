@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._constants import Array
 from .._core.orthogonal import orthonormalize
 from .._core.target import Target
 from .._operators.restricted import RestrictedOperator
 from .._operators.sparse import SparseOperator
+from .._support.constants import Array
 from .base import Formulation
 from .pencil import Pencil
 

@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .. import _torch_private as private
-from .._gate import densified
 from .._inputs.tensors import as_tensor, promoted
 from .._kernels.csr import LARGEST_INDEX
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Edges
 from .._operators.base import require_finite
 from .._operators.symmetry import distinct, tolerated_asymmetry
-from .._scalars import flag, integer
-from .._transfers import later, upload
+from .._support import memory
+from .._support import torch_private as private
+from .._support.gate import densified
+from .._support.scalars import flag, integer
+from .._support.transfers import later, upload
 
 # Up to so many edges on a GPU, the host checks them and finds the components. On the device that
 # takes dozens of waits, which only a larger graph repays.
@@ -144,7 +144,7 @@ def _analysed(
             f"edge_index has node {least if least < 0 else most}, which is out of range for {n} "
             "nodes. Number the nodes from 0, and pass the right num_nodes."
         )
-    _memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
+    memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
     if n > LARGEST_INDEX:
         raise ValueError(f"The graph has {n:,} nodes; the most is {LARGEST_INDEX:,}.")
     if given is not None:

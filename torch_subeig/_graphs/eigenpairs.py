@@ -11,16 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import _torch_private as private
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate
 from .._call import Call
-from .._constants import TINY, Array
 from .._core.accuracy import VALUE_SHARE
 from .._core.search import VALUE_ROUNDING
 from .._core.start import SIGN_SEED
 from .._derivatives.eigenpairs import eigenpairs
-from .._gate import densified
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
@@ -29,9 +26,12 @@ from .._kernels.csr import Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
-from .._scalars import choice, flag
 from .._solver.task import Closeness
-from .._transfers import download, later, upload
+from .._support import torch_private as private
+from .._support.constants import TINY, Array
+from .._support.gate import densified
+from .._support.scalars import choice, flag
+from .._support.transfers import download, later, upload
 from .edges import Graph, sum_at
 from .small_pieces import SmallPieces, SmallPiecesTask
 from .verdict import degree_excess, is_uneven

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from .._autograd.hermitian_csr import hermitian_csr
 from .._complex.call import parse_call
-from .._constants import Array
 from .._inputs import settings
-from .._transfers import download
+from .._support.constants import Array
+from .._support.transfers import download
 from .edges import sum_at
 from .eigenpairs import Solver, Spectra, selection_of
 

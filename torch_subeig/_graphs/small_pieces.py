@@ -15,11 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import _torch_private as private
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, SparseProduct
 from .._batches.direct import radii_of, whole_clusters
-from .._constants import EPSILON, Array
 from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
 from .._inputs.forms import Form, Optionals, Params
 from .._kernels.dispatch import kernels_for
@@ -27,7 +25,9 @@ from .._kernels.graphs import Components, Edges
 from .._kernels.stacks import Diagonalization, offsets_of
 from .._operators.base import SymmetricOperator
 from .._solver.task import Task
-from .._transfers import upload
+from .._support import torch_private as private
+from .._support.constants import EPSILON, Array
+from .._support.transfers import upload
 
 # A round's matrices, and its vectors, have at most about this many elements.
 _ELEMENTS_PER_ROUND = 1 << 20

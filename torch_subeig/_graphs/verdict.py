@@ -12,10 +12,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
-from .._constants import EPSILON
 from .._core.accuracy import ROW_SHARE, STIFF_SHARE, VALUE_SHARE
-from .._errors import ConvergenceWarning, warn
+from .._support import torch_private as private
+from .._support.constants import EPSILON
+from .._support.errors import ConvergenceWarning, warn
 from .edges import Graph, sum_at
 
 _SMALL_ENTRY = math.sqrt(STIFF_SHARE)  # beside a vector's greatest

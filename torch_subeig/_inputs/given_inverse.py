@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from .._constants import Array
+from .._support.constants import Array
 from .linear_operators import block_product, is_single
 
 _MOST_ERROR = 1e-4  # beyond this, it belongs to another matrix than A

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .. import _torch_private as private
-from .._errors import GradientWarning, warn
+from .._support import torch_private as private
+from .._support.errors import GradientWarning, warn
 
 _REENTRANT = (
     "The loss passes through a reentrant checkpoint, which hides the curvature of any params that "

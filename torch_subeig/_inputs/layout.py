@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch_private as private
 from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
 from .._kernels.dispatch import kernels_for
-from .._transfers import download, later
+from .._support import torch_private as private
+from .._support.transfers import download, later
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .. import _torch_private as private
 from .._autograd.stored_values import stored_entries
-from .._devices import lacks_float64, working_device
-from .._gate import densified
+from .._support import memory
+from .._support import torch_private as private
+from .._support.devices import lacks_float64, working_device
+from .._support.gate import densified
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse
 from .linear_operators import as_operator, is_linear_operator
@@ -152,7 +152,7 @@ def _sparse_form(
     copies: int,
 ) -> Form:
     n = math.prod(shape[:-1])
-    _memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
+    memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     with private.suspended():
         indices = private.unwrapped(indices[0]), private.unwrapped(indices[1])
     given, values = values, values if copies == 1 else real_values(values)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from .._scalars import integer
+from .._support.scalars import integer
 from .hessian import HessianProduct
 
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._autograd import transforms
 from .._autograd.products import SparseProduct
-from .._gate import densified
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._operators.base import require_finite, safe_scale
-from .._transfers import upload
+from .._support.gate import densified
+from .._support.transfers import upload
 from .layout import analyse
 from .matrices import by_columns, is_scipy_sparse, sparse_entries
 from .operator import Operator

@@ -12,7 +12,7 @@ import torch
 from .._core.options import WY, Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._result import Info
-from .._scalars import choice, flag, integer, real
+from .._support.scalars import choice, flag, integer, real
 
 P = ParamSpec("P")
 R = TypeVar("R")

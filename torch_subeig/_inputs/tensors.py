@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import workable, working_device
-from .._gate import densified, plain
-from .._transfers import CPU
+from .._support.devices import workable, working_device
+from .._support.gate import densified, plain
+from .._support.transfers import CPU
 
 _ARRAY = "a tensor or a NumPy array"
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, get_num_threads
 
-from .._transfers import Later
+from .._support.transfers import Later
 from .cpu_sparse import SparseCpuKernels
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey

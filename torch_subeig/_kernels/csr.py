@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
-from .._transfers import Later, download, later, upload
+from .._support.constants import Array
+from .._support.transfers import Later, download, later, upload
 
 LARGEST_INDEX = torch.iinfo(torch.int32).max
 HUB_ENTRIES = 128  # on a GPU, a longer row gets a thread block of its own

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._transfers import Later, later
+from .._support.transfers import Later, later
 from .csr import HUB_ENTRIES, Csr, Pattern, Survey
 from .cuda_stacks import CudaMembers, JacobiDiagonalization, most_jacobi_order
 from .members import Members

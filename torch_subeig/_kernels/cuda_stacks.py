@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
-from .._transfers import download, later, upload
+from .._support.constants import Array
+from .._support.transfers import download, later, upload
 from .members import Members
 from .precision import float32_is_degraded
 from .stacks import Diagonalization, Pairs, Stack, places_of

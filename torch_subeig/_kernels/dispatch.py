@@ -9,7 +9,7 @@ from types import ModuleType
 
 import torch
 
-from .._errors import warn
+from .._support.errors import warn
 from .cpu import CpuKernels
 from .cuda import CudaKernels
 from .precision import without_autocast

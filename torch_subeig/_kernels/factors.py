@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._transfers import upload
+from .._support.transfers import upload
 from .csr import Csr
 
 

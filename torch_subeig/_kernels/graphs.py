@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
-from .._transfers import download, later, upload
+from .._support.constants import Array
+from .._support.transfers import download, later, upload
 from .csr import Pattern, row_offsets
 from .stacks import Stack, offsets_of
 

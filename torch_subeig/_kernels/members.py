@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
-from .._transfers import upload
+from .._support.constants import Array
+from .._support.transfers import upload
 from .precision import float32_is_degraded
 
 # Widening goes by runs of members with about this many elements.

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _small as small
-from .._constants import TINY, Array
+from .._support import small
+from .._support.constants import TINY, Array
 
 # A Gram matrix resolves a column's independent part down to sqrt(epsilon), or 1.5e-8.
 LEAST_INDEPENDENCE = 1e-6

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._transfers import Later, later
+from .._support.transfers import Later, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .factors import SymmetricFactor

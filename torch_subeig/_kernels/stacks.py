@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, Array
-from .._interrupts import LONG_ORDER, interruptibly
-from .._transfers import Later, download, upload
+from .._support.constants import EPSILON, Array
+from .._support.interrupts import LONG_ORDER, interruptibly
+from .._support.transfers import Later, download, upload
 
 # Matrices are read in panels of about this many elements, so that nothing of their size is made.
 _PANEL_ON_HOST, _PANEL_ON_DEVICE = 1 << 16, 1 << 24

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._transfers import Later, later
+from .._support.transfers import Later, later
 from .csr import Csr, Survey, entry_rows
 
 

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
-from .._transfers import download, upload
+from .._support.constants import TINY, Array
+from .._support.transfers import download, upload
 
 # H departs from orthogonality by epsilon over the square of Y1's least singular value.
 _LEAST_SINGULAR_VALUE = 0.1

@@ -12,7 +12,6 @@ from abc import abstractmethod
 import numpy as np
 from torch import Tensor
 
-from .._constants import TINY, Array
 from .._core.accuracy import has_tiny_values
 from .._core.block import Block
 from .._core.estimates import overlapping
@@ -22,6 +21,7 @@ from .._core.minres import solve_correction, step_limit
 from .._core.ritz import rayleigh_ritz
 from .._core.search import Search
 from .._operators.base import BlockMap
+from .._support.constants import TINY, Array
 
 _UNEVEN_SPACING = 10  # Tuned (trust): a gap is first guessed this far below the mean spacing.
 _EXACT_SHARE = 1 / 16  # Derived: this share of `rounding` is one epsilon, the least residual.

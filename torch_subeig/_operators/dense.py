@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
-from .._costs import FactorCost
-from .._interrupts import LONG_ORDER, interruptibly
+from .._kernels.costs import FactorCost
 from .._kernels.precision import exact_matmul
 from .._kernels.wy import WyState
+from .._support.constants import EPSILON
+from .._support.interrupts import LONG_ORDER, interruptibly
 from .base import (
     Factorization,
     SymmetricOperator,

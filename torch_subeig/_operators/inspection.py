@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
 from .._kernels.csr import Csr, Pattern, Survey
 from .._kernels.dispatch import kernels_for
 from .._kernels.validation import mirrored_values
-from .._transfers import ahead
+from .._support.constants import EPSILON
+from .._support.transfers import ahead
 from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
 
 _USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled

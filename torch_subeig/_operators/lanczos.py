@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _small as small
-from .._constants import TINY, Array
-from .._transfers import Later, later
+from .._support import small
+from .._support.constants import TINY, Array
+from .._support.transfers import Later, later
 from .base import BlockMap, SymmetricOperator
 
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
-from .._costs import FactorCost
+from .._kernels.costs import FactorCost
 from .._kernels.csr import Csr
+from .._support.constants import EPSILON
 from . import superlu
 from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
 from .dense import DenseOperator

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
+from .._support.constants import EPSILON
 from .base import BlockMap, SymmetricOperator
 from .mass import MassRoot, PencilOperator, SingularMassError, not_semidefinite, root_of
 from .stored import StoredPencil, diagonal_of, principal

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import Array
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
-from .._transfers import CPU
+from .._support.constants import Array
+from .._support.transfers import CPU
 from .superlu import as_scipy
 
 # Fewer rows stay in the cache in any order; beyond the second, a block is far from doing so.

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
-from .._device_costs import costs_for
+from .._kernels.device_costs import costs_for
 from .._kernels.dispatch import kernels_for
 from .._kernels.projection import Ranking
 from .._kernels.wy import Shard, WyState, reference_step
-from .._transfers import Later, download, later, upload
+from .._support.constants import TINY, Array
+from .._support.transfers import Later, download, later, upload
 
 
 class RitzStep(NamedTuple):

@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
-from .._costs import FactorCost
+from .._kernels.costs import FactorCost
 from .._kernels.csr import Csr
 from .._kernels.wy import WyState
+from .._support.constants import EPSILON
 from . import superlu
 from .base import (
     Factorization,

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._device_costs import DeviceCosts, costs_for
 from .._kernels.csr import Csr
+from .._kernels.device_costs import DeviceCosts, costs_for
 from .._kernels.dispatch import kernels_for
 from .._kernels.factors import SymmetricFactor
 from .._kernels.reference import repeatable
-from .._transfers import CPU, upload
+from .._support.transfers import CPU, upload
 
 _BYTES_PER_ENTRY = 100  # on a device: the factors, and the room that cuSPARSE takes for them
 _MOST_DISAGREEMENT = 1e-8  # between the two places; a factor too near singular stays on the host

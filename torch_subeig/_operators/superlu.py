@@ -15,12 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._costs import Costs, FactorCost
-from .._interrupts import interruptibly
+from .._kernels.costs import Costs, FactorCost
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._kernels.factors import SymmetricFactor
-from .._transfers import CPU
+from .._support.interrupts import interruptibly
+from .._support.transfers import CPU
 from . import cholmod
 from .base import Factorization
 from .substitution import Substitution, Sweeps, Triangle

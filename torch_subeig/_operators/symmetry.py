@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import Array
-from .._errors import EntryError
-from .._transfers import Later, later
+from .._support.constants import Array
+from .._support.errors import EntryError
+from .._support.transfers import Later, later
 
 _LEAST_MANTISSAS = 4
 _SAMPLE = 1024  # entries from which the typical magnitude is taken

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY
+from .._support.constants import TINY
 from .base import SymmetricOperator, measure_rounding
 from .mass import MassRoot, not_semidefinite
 from .rows import Rows

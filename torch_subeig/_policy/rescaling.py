@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constants import Array
 from .._core.accuracy import STIFF_SHARE
 from .._core.block import Block
 from .._core.method import Iterate
 from .._core.search import Search
 from .._core.start import matching
 from .._formulations.base import Formulation
+from .._support.constants import Array
 
 # Tuned (trust): wanted values below this share of the first one are better found without it,
 _OUTLIER_SHARE = 1e-3

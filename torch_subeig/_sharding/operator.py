@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
 from .._inputs.forms import Form, Optionals, Params, Place
 from .._inputs.layout import Layout
 from .._inputs.tensors import promoted
@@ -14,6 +13,7 @@ from .._kernels.csr import Csr
 from .._operators.base import SymmetricOperator, safe_scale
 from .._operators.inspection import Inspection
 from .._operators.sparse import FusedProducts
+from .._support.constants import EPSILON
 from .plan import HaloPlan
 from .rows import ShardedRows, together
 

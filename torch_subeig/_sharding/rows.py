@@ -10,10 +10,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._constants import Array
-from .._costs import Costs
+from .._kernels.costs import Costs
 from .._operators.rows import Rows
-from .._transfers import download
+from .._support.constants import Array
+from .._support.transfers import download
 
 T = TypeVar("T")
 

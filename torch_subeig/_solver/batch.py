@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .._batches.part import Part
-from .._constants import Array
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
 from .._inputs.settings import Settings
 from .._result import Info
-from .._transfers import upload
+from .._support.constants import Array
+from .._support.transfers import upload
 from .extended import polish
 from .report import PER_COLUMN, most_severe
 from .resolvent import Resolvent

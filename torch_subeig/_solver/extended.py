@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON
 from .._core.search import ATTAINABLE
-from .._errors import ConvergenceWarning, warn
 from .._result import Info
+from .._support.constants import EPSILON
+from .._support.errors import ConvergenceWarning, warn
 from .resolvent import Resolvent
 from .solution import Solution
 

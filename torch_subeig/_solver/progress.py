@@ -6,9 +6,9 @@ import math
 import sys
 import time
 
-from .._constants import TINY
 from .._core.method import Iterate
 from .._core.search import Search
+from .._support.constants import TINY
 
 _LENGTH, _SECONDS_PER_DRAWING = 30, 0.1  # Derived: it fits a line, and is redrawn without flicker.
 

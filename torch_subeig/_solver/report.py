@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from .._constants import TINY, Array
 from .._core import accuracy
 from .._core.block import Block
 from .._core.estimates import Estimates, value_bounds
@@ -18,6 +17,7 @@ from .._core.search import Search
 from .._formulations.base import Formulation
 from .._formulations.standard import Standard
 from .._result import Info, Status, Step
+from .._support.constants import TINY, Array
 
 _UNEVEN_SPACING = 10  # Tuned (trust): an unknown gap is guessed this far below the least known one.
 

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, TINY, Array
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
 from .._core.search import ATTAINABLE
 from .._operators.base import BlockMap
-from .._transfers import Later, later
+from .._support.constants import EPSILON, TINY, Array
+from .._support.transfers import Later, later
 from .solution import Solution
 from .stage import Stage
 

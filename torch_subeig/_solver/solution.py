@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import TINY, Array
 from .._core.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
 from .._core.search import ATTAINABLE
 from .._core.start import SIGN_SEED
 from .._core.target import Target
-from .._errors import ConvergenceWarning, warn
 from .._formulations.pencil import Pencil
 from .._formulations.standard import Standard
 from .._inputs.settings import Settings
 from .._result import Info, Status
+from .._support.constants import TINY, Array
+from .._support.errors import ConvergenceWarning, warn
 from .report import PER_COLUMN, most_severe
 from .sides import Trial, locate
 from .stage import Stage, WarmStart

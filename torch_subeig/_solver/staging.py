@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constants import EPSILON, Array
 from .._core.inverse import fits
 from .._core.options import WY, Chebyshev, Davidson
 from .._core.search import ATTAINABLE, FULL_ACCURACY
@@ -23,6 +22,7 @@ from .._operators.massless import without_empty_rows
 from .._operators.stored import StoredPencil
 from .._policy.rescaling import Outliers, StiffRows
 from .._result import Status
+from .._support.constants import EPSILON, Array
 from .report import History
 from .stage import Stage, WarmStart, run_stage
 

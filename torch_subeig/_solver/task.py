@@ -15,18 +15,18 @@ from torch import Tensor
 from .._batches.part import Part
 from .._batches.policy import needs_no_step, solvers_for
 from .._batches.problems import standard_problems
-from .._constants import Array
 from .._core.estimates import overlapping
 from .._core.options import WY
 from .._core.ritz import SMALL_ORDER
-from .._device_costs import costs_for
-from .._errors import naming_member
 from .._formulations.pencil import Pencil
 from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
+from .._kernels.device_costs import costs_for
 from .._kernels.precision import without_autocast
-from .._transfers import upload
+from .._support.constants import Array
+from .._support.errors import naming_member
+from .._support.transfers import upload
 from .batch import SolvedAlone, SolvedBatch
 from .solution import Constraints, solve
 from .stage import WarmStart

@@ -10,12 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..._constants import Array
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
 from ..._kernels.projection import RESIDUAL_SCALE, Projection
+from ..._support.constants import Array
 
 # Derived: sums resolve the independent part of a vector down to about a hundred epsilon of its
 # square. In float64 a wider margin costs nothing.

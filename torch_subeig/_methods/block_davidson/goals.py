@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._constants import EPSILON32, TINY, Array
 from ..._core.search import Search
+from ..._support.constants import EPSILON32, TINY, Array
 
 # Tuned (suite): N is too rough for a value within this share of the way to the window.
 _CLOSE_SHARE = 0.003

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._constants import TINY, Array
 from ..._core.accuracy import TINY_SHARE
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
@@ -17,7 +16,8 @@ from ..._core.polynomials import Polynomial
 from ..._core.ritz import rayleigh_ritz, reordered, ritz_pairs
 from ..._core.search import Search
 from ..._core.transforms import Transform
-from ..._transfers import Later, download, later
+from ..._support.constants import TINY, Array
+from ..._support.transfers import Later, download, later
 from . import planning
 from .basis import Basis
 from .goals import Ritz, goals_for
@@ -41,7 +41,7 @@ class _Plan(NamedTuple):
 
     polynomial: Polynomial
     center: float  # near the wanted values, so that sums about it are small
-    count: int = 1
+    passes: int = 1
     lent: int = 0  # so many columns of X are done, and N is corrected in their place
 
 
@@ -95,7 +95,7 @@ class BlockDavidson(Method):
                 self._stop = plan
                 break
             before, cold = self._progress(), self._is_cold
-            count = 1 if cold else min(plan.count, most - len(history))
+            count = 1 if cold else min(plan.passes, most - len(history))
             for queued in [self._pass(basis, plan) for _ in range(count)]:
                 if (moved := self._read(queued)) is None:
                     return Stop("the filter overflowed")

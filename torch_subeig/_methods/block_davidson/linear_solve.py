@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._constants import TINY, Array
 from ..._core.accuracy import LEAST_REDUCTION
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._kernels.projection import RESIDUAL_SCALE
-from ..._transfers import later
+from ..._support.constants import TINY, Array
+from ..._support.transfers import later
 from .basis import Basis, padded
 from .goals import Ritz
 from .planning import OVERSHOOT, passes_ahead, width_for, with_degree

@@ -17,11 +17,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ... import _small as small
-from ..._constants import EPSILON, TINY, Array
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._kernels.projection import RESIDUAL_SCALE
+from ..._support import small
+from ..._support.constants import EPSILON, TINY, Array
 from .goals import Goals, Ritz
 
 _RISK = 1e-6  # Derived: the documented chance of overlooking an eigenvalue, at each test.

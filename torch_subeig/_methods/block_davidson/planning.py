@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ..._constants import TINY
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
-from ..._costs import LANES
+from ..._kernels.costs import LANES
+from ..._support.constants import TINY
 from .goals import Ritz
 
 WIDTH_STEP = LANES // 2  # Derived: the float32 columns in an AVX2 vector.

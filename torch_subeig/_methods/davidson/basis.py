@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import EPSILON32, Array
 from ..._core.orthogonal import orthonormalize
 from ..._core.search import Search
+from ..._support import small
+from ..._support.constants import EPSILON32, Array
 
 _SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
 _LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.

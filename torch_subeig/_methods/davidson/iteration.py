@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import TINY, Array
 from ..._core import accuracy
 from ..._core.block import Block
 from ..._core.method import Iterate, Method
 from ..._core.ritz import ritz_pairs
 from ..._core.search import ATTAINABLE, Search
 from ..._operators.base import BlockMap
+from ..._support import small
+from ..._support.constants import TINY, Array
 from .basis import Basis
 from .missed_pairs import MissedPairTest
 from .progress import Progress

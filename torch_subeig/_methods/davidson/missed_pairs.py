@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import TINY
 from ..._core.search import Search
 from ..._operators.base import BlockMap
+from ..._support import small
+from ..._support.constants import TINY
 from .basis import Basis
 
 # Tuned (operators): the chance that a test passes in spite of a pair at the limit. It falls fast

@@ -11,9 +11,9 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._constants import TINY, Array
 from ..._core.block import Block
 from ..._core.search import Search
+from ..._support.constants import TINY, Array
 from .basis import Basis
 
 # Tuned (operators): the factor on the residuals from which the sum is better: before the columns

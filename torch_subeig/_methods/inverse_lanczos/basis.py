@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import Array
 from ..._core.orthogonal import orthonormalize
 from ..._core.search import Search
 from ..._kernels.projection import inverse_factor
 from ..._operators.base import BlockMap
-from ..._transfers import download
+from ..._support import small
+from ..._support.constants import Array
+from ..._support.transfers import download
 
 # Derived: one round of Cholesky QR leaves the square of this, in epsilons, of a block's skew.
 _MOST_AMPLIFICATION = 8

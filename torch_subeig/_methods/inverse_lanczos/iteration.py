@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..._constants import EPSILON, TINY, Array
 from ..._core import accuracy
 from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
@@ -16,7 +15,8 @@ from ..._core.ritz import rayleigh_ritz
 from ..._core.search import Search
 from ..._core.target import Target
 from ..._core.transforms import Inverted
-from ..._costs import LANES, Costs, FactorCost
+from ..._kernels.costs import LANES, Costs, FactorCost
+from ..._support.constants import EPSILON, TINY, Array
 from .basis import KrylovBasis, Ritz
 from .missed_pairs import excludes
 

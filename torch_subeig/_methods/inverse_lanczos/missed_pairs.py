@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ..._constants import TINY
 from ..._core.search import Search
 from ..._operators.base import BlockMap
-from ..._transfers import download
+from ..._support.constants import TINY
+from ..._support.transfers import download
 
 _RISK = 1e-6  # Derived: the documented chance of overlooking an eigenvalue.
 _RUNS, _MOST_STEPS = 8, 60  # Tuned (hard).

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import EPSILON32, TINY, Array
 from ..._core.accuracy import resolution
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
@@ -23,6 +21,8 @@ from ..._core.ritz import (
 )
 from ..._core.search import Search
 from ..._core.transforms import Inverted, Transform
+from ..._support import small
+from ..._support.constants import EPSILON32, TINY, Array
 from .missed_pairs import GuardEvidence
 from .planning import FilterPlan, FilterPlanner
 
@@ -68,7 +68,8 @@ class SubspaceIteration(Method):
         else:
             start = reordered(search, start)
             self.block = self._widened(start, width)
-        self.warm = start is not None and start.worst < _WARM_RESIDUAL * search.norm
+        given = start is not None and search.start is not None
+        self.warm = given and (start or self.block).worst < _WARM_RESIDUAL * search.norm
         self._opening: Iterate | None = Iterate(start or self.block, family, False)
 
     def continued_on(self, inverse: Inverted) -> SubspaceIteration:

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 
-from ..._constants import TINY
 from ..._core import accuracy
 from ..._core.accuracy import BAD_LUCK
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.transforms import Transform
+from ..._support.constants import TINY
 
 # Tuned (trust): the last guards should be the least accurate; these are far from it.
 _LEFTOVER = 1e-2

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._constants import EPSILON32, TINY, Array
 from ..._core import accuracy
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import ATTAINABLE, Search
 from ..._core.transforms import Inverted, Transform
-from ..._costs import LANES
+from ..._kernels.costs import LANES
+from ..._support.constants import EPSILON32, TINY, Array
 from .missed_pairs import GuardEvidence
 
 _MOST_DEGREE = 5000  # Tuned (hard).
@@ -76,6 +76,7 @@ class FilterPlanner:
     def use(self, transform: Transform) -> None:
         self._transform, self._target = transform, transform.target
         self.passes = 0
+        self._overshoot: float = _OVERSHOOT
         self.error = math.inf  # of the wanted vectors, as their last correction suggests
         self._rate = self._usual_rate = transform.first_rate
 
@@ -147,7 +148,7 @@ class FilterPlanner:
             goal = max(accuracy.TINY_VALUE_ERROR, search.result_epsilon) / 4
             excess = np.maximum(excess, errors / goal)
         pairs = zip(excess.tolist(), rates.tolist(), strict=True)
-        return max((math.log(_OVERSHOOT * e) / r for e, r in pairs if e > 1), default=0.0)
+        return max((math.log(self._overshoot * e) / r for e, r in pairs if e > 1), default=0.0)
 
     def _steps_to_verify(
         self, block: Block, polynomial: Polynomial, edge: float, last: float, rate: float
@@ -230,6 +231,9 @@ class FilterPlanner:
         self._degree_limit = min(_MOST_DEGREE, 2 * self._degree_limit)
         if plan.active.start <= old.last:
             self.error = 3 * moved * math.exp(-plan.gain)
+            # A last pass that is too short to tell the true rate may fall short for ever.
+            if plan.final and plan.gain < 2 * _LEAST_TELLING_GAIN:
+                self._overshoot = min(self._overshoot * _OVERSHOOT, _FIRST_GAIN)
         elif not new.coupled:
             self.error = math.inf
         self._adapt(old, new, plan)

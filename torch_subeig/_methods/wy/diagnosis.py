@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..._constants import TINY, Array
 from ..._result import Diagnosis
+from ..._support.constants import TINY, Array
 
 # Derived: the theorem assumes an error below the first, and then eta(epsilon) is below the second.
 _MOST_ERROR, _ETA = 1 / 100, 7

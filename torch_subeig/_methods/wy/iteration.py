@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._constants import EPSILON, TINY, Array
 from ..._core.accuracy import resolution, tolerances
 from ..._core.block import Block
 from ..._core.following import StartTracker
@@ -22,6 +21,7 @@ from ..._core.search import Search
 from ..._core.target import Target
 from ..._kernels.wy import Control, WyState
 from ..._result import Diagnosis
+from ..._support.constants import EPSILON, TINY, Array
 from .preprocessing import MOST_COUPLING, MOST_SKEW, block_of, measured, with_clusters_resolved
 from .tails import TailSolver
 from .variants import Rest, Variant, choose_variant

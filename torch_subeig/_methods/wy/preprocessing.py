@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ... import _small as small
-from ..._constants import TINY, Array
 from ..._core.block import Block, members
 from ..._core.orthogonal import orthonormalize
 from ..._core.ritz import wanted_columns
 from ..._core.search import Search
 from ..._kernels.projection import solve_projected
-from ..._transfers import download
+from ..._support import small
+from ..._support.constants import TINY, Array
+from ..._support.transfers import download
 
 # Tuned (paper): the theory needs |v_ij| below this share of d_j - d_i, or they are a cluster.
 MOST_COUPLING = 0.1

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._constants import TINY, Array
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._core.target import MAGNITUDE, Target
 from ..._core.transforms import Squared, Transform
+from ..._support.constants import TINY, Array
 from .variants import Variant
 
 _OVERSHOOT = 4  # Tuned (paper): on the needed gain. A factor of two is T_m's own.

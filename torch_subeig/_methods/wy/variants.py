@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..._constants import EPSILON, TINY, Array
 from ..._core.block import Block
 from ..._core.search import Search
 from ..._core.target import Target
 from ..._operators.lanczos import Lanczos
 from ..._result import Diagnosis
+from ..._support.constants import EPSILON, TINY, Array
 from .diagnosis import diagnose
 
 _MARGIN = 0.01  # Tuned (paper): on the far end of the rest, which Lanczos sees from inside.

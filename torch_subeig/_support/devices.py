@@ -13,8 +13,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ._torch_private import tree_map_only
-from ._transfers import CPU
+from .torch_private import tree_map_only
+from .transfers import CPU
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -7,7 +7,7 @@ import sys
 import torch
 from torch import Tensor
 
-from . import _torch_private as private
+from . import torch_private as private
 
 _PLAIN_TYPES = Tensor, torch.nn.Parameter
 _BY_ROWS = torch.sparse_csr, torch.sparse_bsr

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from ._constants import Array
-from ._interrupts import LONG_ORDER, interruptibly
+from .constants import Array
+from .interrupts import LONG_ORDER, interruptibly
 
 _MOST_NUMPY_ORDER = 32
 _MOST_NUMPY_PRODUCT = 2**16  # multiply-adds

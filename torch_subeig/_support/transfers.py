@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _torch_private as private
-from ._constants import Array
+from . import torch_private as private
+from .constants import Array
 
 T = TypeVar("T")
 Later = Callable[[], T]  # a value that may have to be waited for

@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 if TYPE_CHECKING:
-    from ._result import EigResult, SvdResult
+    from .._result import EigResult, SvdResult
 
-_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LIBRARIES = _PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -62,7 +63,7 @@ def naming_member(place: tuple[int, ...]) -> Iterator[None]:
         where = f"In member {place[0] if len(place) == 1 else place} of the batch: "
         if isinstance(error, EntryError):
             raise EntryError(f"{where}{error}", f"{where}{error.in_complex_terms()}") from None
-        if type(error).__module__.partition(".")[0] not in ("builtins", __package__):
+        if type(error).__module__.partition(".")[0] not in ("builtins", __name__.partition(".")[0]):
             raise  # the user's own, from a callback or a product
         raise ValueError(f"{where}{error}") from error
 

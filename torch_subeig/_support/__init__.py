@@ -1,0 +1,1 @@
+"""What every layer may use: errors, devices, memory, and what torch keeps private."""
