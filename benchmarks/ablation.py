@@ -30,6 +30,7 @@ from .timing import arguments, geometric_mean, header, row, timed
 REAL = ("bcsstk13", "bcsstk17", "crystm03", "cora", "pubmed", "minnesota")
 Run = Callable[..., EigResult]
 Switch = Callable[[], AbstractContextManager[Any]]
+LONGEST = 600  # seconds
 PATIENCE = 4  # a run is stopped at this multiple of the usual time
 
 
@@ -91,7 +92,7 @@ def tracking(A: Any, k: int, drift: float, pairs: int = 2, **options: Any) -> Ru
 
 
 def unwatched(run: Run) -> Run:
-    """A callback would send each member of a batch through the driver, and unfuse wy's steps."""
+    """A callback would send each member of a batch through the driver."""
     return lambda callback, **more: run(**more)
 
 
@@ -130,8 +131,8 @@ def classes() -> dict[str, Run]:
         "mesh, 64 modes": partial(eigsh, grid(150, 131), 64, **low),
         "mesh, 8 modes": partial(eigsh, grid(150, 131), 8, **low),
         "mesh, tracked": tracking(grid(16, 17, 18), 4, 1e-6, method="preconditioned", **low),
-        "wide gap, 1 pair": unwatched(warm(peaks(band, [3]), 1, which="largest")),
-        "wide gap, 4 pairs": unwatched(warm(peaks(band, [3, 4, 5, 6]), 4, which="largest")),
+        "wide gap, 1 pair": warm(peaks(band, [3]), 1, which="largest"),
+        "wide gap, 4 pairs": warm(peaks(band, [3, 4, 5, 6]), 4, which="largest"),
         "steep top": partial(eigsh, peaks(mesh, [10, 100]), 5, method="chebyshev"),
         "long path": partial(eigsh, line(20_000), 4, **low),
         "long path, warm": warm(line(3000), 8, method="chebyshev", **low),
@@ -182,9 +183,11 @@ def mean_slowdown(found: list[float | str]) -> float | str:
 
 
 def measure(run: Run, off: Switch, limit: float) -> tuple[float, EigResult]:
+    """A callback makes each pass report, which takes time. So only a run with a limit has one."""
     end = perf_counter() + limit
+    callback = None if limit == np.inf else lambda _: perf_counter() > end
     with off():
-        return timed(partial(run, on_failure="ignore", callback=lambda _: perf_counter() > end), 0)
+        return timed(partial(run, on_failure="ignore", callback=callback), 0)
 
 
 def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int) -> float | str:
@@ -221,7 +224,7 @@ def main() -> None:
     cases = [problems.case(name) for name in options.cases]
     averaged = real(cases)
     runs = classes() | tracked(cases) | averaged
-    usual = {name: measure(run, nullcontext, np.inf) for name, run in runs.items()}
+    usual = {name: measure(run, nullcontext, LONGEST) for name, run in runs.items()}
     header("without", "mean on real data", "greatest slowdown", "on", "least", "on")
     for label, off in switches.items():
         found = {name: slowdown(runs[name], usual[name], off, options.repeats) for name in runs}

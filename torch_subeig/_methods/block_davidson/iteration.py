@@ -148,6 +148,8 @@ class BlockDavidson(Method):
         cut = planning.next_cut(ritz, edge, known, width + basis.N.shape[1], far)
         if len(self._evidence.passes) > 2 and len(ritz.values) > last + 1:
             cut = max(cut, min(float(ritz.distances[last + 1]), (edge + far) / 2))
+        elif not self._evidence.passes:
+            cut = max(cut, min(spectrum.bulk_begins(transform.target, 2 * width), (edge + far) / 2))
         polynomial = planning.window(transform, cut)
         rates = np.arccosh(1 + np.maximum(cut - ritz.distances[: last + 1], 0) / polynomial.radius)
         rate = float(rates[-1])
@@ -157,7 +159,7 @@ class BlockDavidson(Method):
         steps = 0.0 if goals.met else float((gains / rates).max())
         beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
         gap = max(beyond - edge, goals.nearness)
-        steps = max(steps, self._evidence.gain_to_go(edge, gap) / rate)
+        steps = max(steps, self._evidence.steps_to_go(edge, gap, rate))
         if (seconds := steps * basis.step_seconds) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
@@ -169,7 +171,6 @@ class BlockDavidson(Method):
         spare = 0 if noisy else max(len(ritz.values) - width, 0)
         lent = min(goals.done, spare) if goals.met or count == 1 else 0
         count = 1 if lent else count
-        self._evidence.expect(count * polynomial.degree * rate)
         return _Plan(polynomial, float(ritz.values[last]), count, lent)
 
     def _obstacle(self, last: int) -> Stop | None:

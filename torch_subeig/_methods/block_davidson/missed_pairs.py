@@ -59,30 +59,27 @@ class Evidence:
     def restart(self) -> None:
         self.passes: list[Pass] = []
         self.shortfall = math.inf  # the gain that the last test lacked
-        self._gain = 0.0
-
-    def expect(self, gain: float) -> None:
-        """Of the passes that come next."""
-        self._gain += gain
+        self._steps = 0
 
     def record(self, done: Pass, distances: Array) -> None:
         """With the distances of the Ritz values before it."""
         self.passes.append(done)
+        self._steps += done.polynomial.degree
         self._before, self.gained = distances, False
 
     def postpone(self) -> None:
         """The needed columns are not accurate, so the last test says nothing of the next."""
         self.shortfall = math.inf
 
-    def gain_to_go(self, edge: float, gap: float) -> float:
-        """What the filters should still gain at the last needed value, which has this gap."""
+    def steps_to_go(self, edge: float, gap: float, rate: float) -> float:
+        """For the last needed value, with its gap and its rate. Earlier passes may have planned
+        with a greater rate, but only because they knew fewer values."""
         if self.bound > edge:
             return 0.0
         if self.shortfall < math.inf:
-            return min(self.shortfall, _MOST_SHORTFALL) + 2 * _SPARE_GAIN
-        spectrum = self._search.spectrum
-        hiding = self._search.rows.dimension * spectrum.width / gap
-        return max(math.log(hiding) / 2 - self._gain, 0) + _SPARE_GAIN
+            return (min(self.shortfall, _MOST_SHORTFALL) + 2 * _SPARE_GAIN) / rate
+        hiding = self._search.rows.dimension * self._search.spectrum.width / gap
+        return max((math.log(hiding) / 2 + _SPARE_GAIN) / rate - self._steps, _SPARE_GAIN / rate)
 
     def test(self, ritz: Ritz, goals: Goals, cut: float) -> Verdict:
         """Whether no pair is missing before the middle of the gap after the needed columns.
