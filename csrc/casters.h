@@ -106,6 +106,16 @@ template <> struct type_caster<subeig::Projection> {
   }
 };
 
+template <> struct type_caster<subeig::BasisBlocks> {
+  PYBIND11_TYPE_CASTER(subeig::BasisBlocks, const_name("BasisBlocks"));
+  bool load(handle source, bool) {
+    const auto blocks = reinterpret_borrow<tuple>(source);
+    const auto block = [&](int i) { return blocks[i].cast<subeig::Block>(); };
+    value = {block(0), block(1), block(2), block(3), block(4), block(5), block(6)};
+    return true;
+  }
+};
+
 template <> struct type_caster<subeig::Slices> {
   PYBIND11_TYPE_CASTER(subeig::Slices, const_name("Slices"));
   bool load(handle source, bool) {

@@ -24,6 +24,20 @@ struct Projection {
   double center, unit, least, pull, toward;
 };
 
+// That of the same file. As many columns of N count as AN has.
+struct BasisBlocks {
+  Block X, N, Z, R, AN, AZ, W;
+  Block known_neighbours() const { return {N.data, N.rows, AN.cols, N.stride, N.itemsize}; }
+};
+
+// The parts of what `basis_pairs` found that give the next X and N, and the values of X.
+inline Block leading_vectors(Block found, const BasisBlocks &V) {
+  return {found.as<double>().row(3), found.cols, V.X.cols + V.N.cols, found.stride, found.itemsize};
+}
+inline Block leading_values(Block found, const BasisBlocks &V) {
+  return {found.as<double>().row(1), 1, V.X.cols, 0, found.itemsize};
+}
+
 // Column j of `weights`: rows a and b of each step, for the polynomial that is one at `shift`.
 template <class T>
 SUBEIG_INLINE void fill_weights(double shift, double center, double radius, Index j,

@@ -8,8 +8,9 @@ import scipy.linalg
 import scipy.sparse as sp
 import torch
 
+from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.dispatch import REFERENCE
-from torch_subeig._kernels.projection import RESIDUAL_SCALE, Projection, Ranking
+from torch_subeig._kernels.projection import RESIDUAL_SCALE, BasisBlocks, Projection, Ranking
 from torch_subeig._kernels.wy import Control, WyState
 
 from .matrices import DOUBLE, orthogonal, randn
@@ -143,19 +144,27 @@ def test_residual(rig, n, k, dtype):
 
 
 BASES = pytest.mark.parametrize(
-    ("n", "k", "m"), [(70, 1, 2), (597, 8, 8), (531, 16, 16), (301, 21, 11), (450, 56, 56)]
+    ("n", "k", "m", "z"),
+    [
+        (70, 1, 2, 1),
+        (597, 8, 8, 8),
+        (531, 16, 16, 8),
+        (301, 21, 11, 21),
+        (350, 72, 24, 8),
+        (450, 56, 56, 56),
+    ],
 )
 
 
-def basis(rig, n, k, m, dtype):
-    return rig.block(n, k, DOUBLE), rig.block(n, m, dtype), rig.block(n, k, dtype)
+def basis(rig, n, k, m, z, dtype):
+    return rig.block(n, k, DOUBLE), rig.block(n, m, dtype), rig.block(n, z, dtype)
 
 
 @BASES
 @dtypes
-def test_basis_grams(rig, n, k, m, dtype):
-    X, N, Z = basis(rig, n, k, m, dtype)
-    R, AN, AZ = (rig.block(n, width, dtype) for width in (k, m, k))
+def test_basis_grams(rig, n, k, m, z, dtype):
+    X, N, Z = basis(rig, n, k, m, z, dtype)
+    R, AN, AZ = (rig.block(n, width, dtype) for width in (k, m, z))
     V = torch.cat([X, N, Z], 1)
     G, E = rig.kernels.basis_grams(X, N, Z, R, AN, AZ, 0.5, 4.0).split(V.shape[1])
     rig.check(G, V.T @ V, dtype)
@@ -167,12 +176,13 @@ def test_basis_grams(rig, n, k, m, dtype):
 
 @BASES
 @dtypes
-@pytest.mark.parametrize("added", [False, True])
-def test_rotate_basis(rig, n, k, m, dtype, added):
-    X, N, Z = basis(rig, n, k, m, dtype)
-    S, Y = rig.block(2 * k + m, k + m, DOUBLE), rig.block(n, k, DOUBLE) if added else X
+@pytest.mark.parametrize(("added", "share"), [(False, 1), (True, 1), (False, 0.5), (False, 0)])
+def test_rotate_basis(rig, n, k, m, z, dtype, added, share):
+    (X, N, Z), known = basis(rig, n, k, m, z, dtype), int(share * m)
+    S, Y = rig.block(k + known + z, k + m, DOUBLE), rig.block(n, k, DOUBLE) if added else X
+    N[:, known:] = torch.nan
     S[k:, 0] = 0  # so that this column is as precise as X
-    expected = torch.cat([X, N, Z], 1) @ S
+    expected = torch.cat([X, N[:, :known], Z], 1) @ S
     expected[:, :k] += added * Y
     rig.kernels.rotate_basis(X, N, Z, S, Y)
     rig.check(torch.cat([Y, N], 1), expected, dtype)
@@ -215,6 +225,40 @@ def test_basis_pairs_are_the_ritz_pairs_of_the_span(rig, k, m, sign, deficient):
         torch.testing.assert_close(actual, wanted, atol=1e-8, rtol=1e-8)
     grams[-1, -1] = torch.inf
     assert rig.kernels.basis_pairs(grams, values.to(rig.device), how, Ranking()).isnan().all()
+
+
+@pytest.mark.parametrize(("k", "m", "known", "z"), [(8, 8, 0, 8), (8, 8, 8, 8), (24, 16, 5, 16)])
+@dtypes
+def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
+    n, offsets = 403, torch.arange(404, device=rig.device)
+    d = torch.linspace(-1, 3, n, dtype=DOUBLE, device=rig.device)[:, None]
+    A = Csr(Pattern(offsets, offsets[:-1].int(), n), d[:, 0].contiguous())
+    X, N, Z = (B.contiguous() for B in basis(rig, n, k, m, z, dtype))
+    rig.kernels.chebyshev_steps(A, Z, Z.clone(), Z.clone(), Z[:2], 0.0)  # as in a pass
+    Q = torch.linalg.qr(torch.cat([X, N[:, :known], Z], 1).cpu()).Q
+    expected, vectors = torch.linalg.eigh(Q.T @ (d.cpu() * Q))
+    values = X[0].clone()
+    R = (RESIDUAL_SCALE * (d - values) * X).to(dtype)
+    V = BasisBlocks(X, N, Z, R, Z.new_empty(n, known), torch.empty_like(Z), torch.empty_like(X))
+    found, squares, W = rig.kernels.basis_step(
+        A, V, values, Projection(1, 0.25, 1e-5, 0, 0), Ranking()
+    )
+    tolerance = {"atol": 1e-10 if dtype == DOUBLE else 1e-4, "rtol": 0}
+    torch.testing.assert_close(found[1].cpu(), expected, **tolerance)
+    cosines = (torch.cat([X, N], 1).cpu() * (Q @ vectors[:, : k + m])).sum(0).abs()
+    torch.testing.assert_close(cosines, torch.ones_like(cosines), **tolerance)
+    rig.check(W, d * X)
+    rig.check(squares, ((d - found[1, :k]) * X).square().sum(0))
+    rig.check(R / RESIDUAL_SCALE, (d - found[1, :k]) * X, dtype)
+
+
+@shapes
+@dtypes
+def test_first_terms(rig, n, k, dtype):
+    R, Z, previous, weights = (rig.block(rows, k, dtype) for rows in (n, n, n, 4))
+    rig.kernels.first_terms(R, weights, Z, previous)
+    rig.check(Z, R.double() * weights[0], dtype)
+    assert not previous.any()
 
 
 @dtypes

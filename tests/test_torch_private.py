@@ -115,3 +115,14 @@ def test_checkpoints_are_seen():
         assert seen[-2] == (True, False) and seen[-1][1]
     with torch.no_grad():
         assert not private.may_be_checkpointed()
+
+
+def test_a_function_can_be_applied_without_binding_its_arguments():
+    class Doubled(torch.autograd.Function):
+        forward = staticmethod(lambda x: 2 * x)
+        setup_context = staticmethod(lambda ctx, inputs, output: None)
+        backward = staticmethod(lambda ctx, cotangent: 5 * cotangent)
+
+    x = torch.ones((), requires_grad=True)
+    y = private.apply_plainly(Doubled, [x])
+    assert (y.item(), torch.autograd.grad(y, x)[0].item()) == (2, 5)

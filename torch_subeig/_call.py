@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from ._core.options import Davidson
 from ._core.ritz import FILTER_BLOCKS, block_width
 from ._derivatives.eigenpairs import eigenpairs
 from ._empty import no_report, no_results
-from ._inputs.forms import Form, OperatorForm
+from ._inputs.forms import Form, OperatorForm, common_batch
 from ._inputs.layout import Layout
 from ._inputs.matrices import as_form, as_inverse_mass, as_mass
 from ._inputs.real_form import real_form
@@ -61,7 +60,7 @@ class Call:
         form = as_form("A", A, device, known, copies)
         mass = None if M is None else as_mass(M, form, device, copies)
         start = None if X is None else as_start(X, form.n // copies)
-        dtypes = [given.dtype for given in (form, mass, start) if given is not None]
+        dtypes = form.dtype, (mass or form).dtype, (form if start is None else start).dtype
         Y = None if Y is None else as_constraints(Y, form.n // copies)
         if copies > 1:
             start, Y = (None if B is None else real_form(B) for B in (start, Y))
@@ -69,18 +68,16 @@ class Call:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        shapes = [self.A.batch, self.M.batch if self.M else ()]
-        shapes += [() if B is None else B.shape[:-2] for B in (self.X, self.Y)]
-        if not any(shapes):
-            return ()
+        mass = self.M.batch if self.M else ()
         try:
-            batch = np.broadcast_shapes(*shapes)
+            batch = common_batch(self.A.batch, mass, self.X, self.Y)
         except ValueError:
             batch = None
         if batch != self.A.batch:
+            shapes = [mass, *(() if B is None else tuple(B.shape[:-2]) for B in (self.X, self.Y))]
             raise ValueError(
-                f"The batch dimensions of M, X and orthogonal_to, {[*map(tuple, shapes[1:])]}, "
-                f"must broadcast to those of A, {self.A.batch}."
+                f"The batch dimensions of M, X and orthogonal_to, {shapes}, must broadcast to "
+                f"those of A, {self.A.batch}."
             )
         return self.A.batch
 
@@ -120,13 +117,14 @@ class Call:
     ) -> tuple[Tensor, Tensor]:
         """The float64 vectors and values. If `wide`, the values come as the matrix T."""
         k = self._checked_k()
-        transforms.refuse_nested_forward_mode()
         if self.is_empty:
             return self._no_pairs(k // self.settings.copies, wide)
         forms = [self.A] if self.M is None else [self.A, self.M]
-        differentiated = transforms.differentiated(p for form in forms for p in form.params)
-        for form in forms if differentiated else ():
-            form.detach_from_user()
+        differentiated = transforms.differentiated(self.A.params + forms[-1].params)
+        if differentiated:
+            transforms.refuse_nested_forward_mode()
+            for form in forms:
+                form.detach_from_user()
         asked = k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
         inverse = as_inverse_mass(self.settings.M_inverse, self.M, self.settings.copies)
         self.task = task = Task(self.A, self.M, *asked, inverse)

@@ -64,11 +64,12 @@ void basis_grams(DavidsonBasis<F> V, Matrix<F> R, Matrix<F> AN, Matrix<F> AZ, F 
 }
 
 // [Y, N] = V S, in place. If Y is not X, the product is added to it. Only X's share in Y is formed
-// in float64. Traffic: the three blocks are read, and two are written.
+// in float64. S may have rows for only N's first columns. Traffic: the three blocks are read, and two are written.
 template <class F>
 void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int threads) {
   constexpr Index chunk = 4 * 12; // whole tiles for every instruction set
-  const Index k = V.X.cols, m = V.N.cols, width = V.width();
+  const Index k = V.X.cols, m = V.N.cols, width = S.rows;
+  V.N.cols = width - k - V.Z.cols;
   const Panel<double> own(k, k);
   const Panel<F> into_X(width - k, k), into_N(width, m);
   pack(Matrix<double>{S.data, k, k, S.stride}, Range{0, k}, own.all(), 0);
@@ -95,6 +96,16 @@ void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int th
         pack(neighbours.all(), Range{0, height}, Matrix<F>{V.N.row(first), height, m, V.N.stride},
              0);
       }
+  });
+}
+
+// Z = R diag(weights) and previous = 0. Traffic: each block once.
+template <class F>
+void first_terms(Matrix<F> R, const F *weights, Matrix<F> Z, Matrix<F> previous, int threads) {
+  in_parallel(useful_threads(threads, R.rows * R.cols / 4), [=](Team team) {
+    for_entries(team.share(R.rows), R.cols, [=](Index i, Index j) {
+      Z.row(i)[j] = weights[j] * R.row(i)[j], previous.row(i)[j] = 0;
+    });
   });
 }
 

@@ -152,6 +152,30 @@ class Implementation final : public Kernels {
     });
   }
 
+  void basis_step(Pattern A, Block values, Slices S, Block sliced, BasisBlocks V, Block shifts,
+                  Projection how, Ranking ranking, Block found, Block squares,
+                  int threads) const override {
+    const Index width = found.cols;
+    Scratch<double> sums(2 * width * width);
+    const Block N = V.known_neighbours(),
+                grams{sums.get(), 2 * width, width, width, sizeof(double)};
+    if (N.cols)
+      slices_matmul(S, sliced, N, V.AN, threads);
+    slices_matmul(S, sliced, V.Z, V.AZ, threads);
+    basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, threads);
+    basis_pairs(grams, shifts, how, ranking, found);
+    rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), V.X, threads);
+    csr_matmul(A, values, V.X, V.W, threads);
+    basis_residuals(V.X, V.W, leading_values(found, V), {}, V.R, squares, threads);
+  }
+
+  void first_terms(Block R, Block weights, Block Z, Block previous, int threads) const override {
+    with_type(R, [&](auto zero) {
+      using F = decltype(zero);
+      isa::first_terms(R.as<F>(), weights.elements<F>(), Z.as<F>(), previous.as<F>(), threads);
+    });
+  }
+
   void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
                            int threads) const override {
     with_type(w, [&](auto zero) {
@@ -393,6 +417,12 @@ class Implementation final : public Kernels {
 
   void members_lanczos(Block A, Block start, Block out, int threads) const override {
     isa::members_lanczos(A.as<float>(), start.elements<float>(), out.as<double>(), threads);
+  }
+
+  Index lay_out_stack(Block orders, int itemsize, Block members) const override {
+    const auto lay_out =
+        itemsize == sizeof(float) ? isa::lay_out_stack<float> : isa::lay_out_stack<double>;
+    return lay_out(orders.elements<Index>(), orders.cols, members.elements<Stack::Member>());
   }
 
   void reduce_stack(Stack S, int threads) const override {

@@ -1,6 +1,6 @@
 // The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
 // Each is specified by the reference of the same name in torch_subeig/_kernels/reference.py; the
-// slices only serve `chebyshev_steps`, `lanczos_steps` and `csr_matmul`.
+// slices only serve `chebyshev_steps`, `lanczos_steps`, `basis_step` and `csr_matmul`.
 #pragma once
 
 #include "../recurrence.h"
@@ -43,6 +43,10 @@ public:
   virtual void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, int threads) const = 0;
   virtual void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block squares,
                                int threads) const = 0;
+  virtual void basis_step(Pattern A, Block values, Slices S, Block sliced, BasisBlocks V,
+                          Block shifts, Projection how, Ranking ranking, Block found, Block squares,
+                          int threads) const = 0;
+  virtual void first_terms(Block R, Block weights, Block Z, Block previous, int threads) const = 0;
   virtual void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
                                    int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
@@ -85,6 +89,7 @@ public:
   virtual void segment_rotate(Block offsets, Block X, Block S, Block B, Block out,
                               int threads) const = 0;
   virtual void symmetric_outer(Block U, Block V, Block out, int threads) const = 0;
+  virtual Index lay_out_stack(Block orders, int itemsize, Block members) const = 0;
   virtual void reduce_stack(Stack S, int threads) const = 0;
   virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
   virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;

@@ -160,6 +160,12 @@ void multiply_rows(Matrix<T> X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Range r
   const bool overwrites = X.data == out.data && S.cols > Index(2 * kVectorBytes / sizeof(T));
   constexpr int lanes = kVectorBytes / sizeof(T);
   const Index k = S.cols;
+  if (S.rows == 1 && B.data) // one reflector, as for a graph's zero mode
+    return for_strips<T, 4>(0, k, [&](auto strip) {
+      for (Index i = rows.first; i < rows.last; ++i)
+        for (int v = 0; v < strip.count; ++v)
+          strip.store(out.row(i), v, strip.load(B.row(i), v) + X.row(i)[0] * strip.load(S.data, v));
+    });
   if ((k == lanes || k == 2 * lanes) && S.rows == k && S.stride == k && X.stride == k &&
       out.stride == k && (!B.data || B.stride == k)) {
     const Range tiles{rows.first, rows.last - (rows.last - rows.first) % kTileRows};

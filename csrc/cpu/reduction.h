@@ -17,14 +17,15 @@ struct ReducedRow {
 };
 
 // A strict lower triangle whose rows are padded with zeros to whole cache lines. It has a multiple
-// of kFan rows. `_triangle_sizes` in torch_subeig/_kernels/cpu_stacks.py repeats the formula.
+// of kFan rows.
 template <class T> struct Triangle {
   T *data;
-  SUBEIG_INLINE T *row(Index i) const {
+  static SUBEIG_INLINE Index before_row(Index i) {
     constexpr std::size_t line = kLineBytes / sizeof(T);
     const std::size_t band = std::size_t(i) / line;
-    return data + line * (band + 1) * (line * band / 2 + std::size_t(i) % line);
+    return line * (band + 1) * (line * band / 2 + std::size_t(i) % line);
   }
+  SUBEIG_INLINE T *row(Index i) const { return data + before_row(i); }
 };
 
 template <class T> class Reducer {

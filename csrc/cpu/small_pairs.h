@@ -52,38 +52,122 @@ inline Index orthonormal_rows(Matrix<double> G, Index &firm, double least, Matri
   return rank;
 }
 
-// Householder's reduction of the symmetric H, which is overwritten. The rows of Q follow it.
-inline void tridiagonalize_rows(Matrix<double> H, Matrix<double> Q, double *diagonal,
-                                double *beside) {
+// Calls body(strip) for strips of a panel's columns, each of which stays in the first cache.
+template <class Body> void for_panel_strips(Matrix<double> Q, Body body) {
+  constexpr int lanes = kLanesOf<double>, wide = 4, narrow = panel_width<double>(1) / lanes;
+  Index left = 0;
+  for (; left + wide * lanes <= Q.stride; left += wide * lanes)
+    body(Strip<double, wide, false>{left, lanes});
+  for (; left < Q.cols; left += narrow * lanes)
+    body(Strip<double, narrow, false>{left, lanes});
+}
+
+// Householder's reduction of the symmetric H. Its row i becomes the reflector v of I - v v^T.
+inline void tridiagonalize_rows(Matrix<double> H, double *diagonal, double *beside) {
   const Index order = H.rows;
-  const Square room(2, Q.cols);
-  double *image = room.row(0), *mixture = room.row(1);
+  const Square room(1, order);
+  double *image = room.row(0);
   for (Index i = 0; i < order; ++i) {
     double *v = H.row(i), square = 0, curvature = 0;
     diagonal[i] = v[i], beside[i] = 0;
-    std::memset(v, 0, (i + 1) * sizeof(double));
     for (Index j = i + 1; j < order; ++j)
       square += v[j] * v[j];
+    std::memset(v, 0, (square < 1e-280 ? order : i + 1) * sizeof(double));
     if (square < 1e-280)
       continue;
     beside[i] = -__builtin_copysign(__builtin_sqrt(square), v[i + 1]);
-    const double weight = 1 / (square - beside[i] * v[i + 1]);
+    const double scale = 1 / __builtin_sqrt(square - beside[i] * v[i + 1]);
+    const Index first = (i + 1) / 8 * 8;
     v[i + 1] -= beside[i];
-    std::memset(image, 0, 2 * room.all().stride * sizeof(double));
-    for (Index j = i + 1; j < order; ++j) {
-      add_multiple(i + 1, order, weight * v[j], H.row(j), image);
-      add_multiple(0, Q.cols, weight * v[j], Q.row(j), mixture);
-    }
+    for (Index j = i + 1; j < order; ++j)
+      v[j] *= scale;
+    for_panel_strips({nullptr, 0, order - first, H.stride - first}, [&](auto strip) {
+      strip.first += first;
+      typename decltype(strip)::Vector sum[strip.count] = {};
+      for (Index j = i + 1; j < order; ++j)
+        for (int part = 0; part < strip.count; ++part)
+          sum[part] += v[j] * strip.load(H.row(j), part);
+      for (int part = 0; part < strip.count; ++part)
+        strip.store(image, part, sum[part]);
+    });
     for (Index j = i + 1; j < order; ++j)
       curvature += v[j] * image[j];
-    add_multiple(i + 1, order, -weight * curvature / 2, v, image);
+    add_multiple(first, order, -curvature / 2, v, image);
     for (Index j = i + 1; j < order; ++j) {
-      add_multiple(i + 1, order, -v[j], image, H.row(j));
-      add_multiple(i + 1, order, -image[j], v, H.row(j));
-      add_multiple(0, Q.cols, -v[j], mixture, Q.row(j));
+      double *row = H.row(j);
+      const double left = v[j], right = image[j];
+      for (Index run = first; run < order; run += 8) {
+#pragma omp simd
+        for (int l = 0; l < 8; ++l)
+          row[run + l] -= left * image[run + l] + right * v[run + l];
+      }
     }
   }
 }
+
+// The rows of Q take those reflectors.
+inline void reflect_rows(Matrix<double> reflectors, Matrix<double> Q) {
+  for_panel_strips(Q, [&](auto strip) {
+    for (Index i = 0; i + 1 < Q.rows; ++i) {
+      const double *v = reflectors.row(i);
+      typename decltype(strip)::Vector sum[strip.count] = {};
+      for (Index j = i + 1; j < Q.rows; ++j)
+        for (int part = 0; part < strip.count; ++part)
+          sum[part] += v[j] * strip.load(Q.row(j), part);
+      for (Index j = i + 1; j < Q.rows; ++j)
+        for (int part = 0; part < strip.count; ++part)
+          strip.store(Q.row(j), part, strip.load(Q.row(j), part) - v[j] * sum[part]);
+    }
+  });
+}
+
+// Sweeps of plane rotations on the rows of Q. They are gathered, so that a strip of Q takes many
+// while it is in the first cache, and with the row that they share in registers.
+class Rotations {
+public:
+  explicit Rotations(Matrix<double> Q) : Q_(Q), turns_(2 * kMostSweeps * Q.rows) {}
+
+  // Room for the cosine and sine between each row i of these and the next.
+  double *new_sweep(Range rows) {
+    if (count_ == kMostSweeps)
+      apply();
+    sweeps_[count_] = rows;
+    return &turns_[2 * Q_.rows * count_++];
+  }
+
+  void apply() {
+    for_panel_strips(Q_, [&](auto strip) { apply_to(strip); });
+    count_ = 0;
+  }
+
+private:
+  template <int C> void apply_to(Strip<double, C, false> strip) const {
+    for (int sweep = 0; sweep < count_; ++sweep) {
+      const auto [first, last] = sweeps_[sweep];
+      const double *turns = &turns_[2 * Q_.rows * sweep];
+      typename Strip<double, C, false>::Vector upper[C];
+      for (int v = 0; v < C; ++v)
+        upper[v] = strip.load(Q_.row(first), v);
+      for (Index i = first; i < last; ++i) {
+        const double c = turns[2 * i], s = turns[2 * i + 1];
+#pragma GCC unroll 4
+        for (int v = 0; v < C; ++v) {
+          const auto lower = strip.load(Q_.row(i + 1), v);
+          strip.store(Q_.row(i), v, c * upper[v] + s * lower);
+          upper[v] = c * lower - s * upper[v];
+        }
+      }
+      for (int v = 0; v < C; ++v)
+        strip.store(Q_.row(last), v, upper[v]);
+    }
+  }
+
+  static constexpr int kMostSweeps = 16;
+  Matrix<double> Q_;
+  Scratch<double> turns_;
+  Range sweeps_[kMostSweeps];
+  int count_ = 0;
+};
 
 // The QR iteration with Wilkinson's shift. The rows of Q take its rotations.
 inline bool diagonalize_rows(Index order, double *diagonal, double *beside, Matrix<double> Q) {
@@ -91,6 +175,7 @@ inline bool diagonalize_rows(Index order, double *diagonal, double *beside, Matr
     const double size = __builtin_fabs(diagonal[i]) + __builtin_fabs(diagonal[i + 1]);
     return __builtin_fabs(beside[i]) <= 0x1p-54 * size + 1e-140;
   };
+  Rotations rotations(Q);
   Index sweeps = 0;
   for (Index last = order - 1; last > 0;) {
     if (negligible(last - 1)) {
@@ -105,6 +190,7 @@ inline bool diagonalize_rows(Index order, double *diagonal, double *beside, Matr
     const double half = (diagonal[last - 1] - diagonal[last]) / 2, off = beside[last - 1];
     const double root = __builtin_copysign(__builtin_sqrt(half * half + off * off), half);
     double x = diagonal[first] - diagonal[last] + off * off / (half + root), bulge = beside[first];
+    double *sweep = rotations.new_sweep({first, last});
     for (Index i = first; i < last; ++i) {
       const double square = x * x + bulge * bulge, length = __builtin_sqrt(square);
       const bool turns = square > 1e-290;
@@ -116,16 +202,10 @@ inline bool diagonalize_rows(Index order, double *diagonal, double *beside, Matr
       x = beside[i] = c * turn - beside[i];
       if (i + 1 < last)
         bulge = s * beside[i + 1], beside[i + 1] *= c;
-      double *upper = Q.row(i), *lower = Q.row(i + 1);
-      for (Index run = 0; run < Q.cols; run += 8) {
-#pragma omp simd
-        for (int j = 0; j < 8; ++j) {
-          const double u = upper[run + j], l = lower[run + j];
-          upper[run + j] = c * u + s * l, lower[run + j] = c * l - s * u;
-        }
-      }
+      sweep[2 * i] = c, sweep[2 * i + 1] = s;
     }
   }
+  rotations.apply();
   return true;
 }
 
@@ -181,7 +261,8 @@ inline bool ranked_pairs(Matrix<double> T, Matrix<double> Q, double center, doub
       reduced.row(i)[j] = T.row(i)[j] = T.row(lesser(i, j))[greater(i, j)];
     found.row(i)[i] = 1;
   }
-  tridiagonalize_rows(reduced.all(), found.all(), diagonal.get(), keys.get());
+  tridiagonalize_rows(reduced.all(), diagonal.get(), keys.get());
+  reflect_rows(reduced.all(), found.all());
   if (!diagonalize_rows(rank, diagonal.get(), keys.get(), found.all()))
     return false;
   for (Index i = 0; i < rank; ++i)

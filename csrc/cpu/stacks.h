@@ -48,6 +48,17 @@ template <class T> struct ReducedStack {
   }
 };
 
+// Fills in the members, and one more for the ends. Returns the size of all the reflectors.
+template <class T> Index lay_out_stack(const Index *orders, Index count, Stack::Member *members) {
+  members[0] = {};
+  for (Index m = 0; m < count; ++m) {
+    const Index n = orders[m], triangle = Triangle<T>::before_row(ceil_div(n, kFan) * kFan);
+    members[m + 1] = {members[m].row + n, members[m].entry + n * n,
+                      members[m].reflector + triangle};
+  }
+  return members[count].reflector;
+}
+
 template <class T, class G> void reduce_stack(ReducedStack<T> S, int threads) {
   const Index n = S.greatest_order(), count = S.stack.count;
   S.for_members(Reducer<T>::room(n, threads) * sizeof(T), threads,
@@ -85,10 +96,10 @@ inline void store_strip(const Line *x, Index n, Index width, double factor, Matr
   }
 }
 
-// X takes the vectors, and each member's row of `sums` takes x.r and then r.r; both come zeroed.
-// The residuals are r = A x - value x of the scaled matrix.
+// X takes the vectors. Each member's row of `found` takes their Rayleigh quotients, then their
+// residuals, and last the greatest of those over the norm. Both come zeroed.
 template <class T, class G>
-void stack_vectors(ReducedStack<T> S, Matrix<Index> chosen, Matrix<double> X, Matrix<double> sums,
+void stack_vectors(ReducedStack<T> S, Matrix<Index> chosen, Matrix<double> X, Matrix<double> found,
                    int threads) {
   const Index most = S.greatest_order(), strips = ceil_div(chosen.cols, kLanes);
   // The strips; a solver; and for each thread a panel of A, its product, and three sums a strip.
@@ -130,11 +141,20 @@ void stack_vectors(ReducedStack<T> S, Matrix<Index> chosen, Matrix<double> X, Ma
       }
     }
     team.wait();
-    for (Index j = 0; team.member == 0 && j < count; ++j)
-      for (int member = 0; member < team.size; ++member)
-        for (int which = 0; which < 2; ++which)
-          sums.row(m)[which * chosen.cols + j] +=
-              first_totals[member * own + 3 * (j / kLanes) + 1 + which][int(j % kLanes)];
+    const double norm = fmax(-tridiagonal.values[0], tridiagonal.values[n - 1]);
+    double *out = found.row(m), &worst = out[2 * chosen.cols];
+    for (Index j = 0; team.member == 0 && j < count; ++j) {
+      double shift = 0, square = 0; // x.r and r.r, for r = A x - value x
+      for (int member = 0; member < team.size; ++member) {
+        const Line *sums = first_totals + member * own + 3 * (j / kLanes);
+        shift += sums[1][int(j % kLanes)], square += sums[2][int(j % kLanes)];
+      }
+      const double rest = square - shift * shift, least = 0x1p-52 * square;
+      const double residual = __builtin_sqrt(rest < least ? least : rest);
+      out[j] = (tridiagonal.values[chosen.row(m)[j]] + shift) * S.stack.scales[m];
+      out[chosen.cols + j] = residual * S.stack.scales[m];
+      worst = residual != residual ? HUGE_VAL : fmax(worst, residual / norm);
+    }
   });
 }
 

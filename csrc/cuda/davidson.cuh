@@ -24,8 +24,8 @@ template <class F> struct DavidsonBasis {
 
 template <class F> __device__ F entry(const DavidsonBasis<F> &V, Index i, Index j) {
   const Index k = V.X.cols, m = V.N.cols;
-  const bool image = j >= 2 * k + m;
-  j -= image ? 2 * k + m : 0;
+  const bool image = j >= k + m + V.Z.cols;
+  j -= image ? k + m + V.Z.cols : 0;
   if (j < k)
     return image ? V.unit * V.R.row(i)[j] : F(V.X.row(i)[j]);
   const bool neighbour = j < k + m;
@@ -52,7 +52,7 @@ template <class F>
 __global__ void __launch_bounds__(kThreads)
     rotate_basis_rows(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y) {
   SUBEIG_SHARED(F, rough, kBasisTileElements);
-  SUBEIG_SHARED(double, exact, kBasisTileElements / 2);
+  SUBEIG_SHARED(double, exact, kBasisTileElements);
   const int width = int(V.cols), k = int(V.X.cols), outputs = int(S.cols);
   const Index top = Index(blockIdx.x) * (kBasisTileElements / width);
   const int height = int(lesser(kBasisTileElements / width, V.rows - top));

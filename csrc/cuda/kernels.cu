@@ -126,6 +126,7 @@ void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Blo
 }
 
 void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream) {
+  N.cols = S.rows - X.cols - Z.cols; // as it is read
   with_type(Z, [&](auto zero) {
     using F = decltype(zero);
     const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), {}, {}, {}, 0, 0,
@@ -147,6 +148,23 @@ void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block par
     });
   });
   finish_sums(partial, 0, squares.elements<double>(), stream);
+}
+
+void basis_step(Pattern A, Block values, Block hubs, Index hub_entries, Block rough, BasisBlocks V,
+                Block shifts, Projection how, Ranking ranking, Block partial, Block work,
+                Block found, Block squares, Stream stream) {
+  const Index width = found.cols;
+  const Block N = V.known_neighbours(),
+              grams{work.as<double>().row(5 * width), 2 * width, width, width, work.itemsize};
+  if (N.cols)
+    csr_matmul(A, rough, hubs, hub_entries, N, V.AN, stream);
+  csr_matmul(A, rough, hubs, hub_entries, V.Z, V.AZ, stream);
+  basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, partial, work, grams, stream);
+  basis_pairs(grams, shifts, how, ranking, work, found, stream);
+  rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), V.X, stream);
+  csr_matmul(A, values, hubs, hub_entries, V.X, V.W, stream);
+  partial.cols = partial.stride = V.X.cols;
+  basis_residuals(V.X, V.W, leading_values(found, V), {}, V.R, partial, squares, stream);
 }
 
 void random_block(Index seed, Index first_row, Block out, Stream stream) {

@@ -38,6 +38,11 @@ void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Blo
 void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream);
 void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block partial, Block squares,
                      Stream stream);
+// `rough` holds the values in Z's type. `partial` is that of `basis_grams`, and `work` is scratch
+// of seven squares.
+void basis_step(Pattern A, Block values, Block hubs, Index hub_entries, Block rough, BasisBlocks V,
+                Block shifts, Projection how, Ranking ranking, Block partial, Block work,
+                Block found, Block squares, Stream stream);
 void random_block(Index seed, Index first_row, Block out, Stream stream);
 // In float32. See `multiply_dense`.
 void dense_matmul(Block A, Block which, Block B, Block out, Stream stream);

@@ -21,6 +21,7 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("basis_pairs", &cuda::basis_pairs, unlocked);
   module.def("rotate_basis", &cuda::rotate_basis, unlocked);
   module.def("basis_residuals", &cuda::basis_residuals, unlocked);
+  module.def("basis_step", &cuda::basis_step, unlocked);
   module.def("random_block", &cuda::random_block, unlocked);
   module.def("dense_matmul", &cuda::dense_matmul, unlocked);
   module.def("csr_matmul", &cuda::csr_matmul, unlocked);

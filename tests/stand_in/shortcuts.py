@@ -50,6 +50,18 @@ def basis_residuals(X, W, values, B, R, partial, squares, stream):
     NATIVE.basis_residuals(X, W, values, B, R, squares, 1)
 
 
+def basis_step(A, values, hubs, entries, rough, V, shifts, how, ranking, partial, work, *outputs):
+    (found, squares, _), N, k = outputs, V.N[:, : V.AN.shape[1]], V.X.shape[1]
+    grams = np.empty((2 * found.shape[1], found.shape[1]))
+    NATIVE.csr_matmul(A, rough, N, V.AN, 1)
+    NATIVE.csr_matmul(A, rough, V.Z, V.AZ, 1)
+    NATIVE.basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, 1)
+    NATIVE.basis_pairs(grams, shifts, how, ranking, found)
+    NATIVE.rotate_basis(V.X, V.N, V.Z, found[3:, : k + V.N.shape[1]], V.X, 1)
+    NATIVE.csr_matmul(A, values, V.X, V.W, 1)
+    NATIVE.basis_residuals(V.X, V.W, found[1, :k], None, V.R, squares, 1)
+
+
 def random_block(seed, first_row, out, stream):
     NATIVE.random_block(seed, first_row, out, 1)
 

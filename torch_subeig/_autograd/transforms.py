@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -21,7 +22,7 @@ def differentiated(tensors: Iterable[Tensor]) -> bool:
     """Whether any derivative or transform may be asked of a function of these tensors."""
     if private.active() or private.in_dual_level():
         return True
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return torch.is_grad_enabled() and any(map(attrgetter("requires_grad"), tensors))
 
 
 def refuse_nested_forward_mode() -> None:
@@ -57,10 +58,14 @@ class Looped(torch.autograd.Function):
     @classmethod
     def apply(cls, *args: Any) -> Any:
         """Where nothing is recorded, as in a first backward pass, autograd's cost is spared."""
-        args = tuple(plain("A derivative", a) if isinstance(a, Tensor) else a for a in args)
-        if differentiated(a for a in args if isinstance(a, Tensor)):
-            return super().apply(*args)
-        return cls.forward(*args)
+        given, tensors = list(args), []
+        for place, argument in enumerate(args):
+            if isinstance(argument, Tensor):
+                given[place] = plain("A derivative", argument)
+                tensors.append(given[place])
+        if private.active():
+            return super().apply(*given)
+        return private.apply_plainly(cls, given) if differentiated(tensors) else cls.forward(*given)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:

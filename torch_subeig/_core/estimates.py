@@ -20,9 +20,7 @@ def along(rows: Array, columns: Array) -> Array:
     """rows[i, columns[i, j]]; for one matrix, rows[columns]."""
     if columns.ndim == 1:
         return rows[columns]
-    if len(rows) > 1:
-        columns = columns + np.arange(0, len(rows) * rows.shape[1], rows.shape[1])[:, None]
-    return rows.reshape(-1, *rows.shape[2:]).take(columns, axis=0)
+    return rows[np.arange(len(rows))[:, None], columns]
 
 
 def value_errors(residuals: Array, gaps: Array) -> Array:

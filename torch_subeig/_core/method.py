@@ -37,6 +37,8 @@ class Iterate:
     solver: LinearSolver | None = None
     precondition: BlockMap | None = None
     isolated: bool = False  # that no cluster of the block goes on outside it
+    # For a refiner:
+    guards: Tensor | None = None  # further vectors, which would help a solve of a nearby matrix
 
 
 class Stop(NamedTuple):

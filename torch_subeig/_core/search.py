@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -25,31 +24,28 @@ VALUE_ROUNDING = 16
 _MULTIPLIER, _INCREMENT, _PERIOD = 69069, 12345, 2**32
 
 
-@dataclass(frozen=True)
-class Problem:
-    """What is asked: k pairs of A. Without a `goal`, the ones that the start approximates."""
-
-    A: SymmetricOperator
-    k: int
-    goal: Target | None
-    tol: float | None
-    result_epsilon: float  # of the type that the result is rounded to
-    seed: int
-
-
 class Search:
     """What methods share. They read its fields, and change them only through its functions."""
 
     def __init__(
-        self, problem: Problem, X: Tensor | None = None, earlier: SpectralBounds | None = None
+        self,
+        A: SymmetricOperator,
+        k: int,
+        goal: Target | None,
+        X: Tensor | None,
+        *,
+        tol: float | None,
+        result_epsilon: float,
+        seed: int,
+        earlier: SpectralBounds | None,
     ) -> None:
-        """X is the start, of moderate scale. Its columns are normalised in place."""
-        self.A, self.rows, self.k = problem.A, problem.A.rows, problem.k
-        self.goal = problem.goal
-        self.target = self.goal  # what blocks are sorted by: the goal, or an end that holds it
-        self.default_tolerance = problem.tol is None
-        self.tol = problem.tol or max(FULL_ACCURACY, ATTAINABLE * self.A.precision)
-        self.result_epsilon = problem.result_epsilon
+        """For k pairs of A; without a `goal`, those that the start X approximates. X is of moderate
+        scale, and its columns are normalised in place."""
+        self.A, self.rows, self.k, self.goal = A, A.rows, k, goal
+        self.target = goal  # what blocks are sorted by: the goal, or an end that holds it
+        self.default_tolerance = tol is None
+        self.tol = tol or max(FULL_ACCURACY, ATTAINABLE * A.precision)
+        self.result_epsilon = result_epsilon  # of the type that the result is rounded to
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
         self.tolerance = 0.0  # the absolute residual to reach
         self.rounding = self.A.floor  # values closer than this cannot be told apart
@@ -58,9 +54,10 @@ class Search:
         if X is not None:
             X /= self.rows.dots(X, X).sqrt_().clamp_(min=TINY)
             self.start = StartVectors(self.rows, X[:, : self.k])
-        self._seed, self._earlier = problem.seed, earlier
+        self._seed, self._earlier = seed, earlier
         self._spectrum: Spectrum | None = None
-        self._probe: Probe | None = None
+        # A device starts on the estimate, which then comes back with the first Ritz values.
+        self._probe = Probe(A, self.next_seed(), X is None) if A.runs_ahead else None
 
     def aim(self, target: Target | None) -> None:
         """Sort blocks by this target from now on."""
@@ -86,18 +83,10 @@ class Search:
     @cached_property
     def spectrum(self) -> Spectrum:
         """Estimated on first use, since an accurate start needs none."""
-        self._spectrum = Spectrum(self.A, self._probe or self._new_probe(), self._earlier)
-        self._probe = None
-        self._raise_norm(self._spectrum.norm)
+        probe = self._probe or Probe(self.A, self.next_seed(), self.start is None)
+        self._spectrum, self._probe = Spectrum(self.A, probe, self._earlier), None
+        self._raise_norm(max(-self._spectrum.lowest, self._spectrum.highest))
         return self._spectrum
-
-    def _new_probe(self) -> Probe:
-        return Probe(self.A, self.next_seed(), cold=self.start is None)
-
-    def expect_spectrum(self) -> None:
-        """Let a device start on the estimate, which then comes back with the first Ritz values."""
-        if self.A.runs_ahead:
-            self._probe = self._new_probe()
 
     def bounds(self) -> SpectralBounds | None:
         """What a later solve can use."""
@@ -108,8 +97,8 @@ class Search:
         low, high = min(values.tolist()), max(values.tolist())
         if max(-low, high) > self.norm:
             self._raise_norm(max(-low, high))
-        if self._spectrum is not None:
-            self._spectrum.include(low, high)
+        if (known := self._spectrum) is not None and (low < known.lowest or high > known.highest):
+            known.include(low, high)
 
     def _raise_norm(self, norm: float) -> None:
         self.norm = max(self.norm, norm)

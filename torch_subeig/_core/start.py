@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from torch import Tensor
@@ -24,7 +24,7 @@ class StartVectors:
     def __init__(self, rows: Rows, X: Tensor) -> None:
         self.X = X
         self.followed = X.shape[1]  # how many directions of the span approximate any pair
-        self._gram = later(rows.inner(X, X, symmetric=True))
+        self._gram = partial(rows.gram, X, X, True) if X.is_cpu else later(rows.inner(X, X, True))
 
     @cached_property
     def _to_orthonormal(self) -> Array | None:

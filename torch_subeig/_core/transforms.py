@@ -40,7 +40,11 @@ class Transform:
     def __init__(self, search: Search, target: Target, dtype: torch.dtype) -> None:
         self._search, self.A, self.rows = search, search.A, search.rows
         self.target, self.dtype = target, dtype
-        self.least_distance = target.span(*self.A.bounds)[0]
+        self._seconds: dict[int, float] = {}
+
+    @cached_property
+    def least_distance(self) -> float:
+        return self.target.span(*self.A.bounds)[0]
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -97,7 +101,11 @@ class Transform:
         return 0.0
 
     def seconds(self, width: int) -> float:
-        return self.products_per_step * self.A.product_seconds(width * self.dtype.itemsize // 4)
+        """Of a step on so many columns."""
+        if width not in self._seconds:
+            product = self.A.product_seconds(width * self.dtype.itemsize // 4)
+            self._seconds[width] = self.products_per_step * product
+        return self._seconds[width]
 
 
 class Squared(Transform):

@@ -153,8 +153,9 @@ def _sparse_form(
 ) -> Form:
     n = math.prod(shape[:-1])
     memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
-    with private.suspended():
-        indices = private.unwrapped(indices[0]), private.unwrapped(indices[1])
+    if private.active():
+        with private.suspended():
+            indices = private.unwrapped(indices[0]), private.unwrapped(indices[1])
     given, values = values, values if copies == 1 else real_values(values)
     if known and given.shape == indices[1].shape and known.fits(indices, compressed, copies * n):
         # A device inspects the values on that pattern while it compares the indices.

@@ -74,8 +74,11 @@ def promoted(values: Tensor) -> Tensor:
 
 def result_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The widest precision among them, at least float32; float64 if all are exact types."""
-    sizes = [dtype.to_real().itemsize for dtype in dtypes if dtype.to_real().is_floating_point]
-    return torch.float32 if sizes and max(sizes) <= 4 else torch.float64
+    widest = 0
+    for dtype in dtypes:
+        if dtype.is_floating_point or dtype.is_complex:
+            widest = max(widest, dtype.itemsize // (1 + dtype.is_complex))
+    return torch.float32 if 0 < widest <= 4 else torch.float64
 
 
 def rounded(result: Tensor, dtype: torch.dtype) -> Tensor:

@@ -16,14 +16,14 @@ from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
 from .graphs import Components, Edges
 from .members import Members
-from .projection import LEAST_INDEPENDENCE, Projection, Ranking
+from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import WIDEST_PRODUCT
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
-_WIDEST_PROJECTION = 160  # beyond this order LAPACK's divide and conquer is faster
+_WIDEST_PROJECTION, _WIDEST_BASIS = 160, 288  # beyond these orders LAPACK is faster
 
 
 def _pattern_and_values(A: Csr | Tensor) -> tuple[Pattern | int, Tensor]:
@@ -33,7 +33,7 @@ def _pattern_and_values(A: Csr | Tensor) -> tuple[Pattern | int, Tensor]:
 
 def _takes_dots(A: Tensor, B: Tensor) -> bool:
     """Whether the dense A times B suits csrc/cpu/dense.h."""
-    return A.dtype == B.dtype and B.shape[1] <= _MOST_DOTS
+    return A.dtype == B.dtype and B.shape[1] <= (_MOST_DOTS if B.itemsize == 4 else _NARROW)
 
 
 class CpuKernels(SparseCpuKernels):
@@ -67,7 +67,7 @@ class CpuKernels(SparseCpuKernels):
         """BLAS would repack A, which a narrow B does not repay."""
         if _takes_dots(A, B):
             multiply = self.native.dense_matmul
-        elif A.dtype == B.dtype == torch.float32 and B.shape[1] <= _NARROW:
+        elif A.dtype == B.dtype and B.shape[1] <= _NARROW:
             multiply = self.native.rotate  # whose one running sum is too rough for float64
         else:
             return super().dense_matmul(A, B)
@@ -146,7 +146,7 @@ class CpuKernels(SparseCpuKernels):
         center: float,
         unit: float,
     ) -> Tensor:
-        width = 2 * X.shape[1] + N.shape[1]
+        width = X.shape[1] + N.shape[1] + Z.shape[1]
         out = X.new_empty(2 * width, width)
         self.native.basis_grams(X, N, Z, R, AN, AZ, center, unit, out, get_num_threads())
         return out
@@ -154,7 +154,7 @@ class CpuKernels(SparseCpuKernels):
     def basis_pairs(
         self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
     ) -> Tensor:
-        if grams.shape[1] > _WIDEST_PROJECTION:
+        if grams.shape[1] > _WIDEST_BASIS:
             return super().basis_pairs(grams, values, how, ranking)
         out = grams.new_empty(grams.shape[1] + 3, grams.shape[1])
         self.native.basis_pairs(grams, values, how, ranking, out)
@@ -176,6 +176,23 @@ class CpuKernels(SparseCpuKernels):
         out = shifts.new_empty(2 * degree, shifts.shape[0], dtype=dtype)
         self.native.chebyshev_weights(shifts, center, radius, out)
         return out
+
+    def first_terms(self, R: Tensor, weights: Tensor, Z: Tensor, previous: Tensor) -> None:
+        self.native.first_terms(R, weights, Z, previous, get_num_threads())
+
+    def basis_step(
+        self, A: Csr, V: BasisBlocks, values: Tensor, how: Projection, ranking: Ranking
+    ) -> BasisStep:
+        width, sliced = (
+            V.X.shape[1] + V.AN.shape[1] + V.Z.shape[1],
+            A.forms.get(("slices", torch.float32)),
+        )
+        if sliced is None or V.Z.dtype != torch.float32 or width > _WIDEST_BASIS:
+            return super().basis_step(A, V, values, how, ranking)
+        out = values.new_empty(width + 3, width), torch.empty_like(values)
+        matrix = A.pattern, A.values, *sliced[:2]
+        self.native.basis_step(*matrix, V, values, how, ranking, *out, get_num_threads())
+        return BasisStep(*out, V.W)
 
     def lanczos_vector_step(
         self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None

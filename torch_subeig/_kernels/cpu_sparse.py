@@ -42,36 +42,37 @@ class SparseCpuKernels(ReferenceKernels):
 
     def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         out = torch.empty(rows, columns, dtype=dtype, device=device)
-        if out.nbytes > _HUGE_PAGE:
-            self._module.prefer_huge_pages(out.data_ptr(), out.nbytes)
-        return out
+        return self._in_huge_pages(out) if out.nbytes > _HUGE_PAGE else out
 
     def _like(self, B: Tensor, rows: int, columns: int) -> Tensor:
-        return self.empty(rows, columns, B.dtype, B.device)
+        out = B.new_empty(rows, columns)
+        return self._in_huge_pages(out) if out.nbytes > _HUGE_PAGE else out
 
-    def _sliced(self, A: Csr, dtype: torch.dtype) -> _Sliced:
-        if ("slices", dtype) not in A.forms:
-            pattern, threads = A.pattern, get_num_threads()
-            count = -(-A.pattern.height // self._module.slice_rows)
-            rows = A.pattern.columns.new_empty(count * self._module.slice_rows)
-            offsets = A.pattern.offsets.new_empty(count + 1)
-            paired = self.native.arrange_slices(pattern, A.values, rows, offsets, threads)
-            size = int(offsets[-1]) + self._module.look_ahead
-            columns, values = self._like(rows, 1, size), self.empty(1, size, dtype, rows.device)
-            view = _Slices(rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count, paired)
-            jumps = self.native.fill_slices(pattern, A.values, view, values, threads)
-            A.forms["slices", dtype] = _Sliced(
-                view._replace(scattered=4 * jumps > size),
-                values,
-                (rows, offsets, columns),
-            )
-        return A.forms["slices", dtype]
+    def _in_huge_pages(self, fresh: Tensor) -> Tensor:
+        self._module.prefer_huge_pages(fresh.data_ptr(), fresh.nbytes)
+        return fresh
+
+    def _slice(self, A: Csr, dtype: torch.dtype) -> _Sliced:
+        """The matrix keeps the result among its forms."""
+        pattern, threads = A.pattern, get_num_threads()
+        count = -(-pattern.height // self._module.slice_rows)
+        rows = pattern.columns.new_empty(count * self._module.slice_rows)
+        offsets = pattern.offsets.new_empty(count + 1)
+        paired = self.native.arrange_slices(pattern, A.values, rows, offsets, threads)
+        size = int(offsets[-1]) + self._module.look_ahead
+        columns, values = self._like(rows, 1, size), self.empty(1, size, dtype, rows.device)
+        view = _Slices(rows.data_ptr(), offsets.data_ptr(), columns.data_ptr(), count, paired)
+        jumps = self.native.fill_slices(pattern, A.values, view, values, threads)
+        sliced = _Sliced(
+            view._replace(scattered=4 * jumps > size), values, (rows, offsets, columns)
+        )
+        return A.forms.setdefault(("slices", dtype), sliced)
 
     def chebyshev_steps(
         self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        (slices, values, _), steps = self._sliced(A, R.dtype), len(weights) // 2
-        threads, room = get_num_threads(), None
+        slices, values, _ = A.forms.get(("slices", R.dtype)) or self._slice(A, R.dtype)
+        steps, threads, room = weights.shape[0] // 2, get_num_threads(), None
         if strip := self.native.strip_columns(slices, Z, steps, threads):
             room = self._like(R, 3 * threads * len(R), strip)
         self.native.chebyshev_steps(slices, values, R, Z, previous, weights, center, room, threads)
@@ -80,7 +81,7 @@ class SparseCpuKernels(ReferenceKernels):
     def lanczos_steps(self, A: Csr, vectors: Tensor, table: Tensor) -> bool:
         if vectors.dtype != torch.float32:
             return False
-        slices, values, _ = self._sliced(A, vectors.dtype)
+        slices, values, _ = A.forms.get(("slices", vectors.dtype)) or self._slice(A, vectors.dtype)
         self.native.lanczos_steps(slices, values, vectors, table, get_num_threads())
         return True
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._support.constants import Array
-from .._support.transfers import Later, download, later, upload
+from .._support.transfers import Later, later, upload
 
 LARGEST_INDEX = torch.iinfo(torch.int32).max
 HUB_ENTRIES = 128  # on a GPU, a longer row gets a thread block of its own
@@ -107,7 +107,7 @@ class Pattern:
     @property
     def longest_row(self) -> int:
         if self.offsets.is_cpu:
-            return int(np.diff(download(self.offsets)).max(initial=0))
+            return int(np.diff(later(self.offsets)()).max(initial=0))
         return int(self.census()[0])
 
     @cached_property

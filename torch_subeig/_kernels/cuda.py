@@ -17,7 +17,7 @@ from .csr import HUB_ENTRIES, Csr, Pattern, Survey
 from .cuda_stacks import CudaMembers, JacobiDiagonalization, most_jacobi_order
 from .members import Members
 from .precision import float32_is_degraded
-from .projection import LEAST_INDEPENDENCE, Projection, Ranking
+from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import WIDEST_PRODUCT, ReferenceKernels
 from .stacks import Diagonalization, Stack
 from .validation import survey_of
@@ -127,7 +127,7 @@ class CudaKernels(ReferenceKernels):
         center: float,
         unit: float,
     ) -> Tensor:
-        if (width := 2 * X.shape[1] + N.shape[1]) > self._module.widest_basis:
+        if (width := X.shape[1] + N.shape[1] + Z.shape[1]) > self._module.widest_basis:
             return super().basis_grams(X, N, Z, R, AN, AZ, center, unit)
         out = X.new_empty(2 * width, width)
         scratch = self._partial(X, out.numel()), X.new_empty(out.numel() + X.shape[1] ** 2)
@@ -154,6 +154,17 @@ class CudaKernels(ReferenceKernels):
         squares, partial = X.new_empty(X.shape[1]), self._partial(X, X.shape[1])
         self.launch("basis_residuals", X, X, W, values, B, R, partial, squares)
         return squares
+
+    def basis_step(
+        self, A: Csr, V: BasisBlocks, values: Tensor, how: Projection, ranking: Ranking
+    ) -> BasisStep:
+        if (width := V.X.shape[1] + V.AN.shape[1] + V.Z.shape[1]) > self._module.widest_basis:
+            return super().basis_step(A, V, values, how, ranking)
+        matrix = *self._matrix(A, torch.float64), A.values_as(V.Z.dtype)
+        scratch = self._partial(V.X, 2 * width**2), values.new_empty(7 * width, width)
+        out = values.new_empty(width + 3, width), torch.empty_like(values)
+        self.launch("basis_step", values, *matrix, V, values, how, ranking, *scratch, *out)
+        return BasisStep(*out, V.W)
 
     def chebyshev_weights(
         self, shifts: Tensor, center: float, radius: float, degree: int, dtype: torch.dtype

@@ -45,6 +45,27 @@ class Projection(NamedTuple):
     toward: float
 
 
+class BasisBlocks(NamedTuple):
+    """V = [X, N, Z], the residuals R of X, and room for the images. As many columns of N count as
+    AN has."""
+
+    X: Tensor
+    N: Tensor
+    Z: Tensor
+    R: Tensor
+    AN: Tensor
+    AZ: Tensor
+    W: Tensor  # it may share its memory with AN
+
+
+class BasisStep(NamedTuple):
+    """What `basis_step` leaves beside the new X, N and R."""
+
+    found: Tensor  # by `basis_pairs`
+    squares: Tensor  # of the residuals' norms
+    W: Tensor  # A X
+
+
 def inverse_factor(G: Array, shift: float = 0.0) -> tuple[Array, float] | None:
     """The upper triangular S with S^T G S = I, and the factor by which it amplifies rounding.
 

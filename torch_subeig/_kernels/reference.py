@@ -19,7 +19,15 @@ from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
 from .precision import exact_matmul
-from .projection import RESIDUAL_SCALE, Projection, Ranking, reference_basis_pairs, reference_pairs
+from .projection import (
+    RESIDUAL_SCALE,
+    BasisBlocks,
+    BasisStep,
+    Projection,
+    Ranking,
+    reference_basis_pairs,
+    reference_pairs,
+)
 from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .validation import mirrored_values, survey_of, survey_terms
 from .wy import WyState, reference_step, step_by_step
@@ -168,8 +176,10 @@ class ReferenceKernels:
         return reference_basis_pairs(grams, values, how, ranking)
 
     def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
-        """[Y, N] = [X, N, Z] S, in place. If Y is not X, its part is added to it instead."""
-        k, V, rough = X.shape[1], torch.cat([X.to(N.dtype), N, Z], dim=1), S.to(N.dtype)
+        """[Y, N] = [X, N, Z] S, in place. If Y is not X, its part is added to it instead.
+        S may have rows for only N's first columns."""
+        k, rough = X.shape[1], S.to(N.dtype)
+        V = torch.cat([X.to(N.dtype), N[:, : len(S) - k - Z.shape[1]], Z], dim=1)
         product = self.rotate(X, S[:k, :k]).add_(self.rotate(V[:, k:], rough[k:, :k]))
         N.copy_(self.rotate(V, rough[:, k:]))
         Y.copy_(product) if Y is X else Y.add_(product)
@@ -182,6 +192,33 @@ class ReferenceKernels:
         residuals = torch.addcmul(W if B is None else W + B, X, values, value=-1)
         R.copy_(RESIDUAL_SCALE * residuals)
         return residuals.square_().sum(0)
+
+    def basis_step(
+        self, A: Csr, V: BasisBlocks, values: Tensor, how: Projection, ranking: Ranking
+    ) -> BasisStep:
+        """Rayleigh-Ritz on V, and the residuals of the new X."""
+        return self.step_in_parts(partial(self.csr_matmul, A), V, values, how, ranking)
+
+    def step_in_parts(
+        self,
+        multiply: Callable[[Tensor, Tensor], Tensor],
+        V: BasisBlocks,
+        values: Tensor,
+        how: Projection,
+        ranking: Ranking,
+        rows: Any = None,
+    ) -> BasisStep:
+        """The same for a matrix known only by its product. `rows` joins the sums of a shard."""
+        N = V.N[:, : V.AN.shape[1]]
+        AN, AZ = multiply(N, V.AN) if N.shape[1] else N, multiply(V.Z, V.AZ)
+        grams = self.basis_grams(V.X, N, V.Z, V.R, AN, AZ, how.center, how.unit)
+        del AN, AZ
+        found = self.basis_pairs(rows.total(grams) if rows else grams, values, how, ranking)
+        found, width = rows.shared(found) if rows else found, V.X.shape[1]
+        self.rotate_basis(V.X, V.N, V.Z, found[3:, : width + V.N.shape[1]], V.X)
+        W = multiply(V.X, V.W)
+        squares = self.basis_residuals(V.X, W, found[1, :width], None, V.R)
+        return BasisStep(found, rows.total(squares) if rows else squares, W)
 
     def lanczos_vector_step(
         self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
@@ -265,6 +302,11 @@ class ReferenceKernels:
         weights[0] /= 2
         weights[1] = 0
         return weights.to(dtype)
+
+    def first_terms(self, R: Tensor, weights: Tensor, Z: Tensor, previous: Tensor) -> None:
+        """The first step of the recurrence from zero, which needs no product."""
+        previous.zero_()
+        torch.mul(R, weights[0], out=Z)
 
     def chebyshev_update(
         self,

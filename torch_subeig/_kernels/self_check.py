@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .csr import Csr, Pattern, row_offsets
-from .projection import Projection, Ranking
+from .projection import BasisBlocks, Projection, Ranking
 from .reference import ReferenceKernels
 from .stacks import Stack
 from .wy import Control, WyState
@@ -96,6 +96,11 @@ def _of_a_pass(
     yield "basis_pairs", torch.cat([found[1:2], found[3:] @ found[3:].T * _ROWS])
     kernels.rotate_basis(X, N, Z, grams[: 3 * k, : 2 * k] / _ROWS, Y := X.clone())
     yield "rotate_basis", torch.cat([Y, N])
+    places = torch.arange(_ROWS + 1, device=X.device)
+    A, X = Csr(Pattern(places, places[:-1].int(), _ROWS), d[:, 0].double()), X.clone()
+    V = BasisBlocks(X, N, Z, R, N.new_empty(_ROWS, 0), torch.empty_like(Z), torch.empty_like(X))
+    step = kernels.basis_step(A, V, values, Projection(0.5, 2, 1e-5, 0, 0), Ranking(-1))
+    yield "basis_step", torch.cat([step.found[1], step.squares.sum()[None]])
 
 
 def _of_a_stack(kernels: ReferenceKernels, X: Tensor) -> Iterator[tuple[str, Tensor]]:

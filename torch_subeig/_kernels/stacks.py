@@ -66,7 +66,7 @@ class Stack:
     """
 
     entries: Tensor  # float32 or float64: matrix after matrix, each row after row
-    orders: Array
+    orders: Array  # contiguous, and int64
     peaks: Array | Later[Array]  # about the greatest magnitude in each
 
     @property
@@ -89,7 +89,8 @@ class Stack:
     @cached_property
     def long(self) -> bool:
         """Whether diagonalising them would keep Ctrl-C waiting."""
-        return self.entries.is_cpu and (self.orders.astype(float) ** 3).sum() > LONG_ORDER**3
+        large = self.entries.is_cpu and self.entries.shape[0] > LONG_ORDER**2
+        return large and (self.orders.astype(float) ** 3).sum() > LONG_ORDER**3
 
     def tensor(self, small: Array) -> Tensor:
         return upload(small, self.entries.device)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from .._kernels.csr import Csr, Pattern, Survey
 from .._kernels.dispatch import kernels_for
 from .._kernels.validation import mirrored_values
-from .._support.constants import EPSILON
-from .._support.transfers import ahead
+from .._support.constants import EPSILON, Array
+from .._support.transfers import Later
 from .symmetry import asymmetry_error, tolerated_asymmetry, typical_magnitude
 
 _USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled
@@ -19,15 +21,27 @@ class Inspection:
     """Of a canonical square A. A device starts on all of it at once, and is waited for once."""
 
     def __init__(self, A: Csr, survey: Survey | None = None) -> None:
-        self._A, pattern, device = A, A.pattern, A.values.device
-        kernels, arrays = kernels_for(device), (pattern.offsets, pattern.columns, A.values)
-        self.survey = ahead(
-            device,
-            lambda: (lambda: survey) if survey else kernels.survey(*arrays, pattern.width)[0],
-        )
-        self._asymmetry = ahead(device, lambda: kernels.csr_asymmetry(A))
-        self._typical = ahead(device, lambda: typical_magnitude(A.values))
-        ahead(device, lambda: pattern.census)
+        self._A, self._kernels, self._known = A, kernels_for(A.values.device), survey
+        if not A.values.is_cpu:
+            _ = survey or self._survey, self._asymmetry, self._typical, A.pattern.census
+
+    def survey(self) -> Survey:
+        return self._known or self._survey()
+
+    @cached_property
+    def _survey(self) -> Later[Survey]:
+        pattern = self._A.pattern
+        return self._kernels.survey(
+            pattern.offsets, pattern.columns, self._A.values, pattern.width
+        )[0]
+
+    @cached_property
+    def _asymmetry(self) -> Later[Array]:
+        return self._kernels.csr_asymmetry(self._A)
+
+    @cached_property
+    def _typical(self) -> Later[Array]:
+        return typical_magnitude(self._A.values)
 
     def check_asymmetry(
         self, name: str, given: torch.dtype, largest: float, numbers: Tensor | None = None
@@ -38,7 +52,9 @@ class Inspection:
         are the rows' names in the error.
         """
         A, asymmetry = self._A, float(self._asymmetry())
-        typical = float(self._typical()) if asymmetry else 0.0
+        if not asymmetry:
+            return 0.0, False
+        typical = float(self._typical())
         if asymmetry > tolerated_asymmetry(given) * typical:
             pattern, partners = A.pattern, mirrored_values(A)[1]
             sizes = torch.segment_reduce(

@@ -37,11 +37,11 @@ class Lanczos:
         self._A, self._multiply, self._deflate = A, multiply or A.matmul, deflate
         self.dtype, self._precision = start.dtype, max(A.precision, torch.finfo(start.dtype).eps)
         self._plain = multiply is None and deflate is None
-        rows, v = A.rows, start.clone(memory_format=torch.contiguous_format)
-        v = v if deflate is None else rows.project_out(deflate, v)
-        self._v = self._before = v.div_(
-            rows.dots(v, v).sqrt_().clamp_(min=torch.finfo(v.dtype).tiny)
-        )
+        rows, v = A.rows, start.contiguous()
+        v = v if deflate is None else rows.project_out(deflate, v.clone())
+        self._v = self._before = v / rows.dots(v, v).sqrt_().clamp_(
+            min=torch.finfo(v.dtype).tiny
+        ).to(v.dtype)
         self._last = v.new_zeros(2, dtype=torch.float64)
         self._begun = 0
         self._queued: list[Later[Array]] = []  # rows of alpha and beta

@@ -7,6 +7,7 @@ do not notice.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,15 +45,16 @@ class Rows:
         self.device = device
         self.kernels = kernels_for(device)
         self.costs = costs_for(device)
+        self.tensor = partial(upload, device=device)  # for a small array
         self._on_host = device.type == "cpu"
 
-    def total(self, partial: Tensor) -> Tensor:
+    def total(self, own: Tensor) -> Tensor:
         """The sum of a small tensor over all holders of rows, on the device."""
-        return partial
+        return own
 
-    def greatest(self, partial: Tensor) -> Tensor:
+    def greatest(self, own: Tensor) -> Tensor:
         """The maximum of a small tensor over all holders of rows, on the device."""
-        return partial
+        return own
 
     def weighted(self, B: Tensor) -> Tensor:
         """What stands for B in an inner product. It may be B itself."""
@@ -84,11 +86,8 @@ class Rows:
         """B -= Y Y^T B in place: apply-H with T = I, for an orthonormal Y."""
         return self.apply_h(Y, torch.eye(Y.shape[1], dtype=Y.dtype, device=self.device), B)
 
-    def tensor(self, small: Array | Tensor) -> Tensor:
-        return upload(small, self.device)
-
-    def host_total(self, partial: Tensor) -> Array:
-        return download(self.total(partial))
+    def host_total(self, own: Tensor) -> Array:
+        return download(self.total(own))
 
     def empty(self, width: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return self.kernels.empty(self.count, width, dtype, self.device)

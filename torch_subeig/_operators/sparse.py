@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._kernels.costs import FactorCost
 from .._kernels.csr import Csr
+from .._kernels.projection import BasisBlocks, BasisStep, Projection, Ranking
 from .._kernels.wy import WyState
 from .._support.constants import EPSILON
 from . import superlu
@@ -95,6 +96,12 @@ class SparseOperator(FusedProducts):
 
     def _multiply(self, B: Tensor) -> Tensor:
         return self.rows.kernels.csr_matmul(self.matrix, B)
+
+    def basis_step(
+        self, V: BasisBlocks, values: Tensor, how: Projection, ranking: Ranking
+    ) -> BasisStep:
+        self._products[0] += V.X.shape[1] + V.AN.shape[1] + V.Z.shape[1]
+        return self.rows.kernels.basis_step(self.matrix, V, values, how, ranking)
 
     def lanczos_steps(self, vectors: Tensor, table: Tensor) -> bool:
         done = self.rows.kernels.lanczos_steps(self.matrix, vectors, table)

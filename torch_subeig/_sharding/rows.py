@@ -54,16 +54,16 @@ class ShardedRows(Rows):
         self.boundaries = self.tensor(np.cumsum([0, *counts]))
         self.first, self.count = sum(counts[: self.rank]), counts[self.rank]
 
-    def _reduced(self, partial: Tensor, operation: Any) -> Tensor:
-        out = partial.clone(memory_format=torch.contiguous_format)
+    def _reduced(self, own: Tensor, operation: Any) -> Tensor:
+        out = own.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(out, operation, self.group)
         return out
 
-    def total(self, partial: Tensor) -> Tensor:
-        return self._reduced(partial, dist.ReduceOp.SUM)
+    def total(self, own: Tensor) -> Tensor:
+        return self._reduced(own, dist.ReduceOp.SUM)
 
-    def greatest(self, partial: Tensor) -> Tensor:
-        return self._reduced(partial, dist.ReduceOp.MAX)
+    def greatest(self, own: Tensor) -> Tensor:
+        return self._reduced(own, dist.ReduceOp.MAX)
 
     def agreed(self, small: Array) -> Array:
         """LAPACK may round differently on different processors, so rank 0's result stands."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._batches.part import Part
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
+from .._inputs.forms import flattened
 from .._inputs.settings import Settings
 from .._result import Info
 from .._support.constants import Array
@@ -53,17 +54,20 @@ class SolvedAlone:
         if (stage := self.solution.plain) is None or self.info.path[-1][0] == "davidson":
             return self.vectors[:, :, :0]
         block, rows, k = stage.iterate.block, stage.search.rows, stage.search.k
-        count = block.width - k
-        if not isinstance(self._method, WY):
+        count, further = block.width - k, stage.iterate.guards
+        if further is None and not isinstance(self._method, WY):
             guard = getattr(self._method, "guard", None)
             # An explicit `guard` is added to whatever is kept, so the width stays twice that.
             whole = block.width == rows.n or guard
             width = block_width(k, 0, rows.n, guard) if whole else block.width
             count = max(0, min(count, width - k - FRESH_GUARDS))
         others = np.delete(np.arange(block.width), stage.order)[:count]
-        if not len(others):
+        Y = rows.columns(block.X, others)
+        if further is not None:
+            Y = torch.cat([Y, further[:, : max(further.shape[1] - count, 0)].double()], dim=1)
+        if not Y.shape[1]:
             return self.vectors[:, :, :0]
-        return stage.formulation.vectors(rows.columns(block.X, others), block.values[others])[None]
+        return stage.formulation.vectors(Y, block.values[others])[None]
 
 
 class SolvedBatch:
@@ -78,7 +82,7 @@ class SolvedBatch:
             cut = np.concatenate([part.cut for part in parts])[self._sources]
             self.tol = max(part.tol for part in parts)
         self.values, self.cut = values.reshape(*shape, -1), cut.reshape(*shape, -1)
-        self.info = self._report()
+        self.info = parts[0].report(shape) if len(parts) == 1 else self._joined_report()
         self.clusters = self.info.clusters.numpy()
 
     @cached_property
@@ -94,11 +98,9 @@ class SolvedBatch:
         out = pieces[0]
         if len(pieces) > 1:
             out = torch.cat(pieces)[upload(self._sources, out.device)]
-        return out.view(*self.shape, *out.shape[1:])
+        return out if len(self.shape) == 1 else out.view(*self.shape, *out.shape[1:])
 
-    def _report(self) -> Info:
-        if len(self.parts) == 1:
-            return self.parts[0].report(self.shape)
+    def _joined_report(self) -> Info:
         infos = [part.report(part.members.shape) for part in self.parts]
         fields: dict[str, Any] = {
             name: self._joined([getattr(info, name) for info in infos]) for name in PER_COLUMN
@@ -140,10 +142,7 @@ class SolvedBatch:
 
     def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         """As `Resolvent` in resolvent.py, for each member."""
-        same, B = (
-            same.reshape(-1, *same.shape[-2:]),
-            B.reshape(len(self.cut.flat) // B.shape[-1], *B.shape[-2:]),
-        )
+        same, B = flattened(same, self.shape, 2), flattened(B, self.shape, 2)
         if len(self.parts) == 1:
             return self._joined([self.parts[0].resolve(same, B)])
         places = [upload(part.members, B.device) for part in self.parts]

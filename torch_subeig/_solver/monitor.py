@@ -27,12 +27,13 @@ class Monitor:
         self, search: Search, settings: Settings, report: Report, limits: StepLimits
     ) -> None:
         self._search, self._settings, self._limits = search, settings, limits
-        self.report, self.bar = report, ProgressBar(search)
+        self.report, self.bar = report, ProgressBar(search) if settings.progress else None
         self._best: Iterate | None = None
         self._mark = math.inf, math.inf  # the residual and total distance at the last progress
         self._goal, self._best_total = search.goal, math.inf
         self._stalled, self._verified = 0, False
         self._correction = math.inf
+        self._most_steps = limits.steps if settings.max_iter is None else settings.max_iter
 
     @property
     def best(self) -> Iterate:
@@ -40,15 +41,11 @@ class Monitor:
         return self._best
 
     @property
-    def _steps_left(self) -> int:
-        limit = self._settings.max_iter
-        return (self._limits.steps if limit is None else limit) - len(self.report.steps)
-
-    @property
     def allowance(self) -> int:
         """How many steps may pass before the next verdict. A callback and a bar see each one."""
         watched = self._settings.callback is not None or self._settings.progress
-        return min(self._steps_left, 1) if watched else self._steps_left
+        left = self._most_steps - len(self.report.steps)
+        return min(left, 1) if watched else left
 
     def resume(self) -> None:
         """Give another method its chance, after a verdict of `stagnated`."""
@@ -66,19 +63,22 @@ class Monitor:
             self._correction = iterate.correction if moved else math.inf
             if settings.callback is not None and self._stops(iterate, status) and not converged:
                 return Status.stopped
-        if settings.progress:
+        if self.bar is not None:
             self.bar.draw(iterate, len(report.steps), converged)
         if status is None and self._stagnated(iterate):
             # The extra steps for tiny values are optional: the tolerance is what counts.
             met = self.best.finished is None and report.converged(self.best).all()
             return Status.converged if met else Status.stagnated
-        if status is None and self._steps_left <= 0:
+        if status is None and len(report.steps) >= self._most_steps:
             return Status.max_iter
         return status
 
     def _stops(self, iterate: Iterate, status: Status | None) -> bool:
         assert self._settings.callback is not None
-        stop = bool(self._settings.callback(self.report.info(iterate, status or Status.max_iter)))
+        info, _ = self.report.info(
+            iterate, status or Status.max_iter, self.report.estimates(iterate)
+        )
+        stop = bool(self._settings.callback(info))
         rows = self._search.rows
         return bool(rows.host_total(rows.tensor(np.array([float(stop)])))[0])
 
@@ -113,7 +113,7 @@ class Monitor:
             self._best, self._best_total = iterate, total
         self._stalled += 1 if iterate.earlier is None else 1 + len(iterate.earlier)
         nearer = total < self._mark[1] - _PROGRESS_SHARE * min(self._mark[0], search.norm) - noise
-        waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
+        waiting = block.worst <= search.tolerance and not iterate.verified
         # The wanted columns may have stood still until the guards had given their evidence.
         waiting |= iterate.verified and not self._verified
         self._verified |= iterate.verified

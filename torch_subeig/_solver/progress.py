@@ -29,6 +29,9 @@ class ProgressBar:
         line = f"\r[{bar:-<{_LENGTH}}] step {steps}, residual {residual:.1e}"
         print(line, end="", file=sys.stderr, flush=True)
 
-    def close(self) -> None:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
         if self._drawn:
             print(file=sys.stderr)

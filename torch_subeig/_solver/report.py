@@ -63,20 +63,20 @@ class Report:
 
     def record(self, iterate: Iterate) -> None:
         assert iterate.correction is not None
-        if iterate.earlier is not None:
-            residuals = self._relative(iterate.block, iterate.earlier).unbind()
-            self.steps += map(Step, residuals, iterate.earlier[:, -1].tolist())
-        self.steps.append(Step(self._relative(iterate.block), iterate.correction))
+        block, earlier = iterate.block, iterate.earlier
+        table, sizes = block.residuals[None], [iterate.correction]
+        if earlier is not None:
+            table, sizes = np.concatenate([earlier[:, :-1], table]), earlier[:, -1].tolist() + sizes
+        self.steps += map(Step, map(torch.from_numpy, self._relative(block, table)), sizes)
 
-    def _relative(self, block: Block, earlier: Array | None = None) -> torch.Tensor:
+    def _relative(self, block: Block, residuals: Array) -> Array:
         """The residuals over the user's ||A||. Without a standard form, over the largest value."""
         formulation, order = self._formulation, block.order
         self.history.see_norm(formulation, self._search)
         theta = block.values[order]
         norm = self.history.norm or np.abs(formulation.values(theta)).max()
-        residuals = (block.residuals if earlier is None else earlier)[..., order]
-        residuals = formulation.value_errors(theta, residuals)
-        return torch.from_numpy(residuals / max(norm, sys.float_info.min))
+        errors = formulation.value_errors(theta, residuals[..., order])
+        return errors / max(norm, sys.float_info.min)
 
     def converged(self, iterate: Iterate) -> Array:
         """A verdict for each wanted column, in the block's order."""
@@ -100,9 +100,10 @@ class Report:
     def estimates(self, iterate: Iterate) -> Estimates:
         return accuracy.estimates(self._search, iterate.block, self.gaps(iterate))
 
-    def info(self, iterate: Iterate, status: Status, known: Estimates | None = None) -> Info:
+    def info(self, iterate: Iterate, status: Status, estimates: Estimates) -> tuple[Info, Array]:
+        """Also which returned columns share a cluster with one that is not returned."""
         search, block, A = self._search, iterate.block, self._search.A
-        order, estimates = block.order, known or self.estimates(iterate)
+        order = block.order
         values, residuals = block.values[order], block.residuals[order]
         bounds = value_bounds(residuals, A.product_error(search.norm))
         bounds = self._formulation.value_errors(values, bounds)
@@ -112,10 +113,10 @@ class Report:
             errors = np.maximum(errors, np.minimum(residuals / max(search.rounding, TINY), 1.0))
         clusters, cut = estimates.clusters_of(order)
         converged = self.converged(iterate)[np.searchsorted(block.wanted, order)]
-        return Info(
+        info = Info(
             status=status,
             converged=torch.from_numpy(converged),
-            residuals=self._relative(block),
+            residuals=torch.from_numpy(self._relative(block, block.residuals)),
             value_bounds=torch.from_numpy(bounds),
             vector_errors=torch.from_numpy(errors),
             clusters=torch.from_numpy(clusters),
@@ -128,6 +129,7 @@ class Report:
             diagnosis=iterate.diagnosis,
             path=tuple(self.history.path) or _NO_STEP,
         )
+        return info, cut
 
 
 def failure_message(info: Info) -> str:

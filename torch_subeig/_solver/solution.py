@@ -124,13 +124,14 @@ def _solve(
     staging.solve(X, k, warm_start)
     parts = staging.parts
     if len(parts) == 1:
-        stage, _, vectors = parts[0]
+        stage, columns, vectors = parts[0]
         values, cut = stage.values, stage.cut
     else:
         values = np.concatenate([part.stage.values for part in parts])
         cut = np.concatenate([part.stage.cut for part in parts])
         vectors = torch.cat([part.vectors for part in parts], dim=1)
-    keys = values if ascending else np.concatenate([part.columns for part in parts])
+        columns = np.concatenate([part.columns for part in parts])
+    keys = values if ascending else columns
     order, signs = keys.argsort(kind="stable"), np.ones(k)
     if ascending:
         # The sign of the product with a fixed random vector has no ties to break.
@@ -138,10 +139,10 @@ def _solve(
     if (moved := (order[1:] < order[:-1]).any()) or signs.min() < 0:
         pencil.rows.rotate(vectors, np.diag(signs)[:, order], out=vectors)
     places, stages, infos = order.argsort(), [], []
-    for stage, columns, _ in parts:
-        stages.append((stage, places[: len(columns)]))
-        infos.append(stage.info)
-        places = places[len(columns) :]
+    for part in parts:
+        stages.append((part.stage, places[: len(part.columns)]))
+        infos.append(part.stage.info)
+        places = places[len(part.columns) :]
     info, cut = _merged(infos, order, values[order]) if moved or infos[1:] else infos[0], cut[order]
     if pencil.M is not None:
         info = _with_errors_of_mass(info, pencil, values[order], vectors)

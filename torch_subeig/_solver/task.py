@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -19,7 +20,16 @@ from .._core.estimates import overlapping
 from .._core.options import WY
 from .._core.ritz import SMALL_ORDER
 from .._formulations.pencil import Pencil
-from .._inputs.forms import DenseForm, Form, Optionals, Params, SparseForm, flattened, member_of
+from .._inputs.forms import (
+    DenseForm,
+    Form,
+    Optionals,
+    Params,
+    SparseForm,
+    common_batch,
+    flattened,
+    member_of,
+)
 from .._inputs.settings import Settings
 from .._inputs.start import working_copy
 from .._kernels.device_costs import costs_for
@@ -76,18 +86,14 @@ class Task:
     def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
         """The float64 values and vectors, M-orthogonal to Y."""
         split = len(self.A.params)
-        shapes: list[tuple[int, ...]] = [B.shape[:-2] for B in (start, Y) if B is not None]
-        shapes += [
-            self.A.batch_of(params[:split]),
-            self.M.batch_of(params[split:]) if self.M else (),
-        ]
-        shape = np.broadcast_shapes(*shapes) if any(shapes) else ()
+        mass = self.M.batch_of(params[split:]) if self.M else ()
+        shape = common_batch(self.A.batch_of(params[:split]), mass, start, Y)
         with torch.no_grad(), without_autocast(self.A.device):
             left = np.ones(math.prod(shape), dtype=bool)
             parts = self._together(start, params, shape, left) if Y is None else []
-            for member in np.flatnonzero(left).tolist():
+            for member in left.nonzero()[0].tolist():
                 place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
-                with naming_member(place):
+                with naming_member(place) if shape else nullcontext():
                     parts.append(self._alone(start, Y, params, place, member))
             self.solutions.append(solved := SolvedBatch(shape, parts))
             # Aliases, since autograd marks the tensors that it is given, and holds this task.

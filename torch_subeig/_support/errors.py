@@ -58,8 +58,6 @@ def naming_member(place: tuple[int, ...]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if not place:
-            raise
         where = f"In member {place[0] if len(place) == 1 else place} of the batch: "
         if isinstance(error, EntryError):
             raise EntryError(f"{where}{error}", f"{where}{error.in_complex_terms()}") from None

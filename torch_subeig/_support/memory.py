@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ALWAYS_FITS = 2**22  # bytes
 
 
 def capacity(device: torch.device) -> float:
@@ -51,7 +52,7 @@ def _installed(device: torch.device) -> float:
 
 def require(size: float, device: torch.device, purpose: str, remedy: str) -> None:
     """Raise MemoryError if `size` bytes exceed the device's memory."""
-    if size > capacity(device):
+    if size > _ALWAYS_FITS and size > capacity(device):
         raise MemoryError(
             f"{purpose} would need about {size / 2**30:,.1f} GiB, but this process can have "
             f"{capacity(device) / 2**30:,.1f} GiB on the {device.type} device. {remedy}"

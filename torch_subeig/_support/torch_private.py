@@ -4,13 +4,14 @@ each, since some would otherwise stop matching in silence."""
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 
@@ -27,8 +28,8 @@ def depth() -> int:
 
 
 def forward_depth() -> int:
-    kinds = [level.key() for level in _functorch.get_interpreter_stack() or ()]
-    return kinds.count(_functorch.TransformType.Jvp)
+    stack = _functorch.get_interpreter_stack()
+    return sum(level.key() == _functorch.TransformType.Jvp for level in stack) if stack else 0
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
@@ -39,12 +40,19 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 def layout_of(tensor: Tensor) -> torch.layout:
     """In torch 2.6, a sparse tensor under a transform claims to be strided."""
-    return unwrapped(tensor).layout
+    return (unwrapped(tensor) if is_wrapped(tensor) else tensor).layout
 
 
 def suspended() -> AbstractContextManager[Any]:
     """Inside, new tensors are plain ones, whose memory a kernel can reach."""
     return torch._C._DisableFuncTorch()
+
+
+def apply_plainly(function: Any, arguments: Sequence[Any]) -> Any:
+    """`function.apply` outside torch.func, for all its arguments by position. Torch's own would
+    first bind them to the signature, which takes as long as the rest."""
+    alive = unwrap_dead_wrappers(tuple(arguments))
+    return super(torch.autograd.Function, function).apply(*alive)
 
 
 def forward_mode() -> AbstractContextManager[Any]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,11 +41,6 @@ def later(tensor: Tensor) -> Later[Array]:
 
 def download(tensor: Tensor) -> Array:
     return later(tensor)()
-
-
-def ahead(device: torch.device, start: Callable[[], Later[T]]) -> Later[T]:
-    """For a value that may be needed. A device works on it now; the host waits until it is."""
-    return cache(lambda: start()()) if device.type == "cpu" else start()
 
 
 class _Queues(threading.local):

@@ -1,4 +1,4 @@
-"""The parts of a pass that the eigenproblem and backward's linear systems share.
+"""The blocks of a pass, and its parts, which the eigenproblem and backward's linear systems share.
 
 None of them waits for the device.
 """
@@ -6,15 +6,18 @@ None of them waits for the device.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
-from ..._core.transforms import Transform
-from ..._kernels.projection import RESIDUAL_SCALE, Projection
+from ..._kernels.costs import LANES
+from ..._kernels.projection import RESIDUAL_SCALE, BasisBlocks, BasisStep, Projection
+from ..._operators.rows import Rows
 from ..._support.constants import Array
 
 # Derived: sums resolve the independent part of a vector down to about a hundred epsilon of its
@@ -22,119 +25,147 @@ from ..._support.constants import Array
 _LEAST_INDEPENDENCE = {torch.float32: 1e-5, torch.float64: 1e-10}
 
 
+class Correction(NamedTuple):
+    """What the filter leaves."""
+
+    Z: Tensor
+    spare: Tensor  # the other term of the recurrence, as room
+    last_steps: int  # so many have become N
+
+
 class Basis:
     """V = [X, N, Z]. X and N are updated in place, and any of their columns may be zero."""
 
-    def __init__(self, search: Search, transform: Transform, X: Tensor, N: Tensor) -> None:
-        self._search, self._transform, self.N = search, transform, N
-        self._set_block(X)
-        self.R = search.rows.empty(X.shape[1], N.dtype)  # the residuals, times RESIDUAL_SCALE
-        self._epsilon = max(torch.finfo(N.dtype).eps, search.A.precision)
+    def __init__(self, search: Search, X: Tensor, N: Tensor) -> None:
+        self._search, self.N = search, N
+        self.neighbours = N.shape[1]  # so many of its columns count; the rest is only room
+        self._set_block(X, search.rows.empty(X.shape[1], N.dtype))
+        epsilon = max(torch.finfo(N.dtype).eps, search.A.precision)
         self._least = max(_LEAST_INDEPENDENCE[N.dtype], search.A.precision)
-        self.has_neighbours = True
-        self.blur = 2 * self._epsilon * search.norm  # how far that rounding can move a value
+        self.blur = 2 * epsilon * search.norm  # how far that rounding can move a value
 
-    @staticmethod
-    def of_block(
-        search: Search, transform: Transform, block: Block | None, widths: tuple[int, int]
-    ) -> Basis:
-        """X takes the block's first columns, and N the next ones. The rest is zero."""
-        rows, width = search.rows, widths[0]
-        basis = Basis(search, transform, rows.empty(width), rows.empty(widths[1], transform.dtype))
-        basis.clear_neighbours()
-        if block is None or block.width < width:
-            basis.X.zero_()
-            basis.R.zero_()
+    def take(self, block: Block | None) -> None:
+        """X takes the block's first columns, and N the next ones. The rest of X is zero."""
+        rows, given = self._search.rows, 0 if block is None else min(block.width, self.X.shape[1])
+        self.neighbours = 0 if block is None else min(block.width - given, self.N.shape[1])
+        if given < self.X.shape[1]:
+            self.X.zero_()
+            self.R.zero_()
         if block is not None:
-            basis._take(block)
-        return basis
+            X, values = block.X[:, :given], rows.tensor(block.values[:given])
+            self.X[:, :given] = X
+            rows.kernels.basis_residuals(X, block.W[:, :given], values, None, self.R[:, :given])
+            if self.neighbours:
+                self.N[:, : self.neighbours] = block.X[:, given : given + self.neighbours]
 
-    def _take(self, block: Block) -> None:
-        rows, given = self._search.rows, min(block.width, self.X.shape[1])
-        X, W, values = block.X[:, :given], block.W[:, :given], rows.tensor(block.values[:given])
-        self.X[:, :given] = X
-        rows.kernels.basis_residuals(X, W, values, None, self.R[:, :given])
-        if extra := min(block.width - given, self.N.shape[1]):
-            self.N[:, :extra], self.has_neighbours = block.X[:, given : given + extra], True
-
-    def clear_neighbours(self) -> None:
-        self.N.zero_()
-        self.has_neighbours = False
+    def forget_neighbours(self) -> None:
+        self.neighbours = 0
 
     def beyond(self, count: int) -> Tensor:
         """As many vectors as N has, from those that follow X's first `count`."""
         if count == self.X.shape[1]:
             return self.N
         guards = self.X[:, count : count + self.N.shape[1]]
-        N = torch.empty_like(self.N)
-        N[:, : guards.shape[1]], N[:, guards.shape[1] :] = guards, self.N[:, : -guards.shape[1]]
-        return N
+        return torch.cat([guards.to(self.N.dtype), self.N[:, : -guards.shape[1]]], dim=1)
 
-    def _set_block(self, X: Tensor) -> None:
-        """Fresh pages are slow to touch, so all passes share this room, and A N that of A X."""
-        A, N, (height, width) = self._search.A, self.N, X.shape
-        self.X, dtype, self.step_seconds = X, N.dtype, self._transform.seconds(width)
-        self._terms = A.recurrence_block(width, dtype), A.recurrence_block(width, dtype)
-        self._room = A.rows.empty(width)
-        flat, size = self._room.view(dtype).view(-1), N.numel()
-        self._room_for_N = flat[:size].view(height, N.shape[1]) if size <= len(flat) else None
+    def _set_block(self, X: Tensor, R: Tensor) -> None:
+        """Fresh pages are slow to touch, so all passes share this room. Between two Rayleigh-Ritz
+        steps, that of A X holds A N and the filter's right-hand side."""
+        A, N, width = self._search.A, self.N, X.shape[1]
+        self.X, self.R = X, R  # the residuals, times RESIDUAL_SCALE
+        self.W = self._for_W = A.rows.empty(width)
+        self._terms = [A.recurrence_block(width, N.dtype), A.recurrence_block(width, N.dtype)]
+        self._for_AN = self._borrowed(0, N.shape[1])
+
+    def _borrowed(self, skipped: int, width: int) -> Tensor:
+        """A block of the filter's type, in the room of A X after one of `skipped` columns."""
+        room, height = self._for_W.view(self.N.dtype), self.X.shape[0]
+        if skipped + width > room.shape[1]:
+            return self._search.rows.empty(width, room.dtype)
+        return room.as_strided((height, width), (width, 1), skipped * height)
+
+    def _terms_for(self, width: int) -> list[Tensor]:
+        """The room for the recurrence, as two blocks of this width."""
+        if width != self._terms[0].shape[1]:
+            self._terms = [T.as_strided((len(T), width), (width, 1)) for T in self._terms]
+        return self._terms
 
     def widen(self, width: int) -> None:
         """With columns of zeros."""
-        X, self.R = (padded(B, width) for B in (self.X, self.R))
-        self._set_block(X)
-
-    def residuals(self, Y: Tensor, values: Tensor, B: Tensor | None = None) -> Tensor:
-        """Set W to A Y and R to W - Y diag(values) + B. It returns R's squared norms."""
         rows = self._search.rows
-        self.W = self._search.A.matmul(Y, self._room)
-        return rows.total(rows.kernels.basis_residuals(Y, self.W, values, B, self.R))
+        self._set_block(padded(rows, self.X, width), padded(rows, self.R, width))
 
-    def correction(self, polynomial: Polynomial, shifts: Tensor) -> Tensor:
-        """Z: about (shifts - A)^-1 R."""
-        rows, R = self._search.rows, self.R
+    def residuals(self, Y: Tensor, shifts: Tensor, B: Tensor) -> Tensor:
+        """Set R to A Y - Y diag(shifts) + B. It returns R's squared norms."""
+        rows, W = self._search.rows, self._search.A.matmul(Y, self._for_W)
+        return rows.total(rows.kernels.basis_residuals(Y, W, shifts, B, self.R))
+
+    def residuals_of(self, columns: slice, values: Array) -> Tensor:
+        """For some Ritz vectors, with their values. Those of N follow those of X."""
+        A, rows, held = self._search.A, self._search.rows, self.X.shape[1]
+        own = max(min(columns.stop, held) - columns.start, 0)
+        S, blocks = np.eye(len(values)), [self.R[:, columns]] if own else []
+        if own < len(values):
+            others = slice(columns.start + own - held, columns.stop - held)
+            S[own:] *= RESIDUAL_SCALE
+            S = np.concatenate([S, -values * S[own:]])
+            blocks += A.matmul(self.N, self._for_AN)[:, others], self.N[:, others]
+        out = self._borrowed(self.N.shape[1], len(values))
+        rows.kernels.basis_combine(blocks, rows.tensor(S).to(out.dtype), out)
+        return out
+
+    def correction(self, polynomial: Polynomial, shifts: Tensor, R: Tensor) -> Correction:
+        """About (shifts - A)^-1 R."""
+        rows, terms = self._search.rows, self._terms_for(R.shape[1])
         if (signs := rows.twins(R)) is None:
-            return polynomial.recurrence(R, shifts, self.X, self._terms)
-        half = polynomial.recurrence(R[:, ::2].contiguous(), shifts[::2].contiguous(), self.X)
-        return rows.with_twins(half, signs)
+            return self._with_last_step(*polynomial.recurrence(R, shifts, self.X, terms))
+        half, _ = polynomial.recurrence(R[:, ::2].contiguous(), shifts[::2].contiguous(), self.X)
+        return Correction(rows.with_twins(half, signs), terms[0][: rows.count], 0)
 
     def noisy_correction(
         self, polynomial: Polynomial, shifts: Tensor, noise: Array, beside_X: bool
-    ) -> Tensor:
-        """The same, plus the polynomial of A times random vectors of these norms."""
-        search, rows, dtype = self._search, self._search.rows, self.N.dtype
-        start = rows.random(len(noise), search.next_seed(), self._terms[0][: len(self.X)])
+    ) -> Correction:
+        """That of X, plus the polynomial of A times random vectors of these norms."""
+        search, rows, terms = self._search, self._search.rows, self._terms_for(len(noise))
+        start = rows.random(len(noise), search.next_seed(), terms[0][: rows.count])
         if beside_X:
-            rows.project_out(self._terms[1][: len(self.X)].copy_(self.X), start)
-        start *= rows.tensor(noise * (RESIDUAL_SCALE * math.sqrt(3 / rows.n))).to(dtype)
-        return polynomial.recurrence(self.R, shifts, self.X, self._terms, started=True)
+            rows.project_out(terms[1][: rows.count].copy_(self.X), start)
+        start *= rows.tensor(noise * (RESIDUAL_SCALE * math.sqrt(3 / rows.n))).to(start.dtype)
+        last_two = polynomial.recurrence(self.R, shifts, self.X, terms, started=True)
+        return self._with_last_step(*last_two) if beside_X else Correction(*last_two, 0)
 
-    def lent_correction(self, polynomial: Polynomial, shifts: Tensor, count: int) -> Tensor:
-        """The same, where so many columns also correct those of N, at whose values they are."""
-        start, N = self._terms[0][: len(self.X)].zero_(), self.N[:, :count]
-        torch.mul(N, RESIDUAL_SCALE, out=start[:, :count])
-        Z = polynomial.recurrence(self.R, shifts, self.X, self._terms, started=True)
-        Z[:, :count].sub_(N, alpha=RESIDUAL_SCALE)
-        return Z
+    def _with_last_step(self, Z: Tensor, before: Tensor) -> Correction:
+        """An empty N takes the last step of the recurrence, in Z's last columns. Z itself holds
+        the whole error of X, but that step holds little else than the values before the window."""
+        if self.neighbours:
+            return Correction(Z, before, 0)
+        self.neighbours = count = min(self.N.shape[1], Z.shape[1], LANES)
+        torch.sub(Z[:, -count:], before[:, -count:], out=self.N[:, :count])
+        return Correction(Z, before, count)
 
-    def grams(self, Z: Tensor, center: float) -> Tensor:
-        """V^T V over [R, (A - center) N, (A - center) Z]^T V / ||A||. It spends W."""
-        A, N, rows = self._search.A, self.N, self._search.rows
-        spare = self._terms[Z.data_ptr() == self._terms[0].data_ptr()][: len(Z)]
-        AN, AZ = A.matmul(N, self._room_for_N) if self.has_neighbours else N, A.matmul(Z, spare)
-        self.has_neighbours, unit = True, 1 / self._search.norm
-        return rows.total(rows.kernels.basis_grams(self.X, N, Z, self.R, AN, AZ, center, unit))
+    def blocks(self, correction: Correction) -> BasisBlocks:
+        full = self.neighbours == self.N.shape[1]
+        AN = self._for_AN if full else self._borrowed(0, self.neighbours)
+        return BasisBlocks(self.X, self.N, correction.Z, self.R, AN, correction.spare, self._for_W)
 
-    def pairs(self, grams: Tensor, values: Tensor, center: float, polynomial: Polynomial) -> Tensor:
-        """The `basis_pairs` kernel. Values outside X move toward the filter's window by their
+    def projection(self, center: float, polynomial: Polynomial) -> Projection:
+        """For sums about `center`. Values outside X move toward the filter's window by their
         rounding error, so that a rough copy of a column cannot displace it."""
-        rows, norm = self._search.rows, self._search.norm
-        pull = self.blur / max(abs(center - polynomial.center), polynomial.radius)
-        how = Projection(center, 1 / norm, self._least, min(pull, 0.5), polynomial.center)
-        return rows.shared(
-            rows.kernels.basis_pairs(grams, values, how, self._transform.target.ranking)
-        )
+        pull = min(self.blur / max(abs(center - polynomial.center), polynomial.radius), 0.5)
+        return Projection(center, 1 / self._search.norm, self._least, pull, polynomial.center)
+
+    def rayleigh_ritz(
+        self, correction: Correction, values: Tensor, center: float, polynomial: Polynomial
+    ) -> BasisStep:
+        """X and N become the leading Ritz vectors in V, and R the residuals of X."""
+        how, ranking = self.projection(center, polynomial), polynomial.transform.target.ranking
+        step = self._search.A.basis_step(self.blocks(correction), values, how, ranking)
+        self.W, self.neighbours = step.W, self.N.shape[1]
+        return step
 
 
-def padded(B: Tensor, width: int) -> Tensor:
-    return B if B.shape[1] == width else torch.nn.functional.pad(B, (0, width - B.shape[1]))
+def padded(rows: Rows, B: Tensor, width: int) -> Tensor:
+    """With columns of zeros up to this width."""
+    if B.shape[1] == width:
+        return B
+    return rows.kernels.rotate(B, torch.eye(B.shape[1], width, dtype=B.dtype, device=B.device))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Goals(NamedTuple):
     close: int  # so many columns belong in X
     nearness: float  # values within this cannot be told apart
     excess: Array  # each needed residual over its goal
+    copies: int  # of the most repeated needed value
+    repeated: int  # the last column that has it
     done: int  # so many leading columns have met their goals
     met: bool  # that all have
 
@@ -60,7 +63,16 @@ def goals_for(
     excess = np.minimum(residuals[:needed], search.norm) / goals
     met = (excess <= 1).tolist()
     done = 0 if len(known) <= needed else met.index(False) if False in met else needed
-    return Goals(needed, close, nearness, excess, done, done == needed)
+    copies, repeated = _most_repeated(known[:needed], nearness)
+    return Goals(needed, close, nearness, excess, copies, repeated, done, done == needed)
+
+
+def _most_repeated(ascending: list[float], nearness: float) -> tuple[int, int]:
+    best = 0, 0
+    for j, value in enumerate(ascending):
+        count = bisect_right(ascending, value + nearness) - bisect_left(ascending, value - nearness)
+        best = max(best, (count, j))
+    return best
 
 
 def _harmless(search: Search, distances: Array, gaps: Array) -> Array:

@@ -33,6 +33,7 @@ _LEAST_PROGRESS = 3
 _MOST_FAILURES = 3  # Tuned (trust).
 _LEAST_BULK = 1e-3  # Derived: of the norm. Float32 resolves too little of a narrower spectrum.
 _LEAST_HELD = 0.25  # Tuned (trust): of a followed start, beside what the first block held.
+_CLEAR_OF_ROUNDING = 100  # Tuned (training): a greater residual still shows the noise in a column.
 _BOTH_ENDS = Stop("the other end may hold wanted pairs")
 
 
@@ -42,16 +43,32 @@ class _Plan(NamedTuple):
     polynomial: Polynomial
     center: float  # near the wanted values, so that sums about it are small
     passes: int = 1
-    lent: int = 0  # so many columns of X are done, and N is corrected in their place
+    columns: slice | None = None  # the Ritz vectors to correct, unless they are those of X
 
 
 class _Queued(NamedTuple):
     """A pass whose results the host has yet to read."""
 
     plan: _Plan
+    values: Array | None  # of the plan's columns
     noise: Array | None
+    last_steps: int
     found: Later[Array]
     squares: Later[Array]
+
+
+class _Progress(NamedTuple):
+    """What shows whether a pass has gained anything."""
+
+    worst: float  # of the needed residuals
+    total: float  # of the wanted distances
+    needed: int
+
+    @staticmethod
+    def of(search: Search, ritz: Ritz, needed: int) -> _Progress:
+        residuals, distances = ritz.residuals[:needed].tolist(), ritz.distances[: search.k].tolist()
+        worst = max(residuals) if len(residuals) == needed else search.norm
+        return _Progress(worst, sum(distances) if len(distances) == search.k else math.inf, needed)
 
 
 class BlockDavidson(Method):
@@ -69,7 +86,7 @@ class BlockDavidson(Method):
         """`is_slow` judges a forecast, in seconds and for a block of some width."""
         self._search, self._transform = search, transform
         self._sign = transform.target.distance_of(1.0)
-        self._is_slow, self._judged = is_slow, 0.0
+        self._is_slow, self._judged = is_slow, search.A.costs.ritz_call / 2  # no method beats it
         self._start = start = None if start is None else reordered(search, start)
         self._wanted = search.k if start is None else start.last + 1
         self._evidence = Evidence(search, self._sign)
@@ -94,15 +111,15 @@ class BlockDavidson(Method):
             if isinstance(plan := self._plan(basis), Stop):
                 self._stop = plan
                 break
-            before, cold = self._progress(), self._is_cold
+            cold = self._is_cold
             count = 1 if cold else min(plan.passes, most - len(history))
             for queued in [self._pass(basis, plan) for _ in range(count)]:
-                if (moved := self._read(queued)) is None:
+                if (moved := self._read(basis, queued)) is None:
                     return Stop("the filter overflowed")
                 history += [] if cold else [(self._ritz.residuals, moved)]
             self._set_goals(basis, plan.polynomial.cut)
             verified = self._goals.met and self._is_complete(basis, plan.polynomial.cut)
-            self._failures += not (verified or self._has_gained(before))
+            self._failures += not (verified or self._has_gained())
         if self._stop is not None and (self._is_cold or (self.shown and not history)):
             return self._stop
         return self._iterate(basis, verified, history)
@@ -111,9 +128,14 @@ class BlockDavidson(Method):
         """X takes the block's first columns, and N any others. The rest is zero."""
         search, none = self._search, np.zeros(0)
         width = planning.width_for(self._wanted)
-        widths = width, planning.neighbours_for(width)
-        self._basis = basis = Basis.of_block(search, self._transform, block, widths)
-        values = none if block is None else block.values[: sum(widths)]
+        X, N = (
+            search.rows.empty(width),
+            search.rows.empty(planning.neighbours_for(width), self._transform.dtype),
+        )
+        self._basis = basis = Basis(search, X, N)
+        basis.take(block)
+        self._has_given_N = basis.neighbours > 0
+        values = none if block is None else block.values[: width + N.shape[1]]
         residuals = none if block is None else block.residuals[:width]
         self._ritz, self._is_cold = Ritz(values, self._sign * values, residuals), block is None
         self._shifts = np.append(values[:width], [search.spectrum.mean] * (width - len(residuals)))
@@ -121,10 +143,12 @@ class BlockDavidson(Method):
         self._noise: Array | None = np.ones(width)
         scale = _NOISE / max(search.spectrum.width, TINY)
         self._noise[: len(residuals)] = scale * np.maximum(residuals, search.rounding)
+        self._bulk = search.spectrum.bulk_begins(self._transform.target, 2 * width)
         self._evidence.restart()
         self._goals = goals_for(
             search, self._ritz, self._wanted, -math.inf, basis.blur, self._margin
         )
+        self._progress = _Progress.of(search, self._ritz, self._goals.needed)
         return basis
 
     def _plan(self, basis: Basis) -> _Plan | Stop:
@@ -146,10 +170,10 @@ class BlockDavidson(Method):
         settled = self._start is None or len(self._evidence.passes) > 1
         known = max(len(ritz.residuals) if settled else self._wanted, last + 1)
         cut = planning.next_cut(ritz, edge, known, width + basis.N.shape[1], far)
+        least = self._bulk
         if len(self._evidence.passes) > 2 and len(ritz.values) > last + 1:
-            cut = max(cut, min(float(ritz.distances[last + 1]), (edge + far) / 2))
-        elif not self._evidence.passes:
-            cut = max(cut, min(spectrum.bulk_begins(transform.target, 2 * width), (edge + far) / 2))
+            least = max(least, float(ritz.distances[last + 1]))
+        cut = max(cut, min(least, (edge + far) / 2))
         polynomial = planning.window(transform, cut)
         rates = np.arccosh(1 + np.maximum(cut - ritz.distances[: last + 1], 0) / polynomial.radius)
         rate = float(rates[-1])
@@ -160,18 +184,24 @@ class BlockDavidson(Method):
         beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
         gap = max(beyond - edge, goals.nearness)
         steps = max(steps, self._evidence.steps_to_go(edge, gap, rate))
-        if (seconds := steps * basis.step_seconds) > 2 * self._judged:
+        if (seconds := steps * transform.seconds(width)) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
                 return Stop("the filter would be slow")
         noisy = self._noise is not None
         polynomial = planning.with_degree(polynomial, steps, rate, ritz, noisy)
         count = planning.passes_ahead(search, polynomial, steps, width)
-        count = count if settled or basis.has_neighbours else min(count, 2)
-        spare = 0 if noisy else max(len(ritz.values) - width, 0)
-        lent = min(goals.done, spare) if goals.met or count == 1 else 0
-        count = 1 if lent else count
-        return _Plan(polynomial, float(ritz.values[last]), count, lent)
+        count = count if settled or basis.neighbours else min(count, 2)
+        columns = None
+        # An N that came with the start takes in no noise, so the evidence must grow in X.
+        in_X = (
+            self._has_given_N
+            and goals.met
+            and ritz.residuals[last] > _CLEAR_OF_ROUNDING * search.rounding
+        )
+        if not (noisy or in_X) and (goals.met or count == 1):
+            columns = planning.active_columns(goals, len(ritz.values), width)
+        return _Plan(polynomial, float(ritz.values[last]), 1 if columns else count, columns)
 
     def _obstacle(self, last: int) -> Stop | None:
         """Why a float64 block with guard columns is the surer way on, if it is."""
@@ -186,46 +216,41 @@ class BlockDavidson(Method):
             return Stop("the wanted values are tiny beside the largest")
         if other - edge < _LEAST_BULK * (edge - first):
             return Stop("the first values lie far outside the others")
-        if search.target is not self._transform.target and other > self._progress()[0] - edge:
+        if search.target is not self._transform.target and other > self._progress.worst - edge:
             return _BOTH_ENDS
         return None
 
     def _pass(self, basis: Basis, plan: _Plan) -> _Queued:
         """Correct, Rayleigh-Ritz, residuals. Nothing here waits for the device."""
-        rows, polynomial, values, noise = (
-            self._search.rows,
-            plan.polynomial,
-            self._on_device,
-            self._noise,
-        )
+        rows, polynomial, noise = self._search.rows, plan.polynomial, self._noise
+        values, own = self._on_device, None
         if noise is not None:
-            Z = basis.noisy_correction(polynomial, values, noise, not self._is_cold)
-        elif plan.lent:
-            Z = basis.lent_correction(polynomial, rows.tensor(self._lending(plan.lent)), plan.lent)
+            correction = basis.noisy_correction(polynomial, values, noise, not self._is_cold)
+        elif plan.columns is None:
+            correction = basis.correction(polynomial, values, basis.R)
         else:
-            Z = basis.correction(polynomial, values)
-        found = basis.pairs(basis.grams(Z, plan.center), values, plan.center, polynomial)
-        width = len(self._shifts)
-        rows.kernels.rotate_basis(basis.X, basis.N, Z, found[3:, :-width], basis.X)
-        self._noise, self._on_device = None, found[1, :width]
-        return _Queued(plan, noise, later(found), later(basis.residuals(basis.X, self._on_device)))
+            own = self._ritz.values[plan.columns]
+            R = basis.residuals_of(plan.columns, own)
+            correction = basis.correction(polynomial, rows.tensor(own), R)
+        found, squares, _ = basis.rayleigh_ritz(correction, values, plan.center, polynomial)
+        if self._is_cold:  # random vectors alone only fill X
+            basis.forget_neighbours()
+        self._noise, self._on_device = None, found[1, : len(self._shifts)]
+        return _Queued(plan, own, noise, correction.last_steps, later(found), later(squares))
 
-    def _lending(self, count: int) -> Array:
-        """The shifts of a pass in which so many columns correct N."""
-        return np.concatenate(
-            [self._ritz.values[len(self._shifts) :][:count], self._shifts[count:]]
-        )
-
-    def _read(self, queued: _Queued) -> float | None:
+    def _read(self, basis: Basis, queued: _Queued) -> float | None:
         """Take in a pass. It returns the size of the wanted columns' correction."""
         found, residuals, plan = queued.found(), np.sqrt(queued.squares()), queued.plan
         if not math.isfinite(sum(residuals.tolist()) + found[0, 0]):
             return None
-        shifts = self._lending(plan.lent) if plan.lent else self._shifts
-        done = Pass(plan.polynomial, self._shifts, shifts, queued.noise, plan.lent, found[3:])
+        shifts, columns = self._shifts, plan.columns
+        own = shifts if queued.values is None else queued.values
+        done = Pass(
+            plan.polynomial, len(shifts), columns, own, queued.noise, queued.last_steps, found[3:]
+        )
         self._evidence.record(done, self._ritz.distances)
         self._search.observe(found[0, 1:3])
-        values = found[1, : min(int(found[0, 0]), found.shape[1] - len(shifts))]
+        values = found[1, : min(int(found[0, 0]), len(shifts) + basis.N.shape[1])]
         self._ritz = Ritz(values, self._sign * values, residuals[: len(values)])
         self._shifts, self._is_cold = found[1, : len(shifts)], False
         return math.sqrt(sum(found[2, : self._search.k].tolist()))
@@ -271,7 +296,8 @@ class BlockDavidson(Method):
         if verdict == "crowded":
             self._widen(basis, width + WIDTH_STEP)
         elif verdict == "spent":  # N makes room for new random vectors
-            basis.clear_neighbours()
+            basis.forget_neighbours()
+            self._has_given_N = False
             self._ritz = Ritz(*(each[:width] for each in self._ritz))
             self._noise = np.ones(width)
             evidence.restart()
@@ -281,19 +307,15 @@ class BlockDavidson(Method):
                 self._stop = _BOTH_ENDS
         return verdict == "complete" and self._stop is None
 
-    def _progress(self) -> tuple[float, float, int]:
-        (_, distances, residuals), needed, k = self._ritz, self._goals.needed, self._search.k
-        worst = max(residuals[:needed].tolist()) if len(residuals) >= needed else self._search.norm
-        total = sum(distances[:k].tolist()) if len(distances) >= k else math.inf
-        return worst, total, needed
-
-    def _has_gained(self, before: tuple[float, float, int]) -> bool:
-        worst, total, needed = self._progress()
+    def _has_gained(self) -> bool:
+        """Since the last call."""
+        search, before = self._search, self._progress
+        self._progress = now = _Progress.of(search, self._ritz, self._goals.needed)
         return (
-            _LEAST_PROGRESS * worst < before[0]
-            or _LEAST_PROGRESS * (before[1] - total) > before[0] + self._search.rounding
+            _LEAST_PROGRESS * now.worst < before.worst
+            or _LEAST_PROGRESS * (before.total - now.total) > before.worst + search.rounding
             or self._evidence.gained
-            or needed > before[2]
+            or now.needed > before.needed
             or len(self._evidence.passes) == 1
         )
 
@@ -320,5 +342,13 @@ class BlockDavidson(Method):
             search, self._evidence.passes[-1].polynomial, block, N, self._evidence.bound
         )
         return Iterate(
-            block, "chebyshev", True, moved, gaps, earlier=earlier, solver=solver, isolated=True
+            block,
+            "chebyshev",
+            True,
+            moved,
+            gaps,
+            earlier=earlier,
+            guards=N[:, : len(self._ritz.values) - needed],
+            solver=solver,
+            isolated=True,
         )

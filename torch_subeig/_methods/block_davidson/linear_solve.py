@@ -41,8 +41,8 @@ class NeighbourSolver:
         if seconds > 2 * A.diagonalizing_seconds:
             return None
         # N goes on improving, but in a copy, so that a second backward gives the same bits.
-        basis = Basis(search, window.transform, padded(block.X, width), self._N.clone())
-        B, Y = padded(R * rows.tensor(norm / sizes), width), rows.empty(width).zero_()
+        basis = Basis(search, padded(rows, block.X, width), self._N.clone())
+        B, Y = padded(rows, R * rows.tensor(norm / sizes), width), rows.empty(width).zero_()
         own, values = (
             rows.tensor(np.append(each, np.full(width - len(each), window.center)))
             for each in (shifts, block.values)
@@ -75,20 +75,22 @@ class NeighbourSolver:
         self, basis: Basis, polynomial: Polynomial, shifts: Tensor, values: Tensor, Y: Tensor
     ) -> Tensor:
         """One pass. It returns what it added to Y, in an orthonormal basis."""
-        search, width, center = self._search, len(shifts), float(self._block.values[-1])
-        Z = basis.correction(polynomial, shifts)
-        grams = basis.grams(Z, center)
+        search, A, rows, width = self._search, self._search.A, self._search.rows, len(shifts)
+        X, N, Z, R, AN, AZ, _ = basis.blocks(basis.correction(polynomial, shifts, basis.R))
+        how = basis.projection(float(self._block.values[-1]), polynomial)
+        images = A.matmul(N, AN), A.matmul(Z, AZ)
+        grams = rows.total(rows.kernels.basis_grams(X, N, Z, R, *images, how.center, how.unit))
         order = grams.shape[1]
         loads = grams[order : order + width].T * (search.norm / RESIDUAL_SCALE)
         grams[order : order + width] = 0  # X's own residuals
-        found = basis.pairs(grams, values, center, polynomial)
+        target = polynomial.transform.target
+        found = rows.shared(rows.kernels.basis_pairs(grams, values, how, target.ranking))
         gaps, S = shifts - found[1, :, None], found[3:]
         # A value before the bound that is not X's own comes from rounding alone.
-        sign = polynomial.transform.target.distance_of(1.0)
-        spurious = (sign * found[1] < self._bound) & (found[2] > 0.5)
+        spurious = (target.distance_of(1.0) * found[1] < self._bound) & (found[2] > 0.5)
         unusable = (gaps.abs() < _LEAST_GAP * search.norm) | spurious[:, None]
         step = (S.T @ loads).div_(gaps).masked_fill_(unusable, 0)
-        neighbours = S[:, self._block.width :][:, : basis.N.shape[1]]
+        neighbours = S[:, self._block.width :][:, : N.shape[1]]
         mixture = torch.cat([S @ step, neighbours], dim=1)
-        search.rows.kernels.rotate_basis(basis.X, basis.N, Z, mixture, Y)
+        rows.kernels.rotate_basis(X, N, Z, mixture, Y)
         return step

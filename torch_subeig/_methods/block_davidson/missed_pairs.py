@@ -29,20 +29,23 @@ _MOST_LOG_GROWTH = 40  # Derived: beyond this, float32 would have kept nothing b
 _SPURIOUS_GROWTH = 64 * EPSILON  # Derived: the rounding of a small matrix's eigenvalues.
 _SPARE_GAIN = 2  # Tuned (suite): beyond what the test should need.
 _LEAST_TEST_GAIN = 0.5  # Tuned (trust): from one test to the next.
+_CLOSING = 0.95  # Tuned (training): a window that comes nearer by this factor has not settled.
 _MOST_SHORTFALL = 16  # Derived: more than new random vectors would need.
+_LAST_TWO = np.arange(2)[:, None, None]
 
 Verdict = Literal["complete", "short", "crowded", "spent"]
 
 
 class Pass(NamedTuple):
-    """What one pass did. Its correction of column j was z = q(A) (A - value) x + p(A) y, where p
-    is one at the column's shift, and q(A) = (p(A) - 1) / (A - shift)."""
+    """What one pass did. Its correction of a vector x was z = q(A) (A - value) x + p(A) y, where p
+    is one at x's value, and q(A) = (p(A) - 1) / (A - value)."""
 
     polynomial: Polynomial
-    values: Array
-    shifts: Array
+    width: int  # of X
+    columns: slice | None  # the Ritz vectors that it corrected, unless they were X's columns
+    values: Array  # of those
     noise: Array | None  # the norms of random vectors y
-    lent: int  # in so many columns y is that of N, and was taken out of z again
+    last_steps: int  # N held z minus the term before it, for so many of the last z
     S: Array  # from [X, N, Z] to all its Ritz vectors, of which the first are the next [X, N]
 
 
@@ -91,11 +94,9 @@ class Evidence:
         edge, beyond = distances[needed - 1 : needed + 1].tolist()
         if self.bound > edge:
             return "complete"
-        middle, own = (edge + min(beyond, max(cut, edge + goals.nearness))) / 2, distances[:needed]
+        middle, copies = (edge + min(beyond, max(cut, edge + goals.nearness))) / 2, goals.copies
         # A column tells nothing of a copy of its own value, so the most repeated one is tried too.
-        repeats = (np.abs(own[:, None] - own) <= goals.nearness).sum(1)
-        repeated = needed - 1 - int(repeats[::-1].argmax())
-        points, copies = np.array([middle, own[repeated]]), int(repeats[repeated])
+        points = np.array([middle, distances[goals.repeated]])
         T = shares_at(self._sign * points, self.passes)
         if copies + 2 > T.shape[1]:
             return "crowded"
@@ -106,14 +107,20 @@ class Evidence:
         missing = _shortfall(T, bounds, (0, copies), hiding)
         missing = float(search.rows.agreed(np.array([missing]))[0])
         # A value that has come over half of its way to the gap may be on its way across.
-        now, before = (each[needed : needed + 2] - middle for each in (distances, self._before))
+        following = slice(needed, needed + 2)
+        now, before = distances[following] - middle, self._before[following] - middle
         moving = len(before) < len(now) or (2 * now < before[: len(now)]).any()
         if missing <= 0 and not moving:
             self.bound = middle
             return "complete"
-        stalled = not moving and missing > self.shortfall - _LEAST_TEST_GAIN
+        # While the window closes in, values before it have yet to be found, and hold T back.
+        closing = len(self.passes) > 1 and cut - edge < _CLOSING * (
+            self.passes[-2].polynomial.cut - edge
+        )
+        stalled = not (moving or closing) and missing > self.shortfall - _LEAST_TEST_GAIN
+        stalled |= missing > _MOST_SHORTFALL
         self.shortfall, self.gained = max(missing, 0), not stalled
-        if (stalled or missing > _MOST_SHORTFALL) and len(self.passes) > 1 and not self._renewed:
+        if stalled and len(self.passes) > 1 and not self._renewed:
             self._renewed = self.gained = True
             return "spent"
         return "short"
@@ -122,41 +129,43 @@ class Evidence:
 def shares_at(points: Array, passes: list[Pass]) -> Array:
     """T at each point, with a row for each random vector and a column for each Ritz vector."""
     gains, corrections = _gains(points, passes)
-    T = np.zeros((len(points), 0, len(passes[0].S)))
-    first, known = 0, len(passes[0].values)
-    for _, values, _, noise, lent, S in passes:
-        width = len(values)
-        own, neighbours = slice(first, first + width), len(S) - 2 * width
-        X, N = T[..., :known], T[..., known : known + neighbours]
-        if known < width:
-            X = np.concatenate([X, np.zeros((*X.shape[:2], width - known))], axis=2)
-        Z, first, known = X * corrections[..., own], first + width, width
-        if lent:
-            Z[..., :lent] += RESIDUAL_SCALE * (gains[..., own][..., :lent] - 1) * N[..., :lent]
-        T = small.matmul(np.concatenate([X, N, Z], axis=2), S)
+    T, first, held = np.zeros((len(points), 0, len(passes[0].S))), 0, passes[0].width
+    for _, width, columns, values, noise, last_steps, S in passes:
+        count, own = len(values), slice(first, first + len(values))
+        X, N = T[..., :held], T[..., held : held + len(S) - width - count]
+        if held < width:
+            X = np.concatenate([X, np.zeros((*X.shape[:2], width - held))], axis=2)
+        terms = (X if columns is None else T[..., columns]) * corrections[..., own]
         if noise is not None:
-            fresh = (RESIDUAL_SCALE * noise * gains[..., own]).swapaxes(1, 2) * S[-width:]
-            T = np.concatenate([T, fresh[:, noise > 0]], axis=1)
+            fresh = (np.diag(RESIDUAL_SCALE * noise)[noise > 0]) * gains[..., own]
+            terms = np.concatenate([terms, fresh], axis=2)
+        if last_steps:
+            N = (terms[0] - terms[1])[..., -last_steps:]
+        V = np.zeros((*terms.shape[1:3], len(S)))
+        V[:, : X.shape[1], :width], V[..., -count:] = X, terms[0]
+        V[:, : N.shape[1], width:-count] = N
+        T, first, held = small.matmul(V, S), first + count, width
     return T
 
 
 def _gains(points: Array, passes: list[Pass]) -> tuple[Array, Array]:
-    """p and q (point - value) for the columns of all passes, as (points, 1, columns)."""
-    polynomials, values, shifts, *_ = zip(*passes, strict=True)
-    table = [(each.center, each.radius, each.degree) for each in polynomials]
-    center, radius, degree = np.repeat(table, [*map(len, values)], axis=0).T
-    own, ones = ((np.concatenate(each) - center) / radius for each in (values, shifts))
-    ones, levels = (
-        np.copysign(np.maximum(np.abs(ones), 1), ones),
-        (points[:, None] - center) / radius,
-    )
+    """p and q (point - value) for the columns of all passes, as (2, points, 1, columns): at the
+    degree of each, and at one less."""
+    table, values = [], []
+    for each in passes:
+        p = each.polynomial
+        table += [(p.center, p.radius, p.degree)] * len(each.values)
+        values += each.values.tolist()
+    center, radius, degree = np.array(table).T
+    own, levels = (values - center) / radius, (points[:, None] - center) / radius
+    ones = np.copysign(np.maximum(np.abs(own), 1), own)  # a value in the window counts as its edge
     # The logarithm of T_m, which is complex inside the window.
-    angles = degree * np.arccosh(np.concatenate([levels, ones[None]]) + 0j)
+    angles = np.arccosh(np.concatenate([levels, ones[None]]) + 0j) * (degree - _LAST_TWO)
     logs = angles + np.log1p(np.exp(-2 * angles))
-    logs = logs[:-1] - logs[-1]
+    logs = logs[:, :-1] - logs[:, -1:]
     gains = np.exp(np.minimum(logs.real, _MOST_LOG_GROWTH)) * np.cos(logs.imag)
-    ratios = np.divide(levels - own, levels - ones, np.ones(gains.shape), where=levels != ones)
-    return gains[:, None], (RESIDUAL_SCALE * (gains - 1) * ratios)[:, None]
+    ratios = np.divide(levels - own, levels - ones, np.ones(levels.shape), where=levels != ones)
+    return gains[:, :, None], (RESIDUAL_SCALE * (gains - 1) * ratios)[:, :, None]
 
 
 def _shortfall(T: Array, bounds: Array, copies: tuple[int, ...], hiding: Array) -> float:

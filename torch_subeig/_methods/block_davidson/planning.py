@@ -11,7 +11,7 @@ from ..._core.search import Search
 from ..._core.transforms import Transform
 from ..._kernels.costs import LANES
 from ..._support.constants import TINY
-from .goals import Ritz
+from .goals import Goals, Ritz
 
 WIDTH_STEP = LANES // 2  # Derived: the float32 columns in an AVX2 vector.
 OVERSHOOT = 3  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
@@ -24,6 +24,9 @@ _LEAST_REACH, _MOST_REACH = 0.01, 0.35
 _MOST_GROWTH = 3e3
 _MOST_NOISE_GAIN = 25  # Derived: the squares of what has grown so far still fit float32.
 _MOST_COLD_DEGREE = 64  # Tuned (suite): of the first pass without a start.
+# Tuned (trust): the test for missed pairs needs so many corrected columns beside the copies of one
+# value: before the goals are met, and after.
+_SPARE_COLUMNS = 4, 12
 _BLIND_WASTE = 1.3  # Tuned (training): the passes that a GPU takes ahead, over those predicted.
 
 
@@ -60,8 +63,14 @@ def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynom
     nearest, far = target.span(spectrum.lower, spectrum.upper)
     cut = spectrum.distance_beyond(target, 2 * width)
     polynomial = window(transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut)
-    rate = max(polynomial.rate(spectrum.lower), polynomial.rate(spectrum.upper), TINY)
-    return polynomial._replace(degree=int(min(1 + _GAIN / rate, _MOST_COLD_DEGREE)))
+    degree = min(1 + _GAIN / _outermost_rate(polynomial), _MOST_COLD_DEGREE)
+    return polynomial._replace(degree=int(degree))
+
+
+def _outermost_rate(polynomial: Polynomial) -> float:
+    spectrum, center = polynomial.transform.spectrum, polynomial.center
+    reach = max(center - spectrum.lower, spectrum.upper - center)
+    return max(math.acosh(max(reach / polynomial.radius, 1)), TINY)
 
 
 def with_degree(
@@ -75,9 +84,7 @@ def with_degree(
     """
     degree = max(2, math.ceil(steps / max(1, math.ceil(steps * rate / _GAIN))))
     if noisy:
-        spectrum = polynomial.transform.spectrum
-        outermost = max(polynomial.rate(spectrum.lower), polynomial.rate(spectrum.upper), TINY)
-        degree = max(2, min(degree, int(_MOST_NOISE_GAIN / outermost)))
+        degree = max(2, min(degree, int(_MOST_NOISE_GAIN / _outermost_rate(polynomial))))
     gaps = np.maximum(polynomial.cut - ritz.distances[: len(ritz.residuals)], TINY)
     rates = np.arccosh(1 + (gaps + ritz.residuals) / polynomial.radius)
     return polynomial.for_rates(degree, rates, ritz.residuals / gaps, _MOST_GROWTH)
@@ -89,3 +96,12 @@ def passes_ahead(search: Search, polynomial: Polynomial, steps: float, width: in
     if not (A.runs_ahead and A.costs.is_brief(polynomial.degree * A.product_seconds(width))):
         return 1
     return math.ceil(_BLIND_WASTE * steps / polynomial.degree)
+
+
+def active_columns(goals: Goals, known: int, width: int) -> slice | None:
+    """The Ritz vectors to correct, unless they are X's: those that are not done, and the next ones
+    up to a whole vector. Correcting those improves N, and feeds the test for missed pairs."""
+    spare = _SPARE_COLUMNS[goals.met]
+    count = min(width, width_for(max(goals.close - goals.done, goals.copies + spare)))
+    first = min(goals.done, known - count)
+    return slice(first, first + count) if first > 0 or (first == 0 and count < width) else None
