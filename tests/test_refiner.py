@@ -27,13 +27,15 @@ def lowest(A, k):
 
 
 def test_a_small_change_costs_less_and_keeps_the_signs(device):
-    refiner = SubsetEigRefiner(4, which="smallest", tol=1e-8, method="chebyshev")
+    """At a loose tolerance the test for missed pairs would take most of the products."""
+    refiner = SubsetEigRefiner(4, which="smallest", tol=1e-13, method="chebyshev")
     first = before = refiner(csr(drifted(0), device))
     for step in range(1, 5):
         result = refiner(csr(drifted(step), device))
         close(result.eigenvalues, lowest(drifted(step), 4))
         assert ((result.eigenvectors * before.eigenvectors).sum(0) > 0.99).all()
-        assert result.info.products < first.info.products
+        # A GPU takes some steps ahead, in vain.
+        assert result.info.products < (0.8 if device.type == "cpu" else 1) * first.info.products
         before = result
 
 

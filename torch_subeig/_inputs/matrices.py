@@ -41,7 +41,7 @@ def as_form(
                 "or pass the matrix as a dense tensor."
             )
         return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device)
-    if is_linear_operator(A):
+    if not isinstance(A, Tensor) and is_linear_operator(A):
         _checked(name, A.shape, False)
         return as_form(name, as_operator(name, A), working_device(device), None, copies)
     if not is_scipy_sparse(A):
@@ -70,7 +70,7 @@ def sparse_entries(
 ) -> tuple[tuple[Tensor, Tensor], bool, Tensor]:
     """As `stored_entries`, also of a SciPy matrix. Compressed columns give those of A^H."""
     indices, compressed, values = (
-        _scipy_entries(name, A, device) if is_scipy_sparse(A) else stored_entries(name, A)
+        stored_entries(name, A) if isinstance(A, Tensor) else _scipy_entries(name, A, device)
     )
     return indices, compressed, values.conj().resolve_conj() if by_columns(A) else values
 

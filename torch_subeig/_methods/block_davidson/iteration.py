@@ -143,6 +143,7 @@ class BlockDavidson(Method):
         self._noise: Array | None = np.ones(width)
         scale = _NOISE / max(search.spectrum.width, TINY)
         self._noise[: len(residuals)] = scale * np.maximum(residuals, search.rounding)
+        self._step_seconds = self._transform.seconds(width)
         self._bulk = search.spectrum.bulk_begins(self._transform.target, 2 * width)
         self._evidence.restart()
         self._goals = goals_for(
@@ -184,7 +185,7 @@ class BlockDavidson(Method):
         beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
         gap = max(beyond - edge, goals.nearness)
         steps = max(steps, self._evidence.steps_to_go(edge, gap, rate))
-        if (seconds := steps * transform.seconds(width)) > 2 * self._judged:
+        if (seconds := steps * self._step_seconds) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
                 return Stop("the filter would be slow")
@@ -284,6 +285,7 @@ class BlockDavidson(Method):
         self._noise = 1.0 * (np.arange(width) >= len(self._ritz.residuals))
         if more := width - len(self._shifts):
             basis.widen(width)
+            self._step_seconds = self._transform.seconds(width)
             self._shifts = np.append(self._shifts, [self._search.spectrum.mean] * more)
             self._on_device = self._search.rows.tensor(self._shifts.copy())
 
