@@ -253,6 +253,15 @@ def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
 
 
 @shapes
+def test_column_peaks(host, n, k):
+    X = host.block(n, k, DOUBLE)
+    X[n // 2, -1] = torch.nan
+    X[:, 0] *= 1e-310
+    peaks = host.kernels.column_peaks(X).numpy()
+    np.testing.assert_array_equal(peaks, np.abs(X.numpy()).max(0))
+
+
+@shapes
 @dtypes
 def test_first_terms(rig, n, k, dtype):
     R, Z, previous, weights = (rig.block(rows, k, dtype) for rows in (n, n, n, 4))

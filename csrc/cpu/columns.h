@@ -117,4 +117,18 @@ void random_block(std::uint32_t seed, Index first_row, Matrix<T> out, int thread
   });
 }
 
+// `peaks` comes zeroed. Magnitudes order as their bits do, and NaN comes last. Traffic: X, once.
+inline void column_peaks(Matrix<double> X, double *peaks) {
+  Scratch<std::int64_t> bits(X.cols);
+  for (Index i = 0; i < X.rows; ++i) {
+#pragma omp simd
+    for (Index j = 0; j < X.cols; ++j) {
+      std::int64_t size;
+      std::memcpy(&size, X.row(i) + j, sizeof size);
+      bits[j] = greater(bits[j], size & INT64_MAX);
+    }
+  }
+  std::memcpy(peaks, bits.get(), X.cols * sizeof(double));
+}
+
 } // namespace subeig::SUBEIG_ISA

@@ -64,7 +64,8 @@ void basis_grams(DavidsonBasis<F> V, Matrix<F> R, Matrix<F> AN, Matrix<F> AZ, F 
 }
 
 // [Y, N] = V S, in place. If Y is not X, the product is added to it. Only X's share in Y is formed
-// in float64. S may have rows for only N's first columns. Traffic: the three blocks are read, and two are written.
+// in float64. S may have rows for only N's first columns. Traffic: the three blocks are read, and
+// two are written.
 template <class F>
 void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int threads) {
   constexpr Index chunk = 4 * 12; // whole tiles for every instruction set

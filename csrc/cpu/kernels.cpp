@@ -95,6 +95,10 @@ class Implementation final : public Kernels {
     });
   }
 
+  void column_peaks(Block X, Block out) const override {
+    isa::column_peaks(X.as<double>(), out.elements<double>());
+  }
+
   void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const override {
     isa::ritz_grams(X.as<double>(), W.as<double>(), anchor.as<double>(), out.elements<double>(),
                     threads);

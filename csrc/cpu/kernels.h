@@ -30,6 +30,7 @@ public:
   virtual void wy_steps(Pattern A, Block values, Block X, Block W, WyState state,
                         int threads) const = 0;
   virtual void residual(Block X, Block W, Block shifts, Block sums, int threads) const = 0;
+  virtual void column_peaks(Block X, Block out) const = 0;
   virtual void ritz_grams(Block X, Block W, Block anchor, Block out, int threads) const = 0;
   virtual void ritz_rotate(Block X, Block W, Block S, Block shifts, Block sums,
                            int threads) const = 0;

@@ -66,6 +66,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("wy_step", &Kernels::wy_step, unlocked)
       .def("wy_steps", &Kernels::wy_steps, unlocked)
       .def("residual", &Kernels::residual, unlocked)
+      .def("column_peaks", &Kernels::column_peaks, unlocked)
       .def("ritz_grams", &Kernels::ritz_grams, unlocked)
       .def("ritz_rotate", &Kernels::ritz_rotate, unlocked)
       .def("projected_pairs", &Kernels::projected_pairs, unlocked)

@@ -113,6 +113,13 @@ class CpuKernels(SparseCpuKernels):
         self.native.residual(X, W, shifts, sums, get_num_threads())
         return sums
 
+    def column_peaks(self, X: Tensor) -> Tensor:
+        if X.dtype != torch.float64 or X.stride(1) != 1:
+            return super().column_peaks(X)
+        out = X.new_zeros(X.shape[1])
+        self.native.column_peaks(X, out)
+        return out
+
     def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
         width = X.shape[1]
         if width**2 > _WIDEST_TALL:

@@ -125,6 +125,10 @@ class ReferenceKernels:
         R = torch.addcmul(W, X, shifts, value=-1)
         return torch.stack([(a * b).sum(0).double() for a, b in ((X, X), (X, R), (R, R))])
 
+    def column_peaks(self, X: Tensor) -> Tensor:
+        """Each column's greatest magnitude, or NaN if it holds one. X may have any strides."""
+        return torch.maximum(X.amax(0), -X.amin(0)) if len(X) else X.new_zeros(X.shape[1])
+
     def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
         """X^T X, the symmetric X^T W and anchor^T X, stacked."""
         overlap = [] if anchor is None else [self.gram(anchor, X)]

@@ -136,8 +136,7 @@ class Rows:
 
     def peaks(self, X: Tensor) -> Tensor:
         """Each column's greatest magnitude, or one for a zero column, on the device."""
-        own = torch.maximum(X.amax(0), -X.amin(0)) if self.count else X.new_zeros(X.shape[1])
-        peaks = self.greatest(own)
+        peaks = self.greatest(self.kernels.column_peaks(X))
         return torch.where(peaks == 0, 1.0, peaks)
 
     def quotients(self, X: Tensor, W: Tensor, guess: Array) -> tuple[Array, Array]:

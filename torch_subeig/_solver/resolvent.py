@@ -83,7 +83,7 @@ class _StageResolvent:
         self._rows, self._block = stage.search.rows, stage.iterate.block
         block, order, target = self._block, stage.order[chosen], stage.search.target
         self._shifts, self._cut = block.values[order], stage.cut[chosen]
-        returned = np.isin(np.arange(block.width), order)
+        returned = np.bincount(order, minlength=block.width) > 0
         clustered = stage.clusters[:, None] == stage.clusters[order]
         self._removed = clustered | returned[:, None]
         gaps = self._shifts - block.values[:, None]

@@ -100,17 +100,18 @@ class Basis:
         rows, W = self._search.rows, self._search.A.matmul(Y, self._for_W)
         return rows.total(rows.kernels.basis_residuals(Y, W, shifts, B, self.R))
 
-    def residuals_of(self, columns: slice, values: Array) -> Tensor:
-        """For some Ritz vectors, with their values. Those of N follow those of X."""
+    def residuals_of(self, columns: slice, values: Array | None = None) -> Tensor:
+        """Some columns of R. Those beyond it are N's residuals, which need the columns' values."""
         A, rows, held = self._search.A, self._search.rows, self.X.shape[1]
-        own = max(min(columns.stop, held) - columns.start, 0)
-        S, blocks = np.eye(len(values)), [self.R[:, columns]] if own else []
-        if own < len(values):
+        count, own = columns.stop - columns.start, max(min(columns.stop, held) - columns.start, 0)
+        S, blocks = np.eye(count), [self.R[:, columns]] if own else []
+        if own < count:
+            assert values is not None
             others = slice(columns.start + own - held, columns.stop - held)
             S[own:] *= RESIDUAL_SCALE
             S = np.concatenate([S, -values * S[own:]])
             blocks += A.matmul(self.N, self._for_AN)[:, others], self.N[:, others]
-        out = self._borrowed(self.N.shape[1], len(values))
+        out = self._borrowed(self.N.shape[1], count)
         rows.kernels.basis_combine(blocks, rows.tensor(S).to(out.dtype), out)
         return out
 

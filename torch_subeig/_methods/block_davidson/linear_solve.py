@@ -10,7 +10,7 @@ from ..._core.accuracy import LEAST_REDUCTION
 from ..._core.block import Block
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
-from ..._kernels.projection import RESIDUAL_SCALE
+from ..._kernels.projection import RESIDUAL_SCALE, BasisBlocks, Projection
 from ..._support.constants import TINY, Array
 from ..._support.transfers import later
 from .basis import Basis, padded
@@ -49,12 +49,18 @@ class NeighbourSolver:
         )
         torch.mul(B, RESIDUAL_SCALE, out=basis.R)
         ritz = Ritz(block.values, window.transform.target.distance(block.values), block.residuals)
+        center = float(block.values[-1])
         residuals, goals, lengths = np.full(count, norm), _MARGIN * norm / excess, None
         while (residuals > goals).any():
             steps = float((np.log(OVERSHOOT * np.maximum(residuals / goals, 1)) / rates).max())
             polynomial = with_degree(window, steps, rates.min(), ritz, False)
+            columns = _covering(np.flatnonzero(residuals > goals), width)
             for _ in range(passes_ahead(search, polynomial, steps, width)):
-                step = self._add_solution(basis, polynomial, own, values, Y)
+                load = basis.R if columns == slice(0, width) else basis.residuals_of(columns)
+                correction = basis.correction(polynomial, own[columns], load)
+                step = self._add_solution(
+                    basis.blocks(correction), basis.projection(center, polynomial), own, values, Y
+                )
                 lengths = lengths or later(step.square().sum(0))
                 squares = later(basis.residuals(Y, own, B))
             before, residuals = (residuals / goals).max(), np.sqrt(squares()[:count])
@@ -72,18 +78,17 @@ class NeighbourSolver:
         return Y[:, :count].div_(norm)
 
     def _add_solution(
-        self, basis: Basis, polynomial: Polynomial, shifts: Tensor, values: Tensor, Y: Tensor
+        self, V: BasisBlocks, how: Projection, shifts: Tensor, values: Tensor, Y: Tensor
     ) -> Tensor:
-        """One pass. It returns what it added to Y, in an orthonormal basis."""
+        """Galerkin's. It returns what it added to Y, in an orthonormal basis."""
         search, A, rows, width = self._search, self._search.A, self._search.rows, len(shifts)
-        X, N, Z, R, AN, AZ, _ = basis.blocks(basis.correction(polynomial, shifts, basis.R))
-        how = basis.projection(float(self._block.values[-1]), polynomial)
+        X, N, Z, R, AN, AZ, _ = V
         images = A.matmul(N, AN), A.matmul(Z, AZ)
         grams = rows.total(rows.kernels.basis_grams(X, N, Z, R, *images, how.center, how.unit))
         order = grams.shape[1]
         loads = grams[order : order + width].T * (search.norm / RESIDUAL_SCALE)
         grams[order : order + width] = 0  # X's own residuals
-        target = polynomial.transform.target
+        target = self._polynomial.transform.target
         found = rows.shared(rows.kernels.basis_pairs(grams, values, how, target.ranking))
         gaps, S = shifts - found[1, :, None], found[3:]
         # A value before the bound that is not X's own comes from rounding alone.
@@ -94,3 +99,10 @@ class NeighbourSolver:
         mixture = torch.cat([S @ step, neighbours], dim=1)
         rows.kernels.rotate_basis(X, N, Z, mixture, Y)
         return step
+
+
+def _covering(columns: Array, width: int) -> slice:
+    """Whole vectors of a block's columns, which include these."""
+    count = width_for(int(columns[-1] - columns[0]) + 1)
+    first = min(int(columns[0]), width - count)
+    return slice(first, first + count)
