@@ -252,6 +252,15 @@ def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
     rig.check(R / RESIDUAL_SCALE, (d - found[1, :k]) * X, dtype)
 
 
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (67, 3), (203, 24), (90, 70)])
+@dtypes
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_symmetric_matmul(rig, n, k, dtype, mirrored):
+    A, B = rig.block(n, n, dtype).contiguous(), rig.block(n, k, DOUBLE).contiguous()
+    expected = (A.double() + A.T) / 2 if mirrored else A.double()
+    rig.check(rig.kernels.symmetric_matmul(A, mirrored, B), expected @ B)
+
+
 @shapes
 def test_column_peaks(host, n, k):
     X = host.block(n, k, DOUBLE)

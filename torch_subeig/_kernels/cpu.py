@@ -22,6 +22,7 @@ from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
+_FIRST_MEMBER = np.zeros(1, dtype=np.int64)
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
 _WIDEST_PROJECTION, _WIDEST_BASIS = 160, 288  # beyond these orders LAPACK is faster
 
@@ -73,6 +74,14 @@ class CpuKernels(SparseCpuKernels):
             return super().dense_matmul(A, B)
         out = self._like(B, *B.shape)
         multiply(A, B, out, get_num_threads())
+        return out
+
+    def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:
+        """It widens and mirrors a panel at a time, in the cache."""
+        if B.shape[1] > (_NARROW if A.dtype == B.dtype and not mirrored else _WIDEST_OUTER):
+            return super().symmetric_matmul(A, mirrored, B)
+        out = self._like(B, *B.shape)
+        self.native.members_matmul(A, _FIRST_MEMBER, mirrored, B, out, get_num_threads())
         return out
 
     def dense_chebyshev_steps(

@@ -83,6 +83,11 @@ class ReferenceKernels:
         """A B in B's type, for a contiguous square A."""
         return exact_matmul(A, B)
 
+    def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:
+        """(A + A^T) B / 2 for a float64 B. Unless `mirrored`, A counts as symmetric."""
+        product = self.dense_matmul(A, B)
+        return product.add_(exact_matmul(A.T, B)).div_(2) if mirrored else product
+
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
     ) -> Tensor:

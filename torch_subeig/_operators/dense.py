@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.costs import FactorCost
-from .._kernels.precision import exact_matmul
 from .._kernels.wy import WyState
 from .._support.constants import EPSILON
 from .._support.interrupts import LONG_ORDER, interruptibly
@@ -63,10 +62,7 @@ class DenseOperator(SymmetricOperator):
     def _multiply(self, B: Tensor) -> Tensor:
         if B.dtype == torch.float32:
             return self.rows.kernels.dense_matmul(self._float32, B)
-        product = self.rows.kernels.dense_matmul(self.matrix, B.contiguous())
-        if self._symmetric:
-            return product
-        return product.add_(exact_matmul(self.matrix.T, B)).div_(2)
+        return self.rows.kernels.symmetric_matmul(self.matrix, not self._symmetric, B.contiguous())
 
     def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
