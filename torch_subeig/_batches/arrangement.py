@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core.estimates import along, overlapping, value_errors
-from .._core.start import NEARLY_ORTHONORMAL, SIGN_SEED, matching
+from .._core.order import SIGN_SEED, ascending, continuing, selection
+from .._core.start import NEARLY_ORTHONORMAL
 from .._operators.rows import Rows
 from .._support.constants import Array
 from .blocks import Blocks
@@ -34,8 +35,9 @@ def arrange(blocks: Blocks) -> Arrangement:
     problems, k = blocks.problems, blocks.problems.k
     count, width = blocks.values.shape
     good = np.ones(count, dtype=bool)
+    wanted = np.arange(k)[None].repeat(count, 0)
     if problems.start is None:
-        columns = np.argsort(blocks.values[:, :k], axis=1, kind="stable")
+        columns = ascending(blocks.values, wanted)
         probe = Rows(problems.n, blocks.X.device).random(1, SIGN_SEED)
         return _selected(
             blocks, columns, along((probe.T @ blocks.X).numpy(force=True)[:, 0], columns), good
@@ -46,11 +48,10 @@ def arrange(blocks: Blocks) -> Arrangement:
     radii = np.minimum(errors, blocks.tolerance / 4) + blocks.rounding / 2
     groups = overlapping(blocks.values, radii)
     equal = groups[:, :, None] == groups[:, None]
-    wanted = np.broadcast_to(np.arange(k), (count, k))
     if problems.settings.goal is None:
         wanted, good = _followed(start, overlap, equal)
     shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, equal)
-    columns = along(wanted, matching(along(shares.swapaxes(1, 2), wanted).swapaxes(1, 2)))
+    columns = continuing(shares, wanted)
     leaning = overlap[np.arange(count)[:, None], np.arange(k), columns]
     found, mates = _selected(blocks, columns, leaning, good), along(equal, columns)
     if len(turned := np.flatnonzero(mates.sum((1, 2)) > k)):
@@ -59,8 +60,7 @@ def arrange(blocks: Blocks) -> Arrangement:
 
 
 def _selected(blocks: Blocks, columns: Array, leaning: Array, good: Array) -> Arrangement:
-    places = np.arange(blocks.values.shape[1])[:, None]
-    S = (places == columns[:, None]) * np.where(leaning < 0, -1.0, 1.0)[:, None]
+    S = selection(columns, leaning, blocks.values.shape[1])
     return Arrangement(
         columns, S, along(blocks.values, columns), along(blocks.residuals, columns), good
     )

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._autograd.transforms import Looped, in_front
 from .._call import Call
 from .._core.options import Chebyshev, Davidson, MethodOptions, Preconditioned
+from .._core.order import SIGN_SEED
 from .._core.search import FULL_ACCURACY
-from .._core.start import SIGN_SEED
 from .._derivatives.watching import watched_phases
 from .._inputs.forms import OperatorForm
 from .._inputs.layout import Layout

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._support.constants import Array
-from .start import matching
+from .order import ascending, continuing
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Block:
     def order(self) -> Array:
         """The wanted columns as they are returned: continuing the start's, or ascending."""
         if self.overlap is None:
-            return self.wanted[self.values[self.wanted].argsort(kind="stable")]
-        return self.wanted[matching(np.abs(self.overlap[:, self.wanted]))]
+            return ascending(self.values, self.wanted)
+        return continuing(np.abs(self.overlap), self.wanted)
 
     @cached_property
     def worst(self) -> float:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support.constants import EPSILON, TINY, Array
+from .verdicts import Verdicts
 
 _NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
 
@@ -26,11 +27,6 @@ def along(rows: Array, columns: Array) -> Array:
 def value_errors(residuals: Array, gaps: Array) -> Array:
     """A Ritz value is off by at most its residual, and by its square over the gap."""
     return residuals * np.minimum(1, 4 * residuals / np.maximum(gaps, TINY))
-
-
-def value_bounds(residuals: Array, product_error: Array | float) -> Array:
-    """Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1)."""
-    return residuals * (1 + _NORM_ROUNDING) + product_error
 
 
 def overlapping(values: Array, radii: Array) -> Array:
@@ -80,19 +76,37 @@ class Estimates:
         harmless = self.result_epsilon / 4 * np.minimum(self.separations, self.norm)
         return np.maximum(self.tolerance, harmless)
 
+    def verdicts(
+        self,
+        columns: Array,
+        values: Array,
+        residuals: Array,
+        product_error: Array | float,
+        precision: float,
+    ) -> Verdicts:
+        """On the returned pairs, each of which lies in the cluster of one of these columns. The
+        bounds leave out `result_rounding`, which belongs to the user's units.
+
+        Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1), and the sine
+        of a vector's error is at most the residual over the gap (Davis and Kahan).
+        """
+        converged = residuals <= self.tolerance
+        if not converged.all():
+            converged = residuals <= along(self.tolerances(), columns)
+        sines = (residuals + precision * np.abs(values)) / along(self.separations, columns)
+        return Verdicts(
+            converged,
+            residuals / np.maximum(self.norm, TINY),
+            residuals * (1 + _NORM_ROUNDING) + product_error,
+            np.minimum(sines + self.result_epsilon / 2, 1),
+            *self._clusters_of(columns),
+        )
+
     def result_rounding(self, values: Array) -> Array:
         """What computing these values and rounding them to the result's type adds to a bound."""
         return (self.result_epsilon + 2 * EPSILON) * np.abs(values)
 
-    def vector_errors(self, columns: Array, residuals: Array) -> Array:
-        """For vectors with these residuals, each in the cluster of one of these columns.
-
-        The sine is at most the residual over the gap (Davis and Kahan).
-        """
-        sines = residuals / along(self.separations, columns)
-        return np.minimum(sines + self.result_epsilon / 2, 1)
-
-    def clusters_of(self, columns: Array) -> tuple[Array, Array]:
+    def _clusters_of(self, columns: Array) -> tuple[Array, Array]:
         """The clusters of these columns, numbered afresh; and which of them go on in others."""
         own = along(self.clusters, columns)
         if columns.shape == self.values.shape:

@@ -11,9 +11,7 @@ from .._operators.rows import Rows
 from .._support.constants import EPSILON, Array
 from .._support.small import eigh, matmul, svd
 from .._support.transfers import later
-from .estimates import along
 
-SIGN_SEED = 0x5167  # of the vector that stands in for a start, to fix the signs
 NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
 _GRAM_ROUNDING = 64  # Derived: this many epsilon per column outweigh a Gram matrix's rounding.
 
@@ -69,21 +67,3 @@ class StartVectors:
         if self.followed < k:
             chosen += sorted(set(range(len(weights))) - set(chosen))[: k - self.followed]
         return np.array(sorted(chosen))
-
-
-def matching(shares: Array) -> Array:
-    """For each start column, the column that continues it; the greatest shares choose first.
-
-    `shares` is a square with a row for each start column, or a batch of such squares.
-    """
-    best, rows = shares.argmax(-1), np.arange(shares.shape[-1])
-    if (np.sort(best) == rows).all():
-        return best
-    left = np.nan_to_num(shares).reshape(-1, len(rows), len(rows))
-    columns = np.full(left.shape[:2], -1)
-    while (free := columns < 0).any():
-        liked = left.argmax(2)
-        member, row = np.nonzero(free & (along(left.argmax(1), liked) == rows))
-        columns[member, row] = liked[member, row]
-        left[member, row] = left[member, :, liked[member, row]] = -1
-    return columns.reshape(best.shape)

@@ -15,8 +15,8 @@ from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate
 from .._call import Call
 from .._core.accuracy import VALUE_SHARE
+from .._core.order import SIGN_SEED
 from .._core.search import VALUE_ROUNDING
-from .._core.start import SIGN_SEED
 from .._derivatives.eigenpairs import eigenpairs
 from .._inputs import settings
 from .._inputs.forms import SparseForm

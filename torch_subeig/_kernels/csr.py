@@ -77,13 +77,6 @@ class Pattern:
     def rows(self) -> Tensor:
         return entry_rows(self.offsets, self.entries)
 
-    def equals(self, other: Pattern) -> bool:
-        return self is other or (
-            (self.width, self.columns.device) == (other.width, other.columns.device)
-            and torch.equal(self.offsets, other.offsets)
-            and torch.equal(self.columns, other.columns)
-        )
-
     def owned(self) -> Pattern:
         """One that the user cannot write to."""
         if self.copied:

@@ -171,14 +171,16 @@ class Rows:
         """
         grams, width = self.ritz_grams(X, W, anchor), X.shape[1]
         found = self.kernels.projected_pairs(grams[:width], grams[width : 2 * width], ranking)
-        head, S = later(self.shared(found)[:2]), found[2:]
-        overlap = None if anchor is None else later(grams[2 * width :] @ S)
+        S = self.shared(found)[2:]
+        head = later(
+            found[:2] if anchor is None else torch.cat([found[:2], grams[2 * width :] @ S])
+        )
         sums = later(self.total(self._rotated_sums(X, W, S, found[1])))
-        amplification, guess = head()
+        (amplification, guess), overlap = head()[:2], None if anchor is None else head()[2:]
         if amplification[0] == math.inf:
             return None
         values, residuals = _quotients(sums(), guess)
-        return RitzStep(values, residuals, overlap() if overlap else None, amplification[0])
+        return RitzStep(values, residuals, overlap, amplification[0])
 
     def residuals(
         self,

@@ -17,8 +17,8 @@ import numpy as np
 from .._core.accuracy import STIFF_SHARE
 from .._core.block import Block
 from .._core.method import Iterate
+from .._core.order import matching
 from .._core.search import Search
-from .._core.start import matching
 from .._formulations.base import Formulation
 from .._support.constants import Array
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +13,12 @@ from torch import Tensor
 from .._batches.part import Part
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
+from .._core.verdicts import Verdicts, info_of, most_severe
 from .._inputs.forms import flattened
 from .._inputs.settings import Settings
-from .._result import Info
 from .._support.constants import Array
 from .._support.transfers import upload
 from .extended import polish
-from .report import PER_COLUMN, most_severe
 from .resolvent import Resolvent
 from .solution import Solution
 
@@ -31,27 +28,22 @@ class SolvedAlone:
 
     def __init__(self, member: int, solution: Solution, settings: Settings, epsilon: float) -> None:
         self.members, self.solution, self._method = np.array([member]), solution, settings.method
-        values, vectors, self.info = solution.values, solution.vectors, solution.info
-        if settings.extended and self.info.converged.all():
-            polished, vectors, self.info = polish(solution, epsilon)
-            values = polished.numpy(force=True)
-        self.values, self.vectors, self.cut = values[None], vectors[None], solution.cut[None]
-        self.tol = solution.stages[0][0].search.tol
-
-    def report(self, shape: tuple[int, ...]) -> Info:
-        if not shape:
-            return self.info
-        fields: dict[str, Any] = {
-            name: getattr(self.info, name).view(*shape, -1) for name in PER_COLUMN
-        }
-        return replace(self.info, **fields)
+        if settings.extended and solution.verdicts.converged.all():
+            solution = polish(solution, epsilon)
+        self.values, self.vectors, self.run = (
+            solution.values[None],
+            solution.vectors[None],
+            solution.run,
+        )
+        self.verdicts = Verdicts._make(map(np.atleast_2d, solution.verdicts))
+        self.tol = solution.stages[0].search.tol
 
     def resolve(self, same: Tensor, B: Tensor) -> Tensor:
         return Resolvent(self.solution, same[0])(B[0])[None]
 
     def guards(self) -> Tensor:
         # Davidson would spend a product on each, and finds those that it needs.
-        if (stage := self.solution.plain) is None or self.info.path[-1][0] == "davidson":
+        if (stage := self.solution.plain) is None or self.run.path[-1][0] == "davidson":
             return self.vectors[:, :, :0]
         block, rows, k = stage.iterate.block, stage.search.rows, stage.search.k
         count, further = block.width - k, stage.iterate.guards
@@ -75,15 +67,22 @@ class SolvedBatch:
 
     def __init__(self, shape: tuple[int, ...], parts: Sequence[Part]) -> None:
         self.shape, self.parts = shape, parts
-        if len(parts) == 1:
-            values, cut, self.tol = parts[0].values, parts[0].cut, parts[0].tol
-        else:
+        values, verdicts, run, self.tol = (
+            parts[0].values,
+            parts[0].verdicts,
+            parts[0].run,
+            parts[0].tol,
+        )
+        if len(parts) > 1:
             values = np.concatenate([part.values for part in parts])[self._sources]
-            cut = np.concatenate([part.cut for part in parts])[self._sources]
-            self.tol = max(part.tol for part in parts)
-        self.values, self.cut = values.reshape(*shape, -1), cut.reshape(*shape, -1)
-        self.info = parts[0].report(shape) if len(parts) == 1 else self._joined_report()
-        self.clusters = self.info.clusters.numpy()
+            verdicts = Verdicts.joined([part.verdicts for part in parts], self._sources)
+            runs, self.tol = [part.run for part in parts], max(part.tol for part in parts)
+            run = most_severe(runs)._replace(products=sum(run.products for run in runs))
+        self.values, self.cut = values.reshape(*shape, -1), verdicts.cut.reshape(*shape, -1)
+        self.clusters, self.info = (
+            verdicts.clusters.reshape(*shape, -1),
+            info_of(verdicts, run, shape),
+        )
 
     @cached_property
     def _sources(self) -> Array:
@@ -99,14 +98,6 @@ class SolvedBatch:
         if len(pieces) > 1:
             out = torch.cat(pieces)[upload(self._sources, out.device)]
         return out if len(self.shape) == 1 else out.view(*self.shape, *out.shape[1:])
-
-    def _joined_report(self) -> Info:
-        infos = [part.report(part.members.shape) for part in self.parts]
-        fields: dict[str, Any] = {
-            name: self._joined([getattr(info, name) for info in infos]) for name in PER_COLUMN
-        }
-        products, cuts = sum(i.products for i in infos), any(i.cuts_cluster for i in infos)
-        return replace(most_severe(infos), cuts_cluster=cuts, products=products, **fields)
 
     def vectors(self) -> Tensor:
         return self._joined([part.vectors for part in self.parts])

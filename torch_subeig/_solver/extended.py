@@ -11,10 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._core.search import ATTAINABLE
-from .._result import Info
 from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn
 from .resolvent import Resolvent
@@ -23,10 +21,10 @@ from .solution import Solution
 _MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
 
 
-def polish(solution: Solution, epsilon: float) -> tuple[Tensor, Tensor, Info]:
+def polish(solution: Solution, epsilon: float) -> Solution:
     """`epsilon` is that of the result's type."""
     A, M, rows = solution.pencil.A, solution.pencil.M, solution.pencil.rows
-    values, X, groups = rows.tensor(solution.values), solution.vectors, solution.clusters
+    values, X, groups = rows.tensor(solution.values), solution.vectors, solution.verdicts.clusters
     same = groups == groups[:, None]
     resolvent = Resolvent(solution, rows.tensor(same), tol=ATTAINABLE * EPSILON)
     mass_scale = 1.0 if M is None else M.scale
@@ -54,9 +52,10 @@ def polish(solution: Solution, epsilon: float) -> tuple[Tensor, Tensor, Info]:
             "rounding of float64 for the corrections to converge.",
             ConvergenceWarning,
         )
-    errors = torch.from_numpy(sizes + epsilon / 2)
-    return (
-        values,
-        X,
-        replace(solution.info, vector_errors=errors, products=A.products),
+    return replace(
+        solution,
+        values=values.numpy(force=True),
+        vectors=X,
+        verdicts=solution.verdicts._replace(vector_errors=sizes + epsilon / 2),
+        run=solution.run._replace(products=A.products),
     )

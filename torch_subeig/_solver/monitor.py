@@ -9,6 +9,7 @@ import numpy as np
 from .._core.accuracy import TINY_VALUE_ERROR, has_tiny_values
 from .._core.method import Iterate
 from .._core.search import ATTAINABLE, Search
+from .._core.verdicts import info_of
 from .._inputs.settings import Settings
 from .._policy.base import StepLimits
 from .._result import Status
@@ -75,9 +76,8 @@ class Monitor:
 
     def _stops(self, iterate: Iterate, status: Status | None) -> bool:
         assert self._settings.callback is not None
-        info, _ = self.report.info(
-            iterate, status or Status.max_iter, self.report.estimates(iterate)
-        )
+        verdicts = self.report.verdicts(iterate, self.report.estimates(iterate))
+        info = info_of(verdicts, self.report.run(iterate, status or Status.max_iter))
         stop = bool(self._settings.callback(info))
         rows = self._search.rows
         return bool(rows.host_total(rows.tensor(np.array([float(stop)])))[0])

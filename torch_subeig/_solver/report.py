@@ -1,4 +1,4 @@
-"""From an iterate to the user's order of columns, and to an `Info`."""
+"""From an iterate to the verdicts on its columns, in the user's terms."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ import torch
 
 from .._core import accuracy
 from .._core.block import Block
-from .._core.estimates import Estimates, value_bounds
+from .._core.estimates import Estimates
 from .._core.method import Iterate, Stop
 from .._core.search import Search
+from .._core.verdicts import Run, Verdicts
 from .._formulations.base import Formulation
 from .._formulations.standard import Standard
 from .._result import Info, Status, Step
@@ -22,8 +23,6 @@ from .._support.constants import TINY, Array
 _UNEVEN_SPACING = 10  # Tuned (trust): an unknown gap is guessed this far below the least known one.
 
 _NO_STEP = (("rayleigh_ritz", "no step was taken"),)
-PER_COLUMN = ("converged", "residuals", "value_bounds", "vector_errors", "clusters")
-_SEVERITY = (Status.converged, Status.stopped, Status.max_iter, Status.stagnated, Status.diverged)
 
 
 class History:
@@ -100,36 +99,34 @@ class Report:
     def estimates(self, iterate: Iterate) -> Estimates:
         return accuracy.estimates(self._search, iterate.block, self.gaps(iterate))
 
-    def info(self, iterate: Iterate, status: Status, estimates: Estimates) -> tuple[Info, Array]:
-        """Also which returned columns share a cluster with one that is not returned."""
-        search, block, A = self._search, iterate.block, self._search.A
-        order = block.order
-        values, residuals = block.values[order], block.residuals[order]
-        bounds = value_bounds(residuals, A.product_error(search.norm))
-        bounds = self._formulation.value_errors(values, bounds)
-        bounds += estimates.result_rounding(self._formulation.values(values))
-        errors = estimates.vector_errors(order, residuals + A.precision * np.abs(values))
-        if not iterate.verified:
-            errors = np.maximum(errors, np.minimum(residuals / max(search.rounding, TINY), 1.0))
-        clusters, cut = estimates.clusters_of(order)
-        converged = self.converged(iterate)[np.searchsorted(block.wanted, order)]
-        info = Info(
-            status=status,
-            converged=torch.from_numpy(converged),
-            residuals=torch.from_numpy(self._relative(block, block.residuals)),
-            value_bounds=torch.from_numpy(bounds),
-            vector_errors=torch.from_numpy(errors),
-            clusters=torch.from_numpy(clusters),
-            cuts_cluster=bool(cut.any()),
-            iterations=len(self.steps),
-            products=A.products,
-            history=tuple(self.steps),
-            method=iterate.family if isinstance(self._formulation, Standard) else "preconditioned",
-            backend=search.rows.kernels.name,
-            diagnosis=iterate.diagnosis,
-            path=tuple(self.history.path) or _NO_STEP,
+    def verdicts(self, iterate: Iterate, estimates: Estimates) -> Verdicts:
+        search, block, A, order = self._search, iterate.block, self._search.A, iterate.block.order
+        theta, residuals, formulation = (
+            block.values[order],
+            block.residuals[order],
+            self._formulation,
         )
-        return info, cut
+        own = estimates.verdicts(order, theta, residuals, A.product_error(search.norm), A.precision)
+        bounds = formulation.value_errors(theta, own.value_bounds)
+        unsure = 0.0 if iterate.verified else np.minimum(residuals / max(search.rounding, TINY), 1)
+        return own._replace(
+            converged=self.converged(iterate)[block.wanted.searchsorted(order)],
+            residuals=self._relative(block, block.residuals),
+            value_bounds=bounds + estimates.result_rounding(formulation.values(theta)),
+            vector_errors=np.maximum(own.vector_errors, unsure),
+        )
+
+    def run(self, iterate: Iterate, status: Status) -> Run:
+        A, standard = self._search.A, isinstance(self._formulation, Standard)
+        return Run(
+            status,
+            tuple(self.steps),
+            A.products,
+            iterate.family if standard else "preconditioned",
+            A.rows.kernels.name,
+            tuple(self.history.path) or _NO_STEP,
+            iterate.diagnosis,
+        )
 
 
 def failure_message(info: Info) -> str:
@@ -147,7 +144,3 @@ def failure_message(info: Info) -> str:
         f"(status {info.status}, worst relative residual {residual:.1e} after {info.iterations} "
         f"steps of {info.method}). {info.cause or advice}"
     )
-
-
-def most_severe(infos: list[Info]) -> Info:
-    return max(infos, key=lambda info: (_SEVERITY.index(info.status), info.iterations))

@@ -40,7 +40,7 @@ class Resolvent:
         gaps = values - values[:, None]
         for known in solution.known:
             self._X, apart = torch.cat([self._X, known.vectors], 1), values - known.values[:, None]
-            apart[np.abs(apart) <= solution.info.value_bounds.numpy()] = 0
+            apart[np.abs(apart) <= solution.verdicts.value_bounds] = 0
             gaps = np.concatenate([gaps, apart])
         inverse = np.divide(1, gaps, out=0 * gaps, where=gaps != 0)
         self._inverse_gaps = solution.pencil.rows.tensor(inverse)
@@ -54,8 +54,8 @@ class Resolvent:
         shares, squares, MX = rows.inner(X, B), rows.dots(B, B), pencil.mass_times(X)
         rows.add_product(B, MX, -shares)
         floors = _LOAD_ROUNDING * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
-        for stage, columns in self._solution.stages:
-            ascending = np.argsort(columns)
+        for stage in self._solution.stages:
+            columns, ascending = stage.columns, stage.columns.argsort()
             own = later(rows.columns(floors[None], columns[ascending])[0])
             solve = _StageResolvent(stage, ascending, own, self._tol)
             load = rows.columns(B, columns[ascending]).contiguous()
@@ -82,7 +82,7 @@ class _StageResolvent:
         self._iterate, self._search, self._floors = stage.iterate, stage.search, floors
         self._rows, self._block = stage.search.rows, stage.iterate.block
         block, order, target = self._block, stage.order[chosen], stage.search.target
-        self._shifts, self._cut = block.values[order], stage.cut[chosen]
+        self._shifts, self._cut = block.values[order], stage.verdicts.cut[chosen]
         returned = np.bincount(order, minlength=block.width) > 0
         clustered = stage.clusters[:, None] == stage.clusters[order]
         self._removed = clustered | returned[:, None]

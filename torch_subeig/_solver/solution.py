@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from .._core.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
+from .._core.order import SIGN_SEED, selection
 from .._core.search import ATTAINABLE
-from .._core.start import SIGN_SEED
 from .._core.target import Target
+from .._core.verdicts import Run, Verdicts, most_severe
 from .._formulations.pencil import Pencil
 from .._formulations.standard import Standard
 from .._inputs.settings import Settings
-from .._result import Info, Status
+from .._result import Status
 from .._support.constants import TINY, Array
 from .._support.errors import ConvergenceWarning, warn
-from .report import PER_COLUMN, most_severe
 from .sides import Trial, locate
 from .stage import Stage, WarmStart
 from .staging import Eigenpairs, Staging
@@ -48,25 +48,21 @@ class Solution:
     pencil: Pencil
     constraints: Tensor | None  # M-orthonormal, unless they are among the `known`
     known: list[Eigenpairs]
-    stages: list[tuple[Stage, Array]]  # each with its columns of the result
+    stages: list[Stage]  # with their `columns` in that order
     values: Array
     vectors: Tensor
-    cut: Array  # which columns share a cluster with a pair that is not returned
-    info: Info
-
-    @property
-    def clusters(self) -> Array:
-        return self.info.clusters.numpy()
+    verdicts: Verdicts
+    run: Run
 
     @property
     def plain(self) -> Stage | None:
         """The one stage of a solve that needed only the standard formulation."""
-        stage = self.stages[0][0]
+        stage = self.stages[0]
         return stage if len(self.stages) == 1 and isinstance(stage.formulation, Standard) else None
 
     def as_trial(self) -> Trial:
-        converged = self.info.status == Status.converged
-        return Trial(self.values, self.info.value_bounds.numpy(), self.vectors, converged)
+        converged = self.run.status == Status.converged
+        return Trial(self.values, self.verdicts.value_bounds, self.vectors, converged)
 
 
 def solve(
@@ -122,93 +118,89 @@ def _solve(
     """The constraints are M-orthonormal. Unless `ascending`, the columns continue those of X."""
     staging = Staging(pencil, constraints.vectors if constraints else None, settings, epsilon)
     staging.solve(X, k, warm_start)
-    parts = staging.parts
-    if len(parts) == 1:
-        stage, columns, vectors = parts[0]
-        values, cut = stage.values, stage.cut
-    else:
-        values = np.concatenate([part.stage.values for part in parts])
-        cut = np.concatenate([part.stage.cut for part in parts])
-        vectors = torch.cat([part.vectors for part in parts], dim=1)
-        columns = np.concatenate([part.columns for part in parts])
-    keys = values if ascending else columns
-    order, signs = keys.argsort(kind="stable"), np.ones(k)
-    if ascending:
-        # The sign of the product with a fixed random vector has no ties to break.
-        signs[pencil.rows.gram(pencil.sign_probe(SIGN_SEED), vectors)[0] < 0] = -1
-    if (moved := (order[1:] < order[:-1]).any()) or signs.min() < 0:
-        pencil.rows.rotate(vectors, np.diag(signs)[:, order], out=vectors)
-    places, stages, infos = order.argsort(), [], []
-    for part in parts:
-        stages.append((part.stage, places[: len(part.columns)]))
-        infos.append(part.stage.info)
-        places = places[len(part.columns) :]
-    info, cut = _merged(infos, order, values[order]) if moved or infos[1:] else infos[0], cut[order]
+    stages, first = staging.stages, staging.stages[0]
+    values, vectors, verdicts, run = first.values, first.vectors, first.verdicts, first.run
+    if ascending or len(stages) > 1:
+        stages, values, vectors, verdicts, run = _in_order(pencil, stages, ascending)
     if pencil.M is not None:
-        info = _with_errors_of_mass(info, pencil, values[order], vectors)
+        verdicts = verdicts.with_defect(_defect_of_mass(pencil, vectors), values)
     known, Y = staging.deflated, None if constraints is None else constraints.vectors
     if constraints is not None and constraints.values is not None:
         known, Y = [*known, Eigenpairs(constraints.values, constraints.vectors)], None
-    solution = Solution(pencil, Y, known, stages, values[order], vectors, cut, info)
-    if settings.goal is not None and (solution.plain is None or staging.deflated):
+    solution = Solution(pencil, Y, known, stages, values, vectors, verdicts, run)
+    if settings.goal is not None and (staging.deflated or solution.plain is None):
         solution = _ranked(solution, settings.goal, [pairs.values for pairs in staging.deflated])
     return _audited(solution, settings, staging.history.norm)
 
 
-def _merged(infos: list[Info], order: Array, values: Array) -> Info:
-    """The last stage's report has the whole history."""
-    columns = {name: torch.cat([getattr(i, name) for i in infos])[order] for name in PER_COLUMN}
-    stage = np.repeat(np.arange(len(infos)), [len(info.clusters) for info in infos])[order]
-    # A later vector is orthogonal to an earlier one, and so has that one's error toward it.
+def _in_order(
+    pencil: Pencil, stages: list[Stage], ascending: bool
+) -> tuple[list[Stage], Array, Tensor, Verdicts, Run]:
+    """The stages' pairs side by side, and the stages with their places among them."""
+    values, vectors = np.concatenate([stage.values for stage in stages]), stages[0].vectors
+    if len(stages) > 1:
+        vectors = torch.cat([stage.vectors for stage in stages], dim=1)
+    keys = values if ascending else np.concatenate([stage.columns for stage in stages])
+    order, leaning = keys.argsort(kind="stable"), np.ones(len(values))
+    if ascending:
+        leaning = pencil.rows.gram(pencil.sign_probe(SIGN_SEED), vectors)[0, order]
+    pencil.rows.rotate(vectors, selection(order, leaning, len(order)), out=vectors)
+    owners = np.arange(len(stages)).repeat([len(stage.values) for stage in stages])
+    places, verdicts = order.argsort(), Verdicts.joined([stage.verdicts for stage in stages], order)
+    if len(stages) > 1:
+        verdicts = _across_stages(verdicts, owners[order], values[order])
+    # The last stage's run has the whole history.
+    run = stages[-1].run._replace(status=most_severe([stage.run for stage in stages]).status)
+    stages = [  # they let go of their own copies of the vectors
+        stage._replace(columns=places[owners == j], vectors=vectors)
+        for j, stage in enumerate(stages)
+    ]
+    return stages, values[order], vectors, verdicts, run
+
+
+def _across_stages(verdicts: Verdicts, owners: Array, values: Array) -> Verdicts:
+    """A later vector is orthogonal to an earlier one, and so has that one's error toward it."""
     gaps = np.maximum(np.abs(values - values[:, None]), TINY)
-    inherited = np.where(stage[:, None] < stage, columns["value_bounds"].numpy()[:, None] / gaps, 0)
-    columns["vector_errors"].add_(torch.from_numpy(inherited.max(0))).clamp_(max=1)
-    groups = stage * len(order) + columns["clusters"].numpy()
-    columns["clusters"] = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
-    status, cuts = most_severe(infos).status, any(info.cuts_cluster for info in infos)
-    return replace(infos[-1], status=status, cuts_cluster=cuts, **columns)  # type: ignore[arg-type]
+    inherited = np.where(owners[:, None] < owners, verdicts.value_bounds[:, None] / gaps, 0)
+    return verdicts._replace(
+        vector_errors=np.minimum(verdicts.vector_errors + inherited.max(0), 1),
+        clusters=np.unique(owners * len(owners) + verdicts.clusters, return_inverse=True)[1],
+    )
 
 
-def _with_errors_of_mass(info: Info, pencil: Pencil, values: Array, X: Tensor) -> Info:
+def _defect_of_mass(pencil: Pencil, X: Tensor) -> float:
     """The root of an ill-conditioned M is that of a nearby one. No residual shows that, but the
     defect of X^T M X does."""
     products = pencil.rows.gram(X, pencil.mass_times(X))
-    defect = ATTAINABLE * float(np.abs(products - np.eye(len(values))).max())
-    return replace(
-        info,
-        value_bounds=info.value_bounds + torch.from_numpy(defect * np.abs(values)),
-        vector_errors=(info.vector_errors + defect).clamp_(max=1),
-    )
+    return ATTAINABLE * float(np.abs(products - np.eye(len(products))).max())
 
 
 def _ranked(solution: Solution, goal: Target, deflated: list[Array]) -> Solution:
     """Stages rank their pairs in their own terms. No value that is known to be left out may be
     nearer than a returned one, as it can be after a shift beside sigma."""
-    rivals = np.concatenate([solution.stages[-1][0].rivals(), *deflated])
-    slack = 2 * solution.info.value_bounds.numpy() + _RIVAL_ERROR * np.abs(solution.values)
+    rivals = np.concatenate([solution.stages[-1].rivals(), *deflated])
+    slack = 2 * solution.verdicts.value_bounds + _RIVAL_ERROR * np.abs(solution.values)
     beaten = goal.distance(solution.values) - slack > goal.distance(rivals).min(initial=np.inf)
     cause = "A pair that is nearer was left out, as its distance is nearly the same. Raise k."
     return _failed(solution, beaten, cause) if beaten.any() else solution
 
 
 def _failed(solution: Solution, columns: Array, cause: str) -> Solution:
-    info, mask = solution.info, torch.from_numpy(columns)
-    info = replace(
-        info,
-        status=Status.stopped if info.status == Status.stopped else Status.stagnated,
-        converged=info.converged & ~mask,
-        vector_errors=info.vector_errors.masked_fill(mask, 1.0),
-        cause=cause,
+    verdicts, run = solution.verdicts, solution.run
+    verdicts = verdicts._replace(
+        converged=verdicts.converged & ~columns,
+        vector_errors=np.where(columns, 1.0, verdicts.vector_errors),
     )
-    return replace(solution, info=info)
+    status = Status.stopped if run.status == Status.stopped else Status.stagnated
+    return replace(solution, verdicts=verdicts, run=run._replace(status=status, cause=cause))
 
 
 def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     """No pair counts as converged if rows that it hardly touches have blurred its value."""
-    pencil, info, sizes = solution.pencil, solution.info, np.abs(solution.values)
+    pencil, sizes = solution.pencil, np.abs(solution.values)
     errors = np.empty(len(sizes))
-    for stage, columns in solution.stages:
-        search = stage.search
+    for stage in solution.stages:
+        search, columns = stage.search, stage.columns
         error = np.full(len(columns), max(search.rounding, search.tolerance * bool(settings.tol)))
         errors[columns] = stage.formulation.value_errors(stage.theta, error)
     precision = pencil.precision
@@ -227,9 +219,7 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     if not blurred.any():
         return solution
     resolved = solution.vectors[:, np.flatnonzero(sizes > errors).tolist()]
-    if pencil.vanishes_beside(
-        resolved, max(precision, solution.stages[0][0].search.result_epsilon)
-    ):
+    if pencil.vanishes_beside(resolved, max(precision, solution.stages[0].search.result_epsilon)):
         return solution  # the blurred values are the zeros of a matrix of low rank
     j = int(np.argmax(blurred))
     cause = (
@@ -240,6 +230,6 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     if settings.tol:
         if settings.on_failure != "ignore":
             warn(f"tol leaves no digit. {cause} Leave tol out.", ConvergenceWarning)
-        return replace(solution, info=replace(info, cause=cause))
+        return replace(solution, run=solution.run._replace(cause=cause))
     cause += ' Remove those unknowns, or pass the entries and let method="auto" factor the matrix.'
     return _failed(solution, blurred, cause)

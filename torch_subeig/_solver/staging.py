@@ -13,6 +13,7 @@ from .._core.inverse import fits
 from .._core.options import WY, Chebyshev, Davidson
 from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
+from .._core.verdicts import Verdicts
 from .._formulations.base import Formulation
 from .._formulations.inverse import Inverse
 from .._formulations.pencil import Pencil
@@ -33,14 +34,6 @@ _MOST_STIFF_ROWS = 128  # Derived: their vectors then take about the memory of a
 _HOPELESS_SHARE = 1e-9
 
 
-class Part(NamedTuple):
-    """A stage, and its share of the result."""
-
-    stage: Stage
-    columns: Array  # of the result, for one with a start
-    vectors: Tensor
-
-
 class Eigenpairs(NamedTuple):
     """Pairs that are known, but not wanted."""
 
@@ -57,7 +50,7 @@ class Staging:
         self._pencil, self._constraints = pencil, constraints
         self._settings, self._epsilon = settings, epsilon
         self.history = History()
-        self.parts: list[Part] = []
+        self.stages: list[Stage] = []
         self.deflated: list[Eigenpairs] = []
 
     def solve(self, X: Tensor | None, k: int, warm_start: WarmStart) -> None:
@@ -86,10 +79,10 @@ class Staging:
         """The first columns of X are the start of these `columns` of the result."""
         # An explicit tolerance keeps its meaning, which the standard formulation can meet.
         remedies &= isinstance(formulation, Standard) and self._settings.tol is None
-        problem = formulation, X, len(columns), settings, self._epsilon
+        problem = formulation, X, columns, settings, self._epsilon
         outcome = run_stage(*problem, self.history, warm_start or WarmStart(), remedies)
         if isinstance(outcome, Stage):
-            self.parts.append(Part(outcome, columns, outcome.vectors()))
+            self.stages.append(outcome)
         elif isinstance(outcome, Outliers):
             self._outliers_first(formulation, X, columns, settings, outcome)
         else:
@@ -129,7 +122,7 @@ class Staging:
             if solved.all():
                 return None
             if solved.any():
-                formulation = formulation.restricted(self._constrain(self.parts[-1].vectors))
+                formulation = formulation.restricted(self._constrain(self.stages[-1].vectors))
                 X, columns = _others(X, columns, solved)
         if (rest := self._deflate(formulation, X, len(columns), settings, stiff.scale)) is not None:
             return self._solve(rest, X, columns, settings, remedies=False)
@@ -145,21 +138,22 @@ class Staging:
 
         A value far from the shift may have a larger residual there than in the standard form.
         """
-        found, constraints = len(self.parts), self._constraints
+        found, constraints = len(self.stages), self._constraints
         self._solve(inverse, X, columns, settings)
         tolerance = FULL_ACCURACY if self._epsilon <= EPSILON else self._epsilon
-        infos = [part.stage.info for part in self.parts[found:]]
-        if any(info.status in (Status.stopped, Status.max_iter) for info in infos):
+        stages = self.stages[found:]
+        if any(stage.run.status in (Status.stopped, Status.max_iter) for stage in stages):
             return np.ones(len(columns), dtype=bool)
-        good = np.concatenate([info.converged & (info.residuals <= tolerance) for info in infos])
+        verdicts = Verdicts.joined([stage.verdicts for stage in stages], np.arange(len(columns)))
+        good = verdicts.converged & (verdicts.residuals <= tolerance)
         if settings.goal is None:  # the inverse may have taken a rough start for a random one
-            vectors = torch.cat([part.vectors for part in self.parts[found:]], dim=1)
+            vectors = torch.cat([stage.vectors for stage in self.stages[found:]], dim=1)
             good &= self._shares(X, len(columns), vectors) > 0.5
         if good.all():
             return good
-        places = np.concatenate([part.columns for part in self.parts[found:]])
+        places = np.concatenate([stage.columns for stage in self.stages[found:]])
         solved = np.isin(columns, places[good])
-        self.parts, self._constraints = self.parts[:found], constraints
+        self.stages, self._constraints = self.stages[:found], constraints
         if solved.any():
             self._solve(inverse, *_some(X, columns, solved), settings)
         return solved
@@ -180,7 +174,7 @@ class Staging:
         self, formulation: Formulation, X: Tensor | None, k: int, settings: Settings, scale: float
     ) -> Formulation | None:
         """Each stiff row has one huge value at most. If they are few, find those and lock them."""
-        pencil, constraints, found = self._pencil, self._constraints, len(self.parts)
+        pencil, constraints, found = self._pencil, self._constraints, len(self.stages)
         count = pencil.rows_above(_STIFF_RATIO * scale)
         if pencil.rows.sharded or not 0 < count <= min(
             _MOST_STIFF_ROWS, formulation.operator.n - k
@@ -191,10 +185,14 @@ class Staging:
         with self.history.noting("the pairs of the stiff rows, to deflate them"):
             self._solve(formulation, None, np.arange(count), search, remedies=False)
         self._purify_last()
-        parts, self.parts, self._constraints = self.parts[found:], self.parts[:found], constraints
-        values = np.concatenate([part.stage.values for part in parts])
-        kept = np.concatenate([part.stage.info.converged for part in parts])
-        vectors = torch.cat([part.vectors for part in parts], dim=1)
+        stages, self.stages, self._constraints = (
+            self.stages[found:],
+            self.stages[:found],
+            constraints,
+        )
+        values = np.concatenate([stage.values for stage in stages])
+        kept = np.concatenate([stage.verdicts.converged for stage in stages])
+        vectors = torch.cat([stage.vectors for stage in stages], dim=1)
         kept &= np.abs(values) > _STIFF_RATIO * scale
         if settings.goal is not None:
             kept &= settings.goal.distance(values) > settings.goal.distance_of(0.0)
@@ -218,25 +216,24 @@ class Staging:
         return self._constraints
 
     def _purify_last(self) -> Tensor:
-        """Give the last part's vectors a step of the power method, unless that spoils them.
+        """Give the last stage's vectors a step of the power method, unless that spoils them.
 
         An error e in an outlier's vector leaves e^2 times its value in the complement, which can
         still dwarf the rest. The step divides e by that same ratio.
         """
-        stage, columns, X = self.parts[-1]
+        stage = self.stages[-1]
         A, rows, block = stage.search.A, stage.search.rows, stage.iterate.block
         if isinstance(stage.formulation, Standard) and stage.theta.all():
-            Y = (rows.columns(block.X, stage.order) * rows.tensor(stage.signs)).contiguous()
+            Y = rows.rotate(block.X[:, : len(stage.selection)], stage.selection)
             W = A.matmul(Y).div_(rows.tensor(stage.theta))
             W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
             W = rows.rotate(
-                W, (3 * np.eye(len(columns)) - rows.gram(W, W)) / 2
+                W, (3 * np.eye(len(stage.order)) - rows.gram(W, W)) / 2
             )  # orthonormal again
             residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
             if residuals.max() <= max(block.worst, stage.search.rounding):
-                X = stage.formulation.vectors(W, stage.theta)
-        self.parts[-1] = Part(stage, columns, X)
-        return X
+                self.stages[-1] = stage._replace(vectors=stage.formulation.vectors(W, stage.theta))
+        return self.stages[-1].vectors
 
 
 def _some(X: Tensor | None, columns: Array, mask: Array) -> tuple[Tensor | None, Array]:
