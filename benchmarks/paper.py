@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 from matplotlib.figure import Figure
@@ -199,41 +197,12 @@ def solve_times(options: Any) -> None:
         )
 
 
-def choice(options: Any) -> None:
-    """What "auto" gains by the paper's step where the gap is wide."""
-    header(
-        "matrix",
-        "gap over the rest",
-        "auto's path",
-        "auto, milliseconds",
-        "speed-up over chebyshev",
-    )
-    for n, gap in itertools.product((500, 4000, 20_000, 300_000), (0.3, 2)):
-        if n < 10_000:
-            A = problems.planted(np.r_[1 + gap * np.linspace(1, 1.4, 5), np.linspace(0, 1, n - 5)])
-        else:
-            wells = np.zeros(n)
-            wells[:: n // 5] = (1 + gap) * np.linspace(1, 1.4, 5) - 0.5
-            A = sp.diags([0.1, 0.15, 0.5 + wells, 0.15, 0.1], [-100, -1, 0, 1, 100], (n, n), "csr")
-        matrix, X = (problems.to_torch(B, options.device) for B in (A, start(A, 5).copy()))
-        runs = {
-            m: partial(refine, matrix, X, which="largest", method=m) for m in ("auto", "chebyshev")
-        }
-        path = ", ".join(name for name, _ in runs["auto"]().info.path)
-        times = interleaved(runs, options.repeats)
-        kind = "sparse" if sp.issparse(A) else "dense"
-        row(
-            f"{kind}, n = {n:,}", gap, path, 1e3 * times["auto"], times["chebyshev"] / times["auto"]
-        )
-
-
 TABLES = {
     "histories": lambda options: histories(options.plot, options.device),
     "errors": lambda options: forward_errors(options.device),
     "corrections": lambda options: corrections(options.matrices, options.device),
     "steps": step_times,
     "solves": solve_times,
-    "choice": choice,
 }
 
 

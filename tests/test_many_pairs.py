@@ -73,7 +73,7 @@ def test_no_copy_is_missed_beyond_the_width_of_a_block(copies, split, singular):
 
 
 def test_the_proof_is_what_finds_a_ninth_copy(monkeypatch):
-    monkeypatch.setattr(iteration, "excludes", lambda *_: True)
+    monkeypatch.setattr(iteration.Lanczos, "excludes", lambda *_: True)
     A = sp.diags(np.r_[np.arange(1.0, 1501), [20.5] * 30], format="csr")
     assert (solved(A, 40, tol=1e-6).eigenvalues - 20.5).abs().lt(1e-3).sum() < 20
     monkeypatch.undo()

@@ -419,10 +419,6 @@ class Implementation final : public Kernels {
                         threads);
   }
 
-  void members_lanczos(Block A, Block start, Block out, int threads) const override {
-    isa::members_lanczos(A.as<float>(), start.elements<float>(), out.as<double>(), threads);
-  }
-
   Index lay_out_stack(Block orders, int itemsize, Block members) const override {
     const auto lay_out =
         itemsize == sizeof(float) ? isa::lay_out_stack<float> : isa::lay_out_stack<double>;

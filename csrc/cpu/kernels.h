@@ -98,7 +98,6 @@ public:
                               int threads) const = 0;
   virtual void members_filter(Block A, Block which, Block R, Block weights, Block centers,
                               Block degrees, Block Z, int threads) const = 0;
-  virtual void members_lanczos(Block A, Block start, Block out, int threads) const = 0;
   virtual Index pair_edges(Block edges, Block offsets, Block entries, Block places) const = 0;
   virtual Index components(Pattern A, Block weights, Block out) const = 0;
   virtual void deflated_laplacians(Pattern A, Block values, Block null, Block nodes, Block places,

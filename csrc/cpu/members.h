@@ -76,25 +76,4 @@ inline void members_filter(Matrix<float> A, const Index *which, Matrix<float> R,
   });
 }
 
-// Each row of `out` takes a member's diagonal, and then the entries beside it.
-inline void members_lanczos(Matrix<float> A, const float *start, Matrix<double> out, int threads) {
-  const Index n = A.cols, steps = out.cols / 2;
-  for_members(out.rows, threads, [&](Index job, int own) {
-    Scratch<float> v(n), before(n), w(n);
-    std::memcpy(v.get(), start, n * sizeof(float));
-    double beta = 0;
-    for (Index step = 0; step < steps; ++step) {
-      dense_matmul(rows_of(A, job * n, n), {v.get(), n, 1, 1}, {w.get(), n, 1, 1}, step % 2, own);
-      double alpha = 0, square = 0;
-      for (Index i = 0; i < n; ++i)
-        alpha += double(w[i] -= float(beta) * before[i]) * v[i];
-      for (Index i = 0; i < n; ++i)
-        w[i] -= float(alpha) * v[i], square += double(w[i]) * w[i];
-      out.row(job)[step] = alpha, out.row(job)[steps + step] = beta = __builtin_sqrt(square);
-      for (Index i = 0; i < n; ++i)
-        before[i] = v[i], v[i] = beta > 0 ? float(w[i] / beta) : 0;
-    }
-  });
-}
-
 } // namespace subeig::SUBEIG_ISA

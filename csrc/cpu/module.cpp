@@ -107,7 +107,6 @@ PYBIND11_MODULE(_cpu, module) {
       .def("stack_resolve", &Kernels::stack_resolve, unlocked)
       .def("members_matmul", &Kernels::members_matmul, unlocked)
       .def("members_filter", &Kernels::members_filter, unlocked)
-      .def("members_lanczos", &Kernels::members_lanczos, unlocked)
       .def("pair_edges", &Kernels::pair_edges, unlocked)
       .def("components", &Kernels::components, unlocked)
       .def("deflated_laplacians", &Kernels::deflated_laplacians, unlocked)

@@ -14,6 +14,10 @@ from .._support.constants import TINY, Array
 from .._support.transfers import Later, later
 from .base import BlockMap, SymmetricOperator
 
+RISK = 1e-6  # Derived: the documented chance of overlooking an eigenvalue, at each test.
+# Derived: a gap of g times the spectrum's width takes about 10 / sqrt(g) steps.
+_PROOF_STEPS = 12, 16, 24, 32, 48, 64, 96, 128
+
 
 class Quadrature(NamedTuple):
     values: Array  # Ritz values, ascending
@@ -89,6 +93,18 @@ class Lanczos:
         values, vectors = small.eigh(np.diag(alphas) + np.diag(betas[1:-1], -1))
         found = np.stack([values, betas[-1] * np.abs(vectors[-1]), vectors[0] ** 2])
         return Quadrature(*self._A.rows.agreed(found))
+
+    def excludes(self, point: float, side: int) -> bool:
+        """From a random start: whether no eigenvalue lies at the point or beyond it, above if
+        `side` is 1 and below if it is -1. It errs with a chance of RISK."""
+        # A unit random vector has a squared share below s in a given one with chance sqrt(n s).
+        needed = math.log(RISK**2 / self._A.rows.dimension)
+        for steps in _PROOF_STEPS:
+            if (side * self.run_to(steps).values).max() >= side * point:
+                return False
+            if self.log_christoffel(point) < needed:
+                return True
+        return False
 
     def log_christoffel(self, point: float) -> float:
         """The logarithm of the greatest share that the start can have in eigenvectors at a point

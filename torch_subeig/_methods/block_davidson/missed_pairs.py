@@ -20,11 +20,11 @@ import numpy as np
 from ..._core.polynomials import Polynomial
 from ..._core.search import Search
 from ..._kernels.projection import RESIDUAL_SCALE
+from ..._operators.lanczos import RISK
 from ..._support import small
 from ..._support.constants import EPSILON, TINY, Array
 from .goals import Goals, Ritz
 
-_RISK = 1e-6  # Derived: the documented chance of overlooking an eigenvalue, at each test.
 _MOST_LOG_GROWTH = 40  # Derived: beyond this, float32 would have kept nothing but u.
 _SPURIOUS_GROWTH = 64 * EPSILON  # Derived: the rounding of a small matrix's eigenvalues.
 _SPARE_GAIN = 2  # Tuned (suite): beyond what the test should need.
@@ -189,7 +189,7 @@ def _shortfall(T: Array, bounds: Array, copies: tuple[int, ...], hiding: Array) 
 @cache
 def _unlikely(width: int, copies: tuple[int, ...]) -> Array:
     """For ascending eigenvalues. With p directions at least that large beside the copies' own: a
-    sum of p squared normal numbers is above this, but for _RISK."""
+    sum of p squared normal numbers is above this, but for RISK."""
     halves = np.maximum(np.arange(width, 0, -1) - np.array(copies)[:, None], 0) / 2
-    logs = math.log(_RISK) + np.vectorize(math.lgamma)(halves + 1)
+    logs = math.log(RISK) + np.vectorize(math.lgamma)(halves + 1)
     return 2 * np.exp(logs / np.maximum(halves, TINY))

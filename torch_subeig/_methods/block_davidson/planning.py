@@ -95,6 +95,8 @@ def passes_ahead(search: Search, polynomial: Polynomial, steps: float, width: in
     A = search.A
     if not (A.runs_ahead and A.costs.is_brief(polynomial.degree * A.product_seconds(width))):
         return 1
+    if search.tol < search.A.precision:  # no plan can foresee whether that is reached
+        return 1
     return math.ceil(_BLIND_WASTE * steps / polynomial.degree)
 
 

@@ -16,9 +16,9 @@ from ..._core.search import Search
 from ..._core.target import Target
 from ..._core.transforms import Inverted
 from ..._kernels.costs import LANES, Costs, FactorCost
+from ..._operators.lanczos import Lanczos
 from ..._support.constants import EPSILON, TINY, Array
 from .basis import KrylovBasis, Ritz
-from .missed_pairs import excludes
 
 _LEAST_GUARDS, _PAIRS_PER_GUARD = 8, 6  # Tuned (hard).
 _PAIRS_PER_NARROW_BLOCK = 256  # Tuned (hard): up to so many, a block is half a vector wide.
@@ -82,7 +82,10 @@ class InverseLanczos(Method):
             accuracy.resolution(search, block) + search.result_epsilon * abs(edge)
         ):
             return Stop("a cluster reaches beyond the guards")
-        if not excludes(search, self._multiply, block.X, 1 / (bound - self._origin)):
+        beside = Lanczos(
+            search.A, search.rows.random(1, search.next_seed()), self._multiply, block.X
+        )
+        if not beside.excludes(1 / (bound - self._origin), 1):
             return Stop("a repeated value may have more copies")
         self._bound = bound
         return self._iterate(math.sqrt(search.k))
