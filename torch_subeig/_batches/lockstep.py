@@ -17,6 +17,7 @@ from .._core.accuracy import BAD_LUCK, TINY_SHARE
 from .._core.estimates import along
 from .._core.ritz import FRESH_GUARDS
 from .._kernels.dispatch import kernels_for
+from .._kernels.projection import inverse_roots, solve_projected
 from .._operators.rows import Rows
 from .._result import Step
 from .._support.constants import EPSILON32, TINY, Array
@@ -263,28 +264,17 @@ def _store(found: Ritz, which: Array, block: Ritz) -> None:
     found.values[which], found.residuals[which] = block.values, block.residuals
 
 
-def _inverse_root(G: Tensor) -> tuple[Tensor, Array]:
-    """S with S^T G S = I on the host, and for which members that is so."""
-    G = G.cpu()
-    identity = torch.eye(G.shape[1], dtype=G.dtype, device=G.device)
-    R, failed = torch.linalg.cholesky_ex(G, upper=True)
-    S = torch.linalg.solve_triangular(R, identity, upper=True)
-    sound = (failed == 0) & S.sum((1, 2)).isfinite()
-    return torch.where(sound[:, None, None], S, identity), sound.numpy()
-
-
 def _orthonormal(X: Tensor) -> tuple[Tensor, Array]:
-    """Up to a rounding error that Rayleigh-Ritz removes."""
-    S, sound = _inverse_root(X.mT @ X)
-    return (X @ upload(S, X.device)).nan_to_num_(0, 0, 0), sound
+    """Up to a rounding error that Rayleigh-Ritz removes. Also which members kept their rank."""
+    S, amplification = inverse_roots((X.mT @ X).cpu())
+    return (X @ upload(S, X.device)).nan_to_num_(0, 0, 0), amplification.isfinite().numpy()
 
 
 def _rayleigh_ritz(ends: Ends, X: Tensor, W: Tensor) -> tuple[Ritz, Array]:
     """Also which members kept their rank."""
-    S, sound = _inverse_root(X.mT @ X)
-    H = S.mT @ (X.mT @ W).cpu() @ S
-    values, V = map(np.asarray, torch.linalg.eigh((H + H.mT).nan_to_num_(0, 0, 0) / 2))
-    S = S @ torch.from_numpy(V)
+    G, H = torch.stack([X.mT @ X, X.mT @ W]).cpu()
+    found, S, amplification = solve_projected(G, (H + H.mT) / 2)
+    values, sound = found.numpy(), amplification.isfinite().numpy()
 
     def rotated(order: Array) -> Ritz:
         turn = upload(S.gather(2, torch.from_numpy(order)[:, None].expand(S.shape)), X.device)

@@ -58,6 +58,12 @@ def ritz_pairs(search: Search, X: Tensor, W: Tensor) -> Block:
     return rayleigh_ritz(search, X) if rotated is None else rotated[0]
 
 
+def known_pairs(search: Search, X: Tensor, W: Tensor, values: Array, residuals: Array) -> Block:
+    """The block of Ritz vectors that are orthonormal already. X and W may be overwritten."""
+    overlap = None if search.start is None else search.rows.gram(search.start.X, X)
+    return _block(search, X, W, values, residuals, overlap)
+
+
 def with_random_guards(search: Search, block: Block, width: int) -> Block:
     """The block with random columns added up to this width."""
     rows, old = search.rows, block.width
@@ -87,12 +93,18 @@ def _rotated(search: Search, X: Tensor, W: Tensor) -> tuple[Block, float] | None
         return None
     values, residuals, overlap, amplification = step
     search.observe(values)
+    return _block(search, X, W, values, residuals, overlap), amplification
+
+
+def _block(
+    search: Search, X: Tensor, W: Tensor, values: Array, residuals: Array, overlap: Array | None
+) -> Block:
     block = Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)
-    if target is not None and not target.one_sided:
+    if search.target is not None and not search.target.one_sided:
         block = reordered(search, block)
     if overlap is not None and (turned := aligned(search, block)) is not None:
         block = replace(turned, wanted=wanted_columns(search, turned.overlap))
-    return block, amplification
+    return block
 
 
 def wanted_columns(search: Search, overlap: Array | None) -> Array:

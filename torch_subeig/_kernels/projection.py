@@ -88,30 +88,38 @@ def inverse_factor(G: Array, shift: float = 0.0) -> tuple[Array, float] | None:
     return inverse * scales[:, None], amplification
 
 
-def solve_projected(G: Array, H: Array) -> tuple[Array, Array, float] | None:
-    """The ascending values, S, and the factor by which S amplifies rounding."""
-    factor = inverse_factor(G)
-    if factor is None:
-        return None
-    S, amplification = factor
-    values, V = small.eigh(small.matmul(S.T, small.matmul(H, S)))
-    return values, small.matmul(S, V), amplification**2
+def inverse_roots(G: Tensor) -> tuple[Tensor, Tensor]:
+    """`inverse_factor` for a batch, on its device. Where the rank is lost, S is the identity and
+    the factor infinite."""
+    squares, identity = (
+        G.diagonal(dim1=-2, dim2=-1),
+        torch.eye(G.shape[-1], dtype=G.dtype, device=G.device),
+    )
+    scales = squares.clamp(min=TINY).rsqrt()[..., None]
+    R, failed = torch.linalg.cholesky_ex(G * scales * scales.mT, upper=True)
+    S = torch.linalg.solve_triangular(R, identity, upper=True)
+    amplification = S.abs().amax((-2, -1))
+    sound = (failed == 0) & (amplification * LEAST_INDEPENDENCE < 1) & (squares.amin(-1) > TINY)
+    S = torch.where(sound[..., None, None], S * scales, identity)
+    return S, torch.where(sound, amplification, math.inf)
+
+
+def solve_projected(G: Tensor, H: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For a batch: the ascending values, S, and the factor by which S amplifies rounding, which is
+    infinite where that has failed. Torch's `eigh` waits for the device."""
+    S, amplification = inverse_roots(G)
+    H = S.mT @ H @ S
+    solved = amplification.isfinite() & H.isfinite().flatten(-2).all(-1)
+    values, V = small.tensor_eigh(torch.where(solved[..., None, None], H, 0))
+    return values, S @ V, torch.where(solved, amplification**2, math.inf)
 
 
 def reference_pairs(G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
-    """The `projected_pairs` kernel. Torch's `eigh` waits for the device."""
-    squares, identity = G.diagonal(), torch.eye(len(G), dtype=G.dtype, device=G.device)
-    scales = squares.clamp(min=TINY).rsqrt()
-    R, failed = torch.linalg.cholesky_ex(G * scales * scales[:, None], upper=True)
-    S = torch.linalg.solve_triangular(R, identity, upper=True)
-    amplification = S.abs().max()
-    H = S.mul_(scales[:, None]).T @ H @ S
-    solved = (failed == 0) & (amplification * LEAST_INDEPENDENCE < 1) & (squares.min() > TINY)
-    solved &= H.isfinite().all()
-    values, V = small.tensor_eigh(torch.where(solved, H, 0))
-    order = ranking.order(values)
-    first = torch.where(solved, amplification**2, math.inf).expand(1, len(G))
-    return torch.cat([first, values[None, order], torch.where(solved, S @ V[:, order], identity)])
+    """The `projected_pairs` kernel."""
+    values, S, amplification = solve_projected(G, H)
+    order, identity = ranking.order(values), torch.eye(len(G), dtype=G.dtype, device=G.device)
+    S = torch.where(amplification.isfinite(), S[:, order], identity)
+    return torch.cat([amplification.expand(1, len(G)), values[None, order], S])
 
 
 def reference_basis_pairs(

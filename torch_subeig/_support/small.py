@@ -40,7 +40,7 @@ def eigh(A: Array) -> tuple[Array, Array]:
 
 
 def tensor_eigh(A: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    return interruptibly(partial(torch.linalg.eigh, A), A.is_cpu and len(A) > LONG_ORDER)
+    return interruptibly(partial(torch.linalg.eigh, A), A.is_cpu and A.shape[-1] > LONG_ORDER)
 
 
 def eigvalsh(A: Array) -> Array:

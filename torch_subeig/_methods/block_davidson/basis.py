@@ -40,9 +40,9 @@ class Basis:
         self._search, self.N = search, N
         self.neighbours = N.shape[1]  # so many of its columns count; the rest is only room
         self._set_block(X, search.rows.empty(X.shape[1], N.dtype))
-        epsilon = max(torch.finfo(N.dtype).eps, search.A.precision)
+        self.epsilon = max(torch.finfo(N.dtype).eps, search.A.precision)
         self._least = max(_LEAST_INDEPENDENCE[N.dtype], search.A.precision)
-        self.blur = 2 * epsilon * search.norm  # how far that rounding can move a value
+        self.blur = 2 * self.epsilon * search.norm  # how far that rounding can move a value
 
     def take(self, block: Block | None) -> None:
         """X takes the block's first columns, and N the next ones. The rest of X is zero."""

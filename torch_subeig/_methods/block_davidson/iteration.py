@@ -13,8 +13,8 @@ from ..._core.accuracy import TINY_SHARE
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial
-from ..._core.ritz import rayleigh_ritz, reordered, ritz_pairs
-from ..._core.search import Search
+from ..._core.ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
+from ..._core.search import VALUE_ROUNDING, Search
 from ..._core.transforms import Transform
 from ..._support.constants import TINY, Array
 from ..._support.transfers import Later, download, later
@@ -254,6 +254,7 @@ class BlockDavidson(Method):
         values = found[1, : min(int(found[0, 0]), len(shifts) + basis.N.shape[1])]
         self._ritz = Ritz(values, self._sign * values, residuals[: len(values)])
         self._shifts, self._is_cold = found[1, : len(shifts)], False
+        self._added = found[2]
         return math.sqrt(sum(found[2, : self._search.k].tolist()))
 
     def _set_goals(self, basis: Basis, cut: float) -> None:
@@ -321,13 +322,22 @@ class BlockDavidson(Method):
             or len(self._evidence.passes) == 1
         )
 
+    def _needed_pairs(self, basis: Basis) -> Block:
+        """A pass leaves X orthonormal up to the rounding of what it added. That may be enough."""
+        search, needed = self._search, self._goals.needed
+        X, W = basis.X[:, :needed].contiguous(), basis.W[:, :needed].contiguous()
+        skew = basis.epsilon * math.sqrt(self._added[:needed].max())
+        if skew > min(VALUE_ROUNDING * search.result_epsilon, search.tol):
+            return ritz_pairs(search, X, W)
+        return known_pairs(search, X, W, self._ritz.values[:needed], self._ritz.residuals[:needed])
+
     def _iterate(self, basis: Basis, verified: bool, history: list[tuple[Array, float]]) -> Iterate:
-        """The Ritz pairs of X, found anew in float64: the needed ones, or until then all."""
+        """The Ritz pairs of X: the needed ones, or until they are verified all."""
         search, X, needed = self._search, basis.X, self._goals.needed
         if verified:  # if more is asked, the passes begin anew, with lower goals
             self._basis, self._margin, self._failures = None, self._margin / 4, self._failures + 1
             N = basis.beyond(needed)
-            block = ritz_pairs(search, X[:, :needed].contiguous(), basis.W[:, :needed].contiguous())
+            block = self._needed_pairs(basis)
         else:
             count = max(len(self._ritz.residuals), search.k)
             block = rayleigh_ritz(search, X[:, :count].clone(memory_format=torch.contiguous_format))

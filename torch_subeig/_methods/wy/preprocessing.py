@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._core.block import Block, members
@@ -77,8 +78,9 @@ def with_clusters_resolved(search: Search, block: Block, delta: float) -> Block:
     turn, guess = np.eye(block.width), values.copy()
     for columns in members(_components(linked)):
         square = np.ix_(columns, columns)
-        if (solved := solve_projected(G[square], H[square])) is not None:
-            guess[columns], turn[square] = solved[:2]
+        own, S, amplification = solve_projected(*map(torch.from_numpy, (G[square], H[square])))
+        if amplification.isfinite():
+            guess[columns], turn[square] = own.numpy(), S.numpy()
     X, W, turn = block.X.clone(), block.W.clone(), rows.agreed(turn)
     return _block(search, X, W, *rows.ritz_rotate(X, W, turn, rows.agreed(guess)))
 
