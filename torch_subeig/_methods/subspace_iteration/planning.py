@@ -1,6 +1,8 @@
 """Choosing a filter pass: its window, its degree and its columns.
 
-Gains are logarithmic, and a rate is the gain per step.
+Gains are logarithmic, and a rate is the gain per step. A step is bound by memory traffic, so each
+pass takes only the columns that need it: the guards until they have shown that no pair is missing,
+and then the wanted columns.
 """
 
 from __future__ import annotations
@@ -24,8 +26,12 @@ _MOST_DEGREE = 5000  # Tuned (hard).
 _FIRST_GAIN = 1e4  # Tuned (suite): the first pass aims low, since its window is a guess.
 _CROWDING = 0.6  # Tuned (suite): the guards' spacing, as a share of the last wanted values'.
 _OVERSHOOT = 8  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
-# Tuned (suite): a column this accurate hardly hides a value that lies beyond its own.
+# Tuned (suite): columns this accurate can wait for the guards, and be projected out of them.
+_WAITING_ERROR = 1e-3
+# Tuned (suite): guards this accurate can stand still, and still keep their directions in the block.
 _RESOLVED_ERROR = 0.3
+# Tuned (suite): the gain of guards, filtered alone, beyond what the evidence needs.
+_GUARD_LEAD = 3
 # Tuned (suite): values show their true spacing if they spread over these multiples of their two
 # errors, residual^2 / ||A|| and rounding.
 _CLEAR_OF_RESIDUALS, _CLEAR_OF_ROUNDING = 1e4, 100
@@ -34,6 +40,8 @@ _LEAST_RATE_SHARE = 0.05  # Tuned (suite): how far such a spacing may lower the 
 _LANCZOS_ERROR = 64 * EPSILON32
 _GUESSED_EXCESS = 1.01  # Derived: a gap wider than the block's by more than rounding is a guess.
 _LEAST_TELLING_GAIN = math.log(10)  # Tuned (suite): a pass that plans for less tells nothing.
+# Tuned (suite): a pass that achieves less than this share of its plan needed its guards filtered.
+_LAGGING_SHARE = 0.6
 # Tuned (suite): with more than the first share, a guessed gap can grow; with less than the second,
 # it must shrink. The rate changes by the last two factors.
 _AMPLE_SHARE, _POOR_SHARE, _RATE_RISE, _RATE_FALL = 0.8, 0.4, 1.5, 3
@@ -44,7 +52,7 @@ class FilterPlan(NamedTuple):
 
     polynomial: Polynomial
     dtype: torch.dtype
-    first: int  # the columns before this one are done, and are not filtered
+    active: slice  # the columns that are filtered
     shifts: Array  # where each column's polynomial is normalised to one
     gain: float  # in the slowest wanted column
     guessed: bool  # that the gap is taken wider than the block's values suggest
@@ -62,6 +70,7 @@ class FilterPlanner:
         self._shortfall: float | None = None  # of the evidence, for the present block
         self._last_guess = math.inf  # of the block's last distance, while its guards are random
         self._from_start = 0  # columns that came with the start
+        self._guards_lag = False  # that the wanted columns, filtered alone, fell short of the plan
         self.use(transform)
 
     def use(self, transform: Transform) -> None:
@@ -111,6 +120,9 @@ class FilterPlanner:
         wanted_steps = self._steps_to_converge(block, gaps, rates)
         guard_steps = self._steps_to_verify(block, polynomial, edge, last, slowest)
         steps = max(wanted_steps, guard_steps, 1.0)
+        active = self._active(block, dtype, errors, wanted_steps, guard_steps)
+        if active.start > block.last:  # better guards leave less for the wanted columns to do
+            steps = guard_steps + min(wanted_steps, math.log(_GUARD_LEAD) / slowest)
 
         guards, given_guards = block.width - search.k, self._from_start - search.k
         informed = self.passes > 0 or 4 * given_guards > 3 * guards
@@ -120,13 +132,12 @@ class FilterPlanner:
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
         polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)
-        seconds = steps * transform.seconds(block.width)
+        seconds = max(wanted_steps, guard_steps) * transform.seconds(block.width)
         seconds += passes * self.ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = informed and polynomial.degree >= steps
         guessed = cut - edge > _GUESSED_EXCESS * (last - edge)
-        first = self._first_active(block, dtype)
-        return FilterPlan(polynomial, dtype, first, shifts, gain, guessed, final, seconds)
+        return FilterPlan(polynomial, dtype, active, shifts, gain, guessed, final, seconds)
 
     def _steps_to_converge(self, block: Block, gaps: Array, rates: Array) -> float:
         """Until every wanted column is done: T_m(t) is about exp(m rate) / 2."""
@@ -154,14 +165,33 @@ class FilterPlanner:
         converging = math.log(4 * max(max(block.residuals.tolist()) / clean, 1)) / rate
         return min((self._shortfall + math.log(_OVERSHOOT)) / advantage, converging)
 
-    def _first_active(self, block: Block, dtype: torch.dtype) -> int:
-        """Leading columns that are done are locked, as far as the others fill whole vectors."""
-        search = self._search
+    def _active(
+        self,
+        block: Block,
+        dtype: torch.dtype,
+        errors: Array,
+        wanted_steps: float,
+        guard_steps: float,
+    ) -> slice:
+        """The columns to filter, in whole vectors. Leading ones that are done are locked."""
+        search, width, boundary = self._search, block.width, block.last + 1
         done = -1.0 if accuracy.has_tiny_values(search, block) else search.tolerance / 2
-        first = next((j for j, r in enumerate(block.residuals.tolist()) if r > done), block.last)
-        lanes, count = LANES * 4 // dtype.itemsize, block.width - min(first, block.last)
+        first = next((j for j, r in enumerate(block.residuals.tolist()) if r > done), width - 1)
+        first, stop = min(first, block.last), width
+        if boundary < width and self._splitting_pays(block, max(wanted_steps, guard_steps)):
+            ours, theirs = max(errors[:boundary].tolist()), errors[(boundary + width) // 2]
+            if guard_steps and (not wanted_steps or ours < _WAITING_ERROR * min(theirs, 1)):
+                first = boundary
+            elif not guard_steps and not self._guards_lag and theirs < _RESOLVED_ERROR:
+                stop = boundary
+        lanes, count = LANES * 4 // dtype.itemsize, stop - first
         count = lanes // 2 if count <= lanes // 2 else lanes * math.ceil(count / lanes)
-        return max(0, block.width - count)
+        stop = min(width, first + count)
+        return slice(max(0, stop - count), stop)
+
+    def _splitting_pays(self, block: Block, steps: float) -> bool:
+        """Filtering guards and wanted columns in turn takes more Rayleigh-Ritz steps."""
+        return steps * self._transform.seconds(block.width) > self.ritz_seconds(block)
 
     def ritz_seconds(self, block: Block) -> float:
         A = self._search.A
@@ -199,10 +229,13 @@ class FilterPlanner:
         """Take in a pass, whose correction of the wanted columns had the size `moved`."""
         self.passes += 1
         self._degree_limit = min(_MOST_DEGREE, 2 * self._degree_limit)
-        self.error = 3 * moved * math.exp(-plan.gain)
-        # A last pass that is too short to tell the true rate may fall short for ever.
-        if plan.final and plan.gain < 2 * _LEAST_TELLING_GAIN:
-            self._overshoot = min(self._overshoot * _OVERSHOOT, _FIRST_GAIN)
+        if plan.active.start <= old.last:
+            self.error = 3 * moved * math.exp(-plan.gain)
+            # A last pass that is too short to tell the true rate may fall short for ever.
+            if plan.final and plan.gain < 2 * _LEAST_TELLING_GAIN:
+                self._overshoot = min(self._overshoot * _OVERSHOOT, _FIRST_GAIN)
+        elif not new.coupled:
+            self.error = math.inf
         self._adapt(old, new, plan)
         self._shortfall = self._evidence.shortfall(self._transform, new)
         # Guards that the window has not reached yet are still random, and their values say nothing.
@@ -215,16 +248,18 @@ class FilterPlanner:
     def _adapt(self, old: Block, new: Block, plan: FilterPlan) -> None:
         """Judge the pass's assumptions by what it achieved."""
         search = self._search
-        self.crowded = False
+        self.crowded = self._guards_lag = False
         before, after = (max(block.residuals.tolist()) for block in (old, new))
         achieved = math.log(max(before, TINY) / max(after, TINY))
-        if old.worst > search.tolerance:
+        if plan.active.start <= old.last and old.worst > search.tolerance:
             # Guards of the wanted columns' own cluster may have lent them their errors.
             after = new.worst
             achieved = max(achieved, math.log(max(old.worst, TINY) / max(after, TINY)))
         if plan.gain < _LEAST_TELLING_GAIN or after <= ATTAINABLE * search.rounding:
             return
-        if plan.guessed and achieved > _AMPLE_SHARE * plan.gain:
+        if plan.active.stop < old.width:
+            self._guards_lag = achieved < _LAGGING_SHARE * plan.gain
+        elif plan.guessed and achieved > _AMPLE_SHARE * plan.gain:
             self._rate = min(_RATE_RISE * self._rate, 4 * self._transform.first_rate)
         elif plan.guessed and achieved < _POOR_SHARE * plan.gain:
             self._rate = max(self._rate / _RATE_FALL, 1 / _MOST_DEGREE)
