@@ -176,27 +176,23 @@ def test_basis_grams(rig, n, k, m, z, dtype):
 
 @BASES
 @dtypes
-@pytest.mark.parametrize(("added", "share"), [(False, 1), (True, 1), (False, 0.5), (False, 0)])
-def test_rotate_basis(rig, n, k, m, z, dtype, added, share):
+@pytest.mark.parametrize("share", [1, 0.5, 0])
+def test_rotate_basis(rig, n, k, m, z, dtype, share):
     (X, N, Z), known = basis(rig, n, k, m, z, dtype), int(share * m)
-    S, Y = rig.block(k + known + z, k + m, DOUBLE), rig.block(n, k, DOUBLE) if added else X
-    N[:, known:] = torch.nan
-    S[k:, 0] = 0  # so that this column is as precise as X
+    S = rig.block(k + known + z, k + m, DOUBLE)
+    N[:, known:], S[k:, 0] = torch.nan, 0  # so that the first column is as precise as X
     expected = torch.cat([X, N[:, :known], Z], 1) @ S
-    expected[:, :k] += added * Y
-    rig.kernels.rotate_basis(X, N, Z, S, Y)
-    rig.check(torch.cat([Y, N], 1), expected, dtype)
-    rig.check(Y[:, 0], expected[:, 0])
+    rig.kernels.rotate_basis(X, N, Z, S)
+    rig.check(torch.cat([X, N], 1), expected, dtype)
+    rig.check(X[:, 0], expected[:, 0])
 
 
 @shapes
 @dtypes
-@pytest.mark.parametrize("loaded", [False, True])
-def test_basis_residuals(rig, n, k, dtype, loaded):
-    (X, W, B), R = (rig.block(n, k, DOUBLE) for _ in range(3)), rig.block(n, k, dtype)
-    expected = W - X * B[0] + loaded * B
-    squares = rig.kernels.basis_residuals(X, W, B[0], B if loaded else None, R)
-    rig.check(squares, expected.square().sum(0))
+def test_basis_residuals(rig, n, k, dtype):
+    (X, W, values), R = (rig.block(n, k, DOUBLE) for _ in range(3)), rig.block(n, k, dtype)
+    expected = W - X * values[0]
+    rig.check(rig.kernels.basis_residuals(X, W, values[0], R), expected.square().sum(0))
     rig.check(R / RESIDUAL_SCALE, expected, dtype)
 
 

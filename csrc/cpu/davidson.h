@@ -63,11 +63,9 @@ void basis_grams(DavidsonBasis<F> V, Matrix<F> R, Matrix<F> AN, Matrix<F> AZ, F 
     }
 }
 
-// [Y, N] = V S, in place. If Y is not X, the product is added to it. Only X's share in Y is formed
-// in float64. S may have rows for only N's first columns. Traffic: the three blocks are read, and
-// two are written.
-template <class F>
-void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int threads) {
+// [X, N] = V S, in place. Only X's own share is formed in float64. S may have rows for only N's
+// first columns. Traffic: the three blocks are read, and two are written.
+template <class F> void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, int threads) {
   constexpr Index chunk = 4 * 12; // whole tiles for every instruction set
   const Index k = V.X.cols, m = V.N.cols, width = S.rows;
   V.N.cols = width - k - V.Z.cols;
@@ -76,10 +74,10 @@ void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int th
   pack(Matrix<double>{S.data, k, k, S.stride}, Range{0, k}, own.all(), 0);
   pack(Matrix<double>{S.data, width, k, S.stride}, Range{k, width}, into_X.all(), 0);
   pack(Matrix<double>{S.data + k, width, m, S.stride}, Range{0, width}, into_N.all(), 0);
-  in_parallel(useful_threads(threads, Y.rows * width * width / 64), [&](Team team) {
+  in_parallel(useful_threads(threads, V.X.rows * width * width / 64), [&](Team team) {
     const Panel<F> vectors(chunk, width), correction(chunk, k), neighbours(chunk, m);
     const Panel<double> exact(chunk, k), turned(chunk, k);
-    const Range mine = team.share(Y.rows);
+    const Range mine = team.share(V.X.rows);
     // The last rows go first, since the sweep before this has left those in cache.
     for (Index end = mine.last; end > mine.first; end -= kStretchRows)
       for (Index first = greater(mine.first, end - kStretchRows); first < end; first += chunk) {
@@ -90,9 +88,8 @@ void rotate_basis(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y, int th
         multiply_panels(exact.part(height, k), own.all(), turned.all());
         multiply_panels(vectors.part(height, width - k, 0, k), into_X.all(), correction.all());
         multiply_panels(vectors.part(height, width), into_N.all(), neighbours.all());
-        const double kept = Y.data != V.X.data;
         for_entries(rows, k, [=, x = turned.all(), z = correction.all()](Index i, Index j) {
-          Y.row(i)[j] = kept * Y.row(i)[j] + (x.row(i - first)[j] + z.row(i - first)[j]);
+          V.X.row(i)[j] = x.row(i - first)[j] + z.row(i - first)[j];
         });
         pack(neighbours.all(), Range{0, height}, Matrix<F>{V.N.row(first), height, m, V.N.stride},
              0);
@@ -110,17 +107,15 @@ void first_terms(Matrix<F> R, const F *weights, Matrix<F> Z, Matrix<F> previous,
   });
 }
 
-// R = kResidualScale (W - X diag(values) + B), and the squared norms without that factor. B may be
-// absent. Traffic: each block once.
+// R = kResidualScale (W - X diag(values)), and the squared norms without that factor.
+// Traffic: each block once.
 template <class F>
-void basis_residuals(Matrix<double> X, Matrix<double> W, const double *values, Matrix<double> B,
-                     Matrix<F> R, double *squares, int threads) {
+void basis_residuals(Matrix<double> X, Matrix<double> W, const double *values, Matrix<F> R,
+                     double *squares, int threads) {
   threads = useful_threads(threads, X.rows * X.cols / 4);
   sum_rows(X.rows, X.cols, squares, threads, [=](Range rows, double *partial, int) {
-    const Matrix<double> load = B.data ? B : W;
-    const double loaded = B.data != nullptr;
     for_entries(rows, X.cols, [=](Index i, Index j) {
-      const double residual = W.row(i)[j] - values[j] * X.row(i)[j] + loaded * load.row(i)[j];
+      const double residual = W.row(i)[j] - values[j] * X.row(i)[j];
       R.row(i)[j] = F(kResidualScale * residual), partial[j] += residual * residual;
     });
   });

@@ -139,20 +139,18 @@ class Implementation final : public Kernels {
                      out.as<double>());
   }
 
-  void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, int threads) const override {
+  void rotate_basis(Block X, Block N, Block Z, Block S, int threads) const override {
     with_type(Z, [&](auto zero) {
       using F = decltype(zero);
-      isa::rotate_basis<F>({X.as<double>(), N.as<F>(), Z.as<F>()}, S.as<double>(), Y.as<double>(),
-                           threads);
+      isa::rotate_basis<F>({X.as<double>(), N.as<F>(), Z.as<F>()}, S.as<double>(), threads);
     });
   }
 
-  void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block squares,
+  void basis_residuals(Block X, Block W, Block values, Block R, Block squares,
                        int threads) const override {
     with_type(R, [&](auto zero) {
       isa::basis_residuals(X.as<double>(), W.as<double>(), values.elements<double>(),
-                           B.as<double>(), R.as<decltype(zero)>(), squares.elements<double>(),
-                           threads);
+                           R.as<decltype(zero)>(), squares.elements<double>(), threads);
     });
   }
 
@@ -168,9 +166,9 @@ class Implementation final : public Kernels {
     slices_matmul(S, sliced, V.Z, V.AZ, threads);
     basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, threads);
     basis_pairs(grams, shifts, how, ranking, found);
-    rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), V.X, threads);
+    rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), threads);
     csr_matmul(A, values, V.X, V.W, threads);
-    basis_residuals(V.X, V.W, leading_values(found, V), {}, V.R, squares, threads);
+    basis_residuals(V.X, V.W, leading_values(found, V), V.R, squares, threads);
   }
 
   void first_terms(Block R, Block weights, Block Z, Block previous, int threads) const override {

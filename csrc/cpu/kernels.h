@@ -41,8 +41,8 @@ public:
                            double unit, Block out, int threads) const = 0;
   virtual void basis_pairs(Block grams, Block values, Projection how, Ranking ranking,
                            Block out) const = 0;
-  virtual void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, int threads) const = 0;
-  virtual void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block squares,
+  virtual void rotate_basis(Block X, Block N, Block Z, Block S, int threads) const = 0;
+  virtual void basis_residuals(Block X, Block W, Block values, Block R, Block squares,
                                int threads) const = 0;
   virtual void basis_step(Pattern A, Block values, Slices S, Block sliced, BasisBlocks V,
                           Block shifts, Projection how, Ranking ranking, Block found, Block squares,

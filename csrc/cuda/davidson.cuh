@@ -50,7 +50,7 @@ static __global__ void __launch_bounds__(kThreads)
 // are written.
 template <class F>
 __global__ void __launch_bounds__(kThreads)
-    rotate_basis_rows(DavidsonBasis<F> V, Matrix<double> S, Matrix<double> Y) {
+    rotate_basis_rows(DavidsonBasis<F> V, Matrix<double> S) {
   SUBEIG_SHARED(F, rough, kBasisTileElements);
   SUBEIG_SHARED(double, exact, kBasisTileElements);
   const int width = int(V.cols), k = int(V.X.cols), outputs = int(S.cols);
@@ -71,22 +71,22 @@ __global__ void __launch_bounds__(kThreads)
     double whole = sum;
     for (int l = 0; l < k; ++l)
       whole += exact[i * k + l] * S.row(l)[j];
-    Y.row(top + i)[j] = Y.data == V.X.data ? whole : Y.row(top + i)[j] + whole;
+    V.X.row(top + i)[j] = whole;
   }
 }
 
 // Block (s, c) takes tile c of the columns over segment s. Traffic: each block once.
 template <int Lanes, class F>
 __global__ void __launch_bounds__(kThreads)
-    basis_residual_segments(Matrix<double> X, Matrix<double> W, const double *values,
-                            Matrix<double> B, Matrix<F> R, Matrix<double> partial) {
+    basis_residual_segments(Matrix<double> X, Matrix<double> W, const double *values, Matrix<F> R,
+                            Matrix<double> partial) {
   SUBEIG_SHARED(double, shared, kWarps *Lanes);
   const Index j = Index(blockIdx.y) * Lanes + threadIdx.x % Lanes;
   const Index first = X.rows * blockIdx.x / gridDim.x, last = X.rows * (blockIdx.x + 1) / gridDim.x;
   double sum = 0;
   if (j < X.cols)
     for (Index i = first + threadIdx.x / Lanes; i < last; i += kThreads / Lanes) {
-      const double residual = W.row(i)[j] - values[j] * X.row(i)[j] + (B.data ? B.row(i)[j] : 0);
+      const double residual = W.row(i)[j] - values[j] * X.row(i)[j];
       R.row(i)[j] = F(kResidualScale * residual);
       sum += residual * residual;
     }

@@ -125,18 +125,18 @@ void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Blo
          out.as<double>());
 }
 
-void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream) {
+void rotate_basis(Block X, Block N, Block Z, Block S, Stream stream) {
   N.cols = S.rows - X.cols - Z.cols; // as it is read
   with_type(Z, [&](auto zero) {
     using F = decltype(zero);
     const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), {}, {}, {}, 0, 0,
                              X.rows,         S.rows};
     launch(rotate_basis_rows<F>, grid_of(ceil_div(X.rows, kBasisTileElements / S.rows)), kThreads,
-           stream, V, S.as<double>(), Y.as<double>());
+           stream, V, S.as<double>());
   });
 }
 
-void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block partial, Block squares,
+void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Block squares,
                      Stream stream) {
   with_type(R, [&](auto zero) {
     using F = decltype(zero);
@@ -144,7 +144,7 @@ void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block par
       constexpr int lanes = decltype(width)::value;
       launch(basis_residual_segments<lanes, F>, grid_of(partial.rows, ceil_div(X.cols, lanes)),
              kThreads, stream, X.as<double>(), W.as<double>(), values.elements<const double>(),
-             B.as<double>(), R.as<F>(), partial.as<double>());
+             R.as<F>(), partial.as<double>());
     });
   });
   finish_sums(partial, 0, squares.elements<double>(), stream);
@@ -161,10 +161,10 @@ void basis_step(Pattern A, Block values, Block hubs, Index hub_entries, Block ro
   csr_matmul(A, rough, hubs, hub_entries, V.Z, V.AZ, stream);
   basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, partial, work, grams, stream);
   basis_pairs(grams, shifts, how, ranking, work, found, stream);
-  rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), V.X, stream);
+  rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), stream);
   csr_matmul(A, values, hubs, hub_entries, V.X, V.W, stream);
   partial.cols = partial.stride = V.X.cols;
-  basis_residuals(V.X, V.W, leading_values(found, V), {}, V.R, partial, squares, stream);
+  basis_residuals(V.X, V.W, leading_values(found, V), V.R, partial, squares, stream);
 }
 
 void random_block(Index seed, Index first_row, Block out, Stream stream) {

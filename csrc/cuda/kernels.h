@@ -35,8 +35,8 @@ void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double 
 // These two are for a basis of at most kWidestBasis columns. `work` is scratch of five squares.
 void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
                  Stream stream);
-void rotate_basis(Block X, Block N, Block Z, Block S, Block Y, Stream stream);
-void basis_residuals(Block X, Block W, Block values, Block B, Block R, Block partial, Block squares,
+void rotate_basis(Block X, Block N, Block Z, Block S, Stream stream);
+void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Block squares,
                      Stream stream);
 // `rough` holds the values in Z's type. `partial` is that of `basis_grams`, and `work` is scratch
 // of seven squares.

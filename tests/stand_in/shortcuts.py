@@ -42,12 +42,12 @@ def basis_pairs(grams, values, how, ranking, work, out, stream):
     NATIVE.basis_pairs(grams, values, how, ranking, out)
 
 
-def rotate_basis(X, N, Z, S, Y, stream):
-    NATIVE.rotate_basis(X, N, Z, S, Y, 1)
+def rotate_basis(X, N, Z, S, stream):
+    NATIVE.rotate_basis(X, N, Z, S, 1)
 
 
-def basis_residuals(X, W, values, B, R, partial, squares, stream):
-    NATIVE.basis_residuals(X, W, values, B, R, squares, 1)
+def basis_residuals(X, W, values, R, partial, squares, stream):
+    NATIVE.basis_residuals(X, W, values, R, squares, 1)
 
 
 def basis_step(A, values, hubs, entries, rough, V, shifts, how, ranking, partial, work, *outputs):
@@ -57,9 +57,9 @@ def basis_step(A, values, hubs, entries, rough, V, shifts, how, ranking, partial
     NATIVE.csr_matmul(A, rough, V.Z, V.AZ, 1)
     NATIVE.basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, 1)
     NATIVE.basis_pairs(grams, shifts, how, ranking, found)
-    NATIVE.rotate_basis(V.X, V.N, V.Z, found[3:, : k + V.N.shape[1]], V.X, 1)
+    NATIVE.rotate_basis(V.X, V.N, V.Z, found[3:, : k + V.N.shape[1]], 1)
     NATIVE.csr_matmul(A, values, V.X, V.W, 1)
-    NATIVE.basis_residuals(V.X, V.W, found[1, :k], None, V.R, squares, 1)
+    NATIVE.basis_residuals(V.X, V.W, found[1, :k], V.R, squares, 1)
 
 
 def random_block(seed, first_row, out, stream):

@@ -37,8 +37,7 @@ class Iterate:
     solver: LinearSolver | None = None
     precondition: BlockMap | None = None
     isolated: bool = False  # that no cluster of the block goes on outside it
-    # For a refiner:
-    guards: Tensor | None = None  # further vectors, which would help a solve of a nearby matrix
+    guards: Tensor | None = None  # the next vectors, roughly. A refiner keeps them too.
 
 
 class Stop(NamedTuple):

@@ -96,6 +96,21 @@ def with_random_guards(search: Search, block: Block, width: int) -> Block:
     return _joined(search, block, old, X, product, *rows.quotients(guards, product, guess))
 
 
+def with_guards(search: Search, block: Block, rough: Tensor) -> Block:
+    """The block as it is, and then the Ritz pairs of further vectors in its complement."""
+    rows, target = search.rows, search.target or SMALLEST
+    guards = rows.project_out(block.X, rows.empty(rough.shape[1]).copy_(rough))
+    product = search.A.matmul(guards)
+    if (step := rows.ritz_step(guards, product, None, target.ranking)) is None:
+        return block
+    X, W = torch.cat([block.X, guards], dim=1), torch.cat([block.W, product], dim=1)
+    values, residuals = (
+        np.append(block.values, step.values),
+        np.append(block.residuals, step.residuals),
+    )
+    return Block(X, W, values, residuals, block.wanted)
+
+
 def reordered(search: Search, block: Block, keep: int | None = None) -> Block:
     """The block, or its first `keep` columns, sorted by distance from the present target."""
     distances = search.distances(block)

@@ -176,14 +176,12 @@ class CpuKernels(SparseCpuKernels):
         self.native.basis_pairs(grams, values, how, ranking, out)
         return out
 
-    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
-        self.native.rotate_basis(X, N, Z, S, Y, get_num_threads())
+    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:
+        self.native.rotate_basis(X, N, Z, S, get_num_threads())
 
-    def basis_residuals(
-        self, X: Tensor, W: Tensor, values: Tensor, B: Tensor | None, R: Tensor
-    ) -> Tensor:
+    def basis_residuals(self, X: Tensor, W: Tensor, values: Tensor, R: Tensor) -> Tensor:
         squares = X.new_empty(X.shape[1])
-        self.native.basis_residuals(X, W, values, B, R, squares, get_num_threads())
+        self.native.basis_residuals(X, W, values, R, squares, get_num_threads())
         return squares
 
     def chebyshev_weights(

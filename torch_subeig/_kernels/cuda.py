@@ -143,16 +143,14 @@ class CudaKernels(ReferenceKernels):
         self.launch("basis_pairs", grams, grams, values, how, ranking, work, out)
         return out
 
-    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
+    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:
         if len(S) > self._module.widest_basis:
-            return super().rotate_basis(X, N, Z, S, Y)
-        return self.launch("rotate_basis", X, X, N, Z, S, Y)
+            return super().rotate_basis(X, N, Z, S)
+        return self.launch("rotate_basis", X, X, N, Z, S)
 
-    def basis_residuals(
-        self, X: Tensor, W: Tensor, values: Tensor, B: Tensor | None, R: Tensor
-    ) -> Tensor:
+    def basis_residuals(self, X: Tensor, W: Tensor, values: Tensor, R: Tensor) -> Tensor:
         squares, partial = X.new_empty(X.shape[1]), self._partial(X, X.shape[1])
-        self.launch("basis_residuals", X, X, W, values, B, R, partial, squares)
+        self.launch("basis_residuals", X, X, W, values, R, partial, squares)
         return squares
 
     def basis_step(

@@ -184,21 +184,18 @@ class ReferenceKernels:
         """
         return reference_basis_pairs(grams, values, how, ranking)
 
-    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor, Y: Tensor) -> None:
-        """[Y, N] = [X, N, Z] S, in place. If Y is not X, its part is added to it instead.
-        S may have rows for only N's first columns."""
+    def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:
+        """[X, N] = [X, N, Z] S, in place. S may have rows for only N's first columns."""
         k, rough = X.shape[1], S.to(N.dtype)
         V = torch.cat([X.to(N.dtype), N[:, : len(S) - k - Z.shape[1]], Z], dim=1)
         product = self.rotate(X, S[:k, :k]).add_(self.rotate(V[:, k:], rough[k:, :k]))
         N.copy_(self.rotate(V, rough[:, k:]))
-        Y.copy_(product) if Y is X else Y.add_(product)
+        X.copy_(product)
 
-    def basis_residuals(
-        self, X: Tensor, W: Tensor, values: Tensor, B: Tensor | None, R: Tensor
-    ) -> Tensor:
-        """Set R to RESIDUAL_SCALE (W - X diag(values) + B), formed in float64. It returns the
+    def basis_residuals(self, X: Tensor, W: Tensor, values: Tensor, R: Tensor) -> Tensor:
+        """Set R to RESIDUAL_SCALE (W - X diag(values)), formed in float64. It returns the
         squared norms without that factor."""
-        residuals = torch.addcmul(W if B is None else W + B, X, values, value=-1)
+        residuals = torch.addcmul(W, X, values, value=-1)
         R.copy_(RESIDUAL_SCALE * residuals)
         return residuals.square_().sum(0)
 
@@ -224,9 +221,9 @@ class ReferenceKernels:
         del AN, AZ
         found = self.basis_pairs(rows.total(grams) if rows else grams, values, how, ranking)
         found, width = rows.shared(found) if rows else found, V.X.shape[1]
-        self.rotate_basis(V.X, V.N, V.Z, found[3:, : width + V.N.shape[1]], V.X)
+        self.rotate_basis(V.X, V.N, V.Z, found[3:, : width + V.N.shape[1]])
         W = multiply(V.X, V.W)
-        squares = self.basis_residuals(V.X, W, found[1, :width], None, V.R)
+        squares = self.basis_residuals(V.X, W, found[1, :width], V.R)
         return BasisStep(found, rows.total(squares) if rows else squares, W)
 
     def lanczos_vector_step(

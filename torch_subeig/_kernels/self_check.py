@@ -89,12 +89,12 @@ def _of_a_pass(
     """On a diagonal matrix. Squares do not depend on the signs of Ritz vectors."""
     k, N, R = X.shape[1], N.clone(), torch.empty_like(Z)
     d, values = torch.arange(_ROWS, device=X.device)[:, None] / _ROWS, X.new_full((k,), 0.5)
-    yield "basis_residuals", kernels.basis_residuals(X, d * X, values, None, R)
+    yield "basis_residuals", kernels.basis_residuals(X, d * X, values, R)
     grams = kernels.basis_grams(X, N, Z, R, d * N, d * Z, 0.5, 2)
     yield "basis_grams", grams
     found = kernels.basis_pairs(grams, values, Projection(0.5, 2, 1e-5, 0, 0), Ranking(-1))
     yield "basis_pairs", torch.cat([found[1:2], found[3:] @ found[3:].T * _ROWS])
-    kernels.rotate_basis(X, N, Z, grams[: 3 * k, : 2 * k] / _ROWS, Y := X.clone())
+    kernels.rotate_basis(Y := X.clone(), N, Z, grams[: 3 * k, : 2 * k] / _ROWS)
     yield "rotate_basis", torch.cat([Y, N])
     places = torch.arange(_ROWS + 1, device=X.device)
     A, X = Csr(Pattern(places, places[:-1].int(), _ROWS), d[:, 0].double()), X.clone()

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
+from .._core.ritz import with_guards
 from .._core.search import ATTAINABLE
 from .._operators.base import BlockMap
 from .._support.constants import EPSILON, TINY, Array
@@ -81,10 +82,13 @@ class _StageResolvent:
         """Column j belongs to the stage's pair chosen[j], and is known to floors[j] of its size."""
         self._iterate, self._search, self._floors = stage.iterate, stage.search, floors
         self._rows, self._block = stage.search.rows, stage.iterate.block
+        if (guards := stage.iterate.guards) is not None and guards.shape[1]:
+            self._block = with_guards(stage.search, self._block, guards)
         block, order, target = self._block, stage.order[chosen], stage.search.target
         self._shifts, self._cut = block.values[order], stage.verdicts.cut[chosen]
         returned = np.bincount(order, minlength=block.width) > 0
-        clustered = stage.clusters[:, None] == stage.clusters[order]
+        clustered = np.zeros((block.width, len(order)), dtype=bool)
+        clustered[: len(stage.clusters)] = stage.clusters[:, None] == stage.clusters[order]
         self._removed = clustered | returned[:, None]
         gaps = self._shifts - block.values[:, None]
         usable = ~self._removed & (gaps != 0)

@@ -1,7 +1,4 @@
-"""The blocks of a pass, and its parts, which the eigenproblem and backward's linear systems share.
-
-None of them waits for the device.
-"""
+"""The blocks of a pass, and the work on them. None of it waits for the device."""
 
 from __future__ import annotations
 
@@ -36,12 +33,13 @@ class Correction(NamedTuple):
 class Basis:
     """V = [X, N, Z]. X and N are updated in place, and any of their columns may be zero."""
 
-    def __init__(self, search: Search, X: Tensor, N: Tensor) -> None:
-        self._search, self.N = search, N
-        self.neighbours = N.shape[1]  # so many of its columns count; the rest is only room
-        self._set_block(X, search.rows.empty(X.shape[1], N.dtype))
-        self.epsilon = max(torch.finfo(N.dtype).eps, search.A.precision)
-        self._least = max(_LEAST_INDEPENDENCE[N.dtype], search.A.precision)
+    def __init__(self, search: Search, width: int, neighbours: int, dtype: torch.dtype) -> None:
+        """For X and N of these widths, and a filter of this type."""
+        self._search, self.N = search, search.rows.empty(neighbours, dtype)
+        self.neighbours = 0  # so many of its columns count; the rest is only room
+        self._set_block(search.rows.empty(width), search.rows.empty(width, dtype))
+        self.epsilon = max(torch.finfo(dtype).eps, search.A.precision)
+        self._least = max(_LEAST_INDEPENDENCE[dtype], search.A.precision)
         self.blur = 2 * self.epsilon * search.norm  # how far that rounding can move a value
 
     def take(self, block: Block | None) -> None:
@@ -54,7 +52,7 @@ class Basis:
         if block is not None:
             X, values = block.X[:, :given], rows.tensor(block.values[:given])
             self.X[:, :given] = X
-            rows.kernels.basis_residuals(X, block.W[:, :given], values, None, self.R[:, :given])
+            rows.kernels.basis_residuals(X, block.W[:, :given], values, self.R[:, :given])
             if self.neighbours:
                 self.N[:, : self.neighbours] = block.X[:, given : given + self.neighbours]
 
@@ -93,20 +91,14 @@ class Basis:
     def widen(self, width: int) -> None:
         """With columns of zeros."""
         rows = self._search.rows
-        self._set_block(padded(rows, self.X, width), padded(rows, self.R, width))
+        self._set_block(_padded(rows, self.X, width), _padded(rows, self.R, width))
 
-    def residuals(self, Y: Tensor, shifts: Tensor, B: Tensor) -> Tensor:
-        """Set R to A Y - Y diag(shifts) + B. It returns R's squared norms."""
-        rows, W = self._search.rows, self._search.A.matmul(Y, self._for_W)
-        return rows.total(rows.kernels.basis_residuals(Y, W, shifts, B, self.R))
-
-    def residuals_of(self, columns: slice, values: Array | None = None) -> Tensor:
-        """Some columns of R. Those beyond it are N's residuals, which need the columns' values."""
+    def residuals_of(self, columns: slice, values: Array) -> Tensor:
+        """For some Ritz vectors, with their values. Those of N follow those of X."""
         A, rows, held = self._search.A, self._search.rows, self.X.shape[1]
         count, own = columns.stop - columns.start, max(min(columns.stop, held) - columns.start, 0)
         S, blocks = np.eye(count), [self.R[:, columns]] if own else []
         if own < count:
-            assert values is not None
             others = slice(columns.start + own - held, columns.stop - held)
             S[own:] *= RESIDUAL_SCALE
             S = np.concatenate([S, -values * S[own:]])
@@ -144,29 +136,23 @@ class Basis:
         torch.sub(Z[:, -count:], before[:, -count:], out=self.N[:, :count])
         return Correction(Z, before, count)
 
-    def blocks(self, correction: Correction) -> BasisBlocks:
-        full = self.neighbours == self.N.shape[1]
-        AN = self._for_AN if full else self._borrowed(0, self.neighbours)
-        return BasisBlocks(self.X, self.N, correction.Z, self.R, AN, correction.spare, self._for_W)
-
-    def projection(self, center: float, polynomial: Polynomial) -> Projection:
-        """For sums about `center`. Values outside X move toward the filter's window by their
-        rounding error, so that a rough copy of a column cannot displace it."""
-        pull = min(self.blur / max(abs(center - polynomial.center), polynomial.radius), 0.5)
-        return Projection(center, 1 / self._search.norm, self._least, pull, polynomial.center)
-
     def rayleigh_ritz(
         self, correction: Correction, values: Tensor, center: float, polynomial: Polynomial
     ) -> BasisStep:
-        """X and N become the leading Ritz vectors in V, and R the residuals of X."""
-        how, ranking = self.projection(center, polynomial), polynomial.transform.target.ranking
-        step = self._search.A.basis_step(self.blocks(correction), values, how, ranking)
+        """X and N become the leading Ritz vectors in V, and R the residuals of X.
+
+        The sums are about `center`. Values outside X move toward the filter's window by their
+        rounding error, so that a rough copy of a column cannot displace it.
+        """
+        search, full = self._search, self.neighbours == self.N.shape[1]
+        AN = self._for_AN if full else self._borrowed(0, self.neighbours)
+        V = BasisBlocks(self.X, self.N, correction.Z, self.R, AN, correction.spare, self._for_W)
+        pull = min(self.blur / max(abs(center - polynomial.center), polynomial.radius), 0.5)
+        how = Projection(center, 1 / search.norm, self._least, pull, polynomial.center)
+        step = search.A.basis_step(V, values, how, polynomial.transform.target.ranking)
         self.W, self.neighbours = step.W, self.N.shape[1]
         return step
 
 
-def padded(rows: Rows, B: Tensor, width: int) -> Tensor:
-    """With columns of zeros up to this width."""
-    if B.shape[1] == width:
-        return B
+def _padded(rows: Rows, B: Tensor, width: int) -> Tensor:
     return rows.kernels.rotate(B, torch.eye(B.shape[1], width, dtype=B.dtype, device=B.device))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from ..._core.accuracy import TINY_SHARE
 from ..._core.block import Block
 from ..._core.method import Iterate, Method, Stop
-from ..._core.polynomials import Polynomial
+from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
 from ..._core.search import VALUE_ROUNDING, Search
 from ..._core.transforms import Transform
@@ -21,7 +22,6 @@ from ..._support.transfers import Later, download, later
 from . import planning
 from .basis import Basis
 from .goals import Ritz, goals_for
-from .linear_solve import NeighbourSolver
 from .missed_pairs import Evidence, Pass
 from .planning import OVERSHOOT, WIDTH_STEP
 
@@ -128,14 +128,11 @@ class BlockDavidson(Method):
         """X takes the block's first columns, and N any others. The rest is zero."""
         search, none = self._search, np.zeros(0)
         width = planning.width_for(self._wanted)
-        X, N = (
-            search.rows.empty(width),
-            search.rows.empty(planning.neighbours_for(width), self._transform.dtype),
-        )
-        self._basis = basis = Basis(search, X, N)
+        neighbours = planning.neighbours_for(width)
+        self._basis = basis = Basis(search, width, neighbours, self._transform.dtype)
         basis.take(block)
         self._has_given_N = basis.neighbours > 0
-        values = none if block is None else block.values[: width + N.shape[1]]
+        values = none if block is None else block.values[: width + neighbours]
         residuals = none if block is None else block.residuals[:width]
         self._ritz, self._is_cold = Ritz(values, self._sign * values, residuals), block is None
         self._shifts = np.append(values[:width], [search.spectrum.mean] * (width - len(residuals)))
@@ -350,9 +347,9 @@ class BlockDavidson(Method):
         if not verified:
             return Iterate(block, "chebyshev", False, moved, earlier=earlier)
         gaps = np.maximum(self._evidence.bound - self._sign * block.values, TINY)
-        solver = NeighbourSolver(
-            search, self._evidence.passes[-1].polynomial, block, N, self._evidence.bound
-        )
+        window = planning.window(self._transform, self._evidence.passes[-1].polynomial.cut)
+        reach = np.maximum(window.cut - self._sign * block.values, TINY)
+        solver = partial(solve_by_filter, search, window, block, reach)
         return Iterate(
             block,
             "chebyshev",
