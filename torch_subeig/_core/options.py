@@ -65,9 +65,9 @@ class Chebyshev:
     It needs only products with A, and never factors it.
 
     Args:
-        guard: Random columns carried beside X; at least one is, to find what X missed.
-            Default: none for a good start at one end, which block Lanczos corrects; otherwise
-            about k / 2, filled up to the vector width, and more if a cluster needs them.
+        guard: Asks for subspace iteration, with so many random columns beside X; at least one is,
+            to find what X missed. By default block Davidson solves an end of the spectrum, and
+            elsewhere there are about k / 2, and more if a cluster needs them.
         inner_dtype: The recurrence's type. Float32 gives way to float64 where gaps are too small
             for it, and does not limit the result's accuracy.
 
