@@ -208,6 +208,9 @@ class BlockDavidson(Method):
         other = max(self._sign * spectrum.lowest, self._sign * spectrum.highest)
         if self._failures >= _MOST_FAILURES:
             return Stop("the passes gained little")
+        at_rounding = self._progress.worst < search.A.precision * search.norm
+        if self._failures and at_rounding and not self._goals.met:
+            return Stop("rounding keeps the residuals above the tolerance")
         if width > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
             return Stop("a cluster reaches far beyond the wanted pairs")
         if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
