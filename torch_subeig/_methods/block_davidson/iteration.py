@@ -35,6 +35,7 @@ _LEAST_BULK = 1e-3  # Derived: of the norm. Float32 resolves too little of a nar
 _LEAST_HELD = 0.25  # Tuned (trust): of a followed start, beside what the first block held.
 _CLEAR_OF_ROUNDING = 100  # Tuned (training): a greater residual still shows the noise in a column.
 _BOTH_ENDS = Stop("the other end may hold wanted pairs")
+_SLOW = Stop("the filter would be slow")
 
 
 class _Plan(NamedTuple):
@@ -122,6 +123,8 @@ class BlockDavidson(Method):
             self._failures += not (verified or self._has_gained())
         if self._stop is not None and (self._is_cold or (self.shown and not history)):
             return self._stop
+        if self._stop is _SLOW and self.shown and self.shown.worst < self._progress.worst:
+            return _SLOW  # the noise is still in the block, so the start serves an inverse better
         return self._iterate(basis, verified, history)
 
     def _load(self, block: Block | None) -> Basis:
@@ -185,7 +188,7 @@ class BlockDavidson(Method):
         if (seconds := steps * self._step_seconds) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
-                return Stop("the filter would be slow")
+                return _SLOW
         noisy = self._noise is not None
         polynomial = planning.with_degree(polynomial, steps, rate, ritz, noisy)
         count = planning.passes_ahead(search, polynomial, steps, width)
