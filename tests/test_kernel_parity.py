@@ -52,6 +52,14 @@ def test_apply_h(rig, n, k, dtype):
     rig.check(B, expected, dtype)
 
 
+@pytest.mark.parametrize("n", [1, 37, 70_001])
+@dtypes
+def test_apply_h_on_one_vector(host, n, dtype):
+    y, b, T = randn(n, 1, dtype=dtype) / n**0.5, randn(n, 1, dtype=dtype), randn(1, 1, dtype=dtype)
+    expected = b.double() - y.double() @ (T.double() @ (y.double().T @ b.double()))
+    host.check(host.kernels.apply_h(y, T, b, out=b), expected.to(dtype), dtype)
+
+
 @pytest.mark.parametrize("k", [1, 2, 3, 4, 5, 9, 12, 16, 40])
 @dtypes
 def test_dense_products_and_their_recurrence(host, k, dtype):

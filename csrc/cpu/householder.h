@@ -2,6 +2,7 @@
 #pragma once
 
 #include "products.h"
+#include "vectors.h"
 
 namespace subeig::SUBEIG_ISA {
 
@@ -10,6 +11,14 @@ namespace subeig::SUBEIG_ISA {
 template <class F>
 void apply_h(Matrix<F> Y, Matrix<F> T, Matrix<F> B, bool transpose, Matrix<F> out, int threads) {
   const Index k = Y.cols, m = B.cols;
+  if (k * m == 1 && Y.stride == 1 && B.stride == 1 && out.data == B.data) {
+    // Two vectors, as in Lanczos. Taken as rows, they fill the processor's lanes.
+    const Matrix<F> y{Y.data, 1, Y.rows, Y.rows}, b{B.data, 1, B.rows, B.rows};
+    double share;
+    row_dots(y, b, &share, threads);
+    share *= -T.row(0)[0];
+    return row_combine(Matrix<double>{&share, 1, 1, 1}, y, b, true, threads);
+  }
   Scratch<double> inner(k * m), line(m);
   Scratch<F> S(k * m);
   gram(Y, B, false, inner.get(), threads);

@@ -309,7 +309,7 @@ class CpuKernels(SparseCpuKernels):
 
     def pair_edges(self, index: Tensor, n: int) -> Edges:
         offsets, places = index.new_empty(n + 1), torch.empty_like(index[0])
-        entries = index.new_empty(3, index.numel() + n)
+        entries = self._like(index, 3, index.numel() + n)
         size = self.native.pair_edges(index, offsets, entries, places)
         rows, columns, mirror = entries[:, :size]
         return Edges(Pattern(offsets, columns.int(), n), rows, columns, mirror, places)
