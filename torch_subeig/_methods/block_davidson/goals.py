@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
@@ -68,6 +69,8 @@ def goals_for(
 
 
 def _most_repeated(ascending: list[float], nearness: float) -> tuple[int, int]:
+    if min(map(operator.sub, ascending[1:], ascending), default=0) > nearness:
+        return 1, len(ascending) - 1
     best = 0, 0
     for j, value in enumerate(ascending):
         count = bisect_right(ascending, value + nearness) - bisect_left(ascending, value - nearness)
