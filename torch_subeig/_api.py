@@ -7,16 +7,19 @@ from typing import Any
 
 import torch
 
-from ._autograd.transforms import uncompiled
+from ._call import Call
 from ._complex.call import parse_call
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._inputs import settings
+from ._nonfinite import propagated
 from ._result import EigResult, Info
+from ._steps.solve import Problem, plan_for, refuse_transforms
 from ._support.devices import on_device_of
 from ._support.scalars import integer
+from ._traced import traceable
 
 
-@uncompiled
+@traceable("X")
 @on_device_of("A", "X", "M")
 def refine(
     A: Any,
@@ -37,6 +40,8 @@ def refine(
     progress: bool = False,
     orthogonal_to: Any = None,
     M_inverse: Any = None,
+    steps: int | None = None,
+    nonfinite: str = "raise",
 ) -> EigResult:
     """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
 
@@ -86,6 +91,15 @@ def refine(
         M_inverse: Applies M^-1, for an M that is an operator, like SciPy's ``Minv``: a function of
             blocks, or any of A's forms. Its error limits the accuracy. It is not used beside
             ``orthogonal_to`` or by ``"wy"``.
+        steps: Fixed work in place of a checked solve: about so many products of A with the block,
+            in A's precision, and as many in backward. ``which`` must be ``"largest"`` or
+            ``"smallest"``, A real, and any M a vector. Nothing is tested, nothing warns, and NaN
+            propagates. Columns come from the wanted end inward, each with the sign of the start's
+            nearest column. The status is ``stopped``, and ``info.residuals`` tell what was reached.
+            With ``method="wy"`` they are the paper's plain steps. See docs/training.md.
+        nonfinite: ``"raise"`` a ``ValueError`` at NaN or Inf in the input; or ``"propagate"``,
+            which gives that member of a batch NaN, in its gradient too, and solves the others. The
+            status is then ``diverged``, without a warning.
 
     Returns:
         An ``EigResult``: eigenvalues (..., k) and eigenvectors (..., n, k). It is on A's device;
@@ -116,12 +130,27 @@ def refine(
         progress=progress,
         orthogonal_to=orthogonal_to,
         M_inverse=M_inverse,
+        steps=steps,
+        nonfinite=nonfinite,
     )
     call = parse_call(A, X, M, chosen)
-    return call.result(*call.solve())
+    if steps is None or call.is_empty:
+        return _checked(call)
+    refuse_transforms()
+    assert call.X is not None
+    problem, plan = Problem.of(call.A, call.M), plan_for(chosen, call.checked_k(), True)
+    return problem.result(problem.from_start(call.X, plan, False), plan, call.dtype)
 
 
-@uncompiled
+def _checked(call: Call) -> EigResult:
+    try:
+        pairs = call.solve()
+    except ValueError as error:
+        return propagated(call, error)
+    return call.result(*pairs)
+
+
+@traceable("k")
 @settings.explaining_scipys_keywords
 @on_device_of("A", "M")
 def eigsh(
@@ -143,11 +172,12 @@ def eigsh(
     progress: bool = False,
     orthogonal_to: Any = None,
     M_inverse: Any = None,
+    nonfinite: str = "raise",
 ) -> EigResult:
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
-    It is ``refine`` from a random block made from ``seed``, and takes the same keywords; the
-    global random state is not touched. Any 1 <= k <= n works. The values ascend. Each vector has
+    It is ``refine`` from a random block made from ``seed``, and takes the same keywords but
+    ``steps``; the global random state is not touched. Any 1 <= k <= n works. The values ascend. Each vector has
     a positive product with one fixed pseudo-random vector, so its sign or phase does not depend on
     ties, rounding or the seed.
 
@@ -171,7 +201,7 @@ def eigsh(
         orthogonal_to=orthogonal_to,
         M_inverse=M_inverse,
         seed=seed,
+        nonfinite=nonfinite,
     )
     settings.require_goal(chosen)
-    call = parse_call(A, None, M, chosen)
-    return call.result(*call.solve())
+    return _checked(parse_call(A, None, M, chosen))

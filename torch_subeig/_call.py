@@ -28,7 +28,7 @@ from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
 from ._support import memory
 from ._support.constants import Array
-from ._support.devices import device_of
+from ._support.devices import device_of, refuse_capture
 from ._support.errors import ConvergenceError, ConvergenceWarning, warn
 
 
@@ -57,7 +57,9 @@ class Call:
     ) -> Call:
         """If no argument has a device, that of the tensor `beside` serves."""
         device, copies, Y = device_of(A, X, M, beside), settings.copies, settings.orthogonal_to
-        form = as_form("A", A, device, known, copies)
+        if settings.steps is None:
+            refuse_capture(device)
+        form = as_form("A", A, device, known, copies, settings.steps is None)
         mass = None if M is None else as_mass(M, form, device, copies)
         start = None if X is None else as_start(X, form.n // copies)
         dtypes = form.dtype, (mass or form).dtype, (form if start is None else start).dtype
@@ -81,7 +83,7 @@ class Call:
             )
         return self.A.batch
 
-    def _checked_k(self) -> int:
+    def checked_k(self) -> int:
         n, given = self.A.n, 0 if self.X is None else self.X.shape[-1]
         k, copies = self.settings.k or given, self.settings.copies
         if k > (given or n):
@@ -116,7 +118,7 @@ class Call:
         self, wide: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
         """The float64 vectors and values. If `wide`, the values come as the matrix T."""
-        k = self._checked_k()
+        k = self.checked_k()
         if self.is_empty:
             return self._no_pairs(k // self.settings.copies, wide)
         forms = [self.A] if self.M is None else [self.A, self.M]

@@ -36,7 +36,7 @@ class _Record(Generic[State]):
     state: State
     values: Tensor
     vectors: Tensor
-    bound: float  # of the values' errors
+    bound: Tensor  # of the values' errors
     repeated: bool = False
 
     def misfit(self, call: Call) -> float:
@@ -61,9 +61,8 @@ class RepeatableCalls(Generic[State]):
     def forget_repeated(self) -> None:
         self._records = [record for record in self._records if not record.repeated]
 
-    def add(self, state: State, call: Call, values: Tensor, vectors: Tensor) -> None:
-        values = values.repeat_interleave(call.settings.copies, -1)
-        self._records.append(_Record(state, values, vectors, float(call.info.value_bounds.max())))
+    def add(self, state: State, values: Tensor, vectors: Tensor, bound: Tensor) -> None:
+        self._records.append(_Record(state, values, vectors, bound))
         room = _MOST_BYTES // vectors.untyped_storage().nbytes()
         del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
 

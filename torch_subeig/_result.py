@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -98,6 +98,28 @@ class Info:
     path: tuple[tuple[str, str], ...] = ()
     cause: str = ""
 
+    @staticmethod
+    def deferred(fetch: Callable[[], Info], **known: Any) -> Info:
+        """One that takes its other fields from `fetch` when the first of them is read."""
+        info = object.__new__(Info)
+        vars(info).update(known, _fetch=fetch)
+        return info
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All the fields."""
+        own = vars(self)
+        if fetch := own.get("_fetch"):
+            own.update(vars(fetch()) | own)
+            own.pop("_fetch", None)
+        return own
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self.__dataclass_fields__ and name in self.__getstate__():
+                return vars(self)[name]
+            raise AttributeError(f"'Info' object has no attribute {name!r}")
+
     def __repr__(self) -> str:
         lines = [
             f"{self.status} after {self.iterations} steps and {self.products} products "
@@ -134,9 +156,27 @@ class Info:
 
 
 _SHOWN_COLUMNS = 20
+Report = Info | Callable[[], Info]
 
 
-class EigResult(tuple[Tensor, Tensor]):
+class _Reported:
+    """A result may be given a function in place of its `Info`, which is called on first use."""
+
+    _report: Report
+
+    @property
+    def info(self) -> Info:
+        """The report of the solve."""
+        if not isinstance(self._report, Info):
+            self._report = self._report()
+        return self._report
+
+    @info.setter
+    def info(self, info: Info) -> None:
+        self._report = info
+
+
+class EigResult(_Reported, tuple[Tensor, Tensor]):
     """A pair of tensors, ``(eigenvalues, eigenvectors)``, that also carries its ``info``.
 
     Examples:
@@ -146,11 +186,9 @@ class EigResult(tuple[Tensor, Tensor]):
         (tensor([7., 8.]), torch.Size([8, 2]), 'converged')
     """
 
-    info: Info
-
-    def __new__(cls, eigenvalues: Tensor, eigenvectors: Tensor, info: Info) -> EigResult:
-        result = super().__new__(cls, (eigenvalues, eigenvectors))
-        result.info = info
+    def __new__(cls, eigenvalues: Tensor, eigenvectors: Tensor, info: Report) -> EigResult:
+        result = tuple.__new__(cls, (eigenvalues, eigenvectors))
+        result._report = info
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -195,7 +233,7 @@ class EigResult(tuple[Tensor, Tensor]):
         return ax
 
 
-class SvdResult(tuple[Tensor, Tensor, Tensor]):
+class SvdResult(_Reported, tuple[Tensor, Tensor, Tensor]):
     """The tensors ``(U, S, Vh)``, also by those names, with an ``info`` in the order of S.
 
     Examples:
@@ -204,12 +242,11 @@ class SvdResult(tuple[Tensor, Tensor, Tensor]):
         (tensor([8., 7.]), 'converged')
     """
 
-    info: Info
     U, S, Vh = (property(itemgetter(place)) for place in range(3))
 
-    def __new__(cls, U: Tensor, S: Tensor, Vh: Tensor, info: Info) -> SvdResult:
-        result = super().__new__(cls, (U, S, Vh))
-        result.info = info
+    def __new__(cls, U: Tensor, S: Tensor, Vh: Tensor, info: Report) -> SvdResult:
+        result = tuple.__new__(cls, (U, S, Vh))
+        result._report = info
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -223,7 +260,7 @@ class SvdResult(tuple[Tensor, Tensor, Tensor]):
 def _register(kind: Any) -> None:
     register_pytree_node(
         kind,
-        lambda result: (list(result), result.info),
+        lambda result: (list(result), result._report),
         lambda tensors, info: kind(*tensors, info),
         serialized_type_name=f"torch_subeig.{kind.__name__}",
     )

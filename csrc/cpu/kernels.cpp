@@ -132,11 +132,14 @@ class Implementation final : public Kernels {
     });
   }
 
-  void basis_pairs(Block grams, Block values, Projection how, Ranking ranking,
-                   Block out) const override {
-    [[maybe_unused]] FlushDenormals flush;
-    isa::basis_pairs(grams.as<double>(), values.elements<double>(), values.cols, how, ranking,
-                     out.as<double>());
+  void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block out,
+                   int threads) const override {
+    const Index width = grams.cols, members = grams.rows / (2 * width);
+    for_each(members, threads, [&](Index m, int) {
+      isa::basis_pairs(rows_of(grams.as<double>(), 2 * width * m, 2 * width),
+                       values.elements<double>(), values.cols, how, ranking,
+                       rows_of(out.as<double>(), (width + 3) * m, width + 3));
+    });
   }
 
   void rotate_basis(Block X, Block N, Block Z, Block S, int threads) const override {
@@ -165,7 +168,7 @@ class Implementation final : public Kernels {
       slices_matmul(S, sliced, N, V.AN, threads);
     slices_matmul(S, sliced, V.Z, V.AZ, threads);
     basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, threads);
-    basis_pairs(grams, shifts, how, ranking, found);
+    basis_pairs(grams, shifts, how, ranking, found, 1);
     rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), threads);
     csr_matmul(A, values, V.X, V.W, threads);
     basis_residuals(V.X, V.W, leading_values(found, V), V.R, squares, threads);

@@ -39,8 +39,8 @@ public:
   virtual void chebyshev_weights(Block shifts, double center, double radius, Block out) const = 0;
   virtual void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center,
                            double unit, Block out, int threads) const = 0;
-  virtual void basis_pairs(Block grams, Block values, Projection how, Ranking ranking,
-                           Block out) const = 0;
+  virtual void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block out,
+                           int threads) const = 0;
   virtual void rotate_basis(Block X, Block N, Block Z, Block S, int threads) const = 0;
   virtual void basis_residuals(Block X, Block W, Block values, Block R, Block squares,
                                int threads) const = 0;

@@ -126,13 +126,15 @@ __device__ inline int orthonormal_rows(const double *squares, double *G, double 
   return rank;
 }
 
-// The only block of its launch. `work` holds five squares.
+// One block for each member. `work` holds five squares for each.
 static __global__ void __launch_bounds__(kThreads, 1)
     basis_pairs_block(Matrix<double> grams, const double *shifts, int k, Projection how,
                       Ranking ranking, double *work, Matrix<double> out) {
   SUBEIG_SHARED(int, ranks, kWidestBasis);
   SUBEIG_SHARED(double, shared, kWarps);
   const int n = int(grams.cols);
+  const Index member = blockIdx.x;
+  grams.data += member * 2 * n * n, out.data += member * (n + 3) * n, work += member * 5 * n * n;
   double *G = work, *H = G + n * n, *Q = H + n * n, *T = Q + n * n, *V = T + n * n, poison = 0;
   const double *E = grams.row(n);
   SUBEIG_EACH(e, n * n) {

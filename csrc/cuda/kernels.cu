@@ -112,7 +112,8 @@ void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double 
     with_images.cols = out.rows;
     sum_products(with_images, V, false, partial, sums, stream);
   });
-  sum_products(X.as<double>(), X.as<double>(), true, partial, exact, stream);
+  if (X.cols)
+    sum_products(X.as<double>(), X.as<double>(), true, partial, exact, stream);
   launch(arrange_grams, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
          static_cast<const double *>(sums), static_cast<const double *>(exact), X.cols,
          out.as<double>());
@@ -120,9 +121,9 @@ void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double 
 
 void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
                  Stream stream) {
-  launch(basis_pairs_block, grid_of(1), kThreads, stream, grams.as<double>(),
-         values.elements<const double>(), int(values.cols), how, ranking, work.elements<double>(),
-         out.as<double>());
+  launch(basis_pairs_block, grid_of(grams.rows / (2 * grams.cols)), kThreads, stream,
+         grams.as<double>(), values.elements<const double>(), int(values.cols), how, ranking,
+         work.elements<double>(), out.as<double>());
 }
 
 void rotate_basis(Block X, Block N, Block Z, Block S, Stream stream) {
@@ -204,7 +205,7 @@ void chebyshev_update(Block product, Block R, Block Z, Block previous, Block wei
 }
 
 void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
-                     Block previous, Block weights, double center, Stream stream) {
+                     Block previous, Block weights, double center, Block center_at, Stream stream) {
   with_type(R, [&](auto zero) {
     using F = decltype(zero);
     for (Index s = 0; 2 * s < weights.rows; ++s) {
@@ -215,7 +216,8 @@ void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Blo
                          R.as<F>(),
                          (s % 2 ? previous : Z).as<F>(),
                          (s % 2 ? Z : previous).as<F>(),
-                         F(center)};
+                         F(center),
+                         center_at.elements<const F>()};
       take_step(step, hubs, hub_entries, stream);
     }
   });

@@ -32,7 +32,8 @@ void chebyshev_weights(Block shifts, double center, double radius, Block out, St
 // `partial` has as many columns as `out` has entries, and `work` as many entries and k^2 more.
 void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double center, double unit,
                  Block partial, Block work, Block out, Stream stream);
-// These two are for a basis of at most kWidestBasis columns. `work` is scratch of five squares.
+// These two are for a basis of at most kWidestBasis columns. `work` is scratch of five squares for
+// each member.
 void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
                  Stream stream);
 void rotate_basis(Block X, Block N, Block Z, Block S, Stream stream);
@@ -48,11 +49,12 @@ void random_block(Index seed, Index first_row, Block out, Stream stream);
 void dense_matmul(Block A, Block which, Block B, Block out, Stream stream);
 void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights, double center,
                       Stream stream);
-// `hubs` lists the rows that have more than `hub_entries` entries.
+// `hubs` lists the rows that have more than `hub_entries` entries, and perhaps others.
 void csr_matmul(Pattern A, Block values, Block hubs, Index hub_entries, Block B, Block out,
                 Stream stream);
+// If `center_at` is given, its one entry replaces `center`.
 void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
-                     Block previous, Block weights, double center, Stream stream);
+                     Block previous, Block weights, double center, Block center_at, Stream stream);
 void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream);
 // These two leave the greatest of each column of `partial`, or of its one row, to the caller.
 void survey(Block offsets, Block columns, Block values, Index width, Block partial, Stream stream);

@@ -11,6 +11,7 @@ template <class T> struct Step {
   const T *values, *a, *b;
   Matrix<T> R, Z, previous;
   T center;
+  const T *center_at = nullptr; // in its place, where only the device knows it
 
   // Column j of entries first, first + step, ... before `last`, times their rows of Z.
   __device__ T product(Index first, Index last, int step, Index j) const {
@@ -23,7 +24,8 @@ template <class T> struct Step {
 
   __device__ void finish(Index i, Index j, T product) const {
     T &y = previous.row(i)[j];
-    y = a ? a[j] * (product - center * Z.row(i)[j] + R.row(i)[j]) - b[j] * y : product;
+    const T shift = center_at ? *center_at : center;
+    y = a ? a[j] * (product - shift * Z.row(i)[j] + R.row(i)[j]) - b[j] * y : product;
   }
 };
 
@@ -39,6 +41,8 @@ __global__ void __launch_bounds__(kThreads)
   const bool inside = j < step.Z.cols;
   if (blockIdx.x < hub_count) {
     const Index i = hubs[blockIdx.x];
+    if (offsets[i + 1] - offsets[i] <= hub_entries)
+      return;
     const T part = inside ? step.product(offsets[i] + group, offsets[i + 1], groups, j) : T(0);
     const T sum = sum_down_columns<Lanes>(part, shared);
     if (inside && group == 0)

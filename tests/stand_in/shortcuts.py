@@ -3,6 +3,8 @@
 They get the very arguments of the launch, so all but the kernel's own source is still tested.
 """
 
+import ctypes
+
 import numpy as np
 
 from torch_subeig._kernels.dispatch import cpu_choice
@@ -39,7 +41,7 @@ def basis_grams(X, N, Z, R, AN, AZ, center, unit, partial, work, out, stream):
 
 
 def basis_pairs(grams, values, how, ranking, work, out, stream):
-    NATIVE.basis_pairs(grams, values, how, ranking, out)
+    NATIVE.basis_pairs(grams, values, how, ranking, out, 1)
 
 
 def rotate_basis(X, N, Z, S, stream):
@@ -56,7 +58,7 @@ def basis_step(A, values, hubs, entries, rough, V, shifts, how, ranking, partial
     NATIVE.csr_matmul(A, rough, N, V.AN, 1)
     NATIVE.csr_matmul(A, rough, V.Z, V.AZ, 1)
     NATIVE.basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, grams, 1)
-    NATIVE.basis_pairs(grams, shifts, how, ranking, found)
+    NATIVE.basis_pairs(grams, shifts, how, ranking, found, 1)
     NATIVE.rotate_basis(V.X, V.N, V.Z, found[3:, : k + V.N.shape[1]], 1)
     NATIVE.csr_matmul(A, values, V.X, V.W, 1)
     NATIVE.basis_residuals(V.X, V.W, found[1, :k], V.R, squares, 1)
@@ -77,8 +79,11 @@ def chebyshev_update(product, R, Z, previous, weights, center, stream):
     NATIVE.chebyshev_update(product, R, Z, previous, weights, center, 1)
 
 
-def chebyshev_steps(A, values, hubs, hub_entries, R, Z, previous, weights, center, stream):
+def chebyshev_steps(A, values, hubs, hub_entries, R, Z, previous, weights, center, at, stream):
     product = np.empty(R.shape, f"f{R.element_size()}")
+    if at is not None:  # read as a kernel would, without a wait
+        kind = ctypes.c_float if at.element_size() == 4 else ctypes.c_double
+        center = kind.from_address(at.data_ptr()).value
     for step in range(0, len(weights), 2):
         NATIVE.csr_matmul(A, values, Z, product, 1)
         NATIVE.chebyshev_update(product, R, Z, previous, weights[step : step + 2], center, 1)

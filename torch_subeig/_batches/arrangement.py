@@ -37,11 +37,7 @@ def arrange(blocks: Blocks) -> Arrangement:
     good = np.ones(count, dtype=bool)
     wanted = np.arange(k)[None].repeat(count, 0)
     if problems.start is None:
-        columns = ascending(blocks.values, wanted)
-        probe = Rows(problems.n, blocks.X.device).random(1, SIGN_SEED)
-        return _selected(
-            blocks, columns, along((probe.T @ blocks.X).numpy(force=True)[:, 0], columns), good
-        )
+        return _ascending(blocks, wanted, good)
     start = problems.start[:, :, :k]
     overlap = (start.mT @ blocks.X).numpy(force=True)
     errors = value_errors(blocks.residuals, blocks.gaps)
@@ -50,6 +46,8 @@ def arrange(blocks: Blocks) -> Arrangement:
     equal = groups[:, :, None] == groups[:, None]
     if problems.settings.goal is None:
         wanted, good = _followed(start, overlap, equal)
+    if problems.settings.sort:
+        return _ascending(blocks, wanted, good)
     shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, equal)
     columns = continuing(shares, wanted)
     leaning = overlap[np.arange(count)[:, None], np.arange(k), columns]
@@ -57,6 +55,13 @@ def arrange(blocks: Blocks) -> Arrangement:
     if len(turned := np.flatnonzero(mates.sum((1, 2)) > k)):
         _turn(blocks, found, turned, overlap[turned] * mates[turned], mates[turned])
     return found
+
+
+def _ascending(blocks: Blocks, wanted: Array, good: Array) -> Arrangement:
+    columns = ascending(blocks.values, wanted)
+    probe = Rows(blocks.problems.n, blocks.X.device).random(1, SIGN_SEED)
+    leaning = (probe.T @ blocks.X).numpy(force=True)[:, 0]
+    return _selected(blocks, columns, along(leaning, columns), good)
 
 
 def _selected(blocks: Blocks, columns: Array, leaning: Array, good: Array) -> Arrangement:

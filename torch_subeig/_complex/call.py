@@ -38,6 +38,8 @@ def parse_call(
     """`Call.parse`, for real or complex arguments."""
     if not (settings.copies > 1 or any(map(is_complex, (A, X, M, settings.orthogonal_to)))):
         return Call.parse(A, X, M, settings, known, beside)
+    if settings.steps is not None:
+        raise TypeError("steps takes only real arguments. For complex ones, leave it out.")
     return ComplexCall.parse(A, X, M, _doubled(settings), known, beside)
 
 
@@ -135,6 +137,7 @@ class ComplexCall(Call):
         with without_autocast(W.device):
             with torch.no_grad():
                 MZ = self.mass_times(Z.detach()).detach()
+                start = None if self.settings.sort else start
                 S = None if start is None else to_complex(start[..., : 2 * k : 2].to(W))
             C, GC, values = _Combination.apply(self, Z.detach(), MZ, S)
             change = T - T.detach()  # zero, with the derivatives

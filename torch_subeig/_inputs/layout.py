@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
+from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, UnreadPattern, entry_rows, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._support import torch_private as private
 from .._support.transfers import download, later
@@ -23,9 +24,12 @@ class Layout:
     pattern: Pattern
     places: Tensor | None  # each stored entry's place in the pattern; None if that is its own
     copied: bool = False  # that no tensor is the user's
+    sound: Tensor | None = None  # whether the indices were valid, if only the device knows that
 
     def canonical(self, values: Tensor) -> Tensor:
         """The pattern's values, differentiably: sorted, with duplicates summed."""
+        if self.sound is not None:
+            return values * torch.where(self.sound, 1.0, math.nan)
         if self.places is None:
             return values
         out = values.new_zeros(self.pattern.entries, dtype=torch.float64)
@@ -64,13 +68,10 @@ def analyse(
 ) -> tuple[Layout, Survey | None]:
     """Check the indices. The survey of the values is a by-product, where there is one."""
     (first, columns), (height, width) = indices, shape
-    if width > LARGEST_INDEX:
-        raise ValueError(f"{name} has {width:,} columns; the most is {LARGEST_INDEX:,}.")
-    if columns.shape != values.shape or (not compressed and first.shape != values.shape):
-        raise ValueError(f"{name} has {columns.numel()} indices but {values.numel()} values.")
+    _require_shapes(name, indices, compressed, values, shape)
     rows = first
     if compressed:
-        offsets = _checked_offsets(name, first, height, len(columns))
+        offsets = _checked_offsets(name, first, len(columns))
         kernels = kernels_for(values.device)
         found, narrowed = kernels.survey(offsets, columns.contiguous(), values.contiguous(), width)
         if (survey := found()).bad_entry >= 0:
@@ -89,6 +90,35 @@ def analyse(
     return Layout(indices, compressed, pattern, places), None
 
 
+def unread_layout(name: str, indices: tuple[Tensor, Tensor], values: Tensor, n: int) -> Layout:
+    """For compressed indices that the host must not wait for. The device forces them into range,
+    and if that changes any, the values become NaN. Rows stay unsorted, and keep any duplicates."""
+    _require_shapes(name, indices, True, values, (n, n))
+    (offsets, columns), entries = indices, len(values)
+    rising = offsets.long().clamp(0, entries)
+    rising[:1].zero_()
+    rising[-1:].fill_(entries)
+    rising, inside = rising.cummax(0).values, columns.clamp(0, n - 1)
+    sound = (rising == offsets).all() & (inside == columns).all()
+    return Layout(indices, True, UnreadPattern(rising, inside.int(), n, True), None, True, sound)
+
+
+def _require_shapes(
+    name: str,
+    indices: tuple[Tensor, Tensor],
+    compressed: bool,
+    values: Tensor,
+    shape: tuple[int, int],
+) -> None:
+    (first, columns), (height, width) = indices, shape
+    if width > LARGEST_INDEX:
+        raise ValueError(f"{name} has {width:,} columns; the most is {LARGEST_INDEX:,}.")
+    if columns.shape != values.shape or (not compressed and first.shape != values.shape):
+        raise ValueError(f"{name} has {columns.numel()} indices but {values.numel()} values.")
+    if compressed and first.shape != (height + 1,):
+        raise ValueError(f"{name} needs {height + 1} index pointers, not {first.numel()}.")
+
+
 def coalesce(
     rows: Tensor, columns: Tensor, shape: tuple[int, int]
 ) -> tuple[Pattern, Tensor | None]:
@@ -102,10 +132,8 @@ def coalesce(
     return Pattern(row_offsets(rows, height), columns.int().contiguous(), width), places
 
 
-def _checked_offsets(name: str, offsets: Tensor, height: int, entries: int) -> Tensor:
+def _checked_offsets(name: str, offsets: Tensor, entries: int) -> Tensor:
     offsets = offsets.long().contiguous()
-    if offsets.shape != (height + 1,):
-        raise ValueError(f"{name} needs {height + 1} index pointers, not {offsets.numel()}.")
     own: Any = offsets.numpy() if offsets.is_cpu and not private.active() else offsets
     if (own[0] != 0) | (own[-1] != entries) | (own[1:] < own[:-1]).any():
         raise ValueError(

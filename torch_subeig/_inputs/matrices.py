@@ -16,7 +16,7 @@ from .._support import torch_private as private
 from .._support.devices import lacks_float64, working_device
 from .._support.gate import densified
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
-from .layout import Layout, analyse
+from .layout import Layout, analyse, unread_layout
 from .linear_operators import as_operator, is_linear_operator
 from .operator import Operator
 from .real_form import RealOperator, real_form, real_layout, real_values
@@ -30,29 +30,34 @@ _EXPECTED = (
 
 
 def as_form(
-    name: str, A: Any, device: torch.device, known: Layout | None = None, copies: int = 1
+    name: str, A: Any, device: torch.device, known: Layout | None = None, copies: int = 1, waits: bool = True,
 ) -> Form:
     """`device` serves a matrix that names none. `known` is reused if it describes A. With two
-    `copies`, it is the real form of A as a complex matrix."""
+    `copies`, it is the real form of A as a complex matrix. Unless it `waits` for a device, it
+    reads nothing there that it can do without."""
     if isinstance(A, Operator):
         if any(map(private.is_wrapped, A.params)):
             raise NotImplementedError(
                 "torch.func cannot see through an Operator's closure. Use torch.autograd, "
                 "or pass the matrix as a dense tensor."
             )
-        return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device)
+        return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device, waits)
     if not isinstance(A, Tensor) and is_linear_operator(A):
         _checked(name, A.shape, False)
-        return as_form(name, as_operator(name, A), working_device(device), None, copies)
+        return as_form(name, as_operator(name, A), working_device(device), None, copies, waits)
     if not is_scipy_sparse(A):
         if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, _ARRAYS):
-            return as_form(name, _by_its_product(name, A), device, None, copies)
+            return as_form(name, _by_its_product(name, A), device, None, copies, waits)
         A = as_any_tensor(name, A, _EXPECTED, device)
     shape = _checked(name, A.shape, isinstance(A, Tensor))
     A = densified(name, A) if 0 in shape else A
     if isinstance(A, Tensor) and private.layout_of(A) == torch.strided:
         return DenseForm(name, A if copies == 1 else real_form(A))
-    return _sparse_form(name, *sparse_entries(name, A, device), shape, known, copies)
+    indices, compressed, values = sparse_entries(name, A, device)
+    if compressed and not (waits or values.is_cpu):
+        layout = unread_layout(name, indices, values, math.prod(shape[:-1]))
+        return SparseForm(name, layout, values, None, shape[:-2])
+    return _sparse_form(name, indices, compressed, values, shape, known, copies)
 
 
 def by_columns(A: Any) -> bool:

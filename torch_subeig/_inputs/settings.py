@@ -61,6 +61,13 @@ class Settings:
     M_inverse: Any  # checked beside M
     side: int = 0  # the sign of the wanted values minus sigma, or zero for either
     copies: int = 1  # of each pair: two for a complex problem, which is solved in its real form
+    steps: int | None = None
+    propagates: bool = False  # NaN, from a member that is not finite
+    sort: bool = False  # that order and signs are those of a solve without a start
+
+    @property
+    def is_paper(self) -> bool:
+        return isinstance(self.method, WY)
 
 
 def parse(
@@ -80,6 +87,8 @@ def parse(
     seed: Any = 0,
     orthogonal_to: Any = None,
     M_inverse: Any = None,
+    steps: Any = None,
+    nonfinite: Any = "raise",
 ) -> Settings:
     name = choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
     goal, side = _TARGETS[name], _SIDES.get(name, 0)
@@ -103,7 +112,7 @@ def parse(
         raise TypeError(f"dtype must be a floating or complex torch.dtype, not {dtype!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    return Settings(
+    settings = Settings(
         k=None if k is None else integer("k", k, least=1),
         goal=goal,
         tol=tol or None,
@@ -120,7 +129,41 @@ def parse(
         M_inverse=M_inverse,
         side=side,
         copies=copies,
+        steps=None if steps is None else integer("steps", steps, least=1),
+        propagates=choice("nonfinite", nonfinite, ("raise", "propagate")) != "raise" or bool(steps),
     )
+    if steps is not None:
+        _require_fixed_work(settings)
+    return settings
+
+
+def _require_fixed_work(settings: Settings) -> None:
+    if settings.goal not in (LARGEST, SMALLEST):
+        raise ValueError(
+            'steps needs one end of the spectrum: pass which="largest" or which="smallest", and no '
+            "sigma."
+        )
+    if settings.method not in (None, WY(), Chebyshev()):
+        raise ValueError('With steps, method must be "auto", "chebyshev" or "wy", without options.')
+    others = {
+        "tol": settings.tol,
+        "max_iter": settings.max_iter,
+        "extended": settings.extended or None,
+        "callback": settings.callback,
+        "progress": settings.progress or None,
+        "orthogonal_to": settings.orthogonal_to,
+        "M_inverse": settings.M_inverse,
+    }
+    for name, value in others.items():
+        if value is not None:
+            raise ValueError(f"steps fixes the work, and takes no {name}. Leave one of them out.")
+
+
+def require_checked(settings: Settings, entry: str) -> Settings:
+    """For an entry point that passes its keywords on, but has neither of these two."""
+    if settings.propagates:
+        raise ValueError(f'{entry} takes neither steps nor nonfinite="propagate".')
+    return settings
 
 
 def require_goal(settings: Settings) -> None:

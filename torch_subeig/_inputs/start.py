@@ -20,8 +20,12 @@ def as_start(X: Any, n: int, columns: int | None = None) -> Tensor:
     X = as_any_tensor("X", X)
     if X.layout != torch.strided:
         raise TypeError("X must be dense. Pass X.to_dense().")
-    shape = tuple(X.shape)
-    X = X.detach()[:, None] if X.ndim == 1 else X.detach()
+    return require_start_shape(X.detach(), n, columns)
+
+
+def require_start_shape(X: Tensor, n: int, columns: int | None = None) -> Tensor:
+    """It returns one vector as a column."""
+    shape, X = tuple(X.shape), X[:, None] if X.ndim == 1 else X
     if X.ndim < 2 or X.shape[-2] != n or not 1 <= X.shape[-1] <= (columns or n):
         raise ValueError(
             f"X must have shape ({n}, K) with 1 <= K <= {columns or n}, one vector per column, "

@@ -170,10 +170,10 @@ class CpuKernels(SparseCpuKernels):
     def basis_pairs(
         self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
     ) -> Tensor:
-        if grams.shape[1] > _WIDEST_BASIS:
+        if (width := grams.shape[-1]) > _WIDEST_BASIS:
             return super().basis_pairs(grams, values, how, ranking)
-        out = grams.new_empty(grams.shape[1] + 3, grams.shape[1])
-        self.native.basis_pairs(grams, values, how, ranking, out)
+        out, sums = grams.new_empty(*grams.shape[:-2], width + 3, width), grams.view(-1, width)
+        self.native.basis_pairs(sums, values, how, ranking, out.view(-1, width), get_num_threads())
         return out
 
     def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, get_num_threads
 
 from .csr import Csr, Pattern
 from .factors import SymmetricFactor
-from .reference import ReferenceKernels
+from .reference import Center, ReferenceKernels
 
 _HUGE_PAGE = 1 << 21  # bytes
 _PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h
@@ -69,13 +69,14 @@ class SparseCpuKernels(ReferenceKernels):
         return A.forms.setdefault(("slices", dtype), sliced)
 
     def chebyshev_steps(
-        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: Center
     ) -> tuple[Tensor, Tensor]:
         slices, values, _ = A.forms.get(("slices", R.dtype)) or self._slice(A, R.dtype)
         steps, threads, room = weights.shape[0] // 2, get_num_threads(), None
         if strip := self.native.strip_columns(slices, Z, steps, threads):
             room = self._like(R, 3 * threads * len(R), strip)
-        self.native.chebyshev_steps(slices, values, R, Z, previous, weights, center, room, threads)
+        terms = R, Z, previous, weights, float(center)
+        self.native.chebyshev_steps(slices, values, *terms, room, threads)
         return (previous, Z) if steps % 2 else (Z, previous)
 
     def lanczos_steps(self, A: Csr, vectors: Tensor, table: Tensor) -> bool:

@@ -116,6 +116,15 @@ class Pattern:
         return Pattern(offsets, self.rows()[order].int(), self.height), order
 
 
+class UnreadPattern(Pattern):
+    """One of which the host knows only the sizes. It serves products alone."""
+
+    @cached_property
+    def hubs(self) -> Tensor:
+        """As many of the longest rows as could be hubs."""
+        return self.offsets.diff().topk(min(self.entries // HUB_ENTRIES, self.height)).indices
+
+
 @dataclass(frozen=True, eq=False)
 class Csr:
     """A pattern with contiguous float32 or float64 values."""

@@ -18,7 +18,7 @@ from .cuda_stacks import CudaMembers, JacobiDiagonalization, most_jacobi_order
 from .members import Members
 from .precision import float32_is_degraded
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
-from .reference import WIDEST_PRODUCT, ReferenceKernels
+from .reference import WIDEST_PRODUCT, Center, ReferenceKernels
 from .stacks import Diagonalization, Stack
 from .validation import survey_of
 from .wy import WyState
@@ -137,10 +137,11 @@ class CudaKernels(ReferenceKernels):
     def basis_pairs(
         self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
     ) -> Tensor:
-        if (width := grams.shape[1]) > self._module.widest_basis:
+        if (width := grams.shape[-1]) > self._module.widest_basis:
             return super().basis_pairs(grams, values, how, ranking)
-        work, out = grams.new_empty(5 * width, width), grams.new_empty(width + 3, width)
-        self.launch("basis_pairs", grams, grams, values, how, ranking, work, out)
+        out, sums = grams.new_empty(*grams.shape[:-2], width + 3, width), grams.view(-1, width)
+        work = grams.new_empty(5 * len(sums) // 2, width)
+        self.launch("basis_pairs", grams, sums, values, how, ranking, work, out.view(-1, width))
         return out
 
     def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:
@@ -203,10 +204,11 @@ class CudaKernels(ReferenceKernels):
         return out
 
     def chebyshev_steps(
-        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: Center
     ) -> tuple[Tensor, Tensor]:
         blocks = (R, Z, previous, weights)
-        self.launch("chebyshev_steps", R, *self._matrix(A, R.dtype), *blocks, center)
+        where = (0.0, center) if isinstance(center, Tensor) else (center, None)
+        self.launch("chebyshev_steps", R, *self._matrix(A, R.dtype), *blocks, *where)
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:

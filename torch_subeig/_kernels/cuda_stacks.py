@@ -77,10 +77,11 @@ class CudaMembers(Members):
 
     def times(self, which: Array, B: Tensor) -> Tensor:
         """The kernel needs no copy of some members, and TF32 cannot reach it."""
-        plain = len(which) == len(self.rough) and not float32_is_degraded(B.device)
-        if plain or B.dtype != torch.float32:
+        whole = len(which) == len(self.exact)
+        if (whole and not float32_is_degraded(B.device)) or B.dtype != torch.float32:
             return super().times(which, B)
-        B, out, numbers = B.contiguous(), B.new_empty(B.shape), upload(which, B.device)
+        numbers = torch.arange(len(which), device=B.device) if whole else upload(which, B.device)
+        B, out = B.contiguous(), B.new_empty(B.shape)
         A, left, right = (each.flatten(0, 1) for each in (self.rough, B, out))
         self._launch("dense_matmul", B, A, numbers, left, right)
         return out

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,7 +24,11 @@ class Members:
 
     def __init__(self, A: Tensor, mirrored: bool) -> None:
         """Unless `mirrored`, the members count as symmetric."""
-        self.exact, self.rough, self.mirrored = A, A.float(), mirrored
+        self.exact, self.mirrored = A, mirrored
+
+    @cached_property
+    def rough(self) -> Tensor:
+        return self.exact.float()
 
     def times(self, which: Array, B: Tensor) -> Tensor:
         """In B's type."""

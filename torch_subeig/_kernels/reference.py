@@ -39,6 +39,7 @@ _CHUNK_ROWS = 2048
 # Beyond this many multiply-adds per row, a product is bound by arithmetic and belongs to BLAS.
 WIDEST_PRODUCT = 128 * 128
 _WORD = 0xFFFFFFFF
+Center = float | Tensor  # a tensor has one entry, of the blocks' type and on their device
 
 
 def _pieces(B: Tensor, like: Tensor) -> tuple[Tensor, ...]:
@@ -180,8 +181,10 @@ class ReferenceKernels:
         The first row holds the rank and the least and greatest Ritz value. The second holds the
         values, the third roughly each vector's squared part outside X, and the rest their
         coefficients. Beyond the rank these are zero, and the last value repeats. If a sum is not
-        finite, all is NaN.
+        finite, all is NaN. If X has no columns, `grams` may be a batch.
         """
+        if grams.ndim > 2:
+            return torch.stack([self.basis_pairs(each, values, how, ranking) for each in grams])
         return reference_basis_pairs(grams, values, how, ranking)
 
     def rotate_basis(self, X: Tensor, N: Tensor, Z: Tensor, S: Tensor) -> None:
@@ -328,14 +331,14 @@ class ReferenceKernels:
         previous.mul_(-weights[1]).addcmul_(term, weights[0])
 
     def chebyshev_steps(
-        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+        self, A: Csr, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: Center
     ) -> tuple[Tensor, Tensor]:
         """Run the recurrence for each pair of rows of `weights`; return the last two terms.
 
         Z and `previous` are overwritten. They have a row for each column of A, so a shard
         keeps its neighbours' rows below its own.
         """
-        return self.recur(partial(self.csr_matmul, A), R, Z, previous, weights, center)
+        return self.recur(partial(self.csr_matmul, A), R, Z, previous, weights, float(center))
 
     def dense_chebyshev_steps(
         self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float

@@ -88,7 +88,7 @@ def solve(
         )
     solver = partial(_solve, pencil, constraints, epsilon)
     if not settings.side:
-        return solver(warm_start, X, k, settings, X is None)
+        return solver(warm_start, X, k, settings, X is None or settings.sort)
 
     # Each solve aims at another point, where an earlier one's factorization does not serve.
     def trial(start: Tensor | None, wanted: int, quiet: Settings) -> Trial:
@@ -96,7 +96,7 @@ def solve(
 
     location = locate(trial, pencil, X, k, pencil.order - count, settings)
     asked, settings = settings, replace(settings, goal=location.goal, side=0)
-    solution = solver(WarmStart(), location.start(X), k, settings, X is None)
+    solution = solver(WarmStart(), location.start(X), k, settings, X is None or settings.sort)
     if location.confirms(solution.as_trial()):
         return solution
     if settings.tol:  # at which values beside the wanted ones may have stood in for them

@@ -41,6 +41,23 @@ def device_of(*arguments: Any, otherwise: torch.device = CPU) -> torch.device:
     return otherwise
 
 
+def refuse_capture(device: torch.device) -> None:
+    """A checked solve waits for its device, which a CUDA graph cannot record."""
+    if device.type == "cuda" and _is_capturing():
+        raise RuntimeError(
+            "A checked solve waits for the GPU, so a CUDA graph cannot capture it. Pass steps=... "
+            "for fixed work. A refiner must have been called before, since its first call is a "
+            "checked solve."
+        )
+
+
+def _is_capturing() -> bool:
+    try:
+        return torch.cuda.is_current_stream_capturing()
+    except RuntimeError:  # torch was built without CUDA
+        return False
+
+
 def returned_to(device: torch.device, result: Any) -> Any:
     """A result's tensors on a device that they were not solved on."""
 

@@ -4,8 +4,8 @@ each, since some would otherwise stop matching in silence."""
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -53,6 +53,14 @@ def apply_plainly(function: Any, arguments: Sequence[Any]) -> Any:
     first bind them to the signature, which takes as long as the rest."""
     alive = unwrap_dead_wrappers(tuple(arguments))
     return super(torch.autograd.Function, function).apply(*alive)
+
+
+@contextmanager
+def above_autograd() -> Iterator[None]:
+    """Inside, autograd records again, even in the implementation of a registered operator."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False):
+        yield
 
 
 def forward_mode() -> AbstractContextManager[Any]:

@@ -1,0 +1,83 @@
+"""Work on tall blocks: by the fused kernels for one matrix, and by batched products for several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._kernels.dispatch import kernels_for
+from .._kernels.precision import float32_is_degraded
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two tensors of one type, which TF32 cannot reach."""
+    if left.dtype == torch.float32 and float32_is_degraded(left.device):
+        return (left.double() @ right.double()).float()
+    return left @ right
+
+
+def gram(U: Tensor, V: Tensor) -> Tensor:
+    """U^T V in float64."""
+    return kernels_for(U.device).gram(U, V) if U.ndim == 2 else U.mT.double() @ V.double()
+
+
+def residual_sums(X: Tensor, W: Tensor, shifts: Tensor | None = None) -> Sequence[Tensor]:
+    """x.x, x.r and r.r for each column in float64, where r = w - shift x."""
+    if X.ndim == 2:
+        shifts = X.new_zeros(X.shape[1]) if shifts is None else shifts.to(X.dtype)
+        return kernels_for(X.device).residual(X, W, shifts).unbind()
+    X, R = X.double(), W.double()
+    R = R if shifts is None else torch.addcmul(R, X, shifts[:, None], value=-1)
+    return [(U * V).sum(1) for U, V in ((X, X), (X, R), (R, R))]
+
+
+def normalised(v: Tensor) -> Tensor:
+    """One column, in place. A zero one stays so."""
+    norm = torch.linalg.vector_norm(v, dim=-2, keepdim=True, dtype=torch.float64)
+    return v.div_(norm.clamp_(min=torch.finfo(v.dtype).tiny))
+
+
+def random_like(X: Tensor, width: int, seed: int) -> Tensor:
+    """Uniform in (-1, 1), with X's rows and type, and the same for each member."""
+    out = kernels_for(X.device).random_block(seed, 0, X.new_empty(X.shape[-2], width))
+    return out if X.ndim == 2 else out.repeat(len(X), 1, 1)
+
+
+class Complement:
+    """Of the orthonormal columns of X."""
+
+    def __init__(self, X: Tensor) -> None:
+        self._X, self._kernels = X, kernels_for(X.device)
+        self._identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
+
+    def project(self, B: Tensor, in_place: bool = True) -> Tensor:
+        """B - X X^T B: apply-H with T = I."""
+        X, out = self._X, B if in_place else None
+        if X.ndim == 2:
+            return self._kernels.apply_h(X, self._identity, B, out=out)
+        return torch.sub(B, product(X, product(X.mT, B)), out=out)
+
+
+def basis_grams(X: Tensor, Z: Tensor, AX: Tensor, AZ: Tensor) -> Tensor:
+    """V^T V over V^T A V for V = [X, Z]: the `basis_grams` kernel, with no float64 part."""
+    if X.ndim == 2:
+        none = X.new_empty(len(X), 0, dtype=torch.float64)
+        return kernels_for(X.device).basis_grams(none, X, Z, X[:, :0], AX, AZ, 0.0, 1.0)
+    both = torch.cat([X, Z, AX, AZ], dim=2).double()
+    return both.mT @ both[:, :, : both.shape[2] // 2]
+
+
+def rotate_basis(X: Tensor, Z: Tensor, S: Tensor) -> None:
+    """X = [X, Z] S, in place, for a float64 S."""
+    if X.ndim == 2:
+        kernels_for(X.device).rotate_basis(X.new_empty(len(X), 0, dtype=torch.float64), X, Z, S)
+    else:
+        X.copy_(product(torch.cat([X, Z], dim=2), S.to(X.dtype)))
+
+
+def times_small(X: Tensor, S: Tensor) -> Tensor:
+    """X S, for a float64 S."""
+    S = S.to(X.dtype)
+    return kernels_for(X.device).rotate(X, S) if X.ndim == 2 else product(X, S)

@@ -1,0 +1,156 @@
+"""The passes: correct every column of the block, and then Rayleigh-Ritz on both.
+
+The basis holds the block itself, so a pass cannot lose its rank or make its values worse. A
+correction that has overflowed is only of no use.
+
+After the wanted columns and their guards, a block has two more. The scout takes in noise at every
+call, so that a pair can enter which all other columns are orthogonal to. The probe is the Ritz
+vector at the far end of the spectrum, and tells each pass where that end now lies.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels.costs import LANES
+from .._kernels.projection import Projection, Ranking
+from . import blocks
+from .filter import MOST_DEGREE, solve, window_for
+from .matrices import Matrix
+from .paper import paper_steps
+
+_SEED = 0x57E9
+_LANCZOS_STEPS = 8  # Tuned (training): they find the far end for a block that has no probe yet.
+_MOST_FIRST_DEGREE = 8  # Tuned (training).
+_NOISE = 0.3  # Tuned (training): the norm of what the scout takes in.
+_LARGEST_ENTRY = 1e6  # Derived: of a correction. Its products then fit float32 beside A's entries.
+# Derived: a direction that keeps less of its square is dropped. Rounding then leaves the result
+# orthonormal to three digits at the worst in float32, and to six in float64.
+_LEAST_INDEPENDENCE = {torch.float32: 1e-4, torch.float64: 1e-10}
+
+
+class Plan(NamedTuple):
+    """The work of one call."""
+
+    k: int
+    sign: int  # 1 for the smallest values, and -1 for the largest
+    steps: int
+    paper: bool = False  # whether they are the paper's plain steps
+    far: float | None = None  # the distance of the far end, if it is known: then there is no probe
+    order: int = 1  # -1 to return the columns from the inside outward
+    opens: bool = False  # that the start is the user's, and not the block of earlier passes
+
+    @property
+    def degrees(self) -> list[int]:
+        """Of the passes. A user's start may be rough and has no guards, so a short one leads."""
+        first = min(self.steps // 4, _MOST_FIRST_DEGREE) if self.opens else 0
+        passes = math.ceil((self.steps - first) / MOST_DEGREE)
+        return [first] * bool(first) + [(self.steps - first + j) // passes for j in range(passes)]
+
+    def guarded(self, width: int) -> int:
+        """How many columns of a block are wanted ones and their guards."""
+        return width if self.far is not None else max(width - 2, self.k)
+
+
+class Found(NamedTuple):
+    """The Ritz pairs that a pass leaves, from the wanted end inward."""
+
+    X: Tensor
+    values: Tensor
+    squares: Tensor  # of the norms of the residuals
+    far: Tensor  # the distance of the far end, as one column
+
+
+def width_for(A: Matrix, columns: int, n: int) -> int:
+    """Of a block with these columns, the scout and the probe. Guards fill a whole vector."""
+    lanes = 1 if A.dear else LANES // 2
+    return min(math.ceil((columns + 2) / lanes) * lanes, n)
+
+
+def opening(A: Matrix, start: Tensor, width: int, sign: int) -> Tensor:
+    """An orthonormal block: the start, random guards, and a probe."""
+    guards = blocks.random_like(start, max(width - 1 - start.shape[-1], 0), _SEED + 1)
+    return orthonormal(torch.cat([start, guards, _far_vector(A, start, sign)], -1)[..., :width])
+
+
+def orthonormal(X: Tensor) -> Tensor:
+    """Householder's QR keeps the span of the leading columns, and has full rank whatever theirs."""
+    return torch.linalg.qr(X).Q.contiguous()
+
+
+def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
+    """By Lanczos from a random vector."""
+    vectors, images = [blocks.normalised(blocks.random_like(like, 1, _SEED + 2))], []
+    for _ in range(_LANCZOS_STEPS):
+        images.append(w := A.times(vectors[-1]))
+        for v in vectors[:-3:-1]:
+            w = torch.addcmul(w, v, (v * w).sum(-2, keepdim=True), value=-1)
+        vectors.append(blocks.normalised(w))
+    others = (torch.cat(each[1:_LANCZOS_STEPS], -1) for each in (vectors, images))
+    _rayleigh_ritz(A, vectors[0], images[0], *others, sign, True)
+    return vectors[0]
+
+
+def advance(A: Matrix, X: Tensor, given: int, plan: Plan) -> Found:
+    """From an orthonormal block, which is overwritten. Only its first `given` columns tell where
+    the window should begin."""
+    width = X.shape[-1]
+    if plan.far is None and width > plan.k + 1:
+        noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED))
+        blocks.normalised(X[..., -2:-1].add_(noise, alpha=_NOISE * math.sqrt(3 / X.shape[-2])))
+    for degree in plan.degrees:
+        found = _pass(A, X, min(given, plan.guarded(width)), plan, degree)
+        given = width
+    return found
+
+
+def _pass(A: Matrix, X: Tensor, known: int, plan: Plan, degree: int) -> Found:
+    sign, outside, W = plan.sign, blocks.Complement(X), A.times(X)
+    R = outside.project(W, in_place=False)
+    distances = blocks.residual_sums(X, W)[1].mul_(sign)
+    if plan.far is None:
+        size = torch.linalg.vector_norm(R[..., -1:], dim=-2, dtype=torch.float64)
+        far = distances.amax(-1, keepdim=True).add_(size)
+    else:
+        far = torch.full_like(distances[..., :1], plan.far)
+    window = window_for(A, distances[..., :known].sort().values, far, plan.k, degree, X.shape[-1])
+    if plan.paper:
+        Z = R / window.radius[..., None, :].to(R.dtype)
+        own = (B[..., :known].clone(memory_format=torch.contiguous_format) for B in (X, W))
+        Z[..., :known] = paper_steps(A, *own, sign, window)
+    else:
+        Z = solve(A, outside, R, distances, sign, window)
+    if plan.far is None:  # the probe climbs along its residual
+        torch.div(R[..., -1], size.to(R.dtype), out=Z[..., -1])
+    outside.project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
+    values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
+    far = torch.maximum(far, sign * values[..., -1:])
+    return Found(X, values, blocks.residual_sums(X, W, values)[2], far)
+
+
+def _rayleigh_ritz(
+    A: Matrix, X: Tensor, W: Tensor, Z: Tensor, AZ: Tensor, sign: int, probed: bool
+) -> Tensor:
+    """X becomes the first Ritz vectors in [X, Z], and W their images. If `probed`, its last column
+    becomes the last of all. It returns their values."""
+    grams, width = blocks.basis_grams(X, Z, W, AZ), X.shape[-1]
+    how = Projection(0.0, 1.0, _LEAST_INDEPENDENCE[X.dtype], 0.0, 0.0)
+    found = A.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
+    if probed:  # the first entry is the rank, or NaN
+        last = found[..., :1, :1].long().sub_(1).clamp_(0, found.shape[-1] - 1)
+        found[..., width - 1 : width] = found.gather(-1, last.expand(*found.shape[:-1], 1))
+    S = found[..., 3:, :width]
+    blocks.rotate_basis(X, Z, S)
+    blocks.rotate_basis(W, AZ, S)
+    return found[..., 1, :width]
+
+
+def signs_toward(X: Tensor, reference: Tensor) -> Tensor:
+    """As a row: the sign of each column's product with the nearest one of the `reference`."""
+    overlap = blocks.gram(reference, X)
+    leaning = overlap.gather(-2, overlap.abs().argmax(-2, keepdim=True))
+    return torch.ones_like(leaning, dtype=X.dtype).copysign_(leaning)

@@ -1,0 +1,53 @@
+"""The report of fixed passes. It claims no convergence, and reads the device only when asked."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.estimates import Estimates
+from .._core.search import ATTAINABLE, VALUE_ROUNDING
+from .._core.verdicts import Run, Verdicts, info_of
+from .._kernels.dispatch import kernels_for
+from .._result import Info, Status
+from .._support.constants import TINY
+from .._support.transfers import download
+from .passes import Plan
+
+
+def report_of(
+    values: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], dtype: torch.dtype
+) -> Info:
+    """For the `values` of a block of this type, and the `squares` of their residuals' norms."""
+    method, passes = "wy" if plan.paper else "chebyshev", len(plan.degrees)
+    run = Run(
+        Status.stopped,
+        (),
+        (plan.steps + passes) * values.numel(),
+        method,
+        kernels_for(values.device).name,
+        (("wy" if plan.paper else "block_davidson", f"steps={plan.steps} was asked for"),),
+    )
+    fetch = partial(_fetched, values, squares, plan, run, batch, torch.finfo(dtype).eps)
+    return Info.deferred(fetch, **run._asdict(), iterations=passes)
+
+
+def _fetched(
+    values: Tensor, squares: Tensor, plan: Plan, run: Run, batch: tuple[int, ...], epsilon: float
+) -> Info:
+    """No gap beyond the last guard is known, so the estimates of the vectors' errors end there."""
+    both = download(torch.stack([values, squares.sqrt()]))
+    theta, residuals = both.reshape(2, -1, values.shape[-1])
+    norm, known = np.abs(theta).max(1, keepdims=True), plan.guarded(theta.shape[1])
+    theta, residuals, rounding = theta[:, :known], residuals[:, :known], VALUE_ROUNDING * epsilon
+    gaps = np.maximum(np.abs(theta - theta[:, -1:]), TINY)
+    sizes = 0 * norm, rounding * norm, rounding * norm
+    estimates = Estimates(theta, residuals, gaps, norm, *sizes, epsilon, False)
+    columns = np.arange(plan.k)[None, :: plan.order].repeat(len(theta), 0)
+    own = (each[:, : plan.k][:, :: plan.order] for each in (theta, residuals))
+    with np.errstate(invalid="ignore", over="ignore"):
+        found: Verdicts = estimates.verdicts(columns, *own, ATTAINABLE * epsilon * norm, epsilon)
+    return info_of(found._replace(converged=np.zeros(columns.shape, dtype=bool)), run, batch)

@@ -1,0 +1,197 @@
+"""From the user's matrices and start to pairs with a gradient."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd import transforms
+from .._core.order import SIGN_SEED
+from .._core.verdicts import Verdicts
+from .._inputs.forms import DiagonalForm, Form, Optionals, Params, flattened
+from .._inputs.settings import Settings
+from .._inputs.tensors import result_dtype
+from .._kernels.precision import without_autocast
+from .._result import EigResult
+from .._support import torch_private as private
+from . import blocks, passes
+from .derivative import resolved
+from .matrices import Matrix, as_matrix
+from .passes import Found, Plan
+from .report import report_of
+
+_SETTLING_STEPS = 32  # Tuned (training): they make the guards of a first solve.
+_FIRST_ORDER = (
+    "With steps there is only a first derivative, by torch.autograd in reverse mode. For "
+    "torch.func, forward mode or create_graph=True, leave steps out."
+)
+
+
+def plan_for(settings: Settings, k: int, opens: bool) -> Plan:
+    assert settings.goal is not None and settings.steps is not None
+    sign = int(settings.goal.distance_of(1.0))
+    order = sign if settings.sort else 1
+    return Plan(k, sign, settings.steps, settings.is_paper, order=order, opens=opens)
+
+
+class Problem:
+    """C = S A S, where S is the inverse root of a diagonal mass. Its vectors are the user's over S.
+
+    Blocks have at most one batch dimension.
+    """
+
+    def __init__(
+        self, A: Matrix, n: int, params: Params, batch: tuple[int, ...], scales: Tensor | None = None
+    ) -> None:
+        """If there are `scales`, the mass is the last of the `params`."""
+        self.A, self.n, self.params, self.batch, self._scales = A, n, params, batch, scales
+
+    @staticmethod
+    def of(A: Form, M: Form | None) -> Problem:
+        dtype = result_dtype(A.dtype)
+        if M is None:
+            return Problem(as_matrix(A, None, dtype), A.n, A.params, A.batch)
+        if not isinstance(M, DiagonalForm):
+            raise ValueError("With steps, M must be diagonal, and given as a vector.")
+        roots = M.params[0].detach().double().rsqrt().to(dtype)
+        scales = _members(roots[..., None], A.batch)
+        return Problem(as_matrix(A, scales, dtype), A.n, A.params + M.params, A.batch, scales)
+
+    def start(self, X: Tensor) -> Tensor:
+        """The user's columns as unit ones of C."""
+        X = _members(X.detach().to(self.A.device, result_dtype(X.dtype, self.A.dtype)), self.batch)
+        X = X if self._scales is None else X / self._scales
+        X = X / X.abs().amax(-2, keepdim=True).clamp_(min=torch.finfo(X.dtype).tiny)
+        return (X / X.norm(dim=-2, keepdim=True).clamp_(min=1)).to(self.A.dtype).contiguous()
+
+    def from_start(self, X: Tensor, plan: Plan, sort: bool, width: int | None = None) -> Found:
+        """The passes from any start of the user's, with guards up to the `width`, if one is given."""
+        with torch.no_grad(), without_autocast(self.A.device):
+            start = self.start(X if width is None else X[..., : plan.guarded(width)])
+            given = start.shape[-1]
+            if plan.far is None:
+                width = width or passes.width_for(self.A, given, self.n)
+                block = passes.opening(self.A, start, width, plan.sign)
+            else:
+                block = passes.orthonormal(start)
+            return self._advanced(block, given, plan, None if sort else start)
+
+    def carried_width(self, k: int) -> int:
+        """Of a block that goes from call to call, and so has a use for guards."""
+        return passes.width_for(self.A, k + max(k // 2, 2), self.n)
+
+    def settled(self, X: Tensor, plan: Plan) -> Tensor:
+        """A block for `from_block`, from the wanted vectors and any guards."""
+        longer = plan._replace(steps=_SETTLING_STEPS, paper=False)
+        block = self.from_start(X, longer, False, self.carried_width(plan.k)).X
+        return block.view(*self.batch, *block.shape[-2:])
+
+    def arranged(self, ascending: EigResult, plan: Plan, start: Tensor | None) -> EigResult:
+        """The result of a checked solve, in the order and with the signs of fixed steps."""
+        (values, X), info = ascending, ascending.info
+        if plan.sign < 0:
+            columns = {name: getattr(info, name).flip(-1) for name in Verdicts._fields[:-1]}
+            values, X, info = values.flip(-1), X.flip(-1), replace(info, **columns)
+        if start is not None:
+            with torch.no_grad(), without_autocast(X.device):
+                signs = passes.signs_toward(self.start(X), self.start(start))
+            X = X * signs.view(*self.batch, 1, -1).to(X.dtype)
+        return EigResult(values, X, info)
+
+    def from_block(self, block: Tensor, plan: Plan, sort: bool) -> Found:
+        """The passes from the X of earlier ones."""
+        with torch.no_grad(), without_autocast(self.A.device):
+            block = _members(block.to(self.A.device, self.A.dtype), self.batch)
+            return self._advanced(block.clone(), block.shape[-1], plan, None if sort else block)
+
+    def _advanced(self, X: Tensor, given: int, plan: Plan, start: Tensor | None) -> Found:
+        found = passes.advance(self.A, X, given, plan)
+        reference = blocks.random_like(X, 1, SIGN_SEED) if start is None else start
+        wanted = X[..., : plan.k]
+        wanted.mul_(passes.signs_toward(wanted, reference))
+        return found
+
+    def pairs(self, found: Found, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The user's values and vectors, as new tensors."""
+        values, X = found.values[..., : plan.k], found.X[..., : plan.k]
+        X = X if self._scales is None else X * self._scales
+        values, X = (B if plan.order > 0 else B.flip(-1) for B in (values, X))
+        if len(self.batch) > 1:
+            values, X = values.unflatten(0, self.batch), X.unflatten(0, self.batch)
+        return _copy(values, dtype), _copy(X, dtype)
+
+    def differentiable_pairs(self, found: Found, plan: Plan, dtype: torch.dtype) -> Any:
+        if not transforms.differentiated(self.params):
+            return self.pairs(found, plan, dtype)
+        return _Pairs.apply(self, found, plan, dtype, *self.params)
+
+    def result(self, found: Found, plan: Plan, dtype: torch.dtype) -> EigResult:
+        report = partial(report_of, found.values, found.squares, plan, self.batch, self.A.dtype)
+        return EigResult(*self.differentiable_pairs(found, plan, dtype), report)
+
+    def gradients(
+        self,
+        found: Found,
+        plan: Plan,
+        cotangents: tuple[Tensor | None, Tensor | None],
+        needed: tuple[bool, ...],
+    ) -> Optionals:
+        """In the params, from the cotangents of the `pairs`."""
+        (weights, X_bar), S, dtype = cotangents, self._scales, self.A.dtype
+        X, values = found.X[..., : plan.k].contiguous(), found.values[..., None, : plan.k]
+
+        def own(B: Tensor) -> Tensor:
+            return _members(B if plan.order > 0 else B.flip(-1), self.batch)
+
+        U, even = torch.zeros_like(X), None
+        if X_bar is not None:
+            load = _copy(own(X_bar), dtype)
+            U, even = resolved(self.A, found, plan, load if S is None else load.mul_(S))
+        if weights is not None:
+            U.addcmul_(X, own(weights[..., None, :]).to(dtype))
+        if S is None:
+            return self.A.gradients(self.params, U, X)
+        *params, mass = self.params
+        V = U * values if even is None else U * values + blocks.times_small(X, even / 2)
+        mass_bar = -((V * X).sum(-1, keepdim=True) * S.square()).view(*self.batch, self.n)
+        own_bar = self.A.gradients(params, U * S, X * S) if any(needed[:-1]) else [None] * len(params)
+        return [*own_bar, mass_bar.sum_to_size(mass.shape).to(mass.dtype)]
+
+
+def _members(B: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return flattened(B, batch, 2) if batch else B
+
+
+def _copy(B: Tensor, dtype: torch.dtype) -> Tensor:
+    return B.to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
+def refuse_transforms() -> None:
+    if private.active() or private.in_dual_level():
+        raise NotImplementedError(_FIRST_ORDER)
+
+
+class _Pairs(torch.autograd.Function):
+    """It ties pairs that have been found to the tensors of their matrix."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, problem: Problem, found: Found, plan: Plan, dtype: torch.dtype, *params: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        ctx.solved = problem, found, plan
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*params)
+        return problem.pairs(found, plan, dtype)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(_FIRST_ORDER)
+        (problem, found, plan), _ = ctx.solved, ctx.saved_tensors  # which must be unchanged
+        with without_autocast(problem.A.device):
+            gradients = problem.gradients(found, plan, cotangents, ctx.needs_input_grad[4:])
+        return None, None, None, None, *gradients
