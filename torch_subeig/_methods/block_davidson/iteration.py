@@ -184,7 +184,7 @@ class BlockDavidson(Method):
         steps = 0.0 if goals.met else float((gains / rates).max())
         beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
         gap = max(beyond - edge, goals.nearness)
-        steps = max(steps, self._evidence.steps_to_go(edge, gap, rate))
+        steps = max(steps, self._evidence.steps_to_go(edge, gap, rate, self._has_given_N))
         if (seconds := steps * self._step_seconds) > 2 * self._judged:
             self._judged = seconds
             if self._is_slow(seconds, width):
@@ -195,11 +195,7 @@ class BlockDavidson(Method):
         count = count if settled or basis.neighbours else min(count, 2)
         columns = None
         # An N that came with the start takes in no noise, so the evidence must grow in X.
-        in_X = (
-            self._has_given_N
-            and goals.met
-            and ritz.residuals[last] > _CLEAR_OF_ROUNDING * search.rounding
-        )
+        in_X = self._has_given_N and self._progress.worst > _CLEAR_OF_ROUNDING * search.rounding
         if not (noisy or in_X) and (goals.met or count == 1):
             columns = planning.active_columns(goals, len(ritz.values), width)
         return _Plan(polynomial, float(ritz.values[last]), 1 if columns else count, columns)

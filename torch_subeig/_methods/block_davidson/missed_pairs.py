@@ -74,15 +74,17 @@ class Evidence:
         """The needed columns are not accurate, so the last test says nothing of the next."""
         self.shortfall = math.inf
 
-    def steps_to_go(self, edge: float, gap: float, rate: float) -> float:
+    def steps_to_go(self, edge: float, gap: float, rate: float, in_X: bool) -> float:
         """For the last needed value, with its gap and its rate. Earlier passes may have planned
-        with a greater rate, but only because they knew fewer values."""
+        with a greater rate, but only because they knew fewer values. If the evidence must grow
+        `in_X`, it begins lower: a residual bounds a share only over the gap."""
         if self.bound > edge:
             return 0.0
         if self.shortfall < math.inf:
             return (min(self.shortfall, _MOST_SHORTFALL) + 2 * _SPARE_GAIN) / rate
-        hiding = self._search.rows.dimension * self._search.spectrum.width / gap
-        return max((math.log(hiding) / 2 + _SPARE_GAIN) / rate - self._steps, _SPARE_GAIN / rate)
+        narrowness = math.log(self._search.spectrum.width / gap)
+        needed = (math.log(self._search.rows.dimension) + narrowness) / 2 + in_X * narrowness
+        return max((needed + _SPARE_GAIN) / rate - self._steps, _SPARE_GAIN / rate)
 
     def test(self, ritz: Ritz, goals: Goals, cut: float) -> Verdict:
         """Whether no pair is missing before the middle of the gap after the needed columns.
