@@ -131,9 +131,8 @@ def residual(A: Any, X: Any, norm: float) -> float:
     return float(np.linalg.norm(W - X * (X * W).sum(0), axis=0).max() / norm)
 
 
-def affinities(count: int, n: int, seed: int = 0, noise: float = 0.0) -> torch.Tensor:
-    """Float32 D^-1/2 W D^-1/2 of smooth random images, where W is a Gaussian of the difference in
-    colour and place. The `noise` on those features differs from call to call."""
+def pixel_features(count: int, n: int, seed: int = 0) -> torch.Tensor:
+    """The colour and the place of each pixel of smooth random images."""
     random, side = torch.Generator().manual_seed(seed), math.gcd(n, 2 ** (n.bit_length() // 2))
     side = math.isqrt(n) if math.isqrt(n) ** 2 == n else side
     coarse = torch.rand(count, 3, 4, 4, generator=random)
@@ -142,8 +141,16 @@ def affinities(count: int, n: int, seed: int = 0, noise: float = 0.0) -> torch.T
     )
     images = images + 0.05 * torch.randn(count, n, 3, generator=random)
     places = torch.cartesian_prod(torch.linspace(0, 1, side), torch.linspace(0, 1, n // side))
-    features = torch.cat([3 * images, 2 * places.expand(count, -1, -1)], dim=2)
-    features += noise * torch.randn(count, n, 5)
+    return torch.cat([3 * images, 2 * places.expand(count, -1, -1)], dim=2)
+
+
+def affinities(count: int, n: int, seed: int = 0, noise: float = 0.0) -> torch.Tensor:
+    """Of such images. The `noise` on their features differs from call to call."""
+    return affinities_of(pixel_features(count, n, seed) + noise * torch.randn(count, n, 5))
+
+
+def affinities_of(features: torch.Tensor) -> torch.Tensor:
+    """D^-1/2 W D^-1/2, where W is a Gaussian of the difference in the features."""
     W = torch.exp(-(torch.cdist(features, features) ** 2))
     roots = W.sum(2).rsqrt()
     return W * roots[:, :, None] * roots[:, None]

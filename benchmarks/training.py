@@ -1,24 +1,22 @@
-"""Forward plus backward, on batches and on one matrix; and a matrix that drifts."""
+"""Forward plus backward, on batches and on one matrix; and in real runs of Adam."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
 from itertools import cycle
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
 import torch
 
 import torch_subeig
 
-from . import peers, problems
-from .timing import arguments, extra_memory, header, interleaved, row, timed
+from . import problems
+from .adam import RATES, adam
+from .timing import arguments, extra_memory, header, interleaved, row
 
-K, TOL = 16, 1e-5
+K = 16
 
 
 def loss(values: torch.Tensor, X: torch.Tensor) -> torch.Tensor:
@@ -131,46 +129,42 @@ def backward_cost(options: Any) -> None:
         row(name, times[name], extra_memory(run, options.device) / 1e6)
 
 
-def drift(options: Any) -> None:
-    upper, random = sp.triu(problems.read("pubmed"), format="csr"), np.random.default_rng(0)
-    refiner = torch_subeig.SubsetEigRefiner(K, which="smallest", tol=TOL)
-    before = refiner(
-        problems.to_torch(problems.laplacian(upper + upper.T), options.device)
-    ).eigenvectors
-    times = []
-    for _ in range(50):
-        upper.data *= 1 + 1e-3 * random.standard_normal(upper.nnz)
-        L = problems.laplacian(upper + upper.T)
-        A = problems.to_torch(L, options.device)
-        case = problems.Case("", L, K, "smallest", 2.0, before.cpu().numpy())
-        runs = (
-            partial(torch_subeig.eigsh, A, K, which="smallest", tol=TOL),
-            partial(refiner, A),
-            partial(peers.arpack, case, 2 * K + 24, True, math.inf, TOL),
-        )
-        results = [timed(run, pause) for run, pause in zip(runs, (0.2, 0, 0), strict=True)]
-        times.append([1e3 * seconds for seconds, _ in results])
-        before = results[1][1].eigenvectors
-        assert problems.residual(L, before, 2.0) <= TOL
-        assert (
-            results[1][1].eigenvalues.sort().values - results[0][1].eigenvalues
-        ).abs().max() < 2 * TOL
-    header(
-        "pubmed, 50 drifting steps",
-        "median, milliseconds",
-        "over the refiner's",
-        "mean, milliseconds",
-        "over the refiner's",
+def spectral_norm(options: Any) -> None:
+    """A weight with one large singular value, which has moved a little since the last call."""
+    random = torch.Generator().manual_seed(0)
+    W, change, left, right = (
+        torch.randn(shape, generator=random).to(options.device)
+        for shape in ((768, 3072), (768, 3072), (768, 1), (1, 3072))
     )
-    medians, means = np.median(times, 0), np.mean(times, 0)
-    for name, median, mean in zip(
-        ("cold eigsh", "SubsetEigRefiner", "SciPy eigsh, warm"), medians, means, strict=True
-    ):
-        row(name, median, median / medians[1], mean, mean / means[1])
+    W += left * right / 8
+    Vh, W = torch_subeig.svds(W, 1).Vh, W + change / 10
+
+    def power_step() -> torch.Tensor:
+        return (W.T @ torch.nn.functional.normalize(W @ Vh[0], dim=0)).norm()
+
+    runs = {
+        "a power step": power_step,
+        "steps=1": lambda: torch_subeig.svds(W, 1, start=Vh, steps=1).S[0],
+        "checked": lambda: torch_subeig.svds(W, 1, start=Vh).S[0],
+    }
+    exact = torch.linalg.matrix_norm(W.double(), 2)
+    errors = {name: float(abs(run() / exact - 1)) for name, run in runs.items()}
+    times = interleaved(runs, 20 * options.repeats, 0)
+    header("norm of a 768 x 3,072 weight", "milliseconds", "in power steps", "relative error")
+    for name, seconds in times.items():
+        row(name, 1e3 * seconds, seconds / times["a power step"], errors[name])
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (batches, against_dense, backward_cost, drift)}
-    chosen = arguments(__doc__, lambda parser: parser.add_argument("--only", choices=tables))
+    tables = {
+        table.__name__: table
+        for table in (batches, against_dense, backward_cost, adam, spectral_norm)
+    }
+
+    def extend(parser: Any) -> None:
+        parser.add_argument("--only", choices=tables)
+        parser.add_argument("--rates", type=float, nargs="+", default=RATES, help="of Adam")
+
+    chosen = arguments(__doc__, extend)
     for name in [chosen.only] if chosen.only else tables:
         tables[name](chosen)

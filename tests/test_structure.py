@@ -10,7 +10,7 @@ import torch_subeig
 ROOT = Path(torch_subeig.__file__).parent
 FILES = [
     file
-    for folder in ("_batches", "_core", "_formulations", "_methods", "_policy", "_solver")
+    for folder in ("_batches", "_core", "_formulations", "_methods", "_policy", "_solver", "_steps")
     for file in sorted((ROOT / folder).rglob("*.py"))
 ]
 PLAIN_NUMBERS = {0, 0.5, 1, 2, 3, 4}  # those of formulas
@@ -48,4 +48,4 @@ def test_every_class_says_what_it_is(file):
 def test_no_object_writes_the_fields_of_another(file):
     attributes = nodes(ast.parse(file.read_text()), ast.Attribute)
     written = [node for node in attributes if isinstance(node.ctx, ast.Store)]
-    assert not [node.lineno for node in written if ast.unparse(node.value) != "self"]
+    assert not [node.lineno for node in written if ast.unparse(node.value) not in ("self", "ctx")]

@@ -43,6 +43,16 @@ def test_transforms_are_seen():
     assert seen == [(False, 0, 0, [True] * 3), (True, 1, 0, inside), (True, 3, 1, inside)]
 
 
+def test_an_operator_can_be_given_autograd_and_lazy_conjugates_again():
+    x = torch.tensor([1j], requires_grad=True)
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with torch._C._AutoDispatchBelowAutograd(), guard(keys.Conjugate, True):
+        with private.ordinary_dispatch(True):
+            y = 2 * x.conj()
+        assert not (2 * x).requires_grad
+    assert y.requires_grad and y.item() == -2j
+
+
 def test_forward_mode_can_be_seen_and_switched_on():
     seen = []
 

@@ -177,9 +177,9 @@ def eigsh(
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
     It is ``refine`` from a random block made from ``seed``, and takes the same keywords but
-    ``steps``; the global random state is not touched. Any 1 <= k <= n works. The values ascend. Each vector has
-    a positive product with one fixed pseudo-random vector, so its sign or phase does not depend on
-    ties, rounding or the seed.
+    ``steps``; the global random state is not touched. Any 1 <= k <= n works. The values ascend.
+    Each vector has a positive product with one fixed pseudo-random vector, so its sign or phase
+    does not depend on ties, rounding or the seed.
 
     Examples:
         >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues

@@ -32,13 +32,16 @@ def propagated(call: Call, error: ValueError, warm_start: WarmStart | None = Non
     if not (bad := link.isnan()).any():
         raise error
     if bad.all():
-        X = link.new_zeros(*batch, call.A.n // copies, k // copies)
-        X = rounded(X if copies == 1 else X + 0j, call.dtype)
-        return EigResult(*spoiled([X.real[..., 0, :], X], link), spoiled_report(None, bad, X.shape[-1]))
-    X, Y = (None if B is None else mended(B, 2) for B in (call.X, call.Y))
-    call = replace(call, A=_mended_form(call.A), M=call.M and _mended_form(call.M), X=X, Y=Y)
-    result = call.result(*call.solve(warm_start=warm_start))
-    return EigResult(*spoiled(result, link), spoiled_report(result.info, bad, k // copies))
+        zeros = link.new_zeros(*batch, call.A.n // copies, k // copies)
+        zeros = rounded(zeros if copies == 1 else zeros + 0j, call.dtype)
+        pairs, info = [zeros.real[..., 0, :], zeros], None
+    else:
+        X, Y = (None if B is None else mended(B, 2) for B in (call.X, call.Y))
+        call = replace(call, A=_mended_form(call.A), M=call.M and _mended_form(call.M), X=X, Y=Y)
+        result = call.result(*call.solve(warm_start=warm_start))
+        pairs, info = list(result), result.info
+    values, vectors = spoiled(pairs, link)
+    return EigResult(values, vectors, spoiled_report(info, bad, k // copies))
 
 
 def zero_link(B: Tensor, rank: int) -> Tensor:
@@ -52,10 +55,16 @@ def _zero_link(form: Form) -> Tensor:
     if isinstance(form, OperatorForm):
         with torch.no_grad():
             image = form.apply((), Rows(form.n, form.device).random(1, 0)).detach()
-        return sum((zero_link(p.flatten(), 1).to(form.device) for p in form.params), zero_link(image, 2))
+        return sum(
+            (zero_link(p.flatten(), 1).to(form.device) for p in form.params), zero_link(image, 2)
+        )
     if isinstance(form, SparseForm):
         values, owners = form.params[0], form.layout.pattern.rows() // form.n
-        return values.new_zeros(math.prod(form.batch)).index_add(0, owners, 0 * values).view(form.batch)
+        return (
+            values.new_zeros(math.prod(form.batch))
+            .index_add(0, owners, 0 * values)
+            .view(form.batch)
+        )
     return zero_link(form.params[0], form.rank)
 
 
@@ -85,7 +94,10 @@ def spoiled(results: Sequence[Tensor], link: Tensor) -> list[Tensor]:
     bad = link.isnan()
     poison = link * torch.where(bad, math.nan, 0.0)
     places = [(..., *[None] * (B.ndim - bad.ndim)) for B in results]
-    return [torch.where(bad[at], poison[at].to(B.dtype), B) for B, at in zip(results, places, strict=True)]
+    return [
+        torch.where(bad[at], poison[at].to(B.dtype), B)
+        for B, at in zip(results, places, strict=True)
+    ]
 
 
 def spoiled_report(info: Info | None, bad: Tensor, k: int) -> Info:

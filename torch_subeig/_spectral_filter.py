@@ -52,7 +52,13 @@ def spectral_filter(
         raise TypeError(f"f must be callable, not {type(f).__name__}.")
     as_any_tensor("X", X)
     call, home = (
-        parse_call(A, X, M, settings.require_checked(settings.parse(**options), "spectral_filter"), beside=signal),
+        parse_call(
+            A,
+            X,
+            M,
+            settings.require_checked(settings.parse(**options), "spectral_filter"),
+            beside=signal,
+        ),
         device_of(A, X, M, signal),
     )
     signal = as_dense("signal", signal).to(call.A.device)

@@ -2,15 +2,14 @@
 
 A solve depends on its data, so a tracer cannot look inside. torch.ops.torch_subeig.eigenpairs runs
 the ordinary function, and records its backward. An operator can return only tensors, so that record
-and the report each ride on the storage of a small one, a ticket. Where the ticket was copied, or the
-compiler has reused the matrix's memory, the backward operator solves again.
+and the report each ride on the storage of a small one, a ticket. Where the ticket was copied, or
+the compiler has reused the matrix's memory, the backward operator solves again.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -119,14 +118,16 @@ def _carried(ticket: Tensor) -> Any:
 
 
 def _keywords(options: tuple[Any, ...]) -> dict[str, Any]:
-    return {name: value for name, value in zip(_OPTIONS, options, strict=False) if value is not None}
+    return {
+        name: value for name, value in zip(_OPTIONS, options, strict=False) if value is not None
+    }
 
 
 def _solve(A: Tensor, X: Tensor | None, M: Tensor | None, records: bool, *options: Any) -> _Record:
     def leaf(B: Tensor) -> Tensor:
         return B.detach().requires_grad_(records and (B.is_floating_point() or B.is_complex()))
 
-    with private.above_autograd() if records else nullcontext(), torch.set_grad_enabled(records):
+    with private.ordinary_dispatch(records):
         A, M = leaf(A), None if M is None else leaf(M)
         solve = _functions["k"] if X is None else functools.partial(_functions["X"], X=X)
         return _Record(A, M, solve(A, M=M, **_keywords(options)))
@@ -177,10 +178,11 @@ def _eigenpairs_backward(
     if record is None or not (_is_kept(record.A, A) and _is_kept(record.M, M)):
         record = _solve(A, X, M, True, *options)
     leaves = [B for B in (record.A, record.M) if B is not None and B.requires_grad]
-    with private.above_autograd():
-        found = iter(torch.autograd.grad(record.result, leaves, (values_bar, vectors_bar), True))
+    with private.ordinary_dispatch(True):
+        found = torch.autograd.grad(record.result, leaves, (values_bar, vectors_bar), True)
+        gradients = iter([G.resolve_conj().contiguous() for G in found])
     return tuple(
-        next(found).contiguous() if B is not None and B.requires_grad else A.new_zeros(0)
+        next(gradients) if B is not None and B.requires_grad else A.new_zeros(0)
         for B in (record.A, record.M)
     )
 
@@ -188,7 +190,10 @@ def _eigenpairs_backward(
 def _fake_backward(*arguments: Any) -> tuple[Tensor, ...]:
     A, _, M = arguments[3:6]
     inexact = [B is not None and (B.is_floating_point() or B.is_complex()) for B in (A, M)]
-    return tuple(B.new_empty(B.shape) if has else A.new_empty(0) for B, has in zip((A, M), inexact, strict=True))
+    return tuple(
+        B.new_empty(B.shape) if has else A.new_empty(0)
+        for B, has in zip((A, M), inexact, strict=True)
+    )
 
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -200,14 +205,25 @@ def _backward(ctx: Any, values_bar: Tensor, vectors_bar: Tensor, *_: Any) -> tup
     arguments = values_bar, vectors_bar, *ctx.saved_tensors, *ctx.options
     A_bar, M_bar = torch.ops.torch_subeig.eigenpairs_backward(*arguments)
     needed = ctx.needs_input_grad
-    return A_bar if needed[0] else None, None, M_bar if needed[2] else None, *[None] * len(needed[3:])
+    return (
+        A_bar if needed[0] else None,
+        None,
+        M_bar if needed[2] else None,
+        *[None] * len(needed[3:]),
+    )
 
 
 _library = torch.library.Library("torch_subeig", "FRAGMENT")
 # A replayed graph would run none of the Python that fills the tickets.
 _TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 for _name, _arguments, _count, _real, _fake in (
-    ("eigenpairs", "Tensor A, Tensor? X, Tensor? M, bool records", 4, _eigenpairs, _fake_eigenpairs),
+    (
+        "eigenpairs",
+        "Tensor A, Tensor? X, Tensor? M, bool records",
+        4,
+        _eigenpairs,
+        _fake_eigenpairs,
+    ),
     (
         "eigenpairs_backward",
         "Tensor values_bar, Tensor vectors_bar, Tensor ticket, Tensor A, Tensor? X, Tensor? M",

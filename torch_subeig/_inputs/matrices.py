@@ -30,7 +30,12 @@ _EXPECTED = (
 
 
 def as_form(
-    name: str, A: Any, device: torch.device, known: Layout | None = None, copies: int = 1, waits: bool = True,
+    name: str,
+    A: Any,
+    device: torch.device,
+    known: Layout | None = None,
+    copies: int = 1,
+    waits: bool = True,
 ) -> Form:
     """`device` serves a matrix that names none. `known` is reused if it describes A. With two
     `copies`, it is the real form of A as a complex matrix. Unless it `waits` for a device, it

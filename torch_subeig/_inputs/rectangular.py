@@ -29,6 +29,8 @@ _EXPECTED = "a dense or sparse tensor, a NumPy array or a SciPy sparse matrix"
 class Tall(ABC):
     """A, or its adjoint if A is `wide`, divided by a power of two for each member."""
 
+    entries: Tensor  # what its products are differentiable in
+
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
         self.shape, self.dtype, self.device = shape, dtype, device  # those of A
         self.wide, self.order = shape[-2] < shape[-1], min(shape[-2:])
@@ -72,21 +74,21 @@ class _Dense(Tall):
     def __init__(self, A: Tensor) -> None:
         super().__init__(tuple(A.shape), A.dtype, A.device)
         A = self._scaled(A if A.is_complex() else promoted(A), 2)
-        self._A = A.mH if self.wide else A.view_as(A)
+        self.entries = A.mH if self.wide else A.view_as(A)
 
     def times(self, V: Tensor) -> Tensor:
-        return self._A @ V
+        return self.entries @ V
 
     def transposed_times(self, U: Tensor) -> Tensor:
-        return self._A.mH @ U
+        return self.entries.mH @ U
 
     def dense(self) -> Tensor:
-        return self._A
+        return self.entries
 
     def gram(self) -> Tensor | Operator:
-        if self._A.ndim > 2 or self.order <= _MOST_FORMED:
-            return self._A.mH @ self._A
-        return self._as_operator(self._A)
+        if self.entries.ndim > 2 or self.order <= _MOST_FORMED:
+            return self.entries.mH @ self.entries
+        return self._as_operator(self.entries)
 
 
 class _Sparse(Tall):
@@ -106,8 +108,8 @@ class _Sparse(Tall):
         if by_columns(A) != self.wide:
             pattern, order = pattern.transposed
             values = values[order]
-        self._values, (transposed, order) = values.clone(), pattern.transposed
-        self._plain = Csr(pattern, self._values.detach()), Csr(transposed, values.detach()[order])
+        self.entries, (transposed, order) = values.clone(), pattern.transposed
+        self._plain = Csr(pattern, self.entries.detach()), Csr(transposed, values.detach()[order])
         offsets = torch.cat([pattern.offsets, pattern.offsets[-1:].expand(pattern.width)])
         self._corner = Pattern(offsets, pattern.columns + pattern.height, len(offsets) - 1)
 
@@ -118,11 +120,11 @@ class _Sparse(Tall):
 
     def _real_product(self, B: Tensor, transposed: bool) -> Tensor:
         """With derivatives, as one half of a product with [[0, A], [A^T, 0]]."""
-        if not transforms.differentiated([self._values, B]):
+        if not transforms.differentiated([self.entries, B]):
             return kernels_for(B.device).csr_matmul(self._plain[transposed], B.contiguous())
         height, width = self._plain[0].pattern.height, self._plain[0].pattern.width
         padded = torch.nn.functional.pad(B, (0, 0, 0, width) if transposed else (0, 0, height, 0))
-        product = SparseProduct.apply(self._corner, self._values, padded)
+        product = SparseProduct.apply(self._corner, self.entries, padded)
         return 2 * (product[height:] if transposed else product[:height])
 
     def times(self, V: Tensor) -> Tensor:
@@ -135,14 +137,21 @@ class _Sparse(Tall):
         return self.times(torch.eye(self.order, dtype=self.working, device=self.device))
 
     def gram(self) -> Tensor | Operator:
-        return self._as_operator(self._values)
+        return self._as_operator(self.entries)
 
 
-def as_tall(A: Any, device: torch.device) -> Tall:
-    """A batch of sparse matrices is written out. `device` serves a matrix that has none."""
+def as_rectangular(A: Any, device: torch.device) -> Any:
+    """A dense tensor, or one sparse matrix. A batch of sparse ones is written out."""
     A = A if is_scipy_sparse(A) else as_any_tensor("A", A, _EXPECTED, device)
     if A.ndim < 2 or 0 in A.shape[-2:]:
         raise ValueError(f"A must be a matrix and not empty, but has shape {tuple(A.shape)}.")
-    if isinstance(A, Tensor) and (A.layout == torch.strided or A.ndim > 2):
-        return _Dense(densified("A", A))
-    return _Sparse(A, device)
+    return densified("A", A) if isinstance(A, Tensor) and A.ndim > 2 else A
+
+
+def is_dense(A: Any) -> bool:
+    return isinstance(A, Tensor) and A.layout == torch.strided
+
+
+def as_tall(A: Any, device: torch.device) -> Tall:
+    """From `as_rectangular`. The `device` serves a matrix that has none."""
+    return _Dense(A) if is_dense(A) else _Sparse(A, device)

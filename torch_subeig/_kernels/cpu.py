@@ -72,7 +72,7 @@ class CpuKernels(SparseCpuKernels):
             multiply = self.native.rotate  # whose one running sum is too rough for float64
         else:
             return super().dense_matmul(A, B)
-        out = self._like(B, *B.shape)
+        out = self._like(B, A.shape[0], B.shape[1])
         multiply(A, B, out, get_num_threads())
         return out
 

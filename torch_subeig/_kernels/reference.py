@@ -81,7 +81,7 @@ class ReferenceKernels:
         return B.addmm_(X, S)
 
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
-        """A B in B's type, for a contiguous square A."""
+        """A B in B's type, for a contiguous A. Off the CPU it must be square."""
         return exact_matmul(A, B)
 
     def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:

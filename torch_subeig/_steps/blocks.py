@@ -52,12 +52,12 @@ class Complement:
         self._X, self._kernels = X, kernels_for(X.device)
         self._identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
 
-    def project(self, B: Tensor, in_place: bool = True) -> Tensor:
-        """B - X X^T B: apply-H with T = I."""
-        X, out = self._X, B if in_place else None
+    def project(self, B: Tensor) -> Tensor:
+        """B -= X X^T B in place: apply-H with T = I."""
+        X = self._X
         if X.ndim == 2:
-            return self._kernels.apply_h(X, self._identity, B, out=out)
-        return torch.sub(B, product(X, product(X.mT, B)), out=out)
+            return self._kernels.apply_h(X, self._identity, B, out=B)
+        return B.sub_(product(X, product(X.mT, B)))
 
 
 def basis_grams(X: Tensor, Z: Tensor, AX: Tensor, AZ: Tensor) -> Tensor:
@@ -77,7 +77,13 @@ def rotate_basis(X: Tensor, Z: Tensor, S: Tensor) -> None:
         X.copy_(product(torch.cat([X, Z], dim=2), S.to(X.dtype)))
 
 
-def times_small(X: Tensor, S: Tensor) -> Tensor:
-    """X S, for a float64 S."""
-    S = S.to(X.dtype)
-    return kernels_for(X.device).rotate(X, S) if X.ndim == 2 else product(X, S)
+def combined(parts: Sequence[Tensor], S: Tensor) -> Tensor:
+    """[B1 B2 ...] S, for a float64 S."""
+    first, S = parts[0], S.to(parts[0].dtype)
+    if first.ndim > 2:
+        return product(torch.cat(list(parts), dim=2), S)
+    kernels = kernels_for(first.device)
+    if len(parts) == 1:
+        return kernels.rotate(first, S)
+    kernels.basis_combine(parts, S, out := first.new_empty(len(first), S.shape[1]))
+    return out

@@ -1,7 +1,7 @@
 """The gradient of _derivatives/eigenpairs.py, with fixed work too.
 
-It is the formula for exact pairs, taken at those that were found. The block's own vectors take
-their share of the cotangent by their gaps, and one filter takes the rest.
+It is the formula for exact pairs, taken at those that were found. In each pass the guards take
+their share of the residual by their gaps, and a filter takes the rest.
 """
 
 from __future__ import annotations
@@ -15,29 +15,48 @@ from .filter import solve, window_for
 from .matrices import Matrix
 from .passes import Found, Plan
 
-# Derived: in epsilons, the rounding of a value beside the norm, and of X^T b beside the length of b.
+# Derived: in epsilons, the rounding of a value beside the norm, and of X^T b beside b.
 _ROUNDING = 4
 
 
 def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> tuple[Tensor, Tensor]:
     """(value_j - A)^-1 b_j for each wanted pair, without the turns among equal values; and the
-    symmetric part of X^T B on the wanted columns. B is overwritten."""
-    X, values, k, sign = found.X, found.values, plan.k, plan.sign
-    distances, shares, outside = sign * values, blocks.gram(X, load), blocks.Complement(X)
-    sizes = blocks.residual_sums(load, load)[0]
-    R, known = outside.project(load), distances[..., : plan.guarded(X.shape[-1])]
-    window = window_for(A, known, found.far, k, plan.steps + 1, X.shape[-1])
-    Z = solve(A, outside, R, distances[..., :k], sign, window)
+    symmetric part of X^T B on the wanted columns."""
+    X, values, k = found.X, found.values, plan.k
+    rounding, gaps = _ROUNDING * torch.finfo(X.dtype).eps, values[..., None, :k] - values[..., None]
+    least = values.abs().amax(-1)[..., None, None].mul_(rounding)
+    inverse_gaps = gaps / gaps.square().addcmul_(least, least).add_(TINY)
+    Z, R, shares = None, load, blocks.gram(X, load)
+    own = shares[..., :k, :]
+    even, sizes = (own + own.mT).div_(2), blocks.residual_sums(load, load)[0]
+    turns = own - even
+    # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
+    turns.mul_(turns.abs() > sizes.amax(-1).sqrt_().mul_(rounding)[..., None, None])
+    degrees = plan._replace(opens=False).degrees
+    for count, degree in enumerate(degrees, 1):
+        if Z is not None:
+            R = A.times(Z).addcmul_(Z, values[..., None, :k].to(Z.dtype), value=-1).add_(load)
+            shares = blocks.gram(X, R)
+        step = shares * inverse_gaps
+        step[..., :k, :].zero_()
+        along = torch.addcmul(shares, step, values[..., None]).neg_()
+        R = blocks.combined([X, found.W], torch.cat([along, step], dim=-2)).add_(R)
+        if count == len(degrees):
+            torch.mul(turns, inverse_gaps[..., :k, :], out=step[..., :k, :])
+        change = _filtered(A, found, plan, R, degree + 1).add_(blocks.combined([X], step))
+        Z = change if Z is None else Z.add_(change)
+    assert Z is not None
+    return Z, even
+
+
+def _filtered(A: Matrix, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:
+    """The same for an R that has no share in the wanted vectors."""
+    distances, k, width = plan.sign * found.values, plan.k, found.X.shape[-1]
+    outside = blocks.Complement(found.X[..., :k])
+    window = window_for(A, distances[..., : plan.guarded(width)], found.far, k, degree, k)
+    Z = solve(A, outside, R, distances[..., :k], plan.sign, window).nan_to_num_(0, 0, 0)
     # By Markov's inequality no column can grow by more than degree^2 / radius, unless the window
     # has missed a part of the spectrum.
-    lengths = blocks.residual_sums(Z.nan_to_num_(0, 0, 0), Z)[0]
-    allowed = (sizes / lengths).sqrt_().mul_(window.degree**2 / window.radius)
-    Z.mul_(allowed.nan_to_num_(0).clamp_(max=1)[..., None, :].to(Z.dtype))
-    own, rounding = shares[..., :k, :], _ROUNDING * torch.finfo(X.dtype).eps
-    even, noise = (own + own.mT).div_(2), sizes.amax(-1).sqrt_().mul_(rounding)
-    # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
-    own.sub_(even).mul_(own.abs() > noise[..., None, None])
-    gaps = values[..., None, :k] - values[..., None]
-    least = values.abs().amax(-1)[..., None, None].mul_(rounding)
-    shares.mul_(gaps).div_(gaps.square_().addcmul_(least, least).add_(TINY))
-    return outside.project(Z).add_(blocks.times_small(X, shares)), even
+    loads, lengths = (blocks.residual_sums(B, B)[0] for B in (R, Z))
+    allowed = loads.div_(lengths).sqrt_().mul_(degree**2 / window.radius)
+    return outside.project(Z.mul_(allowed.nan_to_num_(0).clamp_(max=1)[..., None, :].to(Z.dtype)))

@@ -39,7 +39,10 @@ def window_for(A: Matrix, known: Tensor, far: Tensor, k: int, degree: int, width
     It begins at the last guard, unless the degree calls for more gain or has no use for so much.
     It reaches beyond the far end where the first pair would otherwise swamp the others.
     """
-    digits, stride = -math.log(torch.finfo(A.dtype).eps), min(A.stride(width), MOST_DEGREE, degree)
+    digits, stride = (
+        -math.log(torch.finfo(A.dtype).eps),
+        min(A.stride(width), MOST_DEGREE + 1, degree),
+    )
     first, edge, last = known[..., :1], known[..., k - 1 : k], known[..., -1:]
     span = (far - edge).mul_(1 + MARGIN)
     least, most = (math.tanh(g / degree / 2) ** 2 for g in (_LEAST_GAIN, _MOST_GAIN * digits))
@@ -60,7 +63,11 @@ def solve(
     weights = A.kernels.chebyshev_weights(levels, 0.0, 1.0, degree, torch.float64)
     center = center.mul_(sign).to(R.dtype)
     if batched:
-        weights, center, radius = weights.view(-1, len(R), 1, R.shape[2]), center[:, None], radius[:, None]
+        weights, center, radius = (
+            weights.view(-1, len(R), 1, R.shape[2]),
+            center[:, None],
+            radius[:, None],
+        )
     weights[::2].div_(radius)
     weights = weights.to(R.dtype)
     Z, previous = torch.empty_like(R), torch.empty_like(R)

@@ -14,9 +14,9 @@ from .._kernels.csr import Csr
 from .._kernels.dispatch import kernels_for
 from .._operators.matrix_free import require_block
 
-# Tuned (training): a product takes about as long as a projection if each row has this many entries
-# for each column of the block.
-_ENTRIES_PER_PROJECTION = 6
+# Tuned (training): each row's entries are multiplied this often for each column that is projected
+# out, before the next projection.
+_ENTRIES_PER_PROJECTION = 12
 
 
 class Matrix(ABC):
@@ -36,7 +36,7 @@ class Matrix(ABC):
         """Those of trace(U^T A V) in the tensors that the matrix was made from."""
 
     def stride(self, width: int) -> int:
-        """So many steps of the recurrence cost about as much as a projection."""
+        """After so many steps, it costs little to project out this many columns."""
         return 1
 
     def recur(
@@ -75,6 +75,8 @@ class _OfForm(Matrix):
 
 
 class _Dense(_OfForm):
+    """It counts as symmetric, so either order of its entries serves."""
+
     def __init__(self, form: Form, scales: Tensor | None, dtype: torch.dtype) -> None:
         super().__init__(form, scales, dtype)
         A = form.params[0].detach().to(dtype)
@@ -123,6 +125,8 @@ class _Sparse(_OfForm):
 
 
 class _Product(_OfForm):
+    """A user's function."""
+
     dear = True
     _form: OperatorForm
 

@@ -26,11 +26,13 @@ from .paper import paper_steps
 _SEED = 0x57E9
 _LANCZOS_STEPS = 8  # Tuned (training): they find the far end for a block that has no probe yet.
 _MOST_FIRST_DEGREE = 8  # Tuned (training).
+_LEAST_GUARDS = 2  # Tuned (training).
+_BLUR = 2  # Derived: the epsilons of the norm by which a sum of products may be off.
 _NOISE = 0.3  # Tuned (training): the norm of what the scout takes in.
 _LARGEST_ENTRY = 1e6  # Derived: of a correction. Its products then fit float32 beside A's entries.
 # Derived: a direction that keeps less of its square is dropped. Rounding then leaves the result
-# orthonormal to three digits at the worst in float32, and to six in float64.
-_LEAST_INDEPENDENCE = {torch.float32: 1e-4, torch.float64: 1e-10}
+# orthonormal to about four digits at the worst in float32, and to seven in float64.
+_LEAST_INDEPENDENCE = {torch.float32: 1e-3, torch.float64: 1e-8}
 
 
 class Plan(NamedTuple):
@@ -60,26 +62,29 @@ class Found(NamedTuple):
     """The Ritz pairs that a pass leaves, from the wanted end inward."""
 
     X: Tensor
+    W: Tensor  # A X
     values: Tensor
     squares: Tensor  # of the norms of the residuals
     far: Tensor  # the distance of the far end, as one column
 
 
-def width_for(A: Matrix, columns: int, n: int) -> int:
-    """Of a block with these columns, the scout and the probe. Guards fill a whole vector."""
+def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
+    """Of a block with at least these columns. The guards' values place the window of the next pass,
+    so without a probe they are of no use to a single one. More of them fill a whole vector."""
+    if plan.far is not None:
+        return min(max(columns, plan.k + _LEAST_GUARDS * (len(plan.degrees) > 1)), n)
     lanes = 1 if A.dear else LANES // 2
-    return min(math.ceil((columns + 2) / lanes) * lanes, n)
+    return min(math.ceil((max(columns, plan.k + _LEAST_GUARDS) + 2) / lanes) * lanes, n)
 
 
-def opening(A: Matrix, start: Tensor, width: int, sign: int) -> Tensor:
-    """An orthonormal block: the start, random guards, and a probe."""
-    guards = blocks.random_like(start, max(width - 1 - start.shape[-1], 0), _SEED + 1)
-    return orthonormal(torch.cat([start, guards, _far_vector(A, start, sign)], -1)[..., :width])
-
-
-def orthonormal(X: Tensor) -> Tensor:
-    """Householder's QR keeps the span of the leading columns, and has full rank whatever theirs."""
-    return torch.linalg.qr(X).Q.contiguous()
+def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
+    """An orthonormal block: the start, random guards, and a probe. Householder's QR keeps the span
+    of the leading columns, and has full rank whatever theirs."""
+    if width > start.shape[-1]:
+        probe = [_far_vector(A, start, plan.sign)] if plan.far is None else []
+        guards = blocks.random_like(start, width - len(probe) - start.shape[-1], _SEED + 1)
+        start = torch.cat([start, guards, *probe], dim=-1)
+    return torch.linalg.qr(start).Q.contiguous()
 
 
 def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
@@ -90,8 +95,8 @@ def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
         for v in vectors[:-3:-1]:
             w = torch.addcmul(w, v, (v * w).sum(-2, keepdim=True), value=-1)
         vectors.append(blocks.normalised(w))
-    others = (torch.cat(each[1:_LANCZOS_STEPS], -1) for each in (vectors, images))
-    _rayleigh_ritz(A, vectors[0], images[0], *others, sign, True)
+    Z, AZ = (torch.cat(each[1:_LANCZOS_STEPS], -1) for each in (vectors, images))
+    _rayleigh_ritz(A, vectors[0], images[0], Z, AZ, sign, True)
     return vectors[0]
 
 
@@ -102,34 +107,39 @@ def advance(A: Matrix, X: Tensor, given: int, plan: Plan) -> Found:
     if plan.far is None and width > plan.k + 1:
         noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED))
         blocks.normalised(X[..., -2:-1].add_(noise, alpha=_NOISE * math.sqrt(3 / X.shape[-2])))
+    known = min(given, plan.guarded(width))
+    leading = known if plan.opens else plan.k  # a user's columns may come in any order
     for degree in plan.degrees:
-        found = _pass(A, X, min(given, plan.guarded(width)), plan, degree)
-        given = width
+        found = _pass(A, X, plan, degree, known, leading)
+        known, leading = plan.guarded(width), plan.k
     return found
 
 
-def _pass(A: Matrix, X: Tensor, known: int, plan: Plan, degree: int) -> Found:
-    sign, outside, W = plan.sign, blocks.Complement(X), A.times(X)
-    R = outside.project(W, in_place=False)
-    distances = blocks.residual_sums(X, W)[1].mul_(sign)
+def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: int) -> Found:
+    """The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where
+    they would outgrow all else. Guards are too rough for that."""
+    sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.times(X)
+    quotients = blocks.residual_sums(X, W)[1]
+    R = outside.project(torch.addcmul(W, X, quotients[..., None, :].to(X.dtype), value=-1))
+    distances = quotients.mul_(sign)
     if plan.far is None:
         size = torch.linalg.vector_norm(R[..., -1:], dim=-2, dtype=torch.float64)
         far = distances.amax(-1, keepdim=True).add_(size)
     else:
         far = torch.full_like(distances[..., :1], plan.far)
-    window = window_for(A, distances[..., :known].sort().values, far, plan.k, degree, X.shape[-1])
+    window = window_for(A, distances[..., :known].sort().values, far, plan.k, degree, leading)
     if plan.paper:
         Z = R / window.radius[..., None, :].to(R.dtype)
-        own = (B[..., :known].clone(memory_format=torch.contiguous_format) for B in (X, W))
-        Z[..., :known] = paper_steps(A, *own, sign, window)
+        Y, AY = (B[..., :known].clone(memory_format=torch.contiguous_format) for B in (X, W))
+        Z[..., :known] = paper_steps(A, Y, AY, sign, window)
     else:
         Z = solve(A, outside, R, distances, sign, window)
     if plan.far is None:  # the probe climbs along its residual
         torch.div(R[..., -1], size.to(R.dtype), out=Z[..., -1])
-    outside.project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
+    blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
     values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
-    return Found(X, values, blocks.residual_sums(X, W, values)[2], far)
+    return Found(X, W, values, blocks.residual_sums(X, W, values)[2], far)
 
 
 def _rayleigh_ritz(
@@ -138,6 +148,12 @@ def _rayleigh_ritz(
     """X becomes the first Ritz vectors in [X, Z], and W their images. If `probed`, its last column
     becomes the last of all. It returns their values."""
     grams, width = blocks.basis_grams(X, Z, W, AZ), X.shape[-1]
+    # Z's values move inward by their rounding, so that a nearly dependent direction wins no tie.
+    squares, products = grams.unflatten(-2, (2, -1)).diagonal(0, -2, -1).unbind(-2)
+    blur = products[..., :width].abs().amax(-1, keepdim=True)
+    products[..., width:].addcmul_(
+        squares[..., width:], blur, value=sign * _BLUR * torch.finfo(X.dtype).eps
+    )
     how = Projection(0.0, 1.0, _LEAST_INDEPENDENCE[X.dtype], 0.0, 0.0)
     found = A.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
     if probed:  # the first entry is the rank, or NaN

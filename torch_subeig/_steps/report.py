@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.estimates import Estimates
+from .._core.estimates import Estimates, along
 from .._core.search import ATTAINABLE, VALUE_ROUNDING
-from .._core.verdicts import Run, Verdicts, info_of
+from .._core.verdicts import Run, info_of
 from .._kernels.dispatch import kernels_for
 from .._result import Info, Status
 from .._support.constants import TINY
@@ -47,7 +47,7 @@ def _fetched(
     sizes = 0 * norm, rounding * norm, rounding * norm
     estimates = Estimates(theta, residuals, gaps, norm, *sizes, epsilon, False)
     columns = np.arange(plan.k)[None, :: plan.order].repeat(len(theta), 0)
-    own = (each[:, : plan.k][:, :: plan.order] for each in (theta, residuals))
+    theta, residuals = along(theta, columns), along(residuals, columns)
     with np.errstate(invalid="ignore", over="ignore"):
-        found: Verdicts = estimates.verdicts(columns, *own, ATTAINABLE * epsilon * norm, epsilon)
+        found = estimates.verdicts(columns, theta, residuals, ATTAINABLE * epsilon * norm, epsilon)
     return info_of(found._replace(converged=np.zeros(columns.shape, dtype=bool)), run, batch)

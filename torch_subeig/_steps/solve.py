@@ -45,7 +45,12 @@ class Problem:
     """
 
     def __init__(
-        self, A: Matrix, n: int, params: Params, batch: tuple[int, ...], scales: Tensor | None = None
+        self,
+        A: Matrix,
+        n: int,
+        params: Params,
+        batch: tuple[int, ...],
+        scales: Tensor | None = None,
     ) -> None:
         """If there are `scales`, the mass is the last of the `params`."""
         self.A, self.n, self.params, self.batch, self._scales = A, n, params, batch, scales
@@ -69,25 +74,22 @@ class Problem:
         return (X / X.norm(dim=-2, keepdim=True).clamp_(min=1)).to(self.A.dtype).contiguous()
 
     def from_start(self, X: Tensor, plan: Plan, sort: bool, width: int | None = None) -> Found:
-        """The passes from any start of the user's, with guards up to the `width`, if one is given."""
+        """The passes from any start of the user's, in a block of this `width` if one is given."""
         with torch.no_grad(), without_autocast(self.A.device):
             start = self.start(X if width is None else X[..., : plan.guarded(width)])
             given = start.shape[-1]
-            if plan.far is None:
-                width = width or passes.width_for(self.A, given, self.n)
-                block = passes.opening(self.A, start, width, plan.sign)
-            else:
-                block = passes.orthonormal(start)
+            width = width or passes.width_for(self.A, given, plan, self.n)
+            block = passes.opening(self.A, start, width, plan)
             return self._advanced(block, given, plan, None if sort else start)
 
-    def carried_width(self, k: int) -> int:
-        """Of a block that goes from call to call, and so has a use for guards."""
-        return passes.width_for(self.A, k + max(k // 2, 2), self.n)
+    def carried_width(self, plan: Plan) -> int:
+        """Of a block that goes from call to call, and so has a use for more guards."""
+        return passes.width_for(self.A, plan.k + plan.k // 2, plan, self.n)
 
     def settled(self, X: Tensor, plan: Plan) -> Tensor:
         """A block for `from_block`, from the wanted vectors and any guards."""
         longer = plan._replace(steps=_SETTLING_STEPS, paper=False)
-        block = self.from_start(X, longer, False, self.carried_width(plan.k)).X
+        block = self.from_start(X, longer, False, self.carried_width(plan)).X
         return block.view(*self.batch, *block.shape[-2:])
 
     def arranged(self, ascending: EigResult, plan: Plan, start: Tensor | None) -> EigResult:
@@ -131,7 +133,8 @@ class Problem:
 
     def result(self, found: Found, plan: Plan, dtype: torch.dtype) -> EigResult:
         report = partial(report_of, found.values, found.squares, plan, self.batch, self.A.dtype)
-        return EigResult(*self.differentiable_pairs(found, plan, dtype), report)
+        values, X = self.differentiable_pairs(found, plan, dtype)
+        return EigResult(values, X, report)
 
     def gradients(
         self,
@@ -149,16 +152,18 @@ class Problem:
 
         U, even = torch.zeros_like(X), None
         if X_bar is not None:
-            load = _copy(own(X_bar), dtype)
-            U, even = resolved(self.A, found, plan, load if S is None else load.mul_(S))
+            load = own(X_bar).to(dtype)
+            U, even = resolved(self.A, found, plan, (load if S is None else load * S).contiguous())
         if weights is not None:
             U.addcmul_(X, own(weights[..., None, :]).to(dtype))
         if S is None:
             return self.A.gradients(self.params, U, X)
         *params, mass = self.params
-        V = U * values if even is None else U * values + blocks.times_small(X, even / 2)
+        V = U * values if even is None else U * values + blocks.combined([X], even / 2)
         mass_bar = -((V * X).sum(-1, keepdim=True) * S.square()).view(*self.batch, self.n)
-        own_bar = self.A.gradients(params, U * S, X * S) if any(needed[:-1]) else [None] * len(params)
+        own_bar = (
+            self.A.gradients(params, U * S, X * S) if any(needed[:-1]) else [None] * len(params)
+        )
         return [*own_bar, mass_bar.sum_to_size(mass.shape).to(mass.dtype)]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -56,10 +56,16 @@ def apply_plainly(function: Any, arguments: Sequence[Any]) -> Any:
 
 
 @contextmanager
-def above_autograd() -> Iterator[None]:
-    """Inside, autograd records again, even in the implementation of a registered operator."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False):
+def ordinary_dispatch(records: bool) -> Iterator[None]:
+    """For the implementation of a registered operator, where torch has switched autograd off, and
+    may ignore a lazy conjugation too. Inside, that counts again; and so does autograd, if it
+    `records`."""
+    names = ["Conjugate", "Negative", "ZeroTensor"]
+    with ExitStack() as stack:
+        for name in names + ["AutogradFunctionality", "ADInplaceOrView"] * records:
+            key = getattr(torch._C.DispatchKey, name)
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        stack.enter_context(torch.set_grad_enabled(records))
         yield
 
 

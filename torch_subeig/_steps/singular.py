@@ -1,0 +1,99 @@
+"""Fixed steps for `svds`: passes on A^T A, whose far end is known to be zero."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._autograd import transforms
+from .._inputs.forms import Optionals, Params
+from .._inputs.rectangular import Tall
+from .._inputs.tensors import promoted
+from .._result import Info, SvdResult
+from .._support.constants import TINY
+from . import blocks
+from .matrices import Matrix
+from .passes import Plan
+from .report import report_of
+from .solve import Problem
+
+
+class Gram(Matrix):
+    """A^T A, for an A of this `shape` that is made from the `params`."""
+
+    dear = True
+    shape: tuple[int, ...]
+    params: Params
+
+    @abstractmethod
+    def image(self, V: Tensor) -> Tensor:
+        """A V, differentiably."""
+
+    def gradients(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        with torch.enable_grad():
+            left, right = self.image(torch.cat([U, V], dim=-1)).chunk(2, dim=-1)
+            return torch.autograd.grad((left * right).sum(), list(params))
+
+
+class DenseGram(Gram):
+    """In A's own precision."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.shape, A = tuple(A.shape), promoted(A)
+        super().__init__(A.dtype, A.device)
+        # An alias, so that its gradient stops here and does not run the hooks of the user's tensor.
+        self.params = (A.flatten(0, -3) if A.ndim > 3 else A.view_as(A),)
+        self._A = self.params[0].detach()
+
+    def image(self, V: Tensor) -> Tensor:
+        if transforms.differentiated([V, *self.params]):
+            return blocks.product(self.params[0], V)
+        return self._plain_image(V)
+
+    def _plain_image(self, V: Tensor) -> Tensor:
+        if V.ndim == 2 and V.is_cpu and self._A.is_contiguous():
+            return self.kernels.dense_matmul(self._A, V)
+        return blocks.product(self._A, V)
+
+    def times(self, B: Tensor) -> Tensor:
+        return blocks.product(self._plain_image(B).mT, self._A).mT.contiguous()
+
+
+class SparseGram(Gram):
+    """It has been checked, and is held in float64."""
+
+    def __init__(self, tall: Tall) -> None:
+        super().__init__(torch.float64, tall.device)
+        self.shape, self.params, self._scale = tall.shape, (tall.entries,), tall.scales
+        self._times = tall.transposed_times if tall.wide else tall.times
+        self._transposed_times = tall.times if tall.wide else tall.transposed_times
+
+    def image(self, V: Tensor) -> Tensor:
+        return self._times(V) * self._scale
+
+    def times(self, B: Tensor) -> Tensor:
+        return self._transposed_times(self.image(B)).mul_(self._scale)
+
+
+def triplets(gram: Gram, start: Tensor, k: int, steps: int, dtype: torch.dtype) -> SvdResult:
+    """From the columns of an earlier V."""
+    batch, plan = gram.shape[:-2], Plan(k, -1, steps, far=0.0, opens=True)
+    problem = Problem(gram, gram.shape[-1], gram.params, batch)
+    found = problem.from_start(start, plan, False)
+    V = problem.differentiable_pairs(found, plan, gram.dtype)[1]
+    B = gram.image(V.flatten(0, -3) if len(batch) > 1 else V).view(*gram.shape[:-1], k)
+    S = torch.linalg.vector_norm(B, dim=-2)
+    U = B / S.clamp(min=torch.finfo(S.dtype).tiny)[..., None, :]
+    report = partial(_report, found.values, found.squares, plan, batch, gram.dtype)
+    return SvdResult(U.to(dtype), S.to(dtype), V.mT.to(dtype), report)
+
+
+def _report(
+    squared: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], dtype: torch.dtype
+) -> Info:
+    """A triplet's residual is that of the Gram matrix over its value."""
+    squared = squared.clamp(min=TINY)
+    return report_of(squared.sqrt(), squares / squared, plan, batch, dtype)
