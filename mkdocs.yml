@@ -9,7 +9,8 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
-      - Gradients and training: gradients.md
+      - Training: training.md
+      - Gradients: gradients.md
       - Graphs: graphs.md
       - Operators and singular values: operators.md
       - Complex matrices: complex.md

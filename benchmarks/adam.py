@@ -67,7 +67,7 @@ def edge_weights(name: str, device: str) -> Task:
 
 def pixel_features(device: str) -> Task:
     features, signals = problems.pixel_features(8, 1024).to(device), _signals(8, 1024).to(device)
-    return Task(problems.affinities_of, features, signals, 6, "largest", 10, (2, 4, 8))
+    return Task(problems.affinities_of, features, signals, 6, "largest", 10, (1, 2, 4))
 
 
 def train(task: Task, solve: Solver, rate: float) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:

@@ -110,9 +110,10 @@ def test_products_on_segments(rig, a, b, dtype):
 
 @dtypes
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (3, 37, 70)])
-def test_symmetric_outer(host, shape, dtype):
+@pytest.mark.parametrize("narrow", [False, True])
+def test_symmetric_outer(host, shape, narrow, dtype):
     U, V = randn(*shape), randn(*shape, seed=1)
-    G = host.kernels.symmetric_outer(U, V, dtype)
+    G = host.kernels.symmetric_outer(*(B.to(dtype) if narrow else B for B in (U, V)), dtype)
     assert G.dtype == dtype and torch.equal(G, G.mT)
     host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
 

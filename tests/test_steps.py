@@ -24,7 +24,8 @@ from torch_subeig import (
 )
 from torch_subeig._kernels.dispatch import kernels_for
 
-from .matrices import DOUBLE, close, csr, noisy, orthogonal, planted, randn, sine
+from .matrices import DOUBLE, close, csr, line, noisy, orthogonal, planted, randn, sine
+from .stand_in import stand_in
 
 SPECTRUM = torch.cat([torch.linspace(0, 0.8, 114), torch.linspace(0.9, 1.4, 6)]).double()
 BASE, VECTORS = planted(SPECTRUM)
@@ -390,6 +391,24 @@ def test_one_step_of_svds_beats_a_power_step_and_tells_its_residual():
     assert (W @ power.T).norm() / power.norm() < S[0] < torch.linalg.matrix_norm(W, 2)
     close(result.info.residuals, (W.T @ U - Vh.T * S).norm(dim=0) / S[0])
     assert result.info.status == "stopped"
+
+
+@pytest.mark.parametrize("form", ["hub", "batch"])
+def test_the_emulated_cuda_kernels_take_the_same_steps(form):
+    """One row is long enough for a block of its own, and the list of hubs names a second."""
+    star = sp.lil_matrix(line(140))
+    star[0, 2:], star[2:, 0] = 0.05, 0.05
+    A = csr(star) if form == "hub" else torch.stack([BASE[:20, :20], BASE[20:40, 20:40]])
+
+    def solved(device):
+        leaf, start = A.detach().to(device).requires_grad_(), randn(A.shape[-1], 2).to(device)
+        values, X = refine(leaf, start, which="LA", steps=3)
+        return values, X, torch.autograd.grad(X[..., 1, :].sum(), leaf)[0].cpu().to_dense()
+
+    expected = solved("cpu")
+    with stand_in(emulated=True) as gpu:
+        for ours, theirs in zip(solved(gpu.device), expected, strict=True):
+            close(ours, theirs.detach(), 1e-9)
 
 
 class TestOnTheStandIn:

@@ -397,6 +397,8 @@ class Implementation final : public Kernels {
   }
 
   void symmetric_outer(Block U, Block V, Block out, int threads) const override {
+    if (U.itemsize == sizeof(float))
+      return isa::symmetric_outer(U.as<float>(), V.as<float>(), out.as<float>(), threads);
     with_type(out, [&](auto zero) {
       isa::symmetric_outer(U.as<double>(), V.as<double>(), out.as<decltype(zero)>(), threads);
     });

@@ -25,33 +25,32 @@ void segment_rotate(const Index *offsets, Matrix<T> X, Matrix<T> S, Matrix<T> B,
   });
 }
 
-// (U V^T + V U^T) / 2 for each n x n member of `out`, formed in double and symmetric to the bit.
-template <class T>
-void symmetric_outer(Matrix<double> U, Matrix<double> V, Matrix<T> out, int threads) {
-  const Index n = out.cols, k = U.cols, count = out.rows / n, pitch = padded<double>(n);
+// (U V^T + V U^T) / 2 for each n x n member of `out`, formed in the blocks' type and symmetric to
+// the bit.
+template <class F, class T>
+void symmetric_outer(Matrix<F> U, Matrix<F> V, Matrix<T> out, int threads) {
+  const Index n = out.cols, k = U.cols, count = out.rows / n, pitch = padded<F>(n);
   threads = useful_threads(threads, out.rows * n * k);
   const Index pieces = count < threads ? threads : 1, own = 2 * (k + kTileRows) * pitch;
-  Scratch<double> room(threads * own);
+  Scratch<F> room(threads * own);
   for_each(count * pieces, threads, [&](Index job, int thread) {
     const Index first = job / pieces * n;
     const auto block = [&](Index row, Index rows) {
-      return Matrix<double>{&room[thread * own + row * pitch], rows, pitch, pitch};
+      return Matrix<F>{&room[thread * own + row * pitch], rows, pitch, pitch};
     };
-    const Matrix<double> Ut = block(0, k), Vt = block(k, k), one = block(2 * k, kTileRows),
-                         other = block(2 * k + kTileRows, kTileRows);
+    const Matrix<F> Ut = block(0, k), Vt = block(k, k), one = block(2 * k, kTileRows),
+                    other = block(2 * k + kTileRows, kTileRows);
     for (Index i = 0; i < n; ++i)
       for (Index j = 0; j < k; ++j)
         Ut.row(j)[i] = U.row(first + i)[j] / 2, Vt.row(j)[i] = V.row(first + i)[j] / 2;
     const Range mine = share(n, job % pieces, pieces);
     for (Index top = first + mine.first; top < first + mine.last; top += kTileRows) {
       const Index rows = lesser(kTileRows, first + mine.last - top);
-      multiply_rows<false, double>({U.row(top), rows, k, U.stride}, Vt, {}, one, {0, rows},
-                                   nullptr);
-      multiply_rows<false, double>({V.row(top), rows, k, V.stride}, Ut, {}, other, {0, rows},
-                                   nullptr);
+      multiply_rows<false, F>({U.row(top), rows, k, U.stride}, Vt, {}, one, {0, rows}, nullptr);
+      multiply_rows<false, F>({V.row(top), rows, k, V.stride}, Ut, {}, other, {0, rows}, nullptr);
       for (Index r = 0; r < rows; ++r) {
         T *y = out.row(top + r);
-        const double *a = one.row(r), *b = other.row(r);
+        const F *a = one.row(r), *b = other.row(r);
 #pragma omp simd
         for (Index j = 0; j < n; ++j)
           y[j] = T(a[j] + b[j]);

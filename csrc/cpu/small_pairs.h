@@ -356,10 +356,11 @@ inline void basis_pairs(Matrix<double> grams, const double *shifts, Index k, Pro
   if (!rank ||
       !ranked_pairs(T.part(rank, rank), basis, how.center, how.unit, ranking, k, out.row(1), S))
     return fill(out, NAN);
-  double *notes = out.row(0), *all = out.row(1);
-  notes[0] = double(rank), notes[1] = notes[2] = all[0];
+  const double *all = out.row(1);
+  double notes[] = {double(rank), all[0], all[0]};
   for (Index i = 1; i < rank; ++i)
     notes[1] = fmin(notes[1], all[i]), notes[2] = fmax(notes[2], all[i]);
+  std::memcpy(out.row(0), notes, lesser(3, out.cols) * sizeof(double));
   for (Index j = rank; j < out.cols; ++j)
     out.row(1)[j] = out.row(1)[rank - 1];
   for (Index i = k; i < width; ++i)

@@ -177,7 +177,7 @@ static __global__ void __launch_bounds__(kThreads, 1)
       out.row(1)[column] = value(j);
     if (ascending == 0)
       out.data[0] = rank, out.data[1] = value(j);
-    if (ascending == rank - 1)
+    if (ascending == rank - 1 && n > 2)
       out.data[2] = value(j);
   }
   __syncthreads(); // the ranks are written

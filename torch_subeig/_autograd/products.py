@@ -59,7 +59,7 @@ class SparseOuter(_Bilinear):
 
 
 class DenseOuter(_Bilinear):
-    """(U V^T + V U^T) / 2 for two float64 batches of one shape. A type stands for the pattern."""
+    """(U V^T + V U^T) / 2 for two batches of one shape and type. A type stands for the pattern."""
 
     @staticmethod
     def forward(dtype: torch.dtype, U: Tensor, V: Tensor) -> Tensor:

@@ -301,7 +301,7 @@ class CpuKernels(SparseCpuKernels):
 
     def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
         count, n, k = U.shape
-        if k > _WIDEST_OUTER or dtype.itemsize < 4:
+        if k > _WIDEST_OUTER or not 4 <= dtype.itemsize <= U.itemsize:
             return super().symmetric_outer(U, V, dtype)
         out = self.empty(count * n, n, dtype, U.device)
         self.native.symmetric_outer(U.view(-1, k), V.view(-1, k), out, get_num_threads())

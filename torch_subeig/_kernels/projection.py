@@ -143,7 +143,7 @@ def reference_basis_pairs(
     order = ranking.order(how.center + found / how.unit)
     found, V = _polished(T.tril() + T.tril(-1).T, found[order], V[:, order], k)
     found = how.center + found / how.unit
-    out[0, 0], out[0, 1], out[0, 2] = len(found), found.min(), found.max()
+    out[0, :3] = torch.stack([found.new_tensor(len(found)), found.min(), found.max()])[: len(G)]
     out[1], out[3:, : len(found)] = found[-1], Q @ V
     out[1, : len(found)], out[2] = found, G.diagonal()[k:] @ out[3 + k :].square()
     return out

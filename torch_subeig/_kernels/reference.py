@@ -178,10 +178,10 @@ class ReferenceKernels:
         """The Ritz pairs in V, by rank, from `basis_grams` for R = RESIDUAL_SCALE (A X - X
         diag(values)). Only R couples X to the rest, so rounding is relative to X's error.
 
-        The first row holds the rank and the least and greatest Ritz value. The second holds the
-        values, the third roughly each vector's squared part outside X, and the rest their
-        coefficients. Beyond the rank these are zero, and the last value repeats. If a sum is not
-        finite, all is NaN. If X has no columns, `grams` may be a batch.
+        The first row holds the rank and, as far as it has room, the least and greatest Ritz value.
+        The second holds the values, the third roughly each vector's squared part outside X, and the
+        rest their coefficients. Beyond the rank these are zero, and the last value repeats. If a
+        sum is not finite, all is NaN. If X has no columns, `grams` may be a batch.
         """
         if grams.ndim > 2:
             return torch.stack([self.basis_pairs(each, values, how, ranking) for each in grams])
@@ -478,7 +478,7 @@ class ReferenceKernels:
         return out
 
     def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
-        """(U V^T + V U^T) / 2 for contiguous float64 (members, n, k), rounded to the type."""
+        """(U V^T + V U^T) / 2 for contiguous (members, n, k), rounded to the type."""
         G = (U / 2) @ V.mT
         return (G + G.mT).to(dtype)
 

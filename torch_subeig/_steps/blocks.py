@@ -23,14 +23,16 @@ def gram(U: Tensor, V: Tensor) -> Tensor:
     return kernels_for(U.device).gram(U, V) if U.ndim == 2 else U.mT.double() @ V.double()
 
 
-def residual_sums(X: Tensor, W: Tensor, shifts: Tensor | None = None) -> Sequence[Tensor]:
-    """x.x, x.r and r.r for each column in float64, where r = w - shift x."""
-    if X.ndim == 2:
-        shifts = X.new_zeros(X.shape[1]) if shifts is None else shifts.to(X.dtype)
-        return kernels_for(X.device).residual(X, W, shifts).unbind()
-    X, R = X.double(), W.double()
-    R = R if shifts is None else torch.addcmul(R, X, shifts[:, None], value=-1)
-    return [(U * V).sum(1) for U, V in ((X, X), (X, R), (R, R))]
+def dots(U: Tensor, V: Tensor) -> Tensor:
+    """u.v for each column, in float64."""
+    if U.ndim == 2:
+        return kernels_for(U.device).residual(U, V, U.new_zeros(U.shape[1]))[1]
+    return (U * V).sum(1).double()
+
+
+def residuals(X: Tensor, W: Tensor, values: Tensor) -> Tensor:
+    """W - X diag(values), for float64 values."""
+    return torch.addcmul(W, X, values[..., None, :].to(X.dtype), value=-1)
 
 
 def normalised(v: Tensor) -> Tensor:

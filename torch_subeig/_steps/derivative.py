@@ -28,19 +28,18 @@ def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> tuple[Tensor,
     inverse_gaps = gaps / gaps.square().addcmul_(least, least).add_(TINY)
     Z, R, shares = None, load, blocks.gram(X, load)
     own = shares[..., :k, :]
-    even, sizes = (own + own.mT).div_(2), blocks.residual_sums(load, load)[0]
+    even, sizes = (own + own.mT).div_(2), blocks.dots(load, load)
     turns = own - even
     # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
     turns.mul_(turns.abs() > sizes.amax(-1).sqrt_().mul_(rounding)[..., None, None])
     degrees = plan._replace(opens=False).degrees
     for count, degree in enumerate(degrees, 1):
         if Z is not None:
-            R = A.times(Z).addcmul_(Z, values[..., None, :k].to(Z.dtype), value=-1).add_(load)
+            R = blocks.residuals(Z, A.times(Z), values[..., :k]).add_(load)
             shares = blocks.gram(X, R)
         step = shares * inverse_gaps
         step[..., :k, :].zero_()
-        along = torch.addcmul(shares, step, values[..., None]).neg_()
-        R = blocks.combined([X, found.W], torch.cat([along, step], dim=-2)).add_(R)
+        R = blocks.combined([X, found.R], torch.cat([-shares, step], dim=-2)).add_(R)
         if count == len(degrees):
             torch.mul(turns, inverse_gaps[..., :k, :], out=step[..., :k, :])
         change = _filtered(A, found, plan, R, degree + 1).add_(blocks.combined([X], step))
@@ -57,6 +56,6 @@ def _filtered(A: Matrix, found: Found, plan: Plan, R: Tensor, degree: int) -> Te
     Z = solve(A, outside, R, distances[..., :k], plan.sign, window).nan_to_num_(0, 0, 0)
     # By Markov's inequality no column can grow by more than degree^2 / radius, unless the window
     # has missed a part of the spectrum.
-    loads, lengths = (blocks.residual_sums(B, B)[0] for B in (R, Z))
+    loads, lengths = (blocks.dots(B, B) for B in (R, Z))
     allowed = loads.div_(lengths).sqrt_().mul_(degree**2 / window.radius)
     return outside.project(Z.mul_(allowed.nan_to_num_(0).clamp_(max=1)[..., None, :].to(Z.dtype)))

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from .._inputs.forms import Form, OperatorForm, Optionals, Params, SparseForm
+from .._kernels.costs import LANES
 from .._kernels.csr import Csr
 from .._kernels.dispatch import kernels_for
+from .._kernels.precision import float32_is_degraded
 from .._operators.matrix_free import require_block
 
 # Tuned (training): each row's entries are multiplied this often for each column that is projected
@@ -22,7 +24,7 @@ _ENTRIES_PER_PROJECTION = 12
 class Matrix(ABC):
     """A symmetric matrix, or a batch of them in one dimension."""
 
-    dear = False  # whether each column of a product has its own cost, so that none is for free
+    lanes = 1  # a product costs the same up to the next multiple of so many columns
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self.dtype, self.device, self.kernels = dtype, device, kernels_for(device)
@@ -77,6 +79,8 @@ class _OfForm(Matrix):
 class _Dense(_OfForm):
     """It counts as symmetric, so either order of its entries serves."""
 
+    lanes = LANES // 4
+
     def __init__(self, form: Form, scales: Tensor | None, dtype: torch.dtype) -> None:
         super().__init__(form, scales, dtype)
         A = form.params[0].detach().to(dtype)
@@ -90,11 +94,14 @@ class _Dense(_OfForm):
         return self._members.times(np.arange(len(B)), B)
 
     def gradients(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
-        return super().gradients(params, U.double(), V.double())
+        U, V = (B.double() if float32_is_degraded(B.device) else B for B in (U, V))
+        return super().gradients(params, U, V)
 
 
 class _Sparse(_OfForm):
     """The scales go into its entries. The members of a batch lie along one diagonal."""
+
+    lanes = LANES // 2
 
     def __init__(self, form: SparseForm, scales: Tensor | None, dtype: torch.dtype) -> None:
         super().__init__(form, None, dtype)
@@ -127,7 +134,6 @@ class _Sparse(_OfForm):
 class _Product(_OfForm):
     """A user's function."""
 
-    dear = True
     _form: OperatorForm
 
     def _multiply(self, B: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ _COUPLING = 0.1  # Tuned (training): values form a cluster if v_ij exceeds this 
 
 
 def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> Tensor:
-    """X after as many steps as the window's degree. X and W = A X are overwritten.
+    """X after as many steps as the window's degree. It is overwritten, and W is A X.
 
     The paper divides by the values themselves, which finds those of greatest magnitude. Where that
     would not lead to the wanted end, they are taken from the middle of the window instead.
@@ -23,13 +23,12 @@ def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> T
     nearest, identity = window.cut - origin, torch.eye(X.shape[-1], device=X.device)
     for step in range(window.degree):
         W = A.times(X) if step else W
-        squares, products, _ = blocks.residual_sums(X, W)
-        values = products / squares
-        R = W.addcmul_(X, values[..., None, :].to(X.dtype), value=-1)
+        G = blocks.gram(X, X)
+        R = blocks.residuals(X, W, values := blocks.dots(X, W) / G.diagonal(0, -2, -1))
         couplings, gaps = blocks.gram(X, R), values[..., None, :] - values[..., None]
         couplings = (couplings + couplings.mT) / 2
         turns = torch.where(couplings.abs() < _COUPLING * gaps.abs(), couplings / gaps, 0)
-        head = (turns + (identity - blocks.gram(X, X)) / 2).to(X.dtype)
+        head = (turns + (identity - G) / 2).to(X.dtype)
         divisors = sign * torch.minimum(sign * values - origin, nearest)
         R.div_(divisors[..., None, :].to(X.dtype))
         for own, E, first_rows in zip(*map(_members, (X, R, head)), strict=True):

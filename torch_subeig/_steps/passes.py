@@ -16,7 +16,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.costs import LANES
 from .._kernels.projection import Projection, Ranking
 from . import blocks
 from .filter import MOST_DEGREE, solve, window_for
@@ -62,7 +61,7 @@ class Found(NamedTuple):
     """The Ritz pairs that a pass leaves, from the wanted end inward."""
 
     X: Tensor
-    W: Tensor  # A X
+    R: Tensor  # the residuals
     values: Tensor
     squares: Tensor  # of the norms of the residuals
     far: Tensor  # the distance of the far end, as one column
@@ -73,8 +72,7 @@ def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
     so without a probe they are of no use to a single one. More of them fill a whole vector."""
     if plan.far is not None:
         return min(max(columns, plan.k + _LEAST_GUARDS * (len(plan.degrees) > 1)), n)
-    lanes = 1 if A.dear else LANES // 2
-    return min(math.ceil((max(columns, plan.k + _LEAST_GUARDS) + 2) / lanes) * lanes, n)
+    return min(math.ceil((max(columns, plan.k + _LEAST_GUARDS) + 2) / A.lanes) * A.lanes, n)
 
 
 def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
@@ -119,8 +117,8 @@ def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: in
     """The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where
     they would outgrow all else. Guards are too rough for that."""
     sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.times(X)
-    quotients = blocks.residual_sums(X, W)[1]
-    R = outside.project(torch.addcmul(W, X, quotients[..., None, :].to(X.dtype), value=-1))
+    quotients = blocks.dots(X, W)
+    R = outside.project(blocks.residuals(X, W, quotients))
     distances = quotients.mul_(sign)
     if plan.far is None:
         size = torch.linalg.vector_norm(R[..., -1:], dim=-2, dtype=torch.float64)
@@ -139,7 +137,7 @@ def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: in
     blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
     values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
-    return Found(X, W, values, blocks.residual_sums(X, W, values)[2], far)
+    return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)
 
 
 def _rayleigh_ritz(

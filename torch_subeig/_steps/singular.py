@@ -24,7 +24,6 @@ from .solve import Problem
 class Gram(Matrix):
     """A^T A, for an A of this `shape` that is made from the `params`."""
 
-    dear = True
     shape: tuple[int, ...]
     params: Params
 
