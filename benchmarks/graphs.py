@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
+from torch.nn import Linear, SiLU
 from torch_geometric import transforms, utils
 from torch_geometric.data import Batch, Data
 from torch_geometric.nn import GCNConv
@@ -26,14 +28,16 @@ def each(transform: Any, graphs: list[Data]) -> None:
             transform(data)
 
 
-def padded_eigh(data: Any, weights: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The padding gets distinct values beyond the spectrum."""
+def padded_eigh(
+    data: Any, weights: torch.Tensor, k: int, first: int = 1
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """k pairs from the `first` on. The padding gets distinct values beyond the spectrum."""
     W = utils.to_dense_adj(data.edge_index, data.batch, weights)
     degrees, places = W.sum(2), torch.arange(W.shape[1], device=W.device)
     roots = (degrees + (degrees == 0)).rsqrt()
     diagonal = torch.where(degrees > 0, 1.0, 3.0 + places)
     values, V = torch.linalg.eigh(diagonal.diag_embed() - W * roots[:, :, None] * roots[:, None])
-    return values[:, 1 : k + 1], V[places < data.ptr.diff()[:, None]][:, 1 : k + 1]
+    return values[:, first : first + k], V[places < data.ptr.diff()[:, None]][:, first : first + k]
 
 
 def training_step(molecules: list[Data], options: Any) -> None:
@@ -49,7 +53,26 @@ def training_step(molecules: list[Data], options: Any) -> None:
     def on_pairs(values: torch.Tensor, V: torch.Tensor, *_: Any) -> None:
         (values.sum() + (c * V**2).sum()).backward()
 
+    response = torch.nn.Sequential(Linear(1, 16), SiLU(), Linear(16, 16)).to(options.device)
+
+    def f(values: torch.Tensor) -> torch.Tensor:
+        return response(values[..., None])
+
+    def kernel_by_hand() -> torch.Tensor:
+        values, V = padded_eigh(data, weights, 8, 0)
+        return torch.einsum(
+            "pj,pjc->pc", V[index[0]] * V[index[1]], f(values)[data.batch[index[0]]]
+        )
+
+    def on_graphs(function: Any, argument: torch.Tensor) -> None:
+        function(
+            index, f, argument, 8, edge_weight=weights, batch=data.batch
+        ).square().sum().backward()
+
     runs = {
+        "spectral_kernel": partial(on_graphs, graph.spectral_kernel, index),
+        "spectral_filter": partial(on_graphs, graph.spectral_filter, c),
+        "the kernel by hand, on padded eigh": lambda: kernel_by_hand().square().sum().backward(),
         "laplacian_eigenpairs": lambda: on_pairs(
             *graph.laplacian_eigenpairs(index, 8, weights, batch=data.batch)
         ),
@@ -86,6 +109,7 @@ def magnetic(W: Any, options: Any) -> None:
 
 if __name__ == "__main__":
     options = arguments(__doc__)
+    warnings.filterwarnings("ignore", message="k cuts a cluster")  # in a few of the molecules
     file = problems.load("NCI1", "molecules", suffix=".npz")
     sizes = torch.from_numpy(file["ptr"]).long().diff()
     edges = utils.sort_edge_index(torch.from_numpy(file["edge_index"]).long())

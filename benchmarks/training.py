@@ -129,6 +129,25 @@ def backward_cost(options: Any) -> None:
         row(name, times[name], extra_memory(run, options.device) / 1e6)
 
 
+def square_root(options: Any) -> None:
+    features = torch.randn(8, 512, 128, generator=torch.Generator().manual_seed(0))
+    C = (features.mT @ features / 512).to(options.device).requires_grad_()
+
+    def by_hand(C: torch.Tensor) -> torch.Tensor:
+        values, V = torch.linalg.eigh(C)
+        return V * values.sqrt()[:, None] @ V.mT
+
+    def step(root: Any) -> None:
+        torch.autograd.grad(root(C).pow(3).sum(), C)
+
+    ours = partial(torch_subeig.spectral_filter, X=None, f=torch.sqrt, signal=None)
+    runs = {"by hand, on eigh": partial(step, by_hand), "spectral_filter": partial(step, ours)}
+    times = interleaved(runs, 6 * options.repeats, 0)
+    header("square root of 8 x 128² covariances", "milliseconds", "time over eigh's")
+    for name, seconds in times.items():
+        row(name, 1e3 * seconds, seconds / times["by hand, on eigh"])
+
+
 def spectral_norm(options: Any) -> None:
     """A weight with one large singular value, which has moved a little since the last call."""
     random = torch.Generator().manual_seed(0)
@@ -158,7 +177,7 @@ def spectral_norm(options: Any) -> None:
 if __name__ == "__main__":
     tables = {
         table.__name__: table
-        for table in (batches, against_dense, backward_cost, adam, spectral_norm)
+        for table in (batches, against_dense, backward_cost, adam, spectral_norm, square_root)
     }
 
     def extend(parser: Any) -> None:

@@ -109,6 +109,24 @@ class Case:
         values, X = torch.linalg.eigh(self.matrix(p))
         return self.loss(values[1:3], X[:, 1:3])
 
+    def graph_filter(self, p, ours):
+        if ours:
+            y = graph.spectral_filter(self.edges, torch.cos, self.x, 3, edge_weight=self.weights(p))
+            return y.pow(4).sum()
+        values, X = (B[..., :3] for B in torch.linalg.eigh(self.matrix(p)))
+        return (X * values.cos() @ (X.T @ self.x)).pow(4).sum()
+
+    def graph_kernel(self, p, ours):
+        if ours:
+            edges, weights = self.edges, self.weights(p)
+            return (
+                graph.spectral_kernel(edges, torch.cos, edges, 3, edge_weight=weights)
+                .square()
+                .sum()
+            )
+        values, X = (B[..., :3] for B in torch.linalg.eigh(self.matrix(p)))
+        return (X * values.cos() @ X.T)[tuple(self.edges)].square().sum()
+
     def spectral_conv(self, p, ours):
         if ours:
             return self.conv(self.x, self.edges, self.weights(p)).square().sum()
@@ -139,6 +157,8 @@ ROWS = {
     "`svds`": "svds",
     "`graph.laplacian`": "laplacian",
     "`graph.laplacian_eigenpairs`": "laplacian_eigenpairs",
+    "`graph.spectral_filter`": "graph_filter",
+    "`graph.spectral_kernel`": "graph_kernel",
     "`nn.SpectralConv`": "spectral_conv",
     "`compact_wy`, `apply_h`": "building_blocks",
 }
@@ -183,7 +203,8 @@ def test_the_manual_has_every_cell():
 @pytest.mark.parametrize("column", COLUMNS)
 @pytest.mark.parametrize("row", ROWS)
 def test_each_cell_is_as_the_manual_says(row, column, path):
-    large = 520 if ROWS[row] in ("svds", "laplacian_eigenpairs", "spectral_conv") else 120
+    on_graphs = "laplacian_eigenpairs", "graph_filter", "graph_kernel", "spectral_conv"
+    large = 520 if ROWS[row] in ("svds", *on_graphs) else 120
     case, transform = Case(20 if path == "direct" else large), COLUMNS[column]
     function = getattr(case, ROWS[row])
     if manual()[row, column] == "raises":

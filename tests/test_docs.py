@@ -110,6 +110,10 @@ def test_the_node_classifier_learns(example):
     assert float(example("node_classification", "--epochs", 15, "--seeds", 1).split()[-3]) > 0.7
 
 
+def test_the_spectral_kernel_learns(example):
+    assert float(example("learned_kernel", "--epochs", 6).split()[-1]) > 0.85
+
+
 def test_the_mesh_is_drawn(example, tmp_path):
     assert "converged" in example("mesh_eigenfunctions", "--output", tmp_path / "modes.png")
     assert (tmp_path / "modes.png").stat().st_size > 50_000

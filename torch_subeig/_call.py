@@ -161,9 +161,10 @@ class Call:
         """Which pairs share a cluster with one that is not returned."""
         return torch.from_numpy(self.task.solutions[-1].cut)
 
-    def shared(self) -> Tensor:
-        """Which pairs share their block of T with another."""
-        return self.task.mask(0).sum(-1) > 1
+    @property
+    def blocks(self) -> Array:
+        """A number for each pair, which those in one block of T share."""
+        return self.task.blocks(0)
 
     def mass_times(self, B: Tensor) -> Tensor:
         return B if self.M is None else self.M.apply(self.M.params, B)

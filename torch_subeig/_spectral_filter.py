@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._autograd import transforms
+from ._batches.problems import is_ordinary
+from ._call import Call
 from ._complex.call import parse_call
-from ._derivatives.matrix_function import off_diagonal
+from ._core.target import MAGNITUDE
+from ._derivatives.matrix_function import Response, off_diagonal
 from ._inputs import settings
-from ._inputs.tensors import as_any_tensor, as_dense, rounded
-from ._kernels.precision import without_autocast
+from ._inputs.forms import DenseForm
+from ._inputs.tensors import as_dense, rounded
+from ._kernels.precision import float32_is_degraded, without_autocast
 from ._solver.task import Closeness
 from ._support import torch_private as private
-from ._support.devices import device_of, on_device_of, returned_to
+from ._support.constants import Array
+from ._support.devices import device_of, on_device_of
+from ._support.interrupts import LONG_ORDER, interruptibly
 from ._support.transfers import upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
@@ -29,7 +38,7 @@ _CLOSE, _ALL = Closeness(1e-5, unit=1.0), Closeness(2.0, unit=1.0)
 def spectral_filter(
     A: Any, X: Any, f: Callable[[Tensor], Tensor], signal: Any, *, M: Any = None, **options: Any
 ) -> Tensor:
-    """V f(values) V^H signal, for the pairs (values, V) that ``refine(A, X, ...)`` returns.
+    """V f(values) V^H signal, for some pairs (values, V) of A, or for all.
 
     Written by hand from ``refine``'s or ``torch.linalg.eigh``'s result, this has a wrong or NaN
     gradient at equal eigenvalues. Here it has the right one, by the divided differences of f.
@@ -37,62 +46,95 @@ def spectral_filter(
 
     Args:
         A: As in ``refine``.
-        X: As in ``refine``.
-        f: Maps the (..., k) eigenvalues, one by one, to a real tensor of their shape.
-        signal: (..., n, m), or one vector.
+        X: A start, as in ``refine``; or None for the pairs of ``eigsh(A, k, ...)``, and without a k
+            for all. All pairs of a dense A come from LAPACK in the result's precision, unless there
+            is an M or a keyword for the solver.
+        f: Maps the (..., k) eigenvalues, one by one, to a real tensor of their shape, or of shape
+            (..., k, c) for c channels. The result then has a further last dimension c.
+        signal: (..., n, m), or one vector; or None for the matrix V f(values) V^H itself.
         M: As in ``refine``. The result is then V f(values) V^H M signal.
-        options: Any other keywords of ``refine``.
+        options: Any other keywords of ``refine`` or ``eigsh``, except ``steps`` and ``nonfinite``.
 
     Examples:
         >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
         >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
         tensor([2., 2., 0.])
+        >>> spectral_filter(A, None, torch.sqrt, None).diagonal()
+        tensor([2., 2., 1.])
     """
-    if not callable(f):
-        raise TypeError(f"f must be callable, not {type(f).__name__}.")
-    as_any_tensor("X", X)
-    call, home = (
-        parse_call(
-            A,
-            X,
-            M,
-            settings.require_checked(settings.parse(**options), "spectral_filter"),
-            beside=signal,
-        ),
-        device_of(A, X, M, signal),
+    asked = settings.require_checked(settings.parse(**options), "spectral_filter")
+    if X is None and asked.goal is None and not asked.side:
+        asked = replace(asked, goal=MAGNITUDE)
+    call = parse_call(A, X, M, asked, beside=signal)
+    response, n = (
+        Response(f, call.dtype, device_of(A, X, M, signal)),
+        call.A.n // call.settings.copies,
     )
-    signal = as_dense("signal", signal).to(call.A.device)
-    B = signal[:, None] if signal.ndim == 1 else signal
-    if B.ndim < 2 or B.shape[-2] != (n := call.A.n // call.settings.copies):
+    signal = None if signal is None else as_dense("signal", signal).to(call.A.device)
+    B = signal[:, None] if signal is not None and signal.ndim == 1 else signal
+    if signal is not None and B is not None and (B.ndim < 2 or B.shape[-2] != n):
         raise ValueError(f"signal must have {n} rows, but has shape {tuple(signal.shape)}.")
-    T, V = call.solve(_CLOSE if call.dtype == torch.float64 else _ALL)
-    dtype = call.result(T.diagonal(dim1=-2, dim2=-1), V).eigenvalues.dtype
+    if X is None and asked.k is None:
+        call.settings = replace(call.settings, k=call.A.n)
+    plain = X is None and M is None and options.keys() <= {"k", "check", "dtype"}
+    with without_autocast(call.A.device):
+        T, V, shared = (plain and _all_pairs(call)) or _some_pairs(call)
+        images = response(T.diagonal(dim1=-2, dim2=-1).real).to(V.dtype)
+        E = None
+        if transforms.differentiated([T]) and shared.any():
+            E = off_diagonal(response, T, None if shared.all() else upload(shared, V.device))
 
-    def response(values: Tensor) -> Tensor:
-        image = f(returned_to(home, values.to(dtype)))
-        if not isinstance(image, Tensor) or image.shape != values.shape or image.is_complex():
-            seen = (
-                f"{image.dtype} {tuple(image.shape)}" if isinstance(image, Tensor) else type(image)
-            )
-            raise ValueError(
-                f"f must return a real tensor of shape {tuple(values.shape)}, not {seen}."
-            )
-        return as_dense("f's result", image).double()
+        def filtered(H: Tensor) -> Tensor:
+            """V f(T) H, with the channels in front of any batch that only H has."""
+            front = slice(None), *[None] * (H.ndim - V.ndim)
+            if E is None:
+                return V @ (images[front][..., None] * H)
+            return V @ ((E + torch.diag_embed(images))[front] @ H)
 
-    with without_autocast(V.device):
-        F = torch.diag_embed(response(T.diagonal(dim1=-2, dim2=-1).real)).to(V.dtype)
-        if transforms.differentiated([T]) and not call.is_empty:
-            with private.suspended():
-                shared = call.shared().view(-1, V.shape[-1]).any(0)
-                any_shared, shared = bool(shared.any()), upload(shared, V.device)
-            if any_shared:
-                F = F + off_diagonal(response, T, shared, torch.finfo(dtype).eps)
+        def coefficients(B: Tensor) -> Tensor:
+            return V.mH @ call.mass_times(B.to(V.dtype))
 
-        def filtered(B: Tensor) -> Tensor:
-            return V @ (F @ (V.mH @ call.mass_times(B.to(V.dtype))))
-
-        in_parts = B.is_complex() and not V.is_complex()
-        y = torch.complex(filtered(B.real), filtered(B.imag)) if in_parts else filtered(B)
-    if call.settings.dtype is None and signal.real.is_floating_point():
+        if B is None:
+            y = filtered(V.mH)
+        elif B.is_complex() and not V.is_complex():
+            y = torch.complex(filtered(coefficients(B.real)), filtered(coefficients(B.imag)))
+        else:
+            y = filtered(coefficients(B))
+    dtype = call.dtype
+    if call.settings.dtype is None and signal is not None and signal.real.is_floating_point():
         dtype = torch.promote_types(dtype, signal.real.dtype)
-    return rounded(y[..., 0] if signal.ndim == 1 else y, dtype)
+    y = y[..., 0] if signal is not None and signal.ndim == 1 else y
+    return rounded(y.movedim(0, -1) if response.has_channels else y[0], dtype)
+
+
+def _some_pairs(call: Call) -> tuple[Tensor, Tensor, Array]:
+    """T, the vectors, and which columns share a block of T in any member."""
+    T, V = call.solve(_CLOSE if call.dtype == torch.float64 else _ALL)
+    call.result(T.diagonal(dim1=-2, dim2=-1), V)
+    k = V.shape[-1]
+    blocks = np.zeros((0, k)) if call.is_empty else call.blocks.reshape(-1, k)
+    return T, V, ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0)
+
+
+def _all_pairs(call: Call) -> tuple[Tensor, Tensor, Array] | None:
+    """The same for a real dense matrix that needs no care. With all pairs, f(A) = V f(V^T A V) V^T
+    for any orthogonal V. So V is a constant, and backward has no system to solve."""
+    form, asked = call.A, call.settings
+    if not isinstance(form, DenseForm) or (asked.k, asked.copies) != (form.n, 1) or call.is_empty:
+        return None
+    if private.active() or call.dtype not in (torch.float32, torch.float64):
+        return None
+    stack = form.stack(form.params).reshape(-1, form.n, form.n).contiguous()
+    if not is_ordinary(stack, form.dtype, asked.check).all():
+        return None
+    A = form.params[0].to(call.dtype)
+    A = (A + A.mT) / 2
+    values, V = interruptibly(
+        partial(torch.linalg.eigh, A.detach()), A.is_cpu and form.n > LONG_ORDER
+    )
+    T = torch.diag_embed(values)
+    if transforms.differentiated([A]):
+        T = T + V.mT @ (A - A.detach()) @ V
+    if float32_is_degraded(A.device):
+        T, V = T.double(), V.double()
+    return T, V, np.ones(form.n, dtype=bool)

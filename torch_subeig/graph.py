@@ -1,4 +1,4 @@
-"""Graph Laplacians and their lowest eigenpairs, for one huge graph or a ragged batch.
+"""Graph Laplacians, their lowest pairs and functions of those, for one graph or a ragged batch.
 
 Weights must not be negative. Without ``symmetrize`` or a ``charge``, every edge must be stored in
 both directions, with one weight. Duplicate edges add up, self loops are ignored, an edge of weight
@@ -8,23 +8,30 @@ edge get the same gradient.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._autograd.hermitian_csr import hermitian_csr
 from ._autograd.transforms import uncompiled
-from ._graphs.edges import Graph, read_graph, sum_at
+from ._derivatives.matrix_function import Response
+from ._graphs.edges import Graph, read_graph, read_pairs, sum_at
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
+from ._graphs.functions import GraphFunction
 from ._graphs.magnetic import MagneticSolver
 from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
-from ._inputs.tensors import rounded
-from ._support.devices import on_device_of
+from ._inputs.tensors import as_dense, result_dtype, rounded
+from ._kernels.precision import without_autocast
+from ._support.devices import device_of, on_device_of
 from ._support.scalars import choice, integer, real
+from ._support.transfers import upload
 
-__all__ = ["laplacian", "laplacian_eigenpairs"]
+__all__ = ["laplacian", "laplacian_eigenpairs", "spectral_filter", "spectral_kernel"]
 
 
 @uncompiled
@@ -118,31 +125,212 @@ def laplacian_eigenpairs(
         >>> values, mask
         (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
     """
-    k, charge = integer("k", k, least=1), real("charge", charge)
-    drop_trivial = trivial_modes(drop_trivial)
-    choice("normalization", normalization, ("sym", "rw", None))
+    k, drop_trivial = integer("k", k, least=1), trivial_modes(drop_trivial)
     chosen = settings.parse(dtype=dtype, tol=tol)
-    if num_nodes is None and getattr(batch, "ndim", 0) == 1:
-        num_nodes = len(batch)
-    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0, batch)
-    batch, count, start = graph.batch, graph.count, read_start(start, graph, charge != 0)
-    dtype = chosen.dtype or graph.dtype
-    roots = graph.root_degrees[:, None] if normalization == "rw" else 1.0
-    if start is not None:
-        start = (start * roots).detach()
-    kind = MagneticSolver if charge else Solver
-    solver = kind(graph, k, normalization is not None, dtype, False, start, chosen.tol, charge)
-    T, vectors, mask = solver.lowest(drop_trivial)
+    graph, charge = _read(
+        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
+    )
+    solver = _solver(graph, k, normalization, chosen, start, charge, False)
+    lowest, start = solver.lowest(drop_trivial), solver.start
+    values, vectors = solver.values_of(lowest), solver.vectors_of(lowest)
     if start is not None and start.shape == vectors.shape:
-        phases = sum_at(batch, start * vectors.detach().conj(), count).sgn()
-        vectors = vectors * (phases + (phases == 0))[batch]
-    values = T.diagonal(dim1=1, dim2=2)
-    values = values - values.detach().clamp(max=0)  # only rounding makes one negative
+        phases = sum_at(graph.batch, start * vectors.detach().conj(), graph.count).sgn()
+        vectors = vectors * (phases + (phases == 0))[graph.batch]
     if solver.uneven:
         judge_values(graph, charge, values, vectors)
     if normalization == "rw":
         vectors = random_walk_vectors(graph, charge, values, vectors)
-    return values.to(dtype).contiguous(), _typed(vectors, chosen, graph), mask
+    mask = upload(np.arange(k) < lowest.counts[:, None], values.device)
+    return values.to(solver.dtype).contiguous(), _typed(vectors, chosen, graph), mask
+
+
+@uncompiled
+@on_device_of("edge_index", "edge_weight")
+def spectral_filter(
+    edge_index: Any,
+    f: Callable[[Tensor], Tensor],
+    signal: Any,
+    k: int | None = None,
+    *,
+    edge_weight: Any = None,
+    batch: Any = None,
+    num_nodes: int | None = None,
+    normalization: str | None = "sym",
+    drop_trivial: bool | str = False,
+    dtype: torch.dtype | None = None,
+    start: Any = None,
+    tol: float | None = None,
+    symmetrize: bool = False,
+    charge: float = 0.0,
+) -> Tensor:
+    """X f(values) X^T signal, for the k lowest pairs of each graph's Laplacian.
+
+    With all pairs that is f(L) signal. Written by hand from ``laplacian_eigenpairs``, it has a
+    wrong gradient at repeated values, which symmetric graphs have. Here the first two derivatives
+    are exact, in the edge weights, the signal and what f closes over. Only a k that cuts a
+    repeated value leaves no gradient, and then backward warns.
+
+    Args:
+        edge_index: As in ``laplacian_eigenpairs``.
+        f: Maps a tensor of values, one by one, to a real one of that shape, or with a further last
+            dimension for c channels. It may be a network, and must take values of any shape.
+        signal: (nodes, m), or (nodes,).
+        k: Pairs per graph, zero modes included. Default: all, which takes the square of each
+            component's size in memory.
+        edge_weight: As in ``laplacian``.
+        batch: As in ``laplacian_eigenpairs``.
+        num_nodes: Default: the length of the signal.
+        normalization: As in ``laplacian_eigenpairs``. For ``"rw"`` the signal is first multiplied
+            by the degrees, so that with all pairs the result is f(I - D^-1 W) signal.
+        drop_trivial: As in ``laplacian_eigenpairs``, but by default the zero modes count.
+        dtype: Of the values that f gets, and of the result. Default: the wider of the weights' and
+            the signal's, at least float32.
+        start: As in ``laplacian_eigenpairs``.
+        tol: As in ``laplacian_eigenpairs``.
+        symmetrize: As in ``laplacian``.
+        charge: As in ``laplacian``. The result is then X f(values) X^H signal.
+
+    Returns:
+        A tensor of the signal's shape, with a further last dimension c if f has channels.
+
+    Examples:
+        >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+        >>> spectral_filter(path, lambda t: (-t).exp(), torch.tensor([1.0, 0, 0]))
+        tensor([0.4678, 0.3057, 0.0999])
+    """
+    signal = as_dense("signal", signal, device_of(edge_index))
+    if num_nodes is None and batch is None and signal.ndim:
+        num_nodes = len(signal)
+    chosen = settings.parse(dtype=dtype, tol=tol)
+    graph, charge = _read(
+        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
+    )
+    if signal.ndim not in (1, 2) or len(signal) != graph.n or signal.device != graph.weights.device:
+        raise ValueError(
+            f"signal must have shape ({graph.n},) or ({graph.n}, m) and be on "
+            f"{graph.weights.device}, not {tuple(signal.shape)} on {signal.device}."
+        )
+    if dtype is None and signal.real.is_floating_point():
+        given = [signal.dtype] if edge_weight is None else [signal.dtype, graph.dtype]
+        chosen = replace(chosen, dtype=result_dtype(*given))
+    response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
+    function = _function(
+        _solver(graph, k, normalization, chosen, start, charge, True), drop_trivial, response
+    )
+    B = signal[:, None] if signal.ndim == 1 else signal
+    B = B * graph.root_degrees[:, None] if normalization == "rw" else B
+    with without_autocast(B.device):
+        in_parts = B.is_complex() and not charge
+        y = (
+            torch.complex(function.times(B.real), function.times(B.imag))
+            if in_parts
+            else function.times(B)
+        )
+    y = y / graph.root_degrees[:, None, None] if normalization == "rw" else y
+    y = y[:, 0] if signal.ndim == 1 else y
+    return _typed(y if response.has_channels else y[..., 0], chosen, graph)
+
+
+@uncompiled
+@on_device_of("edge_index", "edge_weight")
+def spectral_kernel(
+    edge_index: Any,
+    f: Callable[[Tensor], Tensor],
+    at: Any,
+    k: int | None = None,
+    *,
+    edge_weight: Any = None,
+    batch: Any = None,
+    num_nodes: int | None = None,
+    normalization: str | None = "sym",
+    drop_trivial: bool | str = False,
+    dtype: torch.dtype | None = None,
+    start: Any = None,
+    tol: float | None = None,
+    symmetrize: bool = False,
+    charge: float = 0.0,
+) -> Tensor:
+    """Entries of the matrix that ``spectral_filter`` applies, X f(values) X^T, without forming it.
+
+    It has the same derivatives, and the same keywords. Without ``batch`` or ``num_nodes``, the
+    nodes end at the greatest number in ``edge_index``.
+
+    Args:
+        edge_index: As in ``spectral_filter``.
+        f: As in ``spectral_filter``.
+        at: Integers, (2, P): the rows and the columns. ``edge_index`` gives the edges, and
+            ``torch.arange(n).expand(2, n)`` the diagonal. Between two components the entry is zero.
+        k: As in ``spectral_filter``.
+
+    Returns:
+        A tensor of shape (P,), or (P, c) if f has channels.
+
+    Examples:
+        >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+        >>> spectral_kernel(path, lambda t: (-t).exp(), torch.tensor([[0, 0], [0, 2]]))
+        tensor([0.4678, 0.0999])
+    """
+    chosen = settings.parse(dtype=dtype, tol=tol)
+    graph, charge = _read(
+        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
+    )
+    at = read_pairs(at, graph)
+    response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
+    function = _function(
+        _solver(graph, k, normalization, chosen, start, charge, True), drop_trivial, response
+    )
+    with without_autocast(at.device):
+        entries = function.at(at)
+    if normalization == "rw":
+        entries = entries * (graph.root_degrees[at[1]] / graph.root_degrees[at[0]])[:, None]
+    return _typed(entries if response.has_channels else entries[:, 0], chosen, graph)
+
+
+def _read(
+    edge_index: Any,
+    edge_weight: Any,
+    num_nodes: int | None,
+    batch: Any,
+    normalization: str | None,
+    symmetrize: bool,
+    charge: float,
+) -> tuple[Graph, float]:
+    charge = real("charge", charge)
+    choice("normalization", normalization, ("sym", "rw", None))
+    if num_nodes is None and getattr(batch, "ndim", 0) == 1:
+        num_nodes = len(batch)
+    return read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0, batch), charge
+
+
+def _solver(
+    graph: Graph,
+    k: int | None,
+    normalization: str | None,
+    chosen: settings.Settings,
+    start: Any,
+    charge: float,
+    wide: bool,
+) -> Solver:
+    """If `wide`, for a function of the pairs."""
+    k = max(graph.n, 1) if k is None else integer("k", k, least=1)
+    start = read_start(start, graph, charge != 0)
+    if start is not None and normalization == "rw":
+        start = start * graph.root_degrees.detach()[:, None]
+    kind, dtype = MagneticSolver if charge else Solver, chosen.dtype or graph.dtype
+    return kind(graph, k, normalization is not None, dtype, wide, start, chosen.tol, charge)
+
+
+def _function(solver: Solver, drop_trivial: bool | str, f: Response) -> GraphFunction:
+    lowest = solver.lowest(trivial_modes(drop_trivial))
+    if solver.uneven:
+        with torch.no_grad():
+            # Only as many columns as any graph has.
+            judged = lowest._replace(k=min(lowest.k, int(lowest.counts.max(initial=0))))
+            judge_values(
+                solver.graph, solver.charge, solver.values_of(judged), solver.vectors_of(judged)
+            )
+    with without_autocast(solver.graph.weights.device):
+        return GraphFunction(lowest, f, result_dtype(solver.dtype))
 
 
 def _typed(result: Tensor, chosen: settings.Settings, graph: Graph) -> Tensor:

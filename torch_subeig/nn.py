@@ -9,14 +9,18 @@ from torch import Tensor
 
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import uncompiled
+from ._derivatives.matrix_function import Response
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
+from ._graphs.functions import GraphFunction
 from ._inputs.tensors import promoted
 from ._kernels.csr import row_offsets
-from ._support.devices import returned_to, workable
+from ._kernels.precision import without_autocast
+from ._support.devices import workable
 from ._support.errors import warn
 from ._support.gate import densified, plain
 from ._support.scalars import flag, integer
+from ._support.transfers import upload
 
 __all__ = ["SpectralConv"]
 
@@ -30,7 +34,7 @@ class SpectralConv(torch.nn.Module):
     Each output channel has a learnable g: a polynomial in t = value / cutoff, times (1 - t^2)^2.
     The cutoff is the graph's next eigenvalue, so a cluster that k would cut has weight zero. The
     output therefore depends on neither signs, nor the basis inside a cluster, nor the numbering
-    of the nodes. Gradients reach the edge weights by the rule of ``spectral_filter``.
+    of the nodes. Gradients reach the edge weights as in ``graph.spectral_filter``.
 
     Call it as ``conv(x, edge_index, edge_weight=None, batch=None)``, with x of shape
     (nodes, in_channels). For a fixed graph, ``conv(x, batch=batch, pairs=pairs)`` takes
@@ -97,55 +101,56 @@ class SpectralConv(torch.nn.Module):
             )
         if (pairs is None) == (edge_index is None):
             raise ValueError("Pass either edge_index or pairs.")
+        out, x = self.root(x), promoted(x)
         if pairs is None:
-            T, V, mask, batch = self._solve(x, edge_index, edge_weight, batch)
-        else:
-            T, V, mask, batch = self._given(x, pairs, batch)
-        cutoff = torch.where(mask[:, -1], T[:, -1, -1], _BEYOND_SPECTRUM)
-        # The polynomial of the matrix T, unlike that of its diagonal, has the right derivative.
-        t = T / cutoff.clamp(min=torch.finfo(T.dtype).tiny)[:, None, None]
-        out = self.root(x)
-        V, x = promoted(V.to(x.dtype)), promoted(x)
-        if len(T) == 1:
-            return out + V.to(out.dtype) @ self._filter(t, (V.T @ x)[None], cutoff > 0)[0].to(
-                out.dtype
-            )
-        return out + self._on_each_graph(t, V, x, batch, cutoff > 0).to(out.dtype)
+            return out + self._on_edges(x, edge_index, edge_weight, batch).to(out.dtype)
+        values, V, mask, batch = self._given(x, pairs, batch)
+        cutoff = torch.where(mask[:, -1], values[:, -1], _BEYOND_SPECTRUM)[:, None]
+        weights = self._response(values / cutoff.clamp(min=torch.finfo(values.dtype).tiny))
+        weights, V = weights * (cutoff > 0)[..., None], V.to(x.dtype)
+        if len(values) == 1:
+            H = self.spectral((V.T @ x).to(self.coefficients.dtype)) * weights[0]
+            return out + V.to(out.dtype) @ H.to(out.dtype)
+        return out + self._on_each_graph(weights, V, x, batch).to(out.dtype)
+
+    def _response(self, t: Tensor) -> Tensor:
+        """g(t) for each output channel, by Chebyshev's polynomials on [0, 1]."""
+        mapped, terms = 2 * t - 1, [(1 - t * t) ** 2]
+        for step in range(len(self.coefficients) - 1):
+            terms.append(2 * mapped * terms[-1] - terms[-2] if step else mapped * terms[-1])
+        return torch.stack(terms, dim=-1) @ self.coefficients.to(t.dtype)
+
+    def _mixed(self, H: Tensor) -> Tensor:
+        """The weights act on the coefficients of x, which are far fewer than its rows."""
+        return workable(self.spectral(H.to(self.coefficients)))
 
     @uncompiled
-    def _on_each_graph(
-        self, t: Tensor, V: Tensor, x: Tensor, batch: Tensor, open_window: Tensor
-    ) -> Tensor:
+    def _on_edges(self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any) -> Tensor:
+        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
+        solver = Solver(graph, self.k + 1, True, x.dtype, wide=True)
+        lowest = solver.lowest(True)
+        cutoff = solver.values_of(lowest)[:, -1]
+        cutoff = torch.where(
+            upload(lowest.counts > self.k, cutoff.device), cutoff, _BEYOND_SPECTRUM
+        )
+        with without_autocast(x.device):
+            units = torch.where(cutoff > 0, cutoff, 1)
+            function = GraphFunction(
+                lowest, Response(self._response, x.dtype, x.device), x.dtype, units
+            )
+            y = function.times(workable(x), self._mixed)[:, 0]
+        return (y * (cutoff > 0)[graph.batch, None]).to(x.device)
+
+    @uncompiled
+    def _on_each_graph(self, weights: Tensor, V: Tensor, x: Tensor, batch: Tensor) -> Tensor:
         V, x, batch, order = workable(V), workable(x), workable(batch), None
         if not batch.is_cpu or (batch.diff() < 0).any():  # a GPU sorts sooner than it answers
             order = batch.argsort(stable=True)
             V, x = V[order], x[order]
-        offsets = row_offsets(batch, len(t))
-        H = self._filter(t, SegmentGram.apply(offsets, V, x).to(t.device), open_window)
-        out = SegmentRotate.apply(offsets, V, workable(H).to(V.dtype))
-        return (out if order is None else out[order.argsort()]).to(t.device)
-
-    def _filter(self, t: Tensor, H: Tensor, open_window: Tensor) -> Tensor:
-        """g(t) H W. The weights and the Chebyshev recurrence act on the small matrices."""
-        H = self.spectral(H.to(self.coefficients.dtype))
-        t = t.to(H.dtype)
-        identity = torch.eye(t.shape[1], dtype=t.dtype, device=t.device)
-        window, mapped = identity - t @ t, 2 * t - identity
-        terms = [window @ window * open_window[:, None, None]]
-        for step in range(len(self.coefficients) - 1):
-            terms.append(2 * mapped @ terms[-1] - terms[-2] if step else mapped @ terms[-1])
-        weighted = H[:, None] * self.coefficients[:, None]
-        return torch.cat(terms, dim=2) @ weighted.flatten(1, 2).to(t.dtype)
-
-    @uncompiled
-    def _solve(
-        self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any
-    ) -> tuple[Tensor, ...]:
-        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
-        solver = Solver(
-            graph, self.k + 1, True, torch.promote_types(x.dtype, torch.float32), wide=True
-        )
-        return *returned_to(x.device, tuple(solver.lowest(True))), graph.batch
+        offsets = row_offsets(batch, len(weights))
+        H = self._mixed(SegmentGram.apply(offsets, V, x)) * workable(weights)
+        out = SegmentRotate.apply(offsets, V, H.to(V.dtype))
+        return (out if order is None else out[order.argsort()]).to(weights.device)
 
     def _given(
         self, x: Tensor, pairs: tuple[Tensor, Tensor, Tensor], batch: Any
@@ -171,7 +176,7 @@ class SpectralConv(torch.nn.Module):
                 "the last one is only the cutoff. The layer uses fewer pairs than it was made for.",
                 UserWarning,
             )
-        return torch.diag_embed(values), V, mask, batch
+        return values, V, mask, batch
 
 
 def _dense(name: str, value: Tensor) -> Tensor:

@@ -112,8 +112,13 @@ def standard_problems(
     return Problems(members, C, survey, roots, start, k, settings, epsilon).where(usable)
 
 
+def is_ordinary(A: Tensor, given: torch.dtype, check: bool) -> Array:
+    """Which members are finite, of moderate size, and symmetric up to rounding."""
+    return _surveyed(A, given, check)[1]
+
+
 def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, Array]:
-    """Also which members are finite, of moderate size, and symmetric up to rounding."""
+    """The survey, and `is_ordinary`."""
     survey = kernels_for(A.device).dense_survey(A, check)
     largest, limit, n = survey.largest, GREATEST_ENTRY[A.dtype], A.shape[1]
     usable = (largest < limit) & ((largest > 1 / limit) | (largest == 0))

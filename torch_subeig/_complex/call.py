@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,9 +85,9 @@ class ComplexCall(Call):
     def mass_times(self, B: Tensor) -> Tensor:
         return B if self.M is None else to_complex(super().mass_times(to_real(B)))
 
-    def shared(self) -> Tensor:
-        mates = self.task.mask(0).sum(-1)
-        return mates.gather(-1, self._chosen) > 2
+    @property
+    def blocks(self) -> Array:
+        return np.take_along_axis(super().blocks, self._chosen.numpy(), -1)
 
     @property
     def values(self) -> Array:

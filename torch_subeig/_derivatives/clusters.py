@@ -13,8 +13,8 @@ from torch import Tensor
 from .._support.constants import TINY
 
 _EXACT_ROUTE = (
-    "For X f(values) X^T, spectral_filter has the exact gradient; for a graph, pass it "
-    "graph.laplacian(...)."
+    "For X f(values) X^T, spectral_filter has the exact gradient; for a graph, use "
+    "graph.spectral_filter or graph.spectral_kernel in place of graph.laplacian_eigenpairs."
 )
 BASIS = (
     "The loss depends on the basis inside a cluster of equal eigenvalues, so it has no gradient "

@@ -1,66 +1,141 @@
-"""f(T) for a T that is diagonal in value but not in its derivatives."""
+"""f(T) for a T that is diagonal in value but not in its derivatives: the one rule of divided
+differences. Here the results of f have their channels in a first dimension."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._inputs.tensors import as_dense
 from .._support import torch_private as private
+from .._support.devices import returned_to
 
-ScalarMap = Callable[[Tensor], Tensor]
 _NOISE = 8  # the epsilons by which a difference of two values of f may be off
 
 
-def slope(f: ScalarMap) -> ScalarMap:
-    """The derivative of an elementwise f, itself differentiable in all that f closes over."""
+class Response:
+    """A user's f, which takes values of this type on this device."""
 
-    def derivative(values: Tensor) -> Tensor:
-        if private.active():
-            return torch.func.grad(lambda v: f(v).sum())(values)
-        with torch.enable_grad():
-            point = values if values.requires_grad else values.detach().requires_grad_()
-            point = point.view_as(point)  # stops the derivative here, whatever f closes over
-            image = f(point)
-            if not image.requires_grad:
-                return torch.zeros_like(values)
-            return torch.autograd.grad(
-                image.sum(), point, create_graph=True, materialize_grads=True
-            )[0]
+    def __init__(self, f: Any, dtype: torch.dtype, device: torch.device) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be callable, not {type(f).__name__}.")
+        self._f, self._dtype, self._device = f, dtype, device
+        self.epsilon = torch.finfo(dtype).eps
+        self.has_channels = False  # which the first call shows
 
-    return derivative
+    def __call__(self, values: Tensor) -> Tensor:
+        """(channels, ...), in the type of the values."""
+        image, shape = self._f(returned_to(self._device, values.to(self._dtype))), values.shape
+        fits = isinstance(image, Tensor) and shape in (image.shape, image.shape[:-1])
+        if not fits or image.is_complex():
+            seen = (
+                f"{image.dtype} {tuple(image.shape)}" if isinstance(image, Tensor) else type(image)
+            )
+            raise ValueError(
+                f"f must return a real tensor of shape {tuple(shape)}, or with one more dimension "
+                f"for channels, not {seen}."
+            )
+        self.has_channels = image.shape != shape
+        image = as_dense("f's result", image).to(values.dtype)
+        return image.movedim(-1, 0) if self.has_channels else image[None]
 
 
-def off_diagonal(f: ScalarMap, T: Tensor, used: Tensor, epsilon: float) -> Tensor:
-    """f(T) - diag(f(diag T)): zero in value, and right in its first two derivatives.
+def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
+    """f(T) - diag(f(diag T)): zero in value, and right in its first two derivatives. f counts as
+    zero at the values that are not `used`.
 
     By Daleckii and Krein, T's off-diagonal part O adds O_ij f[i, j] and the sum of
     O_im O_mj f[i, m, j], in divided differences of f. A quotient of differences gives way to the
-    mean slope wherever the two agree within the quotient's rounding, which is `epsilon` in f and
-    in its argument. O lies within blocks of close values, which `used` marks; between blocks, the
-    vectors' derivatives supply the divided differences.
+    mean slope wherever the two agree within the quotient's rounding. O lies within blocks of close
+    values; between blocks, the vectors' derivatives supply the divided differences.
     """
     values = T.diagonal(dim1=-2, dim2=-1).real
     O = T - torch.diag_embed(values)  # noqa: E741
 
-    def finite(g: ScalarMap) -> Tensor:
+    def finite(B: Tensor) -> Tensor:
         # Where f is not smooth there is no rule, and an infinite slope must not spoil the value.
-        return torch.where(used, g(values), 0).nan_to_num(0.0, 0.0, 0.0)
+        return (B if used is None else torch.where(used, B, 0)).nan_to_num(0.0, 0.0, 0.0)
 
-    def differences(v: Tensor) -> Tensor:
-        return v[..., :, None] - v[..., None, :]
-
-    def means(v: Tensor) -> Tensor:
-        return (v[..., :, None] + v[..., None, :]) / 2
-
-    images, slopes, curvatures = finite(f), finite(slope(f)), finite(slope(slope(f)))
-    gaps, rises = differences(values), differences(images)
-    noise = _NOISE * epsilon * means(images.abs() + (slopes * values).abs())
-    apart = ((rises - means(slopes) * gaps).abs() > noise) & (gaps != 0)
+    images, slopes, curvatures = _expansion(f, values)
+    images, slopes = finite(images), finite(slopes)
+    gaps, rises, mean_slopes = _differences(values), _differences(images), _means(slopes)
+    with torch.no_grad():
+        noise = _means((_NOISE * f.epsilon) * (images.abs() + (slopes * values).abs()))
+        apart = (torch.addcmul(rises, mean_slopes, gaps, value=-1).abs() > noise) & (gaps != 0)
     gaps = torch.where(apart, gaps, 1)
-    first = torch.where(apart, rises / gaps, means(slopes))
-    # f[i, i, m]; it also stands for f[i, m, j] where i and j are close.
-    second = torch.where(apart, (slopes[..., None] - first) / gaps, means(curvatures) / 2)
-    P, Q = O * first, (O * second) @ O
-    return P + torch.where(apart, (P @ O - O @ P) / gaps, (Q + Q.mH) / 2)
+    first = torch.where(apart, rises / gaps, mean_slopes)
+
+    def quadratic(O: Tensor) -> Tensor:  # noqa: E741
+        # f[i, i, m]; it also stands for f[i, m, j] where i and j are close.
+        second = torch.where(
+            apart, (slopes[..., None] - first) / gaps, _means(finite(curvatures())) / 2
+        )
+        P, Q = O * first, (O * second) @ O
+        return torch.where(apart, (P @ O - O @ P) / gaps, (Q + Q.mH) / 2)
+
+    if private.active() or private.in_dual_level():
+        return O * first + quadratic(O)
+    return _WithQuadratic.apply(O * first, O, quadratic)
+
+
+def _differences(v: Tensor) -> Tensor:
+    return v[..., :, None] - v[..., None, :]
+
+
+def _means(v: Tensor) -> Tensor:
+    half = v / 2
+    return half[..., :, None] + half[..., None, :]
+
+
+def _expansion(f: Response, values: Tensor) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+    """f, its derivative, and on demand its second one: differentiable in all that f closes over."""
+    if private.active():
+        slope = partial(_transformed_slope, f)
+        return f(values), slope(values), partial(_transformed_slope, slope, values)
+    with torch.enable_grad():
+        point = values if values.requires_grad else values.detach().requires_grad_()
+        point = point.view_as(point)  # stops the derivative here, whatever f closes over
+        slopes = _slope(images := f(point), point)
+    return images, slopes, partial(_slope, slopes, point)
+
+
+def _slope(images: Tensor, point: Tensor) -> Tensor:
+    """Each image depends on one value. For several channels, the gradient of a weighted sum is
+    linear in the weights, and its own gradient in those holds all the slopes."""
+
+    def gradient(of: Tensor, by: Tensor, weights: Tensor) -> Tensor:
+        if not of.requires_grad:
+            return torch.zeros_like(by)
+        return torch.autograd.grad(of, by, weights, create_graph=True, materialize_grads=True)[0]
+
+    weights = torch.ones_like(images, requires_grad=len(images) > 1)
+    with torch.enable_grad():
+        total = gradient(images, point, weights)
+        return total[None] if len(images) == 1 else gradient(total, weights, torch.ones_like(total))
+
+
+def _transformed_slope(f: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """The same under torch.func."""
+    images, pull = torch.func.vjp(f, values)[:2]
+    return torch.func.vjp(pull, torch.ones_like(images))[1]((torch.ones_like(values),))[0]
+
+
+class _WithQuadratic(torch.autograd.Function):
+    """P + quadratic(O) at O = 0. Only a backward that is itself differentiated needs that term."""
+
+    @staticmethod
+    def forward(ctx: Any, P: Tensor, O: Tensor, quadratic: Callable[[Tensor], Tensor]) -> Tensor:  # noqa: E741
+        ctx.quadratic = quadratic
+        ctx.save_for_backward(O)
+        return P.view_as(P)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        if not (torch.is_grad_enabled() and ctx.needs_input_grad[1]):
+            return G, None, None
+        own = ctx.saved_tensors[0].clone()
+        return G, torch.autograd.grad(ctx.quadratic(own), own, G, create_graph=True)[0], None

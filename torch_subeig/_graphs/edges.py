@@ -20,7 +20,7 @@ from .._support import memory
 from .._support import torch_private as private
 from .._support.gate import densified
 from .._support.scalars import flag, integer
-from .._support.transfers import later, upload
+from .._support.transfers import download, later, upload
 
 # Up to so many edges on a GPU, the host checks them and finds the components. On the device that
 # takes dozens of waits, which only a larger graph repays.
@@ -121,6 +121,23 @@ def read_graph(
     mean = (forward + backward) / 2
     degrees = sum_at(edges.rows, mean, twin.n)
     return Graph(edges, mean, forward, degrees, twin.dtype, batch, twin.count, twin)
+
+
+def read_pairs(at: Any, graph: Graph) -> Tensor:
+    """Pairs of the graph's nodes, on its device."""
+    at = as_index("at", at)
+    if at.ndim != 2 or len(at) != 2:
+        raise ValueError(
+            f"at must have shape (2, pairs), not {tuple(at.shape)}. Transpose a list of pairs."
+        )
+    with private.suspended():
+        least, most = download(torch.stack(torch.aminmax(at))).tolist() if at.numel() else (0, -1)
+        if least < 0 or most >= graph.n:
+            raise ValueError(
+                f"at has node {least if least < 0 else most}, which is out of range for {graph.n} "
+                "nodes. Number the nodes from 0, and pass the right num_nodes."
+            )
+        return at.to(graph.weights.device)
 
 
 def _readable(weights: Tensor | None) -> Tensor | None:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._autograd import transforms
-from .._autograd.products import SegmentGram, SegmentRotate
+from .._autograd.products import SegmentGram
 from .._call import Call
 from .._core.accuracy import VALUE_SHARE
 from .._core.order import SIGN_SEED
@@ -28,24 +27,19 @@ from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
 from .._solver.task import Closeness
 from .._support import torch_private as private
-from .._support.constants import TINY, Array
+from .._support.constants import Array
 from .._support.gate import densified
 from .._support.scalars import choice, flag
 from .._support.transfers import download, later, upload
 from .edges import Graph, sum_at
+from .groups import Group, Lowest, segment_rotate
 from .small_pieces import SmallPieces, SmallPiecesTask
 from .verdict import degree_excess, is_uneven
 
 # Components of up to this many nodes are solved together, as dense matrices.
 _SMALL = 512
 # For a function of T, values that differ by less than this share of the greatest share a block.
-_CLOSE = {torch.float64: 1e-6, torch.float32: 1e-4}
-
-
-class Spectra(NamedTuple):
-    T: Tensor  # graphs x k x k: diagonal, with off-diagonal derivatives inside clusters
-    vectors: Tensor
-    mask: Tensor
+_CLOSE = {torch.float64: 1e-6, torch.float32: 1e-3}
 
 
 def trivial_modes(drop_trivial: Any) -> bool | str:
@@ -88,7 +82,6 @@ class Solver:
             self.firsts = offsets_of(parts.sizes)
             self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], weights.device)]])
             self.parts = parts.on(graph.weights.device)
-            self.offsets = self._tensor(self.firsts)
         self.values = graph.laplacian_values(self.normalized, self.charge)
         self.uneven = not self.normalized and is_uneven(graph)
         if self.uneven:
@@ -108,61 +101,104 @@ class Solver:
 
     def random(self, n: int, width: int, seed: int = 0) -> Tensor:
         with private.suspended():
-            return Rows(n, self.offsets.device).random(width, seed)
+            return Rows(n, self.graph.weights.device).random(width, seed)
 
-    def lowest(self, drop_trivial: bool | str) -> Spectra:
-        parts, k, firsts, count = self.parts, self.k, self.firsts[:-1], self.graph.count
-        T, X, values = self._nontrivial()
-        local = self._tensor(np.arange(self.graph.n) - np.repeat(firsts, parts.sizes))
-        probe = self.random(int(parts.sizes.max(initial=0)), 1, SIGN_SEED)
-        leaning = SegmentGram.apply(self.offsets, probe.index_select(0, local), X.detach())
-        signs = torch.where(leaning.mT < 0, -1, 1)
-        if drop_trivial is not True:
-            T, X = pad(T, (1, 0, 1, 0)), torch.cat([self.null[:, None], X], dim=1)
-            signs, values = pad(signs, (0, 0, 1, 0), value=1), np.pad(values, ((0, 0), (1, 0)))
-        present = np.arange(X.shape[1]) < parts.sizes[:, None] - (drop_trivial is True)
+    def lowest(self, drop_trivial: bool | str) -> Lowest:
+        groups = self.groups(drop_trivial)
+        return Lowest.of(groups, self.parts, self._graphs(), self.graph.count, self.k)
+
+    def values_of(self, lowest: Lowest) -> Tensor:
+        """(graphs, k), with zeros for the pairs that a graph lacks."""
+        k = lowest.k
+        places = [
+            (lowest.owners[group.run, None] * (k + 1) + np.minimum(ranks, k)).ravel()
+            for group, ranks in zip(lowest.groups, lowest.ranks, strict=True)
+        ]
+        values = torch.cat([group.values_with_gradient().flatten() for group in lowest.groups])
+        count = self.graph.count
+        table = sum_at(self._tensor(np.concatenate(places)), values, count * (k + 1))
+        return table.view(count, k + 1)[:, :k]
+
+    def vectors_of(self, lowest: Lowest) -> Tensor:
+        """(nodes, k), in the user's order of nodes."""
+        blocks = []
+        for group, ranks in zip(lowest.groups, lowest.ranks, strict=True):
+            S = self._tensor(ranks[:, :, None] == np.arange(lowest.k)) * self._signs(group)
+            blocks.append(segment_rotate(group.offsets, group.X, S.to(group.X.dtype)))
+        vectors = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        return vectors.index_select(0, self.parts.places)
+
+    def _signs(self, group: Group) -> Tensor | int:
+        """They follow one random vector over each component's nodes. A zero mode is positive."""
+        sizes = self.parts.sizes[group.run]
+        local = self._tensor(np.arange(sizes.sum()) - offsets_of(sizes)[:-1].repeat(sizes))
+        probe = self.random(int(sizes.max(initial=0)), 1, SIGN_SEED).index_select(0, local)
+        turned = SegmentGram.apply(group.offsets, probe, group.X.detach()).mT < 0
+        return torch.where(turned & self._tensor(group.blocks[:, :, None] != 0), -1, 1)
+
+    def groups(self, drop_trivial: bool | str) -> list[Group]:
+        """Each component's k lowest pairs after its zero mode, and that unless it is dropped."""
+        sizes = self.parts.sizes
+        small = int(np.searchsorted(sizes, max(_SMALL, 4 * self.k), side="right"))
+        groups = [each for run in _runs(sizes[:small], self.k) for each in self._together(run)]
+        groups += self._alone(np.arange(small, len(sizes)))
+        if drop_trivial is True:
+            return groups
+        kept, lifted = np.ones(len(sizes), dtype=bool), None
         if drop_trivial == "first":
-            present[:, 0], values[:, 0] = ~self.first_modes(present[:, 0]), self.lifted
-            T = T + pad(self._tensor(self.lifted)[:, None, None], (0, k, 0, k))
-        selection, counts = selection_of(values, present, self._graphs(), count, k)
-        S, owner = (self._tensor(selection) * signs).double(), self._tensor(self._graphs())
-        vectors = SegmentRotate.apply(self.offsets, X, S).index_select(0, parts.places)
-        return Spectra(
-            sum_at(owner, S.mT @ T @ S, count),
-            vectors,
-            self._tensor(np.arange(k) < counts[:, None]),
-        )
+            kept, lifted = ~self.first_modes(kept), self.lifted * 1.0
+        return [
+            g.with_zero_modes(self.null, kept[g.run], None if lifted is None else lifted[g.run])
+            for g in groups
+        ]
 
-    def _nontrivial(self) -> tuple[Tensor, Tensor, Array]:
-        """Each component's k lowest pairs after its zero mode, padded with zeros; their values."""
-        parts, k = self.parts, self.k
-        small = int(np.searchsorted(parts.sizes, max(_SMALL, 4 * k), side="right"))
-        pieces = SmallPieces(self.graph.edges, parts, small, self.values, self.null)
-        task = SmallPiecesTask(pieces, None, k, settings.parse(), self.dtype, self._closeness)
-        if pieces.differentiated and small:
+    def _together(self, run: slice) -> list[Group]:
+        """Small components. `refine` has remedies for tiny values beside huge rows, and a verdict
+        on them, so any that have such values are solved again, and split the group."""
+        pieces = SmallPieces(self.graph.edges, self.parts, run, self.values, self.null)
+        width = max(min(self.k, int(pieces.sizes.max(initial=0)) - 1), 1)
+        task = SmallPiecesTask(pieces, None, width, settings.parse(), self.dtype, self.closeness)
+        if pieces.differentiated and pieces.count:
             T, X = eigenpairs(task, None, None)
         else:
             with private.suspended():
                 diagonal, X = task.run(None, None, [*map(private.unwrapped, pieces.params)])
             T = torch.diag_embed(diagonal)
-        values = task.solutions[0].values
-        # `refine` has remedies for tiny values beside huge rows, and a verdict on them.
-        tiny = (VALUE_SHARE * values[:, 0] < VALUE_ROUNDING * pieces.tops) & (
-            parts.sizes[:small] > 1
+        solved = task.solutions[0]
+        clusters = np.where(solved.unfinished, -1, solved.clusters + 1)
+        arrays = (
+            solved.values,
+            np.arange(width) < pieces.sizes[:, None] - 1,
+            task.blocks(0) + 1,
+            clusters,
         )
-        tiny &= self.uneven
-        alone = np.r_[np.flatnonzero(tiny), small : len(parts.sizes)]
-        if not len(alone):
-            return T, X, values
-        Ts, Xs = [T[: alone[0]]], [X[: self.firsts[alone[0]]]]
-        rest = np.arange(alone[0], len(parts.sizes))
-        for j, *entries in zip(rest.tolist(), *self.entries(rest), strict=True):
-            own = T[j : j + 1], X[self.firsts[j] : self.firsts[j + 1]]
-            own = self._solve_alone(j, *entries) if j >= small or tiny[j] else own
-            Ts.append(own[0])
-            Xs.append(own[1])
-        T = torch.cat(Ts)
-        return T, torch.cat(Xs), download(T.diagonal(dim1=1, dim2=2))
+        tiny = (VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops) & (
+            pieces.sizes > 1
+        )
+        if not len(again := np.flatnonzero(tiny & self.uneven)):
+            return [self.group(run, T, X, *arrays)]
+        groups = self._alone(run.start + again)
+        for first, last in zip(
+            [0, *(again + 1).tolist()], [*again.tolist(), pieces.count], strict=True
+        ):
+            own, rows = slice(first, last), slice(*pieces.firsts[[first, last]].tolist())
+            between = slice(run.start + first, run.start + last)
+            groups += [self.group(between, T[own], X[rows], *(a[own] for a in arrays))] * (
+                last > first
+            )
+        return sorted(groups, key=lambda group: group.run.start)
+
+    def group(self, run: slice, T: Tensor, X: Tensor, *arrays: Array) -> Group:
+        firsts = self.firsts[run.start : run.stop + 1]
+        rows = slice(int(firsts[0]), int(firsts[-1]))
+        return Group(run, rows, self._tensor(firsts - firsts[0]), T, X, *arrays)
+
+    def _alone(self, chosen: Array) -> list[Group]:
+        if not len(chosen):
+            return []
+        rest = np.arange(chosen[0], len(self.parts.sizes))
+        entries = list(zip(*self.entries(rest), strict=True))
+        return [self._solve_alone(j, *entries[j - chosen[0]]) for j in chosen.tolist()]
 
     def entries(self, begins: Array) -> list[tuple[Tensor, ...]]:
         """The rows, columns and values in each run of components, from its first one's number."""
@@ -198,12 +234,10 @@ class Solver:
         return np.isin(np.arange(len(candidates)), chosen)
 
     @property
-    def _closeness(self) -> Closeness | None:
+    def closeness(self) -> Closeness | None:
         return Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.wide else None
 
-    def _solve_alone(
-        self, component: int, rows: Tensor, columns: Tensor, values: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _solve_alone(self, component: int, rows: Tensor, columns: Tensor, values: Tensor) -> Group:
         """In the complement of the zero mode, which a value near zero could not be told from."""
         first, last = self.firsts[component : component + 2].tolist()
         n, null, X = last - first, self.null[first:last, None], None
@@ -218,27 +252,38 @@ class Solver:
         chosen = settings.parse(k=k, which="smallest", check=False, tol=self.tol)
         L = SparseForm("L", layout, values, None)
         call = Call(L, None, X, chosen, self.dtype, null.detach(), np.zeros(1))
-        T, X = call.solve(self._closeness)
+        T, X = call.solve(self.closeness)
         T = T if self.wide else torch.diag(T)
         call.result(T.diagonal(), X)
         if null.requires_grad:  # this changes no value, but follows the zero mode without a gap
             X = X - null @ (null.T @ X)
-        order = T.detach().diagonal().argsort(stable=True)
-        absent = 0, self.k - k
-        return pad(T[order][None, :, order], 2 * absent), pad(X[:, order], absent)
+        return self.sorted_group(slice(component, component + 1), call, T[None], X)
+
+    def sorted_group(self, run: slice, call: Call, T: Tensor, X: Tensor) -> Group:
+        """From the call that has solved these components, which does its own warning at a cut.
+        Only the result for one component can be out of order."""
+        arrays = [
+            each.reshape(len(T), -1)
+            for each in (call.values, call.blocks, download(call.info.clusters))
+        ]
+        if len(T) == 1 and (np.diff(arrays[0]) < 0).any():
+            order = arrays[0][0].argsort(kind="stable")
+            arrays, index = [each[:, order] for each in arrays], self._tensor(order)
+            T, X = T[:, index][:, :, index], X[:, index]
+        values, blocks, clusters = arrays
+        return self.group(
+            run, T, X, values, np.ones(values.shape, dtype=bool), blocks + 1, clusters + 1
+        )
 
 
-def selection_of(
-    values: Array, present: Array, owner: Array, count: int, k: int
-) -> tuple[Array, Array]:
-    """For each component, the matrix that puts its columns in their places among the k lowest of
-    its graph; and how many pairs each graph has."""
-    ranks, shared = np.where(present, present.cumsum(1) - 1, k), np.bincount(owner)[owner] > 1
-    component, column = (present & shared[:, None]).nonzero()
-    # Rounding must not put a tiny value before a zero mode.
-    keys = np.maximum(values[component, column], 0) + column * TINY**2
-    order = np.lexsort((keys, owner[component]))
-    component, column = component[order], column[order]
-    firsts = offsets_of(np.bincount(owner[component]))
-    ranks[component, column] = np.arange(len(order)) - firsts[owner[component]]
-    return ranks[:, :, None] == np.arange(k), np.bincount(owner, present.sum(1), count)
+def _runs(sizes: Array, k: int) -> list[slice]:
+    """Of ascending sizes. Each is as long as can be, while its components have on average at least
+    half as many nodes as the greatest of them has pairs. There is always one."""
+    runs, last = list[slice](), len(sizes)
+    while last or not runs:
+        width = min(k, sizes[last - 1]) if last else 0
+        spare = (2 * sizes[:last][::-1] - width).cumsum()
+        first = last - int(np.searchsorted(spare < 0, True))
+        runs.append(slice(first, last))
+        last = first
+    return runs[::-1]

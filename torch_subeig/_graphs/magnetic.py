@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._autograd.hermitian_csr import hermitian_csr
 from .._complex.call import parse_call
 from .._inputs import settings
 from .._support.constants import Array
 from .._support.transfers import download
-from .edges import sum_at
-from .eigenpairs import Solver, Spectra, selection_of
+from .eigenpairs import Solver
+from .groups import Group
 
 _MOST_STACKED = 256  # nodes. Components of one size up to this are solved as a dense batch.
 _MOST_FLUX = 1e-6  # radians around a balanced cycle, which leave a value below 1e-12
@@ -25,39 +24,40 @@ _MOST_FLUX = 1e-6  # radians around a balanced cycle, which leave a value below 
 class MagneticSolver(Solver):
     """For a charge that is not zero."""
 
-    def lowest(self, drop_trivial: bool | str) -> Spectra:
-        parts, k, count = self.parts, self.k, self.graph.count
-        values, X = self._components()
-        present = np.arange(k + 1) < parts.sizes[:, None]
+    def groups(self, drop_trivial: bool | str) -> list[Group]:
+        """Each component's k + 1 lowest pairs, of which the first may be dropped."""
+        kept = np.ones(len(self.parts.sizes), dtype=bool)
         if drop_trivial:
             balanced = self._balanced()
-            present[:, 0] = ~(self.first_modes(balanced) if drop_trivial == "first" else balanced)
-        if drop_trivial == "first":
-            values = values + pad(self._tensor(self.lifted)[:, None], (0, k))
-        selection, counts = selection_of(download(values), present, self._graphs(), count, k)
-        source, taken = self._tensor(selection.argmax(1)), self._tensor(selection.max(1))
-        values = sum_at(self._tensor(self._graphs()), values.gather(1, source) * taken, count)
-        vectors = X.index_select(0, parts.places).gather(1, source[parts.label])
-        mask = self._tensor(np.arange(k) < counts[:, None])
-        return Spectra(torch.diag_embed(values), vectors * taken[parts.label], mask)
+            kept = ~(self.first_modes(balanced) if drop_trivial == "first" else balanced)
+        groups = self._components()
+        for j, group in enumerate(groups):
+            group.present[:, 0] = kept[group.run]
+            if drop_trivial == "first" and self.lifted[group.run].any():  # they have one column
+                groups[j] = group._replace(T=group.T + 1, values=group.values + 1)
+        return groups
 
-    def _components(self) -> tuple[Tensor, Tensor]:
-        """Each one's k + 1 lowest values and vectors, padded with zeros."""
-        sizes, width = self.parts.sizes, self.k + 1
+    def _signs(self, group: Group) -> int:
+        """The solver has fixed the phases."""
+        return 1
+
+    def _components(self) -> list[Group]:
+        sizes, nothing = self.parts.sizes, np.zeros((0, 1), dtype=int)
+        if not len(sizes):
+            T, X = self.values.new_zeros(0, 1, 1), self.values.new_zeros(0, 1)
+            return [self.group(slice(0, 0), T, X, 1.0 * nothing, nothing > 0, nothing, nothing)]
         begins = np.flatnonzero((np.diff(sizes, prepend=0) > 0) | (sizes > _MOST_STACKED))
-        found = [(self.graph.weights.new_zeros(0, width), self.values.new_zeros(0, width))]
-        runs = zip(begins.tolist(), [*begins[1:].tolist(), len(sizes)], strict=False)
-        for (first, last), *entries in zip(runs, *self.entries(begins), strict=False):
-            n, top = int(sizes[first]), int(self.firsts[first])
+        runs, groups = map(slice, begins.tolist(), [*begins[1:].tolist(), len(sizes)]), []
+        for run, *entries in zip(runs, *self.entries(begins), strict=True):
+            n, top = int(sizes[run.start]), int(self.firsts[run.start])
             rows, columns, values = entries[0] - top, entries[1] - top, entries[2]
             if n <= _MOST_STACKED:
-                L = values.new_zeros((last - first) * n, n).index_put((rows, columns % n), values)
-                found.append(self._solve(L.view(-1, n, n), None))
+                L = values.new_zeros(len(sizes[run]) * n, n).index_put((rows, columns % n), values)
+                groups.append(self._solve(run, L.view(-1, n, n), None))
             else:
                 L = hermitian_csr(self.pattern_of(rows, columns, n), values)
-                found.append(self._solve(L, self._start(top, n)))
-        values, X = map(torch.cat, zip(*found, strict=True))
-        return values, X
+                groups.append(self._solve(run, L, self._start(top, n)))
+        return groups
 
     def _start(self, top: int, n: int) -> Tensor | None:
         if self.start is None:
@@ -65,17 +65,14 @@ class MagneticSolver(Solver):
         earlier = self.start[self.parts.nodes[top : top + n], : min(self.k, n - 1)]
         return torch.cat([earlier, self.random(n, self.k + 1)], 1)[:, : min(self.k + 1, n)]
 
-    def _solve(self, L: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _solve(self, run: slice, L: Tensor, X: Tensor | None) -> Group:
         k = min(self.k + 1, L.shape[-1])
         options: dict[str, Any] = {"check": False, "tol": self.tol, "dtype": self.dtype}
         call = parse_call(L, X, None, settings.parse(k=k, which="smallest", **options))
-        values, V = call.solve()
-        call.result(values, V)
-        if X is not None:
-            order = values.detach().argsort(stable=True)
-            values, V = values[order], V[:, order]
-        padding = 0, self.k + 1 - k
-        return pad(values.view(-1, k), padding), pad(V.reshape(-1, k), padding)
+        T, V = call.solve(self.closeness)
+        T = T if self.wide else torch.diag_embed(T)
+        call.result(T.diagonal(dim1=-2, dim2=-1), V)
+        return self.sorted_group(run, call, T.view(-1, k, k), V.reshape(-1, k))
 
     def _balanced(self) -> Array:
         """A spanning forest gives each node an angle. In a balanced component all edges agree."""

@@ -34,20 +34,22 @@ _ELEMENTS_PER_ROUND = 1 << 20
 
 
 class SmallPieces(Form):
-    """The first `count` components. Its params are the Laplacian's values and the zero modes."""
+    """A run of components. Its params are the Laplacian's values and the zero modes."""
 
     def __init__(
-        self, edges: Edges, parts: Components, count: int, values: Tensor, null: Tensor
+        self, edges: Edges, parts: Components, run: slice, values: Tensor, null: Tensor
     ) -> None:
-        self.edges, self.parts, self.count = edges, parts, count
-        self.firsts = offsets_of(parts.sizes[:count])
+        self.edges, self.parts, self.run, self.sizes = edges, parts, run, parts.sizes[run]
+        self.count, self.firsts = len(self.sizes), offsets_of(self.sizes)
+        top = int(parts.sizes[: run.start].sum())
+        self.rows = slice(top, top + int(self.firsts[-1]))
         self.name, self.n, self.dtype, self.device = "L", len(null), values.dtype, values.device
         self.params = values, null
-        self.tops = np.empty(count)  # the solve fills them in
+        self.tops = np.empty(self.count)  # the solve fills them in
         self.differentiated = transforms.differentiated(self.params)
 
     def runs(self) -> Iterator[slice]:
-        sizes, first = self.parts.sizes[: self.count], 0
+        sizes, first = self.sizes, 0
         while first < self.count:
             elements = sizes[first:].cumsum() * sizes[first:]
             last = first + max(1, int(np.searchsorted(elements, _ELEMENTS_PER_ROUND)))
@@ -72,18 +74,21 @@ class SmallPieces(Form):
         return self.inner(B, B).diagonal(dim1=1, dim2=2).sqrt()
 
     def _by_node(self, B: Tensor) -> Tensor:
-        B = B if len(B) == self.n else pad(B, (0, 0, 0, self.n - len(B)))
-        return B.index_select(0, self.parts.places)
+        return self._among_all(B).index_select(0, self.parts.places)
+
+    def _among_all(self, B: Tensor) -> Tensor:
+        """With zeros for the rows of the other components."""
+        return B if len(B) == self.n else pad(B, (0, 0, self.rows.start, self.n - self.rows.stop))
 
     def _lifted(self, left: Tensor, right: Tensor, B: Tensor) -> Tensor:
         """top left right^T B."""
-        left, right = (z[: len(B), None] for z in (left, right))
+        left, right = (z[self.rows, None] for z in (left, right))
         return self.rotate(left, self._constants[1] * self.inner(right, B))
 
     def _laplacian_times(self, values: Tensor, B: Tensor) -> Tensor:
         inside = values * self._constants[2]
         product = SparseProduct.apply(self.edges.pattern, inside, self._by_node(B))
-        return product.index_select(0, self.parts.nodes[: len(B)])
+        return product.index_select(0, self.parts.nodes[self.rows])
 
     def operator(
         self, params: Params, check: bool, place: tuple[int, ...] = ()
@@ -107,19 +112,19 @@ class SmallPieces(Form):
         if not null.requires_grad:
             return [values_bar * inside, None]
         both = torch.cat([U, V], dim=1)
-        shares = self.inner(both, null[: len(U), None]).roll(U.shape[1], 1)
-        null_bar = self.rotate(both, tops * shares)[:, 0]
-        return [values_bar * inside, pad(null_bar, (0, self.n - len(U)))]
+        shares = self.inner(both, null[self.rows, None]).roll(U.shape[1], 1)
+        return [values_bar * inside, self._among_all(self.rotate(both, tops * shares))[:, 0]]
 
 
 class SmallPiecesTask(Task):
     """The k lowest pairs after each zero mode, padded with zeros."""
 
     A: SmallPieces
+    solutions: list[_Solved]  # type: ignore[assignment]
 
     def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
         solved = _Solved(self, *(param.detach() for param in params))
-        self.solutions.append(solved)  # type: ignore[arg-type]
+        self.solutions.append(solved)
         return upload(solved.values.copy(), self.A.device), solved.X.detach()
 
 
@@ -128,7 +133,8 @@ class _Round:
 
     def __init__(self, task: SmallPiecesTask, run: slice, values: Tensor, null: Tensor) -> None:
         pieces, self._k, self._kernels = task.A, task.k, kernels_for(values.device)
-        stack = self._kernels.deflated_laplacians(pieces.edges, values, null, pieces.parts, run)
+        own = slice(pieces.run.start + run.start, pieces.run.start + run.stop)
+        stack = self._kernels.deflated_laplacians(pieces.edges, values, null, pieces.parts, own)
         self._found = found = self._kernels.diagonalize(stack)
         self.run, self.rows = run, slice(*pieces.firsts[[run.start, run.stop]].tolist())
         counts = np.minimum(stack.orders - 1, task.k)
@@ -165,19 +171,18 @@ class _Solved:
     def __init__(self, task: SmallPiecesTask, values: Tensor, null: Tensor) -> None:
         pieces, k = task.A, task.k
         self.values, self.X = np.empty((pieces.count, k)), values.new_empty(pieces.firsts[-1], k)
-        self.clusters, self.cut = (
-            np.empty((pieces.count, k), int),
-            np.zeros((pieces.count, k), bool),
-        )
+        self.clusters = np.empty((pieces.count, k), int)
+        self.unfinished = np.zeros((pieces.count, k), bool)  # in a cluster that goes on beyond k
         self._rounds = []
         for run in pieces.runs():
             solved = _Round(task, run, values, null)
             self.values[run], self.clusters[run] = solved.values[:, :k], solved.clusters[:, :k]
             self.X[solved.rows], pieces.tops[run] = solved.X[:, :k], solved.tops
-            # A matrix function gives its last value's cluster no weight. See `nn.SpectralConv`.
-            if solved.X.shape[1] > k and not task.wide:
-                self.cut[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
+            if solved.X.shape[1] > k:
+                self.unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
             self._rounds += [solved] * pieces.differentiated
+        # A matrix function may give such a cluster no weight, and so does its own warning.
+        self.cut = self.unfinished & (task.wide is None)
 
     def constraints(self) -> None:
         return None

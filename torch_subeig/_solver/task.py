@@ -156,8 +156,17 @@ class Task:
             inverse = self.M_inverse.operator(self.M_inverse.params, False)
         return SolvedAlone(member, solve(Pencil(A, M, inverse), *arguments), settings, self.epsilon)
 
-    def mask(self, ticket: int) -> Tensor:
-        """Which pairs of returned columns share a block of T."""
+    def blocks(self, ticket: int) -> Array:
+        """A number for each returned column, which those in one block of T share."""
+        values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
+        if self.wide is None:
+            return groups
+        greatest = np.maximum(np.abs(values).max(-1, keepdims=True, initial=0), self.wide.unit)
+        mates = np.where(self._equal(ticket), values[..., None, :], values[..., None])
+        return overlapping(values, np.maximum(self.wide.share * greatest / 2, np.ptp(mates, -1)))
+
+    def _equal(self, ticket: int) -> Array:
+        """Which pairs of returned columns share a cluster."""
         values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
         same = groups[..., None] == groups[..., None, :]
         if self.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
@@ -165,14 +174,14 @@ class Task:
             bounds = np.where(odd, self.solutions[ticket].info.value_bounds.numpy(), -np.inf)
             gaps = np.abs(values[..., None] - values[..., None, :])
             same |= gaps <= bounds[..., None] + bounds[..., None, :]
-        if self.wide is not None:
-            greatest = np.maximum(np.abs(values).max(-1, keepdims=True), self.wide.unit)
-            mates = np.where(same, values[..., None, :], values[..., None])
-            groups = overlapping(
-                values, np.maximum(self.wide.share * greatest / 2, np.ptp(mates, -1))
-            )
-            same = groups[..., None] == groups[..., None, :]
-        return torch.from_numpy(same)
+        return same
+
+    def mask(self, ticket: int) -> Tensor:
+        """Which pairs of returned columns share a block of T."""
+        if self.wide is None:
+            return torch.from_numpy(self._equal(ticket))
+        groups = self.blocks(ticket)
+        return torch.from_numpy(groups[..., None] == groups[..., None, :])
 
     def clustered(self, share: float = 0.0) -> bool:
         """Whether any solution has a repeated value; or two of a real problem that differ by less

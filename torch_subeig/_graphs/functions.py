@@ -1,0 +1,206 @@
+"""X f(values) X^H on each graph's lowest pairs: times a signal, or at some of its entries.
+
+No edge joins two components, so it is a function of each one's own matrix T. That is diagonal in
+value. Only its blocks of close values need the divided differences, and few components have any.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._autograd import transforms
+from .._derivatives.clusters import CUT
+from .._derivatives.matrix_function import Response, off_diagonal
+from .._kernels.csr import row_offsets
+from .._kernels.stacks import offsets_of, places_of
+from .._support import torch_private as private
+from .._support.constants import Array
+from .._support.errors import GradientWarning, warn
+from .._support.transfers import download, upload
+from .groups import Group, Lowest, segment_gram, segment_rotate
+
+# Products of the vectors' entries are formed so many at a time, unless the vectors have more.
+_ELEMENTS_PER_PIECE = 1 << 21
+
+
+class _Blocks(NamedTuple):
+    """The off-diagonal part of f(T), for the components of a group that have one."""
+
+    members: Array
+    columns: Array  # for each: those that share a block, and then repeats that have no weight
+    E: Tensor  # (channels, members, columns, columns)
+
+
+class _Part(NamedTuple):
+    """The function on one group."""
+
+    group: Group
+    X: Tensor
+    weights: Tensor  # (components, columns, channels), and zero for a pair that is not taken
+    blocks: _Blocks | None
+
+
+class GraphFunction:
+    """It works in the precision of `dtype`. Its results end in a dimension for the channels."""
+
+    def __init__(
+        self, lowest: Lowest, f: Response, dtype: torch.dtype, units: Tensor | None = None
+    ) -> None:
+        """With `units`, f takes each graph's values over its unit, and must vanish at the last."""
+        self._parts, self._device = lowest.parts, lowest.parts.label.device
+        groups, taken = lowest.groups, lowest.taken()
+        if units is not None:
+            owners = (self._tensor(lowest.owners[group.run]) for group in groups)
+            groups = [
+                group._replace(T=group.T / units.index_select(0, owner)[:, None, None])
+                for group, owner in zip(groups, owners, strict=True)
+            ]
+        images = self._images(f, groups, taken, units is None)
+        self._pieces = []
+        for group, own, weights in zip(groups, taken, images, strict=True):
+            X = group.X.to(dtype.to_complex() if group.X.is_complex() else dtype)
+            blocks = self._blocks(f, group, own, X.dtype)
+            self._pieces.append(_Part(group, X, weights.to(X.dtype), blocks))
+
+    def _tensor(self, small: Array) -> Tensor:
+        return upload(small, self._device)
+
+    def _images(
+        self, f: Response, groups: list[Group], taken: list[Array], warns: bool
+    ) -> list[Tensor]:
+        """f sees the values that are taken, as one vector."""
+        chosen = np.concatenate([own.ravel() for own in taken])
+        values = torch.cat([group.values_with_gradient().flatten() for group in groups])
+        images = f(values.index_select(0, self._tensor(np.flatnonzero(chosen)))).T
+        cut = np.concatenate([g.cut_by(own).ravel() for g, own in zip(groups, taken, strict=True)])
+        if warns and values.requires_grad and images.requires_grad and cut.any():
+            places = self._tensor(np.flatnonzero(cut[chosen]))
+            images.register_hook(partial(_warn_of_cut, images.detach(), places, f.epsilon))
+        images = pad(images, (0, 0, 1, 0)).index_select(0, self._tensor(chosen.cumsum() * chosen))
+        pieces = images.split([own.size for own in taken])
+        return [piece.unflatten(0, own.shape) for piece, own in zip(pieces, taken, strict=True)]
+
+    def _blocks(
+        self, f: Response, group: Group, taken: Array, dtype: torch.dtype
+    ) -> _Blocks | None:
+        if not transforms.differentiated([group.T]):
+            return None
+        width, coupled = taken.shape[1], group.coupled(taken)
+        shared = np.asarray(coupled.any(2))
+        if not len(members := np.flatnonzero(shared.any(1))):
+            return None
+        counts = shared[members].sum(1, keepdims=True)
+        real = np.arange(counts.max()) < counts
+        columns = np.argsort(~shared[members], axis=1, kind="stable")[:, : real.shape[1]]
+        columns = np.where(real, columns, columns[:, :1])
+        rows = members[:, None] * width + columns
+        entries = rows[:, :, None] * width + columns[:, None]
+        kept = coupled.take(entries) & real[:, :, None] & real[:, None]
+        kept |= np.eye(real.shape[1], dtype=bool)
+        T = group.T.flatten().index_select(0, self._tensor(entries.ravel())).view(entries.shape)
+        E = off_diagonal(f, T * self._tensor(kept), self._tensor(taken.take(rows)))
+        return _Blocks(members, columns, E.to(dtype))
+
+    def times(self, signal: Tensor, mix: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """(nodes, columns of the signal, channels). With `mix`, which maps the signal's
+        coefficients to a column for each channel, each filters its own: (nodes, 1, channels)."""
+        signal, results = signal.index_select(0, self._parts.nodes), []
+        for group, X, weights, blocks in self._pieces:
+            H = segment_gram(group.offsets, X, signal[group.rows].to(X.dtype))
+            H = H[..., None] if mix is None else mix(H).to(X.dtype)[:, :, None]
+            W = H * weights[:, :, None]
+            if blocks is not None:
+                rows = self._tensor((blocks.members[:, None] * H.shape[1] + blocks.columns).ravel())
+                own = H.flatten(0, 1).index_select(0, rows).unflatten(0, blocks.columns.shape)
+                turned = (blocks.E @ own.movedim(-1, 0)).movedim(0, -1).flatten(0, 1)
+                W = W.flatten(0, 1).index_add(0, rows, turned).view(W.shape)
+            results.append(segment_rotate(group.offsets, X, W.flatten(2)).unflatten(1, W.shape[2:]))
+        return _joined(results).index_select(0, self._parts.places)
+
+    def at(self, pairs: Tensor) -> Tensor:
+        """(pairs, channels), for a (2, pairs) of valid nodes."""
+        label, places = self._parts.label, self._parts.places
+        with private.suspended():
+            owner, other = (label.index_select(0, ends) for ends in pairs)
+            order, joined = owner.argsort(stable=True), owner == other
+            pairs = torch.where(joined, pairs, pairs[:1]).index_select(1, order)
+            left, right = (places.index_select(0, ends) for ends in pairs)
+            firsts = download(row_offsets(owner, len(self._parts.sizes)))
+            back = torch.empty_like(order).scatter_(
+                0, order, torch.arange(len(order), device=order.device)
+            )
+        results = []
+        for part in self._pieces:
+            run, top = part.group.run, part.group.rows.start
+            own = slice(*firsts[[run.start, run.stop]].tolist())
+            offsets = firsts[run.start : run.stop + 1] - own.start
+            results.append(self._entries(part, offsets, left[own] - top, right[own] - top))
+        return _joined(results).index_select(0, back) * joined[:, None]
+
+    def _entries(self, part: _Part, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
+        """At pairs of the group's rows, of which those of each component begin at its offset."""
+        group, X, weights, blocks = part
+
+        def on_diagonal(first: int, last: int, X: Tensor, weights: Tensor) -> Tensor:
+            products = (
+                X.index_select(0, left[first:last]) * X.index_select(0, right[first:last]).conj()
+            )
+            return segment_rotate(
+                self._tensor(offsets.clip(first, last) - first), products, weights
+            )
+
+        out = _in_pieces(on_diagonal, len(left), X.shape[1], X, weights)
+        if blocks is None:
+            return out
+        # The same pairs in the members that have blocks, as places among those members' rows.
+        members, firsts = blocks.members, offsets_of(self._parts.sizes[group.run])
+        sizes, chosen = np.diff(firsts)[members], self._tensor(places_of(offsets, members))
+        shifts = self._tensor(
+            (firsts[members] - offsets_of(sizes)[:-1]).repeat(np.diff(offsets)[members])
+        )
+        own_left, own_right = (ends.index_select(0, chosen) - shifts for ends in (left, right))
+        entries = places_of(firsts, members)[:, None] * X.shape[1] + blocks.columns.repeat(sizes, 0)
+        V = X.flatten().index_select(0, self._tensor(entries.ravel())).view(entries.shape)
+        E = blocks.E.movedim(0, -1)
+        VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2)).unflatten(
+            1, E.shape[2:]
+        )
+
+        def off_it(first: int, last: int, VE: Tensor, V: Tensor) -> Tensor:
+            other = V.index_select(0, own_right[first:last]).conj()
+            return (VE.index_select(0, own_left[first:last]) * other[..., None]).sum(1)
+
+        return out.index_add(0, chosen, _in_pieces(off_it, len(chosen), VE[0].numel(), VE, V))
+
+
+def _in_pieces(function: Callable[..., Tensor], count: int, width: int, *tensors: Tensor) -> Tensor:
+    """function(first, last, *tensors) for `count` pairs. Its work takes `width` elements for each,
+    so for many it goes piece by piece, and backward forms each piece again."""
+    size = max(_ELEMENTS_PER_PIECE, tensors[0].numel()) // max(width, 1)
+    if count <= size:
+        return function(0, count, *tensors)
+    if transforms.differentiated(tensors) and not private.active():
+        from torch.utils.checkpoint import checkpoint
+
+        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    return torch.cat(
+        [function(at, min(at + size, count), *tensors) for at in range(0, count, size)]
+    )
+
+
+def _joined(results: list[Tensor]) -> Tensor:
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def _warn_of_cut(images: Tensor, places: Tensor, epsilon: float, _: Tensor) -> None:
+    """Unless f gives those clusters no weight."""
+    sizes = private.unwrapped(images).abs()
+    if sizes.index_select(-2, places).max() > epsilon**0.5 * sizes.max():
+        warn(CUT, GradientWarning)

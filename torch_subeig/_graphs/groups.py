@@ -1,0 +1,132 @@
+"""Solved components, in groups of one width; and each graph's choice of its lowest pairs.
+
+A group is only as wide as its components have pairs, so nothing takes components x k^2 memory.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._autograd.products import SegmentGram, SegmentRotate
+from .._kernels.graphs import Components
+from .._kernels.stacks import offsets_of
+from .._support.constants import TINY, Array
+from .._support.transfers import upload
+
+
+class Group(NamedTuple):
+    """A run of components. Small arrays have a row for each, with its values in ascending order,
+    and then zeros for the pairs that it lacks. Rows are in the order of `Components.nodes`."""
+
+    run: slice
+    rows: slice
+    offsets: Tensor  # of each component among those rows
+    T: Tensor  # diagonal, with off-diagonal derivatives inside its blocks
+    X: Tensor
+    values: Array
+    present: Array  # the pairs that exist, and are not dropped
+    blocks: Array  # a number that columns in one block of T share. A known zero mode has zero.
+    clusters: Array  # the same for values that cannot be told apart; -1 if k cuts their cluster
+
+    def values_with_gradient(self) -> Tensor:
+        values = self.T.diagonal(dim1=1, dim2=2).real
+        # Only rounding makes one negative.
+        return values - values.detach().clamp(max=0) if (self.values < 0).any() else values
+
+    def with_zero_modes(self, null: Tensor, present: Array, values: Array | None) -> Group:
+        """In a first column. They have these `values`, if those are not all zero."""
+        T, zeros = pad(self.T, (1, 0, 1, 0)), np.zeros(len(present), dtype=int)
+        if values is not None:
+            T = T + pad(upload(values[:, None, None], T.device), (0, T.shape[1] - 1) * 2)
+        firsts = zeros if values is None else values, present, zeros, zeros
+        arrays = (np.column_stack(each) for each in zip(firsts, self[-4:], strict=True))
+        return Group(
+            self.run,
+            self.rows,
+            self.offsets,
+            T,
+            torch.cat([null[self.rows, None], self.X], dim=1),
+            *arrays,
+        )
+
+    def _mates(self, numbers: Array) -> Array:
+        same = (numbers[:, :, None] == numbers[:, None]) & ~np.eye(numbers.shape[1], dtype=bool)
+        return same & self.present[:, :, None] & self.present[:, None]
+
+    def cut_by(self, taken: Array) -> Array:
+        """The pairs that are `taken` from a cluster of which others are not."""
+        cut = self.clusters < 0
+        if (self.present & ~taken).any():
+            cut |= (self._mates(self.clusters) & ~taken[:, None]).any(2)
+        return cut & taken
+
+    def coupled(self, taken: Array) -> Array:
+        """The off-diagonal entries of T that a function of the `taken` pairs has a derivative in."""
+        both, one = taken[:, :, None] & taken[:, None], taken[:, :, None] != taken[:, None]
+        apart = self.clusters[:, :, None] != self.clusters[:, None]
+        return self._mates(self.blocks) & (both | (one & apart))
+
+
+class Lowest(NamedTuple):
+    """The k lowest pairs of each graph, from those of its components."""
+
+    groups: list[Group]
+    parts: Components
+    owners: Array  # each component's graph
+    ranks: list[Array]  # for each group: the places of its pairs in their graphs, or k if not there
+    counts: Array  # how many pairs each graph's components have
+    k: int
+
+    @staticmethod
+    def of(groups: list[Group], parts: Components, owners: Array, count: int, k: int) -> Lowest:
+        """For `count` graphs."""
+        ranks = np.concatenate(
+            [np.where(g.present, g.present.cumsum(1) - 1, k).ravel() for g in groups]
+        )
+        graphs = np.concatenate([owners[g.run].repeat(g.present.shape[1]) for g in groups])
+        present = np.concatenate([group.present.ravel() for group in groups])
+        rivals = np.flatnonzero(present & (np.bincount(owners, minlength=count) > 1)[graphs])
+        # Rounding must not put a tiny value before a zero mode.
+        keys = np.concatenate(
+            [
+                (np.maximum(g.values, 0) + np.arange(g.values.shape[1]) * TINY**2).ravel()
+                for g in groups
+            ]
+        )
+        rivals = rivals[np.lexsort((keys[rivals], graphs[rivals]))]
+        firsts = offsets_of(np.bincount(graphs[rivals]))
+        ranks[rivals] = np.arange(len(rivals)) - firsts[graphs[rivals]]
+        pieces = np.split(
+            np.minimum(ranks, k), np.cumsum([g.present.size for g in groups[:-1]], dtype=int)
+        )
+        shaped = [own.reshape(g.present.shape) for own, g in zip(pieces, groups, strict=True)]
+        return Lowest(groups, parts, owners, shaped, np.bincount(graphs, present, count), k)
+
+    def taken(self) -> list[Array]:
+        return [ranks < self.k for ranks in self.ranks]
+
+
+def segment_gram(offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
+    """U^H V on each segment of the rows, differentiably, for real or complex blocks of one type."""
+    if not U.is_complex():
+        return SegmentGram.apply(offsets, U, V)
+    both = SegmentGram.apply(offsets, _side_by_side(U), _side_by_side(V))
+    (real, mixed), (crossed, imaginary) = (half.chunk(2, dim=2) for half in both.chunk(2, dim=1))
+    return torch.complex(real + imaginary, mixed - crossed)
+
+
+def segment_rotate(offsets: Tensor, X: Tensor, S: Tensor) -> Tensor:
+    """The same for X S[s] on each segment s."""
+    if not X.is_complex():
+        return SegmentRotate.apply(offsets, X, S)
+    S = torch.cat([_side_by_side(S), _side_by_side(1j * S)], dim=1)
+    return torch.complex(*SegmentRotate.apply(offsets, _side_by_side(X), S).chunk(2, dim=1))
+
+
+def _side_by_side(B: Tensor) -> Tensor:
+    return torch.cat([B.real, B.imag], dim=-1)
