@@ -206,7 +206,6 @@ def test_bad_input_gets_an_error_that_names_the_cause(call, message):
         call()
 
 
-@pytest.mark.slow
 def test_the_heat_kernel_of_every_molecule(data):
     file = np.load(next(data.glob("*/NCI1.npz")))
     edges, firsts = (torch.from_numpy(file[name]).long() for name in ("edge_index", "ptr"))

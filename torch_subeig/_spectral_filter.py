@@ -56,6 +56,7 @@ def spectral_filter(
         options: Any other keywords of ``refine`` or ``eigsh``, except ``steps`` and ``nonfinite``.
 
     Examples:
+        >>> from torch_subeig import spectral_filter
         >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
         >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
         tensor([2., 2., 0.])

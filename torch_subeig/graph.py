@@ -194,8 +194,9 @@ def spectral_filter(
         A tensor of the signal's shape, with a further last dimension c if f has channels.
 
     Examples:
+        >>> from torch_subeig import graph
         >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
-        >>> spectral_filter(path, lambda t: (-t).exp(), torch.tensor([1.0, 0, 0]))
+        >>> graph.spectral_filter(path, lambda t: (-t).exp(), torch.tensor([1.0, 0, 0]))
         tensor([0.4678, 0.3057, 0.0999])
     """
     signal = as_dense("signal", signal, device_of(edge_index))

@@ -115,7 +115,7 @@ class SpectralConv(torch.nn.Module):
 
     def _response(self, t: Tensor) -> Tensor:
         """g(t) for each output channel, by Chebyshev's polynomials on [0, 1]."""
-        mapped, terms = 2 * t - 1, [(1 - t * t) ** 2]
+        mapped, terms = 2 * t - 1, [(window := 1 - t * t) * window]
         for step in range(len(self.coefficients) - 1):
             terms.append(2 * mapped * terms[-1] - terms[-2] if step else mapped * terms[-1])
         return torch.stack(terms, dim=-1) @ self.coefficients.to(t.dtype)
@@ -138,8 +138,10 @@ class SpectralConv(torch.nn.Module):
             function = GraphFunction(
                 lowest, Response(self._response, x.dtype, x.device), x.dtype, units
             )
-            y = function.times(workable(x), self._mixed)[:, 0]
-        return (y * (cutoff > 0)[graph.batch, None]).to(x.device)
+            y = function.times(workable(x), self._mixed).squeeze(1)
+        if any((group.values[group.present] <= 0).any() for group in lowest.groups):
+            y = y * (cutoff > 0)[graph.batch, None]  # rounding has closed some graph's window
+        return y.to(x.device)
 
     @uncompiled
     def _on_each_graph(self, weights: Tensor, V: Tensor, x: Tensor, batch: Tensor) -> Tensor:

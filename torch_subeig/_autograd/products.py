@@ -106,6 +106,27 @@ class SegmentRotate(_Bilinear):
         return None, X_bar, SegmentGram.apply(ctx.pattern, X, G) if right else None
 
 
+class Reordered(Looped):
+    """B[order], for a permutation with its inverse. Backward then gathers too, which is faster than
+    the sums of `index_select`."""
+
+    @staticmethod
+    def forward(B: Tensor, order: Tensor, inverse: Tensor) -> Tensor:
+        return B.contiguous().index_select(0, order)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.orders = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        return Reordered.apply(G, *ctx.orders[::-1]), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
+        return Reordered.apply(change, *ctx.orders)
+
+
 class OperatorOuter(torch.autograd.Function):
     """The gradient of trace(U^T A V) in the params that the product closes over.
 

@@ -79,8 +79,10 @@ class Eigenpairs(Looped):
         S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
         U, Z = task.A.rotate(X, S), None
         if X_bar is not None:
-            N = task.A.inner(X, X_bar)
-            if not torch.is_grad_enabled():
+            # The close values of a wide task share a block already.
+            screens = task.wide is None and not torch.is_grad_enabled()
+            N = task.A.inner(X, X_bar) if screens or task.M is not None else S
+            if screens:
                 # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
                 noise = rounding_of_turns(task.epsilon, *task.norms(X, X_bar))
                 mask = mask | ((N - N.mT).abs() <= noise)

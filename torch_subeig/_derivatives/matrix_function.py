@@ -1,6 +1,7 @@
 """f(T) for a T that is diagonal in value but not in its derivatives: the one rule of divided
 differences. Here the results of f have their channels in a first dimension."""
 
+# ruff: noqa: E741
 from __future__ import annotations
 
 from collections.abc import Callable
@@ -54,7 +55,7 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     values; between blocks, the vectors' derivatives supply the divided differences.
     """
     values = T.diagonal(dim1=-2, dim2=-1).real
-    O = T - torch.diag_embed(values)  # noqa: E741
+    O = T - torch.diag_embed(values)
 
     def finite(B: Tensor) -> Tensor:
         # Where f is not smooth there is no rule, and an infinite slope must not spoil the value.
@@ -69,7 +70,7 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     gaps = torch.where(apart, gaps, 1)
     first = torch.where(apart, rises / gaps, mean_slopes)
 
-    def quadratic(O: Tensor) -> Tensor:  # noqa: E741
+    def quadratic(O: Tensor) -> Tensor:
         # f[i, i, m]; it also stands for f[i, m, j] where i and j are close.
         second = torch.where(
             apart, (slopes[..., None] - first) / gaps, _means(finite(curvatures())) / 2
@@ -79,7 +80,7 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
 
     if private.active() or private.in_dual_level():
         return O * first + quadratic(O)
-    return _WithQuadratic.apply(O * first, O, quadratic)
+    return _AtZero.apply(O, first, quadratic)
 
 
 def _differences(v: Tensor) -> Tensor:
@@ -124,18 +125,25 @@ def _transformed_slope(f: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     return torch.func.vjp(pull, torch.ones_like(images))[1]((torch.ones_like(values),))[0]
 
 
-class _WithQuadratic(torch.autograd.Function):
-    """P + quadratic(O) at O = 0. Only a backward that is itself differentiated needs that term."""
+class _AtZero(torch.autograd.Function):
+    """O first + quadratic(O), at O = 0. Only a backward that is itself differentiated needs the
+    quadratic term, or the derivative in `first`."""
 
     @staticmethod
-    def forward(ctx: Any, P: Tensor, O: Tensor, quadratic: Callable[[Tensor], Tensor]) -> Tensor:  # noqa: E741
+    def forward(
+        ctx: Any, O: Tensor, first: Tensor, quadratic: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         ctx.quadratic = quadratic
-        ctx.save_for_backward(O)
-        return P.view_as(P)
+        ctx.save_for_backward(O, first)
+        return O.new_zeros(first.shape)
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
-        if not (torch.is_grad_enabled() and ctx.needs_input_grad[1]):
-            return G, None, None
-        own = ctx.saved_tensors[0].clone()
-        return G, torch.autograd.grad(ctx.quadratic(own), own, G, create_graph=True)[0], None
+        O, first = ctx.saved_tensors
+        O_bar = (G * first).sum(0)
+        if not torch.is_grad_enabled():
+            return O_bar, None, None
+        if ctx.needs_input_grad[0]:
+            own = O.clone()
+            O_bar = O_bar + torch.autograd.grad(ctx.quadratic(own), own, G, create_graph=True)[0]
+        return O_bar, (G * O.conj()).real, None

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from .._autograd.transforms import Looped, in_front, save
 from .._solver.task import Task
 from .._support.errors import GradientWarning, warn
 from .._support.transfers import later, upload
-from .clusters import BASIS, CUT, SPLITTING, may_split, rounding_of_turns
+from .clusters import BASIS, CUT, SPLITTING, close_gap, may_split, rounding_of_turns
 
 PHASE = (
     "The loss depends on the phase of a complex vector, which is arbitrary, so it has no gradient; "
@@ -90,7 +91,13 @@ def _check_real(
         turns = ((N - N.mT).abs() * same).amax(-1)
         found.append((BASIS, turns > least * sizes.amax(-1, keepdim=True)))
         if T_bar is not None:
-            values, noise = T.diagonal(dim1=-2, dim2=-1), rounding_of_turns(epsilon, sizes, loads)
+            values = T.diagonal(dim1=-2, dim2=-1)
+            if (doubtful := task.doubtful(solved, close_gap(epsilon))).ndim == 1:
+                members = upload(np.flatnonzero(doubtful), X.device)  # in a batch, usually few
+                values, same, weights, N, sizes, loads = (
+                    B.index_select(0, members) for B in (values, same, weights, N, sizes, loads)
+                )
+            noise = rounding_of_turns(epsilon, sizes, loads)
             found.append((SPLITTING, may_split(epsilon, values, same, weights, N, noise)))
     readings = [(message, later(flags.any())) for message, flags in found]
     for message in dict.fromkeys(message for message, reading in readings if reading()):

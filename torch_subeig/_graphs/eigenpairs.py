@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import transforms
-from .._autograd.products import SegmentGram
+from .._autograd.products import Reordered, SegmentGram
 from .._call import Call
 from .._core.accuracy import VALUE_SHARE
 from .._core.order import SIGN_SEED
@@ -126,7 +126,7 @@ class Solver:
             S = self._tensor(ranks[:, :, None] == np.arange(lowest.k)) * self._signs(group)
             blocks.append(segment_rotate(group.offsets, group.X, S.to(group.X.dtype)))
         vectors = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-        return vectors.index_select(0, self.parts.places)
+        return Reordered.apply(vectors, self.parts.places, self.parts.nodes)
 
     def _signs(self, group: Group) -> Tensor | int:
         """They follow one random vector over each component's nodes. A zero mode is positive."""

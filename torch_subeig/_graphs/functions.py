@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._autograd import transforms
+from .._autograd.products import Reordered
 from .._derivatives.clusters import CUT
 from .._derivatives.matrix_function import Response, off_diagonal
 from .._kernels.csr import row_offsets
@@ -111,9 +112,14 @@ class GraphFunction:
     def times(self, signal: Tensor, mix: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """(nodes, columns of the signal, channels). With `mix`, which maps the signal's
         coefficients to a column for each channel, each filters its own: (nodes, 1, channels)."""
-        signal, results = signal.index_select(0, self._parts.nodes), []
+        nodes, places = self._parts.nodes, self._parts.places
+        signal, results = Reordered.apply(signal, nodes, places), []
         for group, X, weights, blocks in self._pieces:
-            H = segment_gram(group.offsets, X, signal[group.rows].to(X.dtype))
+            H = segment_gram(
+                group.offsets,
+                X,
+                (signal if len(X) == len(signal) else signal[group.rows]).to(X.dtype),
+            )
             H = H[..., None] if mix is None else mix(H).to(X.dtype)[:, :, None]
             W = H * weights[:, :, None]
             if blocks is not None:
@@ -122,7 +128,7 @@ class GraphFunction:
                 turned = (blocks.E @ own.movedim(-1, 0)).movedim(0, -1).flatten(0, 1)
                 W = W.flatten(0, 1).index_add(0, rows, turned).view(W.shape)
             results.append(segment_rotate(group.offsets, X, W.flatten(2)).unflatten(1, W.shape[2:]))
-        return _joined(results).index_select(0, self._parts.places)
+        return Reordered.apply(_joined(results), places, nodes)
 
     def at(self, pairs: Tensor) -> Tensor:
         """(pairs, channels), for a (2, pairs) of valid nodes."""
@@ -142,7 +148,7 @@ class GraphFunction:
             own = slice(*firsts[[run.start, run.stop]].tolist())
             offsets = firsts[run.start : run.stop + 1] - own.start
             results.append(self._entries(part, offsets, left[own] - top, right[own] - top))
-        return _joined(results).index_select(0, back) * joined[:, None]
+        return Reordered.apply(_joined(results), back, order) * joined[:, None]
 
     def _entries(self, part: _Part, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
         """At pairs of the group's rows, of which those of each component begin at its offset."""

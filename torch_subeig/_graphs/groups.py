@@ -66,7 +66,7 @@ class Group(NamedTuple):
         return cut & taken
 
     def coupled(self, taken: Array) -> Array:
-        """The off-diagonal entries of T that a function of the `taken` pairs has a derivative in."""
+        """The off-diagonal entries of T that matter to a function of the `taken` pairs."""
         both, one = taken[:, :, None] & taken[:, None], taken[:, :, None] != taken[:, None]
         apart = self.clusters[:, :, None] != self.clusters[:, None]
         return self._mates(self.blocks) & (both | (one & apart))

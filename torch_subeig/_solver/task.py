@@ -69,6 +69,7 @@ class Task:
     constraint_values: Array | None = None  # if the constraints are eigenvectors
     M_inverse: Form | None = None
     solutions: list[SolvedBatch] = field(default_factory=list)
+    _blocks: dict[int, Array] = field(default_factory=dict)
 
     @property
     def params(self) -> tuple[Tensor, ...]:
@@ -161,9 +162,13 @@ class Task:
         values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
         if self.wide is None:
             return groups
+        if ticket in self._blocks:
+            return self._blocks[ticket]
         greatest = np.maximum(np.abs(values).max(-1, keepdims=True, initial=0), self.wide.unit)
-        mates = np.where(self._equal(ticket), values[..., None, :], values[..., None])
-        return overlapping(values, np.maximum(self.wide.share * greatest / 2, np.ptp(mates, -1)))
+        # Along the last axis but one, NumPy reduces such small arrays several times as fast.
+        spreads = (np.abs(values[..., None] - values[..., None, :]) * self._equal(ticket)).max(-2)
+        radii = np.maximum(self.wide.share * greatest / 2, spreads)
+        return self._blocks.setdefault(ticket, overlapping(values, radii))
 
     def _equal(self, ticket: int) -> Array:
         """Which pairs of returned columns share a cluster."""
@@ -184,19 +189,20 @@ class Task:
         return torch.from_numpy(groups[..., None] == groups[..., None, :])
 
     def clustered(self, share: float = 0.0) -> bool:
-        """Whether any solution has a repeated value; or two of a real problem that differ by less
-        than this share of the greatest, or of one."""
+        """Whether any solution has `doubtful` members."""
+        return any(self.doubtful(solved, share).any() for solved in self.solutions)
+
+    def doubtful(self, solved: SolvedBatch, share: float) -> Array:
+        """Which members have a repeated value; or two of a real problem that differ by less than
+        this share of the greatest, or of one."""
         copies = self.settings.copies
-        for solved in self.solutions:
-            if solved.cut.any() or (solved.clusters.max(-1) + 1 < self.k // copies).any():
-                return True
-            if share and copies == 1:
-                values = np.sort(solved.values)
-                gaps = values[..., 1:] - values[..., :-1]
-                close = gaps < share * abs(values).max(-1, keepdims=True, initial=1)
-                if gaps[close].any():
-                    return True
-        return False
+        found = solved.cut.any(-1) | (solved.clusters.max(-1) + 1 < self.k // copies)
+        if not share or copies > 1:
+            return np.asarray(found)
+        values = np.sort(solved.values)
+        gaps = values[..., 1:] - values[..., :-1]
+        close = gaps < share * abs(values).max(-1, keepdims=True, initial=1)
+        return np.asarray(found | (close & (gaps != 0)).any(-1))
 
     def require_unchanged(self) -> None:
         for form in (self.A, self.M):
