@@ -13,7 +13,12 @@ BARS = [
     ("the same, over torch-sla", "Cora", "torch-sla", "time over"),
     ("refiner on 8 x 1,024² and backward, over eigh", "float32 batch", "8 x 1,024²", "speed-up"),
     ("batch of 16 x 576² and backward, over eigh", "float32 batch", "16 x 576²", "speed-up"),
-    ("refiner on pubmed, over SciPy's warm eigsh", "pubmed, 50", "SciPy", "over the refiner's"),
+    (
+        "a training step on pubmed, over our cold eigsh",
+        "matrix | rate",
+        "pubmed | 0.01 | steps=16",
+        "speed-up",
+    ),
     ("encoding 4,110 molecules, over PyG", "positional encoding", "NCI1", "speed-up"),
     ("encoding pubmed, over PyG", "positional encoding", "pubmed", "speed-up"),
     ("128 modes of a mesh, over SciPy's shift-invert", "lowest 128", "bunny", "speed-up"),
@@ -24,8 +29,9 @@ BARS = [
 def figure_in(page: str, table: str, row: str, column: str) -> float:
     """From the first such table."""
     text = next(part for part in page.split("\n\n") if part.startswith(f"| {table}"))
-    headings, *rows = ([cell.strip() for cell in line.split("|")[1:]] for line in text.splitlines())
-    (cells,) = (cells for cells in rows if cells[0].startswith(row))
+    first, *lines = text.splitlines()
+    (line,) = (line for line in lines if line.startswith(f"| {row}"))
+    headings, cells = ([cell.strip() for cell in each.split("|")[1:]] for each in (first, line))
     return float(cells[next(j for j, name in enumerate(headings) if name.startswith(column))])
 
 
