@@ -133,9 +133,9 @@ def _all_pairs(call: Call) -> tuple[Tensor, Tensor, Array] | None:
     values, V = interruptibly(
         partial(torch.linalg.eigh, A.detach()), A.is_cpu and form.n > LONG_ORDER
     )
+    if float32_is_degraded(A.device):
+        A, values, V = A.double(), values.double(), V.double()
     T = torch.diag_embed(values)
     if transforms.differentiated([A]):
         T = T + V.mT @ (A - A.detach()) @ V
-    if float32_is_degraded(A.device):
-        T, V = T.double(), V.double()
     return T, V, np.ones(form.n, dtype=bool)

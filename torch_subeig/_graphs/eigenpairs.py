@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -165,27 +166,18 @@ class Solver:
                 diagonal, X = task.run(None, None, [*map(private.unwrapped, pieces.params)])
             T = torch.diag_embed(diagonal)
         solved = task.solutions[0]
+        present = np.arange(width) < pieces.sizes[:, None] - 1
         clusters = np.where(solved.unfinished, -1, solved.clusters + 1)
-        arrays = (
-            solved.values,
-            np.arange(width) < pieces.sizes[:, None] - 1,
-            task.blocks(0) + 1,
-            clusters,
-        )
-        tiny = (VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops) & (
-            pieces.sizes > 1
-        )
-        if not len(again := np.flatnonzero(tiny & self.uneven)):
+        arrays = solved.values, present, task.blocks(0) + 1, clusters
+        tiny = VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops
+        if not len(again := np.flatnonzero(tiny & present[:, 0] & self.uneven)):
             return [self.group(run, T, X, *arrays)]
         groups = self._alone(run.start + again)
-        for first, last in zip(
-            [0, *(again + 1).tolist()], [*again.tolist(), pieces.count], strict=True
-        ):
-            own, rows = slice(first, last), slice(*pieces.firsts[[first, last]].tolist())
-            between = slice(run.start + first, run.start + last)
-            groups += [self.group(between, T[own], X[rows], *(a[own] for a in arrays))] * (
-                last > first
-            )
+        for before, last in itertools.pairwise([-1, *again.tolist(), pieces.count]):
+            if (first := before + 1) < last:
+                own, rows = slice(first, last), slice(*pieces.firsts[[first, last]].tolist())
+                between = slice(run.start + first, run.start + last)
+                groups.append(self.group(between, T[own], X[rows], *(a[own] for a in arrays)))
         return sorted(groups, key=lambda group: group.run.start)
 
     def group(self, run: slice, T: Tensor, X: Tensor, *arrays: Array) -> Group:
