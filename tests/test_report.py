@@ -112,6 +112,11 @@ def test_scattered_pairs_of_an_ill_conditioned_operator_converge():
     assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=5)
 
 
+def test_finished_scattered_pairs_at_repeated_values_are_left_alone():
+    problem = planted.problem(2185)
+    assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=8)
+
+
 @pytest.mark.parametrize("seed", [12, 39, 41, 160, 218, *range(5)])
 def test_competing_ends(seed):
     problem = planted.competing_problem(seed)

@@ -85,6 +85,9 @@ class InexactNewton(_Newton):
         if has_tiny_values(search, block):
             enough = np.minimum(enough, _TINY_VALUE_REDUCTION)
         reduction = np.maximum(_FORCING * relative, enough).clip(_MOST_REDUCTION, _LEAST_REDUCTION)
+        # A finished column is left alone. Its residual is rounding, and at a repeated value the
+        # equation is singular, so a solve would turn that noise into a large correction.
+        reduction[(enough >= 1) & (block.residuals <= search.rounding)] = 1
         R = search.rows.residuals(block.X, block.W, block.values)
         limit = min(most, self._budget or most)
         Z, reached = solve_correction(
