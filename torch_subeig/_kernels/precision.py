@@ -30,7 +30,7 @@ def float32_is_degraded(device: torch.device) -> bool:
 
 
 def exact_matmul(A: Tensor, B: Tensor) -> Tensor:
-    """A @ B to the full precision of B's type, with no widened copy of A.
+    """A @ B to the full precision of B's type, with no widened copy of A unless it is a batch.
 
     The settings that degrade float32 are global, and changing them would race with other
     threads. While they are on, the product is formed in float64 instead.
@@ -40,6 +40,8 @@ def exact_matmul(A: Tensor, B: Tensor) -> Tensor:
         with without_autocast(B.device):
             return A @ B
     wide = B.double()
+    if max(A.ndim, B.ndim) > 2:
+        return (A.double() @ wide).to(B.dtype)
     out = B.new_empty(A.shape[0], B.shape[1])
     panel = _PANEL_ELEMENTS if B.is_cpu else 64 * _PANEL_ELEMENTS
     height = max(1, panel // max(1, A.shape[1]))

@@ -8,14 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.dispatch import kernels_for
-from .._kernels.precision import float32_is_degraded
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """Of two tensors of one type, which TF32 cannot reach."""
-    if left.dtype == torch.float32 and float32_is_degraded(left.device):
-        return (left.double() @ right.double()).float()
-    return left @ right
+from .._kernels.precision import exact_matmul
 
 
 def gram(U: Tensor, V: Tensor) -> Tensor:
@@ -59,7 +52,7 @@ class Complement:
         X = self._X
         if X.ndim == 2:
             return self._kernels.apply_h(X, self._identity, B, out=B)
-        return B.sub_(product(X, product(X.mT, B)))
+        return B.sub_(exact_matmul(X, exact_matmul(X.mT, B)))
 
 
 def basis_grams(X: Tensor, Z: Tensor, AX: Tensor, AZ: Tensor) -> Tensor:
@@ -76,14 +69,14 @@ def rotate_basis(X: Tensor, Z: Tensor, S: Tensor) -> None:
     if X.ndim == 2:
         kernels_for(X.device).rotate_basis(X.new_empty(len(X), 0, dtype=torch.float64), X, Z, S)
     else:
-        X.copy_(product(torch.cat([X, Z], dim=2), S.to(X.dtype)))
+        X.copy_(exact_matmul(torch.cat([X, Z], dim=2), S.to(X.dtype)))
 
 
 def combined(parts: Sequence[Tensor], S: Tensor) -> Tensor:
     """[B1 B2 ...] S, for a float64 S."""
     first, S = parts[0], S.to(parts[0].dtype)
     if first.ndim > 2:
-        return product(torch.cat(list(parts), dim=2), S)
+        return exact_matmul(torch.cat(list(parts), dim=2), S)
     kernels = kernels_for(first.device)
     if len(parts) == 1:
         return kernels.rotate(first, S)

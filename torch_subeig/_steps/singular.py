@@ -12,9 +12,9 @@ from .._autograd import transforms
 from .._inputs.forms import Optionals, Params
 from .._inputs.rectangular import Tall
 from .._inputs.tensors import promoted
+from .._kernels.precision import exact_matmul
 from .._result import Info, SvdResult
 from .._support.constants import TINY
-from . import blocks
 from .matrices import Matrix
 from .passes import Plan
 from .report import report_of
@@ -49,16 +49,16 @@ class DenseGram(Gram):
 
     def image(self, V: Tensor) -> Tensor:
         if transforms.differentiated([V, *self.params]):
-            return blocks.product(self.params[0], V)
+            return exact_matmul(self.params[0], V)
         return self._plain_image(V)
 
     def _plain_image(self, V: Tensor) -> Tensor:
         if V.ndim == 2 and V.is_cpu and self._A.is_contiguous():
             return self.kernels.dense_matmul(self._A, V)
-        return blocks.product(self._A, V)
+        return exact_matmul(self._A, V)
 
     def times(self, B: Tensor) -> Tensor:
-        return blocks.product(self._plain_image(B).mT, self._A).mT.contiguous()
+        return exact_matmul(self._plain_image(B).mT, self._A).mT.contiguous()
 
 
 class SparseGram(Gram):
