@@ -33,7 +33,7 @@ from .._support.gate import densified
 from .._support.scalars import choice, flag
 from .._support.transfers import download, later, upload
 from .edges import Graph, sum_at
-from .groups import Group, Lowest, segment_rotate
+from .groups import Group, Lowest, segment_rotate, stacked_rows
 from .small_pieces import SmallPieces, SmallPiecesTask
 from .verdict import degree_excess, is_uneven
 
@@ -126,8 +126,7 @@ class Solver:
         for group, ranks in zip(lowest.groups, lowest.ranks, strict=True):
             S = self._tensor(ranks[:, :, None] == np.arange(lowest.k)) * self._signs(group)
             blocks.append(segment_rotate(group.offsets, group.X, S.to(group.X.dtype)))
-        vectors = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-        return Reordered.apply(vectors, self.parts.places, self.parts.nodes)
+        return Reordered.apply(stacked_rows(blocks), self.parts.places, self.parts.nodes)
 
     def _signs(self, group: Group) -> Tensor | int:
         """They follow one random vector over each component's nodes. A zero mode is positive."""

@@ -25,7 +25,7 @@ from .._support import torch_private as private
 from .._support.constants import Array
 from .._support.errors import GradientWarning, warn
 from .._support.transfers import download, upload
-from .groups import Group, Lowest, segment_gram, segment_rotate
+from .groups import Group, Lowest, segment_gram, segment_rotate, stacked_rows
 
 # Products of the vectors' entries are formed so many at a time, unless the vectors have more.
 _ELEMENTS_PER_PIECE = 1 << 21
@@ -80,10 +80,11 @@ class GraphFunction:
         chosen = np.concatenate([own.ravel() for own in taken])
         values = torch.cat([group.values_with_gradient().flatten() for group in groups])
         images = f(values.index_select(0, self._tensor(np.flatnonzero(chosen)))).T
-        cut = np.concatenate([g.cut_by(own).ravel() for g, own in zip(groups, taken, strict=True)])
-        if warns and values.requires_grad and images.requires_grad and cut.any():
-            places = self._tensor(np.flatnonzero(cut[chosen]))
-            images.register_hook(partial(_warn_of_cut, images.detach(), places, f.epsilon))
+        if warns and values.requires_grad and images.requires_grad:
+            cuts = [group.cut_by(own).ravel() for group, own in zip(groups, taken, strict=True)]
+            if (cut := np.concatenate(cuts)).any():
+                places = self._tensor(np.flatnonzero(cut[chosen]))
+                images.register_hook(partial(_warn_of_cut, images.detach(), places, f.epsilon))
         images = pad(images, (0, 0, 1, 0)).index_select(0, self._tensor(chosen.cumsum() * chosen))
         pieces = images.split([own.size for own in taken])
         return [piece.unflatten(0, own.shape) for piece, own in zip(pieces, taken, strict=True)]
@@ -128,7 +129,7 @@ class GraphFunction:
                 turned = (blocks.E @ own.movedim(-1, 0)).movedim(0, -1).flatten(0, 1)
                 W = W.flatten(0, 1).index_add(0, rows, turned).view(W.shape)
             results.append(segment_rotate(group.offsets, X, W.flatten(2)).unflatten(1, W.shape[2:]))
-        return Reordered.apply(_joined(results), places, nodes)
+        return Reordered.apply(stacked_rows(results), places, nodes)
 
     def at(self, pairs: Tensor) -> Tensor:
         """(pairs, channels), for a (2, pairs) of valid nodes."""
@@ -148,7 +149,7 @@ class GraphFunction:
             own = slice(*firsts[[run.start, run.stop]].tolist())
             offsets = firsts[run.start : run.stop + 1] - own.start
             results.append(self._entries(part, offsets, left[own] - top, right[own] - top))
-        return Reordered.apply(_joined(results), back, order) * joined[:, None]
+        return Reordered.apply(stacked_rows(results), back, order) * joined[:, None]
 
     def _entries(self, part: _Part, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
         """At pairs of the group's rows, of which those of each component begin at its offset."""
@@ -199,10 +200,6 @@ def _in_pieces(function: Callable[..., Tensor], count: int, width: int, *tensors
     return torch.cat(
         [function(at, min(at + size, count), *tensors) for at in range(0, count, size)]
     )
-
-
-def _joined(results: list[Tensor]) -> Tensor:
-    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def _warn_of_cut(images: Tensor, places: Tensor, epsilon: float, _: Tensor) -> None:

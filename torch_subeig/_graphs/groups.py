@@ -111,6 +111,11 @@ class Lowest(NamedTuple):
         return [ranks < self.k for ranks in self.ranks]
 
 
+def stacked_rows(blocks: list[Tensor]) -> Tensor:
+    """Those of all groups. A single group's are not copied."""
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+
 def segment_gram(offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
     """U^H V on each segment of the rows, differentiably, for real or complex blocks of one type."""
     if not U.is_complex():
