@@ -48,4 +48,5 @@ def test_every_class_says_what_it_is(file):
 def test_no_object_writes_the_fields_of_another(file):
     attributes = nodes(ast.parse(file.read_text()), ast.Attribute)
     written = [node for node in attributes if isinstance(node.ctx, ast.Store)]
-    assert not [node.lineno for node in written if ast.unparse(node.value) not in ("self", "ctx")]
+    owners = ("self", "ctx") if "_steps" in file.parts else ("self",)  # autograd's own context
+    assert not [node.lineno for node in written if ast.unparse(node.value) not in owners]
