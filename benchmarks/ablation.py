@@ -58,11 +58,9 @@ SWITCHES = {
     "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),
     "stale factorization": switch("_policy.inversion._MOST_STALENESS", 0),
     "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
-    "guards filtered apart": returning(f"{FILTER}.planning.FilterPlanner._splitting_pays", False),
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
     "active columns": returning("_methods.block_davidson.planning.active_columns", None),
-    "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
     "widening": switch("_policy.automatic._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }

@@ -26,7 +26,6 @@ class Block:
     residuals: Array  # absolute
     wanted: Array  # the numbers of k columns, ascending
     overlap: Array | None = None  # the start's first k columns, transposed, times X
-    coupled: bool = False  # that Rayleigh-Ritz has yet to see the guards beside the other columns
 
     @cached_property
     def width(self) -> int:

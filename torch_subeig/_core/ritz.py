@@ -68,20 +68,6 @@ def known_pairs(search: Search, X: Tensor, W: Tensor, values: Array, residuals: 
     return _block(search, X, W, values, residuals, overlap)
 
 
-def rayleigh_ritz_on_guards(search: Search, block: Block, X: Tensor, first: int) -> Block:
-    """Rayleigh-Ritz on the columns of X from `first` on; the others are the block's, and stay.
-
-    Mixing rough guards into accurate columns would only lend them the guards' errors.
-    """
-    rows = search.rows
-    guards = rows.project_out(X[:, :first], X[:, first:])
-    product = search.A.matmul(guards)
-    target = search.target
-    if target is None or (step := rows.ritz_step(guards, product, None, target.ranking)) is None:
-        return rayleigh_ritz(search, X)
-    return _joined(search, block, first, X, product, step.values, step.residuals)
-
-
 def with_random_guards(search: Search, block: Block, width: int) -> Block:
     """The block with random columns added up to this width, as good as orthonormal."""
     rows, old = search.rows, block.width
@@ -91,9 +77,16 @@ def with_random_guards(search: Search, block: Block, width: int) -> Block:
     rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
     if _ROWS_PER_RANDOM_COLUMN * width > rows.n:
         return rayleigh_ritz(search, X)
-    product = search.A.matmul(guards)
-    guess = np.full(width - old, search.spectrum.mean)
-    return _joined(search, block, old, X, product, *rows.quotients(guards, product, guess))
+    product, target = search.A.matmul(guards), search.target
+    assert target is not None
+    values, residuals = rows.quotients(guards, product, np.full(width - old, search.spectrum.mean))
+    if target.distance(values, residuals).min() < search.distances(block).max() - search.rounding:
+        return rayleigh_ritz(search, X)  # a guard belongs before a column of the block
+    W = torch.cat([block.W, product], dim=1, out=rows.empty(width))
+    overlap = None if block.overlap is None else np.pad(block.overlap, ((0, 0), (0, width - old)))
+    values, residuals = np.append(block.values, values), np.append(block.residuals, residuals)
+    joined = Block(X, W, values, residuals, block.wanted, overlap)
+    return joined if target.one_sided else reordered(search, joined)
 
 
 def with_guards(search: Search, block: Block, rough: Tensor) -> Block:
@@ -120,34 +113,7 @@ def reordered(search: Search, block: Block, keep: int | None = None) -> Block:
     X, W = (search.rows.rotate(B, np.eye(block.width)[:, order]) for B in (block.X, block.W))
     overlap = None if block.overlap is None else block.overlap[:, order]
     values, residuals = block.values[order], block.residuals[order]
-    return Block(X, W, values, residuals, wanted_columns(search, overlap), overlap, block.coupled)
-
-
-def _joined(
-    search: Search,
-    block: Block,
-    first: int,
-    X: Tensor,
-    product: Tensor,
-    values: Array,
-    residuals: Array,
-) -> Block:
-    """The block's `first` columns and then guards, unless a guard belongs before them."""
-    target, width = search.target, X.shape[1]
-    assert target is not None
-    kept = target.distance(block.values[:first], block.residuals[:first])
-    if min(target.distance(values, residuals).tolist()) < max(kept.tolist()) - search.rounding:
-        return rayleigh_ritz(search, X)
-    W = search.rows.empty(width)
-    torch.cat([block.W[:, :first], product], dim=1, out=W)
-    overlap = None
-    if block.overlap is not None:
-        overlap = np.zeros((search.k, width))
-        overlap[:, :first] = block.overlap[:, :first]
-    values = np.concatenate([block.values[:first], values])
-    residuals = np.concatenate([block.residuals[:first], residuals])
-    joined = Block(X, W, values, residuals, block.wanted, overlap, coupled=True)
-    return joined if target.one_sided else reordered(search, joined)
+    return Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)
 
 
 def _rotated(search: Search, X: Tensor, W: Tensor) -> tuple[Block, float] | None:

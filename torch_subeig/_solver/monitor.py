@@ -113,7 +113,7 @@ class Monitor:
             self._best, self._best_total = iterate, total
         self._stalled += 1 if iterate.earlier is None else 1 + len(iterate.earlier)
         nearer = total < self._mark[1] - _PROGRESS_SHARE * min(self._mark[0], search.norm) - noise
-        waiting = (block.coupled or block.worst <= search.tolerance) and not iterate.verified
+        waiting = block.worst <= search.tolerance and not iterate.verified
         # The wanted columns may have stood still until the guards had given their evidence.
         waiting |= iterate.verified and not self._verified
         self._verified |= iterate.verified

@@ -15,7 +15,6 @@ from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import (
     rayleigh_ritz,
-    rayleigh_ritz_on_guards,
     reordered,
     with_random_guards,
 )
@@ -117,17 +116,13 @@ class SubspaceIteration(Method):
             search.spectrum.explore(search.rows.random(1, search.next_seed()), _RANDOM_REPAIR_STEPS)
             self._planner.limit_degree(plan.polynomial.degree // 4)
             X, corrections = self._corrected(plan := self._planner.plan(block))
-        polynomial, active = plan.polynomial, plan.active
-        if active.stop == block.width:
-            self._evidence.record(polynomial)
-        if active.start > block.last and not (plan.final and block.worst > search.tolerance):
-            self.block = rayleigh_ritz_on_guards(search, block, X, active.start)
-        else:
-            self.block = rayleigh_ritz(search, X)
+        polynomial = plan.polynomial
+        self._evidence.record(polynomial)
+        self.block = rayleigh_ritz(search, X)
         if self.passes and self._sides_compete(self.block):
             self.block = self._unmixed(block, self.block)
         self._filtered = True
-        moved = math.hypot(*corrections[: max(block.last + 1 - active.start, 0)].tolist())
+        moved = math.hypot(*corrections[: block.last + 1 - plan.locked].tolist())
         self._planner.learn(block, self.block, plan, moved)
         before = max(polynomial.cut, float(search.distances(block)[-1]))
         self._worst_allowed = before + _MOST_RETREAT * search.spectrum.width + search.rounding
@@ -135,7 +130,7 @@ class SubspaceIteration(Method):
 
     def _corrected(self, plan: FilterPlan) -> tuple[Tensor, Array]:
         """The filtered columns, and the sizes of their corrections."""
-        rows, block, active = self._search.rows, self.block, plan.active
+        rows, block, active = self._search.rows, self.block, slice(plan.locked, None)
         shifts = plan.shifts[active]
         sizes = np.maximum(np.hypot(block.residuals[active], block.values[active] - shifts), TINY)
         R = rows.residuals(block.X[:, active], block.W[:, active], shifts, 1 / sizes, plan.dtype)
@@ -143,7 +138,7 @@ class SubspaceIteration(Method):
         del R
         self.spent += plan.polynomial.degree * self.transform.seconds(len(shifts))
         self.spent += self._planner.ritz_seconds(block)
-        X, corrections = rows.corrected(block.X, Z, sizes, active.start)
+        X, corrections = rows.corrected(block.X, Z, sizes, plan.locked)
         return X, corrections()
 
     def _sides_compete(self, block: Block) -> bool:
@@ -243,6 +238,4 @@ class SubspaceIteration(Method):
             block = reordered(search, block, keep)
         if self._planner.crowded or block.last >= search.k + (width - search.k) // 2:
             width = max(width, min(2 * width, self._most_width))
-        if block.coupled and self._planner.has_evidence:
-            block = rayleigh_ritz(search, block.X.clone())
         return self._widened(block, width)

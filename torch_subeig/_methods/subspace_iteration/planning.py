@@ -1,8 +1,6 @@
 """Choosing a filter pass: its window, its degree and its columns.
 
-Gains are logarithmic, and a rate is the gain per step. A step is bound by memory traffic, so each
-pass takes only the columns that need it: the guards until they have shown that no pair is missing,
-and then the wanted columns.
+Gains are logarithmic, and a rate is the gain per step.
 """
 
 from __future__ import annotations
@@ -26,22 +24,12 @@ _MOST_DEGREE = 5000  # Tuned (hard).
 _FIRST_GAIN = 1e4  # Tuned (suite): the first pass aims low, since its window is a guess.
 _CROWDING = 0.6  # Tuned (suite): the guards' spacing, as a share of the last wanted values'.
 _OVERSHOOT = 8  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
-# Tuned (suite): columns this accurate can wait for the guards, and be projected out of them.
-_WAITING_ERROR = 1e-3
-# Tuned (suite): guards this accurate can stand still, and still keep their directions in the block.
+# Tuned (suite): a column with a smaller error hides no value beyond its own residual.
 _RESOLVED_ERROR = 0.3
-# Tuned (suite): the gain of guards, filtered alone, beyond what the evidence needs.
-_GUARD_LEAD = 3
-# Tuned (suite): values show their true spacing if they spread over these multiples of their two
-# errors, residual^2 / ||A|| and rounding.
-_CLEAR_OF_RESIDUALS, _CLEAR_OF_ROUNDING = 1e4, 100
-_LEAST_RATE_SHARE = 0.05  # Tuned (suite): how far such a spacing may lower the first rate.
 # Derived: the error of a float32 Lanczos value, relative to ||A||, with a margin.
 _LANCZOS_ERROR = 64 * EPSILON32
 _GUESSED_EXCESS = 1.01  # Derived: a gap wider than the block's by more than rounding is a guess.
 _LEAST_TELLING_GAIN = math.log(10)  # Tuned (suite): a pass that plans for less tells nothing.
-# Tuned (suite): a pass that achieves less than this share of its plan needed its guards filtered.
-_LAGGING_SHARE = 0.6
 # Tuned (suite): with more than the first share, a guessed gap can grow; with less than the second,
 # it must shrink. The rate changes by the last two factors.
 _AMPLE_SHARE, _POOR_SHARE, _RATE_RISE, _RATE_FALL = 0.8, 0.4, 1.5, 3
@@ -52,7 +40,7 @@ class FilterPlan(NamedTuple):
 
     polynomial: Polynomial
     dtype: torch.dtype
-    active: slice  # the columns that are filtered
+    locked: int  # so many leading columns are not filtered
     shifts: Array  # where each column's polynomial is normalised to one
     gain: float  # in the slowest wanted column
     guessed: bool  # that the gap is taken wider than the block's values suggest
@@ -70,7 +58,6 @@ class FilterPlanner:
         self._shortfall: float | None = None  # of the evidence, for the present block
         self._last_guess = math.inf  # of the block's last distance, while its guards are random
         self._from_start = 0  # columns that came with the start
-        self._guards_lag = False  # that the wanted columns, filtered alone, fell short of the plan
         self.use(transform)
 
     def use(self, transform: Transform) -> None:
@@ -78,7 +65,7 @@ class FilterPlanner:
         self.passes = 0
         self._overshoot: float = _OVERSHOOT
         self.error = math.inf  # of the wanted vectors, as their last correction suggests
-        self._rate = self._usual_rate = transform.first_rate
+        self._rate = transform.first_rate
 
     def limit_degree(self, degree: int) -> None:
         """The limit doubles again with each pass."""
@@ -91,17 +78,10 @@ class FilterPlanner:
 
     def expect_guards(self, block: Block, width: int) -> None:
         """Guess the values of random guards up to this width, by the spacing of those at hand."""
-        search, distances = self._search, self._search.distances(block)
+        distances = self._search.distances(block)
         middle = block.width // 3  # spectra grow denser inward, so the outermost values mislead
         spacing = _CROWDING * (distances[-1] - distances[middle]) / max(block.width - 1 - middle, 1)
         self._last_guess = float(distances[-1] + spacing * (width - block.width))
-        edge = float(distances[block.last])
-        unclear = _CLEAR_OF_RESIDUALS * block.worst**2 / max(search.norm, TINY)
-        unclear += _CLEAR_OF_ROUNDING * search.rounding
-        gap, usual_gap = self._last_guess - edge, self._transform.gap_for(self._rate, edge)
-        if not self.passes and edge - distances[0] > unclear and 0 <= gap < usual_gap:
-            self._rate *= max(math.sqrt(gap / usual_gap), _LEAST_RATE_SHARE)
-            self._usual_rate = self._rate
         self._shortfall, self._from_start = None, 0 if self.passes else block.width
 
     def plan(self, block: Block) -> FilterPlan:
@@ -120,10 +100,6 @@ class FilterPlanner:
         wanted_steps = self._steps_to_converge(block, gaps, rates)
         guard_steps = self._steps_to_verify(block, polynomial, edge, last, slowest)
         steps = max(wanted_steps, guard_steps, 1.0)
-        active = self._active(block, dtype, errors, wanted_steps, guard_steps)
-        if active.start > block.last:  # better guards leave less for the wanted columns to do
-            steps = guard_steps + min(wanted_steps, math.log(_GUARD_LEAD) / slowest)
-
         guards, given_guards = block.width - search.k, self._from_start - search.k
         informed = self.passes > 0 or 4 * given_guards > 3 * guards
         gain = min(transform.most_gain(dtype, slowest), math.inf if informed else _FIRST_GAIN)
@@ -137,7 +113,8 @@ class FilterPlanner:
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = informed and polynomial.degree >= steps
         guessed = cut - edge > _GUESSED_EXCESS * (last - edge)
-        return FilterPlan(polynomial, dtype, active, shifts, gain, guessed, final, seconds)
+        locked = self._locked(block, dtype)
+        return FilterPlan(polynomial, dtype, locked, shifts, gain, guessed, final, seconds)
 
     def _steps_to_converge(self, block: Block, gaps: Array, rates: Array) -> float:
         """Until every wanted column is done: T_m(t) is about exp(m rate) / 2."""
@@ -165,33 +142,14 @@ class FilterPlanner:
         converging = math.log(4 * max(max(block.residuals.tolist()) / clean, 1)) / rate
         return min((self._shortfall + math.log(_OVERSHOOT)) / advantage, converging)
 
-    def _active(
-        self,
-        block: Block,
-        dtype: torch.dtype,
-        errors: Array,
-        wanted_steps: float,
-        guard_steps: float,
-    ) -> slice:
-        """The columns to filter, in whole vectors. Leading ones that are done are locked."""
-        search, width, boundary = self._search, block.width, block.last + 1
-        done = -1.0 if accuracy.has_tiny_values(search, block) else search.tolerance / 2
-        first = next((j for j, r in enumerate(block.residuals.tolist()) if r > done), width - 1)
-        first, stop = min(first, block.last), width
-        if boundary < width and self._splitting_pays(block, max(wanted_steps, guard_steps)):
-            ours, theirs = max(errors[:boundary].tolist()), errors[(boundary + width) // 2]
-            if guard_steps and (not wanted_steps or ours < _WAITING_ERROR * min(theirs, 1)):
-                first = boundary
-            elif not guard_steps and not self._guards_lag and theirs < _RESOLVED_ERROR:
-                stop = boundary
-        lanes, count = LANES * 4 // dtype.itemsize, stop - first
+    def _locked(self, block: Block, dtype: torch.dtype) -> int:
+        """How many leading columns are done and stay as they are. The others fill whole vectors."""
+        search, lanes = self._search, LANES * 4 // dtype.itemsize
+        enough = -1.0 if accuracy.has_tiny_values(search, block) else search.tolerance / 2
+        done = np.logical_and.accumulate(block.residuals[: block.last] <= enough)
+        count = block.width - int(done.sum())
         count = lanes // 2 if count <= lanes // 2 else lanes * math.ceil(count / lanes)
-        stop = min(width, first + count)
-        return slice(max(0, stop - count), stop)
-
-    def _splitting_pays(self, block: Block, steps: float) -> bool:
-        """Filtering guards and wanted columns in turn takes more Rayleigh-Ritz steps."""
-        return steps * self._transform.seconds(block.width) > self.ritz_seconds(block)
+        return max(0, block.width - count)
 
     def ritz_seconds(self, block: Block) -> float:
         A = self._search.A
@@ -229,13 +187,10 @@ class FilterPlanner:
         """Take in a pass, whose correction of the wanted columns had the size `moved`."""
         self.passes += 1
         self._degree_limit = min(_MOST_DEGREE, 2 * self._degree_limit)
-        if plan.active.start <= old.last:
-            self.error = 3 * moved * math.exp(-plan.gain)
-            # A last pass that is too short to tell the true rate may fall short for ever.
-            if plan.final and plan.gain < 2 * _LEAST_TELLING_GAIN:
-                self._overshoot = min(self._overshoot * _OVERSHOOT, _FIRST_GAIN)
-        elif not new.coupled:
-            self.error = math.inf
+        self.error = 3 * moved * math.exp(-plan.gain)
+        # A last pass that is too short to tell the true rate may fall short for ever.
+        if plan.final and plan.gain < 2 * _LEAST_TELLING_GAIN:
+            self._overshoot = min(self._overshoot * _OVERSHOOT, _FIRST_GAIN)
         self._adapt(old, new, plan)
         self._shortfall = self._evidence.shortfall(self._transform, new)
         # Guards that the window has not reached yet are still random, and their values say nothing.
@@ -248,19 +203,17 @@ class FilterPlanner:
     def _adapt(self, old: Block, new: Block, plan: FilterPlan) -> None:
         """Judge the pass's assumptions by what it achieved."""
         search = self._search
-        self.crowded = self._guards_lag = False
+        self.crowded = False
         before, after = (max(block.residuals.tolist()) for block in (old, new))
         achieved = math.log(max(before, TINY) / max(after, TINY))
-        if plan.active.start <= old.last and old.worst > search.tolerance:
+        if old.worst > search.tolerance:
             # Guards of the wanted columns' own cluster may have lent them their errors.
             after = new.worst
             achieved = max(achieved, math.log(max(old.worst, TINY) / max(after, TINY)))
         if plan.gain < _LEAST_TELLING_GAIN or after <= ATTAINABLE * search.rounding:
             return
-        if plan.active.stop < old.width:
-            self._guards_lag = achieved < _LAGGING_SHARE * plan.gain
-        elif plan.guessed and achieved > _AMPLE_SHARE * plan.gain:
+        if plan.guessed and achieved > _AMPLE_SHARE * plan.gain:
             self._rate = min(_RATE_RISE * self._rate, 4 * self._transform.first_rate)
         elif plan.guessed and achieved < _POOR_SHARE * plan.gain:
             self._rate = max(self._rate / _RATE_FALL, 1 / _MOST_DEGREE)
-            self.crowded = self._rate < self._usual_rate / 4
+            self.crowded = self._rate < self._transform.first_rate / 4
