@@ -39,7 +39,7 @@ CASES = {
     "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, sigma=1.0),
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
-    "davidson: dear": lambda: eigsh(operator(csr(EASY)), 4),
+    "davidson: expensive": lambda: eigsh(operator(csr(EASY)), 4),
     "chebyshev: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),

@@ -107,46 +107,46 @@ class Call:
 
     def _bytes_per_row(self, k: int, given: int, bound: int | None) -> int:
         method, goal, A = self.settings.method, self.settings.goal, self.A
-        frugal = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
-        if not frugal or (goal is not None and goal.kind == "nearest"):
+        davidson = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
+        if not davidson or (goal is not None and goal.kind == "nearest"):
             return 8 * FILTER_BLOCKS * block_width(k, given, A.n, getattr(method, "guard", None))
         precision = torch.finfo(A.dtype).eps if isinstance(A, OperatorForm) else 0.0
         size = bound or basis_size(k, A.n, precision, memory.capacity(A.device))
         return bytes_per_row(max(k, given), min(size, A.n), precision)
 
     def solve(
-        self, wide: Closeness | None = None, warm_start: WarmStart | None = None
+        self, closeness: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The float64 vectors and values. If `wide`, the values come as the matrix T."""
+        """The float64 vectors and values. With a `closeness`, the values come as the matrix T."""
         k = self.checked_k()
         if self.is_empty:
-            return self._no_pairs(k // self.settings.copies, wide)
+            return self._no_pairs(k // self.settings.copies, closeness)
         forms = [self.A] if self.M is None else [self.A, self.M]
         differentiated = transforms.differentiated(self.A.params + forms[-1].params)
         if differentiated:
             transforms.refuse_nested_forward_mode()
             for form in forms:
                 form.detach_from_user()
-        asked = k, self.settings, self.dtype, wide, warm_start or WarmStart(), self.Y_values
+        asked = k, self.settings, self.dtype, closeness, warm_start or WarmStart(), self.Y_values
         inverse = as_inverse_mass(self.settings.M_inverse, self.M, self.settings.copies)
         self.task = task = Task(self.A, self.M, *asked, inverse)
         if differentiated:
             T, vectors = eigenpairs(task, self.X, self.Y)
-            return T if wide else T.diagonal(dim1=-2, dim2=-1).clone(), vectors
+            return T if closeness else T.diagonal(dim1=-2, dim2=-1).clone(), vectors
         values, vectors = task.run(self.X, self.Y, task.params)
-        return torch.diag_embed(values) if wide else values, vectors
+        return torch.diag_embed(values) if closeness else values, vectors
 
     @property
     def is_empty(self) -> bool:
         return 0 in self.A.batch
 
-    def _no_pairs(self, k: int, wide: Closeness | None) -> tuple[Tensor, Tensor]:
+    def _no_pairs(self, k: int, closeness: Closeness | None) -> tuple[Tensor, Tensor]:
         A, copies = self.A.params[0], self.settings.copies
         values = no_results(A, torch.float64, k)
         vectors = no_results(
             A, torch.float64 if copies == 1 else torch.complex128, self.A.n // copies, k
         )
-        return torch.diag_embed(values) if wide else values, vectors
+        return torch.diag_embed(values) if closeness else values, vectors
 
     @property
     def info(self) -> Info:

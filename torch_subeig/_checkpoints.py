@@ -30,7 +30,7 @@ _UNKNOWN = (
 
 
 @dataclass
-class _Record(Generic[State]):
+class _PastCall(Generic[State]):
     """The state before a call, and the pairs that it returned, in the form of a start."""
 
     state: State
@@ -53,7 +53,7 @@ class RepeatableCalls(Generic[State]):
     """A call is recognised by its result, so that the forward pass pays nothing for it."""
 
     def __init__(self) -> None:
-        self._records: list[_Record[State]] = []
+        self._records: list[_PastCall[State]] = []
 
     def __bool__(self) -> bool:
         return bool(self._records)
@@ -62,7 +62,7 @@ class RepeatableCalls(Generic[State]):
         self._records = [record for record in self._records if not record.repeated]
 
     def add(self, state: State, values: Tensor, vectors: Tensor, bound: Tensor) -> None:
-        self._records.append(_Record(state, values, vectors, bound))
+        self._records.append(_PastCall(state, values, vectors, bound))
         room = _MOST_BYTES // vectors.untyped_storage().nbytes()
         del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
 

@@ -310,15 +310,15 @@ def _solver(
     chosen: settings.Settings,
     start: Any,
     charge: float,
-    wide: bool,
+    for_function: bool,
 ) -> Solver:
-    """If `wide`, for a function of the pairs."""
+    """`for_function` says that the caller takes a function of the pairs."""
     k = max(graph.n, 1) if k is None else integer("k", k, least=1)
     start = read_start(start, graph, charge != 0)
     if start is not None and normalization == "rw":
         start = start * graph.root_degrees.detach()[:, None]
     kind, dtype = MagneticSolver if charge else Solver, chosen.dtype or graph.dtype
-    return kind(graph, k, normalization is not None, dtype, wide, start, chosen.tol, charge)
+    return kind(graph, k, normalization is not None, dtype, for_function, start, chosen.tol, charge)
 
 
 def _function(solver: Solver, drop_trivial: bool | str, f: Response) -> GraphFunction:

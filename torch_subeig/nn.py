@@ -127,7 +127,7 @@ class SpectralConv(torch.nn.Module):
     @uncompiled
     def _on_edges(self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any) -> Tensor:
         graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
-        solver = Solver(graph, self.k + 1, True, x.dtype, wide=True)
+        solver = Solver(graph, self.k + 1, True, x.dtype, for_function=True)
         lowest = solver.lowest(True)
         cutoff = solver.values_of(lowest)[:, -1]
         cutoff = torch.where(

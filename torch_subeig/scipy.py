@@ -30,16 +30,16 @@ _DROWNING = 100  # a value of an inverse so many times another costs that one to
 _WORST_INVERSE = 1e-2  # a value with a greater relative error has not converged
 
 
-class _Pairs(NamedTuple):
+class _Found(NamedTuple):
     values: Array
     vectors: Array
     converged: Array
 
-    def at(self, columns: Array) -> _Pairs:
-        return _Pairs(self.values[columns], self.vectors[:, columns], self.converged[columns])
+    def at(self, columns: Array) -> _Found:
+        return _Found(self.values[columns], self.vectors[:, columns], self.converged[columns])
 
-    def joined(self, other: _Pairs | None) -> _Pairs:
-        return self if other is None else _Pairs(*map(np.hstack, zip(self, other, strict=True)))
+    def joined(self, other: _Found | None) -> _Found:
+        return self if other is None else _Found(*map(np.hstack, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _Problem:
     options: dict[str, Any]
     inverse: GivenInverse | None = None  # if A stands for that
 
-    def pairs(self, k: int, which: str, lower: int, known: _Pairs | None = None) -> _Pairs:
+    def pairs(self, k: int, which: str, lower: int, known: _Found | None = None) -> _Found:
         """Under "BE", `lower` of the k come from the low end."""
         if which == "BE":
             low = self.pairs(lower, "SA", 0) if lower else None
@@ -71,7 +71,7 @@ class _Problem:
             return both.at(np.argsort(-np.abs(both.values - self.sigma), kind="stable")[:k])
         return self._beside(k, 1 if which == "LA" else -1, known)
 
-    def _beside(self, k: int, side: int, known: _Pairs | None) -> _Pairs:
+    def _beside(self, k: int, side: int, known: _Found | None) -> _Found:
         """Where one side of sigma has too few, those of the other follow from its far end."""
         near, far = ("LA", "SA")[::side]
         try:
@@ -83,7 +83,7 @@ class _Problem:
                 raise
         return found.joined(self._solve(k - len(found.values), found.joined(known), which=far))
 
-    def _solve(self, k: int, known: _Pairs | None, **goal: Any) -> _Pairs:
+    def _solve(self, k: int, known: _Found | None, **goal: Any) -> _Found:
         """SciPy's `tol` is relative to each value, so a small one may need more."""
         Y = None if known is None else known.vectors
         A, M = _as_declared("A", self.A), _as_declared("M", self.M)
@@ -102,12 +102,12 @@ class _Problem:
         if self.inverse is not None and result.info.status == "stagnated":  # at its own noise
             tol = max(floor, _NOISE_MARGIN * float(result.info.residuals.max()))
             result = _api.refine(A, result.eigenvectors, tol=tol, **options)
-        found = _Pairs(*(each.numpy(force=True) for each in (*result, result.info.converged)))
+        found = _Found(*(each.numpy(force=True) for each in (*result, result.info.converged)))
         return found if self.inverse is None else self._resolved(found, result.info, known, goal)
 
     def _resolved(
-        self, found: _Pairs, info: Info, known: _Pairs | None, goal: dict[str, Any]
-    ) -> _Pairs:
+        self, found: _Found, info: Info, known: _Found | None, goal: dict[str, Any]
+    ) -> _Found:
         """The user's values are reciprocals, so those of an inverse need relative accuracy. Its
         greatest value, wanted or not, may drown the others. They are then sought beside it."""
         assert self.inverse is not None
@@ -211,7 +211,7 @@ def eigsh(
     return values[np.argsort(keys.get(which, values) if sigma is None else values, kind="stable")]
 
 
-def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) -> _Pairs:
+def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) -> _Found:
     """With the `inverse` of A - sigma M, ARPACK never reads A, so programs may pass a dummy."""
     if inverse is None or problem.sigma is None:
         return problem.pairs(k, which, lower)
@@ -227,7 +227,7 @@ def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) ->
     return found._replace(values=problem.sigma + 1 / found.values)
 
 
-def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Pairs:
+def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Found:
     """In M x = mu A x, with mu = 1 / lambda, it ranks (-1 / sigma) / (mu - 1 / sigma)."""
     sigma, lower = problem.sigma, k // 2
     if not sigma:

@@ -15,7 +15,7 @@ from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import Diagonalization, Stack
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .blocks import Blocks
-from .part import Method, SolvedTogether
+from .part import Origin, SolvedTogether
 from .problems import Problems
 
 
@@ -51,8 +51,8 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     above = np.minimum.accumulate(np.where(wanted, np.inf, values)[:, ::-1], axis=1)[:, ::-1]
     gaps = along(np.minimum(values - below, above - values), order)
     blocks = Blocks(problems, X.view(len(C), n, -1), quotients, residuals, gaps, norms)
-    method = Method("direct", reason, np.full(len(C), n))
-    return SolvedTogether(blocks, partial(_solve, found, chosen), method, good)
+    origin = Origin("direct", reason, np.full(len(C), n))
+    return SolvedTogether(blocks, partial(_solve, found, chosen), origin, good)
 
 
 def radii_of(

@@ -12,7 +12,7 @@ from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._kernels.members import Members
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .blocks import Blocks
-from .windows import Ends, Ritz, Windows, column_norms, steps_to_gain
+from .windows import Ends, RitzBlocks, Windows, column_norms, steps_to_gain
 
 _MOST_PASSES = 20  # Tuned (trust).
 
@@ -24,7 +24,7 @@ class FilteredSolve:
     """
 
     def __init__(
-        self, members: Members, ends: Ends, blocks: Blocks, whole: Ritz, counts: Array
+        self, members: Members, ends: Ends, blocks: Blocks, whole: RitzBlocks, counts: Array
     ) -> None:
         self._members, self._whole, self._tensor = members, whole, blocks.problems.tensor
         distances = ends.distances(whole.values, whole.residuals)

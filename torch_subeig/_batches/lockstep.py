@@ -24,9 +24,9 @@ from .._support.constants import EPSILON32, TINY, Array
 from .._support.transfers import upload
 from .blocks import Blocks
 from .linear_solve import FilteredSolve
-from .part import Method, SolvedTogether
+from .part import Origin, SolvedTogether
 from .problems import GREATEST_ENTRY, Problems
-from .windows import LANCZOS_STEPS, Ends, Ritz, Windows, column_norms, explore, steps_to_gain
+from .windows import LANCZOS_STEPS, Ends, RitzBlocks, Windows, column_norms, explore, steps_to_gain
 
 _MOST_PASSES = 16  # Tuned (training).
 _FIRST_DEGREE = 16  # Tuned (training): the most steps while the window is a guess.
@@ -114,7 +114,7 @@ class _Lockstep:
             block = self._pass(block, going, windows, shifts, degrees, rough)
         return self._solved(counts, good, history)
 
-    def _seen(self, block: Ritz) -> Ends:
+    def _seen(self, block: RitzBlocks) -> Ends:
         """The ends of the iterating members, with what their Ritz values show."""
         ends, which = self._ends, self._which
         low, high = block.values.min(1, keepdims=True), block.values.max(1, keepdims=True)
@@ -129,7 +129,7 @@ class _Lockstep:
         )
         return ends.where(which)
 
-    def _counts(self, ends: Ends, block: Ritz) -> Array:
+    def _counts(self, ends: Ends, block: RitzBlocks) -> Array:
         """How many leading columns must be accurate: the wanted ones, and their clusters."""
         problems, width = self._problems, block.X.shape[2]
         least = np.full(len(block.X), problems.k)
@@ -155,7 +155,7 @@ class _Lockstep:
             gains += growth + np.log1p(np.exp(-2 * growth))
         return gains
 
-    def _shortfall(self, ends: Ends, block: Ritz, blocks: Blocks, counts: Array) -> Array:
+    def _shortfall(self, ends: Ends, block: RitzBlocks, blocks: Blocks, counts: Array) -> Array:
         """The logarithm of the gain that the guards still need to show a missed pair.
 
         A guard holds at most its residual over its gap of such a pair's vector. That must be less
@@ -175,7 +175,7 @@ class _Lockstep:
         return np.where(guards, needed, -np.inf).max(1)
 
     def _plan(
-        self, ends: Ends, block: Ritz, counts: Array, excess: Array, shortfall: Array
+        self, ends: Ends, block: RitzBlocks, counts: Array, excess: Array, shortfall: Array
     ) -> tuple[Windows, Array, Array, Array]:
         """The next pass's windows, shifts and degrees, and which members are worth it."""
         distances, passes = ends.distances(block.values, block.residuals), len(self._applied)
@@ -200,13 +200,13 @@ class _Lockstep:
 
     def _pass(
         self,
-        block: Ritz,
+        block: RitzBlocks,
         going: Array,
         windows: Windows,
         shifts: Array,
         degrees: Array,
         rough: bool,
-    ) -> Ritz:
+    ) -> RitzBlocks:
         problems, X, W = self._problems, block.X, block.W
         if not going.all():
             X, W = X[problems.tensor(going)], W[problems.tensor(going)]
@@ -230,10 +230,10 @@ class _Lockstep:
             good &= np.abs(found.values[:, : problems.k]).max(1) >= TINY_SHARE * ends.norms[:, 0]
         solve = FilteredSolve(self._members, ends, blocks, found, counts)
         guards = found.X[:, :, :-FRESH_GUARDS]
-        method = Method(
+        origin = Origin(
             "chebyshev", "the members are filtered in lockstep", self._products, guards, history
         )
-        return SolvedTogether(blocks, solve, method, good)
+        return SolvedTogether(blocks, solve, origin, good)
 
 
 def _edge_points(ends: Ends, edge: Array) -> Array:
@@ -242,7 +242,7 @@ def _edge_points(ends: Ends, edge: Array) -> Array:
     return np.where((points < ends.lower) | (points > ends.upper), points[:, ::-1], points)
 
 
-def _leading(problems: Problems, ends: Ends, block: Ritz, counts: Array) -> Blocks:
+def _leading(problems: Problems, ends: Ends, block: RitzBlocks, counts: Array) -> Blocks:
     """So many columns of each block. The next one's value may be too far by its residual."""
     distances, places = ends.distances(block.values, block.residuals), np.arange(counts.max())
     edge, beyond = along(distances, counts[:, None] - np.array([1, 0])).T[:, :, None]
@@ -258,7 +258,7 @@ def _leading(problems: Problems, ends: Ends, block: Ritz, counts: Array) -> Bloc
     return Blocks(problems, X, values, block.residuals[:, :width] * present, gaps, ends.norms)
 
 
-def _store(found: Ritz, which: Array, block: Ritz) -> None:
+def _store(found: RitzBlocks, which: Array, block: RitzBlocks) -> None:
     index = upload(which, block.X.device)
     found.X[index], found.W[index] = block.X, block.W
     found.values[which], found.residuals[which] = block.values, block.residuals
@@ -270,17 +270,17 @@ def _orthonormal(X: Tensor) -> tuple[Tensor, Array]:
     return (X @ upload(S, X.device)).nan_to_num_(0, 0, 0), amplification.isfinite().numpy()
 
 
-def _rayleigh_ritz(ends: Ends, X: Tensor, W: Tensor) -> tuple[Ritz, Array]:
+def _rayleigh_ritz(ends: Ends, X: Tensor, W: Tensor) -> tuple[RitzBlocks, Array]:
     """Also which members kept their rank."""
     G, H = torch.stack([X.mT @ X, X.mT @ W]).cpu()
     found, S, amplification = solve_projected(G, (H + H.mT) / 2)
     values, sound = found.numpy(), amplification.isfinite().numpy()
 
-    def rotated(order: Array) -> Ritz:
+    def rotated(order: Array) -> RitzBlocks:
         turn = upload(S.gather(2, torch.from_numpy(order)[:, None].expand(S.shape)), X.device)
         Y, Z, own = X @ turn, W @ turn, along(values, order)
         R = torch.addcmul(Z, Y, upload(own, X.device)[:, None], value=-1)
-        return Ritz(Y, Z, own, np.nan_to_num(column_norms(R).numpy(force=True)[:, 0]))
+        return RitzBlocks(Y, Z, own, np.nan_to_num(column_norms(R).numpy(force=True)[:, 0]))
 
     order = np.argsort(ends.distances(values), axis=1, kind="stable")
     block = rotated(order)

@@ -23,7 +23,7 @@ _OVERSHOOT = 4
 _MOST_GAIN = _OVERSHOOT / EPSILON32
 
 
-class Ritz(NamedTuple):
+class RitzBlocks(NamedTuple):
     """A block for each member, the least distant columns first."""
 
     X: Tensor
@@ -81,7 +81,7 @@ class Windows:
         self.centers = (low + high) / 2
 
     @staticmethod
-    def beyond(ends: Ends, block: Ritz) -> Windows:
+    def beyond(ends: Ends, block: RitzBlocks) -> Windows:
         """From the block's end on, but for the last columns, which may still be nearly random."""
         return Windows(
             ends, ends.distances(block.values, block.residuals)[:, -1 - FRESH_GUARDS, None]

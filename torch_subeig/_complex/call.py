@@ -102,16 +102,16 @@ class ComplexCall(Call):
         return torch.from_numpy(self.pairing.chosen).view(self._info.clusters.shape)
 
     def solve(
-        self, wide: Closeness | None = None, warm_start: WarmStart | None = None
+        self, closeness: Closeness | None = None, warm_start: WarmStart | None = None
     ) -> tuple[Tensor, Tensor]:
         if self.is_empty:
-            return super().solve(wide)
+            return super().solve(closeness)
         start, settings = self.X, self.settings
         try:
-            found, W = self._solve(start, wide, warm_start)
+            found, W = self._solve(start, closeness, warm_start)
             if tighter := self._tighter_tolerance():
                 self.X, self.settings = W, replace(settings, tol=tighter, k=W.shape[-1])
-                found, _ = self._solve(start, wide, warm_start)
+                found, _ = self._solve(start, closeness, warm_start)
         except EntryError as error:
             raise error.in_complex_terms() from None
         finally:
@@ -129,11 +129,11 @@ class ComplexCall(Call):
         return tighter if tighter < tol else None
 
     def _solve(
-        self, start: Tensor | None, wide: Closeness | None, warm_start: WarmStart | None
+        self, start: Tensor | None, closeness: Closeness | None, warm_start: WarmStart | None
     ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The result, and the real form's vectors. C is a constant of the derivatives: they turn
         no vector within its cluster, which is also `eigh`'s choice of phase."""
-        T, W = super().solve(wide, warm_start)
+        T, W = super().solve(closeness, warm_start)
         Z, k = to_complex(W), W.shape[-1] // 2
         with without_autocast(W.device):
             with torch.no_grad():
@@ -142,7 +142,7 @@ class ComplexCall(Call):
                 S = None if start is None else to_complex(start[..., : 2 * k : 2].to(W))
             C, GC, values = _Combination.apply(self, Z.detach(), MZ, S)
             change = T - T.detach()  # zero, with the derivatives
-            if wide is None:
+            if closeness is None:
                 values = values + (change[..., None] * (GC.conj() * C).real).sum(-2)
                 groups = self._info.clusters
                 return watched_phases(self.task.epsilon, groups, values, Z @ C), W.detach()

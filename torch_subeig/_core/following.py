@@ -21,8 +21,8 @@ _FLOAT32_RESIDUAL = 100 * EPSILON32
 class StartTracker:
     """Watches whether the blocks of an iteration still hold the start."""
 
-    def __init__(self, search: Search, start: Block, frugal: bool = False) -> None:
-        """A `frugal` one does without an estimate of the spectrum, until it is asked for an end."""
+    def __init__(self, search: Search, start: Block, few_products: bool = False) -> None:
+        """With `few_products` it estimates the spectrum only when it is asked for an end."""
         assert search.start is not None
         self._search, self._start = search, search.start
         values, residuals = start.values[start.wanted], start.residuals[start.wanted]
@@ -33,9 +33,13 @@ class StartTracker:
             return residuals**2 / np.maximum(variance + (values - mean) ** 2, TINY)
 
         noise = errors(
-            *(search.A.moments() if frugal else (search.spectrum.mean, search.spectrum.variance))
+            *(
+                search.A.moments()
+                if few_products
+                else (search.spectrum.mean, search.spectrum.variance)
+            )
         )
-        if frugal and noise.min() < _RANDOM_SHARE <= noise.max():
+        if few_products and noise.min() < _RANDOM_SHARE <= noise.max():
             # A random probe may hold too little of an outlier, which alone gives this variance.
             spectrum = search.spectrum
             reach = max(spectrum.highest - spectrum.mean, spectrum.mean - spectrum.lowest)

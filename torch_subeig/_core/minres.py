@@ -25,14 +25,14 @@ def minres(
     limit: int,
     precondition: BlockMap | None = None,
     singular: float = 0.0,
-    frugal: bool = False,
+    few_products: bool = False,
 ) -> tuple[Tensor, bool]:
     """Solve multiply(Z) = B until each residual has fallen by `reduction`, within `limit` steps.
 
     This is the recurrence of Paige and Saunders (1975). Also returns whether it got there.
     A column also ends once its residual r has ||multiply(r)|| <= singular ||r||: the rest of it
     cannot be removed, and going on would blow the solution up. Columns that have ended are zero
-    in what `multiply` is given. A `frugal` solve takes no step after the last has ended.
+    in what `multiply` is given. With `few_products` it takes no step after the last has ended.
     """
 
     def lanczos_vector(r: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,7 @@ def minres(
     goal = (beta * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
     for step in range(limit):
         active = residual > goal
-        if (frugal or step % _STEPS_PER_CHECK == 0) and not active.any():
+        if (few_products or step % _STEPS_PER_CHECK == 0) and not active.any():
             return Z, True
         v = y * (active / beta)
         y = multiply(v).addcmul_(r_before, ratio, value=-1)
@@ -93,7 +93,14 @@ def solve_correction(
 
     B = rows.project_out(X, R)
     Z, reached = minres(
-        rows, multiply, B, reduction, limit, projected if precondition else None, singular, A.dear
+        rows,
+        multiply,
+        B,
+        reduction,
+        limit,
+        projected if precondition else None,
+        singular,
+        A.expensive,
     )
     return rows.project_out(X, Z), reached
 

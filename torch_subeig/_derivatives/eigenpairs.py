@@ -37,7 +37,7 @@ _VECTORS = 5  # the place of X among the arguments of `Resolve`
 def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tensor, Tensor]:
     """T and X, differentiably."""
     T, X, _, _ = Eigenpairs.apply(task, start, Y, *task.params)
-    if task.wide:  # the caller takes a function of the matrix T, which only a cut can spoil
+    if task.closeness:  # the caller takes a function of the matrix T, which only a cut can spoil
         doubtful = any(solved.cut.any() for solved in task.solutions)
     else:
         doubtful = task.clustered(close_gap(task.epsilon))
@@ -45,16 +45,16 @@ def eigenpairs(task: Task, start: Tensor | None, Y: Tensor | None) -> tuple[Tens
 
 
 class Eigenpairs(Looped):
-    """T, X, the cluster mask, and the ticket under which the task keeps this solution."""
+    """T, X, the cluster mask, and the index under which the task keeps this solution."""
 
     @staticmethod
     def forward(
         task: Task, start: Tensor | None, Y: Tensor | None, *params: Tensor
     ) -> tuple[Tensor, ...]:
         values, X = task.run(start, Y, params)
-        ticket = len(task.solutions) - 1
-        mask = upload(task.mask(ticket), X.device)
-        return torch.diag_embed(values), X, mask, torch.tensor(ticket, device="cpu")
+        solution_index = len(task.solutions) - 1
+        mask = upload(task.mask(solution_index), X.device)
+        return torch.diag_embed(values), X, mask, torch.tensor(solution_index, device="cpu")
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -72,28 +72,28 @@ class Eigenpairs(Looped):
     @staticmethod
     def backward(ctx: Any, T_bar: Tensor | None, X_bar: Tensor | None, *_: None) -> Any:
         task: Task = ctx.task
-        T, X, mask, ticket, *params = ctx.saved_tensors
+        T, X, mask, solution_index, *params = ctx.saved_tensors
         T_bar, X_bar = task.A.cotangents(T, X, T_bar, X_bar)
         if T_bar is None and X_bar is None:
             return (None,) * (3 + len(params))
         S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
         U, Z = task.A.rotate(X, S), None
         if X_bar is not None:
-            # The close values of a wide task share a block already.
-            screens = task.wide is None and not torch.is_grad_enabled()
+            # The close values of a task with a `closeness` share a block already.
+            screens = task.closeness is None and not torch.is_grad_enabled()
             N = task.A.inner(X, X_bar) if screens or task.M is not None else S
             if screens:
                 # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
                 noise = rounding_of_turns(task.epsilon, *task.norms(X, X_bar))
                 mask = mask | ((N - N.mT).abs() <= noise)
-            Z = Resolve.apply(task, ticket, mask, X_bar, T, X, *params)
+            Z = Resolve.apply(task, solution_index, mask, X_bar, T, X, *params)
             U = U + Z
         M_terms = []
         if task.M is not None and any(ctx.needs_input_grad[3 + len(task.A.params) :]):
             V = X @ ((S @ T + T @ S) / 2)
             M_terms = [(-V if Z is None else -(V + Z @ T + X @ (mask * N) / 2), X)]
             if _moving_constraints(task):
-                M_terms += _constraint_terms(task, ticket, params, X, X_bar, U)
+                M_terms += _constraint_terms(task, solution_index, params, X, X_bar, U)
         return None, None, None, *task.gradients(params, (U, X), M_terms, Z is None)
 
     @staticmethod
@@ -102,17 +102,17 @@ class Eigenpairs(Looped):
         tangents = inputs[3:]
         if _moving_constraints(task) and any(t is not None for t in tangents[len(task.A.params) :]):
             raise NotImplementedError(_CONSTRAINED_MASS)
-        T, X, mask, ticket, *params = ctx.saved_tensors
+        T, X, mask, solution_index, *params = ctx.saved_tensors
         E, dM_X = task.tangents(params, tangents, X)
         dT = task.A.inner(X, E)
         if dM_X is None:
-            dX = Resolve.apply(task, ticket, mask, E, T, X, *params)
+            dX = Resolve.apply(task, solution_index, mask, E, T, X, *params)
         else:
             N = X.mT @ dM_X
             dT = dT - (N @ T + T @ N) / 2
-            dX = Resolve.apply(task, ticket, mask, E - dM_X @ T, T, X, *params)
+            dX = Resolve.apply(task, solution_index, mask, E - dM_X @ T, T, X, *params)
             dX = dX - X @ (mask * N) / 2
-        if task.clustered() and not task.wide:
+        if task.clustered() and not task.closeness:
             warn(
                 "Some eigenvalues are repeated, and single pairs have no tangent there. These "
                 "tangents are right for functions of each whole cluster's subspace and trace.",
@@ -125,10 +125,10 @@ class Resolve(Looped):
     """Z = S(B)."""
 
     @staticmethod
-    def forward(task: Task, ticket: Tensor, mask: Tensor, B: Tensor, *_: Tensor) -> Tensor:
+    def forward(task: Task, solution_index: Tensor, mask: Tensor, B: Tensor, *_: Tensor) -> Tensor:
         task.require_unchanged()
         with without_autocast(B.device):
-            return task.solutions[int(ticket)].resolve(mask, B)
+            return task.solutions[int(solution_index)].resolve(mask, B)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -148,8 +148,8 @@ class Resolve(Looped):
     @staticmethod
     def backward(ctx: Any, Z_bar: Tensor) -> Any:
         task: Task = ctx.task
-        Z, ticket, mask, B, T, X, *params = ctx.saved_tensors
-        Y = Resolve.apply(task, ticket, mask, Z_bar, T, X, *params)
+        Z, solution_index, mask, B, T, X, *params = ctx.saved_tensors
+        Y = Resolve.apply(task, solution_index, mask, Z_bar, T, X, *params)
         inner, rotate = task.A.inner, task.A.rotate
         mu, nu = mask * inner(X, B), mask * inner(X, Z_bar)
         MY, MZ = task.mass_times(params, Y), task.mass_times(params, Z)
@@ -160,7 +160,7 @@ class Resolve(Looped):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         task: Task = ctx.task
-        Z, ticket, mask, B, T, X, *params = ctx.saved_tensors
+        Z, solution_index, mask, B, T, X, *params = ctx.saved_tensors
         dB, dT, dX, *d_params = tangents[3:]
         inner, rotate = task.A.inner, task.A.rotate
         mu = mask * inner(X, B)
@@ -170,7 +170,9 @@ class Resolve(Looped):
         if dM_Z is not None:
             load = load - dM_Z @ T - task.mass_tangent(params, d_params, X @ mu)
             drift = drift + X.mT @ dM_Z
-        return Resolve.apply(task, ticket, mask, load, T, X, *params) - rotate(X, mask * drift)
+        return Resolve.apply(task, solution_index, mask, load, T, X, *params) - rotate(
+            X, mask * drift
+        )
 
 
 def _aligned(
@@ -199,13 +201,18 @@ def _moving_constraints(task: Task) -> bool:
 
 
 def _constraint_terms(
-    task: Task, ticket: Tensor, params: Sequence[Tensor], X: Tensor, X_bar: Tensor | None, U: Tensor
+    task: Task,
+    solution_index: Tensor,
+    params: Sequence[Tensor],
+    X: Tensor,
+    X_bar: Tensor | None,
+    U: Tensor,
 ) -> list[tuple[Tensor, Tensor]]:
     """What the constraints add to M's gradient. With them, A X = M X T + M Y (Y^T A X), and dX has
     the part -Y Y^T dM X. U is the cotangent of E."""
     if torch.is_grad_enabled() or private.active():
         raise NotImplementedError(_CONSTRAINED_MASS)
-    Y = task.solutions[int(ticket)].constraints()
+    Y = task.solutions[int(solution_index)].constraints()
     assert Y is not None
     AY = task.A.apply(params[: len(task.A.params)], Y)
     along = AY.mT @ U if X_bar is None else AY.mT @ U + Y.mT @ X_bar

@@ -38,7 +38,7 @@ def watched(task: Task, T: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     def check(T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None) -> None:
         _check_real(task, T, X, T_bar, X_bar)
 
-    return _Watched.apply(check, task.clustered() and not task.wide, T, X)
+    return _Watched.apply(check, task.clustered() and not task.closeness, T, X)
 
 
 def watched_phases(
@@ -66,8 +66,8 @@ def watched_phases(
 def _check_real(
     task: Task, T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None
 ) -> None:
-    """A device is waited for once. A `wide` T is the caller's promise of a matrix function, and a
-    complex problem's vectors are checked once they are paired."""
+    """A device is waited for once. A `closeness` is the caller's promise of a matrix function, and
+    a complex problem's vectors are checked once they are paired."""
     solved, epsilon, form = task.solutions[-1], task.epsilon, task.A
     same, cut = upload(task.mask(-1), X.device), upload(solved.cut, X.device)
     T_bar, X_bar = form.cotangents(T, X, T_bar, X_bar)
@@ -78,7 +78,7 @@ def _check_real(
         least = math.sqrt(max(epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
         if cuts:
             found.append((CUT, (weights.abs() > least) & cut))
-        if not task.wide:
+        if not task.closeness:
             uneven = (weights[..., None] - weights[..., None, :]).abs() * same > least[..., None]
             found.append((SPLITTING, uneven.any(-1) & ~cut))
     if X_bar is not None:
@@ -86,7 +86,7 @@ def _check_real(
         least = math.sqrt(epsilon) * loads.amax(-1, keepdim=True)
         if cuts:
             found.append((CUT, (loads > least) & cut))
-    if X_bar is not None and not task.wide and task.settings.copies == 1:
+    if X_bar is not None and not task.closeness and task.settings.copies == 1:
         N = form.inner(X, X_bar)
         turns = ((N - N.mT).abs() * same).amax(-1)
         found.append((BASIS, turns > least * sizes.amax(-1, keepdim=True)))

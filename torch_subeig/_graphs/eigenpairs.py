@@ -67,7 +67,7 @@ class Solver:
     k: int
     normalized: bool
     dtype: torch.dtype
-    wide: bool = False
+    for_function: bool = False
     start: Tensor | None = None
     tol: float | None = None
     charge: float = 0.0
@@ -226,7 +226,9 @@ class Solver:
 
     @property
     def closeness(self) -> Closeness | None:
-        return Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.wide else None
+        return (
+            Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.for_function else None
+        )
 
     def _solve_alone(self, component: int, rows: Tensor, columns: Tensor, values: Tensor) -> Group:
         """In the complement of the zero mode, which a value near zero could not be told from."""
@@ -244,7 +246,7 @@ class Solver:
         L = SparseForm("L", layout, values, None)
         call = Call(L, None, X, chosen, self.dtype, null.detach(), np.zeros(1))
         T, X = call.solve(self.closeness)
-        T = T if self.wide else torch.diag(T)
+        T = T if self.for_function else torch.diag(T)
         call.result(T.diagonal(), X)
         if null.requires_grad:  # this changes no value, but follows the zero mode without a gap
             X = X - null @ (null.T @ X)

@@ -31,7 +31,7 @@ from .groups import Group, Lowest, segment_gram, segment_rotate, stacked_rows
 _ELEMENTS_PER_PIECE = 1 << 21
 
 
-class _Blocks(NamedTuple):
+class _Couplings(NamedTuple):
     """The off-diagonal part of f(T), for the components of a group that have one."""
 
     members: Array
@@ -39,13 +39,13 @@ class _Blocks(NamedTuple):
     E: Tensor  # (channels, members, columns, columns)
 
 
-class _Part(NamedTuple):
+class _OnGroup(NamedTuple):
     """The function on one group."""
 
     group: Group
     X: Tensor
     weights: Tensor  # (components, columns, channels), and zero for a pair that is not taken
-    blocks: _Blocks | None
+    blocks: _Couplings | None
 
 
 class GraphFunction:
@@ -68,7 +68,7 @@ class GraphFunction:
         for group, own, weights in zip(groups, taken, images, strict=True):
             X = group.X.to(dtype.to_complex() if group.X.is_complex() else dtype)
             blocks = self._blocks(f, group, own, X.dtype)
-            self._pieces.append(_Part(group, X, weights.to(X.dtype), blocks))
+            self._pieces.append(_OnGroup(group, X, weights.to(X.dtype), blocks))
 
     def _tensor(self, small: Array) -> Tensor:
         return upload(small, self._device)
@@ -91,7 +91,7 @@ class GraphFunction:
 
     def _blocks(
         self, f: Response, group: Group, taken: Array, dtype: torch.dtype
-    ) -> _Blocks | None:
+    ) -> _Couplings | None:
         if not transforms.differentiated([group.T]):
             return None
         width, coupled = taken.shape[1], group.coupled(taken)
@@ -108,7 +108,7 @@ class GraphFunction:
         kept |= np.eye(real.shape[1], dtype=bool)
         T = group.T.flatten().index_select(0, self._tensor(entries.ravel())).view(entries.shape)
         E = off_diagonal(f, T * self._tensor(kept), self._tensor(taken.take(rows)))
-        return _Blocks(members, columns, E.to(dtype))
+        return _Couplings(members, columns, E.to(dtype))
 
     def times(self, signal: Tensor, mix: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """(nodes, columns of the signal, channels). With `mix`, which maps the signal's
@@ -151,7 +151,7 @@ class GraphFunction:
             results.append(self._entries(part, offsets, left[own] - top, right[own] - top))
         return Reordered.apply(stacked_rows(results), back, order) * joined[:, None]
 
-    def _entries(self, part: _Part, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
+    def _entries(self, part: _OnGroup, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
         """At pairs of the group's rows, of which those of each component begin at its offset."""
         group, X, weights, blocks = part
 

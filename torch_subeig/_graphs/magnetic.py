@@ -70,7 +70,7 @@ class MagneticSolver(Solver):
         options: dict[str, Any] = {"check": False, "tol": self.tol, "dtype": self.dtype}
         call = parse_call(L, X, None, settings.parse(k=k, which="smallest", **options))
         T, V = call.solve(self.closeness)
-        T = T if self.wide else torch.diag_embed(T)
+        T = T if self.for_function else torch.diag_embed(T)
         call.result(T.diagonal(dim1=-2, dim2=-1), V)
         return self.sorted_group(run, call, T.view(-1, k, k), V.reshape(-1, k))
 

@@ -182,7 +182,7 @@ class _Solved:
                 self.unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
             self._rounds += [solved] * pieces.differentiated
         # A matrix function may give such a cluster no weight, and so does its own warning.
-        self.cut = self.unfinished & (task.wide is None)
+        self.cut = self.unfinished & (task.closeness is None)
 
     def constraints(self) -> None:
         return None

@@ -59,7 +59,7 @@ class Lanczos:
         if count <= 0:
             return
         self._begun += count
-        if self._plain and self._v.is_cpu and not self._A.dear:
+        if self._plain and self._v.is_cpu and not self._A.expensive:
             vectors = torch.stack([self._before[:, 0], self._v[:, 0], self._v[:, 0]])
             table = self._last.expand(count + 1, 2).clone(memory_format=torch.contiguous_format)
             if self._A.lanczos_steps(vectors, table):
@@ -83,7 +83,7 @@ class Lanczos:
         """Take steps until there are so many, or the Krylov space is invariant."""
         alphas, betas = self.alphas, self._betas
         while len(alphas) < min(steps, self._room):
-            self.queue(len(alphas) + 1 if self._A.dear else steps)
+            self.queue(len(alphas) + 1 if self._A.expensive else steps)
             for alpha, beta in self._queued.pop(0)().tolist():
                 alphas.append(alpha)
                 betas.append(beta)

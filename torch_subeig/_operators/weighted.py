@@ -58,7 +58,7 @@ class WeightedRows(Rows):
 class WeightedOperator(SymmetricOperator):
     """M^-1 A. It is as precise as the inverse is."""
 
-    works_in_float32, dear = False, True
+    works_in_float32, expensive = False, True
 
     def __init__(
         self, A: SymmetricOperator, M: SymmetricOperator, inverse: SymmetricOperator

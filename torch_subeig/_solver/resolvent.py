@@ -179,8 +179,8 @@ class _StageResolvent:
             X = rows.columns(self._block.X, np.flatnonzero(self._removed.any(1)))
             seconds = A.diagonalizing_seconds if rows.euclidean else math.inf
             budget, limit = steps_within(A, seconds, len(shifts)), step_limit(rows.n)
-            if budget is not None:  # writing a dear operator out takes n products
-                limit = min(limit, budget + A.dear * rows.n)
+            if budget is not None:  # writing an expensive operator out takes n products
+                limit = min(limit, budget + A.expensive * rows.n)
             arguments = R.clone(), reduction, limit, precondition, singular
             Z, reached = solve_correction(A, X, shifts, *arguments)
             if reached or budget is None:

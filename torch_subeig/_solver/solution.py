@@ -22,7 +22,7 @@ from .._support.constants import TINY, Array
 from .._support.errors import ConvergenceWarning, warn
 from .sides import Trial, locate
 from .stage import Stage, WarmStart
-from .staging import Eigenpairs, Staging
+from .staging import KnownPairs, Staging
 
 _ONE_DIGIT = 0.1  # Derived: the most that the shares of a resolved value can be.
 # Derived: a guard with half of its digits in the vector has these in the value.
@@ -47,7 +47,7 @@ class Solution:
 
     pencil: Pencil
     constraints: Tensor | None  # M-orthonormal, unless they are among the `known`
-    known: list[Eigenpairs]
+    known: list[KnownPairs]
     stages: list[Stage]  # with their `columns` in that order
     values: Array
     vectors: Tensor
@@ -126,7 +126,7 @@ def _solve(
         verdicts = verdicts.with_defect(_defect_of_mass(pencil, vectors), values)
     known, Y = staging.deflated, None if constraints is None else constraints.vectors
     if constraints is not None and constraints.values is not None:
-        known, Y = [*known, Eigenpairs(constraints.values, constraints.vectors)], None
+        known, Y = [*known, KnownPairs(constraints.values, constraints.vectors)], None
     solution = Solution(pencil, Y, known, stages, values, vectors, verdicts, run)
     if settings.goal is not None and (staging.deflated or solution.plain is None):
         solution = _ranked(solution, settings.goal, [pairs.values for pairs in staging.deflated])

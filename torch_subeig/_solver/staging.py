@@ -34,7 +34,7 @@ _MOST_STIFF_ROWS = 128  # Derived: their vectors then take about the memory of a
 _HOPELESS_SHARE = 1e-9
 
 
-class Eigenpairs(NamedTuple):
+class KnownPairs(NamedTuple):
     """Pairs that are known, but not wanted."""
 
     values: Array
@@ -51,7 +51,7 @@ class Staging:
         self._settings, self._epsilon = settings, epsilon
         self.history = History()
         self.stages: list[Stage] = []
-        self.deflated: list[Eigenpairs] = []
+        self.deflated: list[KnownPairs] = []
 
     def solve(self, X: Tensor | None, k: int, warm_start: WarmStart) -> None:
         pencil, goal = self._pencil, self._settings.goal
@@ -201,7 +201,7 @@ class Staging:
         if not kept.any():
             return None
         vectors = vectors[:, kept.tolist()]
-        self.deflated.append(Eigenpairs(values[kept], vectors))
+        self.deflated.append(KnownPairs(values[kept], vectors))
         return formulation.restricted(self._constrain(vectors))
 
     def _shares(self, X: Tensor | None, k: int, vectors: Tensor) -> Array:

@@ -55,8 +55,8 @@ class Closeness(NamedTuple):
 
 @dataclass
 class Task:
-    """There is one solution per run, and a ticket tells them apart. Under `vmap`, the arguments of
-    a run have more batch dimensions than the forms.
+    """There is one solution per run, and their index tells them apart. Under `vmap`, the arguments
+    of a run have more batch dimensions than the forms.
     """
 
     A: Form
@@ -64,7 +64,7 @@ class Task:
     k: int
     settings: Settings
     dtype: torch.dtype
-    wide: Closeness | None = None
+    closeness: Closeness | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
     constraint_values: Array | None = None  # if the constraints are eigenvectors
     M_inverse: Form | None = None
@@ -157,35 +157,45 @@ class Task:
             inverse = self.M_inverse.operator(self.M_inverse.params, False)
         return SolvedAlone(member, solve(Pencil(A, M, inverse), *arguments), settings, self.epsilon)
 
-    def blocks(self, ticket: int) -> Array:
+    def blocks(self, solution_index: int) -> Array:
         """A number for each returned column, which those in one block of T share."""
-        values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
-        if self.wide is None:
+        values, groups = (
+            self.solutions[solution_index].values,
+            self.solutions[solution_index].clusters,
+        )
+        if self.closeness is None:
             return groups
-        if ticket in self._blocks:
-            return self._blocks[ticket]
-        greatest = np.maximum(np.abs(values).max(-1, keepdims=True, initial=0), self.wide.unit)
+        if solution_index in self._blocks:
+            return self._blocks[solution_index]
+        greatest = np.maximum(np.abs(values).max(-1, keepdims=True, initial=0), self.closeness.unit)
         # Along the last axis but one, NumPy reduces such small arrays several times as fast.
-        spreads = (np.abs(values[..., None] - values[..., None, :]) * self._equal(ticket)).max(-2)
-        radii = np.maximum(self.wide.share * greatest / 2, spreads)
-        return self._blocks.setdefault(ticket, overlapping(values, radii))
+        spreads = (
+            np.abs(values[..., None] - values[..., None, :]) * self._equal(solution_index)
+        ).max(-2)
+        radii = np.maximum(self.closeness.share * greatest / 2, spreads)
+        return self._blocks.setdefault(solution_index, overlapping(values, radii))
 
-    def _equal(self, ticket: int) -> Array:
+    def _equal(self, solution_index: int) -> Array:
         """Which pairs of returned columns share a cluster."""
-        values, groups = self.solutions[ticket].values, self.solutions[ticket].clusters
+        values, groups = (
+            self.solutions[solution_index].values,
+            self.solutions[solution_index].clusters,
+        )
         same = groups[..., None] == groups[..., None, :]
         if self.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
             # The real form's values come twice, even where rounding has set the two apart.
-            bounds = np.where(odd, self.solutions[ticket].info.value_bounds.numpy(), -np.inf)
+            bounds = np.where(
+                odd, self.solutions[solution_index].info.value_bounds.numpy(), -np.inf
+            )
             gaps = np.abs(values[..., None] - values[..., None, :])
             same |= gaps <= bounds[..., None] + bounds[..., None, :]
         return same
 
-    def mask(self, ticket: int) -> Tensor:
+    def mask(self, solution_index: int) -> Tensor:
         """Which pairs of returned columns share a block of T."""
-        if self.wide is None:
-            return torch.from_numpy(self._equal(ticket))
-        groups = self.blocks(ticket)
+        if self.closeness is None:
+            return torch.from_numpy(self._equal(solution_index))
+        groups = self.blocks(solution_index)
         return torch.from_numpy(groups[..., None] == groups[..., None, :])
 
     def clustered(self, share: float = 0.0) -> bool:

@@ -129,7 +129,7 @@ class Problem:
     def differentiable_pairs(self, found: Found, plan: Plan, dtype: torch.dtype) -> Any:
         if not transforms.differentiated(self.params):
             return self.pairs(found, plan, dtype)
-        return _Pairs.apply(self, found, plan, dtype, *self.params)
+        return _FixedPairs.apply(self, found, plan, dtype, *self.params)
 
     def result(self, found: Found, plan: Plan, dtype: torch.dtype) -> EigResult:
         report = partial(report_of, found.values, found.squares, plan, self.batch, self.A.dtype)
@@ -180,7 +180,7 @@ def refuse_transforms() -> None:
         raise NotImplementedError(_FIRST_ORDER)
 
 
-class _Pairs(torch.autograd.Function):
+class _FixedPairs(torch.autograd.Function):
     """It ties pairs that have been found to the tensors of their matrix."""
 
     @staticmethod

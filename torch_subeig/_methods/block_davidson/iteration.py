@@ -38,7 +38,7 @@ _BOTH_ENDS = Stop("the other end may hold wanted pairs")
 _SLOW = Stop("the filter would be slow")
 
 
-class _Plan(NamedTuple):
+class _NextPasses(NamedTuple):
     """The next passes."""
 
     polynomial: Polynomial
@@ -50,7 +50,7 @@ class _Plan(NamedTuple):
 class _Queued(NamedTuple):
     """A pass whose results the host has yet to read."""
 
-    plan: _Plan
+    plan: _NextPasses
     values: Array | None  # of the plan's columns
     noise: Array | None
     last_steps: int
@@ -152,14 +152,14 @@ class BlockDavidson(Method):
         self._progress = _Progress.of(search, self._ritz, self._goals.needed)
         return basis
 
-    def _plan(self, basis: Basis) -> _Plan | Stop:
+    def _plan(self, basis: Basis) -> _NextPasses | Stop:
         search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
         spectrum, width = search.spectrum, len(self._shifts)
         if not spectrum.width > 4 * basis.blur:
             return Stop("the spectrum is as good as one value")
         if self._is_cold:
             polynomial = planning.cold_polynomial(search, transform, width)
-            return _Plan(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
+            return _NextPasses(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
         last = min(goals.needed, len(ritz.values)) - 1
         edge, far = (
             float(ritz.distances[last]),
@@ -198,7 +198,7 @@ class BlockDavidson(Method):
         in_X = self._has_given_N and self._progress.worst > _CLEAR_OF_ROUNDING * search.rounding
         if not (noisy or in_X) and (goals.met or count == 1):
             columns = planning.active_columns(goals, len(ritz.values), width)
-        return _Plan(polynomial, float(ritz.values[last]), 1 if columns else count, columns)
+        return _NextPasses(polynomial, float(ritz.values[last]), 1 if columns else count, columns)
 
     def _obstacle(self, last: int) -> Stop | None:
         """Why a float64 block with guard columns is the surer way on, if it is."""
@@ -220,7 +220,7 @@ class BlockDavidson(Method):
             return _BOTH_ENDS
         return None
 
-    def _pass(self, basis: Basis, plan: _Plan) -> _Queued:
+    def _pass(self, basis: Basis, plan: _NextPasses) -> _Queued:
         """Correct, Rayleigh-Ritz, residuals. Nothing here waits for the device."""
         rows, polynomial, noise = self._search.rows, plan.polynomial, self._noise
         values, own = self._on_device, None

@@ -36,7 +36,7 @@ def bytes_per_row(k: int, size: int, precision: float) -> int:
     return 2 * size * _storage(precision).itemsize + (k + 1) * _WORKING_BYTES
 
 
-class Basis:
+class SearchSpace:
     """Its vectors are rows in memory. All arithmetic is in float64, on blocks of columns."""
 
     def __init__(self, search: Search, capacity: int) -> None:

@@ -17,9 +17,9 @@ from ..._core.search import ATTAINABLE, Search
 from ..._operators.base import BlockMap
 from ..._support import small
 from ..._support.constants import TINY, Array
-from .basis import Basis
+from .basis import SearchSpace
 from .missed_pairs import MissedPairTest
-from .progress import Progress
+from .progress import ProductForecast
 from .start import distances_from_wanted, load
 
 # Tuned (operators): the first step may take so many products beside k. Each later one may take
@@ -30,7 +30,7 @@ _WEAR = 8  # Tuned (trust): the roundings by which a restart may move the images
 _KEPT_SHARE = 0.4  # Tuned (operators): a restart keeps this share of the unwanted vectors.
 
 
-class _Ritz(NamedTuple):
+class _RankedPairs(NamedTuple):
     """The pairs of the basis. The first `needed` must converge, and the best others follow."""
 
     values: Array
@@ -58,7 +58,7 @@ class DavidsonIteration(Method):
     ) -> None:
         """A start that is a tensor has not been multiplied yet, and fits the `capacity`."""
         self._search, self._precondition, self._family = search, precondition, family
-        self._basis = Basis(search, min(capacity, search.A.n))
+        self._basis = SearchSpace(search, min(capacity, search.A.n))
         self._allowance, self._aim = search.k + _FIRST_PRODUCTS, _AIM
         self._turn = 0  # the pair whose residual comes next
         self._previous: Array | None = None  # that pair before the last expansion
@@ -69,7 +69,7 @@ class DavidsonIteration(Method):
         self._accurate = False
         self._test: MissedPairTest | None = None
         self._edge: float | None = None  # the least distance outside the block, once it is tested
-        self._first, self._phase = search.A.products, Progress()
+        self._first, self._phase = search.A.products, ProductForecast()
         self._merged = load(search, self._basis, start, may_merge and precondition is None)
         self._extract()
 
@@ -119,7 +119,7 @@ class DavidsonIteration(Method):
             edge = np.sort(distances)[k - 1 : k + 1]
             tied = len(edge) == 2 and edge[1] - edge[0] <= self._resolution
         order = np.argsort(distances, kind="stable")
-        self._ritz = _Ritz(values[order], S[:, order], min(k + tied, len(values)))
+        self._ritz = _RankedPairs(values[order], S[:, order], min(k + tied, len(values)))
 
     def _restart(self, keep: int, previous: Array | None = None) -> None:
         S = self._ritz.S[:, :keep]
@@ -130,7 +130,9 @@ class DavidsonIteration(Method):
                 S = np.column_stack([S, rest @ (change / size)])
         self._basis.restart(S)
         self._restarts += 1
-        self._ritz = _Ritz(self._ritz.values[:keep], np.eye(S.shape[1], keep), self._ritz.needed)
+        self._ritz = _RankedPairs(
+            self._ritz.values[:keep], np.eye(S.shape[1], keep), self._ritz.needed
+        )
 
     def _expand(self, T: Tensor, orthonormal: bool = False) -> None:
         """By a direction, which may be said to be a unit vector outside the basis."""
@@ -227,7 +229,7 @@ class DavidsonIteration(Method):
             count, doubt = count + 1, doubt + more
         self._restart(len(distances))
         self._previous = None
-        self._phase = Progress()
+        self._phase = ProductForecast()
         # The first tie is brought in, to show that k cuts a cluster. Further ones do not matter.
         alarm = last + resolution * (-1 if ritz.needed > search.k else 1)
         points = alarm, last - 2 * resolution + doubt
@@ -241,7 +243,7 @@ class DavidsonIteration(Method):
                 return
             test.step()
         if test.found is not None:
-            self._phase = Progress()
+            self._phase = ProductForecast()
             return self._expand(test.found.double())
         ritz, self._test = self._ritz, None
         guard = self._distances(ritz.values[ritz.needed :]).min(initial=np.inf)

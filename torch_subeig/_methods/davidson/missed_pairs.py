@@ -20,7 +20,7 @@ from ..._core.search import Search
 from ..._operators.base import BlockMap
 from ..._support import small
 from ..._support.constants import TINY
-from .basis import Basis
+from .basis import SearchSpace
 
 # Tuned (operators): the chance that a test passes in spite of a pair at the limit. It falls fast
 # for one further out.
@@ -62,7 +62,7 @@ class MissedPairTest:
     def __init__(
         self,
         search: Search,
-        basis: Basis,
+        basis: SearchSpace,
         count: int,
         points: tuple[float, float],
         precondition: BlockMap | None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 
-class Progress:
+class ProductForecast:
     """It is told from time to time how many e-folds are still to gain."""
 
     def __init__(self) -> None:

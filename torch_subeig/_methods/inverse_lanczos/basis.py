@@ -20,7 +20,7 @@ from ..._support.transfers import download
 _MOST_AMPLIFICATION = 8
 
 
-class Ritz(NamedTuple):
+class KrylovPairs(NamedTuple):
     """The pairs of T, in descending order."""
 
     values: Array
@@ -95,27 +95,29 @@ class KrylovBasis:
         self._T[first : size + self.width, first:size] = np.vstack([(alpha + alpha.T) / 2, beta])
         self._coupled = [last]
 
-    def ritz(self) -> Ritz:
+    def ritz(self) -> KrylovPairs:
         own = slice(self.locked, self.size)
         values, Y = small.eigh(-self._T[own, own])
-        return Ritz(-values, Y, small.matmul(self._T[self.size : self.size + self.width, own], Y))
+        return KrylovPairs(
+            -values, Y, small.matmul(self._T[self.size : self.size + self.width, own], Y)
+        )
 
     def _combined(self, S: Array, out: Tensor | None = None) -> Tensor:
         return self._rows.rotate(self._V[:, self.locked : self.locked + len(S)], S, out)
 
-    def _purified(self, ritz: Ritz, count: int) -> Array:
+    def _purified(self, ritz: KrylovPairs, count: int) -> Array:
         """The coordinates of B x / theta. In A its residual is that in B over theta^2."""
         extra = ritz.remainders[:, :count] / ritz.values[:count]
         return np.concatenate([ritz.coordinates[:, :count], extra])
 
-    def vectors(self, ritz: Ritz, count: int) -> Tensor:
+    def vectors(self, ritz: KrylovPairs, count: int) -> Tensor:
         """The locked vectors and the leading others, so many in all."""
         X = self._rows.empty(count)
         X[:, : self.locked] = self._V[:, : self.locked]
         self._combined(self._purified(ritz, count - self.locked), X[:, self.locked :])
         return X
 
-    def restart(self, ritz: Ritz, keep: int) -> None:
+    def restart(self, ritz: KrylovPairs, keep: int) -> None:
         """Go on from the leading Ritz vectors, and the same next block."""
         first = self.locked
         self._coupled = [self._V[:, first : first + keep]]
@@ -125,7 +127,7 @@ class KrylovBasis:
         self._T[first : self.size, first : self.size] = np.diag(ritz.values[:keep])
         self._T[self.size : self.size + self.width, first : self.size] = ritz.remainders[:, :keep]
 
-    def lock(self, ritz: Ritz, count: int) -> None:
+    def lock(self, ritz: KrylovPairs, count: int) -> None:
         """Set the leading pairs aside and begin anew, without the rounding that they have left."""
         self._V[:, self.locked : self.locked + count] = self._combined(ritz.coordinates[:, :count])
         self.locked += count

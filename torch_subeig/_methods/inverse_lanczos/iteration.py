@@ -18,7 +18,7 @@ from ..._core.transforms import Inverted
 from ..._kernels.costs import LANES, Costs, FactorCost
 from ..._operators.lanczos import Lanczos
 from ..._support.constants import EPSILON, TINY, Array
-from .basis import KrylovBasis, Ritz
+from .basis import KrylovBasis, KrylovPairs
 
 _LEAST_GUARDS, _PAIRS_PER_GUARD = 8, 6  # Tuned (hard).
 _PAIRS_PER_NARROW_BLOCK = 256  # Tuned (hard): up to so many, a block is half a vector wide.
@@ -152,7 +152,7 @@ class InverseLanczos(Method):
                 restarts += 1
             due = basis.size + width * max(1, int(math.log(excess) / _FASTEST_GAIN))
 
-    def _excess(self, ritz: Ritz, k: int, count: int) -> float:
+    def _excess(self, ritz: KrylovPairs, k: int, count: int) -> float:
         """The greatest of the residuals over their goals."""
         search, theta, residuals = self._search, ritz.values[:count], ritz.residuals[:count]
         if not theta[-1] > 0:
@@ -172,7 +172,7 @@ class InverseLanczos(Method):
         return max(float((in_A / goals).max()), tiny * self._error / enough)
 
 
-def _outliers(ritz: Ritz, most: int) -> int:
+def _outliers(ritz: KrylovPairs, most: int) -> int:
     """How many leading values are far above the next one, and have converged."""
     values, residuals = ritz.values[: most + 1], ritz.residuals[: most + 1]
     settled = np.logical_and.accumulate(residuals <= _LOCKING_RESIDUAL * values[0])
