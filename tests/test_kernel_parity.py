@@ -361,6 +361,19 @@ def test_row_dots_and_row_combine(host, n, m, p, dtype, other):
     host.check(host.kernels.row_combine(S, V, V[:p]), product, dtype)
 
 
+@pytest.mark.parametrize(("n", "recent", "m"), [(9, 0, 0), (531, 2, 7), (40_001, 0, 6)])
+@pytest.mark.parametrize("outside", [1, 1e-4])
+@dtypes
+def test_orthonormalize_row(host, n, recent, m, outside, dtype):
+    Q, shares = torch.linalg.qr(randn(n, recent + m + 1)).Q.T, randn(recent + m)
+    w, V = (shares @ Q[:-1] + outside * Q[-1])[None], Q[:-1].to(dtype).contiguous()
+    found = torch.from_numpy(host.kernels.orthonormalize_row(w, V[:recent], V[recent:], 1e-3))
+    tol = 100 * torch.finfo(dtype).eps
+    expected = torch.cat([shares, shares[recent:].norm()[None], torch.tensor([outside]).double()])
+    assert (found - expected).abs().max() < tol + 1e-11
+    assert (w[0] - Q[-1]).norm() < tol / outside and (V[recent:].double() @ w[0]).norm() < tol
+
+
 @shapes
 def test_dense_matmul_while_tf32_is_allowed(rig, n, k, monkeypatch):
     A, B = randn(n, n, dtype=torch.float32).to(rig.device), rig.block(n, k, torch.float32)

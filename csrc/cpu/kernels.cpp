@@ -216,6 +216,17 @@ class Implementation final : public Kernels {
     });
   }
 
+  void orthonormalize_row(Block w, Block recent, Block V, double harmless, Block out,
+                          int threads) const override {
+    with_type(V, [&](auto stored) {
+      with_type(w, [&](auto own) {
+        using F = decltype(stored);
+        isa::orthonormalize_row(w.as<decltype(own)>(), recent.as<F>(), V.as<F>(), harmless,
+                                out.elements<double>(), threads);
+      });
+    });
+  }
+
   void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                        int threads) const override {
     with_type(out, [&](auto zero) {

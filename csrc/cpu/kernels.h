@@ -53,6 +53,8 @@ public:
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void row_dots(Block V, Block B, Block out, int threads) const = 0;
   virtual void row_combine(Block S, Block V, Block out, bool add, int threads) const = 0;
+  virtual void orthonormalize_row(Block w, Block recent, Block V, double harmless, Block out,
+                                  int threads) const = 0;
   virtual void scaled_residual(Block X, Block W, Block shifts, Block scales, Block out,
                                int threads) const = 0;
   virtual void add_correction(Block X, Block Z, Block scales, Index first, Block out, Block squares,

@@ -81,6 +81,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("basis_combine", &Kernels::basis_combine, unlocked)
       .def("row_dots", &Kernels::row_dots, unlocked)
       .def("row_combine", &Kernels::row_combine, unlocked)
+      .def("orthonormalize_row", &Kernels::orthonormalize_row, unlocked)
       .def("scaled_residual", &Kernels::scaled_residual, unlocked)
       .def("add_correction", &Kernels::add_correction, unlocked)
       .def("random_block", &Kernels::random_block, unlocked)

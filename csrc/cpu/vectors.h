@@ -82,4 +82,30 @@ void row_combine(Matrix<double> S, Matrix<T> V, Matrix<U> out, bool add, int thr
   });
 }
 
+// `out` gets w's shares in `recent` and then in V, the size of the first shares in V, and the norm
+// of what was left. Traffic: V twice, or four times if those shares exceed `harmless` times that.
+template <class T, class U>
+void orthonormalize_row(Matrix<U> w, Matrix<T> recent, Matrix<T> V, double harmless, double *out,
+                        int threads) {
+  Scratch<double> shares(recent.rows + V.rows);
+  const auto remove = [&](Matrix<T> B, double *total) {
+    double squares = 0;
+    row_dots(B, w, shares.get(), threads);
+    for (Index j = 0; j < B.rows; ++j)
+      total[j] += shares[j], squares += shares[j] * shares[j], shares[j] = -shares[j];
+    row_combine(Matrix<double>{shares.get(), 1, B.rows, B.rows}, B, w, true, threads);
+    return __builtin_sqrt(squares);
+  };
+  double &inside = out[recent.rows + V.rows], &size = out[recent.rows + V.rows + 1];
+  const auto measure = [&] { row_dots(w, w, &size, threads), size = __builtin_sqrt(size); };
+  if (recent.rows)
+    remove(recent, out);
+  inside = V.rows ? remove(V, out + recent.rows) : 0;
+  measure();
+  if (inside > harmless * size)
+    remove(V, out + recent.rows), measure();
+  double inverse = size > 0 ? 1 / size : 0;
+  row_combine(Matrix<double>{&inverse, 1, 1, 1}, w, w, false, threads);
+}
+
 } // namespace subeig::SUBEIG_ISA

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, get_num_threads
 
+from .._support.constants import Array
 from .._support.transfers import Later
 from .cpu_sparse import SparseCpuKernels
 from .cpu_stacks import NativeMembers, Tridiagonalization
@@ -230,6 +231,15 @@ class CpuKernels(SparseCpuKernels):
     def row_combine(self, S: Tensor, V: Tensor, out: Tensor, add: bool = False) -> Tensor:
         S = S.contiguous()
         self.native.row_combine(S, V, out, add, get_num_threads())
+        return out
+
+    def orthonormalize_row(
+        self, w: Tensor, recent: Tensor, V: Tensor, harmless: float, rows: Any = None
+    ) -> Array:
+        if rows is not None:
+            return super().orthonormalize_row(w, recent, V, harmless, rows)
+        out = np.zeros(recent.shape[0] + V.shape[0] + 2)
+        self.native.orthonormalize_row(w, recent, V, harmless, out, get_num_threads())
         return out
 
     def scaled_residual(

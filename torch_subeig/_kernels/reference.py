@@ -5,6 +5,7 @@ Blocks are two-dimensional, with adjacent columns and any row stride. Callers va
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.transfers import Later, later
+from .._support.constants import Array
+from .._support.transfers import Later, download, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
 from .factors import SymmetricFactor
@@ -270,6 +272,33 @@ class ReferenceKernels:
         """Set `out` to S V, or `add` that to it, with sums in float64. It may be rows of V."""
         for piece, own in zip(_pieces(V, V), _pieces(out, V), strict=True):
             own.copy_(torch.addmm(own.double(), S, piece.double(), beta=int(add)))
+        return out
+
+    def orthonormalize_row(
+        self, w: Tensor, recent: Tensor, V: Tensor, harmless: float, rows: Any = None
+    ) -> Array:
+        """Remove the orthonormal rows of `recent`, and then those of V, from the one row w, and
+        normalise it, in place. V is removed twice if its shares exceed `harmless` times the rest.
+
+        It returns all shares, the size of the first ones in V, and the norm of the rest. `rows`
+        gives the inner product, if that is not the plain one.
+        """
+
+        def dots(B: Tensor) -> Tensor:
+            own = self.row_dots(B, w if rows is None else rows.weighted(w.T).T)[:, 0]
+            return own if rows is None else rows.total(own)
+
+        def remove(B: Tensor) -> Tensor:
+            self.row_combine(-(shares := dots(B))[None], B, w, add=True)
+            return shares
+
+        out = download(torch.cat([remove(recent), first := remove(V), first.norm()[None], dots(w)]))
+        if out[-2] ** 2 > harmless**2 * out[-1]:
+            again = download(torch.cat([remove(V), dots(w)]))
+            out[len(recent) : -2] += again[:-1]
+            out[-1] = again[-1]
+        out[-1] = math.sqrt(max(out[-1], 0))
+        w.mul_(1 / out[-1] if out[-1] > 0 else 0)
         return out
 
     def scaled_residual(

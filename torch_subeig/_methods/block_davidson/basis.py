@@ -30,7 +30,7 @@ class Correction(NamedTuple):
     last_steps: int  # so many have become N
 
 
-class Basis:
+class BlockBasis:
     """V = [X, N, Z]. X and N are updated in place, and any of their columns may be zero."""
 
     def __init__(self, search: Search, width: int, neighbours: int, dtype: torch.dtype) -> None:

@@ -20,7 +20,7 @@ from ..._core.transforms import Transform
 from ..._support.constants import TINY, Array
 from ..._support.transfers import Later, download, later
 from . import planning
-from .basis import Basis
+from .basis import BlockBasis
 from .goals import Ritz, goals_for
 from .missed_pairs import Evidence, Pass
 from .planning import OVERSHOOT, WIDTH_STEP
@@ -93,7 +93,7 @@ class BlockDavidson(Method):
         self._evidence = Evidence(search, self._sign)
         self._failures, self._margin = 0, _MARGIN
         self._stop: Stop | None = None
-        self._basis: Basis | None = None
+        self._basis: BlockBasis | None = None
         self.shown = start  # the last block that the driver has seen
 
     def begin(self) -> Iterate | None:
@@ -127,12 +127,12 @@ class BlockDavidson(Method):
             return _SLOW  # the noise is still in the block, so the start serves an inverse better
         return self._iterate(basis, verified, history)
 
-    def _load(self, block: Block | None) -> Basis:
+    def _load(self, block: Block | None) -> BlockBasis:
         """X takes the block's first columns, and N any others. The rest is zero."""
         search, none = self._search, np.zeros(0)
         width = planning.width_for(self._wanted)
         neighbours = planning.neighbours_for(width)
-        self._basis = basis = Basis(search, width, neighbours, self._transform.dtype)
+        self._basis = basis = BlockBasis(search, width, neighbours, self._transform.dtype)
         basis.take(block)
         self._has_given_N = basis.neighbours > 0
         values = none if block is None else block.values[: width + neighbours]
@@ -152,7 +152,7 @@ class BlockDavidson(Method):
         self._progress = _Progress.of(search, self._ritz, self._goals.needed)
         return basis
 
-    def _plan(self, basis: Basis) -> _NextPasses | Stop:
+    def _plan(self, basis: BlockBasis) -> _NextPasses | Stop:
         search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
         spectrum, width = search.spectrum, len(self._shifts)
         if not spectrum.width > 4 * basis.blur:
@@ -220,7 +220,7 @@ class BlockDavidson(Method):
             return _BOTH_ENDS
         return None
 
-    def _pass(self, basis: Basis, plan: _NextPasses) -> _Queued:
+    def _pass(self, basis: BlockBasis, plan: _NextPasses) -> _Queued:
         """Correct, Rayleigh-Ritz, residuals. Nothing here waits for the device."""
         rows, polynomial, noise = self._search.rows, plan.polynomial, self._noise
         values, own = self._on_device, None
@@ -238,7 +238,7 @@ class BlockDavidson(Method):
         self._noise, self._on_device = None, found[1, : len(self._shifts)]
         return _Queued(plan, own, noise, correction.last_steps, later(found), later(squares))
 
-    def _read(self, basis: Basis, queued: _Queued) -> float | None:
+    def _read(self, basis: BlockBasis, queued: _Queued) -> float | None:
         """Take in a pass. It returns the size of the wanted columns' correction."""
         found, residuals, plan = queued.found(), np.sqrt(queued.squares()), queued.plan
         if not math.isfinite(sum(residuals.tolist()) + found[0, 0]):
@@ -256,7 +256,7 @@ class BlockDavidson(Method):
         self._added = found[2]
         return math.sqrt(sum(found[2, : self._search.k].tolist()))
 
-    def _set_goals(self, basis: Basis, cut: float) -> None:
+    def _set_goals(self, basis: BlockBasis, cut: float) -> None:
         search, ritz, start, width = self._search, self._ritz, self._start, len(self._shifts)
         if search.goal is None and start is not None and len(ritz.values) >= search.k:
             least = self._sign * start.values[start.wanted] - start.residuals[start.wanted]
@@ -270,7 +270,7 @@ class BlockDavidson(Method):
         elif len(ritz.residuals) < width:
             self._widen(basis, width)
 
-    def _follow(self, basis: Basis, first: Block) -> None:
+    def _follow(self, basis: BlockBasis, first: Block) -> None:
         """A pair has entered that the start lacks. All are wanted up to the start's last."""
         start, rows = self._search.start, self._search.rows
         assert start is not None and first.overlap is not None
@@ -280,7 +280,7 @@ class BlockDavidson(Method):
         if start.captured(overlap) < _LEAST_HELD * start.captured(first.overlap):
             self._stop = Stop("pairs nearer the end displaced the start")
 
-    def _widen(self, basis: Basis, width: int) -> None:
+    def _widen(self, basis: BlockBasis, width: int) -> None:
         """New columns of X are zero. Like any that a pass has left so, they get noise."""
         self._noise = 1.0 * (np.arange(width) >= len(self._ritz.residuals))
         if more := width - len(self._shifts):
@@ -289,7 +289,7 @@ class BlockDavidson(Method):
             self._shifts = np.append(self._shifts, [self._search.spectrum.mean] * more)
             self._on_device = self._search.rows.tensor(self._shifts.copy())
 
-    def _is_complete(self, basis: Basis, cut: float) -> bool:
+    def _is_complete(self, basis: BlockBasis, cut: float) -> bool:
         """Whether no pair is missing before the gap that follows the needed columns."""
         search, evidence, width = self._search, self._evidence, len(self._shifts)
         if self._noise is not None and self._goals.close > len(self._ritz.residuals):
@@ -321,7 +321,7 @@ class BlockDavidson(Method):
             or len(self._evidence.passes) == 1
         )
 
-    def _needed_pairs(self, basis: Basis) -> Block:
+    def _needed_pairs(self, basis: BlockBasis) -> Block:
         """A pass leaves X orthonormal up to the rounding of what it added. That may be enough."""
         search, needed = self._search, self._goals.needed
         X, W = basis.X[:, :needed].contiguous(), basis.W[:, :needed].contiguous()
@@ -330,7 +330,7 @@ class BlockDavidson(Method):
             return ritz_pairs(search, X, W)
         return known_pairs(search, X, W, self._ritz.values[:needed], self._ritz.residuals[:needed])
 
-    def _iterate(self, basis: Basis, verified: bool, history: list[tuple[Array, float]]) -> Iterate:
+    def _iterate(self, basis: BlockBasis, verified: bool, history: list[tuple[Array, float]]) -> Iterate:
         """The Ritz pairs of X: the needed ones, or until they are verified all."""
         search, X, needed = self._search, basis.X, self._goals.needed
         if verified:  # if more is asked, the passes begin anew, with lower goals

@@ -10,6 +10,7 @@ from ..._core.orthogonal import orthonormalize
 from ..._core.search import Search
 from ..._support import small
 from ..._support.constants import EPSILON32, Array
+from ..._support.transfers import download
 
 _SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
 _LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.
@@ -18,6 +19,8 @@ _MOST_ROUNDS = 4  # Derived: two projections suffice, and two more for a vector 
 # Derived: one projection passes this share of the basis's loss of orthogonality on to a new vector,
 # and hundreds of them must not add up to one.
 _HARMLESS_SHARE = 1e-3
+# Derived: what a product leaves outside an invariant space, in its roundings and with a margin.
+_BREAKDOWN = 64
 _WORKING_BYTES = 16  # Derived: two float64 vectors.
 
 
@@ -36,7 +39,7 @@ def bytes_per_row(k: int, size: int, precision: float) -> int:
     return 2 * size * _storage(precision).itemsize + (k + 1) * _WORKING_BYTES
 
 
-class SearchSpace:
+class Basis:
     """Its vectors are rows in memory. All arithmetic is in float64, on blocks of columns."""
 
     def __init__(self, search: Search, capacity: int) -> None:
@@ -46,16 +49,17 @@ class SearchSpace:
         self._V, self._W = (
             rows.kernels.empty(capacity, rows.count, self.dtype, rows.device) for _ in range(2)
         )
+        self._unusual = rows if rows.sharded or not rows.euclidean else None
         self.H = np.zeros((0, 0))  # V^T A V
         self.overlap = None if search.start is None else np.zeros((search.k, 0))  # start^T V
 
     def __len__(self) -> int:
         return len(self.H)
 
-    def _shares(self, B: Tensor, count: int) -> Tensor:
-        """V^T B, for the first vectors."""
-        rows = self._rows
-        return rows.total(rows.kernels.row_dots(self._V[:count], rows.weighted(B).T.contiguous()))
+    def _shares(self, B: Tensor, count: int, first: int = 0) -> Tensor:
+        """V^T B, for the vectors from the `first` to the `count`-th."""
+        rows, V = self._rows, self._V[first:count]
+        return rows.total(rows.kernels.row_dots(V, rows.weighted(B).T.contiguous()))
 
     def _add(self, out: Tensor, stored: Tensor, S: Tensor, add: bool = True) -> Tensor:
         """out += (the first stored vectors) S."""
@@ -78,15 +82,30 @@ class SearchSpace:
         self._add(B, self._V, -shares)
         return shares.numpy(force=True)
 
+    def next_vector(self, w: Tensor, recent: Tensor, count: int) -> Array:
+        """The `orthonormalize_row` kernel, for the first `count` vectors."""
+        kernel = self._rows.kernels.orthonormalize_row
+        return kernel(w, recent, self._V[:count], _HARMLESS_SHARE, self._unusual)
+
+    def _residual_rows(self, S: Array, values: Array) -> Tensor:
+        rows, count = self._rows, len(S)
+        out = rows.kernels.empty(S.shape[1], rows.count, torch.float64, rows.device)
+        rows.kernels.row_combine(rows.tensor(S.T), self._W[:count], out)
+        return rows.kernels.row_combine(rows.tensor((-values * S).T), self._V[:count], out, True)
+
     def residual(self, s: Array, value: float) -> tuple[Tensor, float]:
-        """The part of (A - value) V s outside the basis, and its norm. If the part inside is the
-        larger one, then both are rounding errors, and the norm counts as zero."""
-        R = self._add(self.images(s[:, None]), self._V, self._rows.tensor(-value * s[:, None]))
-        inside = float(np.linalg.norm(self.project_out(R, len(self))))
-        size = float(self._rows.norms(R)[0])
-        if _HARMLESS_SHARE * size < inside < size:
-            self.project_out(R, len(self))
-        return R, size * (size > inside)
+        """The direction of the part of (A - value) V s outside the basis, and its norm. If the part
+        inside is the larger one, then both are rounding errors, and the norm counts as zero."""
+        R = self._residual_rows(s[:, None], np.array(value))
+        inside, size = self.next_vector(R, self._V[:0], len(self))[-2:].tolist()
+        return R.T, size * (size > inside)
+
+    def residual_norms(self, S: Array, values: Array) -> Array:
+        """Of the whole residuals, for several pairs at once."""
+        R = self._residual_rows(S, values)
+        if self._unusual is not None:
+            return self._rows.norms(R.T.contiguous())
+        return download(torch.linalg.vector_norm(R, dim=1))
 
     def orthonormalize(self, T: Tensor) -> Tensor:
         """In place, also against the basis. A dependent column becomes a random one."""
@@ -103,18 +122,31 @@ class SearchSpace:
         A = self._search.A
         return A.matmul((B if A.takes_float32 else B.double()).contiguous()).to(B.dtype)
 
-    def extend(self, T: Tensor, image: Tensor | None = None) -> None:
-        """By orthonormal columns outside the basis, whose `image` may be known."""
-        old, new = len(self), len(self) + T.shape[1]
-        self._V[old:new] = T.T
-        image = self.times(self._V[old:new].T) if image is None else image
-        self._W[old:new] = image.T
-        H = np.empty((new, new))
-        H[:old, :old], H[:, old:] = self.H, self._shares(image, new).numpy(force=True)
-        H[old:, :old] = H[:old, old:].T
-        self.H = (H + H.T) / 2
+    def extend(self, T: Tensor, image: Tensor | None = None, steps: int = 0) -> None:
+        """By orthonormal columns outside the basis, whose `image` may be known; and then by so many
+        Lanczos steps from the last of them, unless the space becomes invariant sooner."""
+        V, W, old, new = self._V, self._W, len(self), len(self) + T.shape[1]
+        H = np.zeros((new + steps, new + steps))  # its upper triangle
+        H[:old, :old], V[old:new] = self.H, T.T
+        image = self.times(V[old:new].T) if image is None else image
+        W[old:new] = image.T
+        if not steps or T.shape[1] > 1:
+            H[:new, old:new] = download(self._shares(image, new))
+        least = _BREAKDOWN * self._search.A.precision
+        for _ in range(steps):
+            first, w = max(new - 2, 0), V[new : new + 1]
+            found = self.next_vector(w.copy_(W[new - 1]), V[first:new], new)
+            H[:new, new - 1] = found[new - first : -2]
+            H[first:new, new - 1] += found[: new - first]
+            if not found[-1] > least * max(self._search.norm, abs(H[new - 1, new - 1])):
+                break
+            W[new] = self.times(w.T)[:, 0]
+            new += 1
+        if steps:
+            H[:new, new - 1] = download(self._shares(W[new - 1, :, None], new))[:, 0]
+        self.H = np.triu(H[:new, :new]) + np.triu(H[:new, :new], 1).T
         if self.overlap is not None and (start := self._search.start) is not None:
-            self.overlap = np.hstack([self.overlap, self._rows.gram(start.X, T)])
+            self.overlap = np.hstack([self.overlap, download(self._shares(start.X, new, old)).T])
 
     def restart(self, S: Array) -> None:
         """Keep only V S, for orthonormal columns S."""

@@ -17,9 +17,9 @@ from ..._core.search import ATTAINABLE, Search
 from ..._operators.base import BlockMap
 from ..._support import small
 from ..._support.constants import TINY, Array
-from .basis import SearchSpace
+from .basis import Basis
 from .missed_pairs import MissedPairTest
-from .progress import ProductForecast
+from .progress import ProductForecast, RunLength
 from .start import distances_from_wanted, load
 
 # Tuned (operators): the first step may take so many products beside k. Each later one may take
@@ -27,6 +27,9 @@ from .start import distances_from_wanted, load
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 20, 600
 _AIM = 0.9  # Tuned (operators): the share of the tolerance that is not left to rounding.
 _WEAR = 8  # Tuned (trust): the roundings by which a restart may move the images, with a margin.
+# Tuned (operators): with less room beside the wanted vectors, steps are taken singly, so that a
+# restart can keep the last direction.
+_LEAST_ROOM_FOR_RUNS = 16
 _KEPT_SHARE = 0.4  # Tuned (operators): a restart keeps this share of the unwanted vectors.
 
 
@@ -58,9 +61,9 @@ class DavidsonIteration(Method):
     ) -> None:
         """A start that is a tensor has not been multiplied yet, and fits the `capacity`."""
         self._search, self._precondition, self._family = search, precondition, family
-        self._basis = SearchSpace(search, min(capacity, search.A.n))
+        self._basis = Basis(search, min(capacity, search.A.n))
         self._allowance, self._aim = search.k + _FIRST_PRODUCTS, _AIM
-        self._turn = 0  # the pair whose residual comes next
+        self._turn, self._runs = 0, RunLength()  # the pair whose residual comes next
         self._previous: Array | None = None  # that pair before the last expansion
         self._moved = 0.0  # the squared size of this step
         self._fresh = True  # that the images have been through no expansion or restart
@@ -134,42 +137,58 @@ class DavidsonIteration(Method):
             self._ritz.values[:keep], np.eye(S.shape[1], keep), self._ritz.needed
         )
 
-    def _expand(self, T: Tensor, orthonormal: bool = False) -> None:
-        """By a direction, which may be said to be a unit vector outside the basis."""
+    def _expand(self, T: Tensor, orthonormal: bool = False, run: int = 1) -> None:
+        """By a direction, which may be said to be a unit vector outside the basis. In a longer
+        `run`, Lanczos steps follow: they span what so many residuals in turn would."""
         basis, count = self._basis, self._ritz.needed
+        spare = basis.capacity - count
         if len(basis) == basis.capacity:
-            spare = basis.capacity - count
-            self._restart(count + int(_KEPT_SHARE * spare), self._previous if spare > 1 else None)
-        self._previous = self._ritz.S[:, min(self._turn, count - 1)]
-        basis.extend(T if orthonormal else basis.orthonormalize(T))
+            single = spare > 1 and run == 1
+            self._restart(count + int(_KEPT_SHARE * spare), self._previous if single else None)
+        self._previous, old = self._ritz.S[:, min(self._turn, count - 1)], len(basis)
+        steps = min(run, basis.capacity - old) - 1
+        basis.extend(T if orthonormal else basis.orthonormalize(T), steps=steps)
         self._extract()
-        self._moved += float(np.square(self._ritz.S[-T.shape[1] :, : self._search.k]).sum())
+        self._moved += float(np.square(self._ritz.S[old:, : self._search.k]).sum())
         self._fresh = self._accurate = False
         self._test = self._edge = None
 
     def _converge(self, until: int) -> bool:
         """Expand until every wanted residual meets the aim, or the products run out."""
-        search, basis, locked = self._search, self._basis, 0
-        while locked < self._ritz.needed or len(basis) < search.k:
-            if len(basis) == search.A.n:
-                break
-            if search.A.products >= until and len(basis) >= search.k:
+        search, basis, precondition = self._search, self._basis, self._precondition
+        in_runs = not precondition and basis.capacity - search.k >= _LEAST_ROOM_FOR_RUNS
+        while len(basis) < search.A.n:
+            lacking = search.k - len(basis)
+            if search.A.products >= until and lacking <= 0:
                 return False
-            if not locked:  # in a Krylov space this pair has the largest, and so cleanest, residual
-                self._turn = int(np.abs(self._ritz.S[-1, : self._ritz.needed]).argmax())
-            self._turn %= self._ritz.needed
-            R, size = basis.residual(self._ritz.S[:, self._turn], self._ritz.values[self._turn])
-            aim = self._aim * search.tolerance if len(basis) >= search.k else 0.0
-            locked = locked + 1 if size <= max(aim, search.A.precision * search.norm) else 0
-            if not locked:
-                R, precondition = R.div_(size), self._precondition
-                self._expand(precondition(R) if precondition else R, orthonormal=not precondition)
-            elif locked == len(basis) < search.k:  # the basis is invariant, but too small
-                self._expand(search.rows.random(1, search.next_seed()))
-                locked = 0
+            aim = max(self._aim * search.tolerance * (lacking <= 0), search.A.precision * search.norm)
+            if (found := self._rough_residual(aim)) is None:
+                if lacking <= 0:
+                    break
+                self._expand(search.rows.random(1, search.next_seed()))  # the basis is invariant
+            elif precondition:
+                self._expand(precondition(found[0]))
             else:
-                self._turn += 1
+                run = self._runs.next(self.products, found[1] / max(aim, TINY)) if in_runs else 1
+                run = max(min(run, until - search.A.products), lacking)
+                self._expand(found[0], orthonormal=True, run=run)
         return True
+
+    def _rough_residual(self, aim: float) -> tuple[Tensor, float] | None:
+        """The direction and the norm of a needed pair's residual that is above the aim, if any."""
+        basis, (values, S, needed) = self._basis, self._ritz
+        # In a Krylov space this pair has the largest, and so cleanest, residual.
+        self._turn = first = int(np.abs(S[-1, :needed]).argmax())
+        if (found := basis.residual(S[:, first], values[first]))[1] > aim:
+            return found
+        if needed == 1:
+            return None
+        del found
+        for turn in np.flatnonzero(basis.residual_norms(S[:, :needed], values[:needed]) > aim):
+            if (found := basis.residual(S[:, turn], values[turn]))[1] > aim:
+                self._turn = int(turn)
+                return found
+        return None
 
     def _unmerge(self) -> bool:
         """Add the directions of the start that their sum has not led to, such as copies."""

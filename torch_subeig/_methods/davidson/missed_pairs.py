@@ -20,7 +20,7 @@ from ..._core.search import Search
 from ..._operators.base import BlockMap
 from ..._support import small
 from ..._support.constants import TINY
-from .basis import SearchSpace
+from .basis import Basis
 
 # Tuned (operators): the chance that a test passes in spite of a pair at the limit. It falls fast
 # for one further out.
@@ -62,7 +62,7 @@ class MissedPairTest:
     def __init__(
         self,
         search: Search,
-        basis: SearchSpace,
+        basis: Basis,
         count: int,
         points: tuple[float, float],
         precondition: BlockMap | None,
@@ -100,6 +100,9 @@ class MissedPairTest:
         self._betas.append(beta := math.sqrt(square))
         self._before, self._r = self._r, r.div_(beta or 1)
         self._z = z if z is r else z.div_(beta)
+        if self._precondition is None:  # the two rows take turns
+            self._last_two = torch.cat([r.T, self._before.T])
+            self._r = self._before = self._last_two[0, :, None]
         return None
 
     def _dot(self, u: Tensor, v: Tensor) -> float:
@@ -115,11 +118,17 @@ class MissedPairTest:
     def step(self) -> None:
         z, alphas = self._z, self._alphas
         beta = self._betas[-1] if alphas else 0.0
-        w = self._basis.times(z).sub_(self._before, alpha=beta)
-        if self._shift:
-            w.sub_(z, alpha=self._shift)
-        alphas.append(self._dot(z, w))
-        self._advance(w.sub_(self._r, alpha=alphas[-1]))
+        w = self._basis.times(z)
+        if self._precondition is None:
+            turn = len(alphas) % 2
+            found = self._basis.next_vector(w.T, self._last_two, self._count)
+            alphas.append(float(found[turn]))
+            self._betas.append(float(found[-1]))
+            self._z = self._last_two[1 - turn, :, None].copy_(w)
+        else:
+            w.sub_(self._before, alpha=beta).sub_(z, alpha=self._shift)
+            alphas.append(self._dot(z, w))
+            self._advance(w.sub_(self._r, alpha=alphas[-1]))
         for side in self._sides if self._alphas else ():
             alarmed = side.alarmed(z, alphas[-1], beta, self._betas[-1])
             assert side.direction is not None

@@ -1,8 +1,12 @@
-"""A forecast of the products that convergence, or a test, will still take."""
+"""Forecasts of the products that convergence, or a test, will still take."""
 
 from __future__ import annotations
 
 import math
+
+# Tuned (operators): a run is at most this share of the products so far, and of those still to go.
+_SPENT_SHARE, _TO_GO_SHARE = 0.125, 0.6
+_FADING = 0.6  # Tuned (operators): the factor on the fastest rate of the past, with each run.
 
 
 class ProductForecast:
@@ -22,3 +26,19 @@ class ProductForecast:
         now, needed = self._notes[-1]
         rate = max((before - needed) / max(now - then, 1) for then, before in self._notes[-3:-1])
         return needed / rate if rate > 0 else math.inf
+
+
+class RunLength:
+    """How many Lanczos steps to take before the next Rayleigh-Ritz step. That costs more than a
+    cheap product, but an expensive product must seldom be spent in vain."""
+
+    def __init__(self) -> None:
+        self._last, self._rate = (0, 0.0), 0.0
+
+    def next(self, products: int, excess: float) -> int:
+        """After so many products, with a residual of `excess` times its aim."""
+        (then, before), needed = self._last, math.log(excess)
+        self._last = products, needed
+        self._rate = max(_FADING * self._rate, (before - needed) / max(products - then, 1))
+        to_go = needed / self._rate if self._rate > 0 else math.inf
+        return max(1, int(min(_SPENT_SHARE * products, _TO_GO_SHARE * to_go)))

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._core.block import Block
 from ..._core.search import Search
 from ..._support.constants import TINY, Array
-from .basis import SearchSpace
+from .basis import Basis
 
 # Tuned (operators): the factor on the residuals from which the sum is better: before the columns
 # have been multiplied, and after.
@@ -22,7 +22,7 @@ _MERGING_GAIN, _LATE_MERGING_GAIN = 20, 60
 _RANDOM_SHARE = 0.3  # Tuned (operators): a sum with this relative residual is of a random start.
 
 
-def load(search: Search, basis: SearchSpace, start: Block | Tensor | None, may_merge: bool) -> bool:
+def load(search: Search, basis: Basis, start: Block | Tensor | None, may_merge: bool) -> bool:
     """Returns whether columns were merged that may have to be added after all."""
     if start is None:
         basis.extend(basis.orthonormalize(search.rows.random(1, search.next_seed())))
@@ -53,7 +53,7 @@ def distances_from_wanted(values: Array, wanted: Array) -> Array:
     return distances
 
 
-def _load_pairs(search: Search, basis: SearchSpace, start: Block, may_merge: bool) -> bool:
+def _load_pairs(search: Search, basis: Basis, start: Block, may_merge: bool) -> bool:
     rows, wanted = search.rows, start.wanted
     gains = np.maximum(start.residuals[wanted] / max(search.tolerance, TINY), 1)
     if may_merge and np.log(gains).mean() > math.log(_LATE_MERGING_GAIN):
