@@ -40,6 +40,7 @@ CASES = {
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
     "davidson: expensive": lambda: eigsh(operator(csr(EASY)), 4),
+    "davidson: steeply": lambda: eigsh(sp.diags(0.8 ** np.arange(3000.0)), 20),
     "chebyshev: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
@@ -77,7 +78,7 @@ def test_a_new_method_needs_only_a_step_and_a_choice(monkeypatch):
     choice = lambda policy: Choice(lambda: Power(policy._search), "a test")  # noqa: E731
     monkeypatch.setattr(AutomaticPolicy, "first_method", choice)
     d = (0.5 ** torch.arange(200.0)).double().requires_grad_()
-    result = eigsh(torch.diag(d), 2, max_iter=100)
+    result = eigsh(torch.diag(d), 2, method="chebyshev")
     result.eigenvalues.sum().backward()
     close(d.grad, torch.arange(200) < 2)
     assert result.info.path == (("power", "a test"),)

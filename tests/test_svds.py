@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_subeig import ConvergenceError, ConvergenceWarning, GradientWarning, svds
@@ -16,6 +17,20 @@ from .matrices import DOUBLE, close, orthogonal, randn
 def with_values(values, m, n):
     values = torch.as_tensor(values, dtype=DOUBLE)
     return (orthogonal(m, len(values)) * values) @ orthogonal(n, len(values), seed=1).T
+
+
+class Rectangle:
+    """A matrix that shows only its products."""
+
+    def __init__(self, A):
+        self._A, self.shape, self.dtype = A, A.shape, A.dtype
+
+    def __matmul__(self, B):
+        return self._A @ B
+
+    @property
+    def T(self):
+        return Rectangle(self._A.T)
 
 
 def assert_triplets(A, result, tol=1e-12):
@@ -65,6 +80,52 @@ def test_sparse_matrices_and_their_gradients(layout, shape):
         close(A.grad.to_dense(), theirs.grad * (dense != 0), 1e-9)
 
 
+OPERATORS = {
+    "object": Rectangle,
+    "SciPy's": lambda A: aslinearoperator(A.numpy()),
+    "of vectors": lambda A: LinearOperator(
+        A.shape, A.numpy().dot, A.numpy().T.conj().dot, dtype=A.numpy().dtype
+    ),
+}
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (500, 320), (320, 500)])
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE, torch.complex128])
+@pytest.mark.parametrize("form", OPERATORS)
+def test_operators(form, dtype, shape):
+    A = with_values(1e20 / np.arange(1, min(shape) + 1), *shape).to(dtype)
+    A = A * torch.exp(1j * randn(shape[1])) if dtype.is_complex else A
+    U, S, Vh = result = svds(OPERATORS[form](A), 3)
+    tol = 1e-5 if dtype == torch.float32 else 1e-12
+    assert result.info.status == "converged" and U.dtype == dtype
+    close(S / 1e20, [1, 1 / 2, 1 / 3], tol)
+    assert ((U.mH @ A - S[:, None] * Vh) / 1e20).abs().max() < 10 * tol
+
+
+def test_centred_sparse_components_need_no_dense_matrix():
+    X = sp.random(900, 400, 0.02, "csr", random_state=0)
+    mean = np.asarray(X.mean(0))
+    centred = aslinearoperator(X) - aslinearoperator(np.ones((900, 1))) @ aslinearoperator(mean)
+    assert_triplets(torch.from_numpy(X.toarray() - mean), svds(centred, 5))
+
+
+def test_gradients_reach_what_an_operator_depends_on():
+    A, C = with_values(1 / np.arange(1, 301), 400, 300).requires_grad_(), randn(400, 300)
+    ours, theirs = (
+        torch.autograd.grad((C * (U[:, :3] * S[:3] @ Vh[:3])).sum(), A)[0]
+        for U, S, Vh in (svds(Rectangle(2 * A), 3), torch.linalg.svd(2 * A, False))
+    )
+    close(ours, theirs, 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
+@pytest.mark.parametrize("k", [60, 100, 150])
+def test_many_triplets_have_the_signs_of_a_few(k, dtype):
+    A = randn(150, 220, dtype=dtype)
+    assert_triplets(A, result := svds(A, k), 1e-12 if dtype == DOUBLE else 1e-6)
+    close(result.Vh[:3], svds(A, 3).Vh, 1e-4)
+
+
 def test_a_sparse_batch_and_members_of_any_scale():
     A = randn(3, 12, 9) * torch.tensor([1e-200, 1, 1e200], dtype=DOUBLE)[:, None, None]
     for given in (A, A.to_sparse_coo()):
@@ -100,17 +161,39 @@ def test_small_values_keep_their_digits(n, dtype, last, layout):
     close(result.S / torch.linalg.svdvals(A.double())[:6], torch.ones(6), 1e-5)
 
 
-def test_lost_digits_are_reported_where_the_matrix_is_too_large_to_decompose():
-    values = np.r_[1, 1e-2, 1e-3, 1e-9, 1e-10, 1e-11 * np.ones(2095)]
+GRADED = np.r_[1, 1e-2, 1e-3, 1e-9, 1e-10, 1e-11 * np.linspace(1, 0, 2095) ** 4]
+
+
+def graded():
+    """Too large to be decomposed whole, and with each value spread over 30 rows."""
     turn = sp.block_diag([orthogonal(30).numpy()] * 70)
-    A = sp.csr_matrix(turn @ sp.diags(values) @ turn)
-    close(svds(A, 3).S, values[:3], 1e-11)
-    with pytest.warns(ConvergenceWarning, match="lost digits"):
-        result = svds(A, 5)
-    assert result.info.converged.tolist() == [True] * 3 + [False] * 2
-    assert (abs(result.S - torch.from_numpy(values[:5])) <= result.info.value_bounds).all()
+    return sp.csr_matrix(turn @ sp.diags(GRADED) @ turn)
+
+
+@pytest.mark.parametrize("form", [sp.csr_matrix, aslinearoperator])
+def test_small_values_of_a_large_matrix_keep_their_digits(form):
+    result = svds(form(graded()), 5)
+    assert result.info.status == "converged" and result.info.method != "direct"
+    close(result.S, GRADED[:5], 1e-15)
+
+
+def test_the_gradient_of_small_triplets_of_a_large_matrix():
+    A = torch.from_numpy(graded()[:60, :60].toarray())
+    whole, C = torch.from_numpy(graded().toarray()).to_sparse_csr().requires_grad_(), randn(60, 60)
+    for U, S, Vh in (svds(whole, 4), torch.linalg.svd(A.requires_grad_())):
+        (C * (U[:60, :4] * S[:4] @ Vh[:4, :60])).sum().backward()
+    close(whole.grad.to_dense()[:30, :30], A.grad[:30, :30], 1e-5)
+
+
+def test_digits_that_the_products_lack_are_reported():
+    matrix = graded().astype(np.float32)
+    A = Rectangle(torch.from_numpy(matrix.toarray()))
+    result = svds(A, 5, on_failure="ignore")
+    assert (abs(result.S - torch.from_numpy(GRADED[:5])) <= result.info.value_bounds).all()
+    with pytest.warns(ConvergenceWarning):
+        result = svds(A, 5, tol=1e-12)
     with pytest.raises(ConvergenceError) as caught:
-        svds(A, 5, on_failure="raise")
+        svds(A, 5, tol=1e-12, on_failure="raise")
     assert torch.equal(pickle.loads(pickle.dumps(caught.value)).result.S, result.S)
 
 
@@ -199,6 +282,11 @@ def test_a_gradient_that_is_not_exact_is_finite_and_warns(k, loss, message):
         ({"A": sp.csr_matrix(np.full((5, 4), np.inf))}, ValueError, "not finite"),
         ({"dtype": torch.complex64}, TypeError, "A is real"),
         ({"A": [[1.0]]}, TypeError, "must be a dense or sparse"),
+        ({"A": LinearOperator((5, 4), np.ones((5, 4)).dot)}, TypeError, "rmatvec"),
+        ({"A": LinearOperator((4, 4), np.cumsum, np.cumsum)}, ValueError, "does not belong"),
+        ({"A": Rectangle(torch.ones(5, 4) / 0)}, ValueError, "not finite"),
+        ({"A": Rectangle(torch.ones(2, 5, 4))}, ValueError, "batch"),
+        ({"A": Rectangle(randn(5, 4)), "steps": 1, "start": randn(2, 4)}, ValueError, "entries"),
         ({"k": 5}, ValueError, "exceeds the 4"),
         ({"k": 0}, ValueError, "k"),
         ({"start": torch.ones(4, 2)}, ValueError, "earlier Vh"),

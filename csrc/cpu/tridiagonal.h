@@ -50,7 +50,6 @@ inline void qr_sweep(Line *d, Line *squares, Index last, const Line &shift) {
 // the same bits in any company. `room` has 2 n + 4 lines.
 inline void eigenvalues(const Tridiagonal *matrices, int count, Line *room) {
   constexpr int most_sweeps = 60;
-  constexpr double negligible = kEpsilon * kEpsilon / 16;
   Index end[kLanes], n = 0;
   int sweeps[kLanes] = {};
   for (int l = 0; l < count; ++l)
@@ -62,11 +61,15 @@ inline void eigenvalues(const Tridiagonal *matrices, int count, Line *room) {
       const ReducedRow &row = matrices[l].rows[i];
       d[i][l] = row.diagonal, squares[i - 1][l] = row.off_diagonal * row.off_diagonal;
     }
+  // Beside the largest entry, or beside its own values, whose rounding no sweep can go below.
+  const auto is_coupled = [&](Index i, int l) {
+    return squares[i - 1][l] > kEpsilon * kEpsilon * __builtin_fmax(1. / 16, d[i][l] * d[i][l]);
+  };
   for (;;) {
     Index last = 0;
     for (int l = 0; l < count; ++l) {
       Index i = end[l] - 1;
-      for (; i >= 0 && (!(squares[i - 1][l] > negligible) || sweeps[l] > most_sweeps); --i) {
+      for (; i >= 0 && (!is_coupled(i, l) || sweeps[l] > most_sweeps); --i) {
         const double value = sweeps[l] > most_sweeps ? __builtin_nan("") : d[i][l];
         double *place = matrices[l].values + i, *const past = matrices[l].values + matrices[l].n;
         for (; place + 1 < past && !(place[1] >= value); ++place)

@@ -11,8 +11,9 @@ from torch import Tensor
 from .._core.estimates import along, overlapping, value_errors
 from .._core.order import SIGN_SEED, ascending, continuing, selection
 from .._core.start import NEARLY_ORTHONORMAL
-from .._operators.rows import Rows
+from .._operators.rows import WIDEST_SELECTION, Rows
 from .._support.constants import Array
+from .._support.transfers import upload
 from .blocks import Blocks
 
 # Derived: a weaker direction of the start, or of its share in a cluster, would be blurred by
@@ -28,6 +29,13 @@ class Arrangement(NamedTuple):
     values: Array
     residuals: Array
     good: Array  # the members for which all this is sure
+
+    def applied_to(self, X: Tensor) -> Tensor:
+        """Many columns are gathered, unless a cluster has been turned."""
+        if self.S.shape[1] <= WIDEST_SELECTION or np.count_nonzero(self.S) > self.columns.size:
+            return X @ upload(self.S, X.device)
+        index = upload(self.columns[:, None], X.device).expand(-1, X.shape[1], -1)
+        return X.gather(2, index).mul_(upload(self.S.sum(1, keepdims=True), X.device))
 
 
 def arrange(blocks: Blocks) -> Arrangement:

@@ -28,7 +28,11 @@ def continuing(shares: Array, wanted: Array) -> Array:
 def selection(columns: Array, leaning: Array, width: int) -> Array:
     """The matrix that picks these columns of a block, and turns those that lean the wrong way."""
     chosen = np.arange(width)[:, None] == columns[..., None, :]
-    return chosen * np.where(leaning < 0, -1.0, 1.0)[..., None, :]
+    return chosen * signs_for(leaning)[..., None, :]
+
+
+def signs_for(leaning: Array) -> Array:
+    return np.where(leaning < 0, -1.0, 1.0)
 
 
 def matching(shares: Array) -> Array:

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .._kernels.costs import LANES
+from .._support import small
 from .._support.constants import EPSILON, Array
+from .._support.transfers import download
 from .alignment import aligned
 from .block import Block
 from .orthogonal import orthonormalize
@@ -68,6 +70,20 @@ def known_pairs(search: Search, X: Tensor, W: Tensor, values: Array, residuals: 
     return _block(search, X, W, values, residuals, overlap)
 
 
+def all_pairs(search: Search) -> Block:
+    """Rayleigh-Ritz on the identity, without the work that its zeros would take."""
+    rows, A = search.rows, search.A
+    if rows.sharded or not rows.euclidean:
+        return rayleigh_ritz(search, rows.identity())
+    W = A.entries()
+    ascending, V = small.tensor_eigh((W + W.T).div_(2))
+    order = (search.target or SMALLEST).ranking.order(ascending)
+    X = V.index_select(1, order).contiguous()
+    values, residuals = rows.quotients(X, W := W @ X, download(ascending[order]))
+    search.observe(values)
+    return known_pairs(search, X, W, values, residuals)
+
+
 def with_random_guards(search: Search, block: Block, width: int) -> Block:
     """The block with random columns added up to this width, as good as orthonormal."""
     rows, old = search.rows, block.width
@@ -110,7 +126,7 @@ def reordered(search: Search, block: Block, keep: int | None = None) -> Block:
     if keep is None and (np.diff(distances) >= -search.rounding).all():
         return block
     order = np.argsort(distances, kind="stable")[:keep]
-    X, W = (search.rows.rotate(B, np.eye(block.width)[:, order]) for B in (block.X, block.W))
+    X, W = (search.rows.selected(B, order) for B in (block.X, block.W))
     overlap = None if block.overlap is None else block.overlap[:, order]
     values, residuals = block.values[order], block.residuals[order]
     return Block(X, W, values, residuals, wanted_columns(search, overlap), overlap)

@@ -36,6 +36,7 @@ _TANGENTS = (
     "Some singular values are repeated, and single triplets have no tangent there. These tangents "
     "are right for functions of each whole cluster's subspaces and sum."
 )
+_MOST_SKEW = 64 * EPSILON  # of columns that count as orthogonal; LAPACK's may be as far off
 
 
 class Clusters(NamedTuple):
@@ -58,6 +59,19 @@ def _is_zero(s: Tensor) -> Tensor:
     return s <= 64 * EPSILON * s[..., :1]
 
 
+def decomposition_of(B: Tensor, epsilon: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD, for a result of this precision. The images of Ritz vectors are as a rule
+    orthogonal already, and need only be sorted and normalised."""
+    gram = B.mH @ B
+    sizes = gram.diagonal(dim1=-2, dim2=-1).real.sqrt()
+    identity = torch.eye(B.shape[-1], dtype=B.dtype, device=B.device)
+    skew = gram.div_(sizes[..., None] * sizes[..., None, :]).sub_(identity)
+    if not skew.abs().max() <= max(_MOST_SKEW, epsilon / 64):
+        return torch.linalg.svd(B, full_matrices=False)
+    s, order = sizes.sort(descending=True, stable=True)
+    return B.gather(-1, order[..., None, :].expand(B.shape)) / s[..., None, :], s, identity[order]
+
+
 class Triplets(torch.autograd.Function):
     """U, s and Q with B = U diag(s) Q^H, where the greatest entry in a column of Q is positive.
 
@@ -66,10 +80,12 @@ class Triplets(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, B: Tensor, fixed: Tensor, clusters: Clusters) -> tuple[Tensor, ...]:
-        U, s, Qt = torch.linalg.svd(B, full_matrices=False)
+    def forward(
+        ctx: Any, B: Tensor, fixed: Tensor, clusters: Clusters, decomposition: tuple[Tensor, ...]
+    ) -> tuple[Tensor, ...]:
+        U, s, Qt = decomposition
         signs = Qt.gather(-1, Qt.abs().argmax(-1, keepdim=True)).sgn().mT
-        U, Q, ctx.clusters = U * signs, Qt.mH * signs, clusters
+        U, s, Q, ctx.clusters = U * signs, s.clone(), Qt.mH * signs, clusters
         ctx.set_materialize_grads(False)
         save(ctx, U, s, Q)
         return U, s, Q
@@ -91,8 +107,8 @@ class Triplets(torch.autograd.Function):
             U @ core if U_bar is None else U @ core + _over(U_bar - U @ N, s[..., None, :], zero)
         )
         if U_bar is None and Q_bar is None and not torch.is_grad_enabled():
-            return None, B_bar @ Q.mH, None
-        return B_bar @ Q.mH, None, None
+            return None, B_bar @ Q.mH, None, None
+        return B_bar @ Q.mH, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, dB: Tensor, *_: Any) -> tuple[Tensor, ...]:

@@ -74,7 +74,7 @@ class Solver:
 
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
-        graph = self.graph
+        graph, self._count = self.graph, self.k  # of each component's pairs after its zero mode
         known = graph.analysed
         transforms.refuse_nested_forward_mode()
         with private.suspended():
@@ -139,6 +139,8 @@ class Solver:
     def groups(self, drop_trivial: bool | str) -> list[Group]:
         """Each component's k lowest pairs after its zero mode, and that unless it is dropped."""
         sizes = self.parts.sizes
+        if drop_trivial is False and not self.for_function:  # each zero mode is one of the k
+            self._count = max(self.k - 1, 1)
         small = int(np.searchsorted(sizes, max(_SMALL, 4 * self.k), side="right"))
         groups = [each for run in _runs(sizes[:small], self.k) for each in self._together(run)]
         groups += self._alone(np.arange(small, len(sizes)))
@@ -156,7 +158,7 @@ class Solver:
         """Small components. `refine` has remedies for tiny values beside huge rows, and a verdict
         on them, so any that have such values are solved again, and split the group."""
         pieces = SmallPieces(self.graph.edges, self.parts, run, self.values, self.null)
-        width = max(min(self.k, int(pieces.sizes.max(initial=0)) - 1), 1)
+        width = max(min(self._count, int(pieces.sizes.max(initial=0)) - 1), 1)
         task = SmallPiecesTask(pieces, None, width, settings.parse(), self.dtype, self.closeness)
         if pieces.differentiated and pieces.count:
             T, X = eigenpairs(task, None, None)
@@ -234,7 +236,7 @@ class Solver:
         """In the complement of the zero mode, which a value near zero could not be told from."""
         first, last = self.firsts[component : component + 2].tolist()
         n, null, X = last - first, self.null[first:last, None], None
-        k = min(self.k, n - 1)
+        k = min(self._count, n - 1)
         if self.start is not None:
             earlier = self.start[self.parts.nodes[first:last]]
             trivial = (null.detach().T @ earlier)[0].abs() >= earlier.norm(dim=0) / 2

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,31 +13,48 @@ from torch import Tensor
 
 from .._autograd import transforms
 from .._autograd.products import SparseProduct
+from .._core.search import ATTAINABLE, FULL_ACCURACY
 from .._kernels.csr import Csr, Pattern
+from .._kernels.device_costs import costs_for
 from .._kernels.dispatch import kernels_for
+from .._kernels.precision import exact_matmul
 from .._operators.base import require_finite, safe_scale
+from .._support.constants import EPSILON
 from .._support.gate import densified
 from .._support.transfers import upload
 from .layout import analyse
 from .matrices import by_columns, is_scipy_sparse, sparse_entries
-from .operator import Operator
+from .operator import GramProduct, Operator
 from .real_form import real_layout, real_values, to_complex, to_real
-from .tensors import as_any_tensor, promoted
+from .rectangular_products import Products
+from .tensors import as_any_tensor, promoted, rounded
 
-_MOST_FORMED = 512  # the order up to which forming a dense Gram matrix beats products with A
-_EXPECTED = "a dense or sparse tensor, a NumPy array or a SciPy sparse matrix"
+_NARROW = 8  # columns
+_GRAM_BLOCK = 192  # the least width of the block rows in which a Gram matrix is formed
+_EXPECTED = (
+    "a dense or sparse tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, or an "
+    "object with shape, @ and a transpose"
+)
 
 
 class Tall(ABC):
     """A, or its adjoint if A is `wide`, divided by a power of two for each member."""
 
-    entries: Tensor  # what its products are differentiable in
+    params: tuple[Tensor, ...]  # what its products are differentiable in
+    is_stored, is_dense = True, False
+    precision = EPSILON  # of a product
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
         self.shape, self.dtype, self.device = shape, dtype, device  # those of A
         self.wide, self.order = shape[-2] < shape[-1], min(shape[-2:])
         self.working = torch.promote_types(dtype, torch.float64)  # the type of its blocks
         self.scales = torch.ones((), dtype=torch.float64, device=device)
+        self._height, self._costs = max(shape[-2:]), costs_for(device)
+
+    @property
+    def least_tolerance(self) -> float:
+        """That its Gram matrix can meet."""
+        return max(FULL_ACCURACY, ATTAINABLE * self.precision)
 
     @abstractmethod
     def times(self, V: Tensor) -> Tensor: ...
@@ -43,11 +62,32 @@ class Tall(ABC):
     @abstractmethod
     def transposed_times(self, U: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def gram(self) -> Tensor | Operator: ...
+    def dense(self) -> Tensor:
+        return self.times(torch.eye(self.order, dtype=self.working, device=self.device))
 
-    @abstractmethod
-    def dense(self) -> Tensor: ...
+    def gram(self) -> Operator:
+        """By its products."""
+        G = GramProduct(self._gram_times, self.order, self.params, self.working, self.device)
+        if self.is_stored:
+            G.seconds, G.fast = self.step_seconds, None if self.dtype.is_complex else self._fast
+        return G
+
+    def _gram_times(self, B: Tensor) -> Tensor:
+        return self.transposed_times(self.times(B))
+
+    def _fast(self, B: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def formed_gram(self) -> Tensor:
+        A = self.dense()
+        return A.mH @ A if transforms.differentiated([A]) else _symmetric_gram(A)
+
+    def step_seconds(self, width: int) -> float:
+        """Of a product of the Gram matrix with so many float32 columns."""
+        raise NotImplementedError
+
+    def forming_seconds(self) -> float:
+        return self._costs.gram_matrix(self._height, self.order)
 
     def _scaled(self, values: Tensor, rank: int) -> Tensor:
         """The entries, of which `rank` dimensions belong to one member."""
@@ -55,8 +95,7 @@ class Tall(ABC):
         if values.numel():
             entries = values.detach().flatten(-rank)
             entries = torch.view_as_real(entries).flatten(-2) if values.is_complex() else entries
-            low, high = torch.aminmax(entries, dim=-1)
-            peaks = torch.maximum(-low, high)
+            peaks = torch.maximum(-entries.amin(-1), entries.amax(-1))
         if not peaks.isfinite().all():
             require_finite("A" if rank == 2 else "A.values()", values.detach())
         scales = [safe_scale(peak) for peak in peaks.flatten().tolist()]
@@ -64,31 +103,57 @@ class Tall(ABC):
         values = values.to(torch.promote_types(values.dtype, torch.float64))
         return values if {*scales} == {1} else values / self.scales[(..., *[None] * rank)]
 
-    def _as_operator(self, param: Tensor) -> Operator:
-        return Operator(
-            lambda B: self.transposed_times(self.times(B)), self.order, param, self.working
-        )
+
+def _symmetric_gram(A: Tensor) -> Tensor:
+    """A^H A by block rows of its upper triangle, which saves nearly half of the work."""
+    order = A.shape[-1]
+    G, width = A.new_empty(*A.shape[:-2], order, order), max(_GRAM_BLOCK, order // 8)
+    for top in range(0, order, width):
+        own, rest = slice(top, top + width), slice(top + width, None)
+        G[..., own, top:] = A[..., own].mH @ A[..., top:]
+        G[..., rest, own] = G[..., own, rest].mH
+    return G
 
 
 class _Dense(Tall):
+    is_dense = True
+
     def __init__(self, A: Tensor) -> None:
         super().__init__(tuple(A.shape), A.dtype, A.device)
-        A = self._scaled(A if A.is_complex() else promoted(A), 2)
-        self.entries = A.mH if self.wide else A.view_as(A)
+        self._given, A = A.detach(), self._scaled(A if A.is_complex() else promoted(A), 2)
+        self.params = (A.mH if self.wide else A.view_as(A),)
 
     def times(self, V: Tensor) -> Tensor:
-        return self.entries @ V
+        return self.params[0] @ V
 
     def transposed_times(self, U: Tensor) -> Tensor:
-        return self.entries.mH @ U
+        return self.params[0].mH @ U
 
     def dense(self) -> Tensor:
-        return self.entries
+        return self.params[0]
 
-    def gram(self) -> Tensor | Operator:
-        if self.entries.ndim > 2 or self.order <= _MOST_FORMED:
-            return self.entries.mH @ self.entries
-        return self._as_operator(self.entries)
+    @cached_property
+    def _float32(self) -> Tensor:
+        if self.dtype == torch.float32 and self.scales == 1:
+            return self._given.T if self.wide else self._given
+        return self.params[0].detach().float()
+
+    def _fast(self, B: Tensor) -> Tensor:
+        A = self._float32 if B.dtype == torch.float32 else self.params[0].detach()
+        return _dense_product(A.T, _dense_product(A, B))
+
+    def step_seconds(self, width: int) -> float:
+        return 2 * self._costs.dense_step(math.isqrt(self._height * self.order), width)
+
+
+def _dense_product(A: Tensor, B: Tensor) -> Tensor:
+    """For an A in either order, which is read along its memory."""
+    kernels = kernels_for(A.device)
+    if A.is_cpu and A.is_contiguous():
+        return kernels.dense_matmul(A, B)
+    if A.is_cpu and A.T.is_contiguous() and B.shape[1] <= _NARROW:  # BLAS would repack A
+        return kernels.gram(B, A.T).to(B.dtype).T.contiguous()
+    return exact_matmul(A, B)
 
 
 class _Sparse(Tall):
@@ -108,8 +173,8 @@ class _Sparse(Tall):
         if by_columns(A) != self.wide:
             pattern, order = pattern.transposed
             values = values[order]
-        self.entries, (transposed, order) = values.clone(), pattern.transposed
-        self._plain = Csr(pattern, self.entries.detach()), Csr(transposed, values.detach()[order])
+        self.params, (transposed, order) = (values.clone(),), pattern.transposed
+        self._plain = Csr(pattern, self.params[0].detach()), Csr(transposed, values.detach()[order])
         offsets = torch.cat([pattern.offsets, pattern.offsets[-1:].expand(pattern.width)])
         self._corner = Pattern(offsets, pattern.columns + pattern.height, len(offsets) - 1)
 
@@ -120,11 +185,11 @@ class _Sparse(Tall):
 
     def _real_product(self, B: Tensor, transposed: bool) -> Tensor:
         """With derivatives, as one half of a product with [[0, A], [A^T, 0]]."""
-        if not transforms.differentiated([self.entries, B]):
+        if not transforms.differentiated([*self.params, B]):
             return kernels_for(B.device).csr_matmul(self._plain[transposed], B.contiguous())
         height, width = self._plain[0].pattern.height, self._plain[0].pattern.width
         padded = torch.nn.functional.pad(B, (0, 0, 0, width) if transposed else (0, 0, height, 0))
-        product = SparseProduct.apply(self._corner, self.entries, padded)
+        product = SparseProduct.apply(self._corner, *self.params, padded)
         return 2 * (product[height:] if transposed else product[:height])
 
     def times(self, V: Tensor) -> Tensor:
@@ -133,18 +198,52 @@ class _Sparse(Tall):
     def transposed_times(self, U: Tensor) -> Tensor:
         return self._product(U, True)
 
-    def dense(self) -> Tensor:
-        return self.times(torch.eye(self.order, dtype=self.working, device=self.device))
+    def _fast(self, B: Tensor) -> Tensor:
+        multiply = kernels_for(B.device).csr_matmul
+        return multiply(self._plain[1], multiply(self._plain[0], B))
 
-    def gram(self) -> Tensor | Operator:
-        return self._as_operator(self.entries)
+    def dense(self) -> Tensor:
+        if self.dtype.is_complex:
+            return super().dense()
+        pattern, values = self._plain[0].pattern, self.params[0]
+        places = pattern.rows(), pattern.columns.long()
+        return values.new_zeros(self._height, self.order).index_put(places, values)
+
+    def step_seconds(self, width: int) -> float:
+        rows, entries = self._height + self.order, 2 * len(self.params[0])
+        return self._costs.operator_call + self._costs.sparse_step(rows, entries, width)
+
+
+class _ByProducts(Tall):
+    is_stored = False
+
+    def __init__(self, A: Products) -> None:
+        super().__init__(A.shape, A.dtype, A.device)
+        self._products, self.params, self.precision = A, A.params, A.precision
+        self.scales = self.scales * safe_scale(A.size)
+
+    def times(self, V: Tensor) -> Tensor:
+        return self._products.times(V, self.wide) / self.scales
+
+    def transposed_times(self, U: Tensor) -> Tensor:
+        return self._products.times(U, not self.wide) / self.scales
+
+    def _gram_times(self, B: Tensor) -> Tensor:
+        """In the type whose precision it has."""
+        product = super()._gram_times(B)
+        return rounded(product, torch.float32) if self.precision > EPSILON else product
 
 
 def as_rectangular(A: Any, device: torch.device) -> Any:
-    """A dense tensor, or one sparse matrix. A batch of sparse ones is written out."""
-    A = A if is_scipy_sparse(A) else as_any_tensor("A", A, _EXPECTED, device)
-    if A.ndim < 2 or 0 in A.shape[-2:]:
+    """A dense tensor, one sparse matrix, or `Products`. A batch of sparse ones is written out."""
+    stored = is_scipy_sparse(A) or isinstance(A, Tensor | np.ndarray)
+    by_products = not stored and hasattr(A, "shape") and hasattr(A, "__matmul__")
+    if not (by_products or is_scipy_sparse(A)):
+        A = as_any_tensor("A", A, _EXPECTED, device)
+    if len(A.shape) < 2 or 0 in A.shape[-2:]:
         raise ValueError(f"A must be a matrix and not empty, but has shape {tuple(A.shape)}.")
+    if by_products:
+        return Products(A, device)
     return densified("A", A) if isinstance(A, Tensor) and A.ndim > 2 else A
 
 
@@ -154,4 +253,6 @@ def is_dense(A: Any) -> bool:
 
 def as_tall(A: Any, device: torch.device) -> Tall:
     """From `as_rectangular`. The `device` serves a matrix that has none."""
+    if isinstance(A, Products):
+        return _ByProducts(A)
     return _Dense(A) if is_dense(A) else _Sparse(A, device)

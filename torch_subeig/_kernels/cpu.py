@@ -23,6 +23,7 @@ from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
 from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
+_MOST_ROWS = 12  # long vectors, beyond which BLAS combines them faster
 _FIRST_MEMBER = np.zeros(1, dtype=np.int64)
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
 _WIDEST_PROJECTION, _WIDEST_BASIS = 160, 288  # beyond these orders LAPACK is faster
@@ -44,7 +45,7 @@ class CpuKernels(SparseCpuKernels):
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
         if X.shape[1] == Y.shape[1] == 1 and X.is_contiguous() and Y.is_contiguous():
             return self.row_dots(X.view(1, -1), Y.view(1, -1))
-        if X.shape[1] * Y.shape[1] > _WIDEST_TALL:
+        if X.shape[1] * Y.shape[1] > _WIDEST_TALL and X.shape[1] > _MOST_DOTS:
             return super().gram(X, Y, symmetric)
         out = X.new_empty(X.shape[1], Y.shape[1], dtype=torch.float64)
         self.native.gram(X, Y, symmetric, out, get_num_threads())
@@ -224,11 +225,15 @@ class CpuKernels(SparseCpuKernels):
         return gram
 
     def row_dots(self, V: Tensor, B: Tensor) -> Tensor:
-        out = V.new_empty(len(V), len(B), dtype=torch.float64)
+        if min(V.shape[0], B.shape[0]) > _MOST_ROWS:
+            return super().row_dots(V, B)
+        out = V.new_empty(V.shape[0], B.shape[0], dtype=torch.float64)
         self.native.row_dots(V, B, out, get_num_threads())
         return out
 
     def row_combine(self, S: Tensor, V: Tensor, out: Tensor, add: bool = False) -> Tensor:
+        if S.shape[0] > _MOST_ROWS:
+            return super().row_combine(S, V, out, add)
         S = S.contiguous()
         self.native.row_combine(S, V, out, add, get_num_threads())
         return out

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.method import Iterate, Method
-from .._core.ritz import rayleigh_ritz
+from .._core.ritz import all_pairs, rayleigh_ritz
 from .._core.search import Search
 
 
@@ -16,7 +16,7 @@ class Direct(Method):
 
     def __init__(self, search: Search, family: str) -> None:
         self._search, self._family = search, family
-        self.block = rayleigh_ritz(search, search.rows.identity())
+        self.block = all_pairs(search)
 
     def begin(self) -> Iterate:
         return self.step() if self.block.worst > self._search.tolerance else self._iterate()

@@ -87,6 +87,10 @@ class DenseOperator(SymmetricOperator):
     def product_error(self, norm: float) -> float:
         return (self.n + 4) * EPSILON / 2 * max(map(abs, self.bounds))
 
+    def entries(self) -> Tensor:
+        self.count_products(self.n)
+        return self.dense()
+
     def dense(self) -> Tensor:
         """A symmetric float64 copy."""
         return (self.matrix.double() + self.matrix.T).div_(2)

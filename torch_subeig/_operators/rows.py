@@ -21,6 +21,8 @@ from .._kernels.wy import Shard, WyState, reference_step
 from .._support.constants import TINY, Array
 from .._support.transfers import Later, download, later, upload
 
+WIDEST_SELECTION = 48  # columns, up to which a product picks them faster than a gather
+
 
 class RitzStep(NamedTuple):
     """What Rayleigh-Ritz finds out about the columns that it has made."""
@@ -111,6 +113,13 @@ class Rows:
 
     def rotate(self, X: Tensor, S: Array, out: Tensor | None = None) -> Tensor:
         return self.kernels.rotate(X, self.tensor(S), out)
+
+    def selected(self, X: Tensor, chosen: Array, signs: Array | None = None) -> Tensor:
+        """A new block of the chosen columns, times their signs."""
+        signs = np.ones(len(chosen)) if signs is None else signs
+        if (width := int(chosen.max()) + 1) > WIDEST_SELECTION:
+            return X.gather(1, self.tensor(chosen).expand(len(X), -1)).mul_(self.tensor(signs))
+        return self.rotate(X[:, :width], (np.arange(width)[:, None] == chosen) * signs)
 
     def add_product(self, B: Tensor, X: Tensor, S: Tensor) -> Tensor:
         """B += X S in place."""

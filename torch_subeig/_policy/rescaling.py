@@ -20,12 +20,15 @@ from .._core.method import Iterate
 from .._core.order import matching
 from .._core.search import Search
 from .._formulations.base import Formulation
-from .._support.constants import Array
+from .._support.constants import EPSILON, Array
 
 # Tuned (trust): wanted values below this share of the first one are better found without it,
 _OUTLIER_SHARE = 1e-3
 # Tuned (trust): if that one has at least this share of the norm.
 _LEAST_OUTLIER = 1e-2
+# Derived: in a Gram matrix, values below these shares of the first lose more than three digits of
+# a float64 result, or any of a narrower one.
+_GRADED_SHARE, _NARROW_GRADED_SHARE = 1e-6, 1e-10
 # Tuned (trust): the inverse magnifies the errors of a start, so one that is followed goes there
 # only when it would otherwise fail.
 _FOLLOWED_STIFF_SHARE = 2e-7
@@ -77,11 +80,18 @@ class Rescaling:
             return None
         done = iterate.verified and block.worst <= search.tolerance
         slow = self._splits_for_speed and iterate.family != "davidson"  # which locks outliers
-        if (done or not slow) and self._stiff_scale(block) is None:
+        slow &= not done
+        if search.A.graded and search.default_tolerance and not slow:
+            share = _GRADED_SHARE if search.result_epsilon <= EPSILON else _NARROW_GRADED_SHARE
+            if sizes[order[-1]] > share * lead or not (done or block.worst < share * lead):
+                return None
+            small = sizes[order] < _GRADED_SHARE * lead
+        elif not slow and self._stiff_scale(block) is None:
             return None
-        # Cut where the values fall most, among those that are not small.
+        # Cut at the last of the great falls, among the values that are not small.
         ranked = sizes[order][: int(np.flatnonzero(~small).max(initial=0)) + 2]
-        count = int(np.argmax(ranked[:-1] / (ranked[1:] + _OUTLIER_SHARE**2 * lead))) + 1
+        falls = np.log(np.maximum(ranked[:-1] / (ranked[1:] + _OUTLIER_SHARE**3 * lead), 1))
+        count = int(np.flatnonzero(falls >= falls.max() / 2)[-1]) + 1
         if block.overlap is None:
             return Outliers(np.arange(count))
         return Outliers(

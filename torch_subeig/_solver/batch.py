@@ -13,10 +13,11 @@ from torch import Tensor
 from .._batches.part import Part
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
+from .._core.search import FULL_ACCURACY
 from .._core.verdicts import Verdicts, info_of, most_severe
 from .._inputs.forms import flattened
 from .._inputs.settings import Settings
-from .._support.constants import Array
+from .._support.constants import TINY, Array
 from .._support.transfers import upload
 from .extended import polish
 from .resolvent import Resolvent
@@ -107,6 +108,18 @@ class SolvedBatch:
         blocks = [part.guards() for part in self.parts]
         count = min(block.shape[2] for block in blocks)
         return self._joined([block[:, :, :count] for block in blocks])
+
+    def resolutions(self) -> Array:
+        """For each pair: how near a value may be that could stand in for it, over the norm."""
+        if (solution := self.alone) is None:
+            exact = all(part.run.method == "direct" for part in self.parts)
+            return np.full(self.values.shape, FULL_ACCURACY if exact else self.tol)
+        norms, sizes = np.empty((2, len(solution.values)))
+        for stage in solution.stages:
+            search = stage.search
+            norms[stage.columns] = search.norm * search.A.scale
+            sizes[stage.columns] = max(search.tolerance, search.A.floor) * search.A.scale
+        return sizes / max(norms.max(), TINY**2)
 
     @property
     def alone(self) -> Solution | None:

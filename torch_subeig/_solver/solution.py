@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
-from .._core.order import SIGN_SEED, selection
+from .._core.order import SIGN_SEED, signs_for
 from .._core.search import ATTAINABLE
 from .._core.target import Target
 from .._core.verdicts import Run, Verdicts, most_severe
@@ -144,7 +144,7 @@ def _in_order(
     order, leaning = keys.argsort(kind="stable"), np.ones(len(values))
     if ascending:
         leaning = pencil.rows.gram(pencil.sign_probe(SIGN_SEED), vectors)[0, order]
-    pencil.rows.rotate(vectors, selection(order, leaning, len(order)), out=vectors)
+    vectors = pencil.rows.selected(vectors, order, signs_for(leaning))
     owners = np.arange(len(stages)).repeat([len(stage.values) for stage in stages])
     places, verdicts = order.argsort(), Verdicts.joined([stage.verdicts for stage in stages], order)
     if len(stages) > 1:

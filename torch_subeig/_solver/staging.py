@@ -224,7 +224,7 @@ class Staging:
         stage = self.stages[-1]
         A, rows, block = stage.search.A, stage.search.rows, stage.iterate.block
         if isinstance(stage.formulation, Standard) and stage.theta.all():
-            Y = rows.rotate(block.X[:, : len(stage.selection)], stage.selection)
+            Y = rows.selected(block.X, stage.order, stage.signs)
             W = A.matmul(Y).div_(rows.tensor(stage.theta))
             W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
             W = rows.rotate(

@@ -66,7 +66,7 @@ class SparseGram(Gram):
 
     def __init__(self, tall: Tall) -> None:
         super().__init__(torch.float64, tall.device)
-        self.shape, self.params, self._scale = tall.shape, (tall.entries,), tall.scales
+        self.shape, self.params, self._scale = tall.shape, tall.params, tall.scales
         self._times = tall.transposed_times if tall.wide else tall.times
         self._transposed_times = tall.times if tall.wide else tall.transposed_times
 
@@ -77,7 +77,9 @@ class SparseGram(Gram):
         return self._transposed_times(self.image(B)).mul_(self._scale)
 
 
-def triplets(gram: Gram, start: Tensor, k: int, steps: int, dtype: torch.dtype) -> SvdResult:
+def triplets_in_steps(
+    gram: Gram, start: Tensor, k: int, steps: int, dtype: torch.dtype
+) -> SvdResult:
     """From the columns of an earlier V."""
     batch, plan = gram.shape[:-2], Plan(k, -1, steps, far=0.0, opens=True)
     problem = Problem(gram, gram.shape[-1], gram.params, batch)

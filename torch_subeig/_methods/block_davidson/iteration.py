@@ -330,7 +330,9 @@ class BlockDavidson(Method):
             return ritz_pairs(search, X, W)
         return known_pairs(search, X, W, self._ritz.values[:needed], self._ritz.residuals[:needed])
 
-    def _iterate(self, basis: BlockBasis, verified: bool, history: list[tuple[Array, float]]) -> Iterate:
+    def _iterate(
+        self, basis: BlockBasis, verified: bool, history: list[tuple[Array, float]]
+    ) -> Iterate:
         """The Ritz pairs of X: the needed ones, or until they are verified all."""
         search, X, needed = self._search, basis.X, self._goals.needed
         if verified:  # if more is asked, the passes begin anew, with lower goals

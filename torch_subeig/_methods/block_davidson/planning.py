@@ -62,6 +62,8 @@ def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynom
     spectrum, target = search.spectrum, transform.target
     nearest, far = target.span(spectrum.lower, spectrum.upper)
     cut = spectrum.distance_beyond(target, 2 * width)
+    if cut is None and spectrum.falls_steeply(target, 2 * width):
+        cut = float(np.sort(target.distance(spectrum.nodes))[-2])
     polynomial = window(transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut)
     degree = min(1 + _GAIN / _outermost_rate(polynomial), _MOST_COLD_DEGREE)
     return polynomial._replace(degree=int(degree))

@@ -39,6 +39,11 @@ def bytes_per_row(k: int, size: int, precision: float) -> int:
     return 2 * size * _storage(precision).itemsize + (k + 1) * _WORKING_BYTES
 
 
+def _as_columns(lying: Tensor) -> Tensor:
+    """A contiguous block. Torch copies one column slowly if it has the strides of a transpose."""
+    return lying.view(-1, 1) if lying.shape[0] == 1 else lying.T.contiguous()
+
+
 class Basis:
     """Its vectors are rows in memory. All arithmetic is in float64, on blocks of columns."""
 
@@ -61,25 +66,24 @@ class Basis:
         rows, V = self._rows, self._V[first:count]
         return rows.total(rows.kernels.row_dots(V, rows.weighted(B).T.contiguous()))
 
-    def _add(self, out: Tensor, stored: Tensor, S: Tensor, add: bool = True) -> Tensor:
-        """out += (the first stored vectors) S."""
-        lying = out.T.contiguous()  # one column is not copied
-        self._rows.kernels.row_combine(S.T, stored[: len(S)], lying, add)
-        return out if lying.data_ptr() == out.data_ptr() else out.copy_(lying.T)
-
     def _combined(self, stored: Tensor, S: Array) -> Tensor:
-        return self._add(self._rows.empty(S.shape[1]), stored, self._rows.tensor(S), add=False)
+        """(The first stored vectors) S, as rows."""
+        rows = self._rows
+        out = rows.kernels.empty(S.shape[1], rows.count, torch.float64, rows.device)
+        return rows.kernels.row_combine(rows.tensor(S.T), stored[: len(S)], out)
 
     def vectors(self, S: Array) -> Tensor:
-        return self._combined(self._V, S)
+        return _as_columns(self._combined(self._V, S))
 
     def images(self, S: Array) -> Tensor:
-        return self._combined(self._W, S)
+        return _as_columns(self._combined(self._W, S))
 
     def project_out(self, B: Tensor, count: int) -> Array:
         """Remove the first vectors from B in place, and return their shares."""
-        shares = self._shares(B, count)
-        self._add(B, self._V, -shares)
+        shares, lying = self._shares(B, count), B.T.contiguous()  # one column is not copied
+        self._rows.kernels.row_combine(-shares.T, self._V[:count], lying, True)
+        if B.shape[1] > 1:
+            B.copy_(lying.T)
         return shares.numpy(force=True)
 
     def next_vector(self, w: Tensor, recent: Tensor, count: int) -> Array:
@@ -88,23 +92,21 @@ class Basis:
         return kernel(w, recent, self._V[:count], _HARMLESS_SHARE, self._unusual)
 
     def _residual_rows(self, S: Array, values: Array) -> Tensor:
-        rows, count = self._rows, len(S)
-        out = rows.kernels.empty(S.shape[1], rows.count, torch.float64, rows.device)
-        rows.kernels.row_combine(rows.tensor(S.T), self._W[:count], out)
-        return rows.kernels.row_combine(rows.tensor((-values * S).T), self._V[:count], out, True)
+        R, turn = self._combined(self._W, S), self._rows.tensor((-values * S).T)
+        return self._rows.kernels.row_combine(turn, self._V[: len(S)], R, True)
 
     def residual(self, s: Array, value: float) -> tuple[Tensor, float]:
         """The direction of the part of (A - value) V s outside the basis, and its norm. If the part
         inside is the larger one, then both are rounding errors, and the norm counts as zero."""
         R = self._residual_rows(s[:, None], np.array(value))
         inside, size = self.next_vector(R, self._V[:0], len(self))[-2:].tolist()
-        return R.T, size * (size > inside)
+        return _as_columns(R), size * (size > inside)
 
     def residual_norms(self, S: Array, values: Array) -> Array:
         """Of the whole residuals, for several pairs at once."""
         R = self._residual_rows(S, values)
         if self._unusual is not None:
-            return self._rows.norms(R.T.contiguous())
+            return self._rows.norms(_as_columns(R))
         return download(torch.linalg.vector_norm(R, dim=1))
 
     def orthonormalize(self, T: Tensor) -> Tensor:
@@ -120,31 +122,29 @@ class Basis:
     def times(self, B: Tensor) -> Tensor:
         """A B in B's type."""
         A = self._search.A
-        return A.matmul((B if A.takes_float32 else B.double()).contiguous()).to(B.dtype)
+        return A.matmul(B) if A.takes_float32 else A.matmul(B.double()).to(B.dtype)
 
     def extend(self, T: Tensor, image: Tensor | None = None, steps: int = 0) -> None:
-        """By orthonormal columns outside the basis, whose `image` may be known; and then by so many
-        Lanczos steps from the last of them, unless the space becomes invariant sooner."""
+        """By orthonormal columns outside the basis, whose `image` may be known. After one column
+        so many Lanczos steps may follow, unless the space becomes invariant sooner."""
         V, W, old, new = self._V, self._W, len(self), len(self) + T.shape[1]
-        H = np.zeros((new + steps, new + steps))  # its upper triangle
+        H = np.zeros((new + steps, new + steps))
         H[:old, :old], V[old:new] = self.H, T.T
-        image = self.times(V[old:new].T) if image is None else image
-        W[old:new] = image.T
-        if not steps or T.shape[1] > 1:
-            H[:new, old:new] = download(self._shares(image, new))
+        image = self.times(_as_columns(V[old:new])) if image is None else image
+        W[old:new], unknown = image.T, old  # the columns of H from this one on
         least = _BREAKDOWN * self._search.A.precision
         for _ in range(steps):
             first, w = max(new - 2, 0), V[new : new + 1]
-            found = self.next_vector(w.copy_(W[new - 1]), V[first:new], new)
-            H[:new, new - 1] = found[new - first : -2]
-            H[first:new, new - 1] += found[: new - first]
-            if not found[-1] > least * max(self._search.norm, abs(H[new - 1, new - 1])):
+            found = self.next_vector(w.copy_(image.view(1, -1)), V[first:new], new)
+            found[new : 2 * new - first] += found[: new - first]
+            H[:new, unknown] = H[unknown, :new] = found[new - first : -2]
+            if not found[-1] > least * max(self._search.norm, abs(H[unknown, unknown])):
                 break
-            W[new] = self.times(w.T)[:, 0]
-            new += 1
-        if steps:
-            H[:new, new - 1] = download(self._shares(W[new - 1, :, None], new))[:, 0]
-        self.H = np.triu(H[:new, :new]) + np.triu(H[:new, :new], 1).T
+            image = self.times(w.view(-1, 1))
+            W[new], new, unknown = image.view(-1), new + 1, new
+        H[:new, unknown:new] = download(self._shares(image, new))
+        H[unknown:new, :unknown] = H[:unknown, unknown:new].T
+        self.H = (H[:new, :new] + H[:new, :new].T) / 2
         if self.overlap is not None and (start := self._search.start) is not None:
             self.overlap = np.hstack([self.overlap, download(self._shares(start.X, new, old)).T])
 

@@ -161,7 +161,9 @@ class DavidsonIteration(Method):
             lacking = search.k - len(basis)
             if search.A.products >= until and lacking <= 0:
                 return False
-            aim = max(self._aim * search.tolerance * (lacking <= 0), search.A.precision * search.norm)
+            aim = max(
+                self._aim * search.tolerance * (lacking <= 0), search.A.precision * search.norm
+            )
             if (found := self._rough_residual(aim)) is None:
                 if lacking <= 0:
                     break

@@ -121,7 +121,7 @@ class MissedPairTest:
         w = self._basis.times(z)
         if self._precondition is None:
             turn = len(alphas) % 2
-            found = self._basis.next_vector(w.T, self._last_two, self._count)
+            found = self._basis.next_vector(w.view(1, -1), self._last_two, self._count)
             alphas.append(float(found[turn]))
             self._betas.append(float(found[-1]))
             self._z = self._last_two[1 - turn, :, None].copy_(w)

@@ -6,6 +6,7 @@ import math
 
 # Tuned (operators): a run is at most this share of the products so far, and of those still to go.
 _SPENT_SHARE, _TO_GO_SHARE = 0.125, 0.6
+_GREATEST_RATE = 4  # Tuned (operators): few steps gain more e-folds.
 _FADING = 0.6  # Tuned (operators): the factor on the fastest rate of the past, with each run.
 
 
@@ -41,4 +42,5 @@ class RunLength:
         self._last = products, needed
         self._rate = max(_FADING * self._rate, (before - needed) / max(products - then, 1))
         to_go = needed / self._rate if self._rate > 0 else math.inf
-        return max(1, int(min(_SPENT_SHARE * products, _TO_GO_SHARE * to_go)))
+        likely = min(_SPENT_SHARE * products, _TO_GO_SHARE * to_go)
+        return max(1, int(max(likely, needed / _GREATEST_RATE)))

@@ -1,0 +1,156 @@
+"""Three ways to the triplets: the formed Gram matrix, its products, and LAPACK's whole SVD.
+
+A formed Gram matrix has errors of epsilon S[0]^2, which small values cannot bear. Its products have
+such errors only along the leading vectors, so the solver finds those first and projects them out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._call import Call
+from .._complex.call import parse_call
+from .._core.estimates import overlapping
+from .._core.order import SIGN_SEED
+from .._core.ritz import SMALL_ORDER, block_width
+from .._core.search import FULL_ACCURACY
+from .._derivatives.triplets import Clusters, Triplets, decomposition_of
+from .._empty import no_report, no_results
+from .._inputs.rectangular import Tall
+from .._inputs.settings import Settings
+from .._kernels.device_costs import costs_for
+from .._operators.rows import Rows
+from .._result import Info, Status
+from .._solver.task import Closeness
+from .._support.constants import EPSILON, TINY
+from .._support.transfers import download, upload
+from .report import decomposition_report, gram_report, rounding_of
+
+Found = tuple[Tensor, Tensor, Tensor, Info]  # U, S, V and the report
+
+_SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
+_FIRST_SHARE = 1 / 16  # the last value is first assumed to be this share of the first
+_ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop by default
+# A formed Gram matrix serves values down to these shares of the first: in float64 with three digits
+# fewer than LAPACK's, and for a narrower result with all that it can hold.
+_LEAST_SHARE, _LEAST_NARROW_SHARE = 1e-3, 1e-5
+_MOST_GRAM_SHARE = 2 / 3  # of all triplets, beyond which the whole SVD is as fast
+_STAGES = 3  # the solves that a graded spectrum is taken to need
+_MOST_FORMED, _MOST_WRITTEN_OUT = 2048, 1 << 25  # the order and the entries: a few seconds
+
+
+def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
+    """By the first way that keeps their digits."""
+    if 0 in tall.shape:
+        A, real = tall.dense(), torch.float64
+        U, V = (no_results(A, A.dtype, size, k) for size in A.shape[-2:])
+        return U, no_results(A, real, k), V, no_report(A, k)
+    ways, reference, earlier = [*_ways(tall, k, X is not None)], X, None
+    quiet = replace(asked, on_failure="ignore", check=False)
+    for way in ways:
+        if way == "whole":
+            break
+        call, V = _solve_gram(tall, way == "formed", X, quiet)
+        reference, earlier = V.detach() if reference is None else reference, call.info
+        if way == "formed" and ways[1:] and _has_lost_digits(call, asked):
+            continue
+        found = _from_subspace(tall, call, V, asked.tol)
+        if found[3].status != Status.stagnated or way == ways[-1]:
+            return found
+    if reference is None:  # the signs of a solve without a start
+        reference = Rows(tall.order, tall.device).random(1, SIGN_SEED).expand(-1, k)
+    return _decomposed(tall, reference[..., :k], asked, earlier)
+
+
+def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
+    """In the order of their predicted times."""
+    if not tall.is_stored:
+        yield "products"
+        return
+    costs, (height, order) = costs_for(tall.device), sorted(tall.shape[-2:], reverse=True)
+    width = block_width(k, 0, order, None)
+    by_products = costs.typical_solve(order, k, tall.step_seconds, warm)
+    on_dense = costs.typical_solve(order, k, lambda count: costs.dense_step(order, count), warm)
+    formed = tall.forming_seconds() + min(on_dense, costs.selected_pairs(order, k, 1))
+    # Otherwise the memory would not stay a small multiple of the result's.
+    fits = 8 * width >= order or (order <= _MOST_FORMED and height * order <= _MOST_WRITTEN_OUT)
+    if len(tall.shape) == 2 and order > SMALL_ORDER and k > _MOST_GRAM_SHARE * order:
+        yield "whole"
+        return
+    if len(tall.shape) > 2 or width == order:
+        yield from ("formed", "whole")
+        return
+    if formed < by_products and (fits or tall.is_dense):
+        yield "formed"
+        if fits and costs.decomposition(height, order) < _STAGES * by_products:
+            yield "whole"
+    yield "products"
+    if fits:
+        yield "whole"
+
+
+def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> tuple[Call, Tensor]:
+    """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
+    G, share = tall.formed_gram() if formed else tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
+    rounding = torch.finfo(asked.dtype or torch.float64).eps
+    aim = asked.tol or _ROUNDING_SHARE * rounding * (not formed)
+    if formed and 8 * (asked.k or 0) > tall.order:  # rough vectors would need a large SVD after
+        aim = 0.0
+    while True:
+        tol = aim * share if aim * share > tall.least_tolerance else None
+        call = parse_call(G, X, None, replace(asked, tol=tol))
+        V = call.solve(_SUBSPACE)[1]
+        least, solved = _least_share(call), call.task.solutions[-1]
+        reached = max(float(call.info.residuals.max()), float(solved.resolutions().max()))
+        if tol is None or reached <= aim * least or call.info.status != Status.converged:
+            return call, V
+        X, share = V.detach(), min(least, share) / 2
+
+
+def _least_share(call: Call) -> float:
+    """The last singular value over the first, in the worst member."""
+    squares = call.values.clip(TINY)
+    return float(np.sqrt(squares.min(-1) / squares.max(-1)).min())
+
+
+def _has_lost_digits(call: Call, asked: Settings) -> bool:
+    least = _LEAST_SHARE if call.task.epsilon <= EPSILON else _LEAST_NARROW_SHARE
+    least = FULL_ACCURACY / asked.tol if asked.tol else least
+    return call.info.status == Status.converged and _least_share(call) < least
+
+
+def _from_subspace(tall: Tall, call: Call, V: Tensor, tol: float | None) -> Found:
+    solved, device = call.task.solutions[-1], call.A.device
+    order = torch.from_numpy(np.argsort(-call.values, axis=-1, kind="stable"))
+    groups, cut = (B.gather(-1, order) for B in (call.info.clusters, call.cut))
+    masks = upload(groups[..., None] == groups[..., None, :], device), upload(cut, device)
+    clusters = Clusters(*masks, call.task.epsilon, solved.tol, tall.order)
+    B = tall.times(V)
+    fixed = tall.times(V.detach()) if B.requires_grad else B
+    U, S, Q = Triplets.apply(B, fixed, clusters, decomposition_of(B.detach(), clusters.epsilon))
+    V = V @ Q
+    with torch.no_grad():
+        return U, S, V, gram_report(tall, call, order, tol, U.detach(), S.detach(), V.detach())
+
+
+def _decomposed(tall: Tall, reference: Tensor, asked: Settings, earlier: Info | None) -> Found:
+    """LAPACK's decomposition, cut to the columns of the `reference`, and with their signs."""
+    A, k, epsilon = tall.dense(), reference.shape[-1], torch.finfo(asked.dtype or torch.float64).eps
+    whole = torch.linalg.svd(A.detach(), full_matrices=False)
+    values = download(whole.S)
+    groups = overlapping(values, rounding_of(tall) * values[..., :1] + epsilon * values)
+    same = groups[..., None] == groups[..., None, :]
+    cut = same[..., k:].any(-1) & (np.arange(tall.order) < k)
+    masks = upload(same, A.device), upload(cut, A.device)
+    clusters = Clusters(*masks, epsilon, FULL_ACCURACY, tall.order)
+    U, S, V = (B[..., :k] for B in Triplets.apply(A, A, clusters, tuple(whole)))
+    signs = (V.detach().conj() * reference).sum(-2, keepdim=True).sgn()
+    U, V = (B * (signs + (signs == 0)) for B in (U, V))
+    with torch.no_grad():
+        residuals = download((A.mH @ U - V * S[..., None, :]).norm(dim=-2))
+    return U, S, V, decomposition_report(tall, asked, earlier, values, groups, residuals)
