@@ -17,6 +17,7 @@ from torch_subeig._policy.base import Choice
 from .matrices import close, csr, noisy, operator, path, path_pairs
 
 EASY = sp.diags(np.r_[np.linspace(0, 0.9, 2996), 0.94, 0.96, 0.98, 1], format="csr")
+STEEP = sp.diags(0.8 ** np.arange(3000.0), format="csr")
 TOP = torch.eye(3000, dtype=torch.float64)[:, -4:].clone()
 
 
@@ -39,9 +40,9 @@ CASES = {
     "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, sigma=1.0),
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
-    "davidson: expensive": lambda: eigsh(operator(csr(EASY)), 4),
-    "davidson: steeply": lambda: eigsh(sp.diags(0.8 ** np.arange(3000.0)), 20),
-    "chebyshev: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
+    "davidson: expensive": lambda: eigsh(operator(csr(STEEP)), 4),
+    "davidson: stand apart": lambda: eigsh(STEEP, 20),
+    "block_davidson: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),

@@ -168,11 +168,15 @@ inline double normalize(Line *x, Index n, int count) {
   return least;
 }
 
-// Gram-Schmidt on the unit columns of a strip, after those of the `earlier` strips before it.
-inline void orthogonalize(Line *x, Index n, int count, Index earlier) {
+// Gram-Schmidt on the unit columns of a strip, after those of the `earlier` strips before it
+// that `matter`.
+template <class Matter>
+void orthogonalize(Line *x, Index n, int count, Index earlier, Matter matter) {
   const Matrix<double> X = as_block(x, n);
   for (int round = 0; round < 3; ++round) {
     for (Index s = earlier; s > 0; --s) {
+      if (!matter(earlier - s))
+        continue;
       double shares[kLanes * kLanes] = {}, saved[kTileRows * kLanes];
       add_gram(as_block(x - s * n, n), X, false, {0, n}, shares);
       for (double &share : shares)
@@ -197,6 +201,8 @@ inline void orthogonalize(Line *x, Index n, int count, Index earlier) {
   }
 }
 
+constexpr double kCrowded = 1e-9; // the gap, over the norm, below which values are close
+
 // Where inverse iteration aims for value j, and whether that has close neighbours. Values that
 // rounding cannot tell apart share a shift a little way off, which favours none of their vectors.
 inline double shift_for(Tridiagonal T, Index j, bool &crowded) {
@@ -208,7 +214,7 @@ inline double shift_for(Tridiagonal T, Index j, bool &crowded) {
     ++high;
   const double below = low > 0 ? v[low] - v[low - 1] : __builtin_inf();
   const double above = high + 1 < T.n ? v[high + 1] - v[high] : __builtin_inf();
-  crowded |= low < high || __builtin_fmin(below, above) < 1e-9 * T.norm();
+  crowded |= low < high || __builtin_fmin(below, above) < kCrowded * T.norm();
   if (low == high)
     return v[j];
   const double offset =
@@ -237,7 +243,15 @@ inline void eigenvectors(Tridiagonal T, const Index *chosen, Index count, Line *
       solver.solve(x);
       if (crowded || left == 1) {
         normalize(x, T.n, width);
-        orthogonalize(x, T.n, width, first / kLanes);
+        // Before the last round, only a close value's vector could take over a column.
+        orthogonalize(x, T.n, width, first / kLanes, [&](Index strip) {
+          bool close = left == 1;
+          for (int pair = 0; pair < width * kLanes && !close; ++pair) {
+            const double other = T.values[chosen[strip * kLanes + pair % kLanes]];
+            close = __builtin_fabs(shift[pair / kLanes] - other) < kCrowded * T.norm();
+          }
+          return close;
+        });
       }
     }
   }

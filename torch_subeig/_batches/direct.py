@@ -19,7 +19,7 @@ from .part import Origin, SolvedTogether
 from .problems import Problems
 
 
-def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> SolvedTogether:
+def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> SolvedTogether | None:
     """A float32 reduction serves only members whose wanted values it can tell from the others."""
     C, n, k = problems.C, problems.n, problems.k
     stack = Stack(C.view(-1), np.full(len(C), n), problems.survey.largest)
@@ -37,6 +37,8 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     good: Array = np.ones(len(C), dtype=bool)
     if dtype == torch.float32:
         good &= (begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1)
+        if not good.any():
+            return None
     elif not begins.all():
         wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(-1, n)
         order = np.where(wanted, distances, np.inf).argsort(kind="stable")

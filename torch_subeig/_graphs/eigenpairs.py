@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import Reordered, SegmentGram
@@ -122,11 +123,12 @@ class Solver:
 
     def vectors_of(self, lowest: Lowest) -> Tensor:
         """(nodes, k), in the user's order of nodes."""
-        blocks = []
+        blocks, width = [], int(np.clip(lowest.counts.max(initial=0), 1, lowest.k))
         for group, ranks in zip(lowest.groups, lowest.ranks, strict=True):
-            S = self._tensor(ranks[:, :, None] == np.arange(lowest.k)) * self._signs(group)
-            blocks.append(segment_rotate(group.offsets, group.X, S.to(group.X.dtype)))
-        return Reordered.apply(stacked_rows(blocks), self.parts.places, self.parts.nodes)
+            S = self._tensor(ranks[:, :, None] == np.arange(width)).to(group.X.dtype)
+            blocks.append(segment_rotate(group.offsets, group.X, S * self._signs(group)))
+        X = Reordered.apply(stacked_rows(blocks), self.parts.places, self.parts.nodes)
+        return X if width == lowest.k else pad(X, (0, lowest.k - width))
 
     def _signs(self, group: Group) -> Tensor | int:
         """They follow one random vector over each component's nodes. A zero mode is positive."""

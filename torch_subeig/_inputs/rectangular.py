@@ -30,6 +30,7 @@ from .rectangular_products import Products
 from .tensors import as_any_tensor, promoted, rounded
 
 _NARROW = 8  # columns
+_PIECE_BYTES = 256  # of a row: the CPU gathers from much wider blocks more slowly
 _GRAM_BLOCK = 192  # the least width of the block rows in which a Gram matrix is formed
 _EXPECTED = (
     "a dense or sparse tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, or an "
@@ -200,6 +201,9 @@ class _Sparse(Tall):
 
     def _fast(self, B: Tensor) -> Tensor:
         multiply = kernels_for(B.device).csr_matmul
+        if B.is_cpu and B.shape[1] * B.itemsize > 2 * _PIECE_BYTES:
+            pieces = B.split(_PIECE_BYTES // B.itemsize, dim=1)
+            return torch.cat([self._fast(piece.contiguous()) for piece in pieces], dim=1)
         return multiply(self._plain[1], multiply(self._plain[0], B))
 
     def dense(self) -> Tensor:

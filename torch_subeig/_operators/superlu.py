@@ -19,6 +19,7 @@ from .._kernels.costs import Costs, FactorCost
 from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._kernels.factors import SymmetricFactor
+from .._support.constants import Array
 from .._support.interrupts import interruptibly
 from .._support.transfers import CPU
 from . import cholmod
@@ -32,6 +33,7 @@ _SYMMETRIC = {
     "panel_size": 4,
     "options": {"SymmetricMode": True},
 }
+_IN_ORDER = _SYMMETRIC | {"permc_spec": "NATURAL"}
 # The factors act on residuals, so an error of this size only limits the gain of a pass.
 _MOST_BACKWARD_ERROR = 1e-9
 _LONG_ENTRIES = 50_000  # from here on, a matrix that fills in takes a second to factor
@@ -87,12 +89,38 @@ def _shifted(A: Csr, M: Csr | None, shift: float) -> Any:
 
 def _without_exchanges(K: Any) -> SymmetricFactor | None:
     """Row exchanges would ruin the symmetric order. An indefinite K may be unstable without."""
-    lu = _splu(K, _SYMMETRIC) if K.diagonal().all() else None
+    if not K.diagonal().all():
+        return None
+    order = _dense_rows_last(K)
+    lu = _splu(K, _SYMMETRIC) if order is None else _splu(K[order][:, order], _IN_ORDER)
     if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
         return None
-    L = lu.L
+    L, own = lu.L, _inverse(lu.perm_c)
     L.sort_indices()
-    return SymmetricFactor(_rows_of(L), torch.from_numpy(lu.U.diagonal()), _inverse(lu.perm_c))
+    own = own if order is None else torch.from_numpy(order)[own]
+    return SymmetricFactor(_rows_of(L), torch.from_numpy(lu.U.diagonal()), own)
+
+
+def _is_dense_row(K: Any) -> Array:
+    """By the rule of AMD (Amestoy, Davis and Duff)."""
+    return np.asarray(np.diff(K.indptr) > 10 * math.sqrt(K.shape[0]))
+
+
+def _dense_rows_last(K: Any) -> Array | None:
+    """An order, if there are such rows: each costs minimum degree the square of its length."""
+    from scipy.sparse import diags
+    from scipy.sparse.linalg import spilu
+
+    dense = _is_dense_row(K)
+    if dense.all() or not dense.any():
+        return None
+    ordinary = np.flatnonzero(~dense)
+    graph = K[ordinary][:, ordinary]
+    graph.data = np.ones(graph.nnz)
+    # SciPy gives the order only with a factorization. This one drops all but the diagonal.
+    dominant = (graph + diags(np.full(len(ordinary), float(K.shape[0])))).T
+    order = spilu(dominant, drop_tol=1, fill_factor=1, **_SYMMETRIC).perm_c.argsort()
+    return np.concatenate([ordinary[order], np.flatnonzero(dense)])
 
 
 def _with_exchanges(K: Any, device: torch.device) -> Substitution | None:
@@ -147,8 +175,7 @@ def _separator(pattern: Pattern) -> int:
 
     n = pattern.height
     graph = as_scipy(Csr(pattern, pattern.offsets.new_ones(pattern.entries, dtype=torch.float64)))
-    # A hub would put everything on one level; an ordering simply eliminates it last.
-    ordinary = np.diff(graph.indptr) <= 10 * math.sqrt(n)
+    ordinary = ~_is_dense_row(graph)  # a hub would put everything on one level, and comes last
     hubs = n - int(ordinary.sum())
     if hubs == n:
         return n

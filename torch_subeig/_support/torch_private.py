@@ -78,6 +78,10 @@ def in_dual_level() -> bool:
     return forward_ad._current_level >= 0
 
 
+def stored_count(sparse: Tensor) -> int:
+    return sparse._nnz()
+
+
 def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 

@@ -214,7 +214,8 @@ class BlockDavidson(Method):
             return Stop("a cluster reaches far beyond the wanted pairs")
         if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
             return Stop("the wanted values are tiny beside the largest")
-        if other - edge < _LEAST_BULK * (edge - first):
+        rise = self._ritz.residuals[: last + 1].max() * (len(self._evidence.passes) < 3)
+        if other - edge + rise < _LEAST_BULK * (edge - first):  # a rough value may yet move
             return Stop("the first values lie far outside the others")
         if search.target is not self._transform.target and other > self._progress.worst - edge:
             return _BOTH_ENDS

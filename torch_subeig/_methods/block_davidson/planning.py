@@ -23,6 +23,9 @@ _LEAST_REACH, _MOST_REACH = 0.01, 0.35
 # then still resolve its independent part.
 _MOST_GROWTH = 3e3
 _MOST_NOISE_GAIN = 25  # Derived: the squares of what has grown so far still fit float32.
+# Derived: an outlier holds 1 / sqrt(n) of a random vector. Once that share has grown beyond this,
+# float32 sums no longer tell the vectors apart.
+_MOST_COLD_GROWTH = 400
 _MOST_COLD_DEGREE = 64  # Tuned (suite): of the first pass without a start.
 # Tuned (trust): the test for missed pairs needs so many corrected columns beside the copies of one
 # value: before the goals are met, and after.
@@ -66,7 +69,9 @@ def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynom
         cut = float(np.sort(target.distance(spectrum.nodes))[-2])
     polynomial = window(transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut)
     degree = min(1 + _GAIN / _outermost_rate(polynomial), _MOST_COLD_DEGREE)
-    return polynomial._replace(degree=int(degree))
+    seen = max(polynomial.rate(spectrum.lowest), polynomial.rate(spectrum.highest), TINY)
+    most = math.log(_MOST_COLD_GROWTH * math.sqrt(search.A.n)) / seen
+    return polynomial._replace(degree=max(int(min(degree, most)), 1))
 
 
 def _outermost_rate(polynomial: Polynomial) -> float:

@@ -75,6 +75,8 @@ class DavidsonIteration(Method):
         self._first, self._phase = search.A.products, ProductForecast()
         self._merged = load(search, self._basis, start, may_merge and precondition is None)
         self._extract()
+        if start is None:
+            self._phase.note(self._first, -search.k * math.log(search.tol))
 
     @property
     def products(self) -> int:
