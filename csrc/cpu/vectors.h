@@ -98,7 +98,7 @@ void orthonormalize_row(Matrix<U> w, Matrix<T> recent, Matrix<T> V, double harml
   };
   double &inside = out[recent.rows + V.rows], &size = out[recent.rows + V.rows + 1];
   const auto measure = [&] { row_dots(w, w, &size, threads), size = __builtin_sqrt(size); };
-  if (recent.rows)
+  for (int round = 0; round < 2 && recent.rows; ++round)
     remove(recent, out);
   inside = V.rows ? remove(V, out + recent.rows) : 0;
   measure();

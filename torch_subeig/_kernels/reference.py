@@ -277,8 +277,8 @@ class ReferenceKernels:
     def orthonormalize_row(
         self, w: Tensor, recent: Tensor, V: Tensor, harmless: float, rows: Any = None
     ) -> Array:
-        """Remove the orthonormal rows of `recent`, and then those of V, from the one row w, and
-        normalise it, in place. V is removed twice if its shares exceed `harmless` times the rest.
+        """Remove the orthonormal rows of `recent` twice, and then those of V, from the one row w,
+        and normalise it, in place. V goes twice if its shares exceed `harmless` times the rest.
 
         It returns all shares, the size of the first ones in V, and the norm of the rest. `rows`
         gives the inner product, if that is not the plain one.
@@ -292,7 +292,8 @@ class ReferenceKernels:
             self.row_combine(-(shares := dots(B))[None], B, w, add=True)
             return shares
 
-        out = download(torch.cat([remove(recent), first := remove(V), first.norm()[None], dots(w)]))
+        near, first = remove(recent) + remove(recent), remove(V)
+        out = download(torch.cat([near, first, first.norm()[None], dots(w)]))
         if out[-2] ** 2 > harmless**2 * out[-1]:
             again = download(torch.cat([remove(V), dots(w)]))
             out[len(recent) : -2] += again[:-1]
