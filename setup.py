@@ -14,8 +14,9 @@ ROOT = Path(__file__).resolve().parent
 
 
 def find_nvcc() -> str | None:
-    homes = [os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH"), "/usr/local/cuda"]
-    places = [os.environ.get("CUDACXX"), "nvcc", *(f"{home}/bin/nvcc" for home in homes if home)]
+    homes = [os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH")]
+    named = [os.environ.get("CUDACXX"), *(f"{home}/bin/nvcc" for home in homes if home)]
+    places = [*named, "nvcc", "/usr/local/cuda/bin/nvcc"]
     return next(filter(None, (shutil.which(place) for place in places if place)), None)
 
 

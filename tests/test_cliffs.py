@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import cells
 from torch_subeig import eigsh, graph, refine
-from torch_subeig._kernels.stacks import Diagonalization
+from torch_subeig._kernels.diagonalization import Diagonalization
 from torch_subeig._operators import superlu
 
 from .matrices import close, orthogonal

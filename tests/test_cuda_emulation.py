@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -61,6 +62,13 @@ def test_faulty_kernels_give_way_to_the_reference_kernels(fault, advice):
 
     with pytest.warns(RuntimeWarning, match=advice):
         assert dispatch.trusted(Faulty(), CPU) is dispatch.REFERENCE
+
+
+@pytest.mark.parametrize("fault", ["CUDA out of memory.", "you must set CUBLAS_WORKSPACE_CONFIG"])
+def test_a_passing_error_does_not_condemn_the_kernels(fault, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match=fault):
+        patch.setattr(dispatch, "first_disagreement", mock.Mock(side_effect=RuntimeError(fault)))
+        dispatch.trusted(dispatch.REFERENCE, CPU)
 
 
 @pytest.mark.parametrize(

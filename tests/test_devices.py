@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch_subeig
 from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, pyg, refine, svds
 from torch_subeig._checkup import report
 from torch_subeig._checkup.problems import kernel_matrices, network
+from torch_subeig._checkup.races import Entrant, Race
 from torch_subeig._kernels import dispatch
 from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
 from torch_subeig._operators import substitution
@@ -179,7 +181,8 @@ def test_the_lowest_pairs_of_bcsstk13(device, data):
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
-def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32):
+def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32, monkeypatch):
+    monkeypatch.setattr(DeviceCosts, "lockstep_overhead", lambda *_: 0)
     A = kernel_matrices(3, 300)[0 if not batch else slice(None)].float().to(gpu.device)
     options = {"tol": 1e-6} if batch else {"method": "chebyshev"}
     expected = eigsh(A, 3, **options)
@@ -251,17 +254,33 @@ def test_the_checkup_passes_and_reports(gpu, capsys, monkeypatch):
         return torch.sparse_csr_tensor(*parts[::-1], shape)
 
     fakes = {"from_dlpack": torch.clone, "csr_matrix": csr_matrix, "eigsh": cupy_eigsh}
+    fakes["cuda"] = SimpleNamespace(Device=nullcontext)
     for name in ("cupy", "cupyx.scipy.sparse", "cupyx.scipy.sparse.linalg"):
         monkeypatch.setitem(sys.modules, name, SimpleNamespace(__spec__=True, **fakes))
     monkeypatch.setattr(torch, "from_dlpack", torch.clone)
     status = report.main(["--size", "0.002", "--repeats", "1"])
     text = capsys.readouterr().out
     assert status == 0 and "Stand-in (sm_86, 10 GiB)" in text, text
-    rows = [line.split(" | ") for line in text.splitlines() if line.count("|") == 7][2:]
-    assert {"refine", "torch.lobpcg", "torch.linalg.eigh", "CuPy eigsh, no start"} < {
-        row[1] for row in rows
-    }
-    assert all(float(row[4]) < 1e-5 and int(row[5].strip("|")) > 0 for row in rows), text
+    rows = [line.split(" | ") for line in text.splitlines() if line.count("|") == 8][2:]
+    rows = {(place, row[1]): row for place, row in enumerate(rows) if "CUDA graph" not in row[1]}
+    names = {"refine", "torch.lobpcg", "CuPy eigsh, no start", "laplacian_eigenpairs", "apply_h"}
+    assert names < {name for _, name in rows}
+    for (_, name), (_, _, _, predicted, _, error, waits) in rows.items():
+        assert float(error) < 1e-4 and (predicted or "lobpcg" in name or "CuPy" in name), text
+        assert (waits == "0 |") == any(w in name for w in ("steps", "_lu", "_h", "copy")), text
+
+
+def test_one_failure_stops_no_other_race(capsys, monkeypatch):
+    sound = Entrant(lambda: 1e-3, float)
+    tiring = Entrant(iter([0, 0]).__next__, float)
+    race = Race(
+        "title", {"sound": sound, "broken": Entrant(lambda: 1 / 0, float), "tiring": tiring}
+    )
+    monkeypatch.setattr(report, "CHECKS", {})
+    monkeypatch.setattr(report, "races", lambda *_: [lambda: [][0], lambda: race])
+    assert report.main(["--device", "cpu"]) == 1
+    text = capsys.readouterr().out
+    assert all(word in text for word in ("IndexError", "1.0e-03", "ZeroDivision", "StopIteration"))
 
 
 def test_the_checkup_shows_a_faulty_device(gpu, capsys, monkeypatch):

@@ -12,7 +12,7 @@ from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.factors import SymmetricFactor
 
 from .matrices import DOUBLE, orthogonal, randn
-from .rigs import dtypes, host, rig, shapes  # noqa: F401
+from .rigs import dtypes, host, make_rig, rig, shapes  # noqa: F401
 
 # ruff: noqa: F811
 
@@ -104,17 +104,50 @@ def test_float32_products_use_the_slices_once_they_exist(host, n, k):
 
 
 @pytest.mark.parametrize("steps", [1, 2, 6])
-def test_lanczos_steps_in_one_call(host, steps):
-    A, dense = host.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (597, 597), format="csr"), DOUBLE)
-    v, table = orthogonal(597, 1), torch.zeros(steps + 1, 2, dtype=DOUBLE)
+def test_lanczos_steps_in_one_call(rig, steps):
+    A, dense = rig.stored(sp.diags([0.4, 0.2, 0.4], [-1, 0, 1], (597, 597), format="csr"), DOUBLE)
+    v, table = orthogonal(597, 1).to(rig.device), dense.new_zeros(steps + 1, 2)
     vectors = v.T.float().repeat(3, 1)
-    if not host.kernels.lanczos_steps(A, vectors, table):
+    if not rig.kernels.lanczos_steps(A, vectors, table):
         pytest.skip("the caller's own loop is the reference")
     Q, R = torch.linalg.qr(torch.cat([dense.matrix_power(j) @ v for j in range(steps + 1)], 1))
     Q = Q * R.diagonal().sign()
     T = Q.T @ dense @ Q
-    host.check(table[1:], torch.stack([T.diagonal()[:-1], T.diagonal(1)], 1), torch.float32)
-    host.check(vectors[(steps + 1) % 3], Q[:, -1], torch.float32)
+    rig.check(table[1:], torch.stack([T.diagonal()[:-1], T.diagonal(1)], 1), torch.float32)
+    rig.check(vectors[(steps + 1) % 3], Q[:, -1], torch.float32)
+
+
+def test_a_row_of_a_million_entries_is_spread_over_blocks(monkeypatch):
+    """Each chunk leaves its sum in the scratch, and no order of the threads changes a bit."""
+    n, found = 10**6, []
+    values, offsets = randn(n + 5), torch.tensor([0, 3, n + 3, n + 5])
+    columns = torch.cat([torch.arange(3), torch.arange(n), torch.arange(2)]).int()
+    A, B = Csr(Pattern(offsets, columns, n), values), randn(n, 2, seed=1)
+    for order in ("forward", "shuffled"):
+        kernels = make_rig(f"emulated-{order}", monkeypatch).kernels
+        *matrix, chunks = kernels._matrix(A, DOUBLE, 2)
+        kernels.launch("csr_matmul", B, *matrix, chunks.fill_(torch.nan), B, out := B[:3].clone())
+        found.append((out, kernels.survey(offsets, columns, values, n)[0]()))
+        assert chunks.isfinite().all(1).sum() == 487
+    assert found[0][0].equal(found[1][0]) and found[0][1] == found[1][1]
+    torch.testing.assert_close(out[1], values[3:-2] @ B, rtol=0, atol=1e-10)
+    assert found[0][1] == pytest.approx(REFERENCE.survey(offsets, columns, values, n)[0]())
+
+
+@pytest.mark.parametrize("k", [3, 35])
+@dtypes
+def test_long_rows_begin_and_end_anywhere_in_their_chunks(rig, k, dtype):
+    lengths = [2048, 0, 4096, 1, 6500, 2047, 2050, 130, 4000]
+    mask = np.arange(6500) < np.array(lengths)[:, None]
+    A, dense = rig.stored(sp.csr_matrix(mask * randn(9, 6500).numpy()), dtype)
+    B, pattern = rig.block(6500, k, dtype), A.pattern
+    rig.check(rig.kernels.repeatable_matmul(A, B), dense @ B.double(), dtype)
+    A.values[7000], pattern.columns[9000] = 50, 6500
+    survey = rig.kernels.survey(pattern.offsets, pattern.columns, A.values, 6500)[0]()
+    assert survey.bad_entry == 9000
+    pattern.columns[9000] = 0
+    survey = rig.kernels.survey(pattern.offsets, pattern.columns, A.values, 6500)[0]()
+    assert (survey.bad_entry, survey.canonical, survey.largest) == (-1, False, 50)
 
 
 def test_permute_pattern(host):

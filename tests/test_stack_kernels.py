@@ -5,14 +5,27 @@ import pytest
 import torch
 
 from torch_subeig._kernels import cpu_stacks
+from torch_subeig._kernels.device_costs import DeviceCosts, StackPlan
+from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.reference import ReferenceKernels
 from torch_subeig._kernels.stacks import Stack, offsets_of
 
 from .matrices import DOUBLE, close, planted, randn
-from .rigs import dtypes, host, make_rig, rig  # noqa: F401
+from .rigs import Rig, dtypes, host, make_rig, rig  # noqa: F401
 
 # ruff: noqa: F811
 ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
+
+
+@pytest.fixture(autouse=True)
+def our_kernel_takes_what_it_can(monkeypatch):
+    """Whatever its price. In float32 it takes members of one order."""
+
+    def plan(self, orders, dtype):
+        uniform = orders.min() == orders.max()
+        return StackPlan(0, 100 if len(orders) < 100 else 256, dtype if uniform else DOUBLE)
+
+    monkeypatch.setattr(DeviceCosts, "stack_plan", plan)
 
 
 def stack_of(matrices, device="cpu"):
@@ -49,7 +62,7 @@ def check_pairs(rig, matrices, k, dtype=DOUBLE):
 
 @dtypes
 @pytest.mark.parametrize("reduction", [torch.float32, DOUBLE], ids=["rough", "exact"])
-@pytest.mark.parametrize("orders", [ORDERS, [203]], ids=["mixed", "shared"])
+@pytest.mark.parametrize("orders", [ORDERS, [203], [21] * 3], ids=["mixed", "shared", "equal"])
 def test_pairs_and_solves_of_mixed_orders(rig, orders, dtype, reduction):
     matrices = [randn(n, n, seed=m, dtype=dtype) * 1e3 ** (m % 5 - 2) for m, n in enumerate(orders)]
     Z, loads, members = check_pairs(rig, matrices, 11, reduction)
@@ -73,8 +86,17 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_clusters_get_orthonormal_vectors(rig, name):
-    """In company, which raises the order that the CUDA kernel takes."""
     check_pairs(rig, [HARD[name](), -HARD[name](), *randn(6, 1, 1)], 35)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_padding_changes_no_pair(gpu, name):
+    matrices = [HARD[name](), *(randn(n, n) * 1e3 ** (n % 5 - 2) for n in [*ORDERS, 50, 95])]
+    Z, loads, members = check_pairs(Rig(REFERENCE, gpu.device), [-A for A in matrices], 11)
+    assert sum(name == "_linalg_eigh" and len(shape) == 3 for name, _, shape in gpu.operators) <= 5
+    for B, (A, rows, X, values, norm) in zip(loads[1:], members[1:], strict=True):
+        z = Z[rows] - X @ (X.T @ Z[rows])
+        assert (z * values - A @ z - B).norm() < 1e-13 * norm * z.norm() + 1e-12
 
 
 def test_the_largest_order_of_the_cuda_kernel(monkeypatch):

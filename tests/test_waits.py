@@ -1,12 +1,20 @@
 """How often the host waits for a GPU, counted on the stand-in."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
 
 from torch_subeig import SubsetEigRefiner, eigsh, graph, nn, refine
-from torch_subeig._checkup.problems import kernel_matrices, network, subspace_loss
+from torch_subeig._checkup.problems import (
+    kernel_matrices,
+    network,
+    ragged_graphs,
+    subspace_loss,
+    top_by_eigh,
+)
 from torch_subeig._support.transfers import download, later
 
 from .matrices import assert_eigenpairs, close, csr, read
@@ -36,6 +44,7 @@ def test_refine(gpu, edges):
     L = laplacian(edges)
     start = eigsh(L.astype(np.float32), 16, which="smallest", tol=1e-6).eigenvectors
     result = counted(gpu, 11, refine, csr(L, gpu.device), start.to(gpu.device))
+    assert len(gpu.operators) <= 60
     assert_eigenpairs(L, result, 2)
 
 
@@ -75,6 +84,54 @@ def test_a_batch_of_small_matrices_takes_one_launch(gpu):
     assert gpu.launches.count("diagonalize") == 1
     counted(gpu, 0, subspace_loss(*result).backward)
     close(result.eigenvalues, torch.linalg.eigvalsh(A.detach())[:, -3:])
+
+
+@pytest.mark.parametrize(("tol", "warm"), [(None, False), (1e-6, False), (1e-6, True)])
+def test_a_float32_batch_is_diagonalised_on_the_device(gpu, tol, warm):
+    exact = kernel_matrices(256, 128).float().double().requires_grad_()
+    values, V = top_by_eigh(exact, 6)
+    subspace_loss(values, V).backward()
+    A, start = exact.detach().float().to(gpu.device).requires_grad_(), V.detach().half().float()
+    solve = partial(refine, A, start.to(gpu.device)) if warm else partial(eigsh, A, 6)
+    result = counted(gpu, 3, solve, tol=tol)
+    assert ("_linalg_eigh", torch.float32, (256, 128, 128)) in gpu.operators
+    assert not gpu.lapack_on_host and result.info.residuals.max() < (tol or 1e-14)
+    counted(gpu, 0, subspace_loss(*result).backward)
+    close(result.eigenvalues, values.detach(), 2e-6)
+    assert (A.grad.cpu() - exact.grad).norm() < 3e-7 * exact.grad.norm()
+
+
+def test_a_float32_batch_with_faults_and_repeated_values(gpu):
+    A = kernel_matrices(64, 100).float()
+    A[3] = torch.block_diag(*[A[3, :50, :50]] * 2)
+    values, X = eigsh(A.to(gpu.device), 4)
+    close(values, torch.linalg.eigvalsh(A.double())[:, -4:], 1e-6)
+    close(X.mT @ X, torch.eye(4).expand(64, 4, 4), 1e-6)
+    A[5, 1, 2] = torch.nan
+    with pytest.raises(ValueError, match="nan"):
+        eigsh(A.to(gpu.device), 4)
+
+
+def test_graphs_of_many_orders_take_a_few_calls(gpu):
+    index, batch = ragged_graphs(128, 150)
+    found = []
+    for device in (gpu.device, "cpu"):
+        weights = index.sum(0).double().cos().exp().to(device).requires_grad_()
+        gpu.clear()
+        values, V, _ = graph.laplacian_eigenpairs(
+            index.to(device), 8, weights, batch=batch.to(device)
+        )
+        calls = sum(name == "_linalg_eigh" and len(shape) == 3 for name, _, shape in gpu.operators)
+        assert calls + gpu.launches.count("diagonalize") <= 4
+        (values.sum() + V.pow(4).sum()).backward()
+        found.append(torch.cat([values.flatten(), V.flatten(), weights.grad]).cpu())
+    close(*found, 1e-8)
+
+
+def test_extended_precision_takes_few_operators(gpu):
+    A = kernel_matrices(1, 512)[0].to(gpu.device)
+    gpu.clear()
+    assert eigsh(A, 3, extended=True).info.converged.all() and len(gpu.operators) < 1200
 
 
 def test_readings_share_one_wait_and_keep_their_types(gpu):

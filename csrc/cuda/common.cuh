@@ -43,6 +43,24 @@ template <class Start> __device__ Index run_of(const Start *starts, Index count,
   return run;
 }
 
+// The chunks, of kChunkEntries each, that lie wholly within the entries from `begin` to `end`. If
+// `split` is false there are none. The row's own threads take the entries before and after them.
+struct Chunks {
+  Index first, last, before, after;
+  __device__ Chunks(Index begin, Index end, bool split)
+      : first(ceil_div(begin, kChunkEntries)), last(end / kChunkEntries),
+        before(first * kChunkEntries), after(last * kChunkEntries) {
+    if (!split || first >= last)
+      last = first, before = after = end;
+  }
+};
+
+// The row that holds all of this chunk, or -1.
+__device__ inline Index row_of_chunk(const Index *offsets, Index rows, Index chunk) {
+  const Index i = run_of(offsets, rows, chunk * kChunkEntries);
+  return offsets[i + 1] >= (chunk + 1) * kChunkEntries ? i : -1;
+}
+
 // The sum of `value` over the block's threads that have the same column, for the first `Lanes`
 // threads. Every thread must call it. `shared` holds kWarps * Lanes elements.
 template <int Lanes, class T> __device__ T sum_down_columns(T value, T *shared) {

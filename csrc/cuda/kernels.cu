@@ -1,6 +1,7 @@
 // Resolves element types, and chooses each launch's geometry.
 #include "davidson.cuh"
 #include "householder.cuh"
+#include "lanczos.cuh"
 #include "products.cuh"
 #include "ritz.cuh"
 #include "sparse.cuh"
@@ -13,7 +14,8 @@ namespace subeig::cuda {
 void gram(Block X, Block Y, bool symmetric, Block partial, Block out, Stream stream) {
   with_type(X, [&](auto zero) {
     using F = decltype(zero);
-    sum_products(X.as<F>(), Y.as<F>(), symmetric, partial, out.elements<double>(), stream);
+    sum_products(X.as<F>(), Y.as<F>(), {symmetric ? X.cols : 0}, partial, out.elements<double>(),
+                 stream);
   });
 }
 
@@ -89,7 +91,7 @@ void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram,
       multiply_add(basis, part, before, sum, stream);
       part.data = part.row(part.rows), before = sum;
     }
-    sum_products(sum, sum, true, partial, gram.elements<double>(), stream);
+    sum_products(sum, sum, {sum.cols}, partial, gram.elements<double>(), stream);
   });
 }
 
@@ -110,10 +112,10 @@ void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double 
                              AZ.as<F>(),     F(center), F(unit),   X.rows,    out.cols};
     DavidsonBasis<F> with_images = V;
     with_images.cols = out.rows;
-    sum_products(with_images, V, false, partial, sums, stream);
+    sum_products(with_images, V, {V.cols, X.cols}, partial, sums, stream);
   });
   if (X.cols)
-    sum_products(X.as<double>(), X.as<double>(), true, partial, exact, stream);
+    sum_products(X.as<double>(), X.as<double>(), {X.cols}, partial, exact, stream);
   launch(arrange_grams, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
          static_cast<const double *>(sums), static_cast<const double *>(exact), X.cols,
          out.as<double>());
@@ -151,19 +153,19 @@ void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Blo
   finish_sums(partial, 0, squares.elements<double>(), stream);
 }
 
-void basis_step(Pattern A, Block values, Block hubs, Index hub_entries, Block rough, BasisBlocks V,
+void basis_step(Pattern A, Block values, Block hubs, Block chunks, Block rough, BasisBlocks V,
                 Block shifts, Projection how, Ranking ranking, Block partial, Block work,
                 Block found, Block squares, Stream stream) {
   const Index width = found.cols;
   const Block N = V.known_neighbours(),
               grams{work.as<double>().row(5 * width), 2 * width, width, width, work.itemsize};
   if (N.cols)
-    csr_matmul(A, rough, hubs, hub_entries, N, V.AN, stream);
-  csr_matmul(A, rough, hubs, hub_entries, V.Z, V.AZ, stream);
+    csr_matmul(A, rough, hubs, chunks, N, V.AN, stream);
+  csr_matmul(A, rough, hubs, chunks, V.Z, V.AZ, stream);
   basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, partial, work, grams, stream);
   basis_pairs(grams, shifts, how, ranking, work, found, stream);
   rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), stream);
-  csr_matmul(A, values, hubs, hub_entries, V.X, V.W, stream);
+  csr_matmul(A, values, hubs, chunks, V.X, V.W, stream);
   partial.cols = partial.stride = V.X.cols;
   basis_residuals(V.X, V.W, leading_values(found, V), V.R, partial, squares, stream);
 }
@@ -184,12 +186,12 @@ void dense_matmul(Block A, Block which, Block B, Block out, Stream stream) {
          which.elements<const Index>(), B.as<float>(), out.as<float>());
 }
 
-void csr_matmul(Pattern A, Block values, Block hubs, Index hub_entries, Block B, Block out,
+void csr_matmul(Pattern A, Block values, Block hubs, Block chunks, Block B, Block out,
                 Stream stream) {
   with_type(B, [&](auto zero) {
     using F = decltype(zero);
     const Step<F> step{A, values.elements<F>(), nullptr, nullptr, {}, B.as<F>(), out.as<F>(), 0};
-    take_step(step, hubs, hub_entries, stream);
+    take_step(step, hubs, chunks, stream);
   });
 }
 
@@ -204,7 +206,7 @@ void chebyshev_update(Block product, Block R, Block Z, Block previous, Block wei
   });
 }
 
-void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
+void chebyshev_steps(Pattern A, Block values, Block hubs, Block chunks, Block R, Block Z,
                      Block previous, Block weights, double center, Block center_at, Stream stream) {
   with_type(R, [&](auto zero) {
     using F = decltype(zero);
@@ -218,7 +220,34 @@ void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Blo
                          (s % 2 ? Z : previous).as<F>(),
                          F(center),
                          center_at.elements<const F>()};
-      take_step(step, hubs, hub_entries, stream);
+      take_step(step, hubs, chunks, stream);
+    }
+  });
+}
+
+void first_terms(Block R, Block weights, Block Z, Block previous, Stream stream) {
+  with_type(R, [&](auto zero) {
+    using F = decltype(zero);
+    const Step<F> step{{},        nullptr,   weights.elements<F>(), nullptr,
+                       R.as<F>(), Z.as<F>(), previous.as<F>(),      0};
+    launch(first_step<F>, grid_of(ceil_div(R.rows * R.cols, kThreads)), kThreads, stream, step);
+  });
+}
+
+void lanczos_steps(Pattern A, Block values, Block hubs, Block chunks, Block vectors, Block table,
+                   Block partial, Stream stream) {
+  with_type(vectors, [&](auto zero) {
+    using F = decltype(zero);
+    const auto vector = [&](Index s) { return vectors.as<F>().row(s % 3); };
+    const auto column = [&](Index s) { return Block{vector(s), A.rows, 1, 1, sizeof(F)}; };
+    double *parts = partial.elements<double>();
+    for (Index s = 1; s < table.rows; ++s) {
+      csr_matmul(A, values, hubs, chunks, column(s), column(s + 1), stream);
+      const LanczosStep<F> step{
+          vector(s + 2), vector(s),           vector(s + 1), A.rows, table.as<double>().row(s),
+          parts,         parts + partial.rows};
+      for (auto kernel : {remove_before<F>, remove_last<F>, normalize_next<F>})
+        launch(kernel, grid_of(partial.rows), kThreads, stream, step);
     }
   });
 }
@@ -234,14 +263,20 @@ void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream) {
   });
 }
 
-void survey(Block offsets, Block columns, Block values, Index width, Block partial, Stream stream) {
+void survey(Block offsets, Block columns, Block values, Index width, Block chunks, Block partial,
+            Stream stream) {
   with_type(values, [&](auto zero) {
     using F = decltype(zero);
     const auto run = [&](auto index) {
       using Column = decltype(index);
-      launch(survey_rows<Column, F>, grid_of(partial.rows), kThreads, stream,
-             offsets.elements<const Index>(), offsets.cols - 1, columns.elements<const Column>(),
-             values.elements<const F>(), width, partial.as<double>());
+      using Source = Entries<Column, F>;
+      const Source A{offsets.elements<const Index>(), offsets.cols - 1,
+                     columns.elements<const Column>(), values.elements<const F>(), width};
+      if (chunks.rows)
+        launch(survey_chunks<Source>, grid_of(chunks.rows), kThreads, stream, A,
+               chunks.elements<Findings>());
+      launch(survey_rows<Source>, grid_of(partial.rows), kThreads, stream, A,
+             chunks.elements<const Findings>(), partial.as<double>());
     };
     columns.itemsize == sizeof(Index) ? run(Index{}) : run(std::int32_t{});
   });
@@ -260,9 +295,12 @@ void diagonalize(Block members, Block entries, Block work, Block scales, Block v
                  Block vectors, Stream stream) {
   with_type(entries, [&](auto zero) {
     using F = decltype(zero);
-    launch(diagonalize_member<F>, grid_of(members.rows), kThreads, stream,
-           members.elements<const Member>(), entries.elements<const F>(), work.elements<double>(),
-           scales.elements<double>(), values.elements<double>(), vectors.elements<double>());
+    with_type(vectors, [&](auto working) {
+      using W = decltype(working);
+      launch(diagonalize_member<F, W>, grid_of(members.rows), kThreads, stream,
+             members.elements<const Member>(), entries.elements<const F>(), work.elements<W>(),
+             scales.elements<double>(), values.elements<double>(), vectors.elements<W>());
+    });
   });
 }
 

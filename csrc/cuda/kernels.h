@@ -41,7 +41,7 @@ void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Blo
                      Stream stream);
 // `rough` holds the values in Z's type. `partial` is that of `basis_grams`, and `work` is scratch
 // of seven squares.
-void basis_step(Pattern A, Block values, Block hubs, Index hub_entries, Block rough, BasisBlocks V,
+void basis_step(Pattern A, Block values, Block hubs, Block chunks, Block rough, BasisBlocks V,
                 Block shifts, Projection how, Ranking ranking, Block partial, Block work,
                 Block found, Block squares, Stream stream);
 void random_block(Index seed, Index first_row, Block out, Stream stream);
@@ -49,17 +49,26 @@ void random_block(Index seed, Index first_row, Block out, Stream stream);
 void dense_matmul(Block A, Block which, Block B, Block out, Stream stream);
 void chebyshev_update(Block product, Block R, Block Z, Block previous, Block weights, double center,
                       Stream stream);
-// `hubs` lists the rows that have more than `hub_entries` entries, and perhaps others.
-void csr_matmul(Pattern A, Block values, Block hubs, Index hub_entries, Block B, Block out,
+void first_terms(Block R, Block weights, Block Z, Block previous, Stream stream);
+// `hubs` lists the rows that have more than kHubEntries entries, and perhaps others. Each gets a
+// thread block. Given the float64 scratch `chunks`, with a row of B's width for each kChunkEntries
+// entries of A, every such chunk that lies within one row gets a block too.
+void csr_matmul(Pattern A, Block values, Block hubs, Block chunks, Block B, Block out,
                 Stream stream);
 // If `center_at` is given, its one entry replaces `center`.
-void chebyshev_steps(Pattern A, Block values, Block hubs, Index hub_entries, Block R, Block Z,
+void chebyshev_steps(Pattern A, Block values, Block hubs, Block chunks, Block R, Block Z,
                      Block previous, Block weights, double center, Block center_at, Stream stream);
+// `table` is contiguous, and `partial` has two columns.
+void lanczos_steps(Pattern A, Block values, Block hubs, Block chunks, Block vectors, Block table,
+                   Block partial, Stream stream);
 void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream);
 // These two leave the greatest of each column of `partial`, or of its one row, to the caller.
-void survey(Block offsets, Block columns, Block values, Index width, Block partial, Stream stream);
+// `chunks` has five columns.
+void survey(Block offsets, Block columns, Block values, Index width, Block chunks, Block partial,
+            Stream stream);
 void csr_asymmetry(Pattern A, Block values, Block means, Block partial, Stream stream);
-// For members of at most kMostJacobiOrder. `work` and `vectors` are laid out as the entries are.
+// For members of at most kMostJacobiOrder. `work` and `vectors` are laid out as the entries are,
+// and their type is the one that it works in. The next two take float64 vectors.
 void diagonalize(Block members, Block entries, Block work, Block scales, Block values,
                  Block vectors, Stream stream);
 // X and `sums` start as zeros.
@@ -70,6 +79,7 @@ void stack_resolve(Block members, Block scales, Block values, Block vectors, Blo
 void segment_gram(Block offsets, Block U, Block V, Block out, Stream stream);
 void segment_rotate(Block offsets, Block X, Block S, Block B, Block out, Stream stream);
 
+constexpr Index kHubEntries = 128, kChunkEntries = 2048;
 constexpr int kWidestInPlace = 32;
 constexpr int kWidestProjection = 64;
 constexpr int kWidestBasis = 128, kBasisTileElements = 2048;

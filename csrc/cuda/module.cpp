@@ -13,6 +13,8 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("residual", &cuda::residual, unlocked);
   module.def("chebyshev_update", &cuda::chebyshev_update, unlocked);
   module.def("chebyshev_steps", &cuda::chebyshev_steps, unlocked);
+  module.def("first_terms", &cuda::first_terms, unlocked);
+  module.def("lanczos_steps", &cuda::lanczos_steps, unlocked);
   module.def("sparse_gradient", &cuda::sparse_gradient, unlocked);
   module.def("projected_pairs", &cuda::projected_pairs, unlocked);
   module.def("basis_combine", &cuda::basis_combine, unlocked);

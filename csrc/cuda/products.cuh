@@ -42,10 +42,23 @@ __device__ void load_tile(const Source &A, Index top, Index bottom, Index left, 
   }
 }
 
+// The entries of a product that count: all, if `order` is zero. Otherwise it is one or two squares
+// of that order, of which only the upper triangles count, and the first `whole` rows of the second.
+struct Needed {
+  Index order = 0, whole = 0;
+  // Whether any does, in the rows from `top` to `bottom` and the columns up to `right`.
+  __device__ bool any(Index top, Index bottom, Index right) const {
+    if (!order || bottom < order)
+      return !order || top <= right;
+    return top - order < whole || top - order <= right;
+  }
+};
+
 // Block (s, p, q) forms tile (p, q) of X^T Y over segment s of the rows. Each thread holds 4 x 4
 // sums over a slice of those rows. Traffic: X and Y once per tile of the other.
 template <int Tile, class Left, class Right>
-__global__ void __launch_bounds__(kThreads) gram_segments(Left X, Right Y, Matrix<double> partial) {
+__global__ void __launch_bounds__(kThreads)
+    gram_segments(Left X, Right Y, Needed needed, Matrix<double> partial) {
   using T = decltype(entry(Y, 0, 0));
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);
@@ -55,7 +68,14 @@ __global__ void __launch_bounds__(kThreads) gram_segments(Left X, Right Y, Matri
   const int slice = threadIdx.x / (side * side), p = threadIdx.x / side % side,
             q = threadIdx.x % side;
   const Index left_x = Index(blockIdx.y) * Tile, left_y = Index(blockIdx.z) * Tile;
-  const Index last = X.rows * (blockIdx.x + 1) / gridDim.x;
+  // Sum (a, b) of all threads covers a square of the tile. Those of padding, and those that do not
+  // count, stay zero: on most cards float64 arithmetic is what this kernel waits for.
+  unsigned squares = 0;
+  for (int e = 0; e < 16; ++e) {
+    const Index i = left_x + e / 4 * side, j = left_y + e % 4 * side;
+    squares |= unsigned(i < X.cols && j < Y.cols && needed.any(i, i + side - 1, j + side - 1)) << e;
+  }
+  const Index last = squares ? X.rows * (blockIdx.x + 1) / gridDim.x : 0;
   T sum[4][4] = {};
   for (Index top = X.rows * blockIdx.x / gridDim.x; top < last; top += rows) {
     load_tile<rows, Tile, Tile>(X, top, last, left_x, x);
@@ -66,7 +86,8 @@ __global__ void __launch_bounds__(kThreads) gram_segments(Left X, Right Y, Matri
       for (int a = 0; a < 4; ++a)
 #pragma unroll
         for (int b = 0; b < 4; ++b)
-          sum[a][b] += x[r * Tile + p + a * side] * y[r * Tile + q + b * side];
+          if (squares >> (4 * a + b) & 1)
+            sum[a][b] += x[r * Tile + p + a * side] * y[r * Tile + q + b * side];
     __syncthreads(); // the tiles are free
   }
 #pragma unroll
@@ -87,14 +108,15 @@ __global__ void __launch_bounds__(kThreads) gram_segments(Left X, Right Y, Matri
 
 // `partial` lends its rows, and may be wider than the result.
 template <class Left, class Right>
-void sum_products(Left X, Right Y, bool symmetric, Block partial, double *out, Stream stream) {
+void sum_products(Left X, Right Y, Needed needed, Block partial, double *out, Stream stream) {
   partial.cols = X.cols * Y.cols;
   with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
     constexpr int tile = decltype(lanes)::value;
     const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
-    launch(gram_segments<tile, Left, Right>, grid, kThreads, stream, X, Y, partial.as<double>());
+    launch(gram_segments<tile, Left, Right>, grid, kThreads, stream, X, Y, needed,
+           partial.as<double>());
   });
-  finish_sums(partial, symmetric ? X.cols : 0, out, stream);
+  finish_sums(partial, X.cols == needed.order ? X.cols : 0, out, stream);
 }
 
 constexpr int kRowsPerThread = 8;
@@ -115,8 +137,9 @@ __global__ void __launch_bounds__(kThreads, 2)
     load_tile<rows, Tile, pitch>(X, top, X.rows, depth, x);
     load_tile<Tile, Tile, Tile>(S, depth, S.rows, left, s);
     __syncthreads(); // the tiles are loaded
+    const int filled = int(lesser(Tile, X.cols - depth));
 #pragma unroll 4
-    for (int l = 0; l < Tile; ++l)
+    for (int l = 0; l < filled; ++l)
 #pragma unroll
       for (int r = 0; r < kRowsPerThread; ++r)
         sum[r] += x[(row + r * step) * pitch + l] * s[l * Tile + lane];

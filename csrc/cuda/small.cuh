@@ -1,4 +1,4 @@
-// Float64 algebra on small contiguous matrices, by all the threads of one block.
+// Algebra on small contiguous matrices, by all the threads of one block.
 //
 // Each function expects its inputs to be visible to all threads, and leaves its results so.
 #pragma once
@@ -21,6 +21,13 @@ __device__ inline double block_max(double value, double *shared) {
   for (int warp = 0; warp < kWarps; ++warp)
     value = larger(value, shared[warp]);
   __syncthreads(); // and read
+  return value;
+}
+
+// The sum of the threads' values, likewise.
+__device__ inline double block_sum(double value, double *shared) {
+  value = sum_down_columns<1>(value, shared);
+  __syncthreads(); // the warps' sums are read
   return value;
 }
 
@@ -69,36 +76,37 @@ __device__ inline void invert_upper(const double *R, int n, double *S) {
 }
 
 // A plane rotation in Rutishauser's form, whose rounding does not drift from orthogonality.
-struct Turn {
+template <class T> struct Turn {
   int p, q;
-  double sine, half_tangent, shift;
-  __device__ void apply(double &x, double &y) const {
-    const double before = x;
+  T sine, half_tangent, shift;
+  __device__ void apply(T &x, T &y) const {
+    const T before = x;
     x -= sine * (y + half_tangent * x);
     y += sine * (before - half_tangent * y);
   }
 };
 
 // Seat `pair` of a round-robin among n players. Where n is odd, one of them meets itself.
-__device__ inline Turn planned_turn(const double *A, int n, int round, int pair,
-                                    double negligible) {
+template <class T>
+__device__ Turn<T> planned_turn(const T *A, int n, int round, int pair, T negligible) {
   const int circle = (n - 1) | 1;
   const int p = (round + pair) % circle;
   const int q = pair ? (round + circle - pair) % circle : n > circle ? circle : p;
-  const double coupling = A[p * n + q];
-  if (p == q || !(fabs(coupling) > negligible))
+  const T coupling = A[p * n + q];
+  if (p == q || !(std::abs(coupling) > negligible))
     return {p, q, 0, 0, 0};
-  const double cotangent = (A[q * n + q] - A[p * n + p]) / (2 * coupling);
-  const double tangent =
-      (cotangent < 0 ? -1 : 1) / (fabs(cotangent) + sqrt(cotangent * cotangent + 1));
-  const double cosine = 1 / sqrt(tangent * tangent + 1), sine = tangent * cosine;
+  const T cotangent = (A[q * n + q] - A[p * n + p]) / (2 * coupling);
+  const T tangent =
+      (cotangent < 0 ? -1 : 1) / (std::abs(cotangent) + std::sqrt(cotangent * cotangent + 1));
+  const T cosine = 1 / std::sqrt(tangent * tangent + 1), sine = tangent * cosine;
   return {p, q, sine, sine / (1 + cosine), tangent * coupling};
 }
 
 // Turns the four entries in the rows of one rotation and the columns of another, and their mirror.
-__device__ inline void turn_entries(double *A, int n, const Turn &row, const Turn &column) {
-  double pp = A[row.p * n + column.p], pq = A[row.p * n + column.q];
-  double qp = A[row.q * n + column.p], qq = A[row.q * n + column.q];
+template <class T>
+__device__ void turn_entries(T *A, int n, const Turn<T> &row, const Turn<T> &column) {
+  T pp = A[row.p * n + column.p], pq = A[row.p * n + column.q];
+  T qp = A[row.q * n + column.p], qq = A[row.q * n + column.q];
   if (row.p == column.p) {
     pp -= row.shift, qq += row.shift, pq = qp = 0;
   } else {
@@ -114,32 +122,32 @@ __device__ inline void turn_entries(double *A, int n, const Turn &row, const Tur
 // Jacobi's method, with n / 2 disjoint rotations at a time (Brent and Luk). It leaves the values on
 // the diagonal of the symmetric A, and the vectors in the rows of V. A matrix that is nearly
 // diagonal, as in Rayleigh-Ritz, takes two or three sweeps.
-__device__ inline void jacobi(double *A, int n, double *V) {
+template <class T> __device__ void jacobi(T *A, int n, T *V) {
   constexpr int most_sweeps = 60;
-  SUBEIG_SHARED(Turn, turns, kMostJacobiOrder / 2);
+  SUBEIG_SHARED(Turn<T>, turns, kMostJacobiOrder / 2);
   SUBEIG_SHARED(double, shared, kWarps);
   double size = 0;
   SUBEIG_EACH(e, n * n) {
-    size = larger(size, fabs(A[e]));
+    size = larger(size, std::abs(A[e]));
     V[e] = e / n == e % n;
   }
-  const double negligible = block_max(size, shared) * kEpsilon / 4;
+  const T negligible = T(block_max(size, shared) * (sizeof(T) == 4 ? 0x1p-23 : kEpsilon) / 4);
   const int pairs = (n + 1) / 2;
   for (int sweep = 0; sweep < most_sweeps; ++sweep) {
     double coupling = 0;
-    SUBEIG_EACH(e, n * n) { coupling = larger(coupling, e / n == e % n ? 0 : fabs(A[e])); }
+    SUBEIG_EACH(e, n * n) { coupling = larger(coupling, e / n == e % n ? 0 : std::abs(A[e])); }
     if (!(block_max(coupling, shared) > negligible))
       return;
     for (int round = 0; round < 2 * pairs - 1; ++round) {
       SUBEIG_EACH(pair, pairs) { turns[pair] = planned_turn(A, n, round, pair, negligible); }
       __syncthreads(); // the rotations are chosen
       SUBEIG_EACH(e, pairs * pairs) {
-        const Turn &row = turns[e / pairs], &column = turns[e % pairs];
+        const Turn<T> &row = turns[e / pairs], &column = turns[e % pairs];
         if (e / pairs <= e % pairs && (row.sine || column.sine))
           turn_entries(A, n, row, column);
       }
       SUBEIG_EACH(e, pairs * n) {
-        if (const Turn &turn = turns[e / n]; turn.sine)
+        if (const Turn<T> &turn = turns[e / n]; turn.sine)
           turn.apply(V[turn.p * n + e % n], V[turn.q * n + e % n]);
       }
       __syncthreads(); // and applied

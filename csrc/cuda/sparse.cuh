@@ -29,11 +29,25 @@ template <class T> struct Step {
   }
 };
 
+// Block (c, t) sums tile t of the columns over chunk c, if one row holds all of that.
+template <int Lanes, class T>
+__global__ void __launch_bounds__(kThreads) sum_chunks(Step<T> step, T *sums) {
+  SUBEIG_SHARED(T, shared, kWarps * Lanes);
+  if (row_of_chunk(step.A.offsets, step.A.rows, blockIdx.x) < 0)
+    return;
+  const Index j = Index(blockIdx.y) * Lanes + threadIdx.x % Lanes;
+  const Index first = blockIdx.x * kChunkEntries, last = first + kChunkEntries;
+  const bool inside = j < step.Z.cols;
+  const T part = inside ? step.product(first + threadIdx.x / Lanes, last, kThreads / Lanes, j) : 0;
+  if (const T sum = sum_down_columns<Lanes>(part, shared); inside && threadIdx.x < Lanes)
+    sums[blockIdx.x * step.Z.cols + j] = sum;
+}
+
 // The first `hub_count` blocks take one long row each, and start first. In the others, `Lanes`
 // threads take an ordinary row. Traffic: A, R and Z are read, and previous is read and written.
 template <int Lanes, class T>
 __global__ void __launch_bounds__(kThreads)
-    chebyshev_step(Step<T> step, const Index *hubs, Index hub_count, Index hub_entries) {
+    chebyshev_step(Step<T> step, const Index *hubs, Index hub_count, const T *chunk_sums) {
   constexpr int groups = kThreads / Lanes;
   SUBEIG_SHARED(T, shared, kWarps * Lanes);
   const int group = threadIdx.x / Lanes;
@@ -41,26 +55,45 @@ __global__ void __launch_bounds__(kThreads)
   const bool inside = j < step.Z.cols;
   if (blockIdx.x < hub_count) {
     const Index i = hubs[blockIdx.x];
-    if (offsets[i + 1] - offsets[i] <= hub_entries)
+    if (offsets[i + 1] - offsets[i] <= kHubEntries)
       return;
-    const T part = inside ? step.product(offsets[i] + group, offsets[i + 1], groups, j) : T(0);
+    const Chunks chunks(offsets[i], offsets[i + 1], chunk_sums);
+    T part = 0;
+    if (inside) {
+      part = step.product(offsets[i] + group, chunks.before, groups, j) +
+             step.product(chunks.after + group, offsets[i + 1], groups, j);
+      for (Index c = chunks.first + group; c < chunks.last; c += groups)
+        part += chunk_sums[c * step.Z.cols + j];
+    }
     const T sum = sum_down_columns<Lanes>(part, shared);
     if (inside && group == 0)
       step.finish(i, j, sum);
     return;
   }
   const Index i = (blockIdx.x - hub_count) * groups + group;
-  if (inside && i < step.A.rows && offsets[i + 1] - offsets[i] <= hub_entries)
+  if (inside && i < step.A.rows && offsets[i + 1] - offsets[i] <= kHubEntries)
     step.finish(i, j, step.product(offsets[i], offsets[i + 1], 1, j));
 }
 
-template <class T> void take_step(Step<T> step, Block hubs, Index hub_entries, Stream stream) {
+template <class T> void take_step(Step<T> step, Block hubs, Block chunks, Stream stream) {
   with_lanes(step.Z.cols, [&](auto width) {
     constexpr int lanes = decltype(width)::value;
     const Index blocks = hubs.cols + ceil_div(step.A.rows, kThreads / lanes);
-    launch(chebyshev_step<lanes, T>, grid_of(blocks, ceil_div(step.Z.cols, lanes)), kThreads,
-           stream, step, hubs.elements<const Index>(), hubs.cols, hub_entries);
+    const Index tiles = ceil_div(step.Z.cols, lanes);
+    if (chunks.data)
+      launch(sum_chunks<lanes, T>, grid_of(chunks.rows, tiles), kThreads, stream, step,
+             chunks.elements<T>());
+    launch(chebyshev_step<lanes, T>, grid_of(blocks, tiles), kThreads, stream, step,
+           hubs.elements<const Index>(), hubs.cols, chunks.elements<const T>());
   });
+}
+
+// The step from zero, which needs no product.
+template <class T> __global__ void __launch_bounds__(kThreads) first_step(Step<T> step) {
+  const Index e = Index(blockIdx.x) * kThreads + threadIdx.x, i = e / step.R.cols,
+              j = e % step.R.cols;
+  if (i < step.R.rows)
+    step.Z.row(i)[j] = step.a[j] * step.R.row(i)[j], step.previous.row(i)[j] = 0;
 }
 
 // The same step, where torch or the user has formed the product.

@@ -23,22 +23,24 @@ template <class T> struct Symmetrized {
   }
 };
 
-// Writes a member's scale, its ascending values over that scale, and its vectors as rows.
-template <class T>
+// Writes a member's scale, its ascending values over that scale, and its vectors as rows. It works
+// in the type W.
+template <class T, class W>
 __global__ void __launch_bounds__(kThreads, 1)
-    diagonalize_member(const Member *members, const T *entries, double *work, double *scales,
-                       double *values, double *vectors) {
-  SUBEIG_SHARED(double, near, kSharedOrder *kSharedOrder);
+    diagonalize_member(const Member *members, const T *entries, W *work, double *scales,
+                       double *values, W *vectors) {
+  SUBEIG_SHARED(W, near, kSharedOrder * kSharedOrder);
   SUBEIG_SHARED(int, ranks, kMostJacobiOrder);
   SUBEIG_SHARED(double, shared, kWarps);
   const Member member = members[blockIdx.x];
   const int n = int(member.order);
-  double *sorted = vectors + member.entry, *A = n <= kSharedOrder ? near : sorted;
-  double *V = work + member.entry, size = 0x1p-1000;
+  W *sorted = vectors + member.entry, *A = n <= kSharedOrder ? near : sorted;
+  W *V = work + member.entry;
+  double size = 0x1p-1000;
   SUBEIG_EACH(e, n * n) { size = larger(size, fabs(double(entries[member.entry + e]))); }
   const double scale = ldexp(1.0, ilogb(block_max(size, shared)));
   const Symmetrized<T> given{entries + member.entry, n, 1 / scale};
-  SUBEIG_EACH(e, n * n) { A[e] = given(e / n, e % n); }
+  SUBEIG_EACH(e, n * n) { A[e] = W(given(e / n, e % n)); }
   __syncthreads(); // the matrix is loaded
   jacobi(A, n, V);
   SUBEIG_EACH(j, n) {

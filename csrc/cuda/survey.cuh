@@ -8,38 +8,81 @@ namespace subeig::cuda {
 
 constexpr int kSurveyLanes = 8, kSurveyRows = kThreads / kSurveyLanes;
 
-// The findings are those of `survey_terms` in torch_subeig/_kernels/validation.py.
-template <class Column, class T>
+template <class Column, class T> struct Entries {
+  const Index *offsets;
+  Index rows;
+  const Column *columns;
+  const T *values;
+  Index width;
+};
+
+// Of some entries: three maxima, and two sums over those of one row.
+struct Findings {
+  double bad = -HUGE_VAL, unsorted = 0, largest = 0, diagonal = 0, radius = 0;
+
+  __device__ void join(const Findings &other) {
+    bad = larger(bad, other.bad), unsorted = larger(unsorted, other.unsorted);
+    largest = larger(largest, other.largest), diagonal += other.diagonal, radius += other.radius;
+  }
+
+  // Entries first, first + step, ... before `last`, of row i.
+  template <class Source>
+  __device__ void read(const Source &A, Index i, Index first, Index last, int step) {
+    for (Index e = first; e < last; e += step) {
+      const Index j = A.columns[e];
+      const double value = A.values[e];
+      join({j < 0 || j >= A.width ? -double(e) : -HUGE_VAL,
+            double(e > A.offsets[i] && j <= A.columns[e - 1]), fabs(value), j == i ? value : 0,
+            j == i ? 0 : fabs(value)});
+    }
+  }
+};
+
+// Block c reads chunk c, if one row holds all of that.
+template <class Source>
+__global__ void __launch_bounds__(kThreads) survey_chunks(Source A, Findings *of_chunks) {
+  SUBEIG_SHARED(double, shared, kWarps);
+  const Index i = row_of_chunk(A.offsets, A.rows, blockIdx.x), first = blockIdx.x * kChunkEntries;
+  if (i < 0)
+    return;
+  Findings own;
+  own.read(A, i, first + threadIdx.x, first + kChunkEntries, kThreads);
+  const Findings all{block_max(own.bad, shared), block_max(own.unsorted, shared),
+                     block_max(own.largest, shared), block_sum(own.diagonal, shared),
+                     block_sum(own.radius, shared)};
+  if (threadIdx.x == 0)
+    of_chunks[blockIdx.x] = all;
+}
+
+// It writes the terms of `survey_terms` in torch_subeig/_kernels/validation.py.
+template <class Source>
 __global__ void __launch_bounds__(kThreads)
-    survey_rows(const Index *offsets, Index rows, const Column *columns, const T *values,
-                Index width, Matrix<double> partial) {
+    survey_rows(Source A, const Findings *of_chunks, Matrix<double> partial) {
   SUBEIG_SHARED(double, shared, kWarps);
   const int lane = threadIdx.x % kSurveyLanes;
-  double bad = -HUGE_VAL, unsorted = 0, largest = 0, below = -HUGE_VAL, above = -HUGE_VAL;
-  for (Index top = Index(blockIdx.x) * kSurveyRows; top < rows;
+  Findings own;
+  double below = -HUGE_VAL, above = -HUGE_VAL;
+  for (Index top = Index(blockIdx.x) * kSurveyRows; top < A.rows;
        top += Index(gridDim.x) * kSurveyRows) {
     const Index i = top + threadIdx.x / kSurveyLanes;
-    double diagonal = 0, radius = 0;
-    if (i < rows)
-      for (Index e = offsets[i] + lane; e < offsets[i + 1]; e += kSurveyLanes) {
-        const Index j = columns[e];
-        const double value = values[e];
-        if (j < 0 || j >= width)
-          bad = larger(bad, -double(e));
-        if (e > offsets[i] && j <= columns[e - 1])
-          unsorted = 1;
-        largest = larger(largest, fabs(value));
-        diagonal += j == i ? value : 0;
-        radius += j == i ? 0 : fabs(value);
-      }
-    for (int distance = kSurveyLanes / 2; distance; distance /= 2) {
-      diagonal += __shfl_xor_sync(kWholeWarp, diagonal, distance);
-      radius += __shfl_xor_sync(kWholeWarp, radius, distance);
+    own.diagonal = own.radius = 0;
+    if (i < A.rows) {
+      const Chunks chunks(A.offsets[i], A.offsets[i + 1], true);
+      own.read(A, i, A.offsets[i] + lane, chunks.before, kSurveyLanes);
+      own.read(A, i, chunks.after + lane, A.offsets[i + 1], kSurveyLanes);
+      for (Index c = chunks.first + lane; c < chunks.last; c += kSurveyLanes)
+        own.join(of_chunks[c]);
     }
-    if (i < rows)
-      below = larger(below, radius - diagonal), above = larger(above, radius + diagonal);
+    for (int distance = kSurveyLanes / 2; distance; distance /= 2) {
+      own.diagonal += __shfl_xor_sync(kWholeWarp, own.diagonal, distance);
+      own.radius += __shfl_xor_sync(kWholeWarp, own.radius, distance);
+    }
+    if (i < A.rows) {
+      below = larger(below, own.radius - own.diagonal);
+      above = larger(above, own.radius + own.diagonal);
+    }
   }
-  const double found[] = {bad, unsorted, largest, below, above};
+  const double found[] = {own.bad, own.unsorted, own.largest, below, above};
 #pragma unroll
   for (int f = 0; f < 5; ++f)
     if (const double most = block_max(found[f], shared); threadIdx.x == 0)

@@ -3,11 +3,11 @@
 import torch
 from torch.overrides import TorchFunctionMode
 
-from .memory import StandIn, place_of, tensors_in
+from .memory import StandIn, place_of, storage_of, tensors_in
 
 HOST, DEVICE = StandIn.HOST, StandIn.DEVICE
 _FROM_DATA = ("tensor", "as_tensor", "asarray", "new_tensor")
-_SPECIAL = {"to", "cpu", "cuda", "numpy", "__array__", "tolist"}
+_SPECIAL = {"to", "cpu", "cuda", "numpy", "__array__", "tolist", "pin_memory"}
 _PLAIN = {
     "data_ptr",
     "_parse_to",
@@ -94,6 +94,11 @@ class Calls(TorchFunctionMode):
 
     def _on_cuda(self, tensor):
         return self._moved(tensor, DEVICE)
+
+    def _on_pin_memory(self, tensor):
+        copy = tensor.clone()
+        storage_of(copy).pinned = True
+        return copy
 
     def _on_numpy(self, tensor, force=False):
         if not self._is_there(tensor):

@@ -55,7 +55,7 @@ class StandIn:
         self.clear()
 
     def clear(self):
-        self.waits, self.launches, self.operators = [], [], []
+        self.waits, self.launches, self.operators, self.lapack_on_host = [], [], [], []
 
     @contextmanager
     def placing(self, unattached=HOST, forced=None):
@@ -79,8 +79,10 @@ class StandIn:
             warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
 
     def transfer(self, tensor, place, non_blocking=False, **options):
-        """A differentiable copy. torch waits for an upload too, unless it is `non_blocking`."""
-        if place == self.HOST or not non_blocking:
+        """A differentiable copy. torch waits for an upload too, unless it is `non_blocking` and
+        from pinned memory."""
+        pinned = getattr(storage_of(tensor), "pinned", not tensor.numel())
+        if place == self.HOST or not (non_blocking and pinned):
             self.wait(f"a copy to the {place}")
         with self.placing(forced=place):
             copy = tensor.to(copy=True, **options)

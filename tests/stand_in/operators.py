@@ -11,7 +11,7 @@ from .memory import StandIn, place_of, storage_of, tensors_in
 HOST, DEVICE, EITHER = StandIn.HOST, StandIn.DEVICE, StandIn.EITHER
 # Their CUDA forms read something back: a value, the size of their result, or an error code.
 _WAITS = {
-    **dict.fromkeys(["_local_scalar_dense", "is_nonzero", "equal", "allclose"], 1),
+    **dict.fromkeys(["_local_scalar_dense", "is_nonzero", "equal", "allclose", "nanmedian"], 1),
     **dict.fromkeys(["nonzero", "masked_select", "_unique2", "unique_consecutive"], 1),
     **dict.fromkeys(["_coalesce", "_to_sparse", "_to_sparse_csr", "_to_sparse_csc"], 1),
     **dict.fromkeys(["_linalg_eigh", "_linalg_svd", "_linalg_check_errors"], 1),
@@ -51,6 +51,8 @@ class Operators(TorchDispatchMode):
         there = DEVICE in places and not gpu.forced
         if there and (HOST in places or name in _WATCHED):
             self._check(name, arguments, options, dict(zip(map(id, inputs), places, strict=True)))
+        if not there and "linalg" in name and "norm" not in name:
+            gpu.lapack_on_host.append(name)
         if there and name in _PRODUCTS:
             result = self._product(operator, arguments, options)
         else:

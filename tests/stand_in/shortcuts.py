@@ -52,7 +52,7 @@ def basis_residuals(X, W, values, R, partial, squares, stream):
     NATIVE.basis_residuals(X, W, values, R, squares, 1)
 
 
-def basis_step(A, values, hubs, entries, rough, V, shifts, how, ranking, partial, work, *outputs):
+def basis_step(A, values, hubs, chunks, rough, V, shifts, how, ranking, partial, work, *outputs):
     (found, squares, _), N, k = outputs, V.N[:, : V.AN.shape[1]], V.X.shape[1]
     grams = np.empty((2 * found.shape[1], found.shape[1]))
     NATIVE.csr_matmul(A, rough, N, V.AN, 1)
@@ -79,7 +79,7 @@ def chebyshev_update(product, R, Z, previous, weights, center, stream):
     NATIVE.chebyshev_update(product, R, Z, previous, weights, center, 1)
 
 
-def chebyshev_steps(A, values, hubs, hub_entries, R, Z, previous, weights, center, at, stream):
+def chebyshev_steps(A, values, hubs, chunks, R, Z, previous, weights, center, at, stream):
     product = np.empty(R.shape, f"f{R.element_size()}")
     if at is not None:  # read as a kernel would, without a wait
         kind = ctypes.c_float if at.element_size() == 4 else ctypes.c_double
@@ -88,6 +88,10 @@ def chebyshev_steps(A, values, hubs, hub_entries, R, Z, previous, weights, cente
         NATIVE.csr_matmul(A, values, Z, product, 1)
         NATIVE.chebyshev_update(product, R, Z, previous, weights[step : step + 2], center, 1)
         Z, previous = previous, Z
+
+
+def first_terms(R, weights, Z, previous, stream):
+    NATIVE.first_terms(R, weights, Z, previous, 1)
 
 
 def sparse_gradient(A, U, V, out, stream):

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._core.estimates import along, overlapping, value_errors
-from .._core.order import SIGN_SEED, ascending, continuing, selection
+from .._core.order import ascending, continuing, selection
 from .._core.start import NEARLY_ORTHONORMAL
-from .._operators.rows import WIDEST_SELECTION, Rows
+from .._operators.rows import WIDEST_SELECTION
 from .._support.constants import Array
 from .._support.transfers import upload
 from .blocks import Blocks
@@ -44,18 +44,18 @@ def arrange(blocks: Blocks) -> Arrangement:
     count, width = blocks.values.shape
     good = np.ones(count, dtype=bool)
     wanted = np.arange(k)[None].repeat(count, 0)
+    overlaps = blocks.overlaps or problems.overlaps(blocks.X)
     if problems.start is None:
-        return _ascending(blocks, wanted, good)
-    start = problems.start[:, :, :k]
-    overlap = (start.mT @ blocks.X).numpy(force=True)
+        return _ascending(blocks, wanted, overlaps.probe(), good)
+    overlap = overlaps.start()
     errors = value_errors(blocks.residuals, blocks.gaps)
     radii = np.minimum(errors, blocks.tolerance / 4) + blocks.rounding / 2
     groups = overlapping(blocks.values, radii)
     equal = groups[:, :, None] == groups[:, None]
     if problems.settings.goal is None:
-        wanted, good = _followed(start, overlap, equal)
+        wanted, good = _followed(torch.from_numpy(overlaps.gram()), overlap, equal)
     if problems.settings.sort:
-        return _ascending(blocks, wanted, good)
+        return _ascending(blocks, wanted, overlaps.probe(), good)
     shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, equal)
     columns = continuing(shares, wanted)
     leaning = overlap[np.arange(count)[:, None], np.arange(k), columns]
@@ -65,11 +65,9 @@ def arrange(blocks: Blocks) -> Arrangement:
     return found
 
 
-def _ascending(blocks: Blocks, wanted: Array, good: Array) -> Arrangement:
+def _ascending(blocks: Blocks, wanted: Array, leaning: Array, good: Array) -> Arrangement:
     columns = ascending(blocks.values, wanted)
-    probe = Rows(blocks.problems.n, blocks.X.device).random(1, SIGN_SEED)
-    leaning = (probe.T @ blocks.X).numpy(force=True)[:, 0]
-    return _selected(blocks, columns, along(leaning, columns), good)
+    return _selected(blocks, columns, along(leaning[:, 0], columns), good)
 
 
 def _selected(blocks: Blocks, columns: Array, leaning: Array, good: Array) -> Arrangement:
@@ -84,9 +82,10 @@ def _pooled(shares: Array, equal: Array) -> Array:
     return (torch.from_numpy(shares) @ torch.from_numpy(equal).double()).numpy()
 
 
-def _followed(start: Tensor, overlap: Array, equal: Array) -> tuple[Array, Array]:
-    """The k columns that lie most in the start's span, and whether no other vector could."""
-    G, k = (start.mT @ start).cpu(), overlap.shape[1]
+def _followed(G: Tensor, overlap: Array, equal: Array) -> tuple[Array, Array]:
+    """The k columns that lie most in the start's span, and whether no other vector could. G
+    is the start's Gram matrix."""
+    k = overlap.shape[1]
     good, identity = np.ones(len(G), dtype=bool), torch.eye(k, dtype=G.dtype, device=G.device)
     if (G - identity).abs_().sum(2).max() > NEARLY_ORTHONORMAL / k:
         L, failed = torch.linalg.cholesky_ex(G)

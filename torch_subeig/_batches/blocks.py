@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.estimates import Estimates
 from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
 from .._support.constants import EPSILON, Array
-from .problems import Problems
+from .problems import Overlaps, Problems
 
 # (value - C)^-1 b in the complement of the block, for these of its columns and a b for each. The
 # last argument says which solutions matter.
@@ -28,8 +28,11 @@ class Blocks(Estimates):
         residuals: Array,
         gaps: Array,
         norms: Array,
+        overlaps: Overlaps | None = None,
     ) -> None:
-        """`norms` are lower estimates of ||C||, as a column."""
+        """`norms` are lower estimates of ||C||, as a column. `overlaps` are the problems' with X,
+        if they have been asked for."""
+        self.overlaps = overlaps
         self.problems, self.X, self.norms, tol = problems, X, norms, problems.settings.tol
         tolerance, rounding = tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON
         sizes = tolerance * norms, rounding * norms, max(tolerance, rounding) * norms

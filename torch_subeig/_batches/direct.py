@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,19 +12,26 @@ from torch import Tensor
 
 from .._core.estimates import along
 from .._core.search import VALUE_ROUNDING
-from .._kernels.dispatch import kernels_for
-from .._kernels.stacks import Diagonalization, Stack
-from .._support.constants import EPSILON, EPSILON32, TINY, Array
+from .._kernels.diagonalization import Diagonalization
+from .._support.constants import EPSILON32, TINY, Array
 from .blocks import Blocks
 from .part import Origin, SolvedTogether
 from .problems import Problems
 
 
-def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> SolvedTogether | None:
+@dataclass(frozen=True)
+class Direct:
     """A float32 reduction serves only members whose wanted values it can tell from the others."""
-    C, n, k = problems.C, problems.n, problems.k
-    stack = Stack(C.view(-1), np.full(len(C), n), problems.survey.largest)
-    found = kernels_for(C.device).diagonalize(stack, dtype)
+
+    dtype: torch.dtype
+    reason: str
+
+    def __call__(self, problems: Problems) -> SolvedTogether | None:
+        return _solve_directly(problems, self.dtype, self.reason)
+
+
+def _solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> SolvedTogether | None:
+    C, n, k, found = problems.C, problems.n, problems.k, problems.diagonalized(dtype)
     values = found.values.reshape(-1, n)
     norms = np.maximum(-values[:, :1], values[:, -1:])
     goal = problems.settings.goal
@@ -46,13 +54,15 @@ def solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solve
     places = np.arange(counts.max())
     order, present = order[:, : len(places)], places < counts
     chosen = np.where(present, order, -1)
-    X, quotients, residuals = found.pairs(chosen)
+    X, reading = found.pairs_later(chosen)
+    overlaps = problems.overlaps(X := X.view(len(C), n, -1))
+    quotients, residuals = reading()
     if not present.all():
         quotients = np.where(present, quotients, 4 * (norms + TINY) * (places + 1))
     below = np.maximum.accumulate(np.where(wanted, -np.inf, values), axis=1)
     above = np.minimum.accumulate(np.where(wanted, np.inf, values)[:, ::-1], axis=1)[:, ::-1]
     gaps = along(np.minimum(values - below, above - values), order)
-    blocks = Blocks(problems, X.view(len(C), n, -1), quotients, residuals, gaps, norms)
+    blocks = Blocks(problems, X, quotients, residuals, gaps, norms, overlaps)
     origin = Origin("direct", reason, np.full(len(C), n))
     return SolvedTogether(blocks, partial(_solve, found, chosen), origin, good)
 
@@ -61,11 +71,7 @@ def radii_of(
     values: Array, norms: Array, n: Array | int, epsilon: float, dtype: torch.dtype
 ) -> Array:
     """Beyond these from each other, the values of a diagonalization surely form no cluster."""
-    rounding = (
-        VALUE_ROUNDING * EPSILON32
-        if dtype == torch.float32
-        else (VALUE_ROUNDING + n**0.5) * EPSILON
-    )
+    rounding = (VALUE_ROUNDING + n**0.5) * torch.finfo(dtype).eps
     return rounding * norms + 2 * epsilon * np.abs(values)
 
 

@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.order import SIGN_SEED
 from .._inputs.settings import Settings
 from .._inputs.start import LEAST_NORM, MOST_NORM
+from .._kernels.diagonalization import Diagonalization
 from .._kernels.dispatch import kernels_for
-from .._kernels.stacks import DenseSurvey
+from .._kernels.stacks import DenseSurvey, Stack
+from .._operators.rows import Rows
 from .._operators.symmetry import off_diagonal, tolerated_asymmetry
 from .._support.constants import Array
-from .._support.transfers import upload
+from .._support.transfers import Later, later, upload
 
 # Derived: the entries within which no square that matters leaves the type's range.
 GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
@@ -37,6 +40,27 @@ class Roots(NamedTuple):
         return (factor.mT if transpose else factor) @ B
 
 
+class Overlaps:
+    """What the order and the signs of the vectors X depend on. Only those that the call will need
+    are there."""
+
+    def __init__(self, X: Tensor, start: Tensor | None, settings: Settings) -> None:
+        if start is None or settings.sort:
+            self.probe = later(Rows(X.shape[1], X.device).random(1, SIGN_SEED).T @ X)
+        if start is not None:
+            self.start = later(start.mT @ X)
+        if start is not None and settings.goal is None:
+            self.gram = later(start.mT @ start)
+
+
+class Begun(NamedTuple):
+    """What a device has started on before the survey was read, so that one wait serves all."""
+
+    dtype: torch.dtype
+    found: Diagonalization
+    start_quotients: Later[Array] | None
+
+
 @dataclass(frozen=True)
 class Problems:
     """C = L^-1 A L^-T and the start L^T X, for some members."""
@@ -49,6 +73,7 @@ class Problems:
     k: int
     settings: Settings
     epsilon: float  # of the result's type
+    begun: Begun | None = None
 
     @property
     def n(self) -> int:
@@ -61,11 +86,18 @@ class Problems:
     def start_quotients(self) -> Array:
         """The Rayleigh quotients of the start's first k columns, and their residuals."""
         assert self.start is not None
-        X = self.start[:, :, : self.k]
-        W = self.C.double() @ X
-        quotients = (X * W).sum(1)
-        residuals = (W - X * quotients[:, None]).square_().sum(1).sqrt_()
-        return torch.stack([quotients, residuals]).numpy(force=True)
+        asked = self.begun and self.begun.start_quotients
+        return (asked or _quotients(self.C, self.start[:, :, : self.k]))()
+
+    def overlaps(self, X: Tensor) -> Overlaps:
+        return Overlaps(
+            X, None if self.start is None else self.start[:, :, : self.k], self.settings
+        )
+
+    def diagonalized(self, dtype: torch.dtype) -> Diagonalization:
+        if self.begun and self.begun.dtype == dtype:
+            return self.begun.found
+        return _diagonalized(self.C, self.survey.largest, dtype)
 
     def where(self, kept: Array) -> Problems:
         if kept.all():
@@ -78,7 +110,20 @@ class Problems:
             survey=DenseSurvey(*(field[kept] for field in self.survey)),
             roots=roots and Roots(roots.L[index], roots.inverse[index], roots.conditions[kept]),
             start=None if self.start is None else self.start[index],
+            begun=None,
         )
+
+
+def _diagonalized(C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype) -> Diagonalization:
+    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks)
+    return kernels_for(C.device).diagonalize(stack, dtype)
+
+
+def _quotients(C: Tensor, X: Tensor) -> Later[Array]:
+    W = C.double() @ X
+    quotients = (X * W).sum(1)
+    residuals = (W - X * quotients[:, None]).square_().sum(1).sqrt_()
+    return later(torch.stack([quotients, residuals]))
 
 
 def standard_problems(
@@ -88,28 +133,34 @@ def standard_problems(
     k: int,
     settings: Settings,
     epsilon: float,
+    ahead: torch.dtype | None,
 ) -> Problems:
     """Each matrix comes as (members, n, n), or a diagonal M as (members, n), with its given type.
 
     No error is raised here: a faulty member is left out, and the driver says what is wrong.
+    If the members will be diagonalised, `ahead` is the type for that.
     """
-    C, roots = A[0].contiguous(), None
-    survey, usable = _surveyed(C, A[1], settings.check)
+    C, roots, begun = A[0].contiguous(), None, None
+    usable, given, check = np.ones(len(C), dtype=bool), A[1], settings.check
     if M is not None:
-        roots, definite = _roots(M[0].contiguous(), M[1], settings.check)
+        roots, definite = _roots(M[0].contiguous(), M[1], check)
+        usable &= definite & is_ordinary(C, given, check)
         half = roots.apply(roots.inverse, C.double(), False)
         C = roots.apply(roots.inverse, half.mT, False).contiguous()
-        survey, moderate = _surveyed(C, C.dtype, False)
-        usable &= definite & moderate
+        given, check = C.dtype, False
     if start is not None:
         start = start.to(C.device, torch.float64)
         start = start if roots is None else roots.apply(roots.L, start, True)
         norms = start.square().sum(1, keepdim=True).sqrt_()
-        sizes = norms.numpy(force=True)[:, 0]
-        usable &= ((sizes > LEAST_NORM) & (sizes < MOST_NORM)).all(1)
-        start = start / norms
-    members = np.arange(len(C))
-    return Problems(members, C, survey, roots, start, k, settings, epsilon).where(usable)
+        start, sizes = start / norms, later(norms[:, 0])
+    if ahead and len(C) > 1 and not C.is_cpu:
+        quotients = None if start is None or settings.goal else _quotients(C, start[:, :, :k])
+        begun = Begun(ahead, _diagonalized(C, lambda: survey.largest, ahead), quotients)
+    survey, ordinary = _surveyed(C, given, check)
+    if start is not None:
+        usable &= ((sizes() > LEAST_NORM) & (sizes() < MOST_NORM)).all(1)
+    problems = Problems(np.arange(len(C)), C, survey, roots, start, k, settings, epsilon, begun)
+    return problems.where(usable & ordinary)
 
 
 def is_ordinary(A: Tensor, given: torch.dtype, check: bool) -> Array:

@@ -36,6 +36,18 @@ def kernel_matrices(count: int, n: int) -> Tensor:
     return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist").neg_().exp_()
 
 
+def ragged_graphs(count: int, nodes: int) -> tuple[Tensor, Tensor]:
+    """`edge_index` and `batch` of random trees with a few rings, of about so many nodes each."""
+    random = np.random.default_rng(0)
+    sizes = random.integers(nodes * 2 // 3, nodes * 4 // 3 + 1, count)
+    batch = np.repeat(np.arange(count), sizes)
+    places = np.arange(len(batch)) - (sizes.cumsum() - sizes)[batch]
+    children, closing = np.flatnonzero(places), np.flatnonzero(places % 9 == 8)
+    parents = children - np.minimum(random.integers(1, 4, len(children)), places[children])
+    edges = np.array([np.r_[children, closing], np.r_[parents, closing - 5]])
+    return torch.from_numpy(np.hstack([edges, edges[::-1]])), torch.from_numpy(batch)
+
+
 def on_device(A: Any, device: torch.device) -> Tensor:
     """A SciPy CSR matrix."""
     A.sort_indices()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import platform
 import statistics
 import time
@@ -16,11 +17,12 @@ import torch
 from .._config import config
 from .._kernels.dispatch import kernels_for
 from .checks import CHECKS
-from .races import Race, races, residual
+from .races import Race, races
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Nonzero if a check fails."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic mode, to torch 2.9
     options, device = _parsed(arguments)
     warnings.filterwarnings("ignore", message="Sparse ")
     print(f"## torch_subeig on {_describe(device)}\n")
@@ -29,14 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     print(f"{platform.platform()}\n`{config()}`")
     passed = _check(device)
-    _row("problem", "solver", "ms", "x ours", "residual", "waits", header=True)
-    try:
-        for race in races(device, options.size):
-            _run(race, device, options.repeats)
-    except Exception as error:
-        passed = False
-        _row("the next problem could not be set up", _told(error), *[""] * 4)
+    _row("problem", "solver", "ms", "predicted", "x ours", "error", "waits", header=True)
+    for set_up in races(device, options.size):
+        try:
+            _run(set_up(), device, options.repeats)
+        except Exception as error:
+            passed = False
+            _row("a problem could not be set up", _told(error), *[""] * 5)
     print(f"\nMedians of {options.repeats} interleaved runs. torch.lobpcg is stopped after 10 s.")
+    print("Predictions are the cost model's, for a GPU, and leave out the checks of a call.")
     print("All checks passed." if passed else "SOME CHECKS FAILED.")
     return int(not passed)
 
@@ -93,21 +96,27 @@ def _check(device: torch.device) -> bool:
 
 
 def _run(race: Race, device: torch.device, repeats: int) -> None:
-    notes, times = {}, dict[str, list[float]]()
-    for name, solve in race.solvers.items():
-        try:
-            solve()  # warms up
-            waits, solved = _waits(solve, device)
-            notes[name], times[name] = (f"{residual(*solved):.1e}", waits), []
-        except Exception as error:
-            notes[name] = _told(error), ""
-    for _ in range(repeats):
-        for name, seconds in times.items():
-            seconds.append(_seconds(race.solvers[name], device))
-    medians = [statistics.median(times.get(name, [math.nan])) for name in notes]
-    for place, (name, median) in enumerate(zip(notes, medians, strict=True)):
-        figures = f"{1e3 * median:,.1f}", f"{median / medians[0]:.2f}"
-        _row("" if place else race.title, name, *figures, *notes[name])
+    """An entrant that fails drops out, with its error in the table."""
+    notes, times = {}, {name: list[float]() for name in race.entrants}
+    for turn in range(repeats + 1):
+        for name in list(times):
+            run, error, _ = race.entrants[name]
+            try:
+                if turn:
+                    times[name].append(_seconds(run, device))
+                else:
+                    run()  # warms up
+                    waits, solved = _waits(run, device)
+                    notes[name] = f"{error(solved):.1e}", waits
+            except Exception as failure:
+                notes[name] = _told(failure), ""
+                del times[name]
+    medians = [statistics.median(times.get(name, [math.nan])) for name in race.entrants]
+    for place, (name, entrant) in enumerate(race.entrants.items()):
+        known = entrant.predicted if device.type == "cuda" else None
+        figures = f"{1e3 * medians[place]:,.2f}", f"{1e3 * known:,.2f}" if known else ""
+        ratio = f"{medians[place] / medians[0]:.2f}"
+        _row("" if place else race.title, name, *figures, ratio, *notes[name])
 
 
 def _waits(solve: Callable[[], Any], device: torch.device) -> tuple[str, Any]:

@@ -87,30 +87,36 @@ class Pencil:
         return Y @ (Vh[kept].T / (S[kept] * math.sqrt(self.mass_scale)))
 
     @cached_property
-    def _rows(self) -> tuple[Tensor, Tensor]:
-        """The logarithm of each row's size in A over its size in M, and the root of the latter.
+    def _probed(self) -> tuple[Tensor, Tensor | None]:
+        """The logarithm of each row's size in A over its size in M, and the latter.
 
         A product with random vectors shows the sizes of the rows of any kind of matrix.
         """
         probe = self.rows.random(2, _SEED).mul_(2)
         logs = torch.maximum(*self.A.matmul(probe).abs_().unbind(1)).log_()
-        roots = torch.ones_like(logs)
-        if self.M is not None:
-            masses = torch.maximum(*self.M.matmul(probe).abs_().unbind(1))
-            logs, roots = logs.sub_(masses.log()), masses.sqrt_()
+        if self.M is None:
+            return logs, None
+        masses = torch.maximum(*self.M.matmul(probe).abs_().unbind(1))
+        return logs.sub_(masses.log()), masses
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        """Those logarithms, and the roots of the sizes in M."""
+        logs, masses = self._probed
+        roots = torch.ones_like(logs) if masses is None else masses.sqrt()
         if logs.is_cpu and math.isfinite(self.rows.total(logs.sum())):
             return logs, roots
-        regular = logs.nan_to_num_(math.nan, math.nan, math.nan).isfinite()
-        total, count = self.rows.total(torch.stack([logs.nansum(), regular.sum()]))
+        regular = logs.isfinite()
+        total, count = self.rows.total(torch.stack([logs.where(regular, 0).sum(), regular.sum()]))
         # A zero row has no scale of its own, and takes the mean.
         return torch.where(regular, logs, total / count.clamp(min=1)), roots
 
     @cached_property
     def _least_log(self) -> Later[Array]:
-        logs = self._rows[0]
-        return later(
-            -self.rows.greatest(-logs.min() if len(logs) else logs.new_full((), -math.inf))
-        )
+        """Infinite if all rows are zero."""
+        logs = self._probed[0].nan_to_num(math.inf, math.inf, math.inf)
+        least = logs.min() if len(logs) else logs.new_full((), math.inf)
+        return later(-self.rows.greatest(-least) if self.rows.sharded else least)
 
     def expect_small_values(self) -> None:
         """They are judged beside `least_row_scale`, which a device can find meanwhile."""
@@ -120,7 +126,8 @@ class Pencil:
     @property
     def least_row_scale(self) -> float:
         """A lower bound of all `local_scales`."""
-        return self.scale * math.exp(float(self._least_log()) - 1)
+        least = float(self._least_log())
+        return self.scale * math.exp((least if least < math.inf else 0) - 1)
 
     def rows_above(self, scale: float) -> int:
         return int(self.rows.total((self._rows[0] > math.log(scale / self.scale)).sum()))

@@ -20,9 +20,10 @@ from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, Sparse
 from .._batches.direct import radii_of, whole_clusters
 from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
 from .._inputs.forms import Form, Optionals, Params
+from .._kernels.diagonalization import Diagonalization
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
-from .._kernels.stacks import Diagonalization, offsets_of
+from .._kernels.stacks import offsets_of
 from .._operators.base import SymmetricOperator
 from .._solver.task import Task
 from .._support import torch_private as private
@@ -30,7 +31,7 @@ from .._support.constants import EPSILON, Array
 from .._support.transfers import upload
 
 # A round's matrices, and its vectors, have at most about this many elements.
-_ELEMENTS_PER_ROUND = 1 << 20
+_ROUND_ON_HOST, _ROUND_ON_DEVICE = 1 << 20, 1 << 24
 
 
 class SmallPieces(Form):
@@ -50,9 +51,10 @@ class SmallPieces(Form):
 
     def runs(self) -> Iterator[slice]:
         sizes, first = self.sizes, 0
+        most = _ROUND_ON_HOST if self.device.type == "cpu" else _ROUND_ON_DEVICE
         while first < self.count:
             elements = sizes[first:].cumsum() * sizes[first:]
-            last = first + max(1, int(np.searchsorted(elements, _ELEMENTS_PER_ROUND)))
+            last = first + max(1, int(np.searchsorted(elements, most)))
             yield slice(first, first := last)
 
     @cached_property

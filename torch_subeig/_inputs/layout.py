@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -134,8 +133,13 @@ def coalesce(
 
 def _checked_offsets(name: str, offsets: Tensor, entries: int) -> Tensor:
     offsets = offsets.long().contiguous()
-    own: Any = offsets.numpy() if offsets.is_cpu and not private.active() else offsets
-    if (own[0] != 0) | (own[-1] != entries) | (own[1:] < own[:-1]).any():
+    if offsets.is_cpu and not private.active():
+        own = offsets.numpy()
+        first, last, falls = own[0], own[-1], (own[1:] < own[:-1]).any()
+    else:
+        falling = (offsets[1:] < offsets[:-1]).sum()
+        first, last, falls = download(torch.stack([offsets[0], offsets[-1], falling]))
+    if first != 0 or last != entries or falls:
         raise ValueError(
             f"{name}'s index pointers are out of range: they must rise from 0 to its {entries} "
             f"entries, and run from {int(offsets[0])} to {int(offsets[-1])}. Rebuild the matrix."

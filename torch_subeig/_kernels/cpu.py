@@ -15,11 +15,12 @@ from .._support.transfers import Later
 from .cpu_sparse import SparseCpuKernels
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
+from .diagonalization import Diagonalization
 from .graphs import Components, Edges
 from .members import Members
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import WIDEST_PRODUCT
-from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of
+from .stacks import DenseSurvey, Stack, offsets_of
 from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns

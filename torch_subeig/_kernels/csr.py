@@ -15,7 +15,9 @@ from .._support.constants import Array
 from .._support.transfers import Later, later, upload
 
 LARGEST_INDEX = torch.iinfo(torch.int32).max
-HUB_ENTRIES = 128  # on a GPU, a longer row gets a thread block of its own
+# As in csrc/cuda/kernels.h. A row of more entries than the first gets a thread block of its own,
+# and so does each chunk of the second size within it.
+HUB_ENTRIES, CHUNK_ENTRIES = 128, 2048
 
 
 class Survey(NamedTuple):
@@ -109,6 +111,11 @@ class Pattern:
         return self.offsets.diff().topk(int(self.census()[1])).indices
 
     @cached_property
+    def chunks(self) -> int:
+        """How many the entries make, or zero if no row is long enough to be worth splitting."""
+        return self.entries // CHUNK_ENTRIES * (self.longest_row > 2 * CHUNK_ENTRIES)
+
+    @cached_property
     def transposed(self) -> tuple[Pattern, Tensor]:
         """The pattern of the transpose, and the order in which it stores these entries."""
         order = torch.argsort(self.columns, stable=True)
@@ -123,6 +130,10 @@ class UnreadPattern(Pattern):
     def hubs(self) -> Tensor:
         """As many of the longest rows as could be hubs."""
         return self.offsets.diff().topk(min(self.entries // HUB_ENTRIES, self.height)).indices
+
+    @cached_property
+    def chunks(self) -> int:
+        return self.entries // CHUNK_ENTRIES * (self.width > 2 * CHUNK_ENTRIES)
 
 
 @dataclass(frozen=True, eq=False)

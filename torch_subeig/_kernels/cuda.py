@@ -6,6 +6,7 @@ torch's are as exact and as repeatable as the user has asked.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +14,15 @@ import torch
 from torch import Tensor
 
 from .._support.transfers import Later, later
-from .csr import HUB_ENTRIES, Csr, Pattern, Survey
-from .cuda_stacks import CudaMembers, JacobiDiagonalization, most_jacobi_order
+from .csr import CHUNK_ENTRIES, Csr, Pattern, Survey
+from .cuda_stacks import CudaMembers, JacobiDiagonalization, jacobi_eigh
+from .device_costs import card_costs
+from .diagonalization import Diagonalization
 from .members import Members
 from .precision import float32_is_degraded
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import WIDEST_PRODUCT, Center, ReferenceKernels
-from .stacks import Diagonalization, Stack
+from .stacks import Stack
 from .validation import survey_of
 from .wy import WyState
 
@@ -159,7 +162,7 @@ class CudaKernels(ReferenceKernels):
     ) -> BasisStep:
         if (width := V.X.shape[1] + V.AN.shape[1] + V.Z.shape[1]) > self._module.widest_basis:
             return super().basis_step(A, V, values, how, ranking)
-        matrix = *self._matrix(A, torch.float64), A.values_as(V.Z.dtype)
+        matrix = *self._matrix(A, torch.float64, width), A.values_as(V.Z.dtype)
         scratch = self._partial(V.X, 2 * width**2), values.new_empty(7 * width, width)
         out = values.new_empty(width + 3, width), torch.empty_like(values)
         self.launch("basis_step", values, *matrix, V, values, how, ranking, *scratch, *out)
@@ -194,13 +197,23 @@ class CudaKernels(ReferenceKernels):
         self.launch("chebyshev_update", R, product, R, Z, previous, weights, center)
 
     @staticmethod
-    def _matrix(A: Csr, dtype: torch.dtype) -> tuple[Any, ...]:
-        values, hubs = A.values_as(dtype), A.pattern.hubs
-        return A.pattern, values, hubs, HUB_ENTRIES
+    def _matrix(A: Csr, dtype: torch.dtype, width: int) -> tuple[Any, ...]:
+        """As the kernels take it, for products with so many columns."""
+        values, count = A.values_as(dtype), A.pattern.chunks
+        chunks = values.new_empty(count, width, dtype=torch.float64) if count else None
+        return A.pattern, values, A.pattern.hubs, chunks
+
+    def first_terms(self, R: Tensor, weights: Tensor, Z: Tensor, previous: Tensor) -> None:
+        self.launch("first_terms", R, R, weights, Z, previous)
+
+    def lanczos_steps(self, A: Csr, vectors: Tensor, table: Tensor) -> bool:
+        matrix, partial = self._matrix(A, vectors.dtype, 1), self._partial(vectors.T, 2)
+        self.launch("lanczos_steps", vectors, *matrix, vectors, table, partial)
+        return True
 
     def repeatable_matmul(self, A: Csr, B: Tensor) -> Tensor:
         B, out = B.contiguous(), B.new_empty(A.pattern.height, B.shape[1])
-        self.launch("csr_matmul", B, *self._matrix(A, B.dtype), B, out)
+        self.launch("csr_matmul", B, *self._matrix(A, B.dtype, B.shape[1]), B, out)
         return out
 
     def chebyshev_steps(
@@ -208,7 +221,7 @@ class CudaKernels(ReferenceKernels):
     ) -> tuple[Tensor, Tensor]:
         blocks = (R, Z, previous, weights)
         where = (0.0, center) if isinstance(center, Tensor) else (center, None)
-        self.launch("chebyshev_steps", R, *self._matrix(A, R.dtype), *blocks, *where)
+        self.launch("chebyshev_steps", R, *self._matrix(A, R.dtype, R.shape[1]), *blocks, *where)
         return (previous, Z) if weights.shape[0] // 2 % 2 else (Z, previous)
 
     def sparse_gradient(self, pattern: Pattern, U: Tensor, V: Tensor) -> Tensor:
@@ -221,21 +234,26 @@ class CudaKernels(ReferenceKernels):
     ) -> tuple[Later[Survey], Tensor]:
         count = min(len(offsets) // _ROWS_PER_SURVEY_BLOCK + 1, _MOST_SEGMENTS)
         partial = values.new_empty(count, 5, dtype=torch.float64)
-        self.launch("survey", values, offsets, columns, values, width, partial)
-        return survey_of(partial.amax(0)), columns.int()
+        chunks = partial.new_empty(len(values) // CHUNK_ENTRIES, 5)
+        self.launch("survey", values, offsets, columns, values, width, chunks, partial)
+        return survey_of(partial), columns.int()
 
     def csr_asymmetry(self, A: Csr, means: Tensor | None = None) -> Later[Any]:
         count = min(A.pattern.entries // _LEAST_SEGMENT_ROWS + 1, _MOST_SEGMENTS)
         partial = A.values.new_empty(count, dtype=torch.float64)
         arrays = (A.values, means, partial)
         self.launch("csr_asymmetry", partial, A.pattern, *arrays)
-        return later(partial.max())
+        reading = later(partial)
+        return lambda: reading().max()
 
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
-        most = most_jacobi_order(len(stack.orders))
-        if stack.orders.min() > most:
-            return super().diagonalize(stack)
-        return JacobiDiagonalization(self, stack, most)
+        """Each member goes to our kernel or to cuSOLVER, whichever is predicted to be faster."""
+        plan = card_costs(stack.entries.device).stack_plan(stack.orders, dtype)
+        if stack.orders.min() > plan.most_jacobi:
+            return Diagonalization(stack, plan.dtype)
+        if plan.dtype == torch.float32:
+            return Diagonalization(stack, plan.dtype, functools.partial(jacobi_eigh, self))
+        return JacobiDiagonalization(self, stack, plan.most_jacobi)
 
     def members(self, A: Tensor, mirrored: bool) -> Members:
         return CudaMembers(self, A, mirrored)

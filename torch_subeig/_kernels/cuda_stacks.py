@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,61 +10,77 @@ import torch
 from torch import Tensor
 
 from .._support.constants import Array
-from .._support.transfers import download, later, upload
+from .._support.transfers import Later, later, upload
+from .diagonalization import Diagonalization
 from .members import Members
 from .precision import float32_is_degraded
-from .stacks import Diagonalization, Pairs, Stack, places_of
-
-# One thread block takes about as long for this order as cuSOLVER takes for one call.
-_ORDER_OF_ONE_CALL = 48
-_MOST_ORDER = 256  # as in csrc/cuda/kernels.h
+from .stacks import Stack, places_of
 
 
-def most_jacobi_order(count: int) -> float:
-    """Blocks work side by side, and calls of cuSOLVER one after another."""
-    return min(_ORDER_OF_ONE_CALL * count ** (1 / 3), _MOST_ORDER)
+def _jacobi(
+    kernels: Any, stack: Stack, numbers: Array, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """One launch for these members. It returns their table, all members' scales, the values over
+    those, and the vectors as rows."""
+    fields = numbers, stack.orders[numbers], stack.rows[numbers], stack.starts[numbers]
+    members, entries = stack.tensor(np.stack(fields, axis=1).astype(np.int64)), stack.entries
+    scales = entries.new_ones(len(stack.orders), dtype=torch.float64)
+    values = scales.new_zeros(int(stack.rows[-1]))
+    vectors, work = (entries.new_empty(len(entries), dtype=dtype) for _ in range(2))
+    kernels.launch("diagonalize", entries, members, entries, work, scales, values, vectors)
+    return members, scales, values, vectors
+
+
+def jacobi_eigh(kernels: Any, A: Tensor) -> tuple[Tensor, Tensor]:
+    """As `torch.linalg.eigh` on a batch, in its type, but without a wait."""
+    count, n = A.shape[:2]
+    stack = Stack(A.flatten(), np.full(count, n), np.ones(count))
+    _, scales, values, vectors = _jacobi(kernels, stack, np.arange(count), A.dtype)
+    return (values.view(count, n) * scales[:, None]).to(A.dtype), vectors.view(A.shape).mT
 
 
 class JacobiDiagonalization(Diagonalization):
-    """One launch takes all members up to the order `most`, and `torch.linalg.eigh` any others."""
+    """In float64. One launch takes all members up to the order `most`, without padding, and
+    `torch.linalg.eigh` any others."""
 
     def __init__(self, kernels: Any, stack: Stack, most: float) -> None:
-        self.stack, self._launch, entries = stack, kernels.launch, stack.entries
+        self.stack, self._launch = stack, kernels.launch
         numbers = np.argsort(-stack.orders, kind="stable")  # the longest work starts first
-        numbers = numbers[stack.orders[numbers] <= most]
-        fields = numbers, stack.orders[numbers], stack.rows[numbers], stack.starts[numbers]
-        self._members = stack.tensor(np.stack(fields, axis=1).astype(np.int64))
-        self._scales = entries.new_ones(len(stack.orders), dtype=torch.float64)
-        self._values = self._scales.new_zeros(int(stack.rows[-1]))
-        self._vectors, work = (self._scales.new_empty(len(entries)) for _ in range(2))
-        arrays = entries, work, self._scales, self._values, self._vectors
-        self._launch("diagonalize", entries, self._members, *arrays)
-        values, scales = later(self._values), later(self._scales)
+        found = _jacobi(kernels, stack, numbers[stack.orders[numbers] <= most], torch.float64)
+        self._members, self._scales, self._scaled, self._vectors = found
+        self._values, self._units = later(self._scaled), later(self._scales)
         self._large = np.flatnonzero(stack.orders > most)
         self._rest = Diagonalization(stack.subset(self._large)) if len(self._large) else None
-        self._units = scales()
-        self.values = values() * np.repeat(self._units, stack.orders)
         if self._rest is not None:
-            rows = places_of(stack.rows, self._large)
-            self.values[rows], self._large_rows = self._rest.values, stack.tensor(rows)
+            self._large_rows = stack.tensor(places_of(stack.rows, self._large))
 
-    def pairs(self, chosen: Array) -> Pairs:
-        stack, k = self.stack, chosen.shape[1]
-        X, sums = (
-            self._values.new_zeros(shape) for shape in ((len(self.values), k), (len(chosen), 2 * k))
-        )
-        columns, given = stack.tensor(chosen), (stack.entries, self._scales, self._vectors)
-        blocks = (columns, X, sums)
-        self._launch("stack_pairs", X, self._members, *given, *blocks)
-        values, residuals = np.split(download(sums) * self._units[:, None], 2, axis=1)
+    @cached_property
+    def values(self) -> Array:
+        values = self._values() * np.repeat(self._units(), self.stack.orders)
         if self._rest is not None:
-            rest = self._rest.pairs(chosen[self._large])
-            X[self._large_rows], values[self._large], residuals[self._large] = rest
-        return Pairs(X, values, residuals)
+            values[places_of(self.stack.rows, self._large)] = self._rest.values
+        return values
+
+    def pairs_later(self, chosen: Array) -> tuple[Tensor, Later[Array]]:
+        stack, (count, k) = self.stack, chosen.shape
+        X, sums = self._scaled.new_zeros(len(self._scaled), k), self._scaled.new_zeros(count, 2 * k)
+        given = stack.entries, self._scales, self._vectors
+        self._launch("stack_pairs", X, self._members, *given, stack.tensor(chosen), X, sums)
+        own, rest = later(sums), None
+        if self._rest is not None:
+            X[self._large_rows], rest = self._rest.pairs_later(chosen[self._large])
+
+        def reading() -> Array:
+            found = (own() * self._units()[:, None]).reshape(count, 2, k).swapaxes(0, 1)
+            if rest is not None:
+                found[:, self._large] = rest()
+            return found
+
+        return X, reading
 
     def resolve(self, chosen: Array, B: Tensor) -> Tensor:
         columns, shares, Z = self.stack.tensor(chosen), B.new_empty(B.shape), B.new_empty(B.shape)
-        given, blocks = (self._scales, self._values, self._vectors), (columns, B, shares, Z)
+        given, blocks = (self._scales, self._scaled, self._vectors), (columns, B, shares, Z)
         self._launch("stack_resolve", B, self._members, *given, *blocks)
         if self._rest is not None:
             Z[self._large_rows] = self._rest.resolve(chosen[self._large], B[self._large_rows])

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import importlib
 import os
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 
 import torch
@@ -28,7 +31,17 @@ _ADVICE = {
     "unsupported toolchain": _OLDER_NVCC,
     "no kernel image": "They hold no code for this GPU. Rebuild the package with CUDAARCHS=native.",
 }
+# These errors pass to the caller, and the next call checks again.
+_NO_FAULT_OF_OURS = "out of memory", "ALLOC_FAILED", "CUBLAS_WORKSPACE_CONFIG"
 _REPORT = "Please report this, with the output of python -m torch_subeig."
+
+
+def _share_openmp() -> None:
+    """Some of torch's wheels rename their libgomp, as 2.6 does on ARM. Once its symbols are global,
+    the kernels bind to them, and do not start a second pool of threads."""
+    for library in Path(torch.__file__).parents[1].glob("torch.libs/libgomp*"):
+        with suppress(OSError):
+            ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
 
 
 @cache
@@ -38,6 +51,7 @@ def cpu_choice() -> tuple[str, ReferenceKernels]:
     if wanted == "torch":
         return "torch", REFERENCE
     try:
+        _share_openmp()
         module = importlib.import_module("torch_subeig._cpu")
     except ImportError as error:
         warn(
@@ -87,6 +101,8 @@ def trusted(kernels: ReferenceKernels, device: torch.device) -> ReferenceKernels
             fault = first_disagreement(kernels, REFERENCE, device)
     except RuntimeError as error:
         fault = str(error)
+        if any(sign in fault for sign in _NO_FAULT_OF_OURS):
+            raise
     if fault is None:
         return kernels
     advice = next((text for sign, text in _ADVICE.items() if sign in fault), _REPORT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 _SPLITTER = 2.0**27 + 1
@@ -23,10 +24,13 @@ def two_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def accumulate(a: Tensor, x: Tensor, high: Tensor, low: Tensor) -> tuple[Tensor, Tensor]:
-    """(high, low) + a x."""
-    product, product_error = two_product(a, x)
-    high, sum_error = two_sum(high, product)
-    return high, low + (sum_error + product_error)
+    """(high, low) plus the sum of a x over its first dimension, which is taken by halves."""
+    terms, errors = two_product(a, x)
+    terms, low = torch.cat([high[None], terms]), low + errors.sum(0)
+    while half := len(terms) // 2:
+        sums, errors = two_sum(terms[:half], terms[half : 2 * half])
+        terms, low = torch.cat([sums, terms[2 * half :]]), low + errors.sum(0)
+    return terms[0], low
 
 
 def _split(a: Tensor) -> tuple[Tensor, Tensor]:

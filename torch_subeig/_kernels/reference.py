@@ -17,6 +17,7 @@ from .._support.constants import Array
 from .._support.transfers import Later, download, later
 from . import double_double
 from .csr import Csr, Pattern, Survey, entry_rows
+from .diagonalization import Diagonalization
 from .factors import SymmetricFactor
 from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
 from .members import Members
@@ -30,7 +31,7 @@ from .projection import (
     reference_basis_pairs,
     reference_pairs,
 )
-from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
+from .stacks import DenseSurvey, Stack, reference_survey
 from .validation import mirrored_values, survey_of, survey_terms
 from .wy import WyState, reference_step, step_by_step
 
@@ -461,21 +462,20 @@ class ReferenceKernels:
     ) -> tuple[Tensor, Tensor]:
         """A X - B diag(shifts) in double-double, as a high and a low part."""
         high, low = double_double.two_product(B, -shifts)
+        panel = _PIECE_ENTRIES // (64 if X.is_cpu else 1)  # of products that are formed at once
         if isinstance(A, Tensor):
-            for j in range(A.shape[1]):
-                high, low = double_double.accumulate(A[:, j, None].double(), X[j], high, low)
+            width = max(1, panel // B.numel())
+            for a, x in zip(A.T.split(width), X.split(width), strict=True):
+                high, low = double_double.accumulate(a[:, :, None].double(), x[:, None], high, low)
             return high, low
-        offsets, lengths = A.pattern.offsets, A.pattern.offsets.diff()
-        rows = torch.arange(A.pattern.height, device=X.device)
-        for place in range(A.pattern.longest_row):
-            rows = rows[lengths[rows] > place]
-            entries = offsets[rows] + place
-            high[rows], low[rows] = double_double.accumulate(
-                A.values[entries, None].double(),
-                X[A.pattern.columns[entries]],
-                high[rows],
-                low[rows],
-            )
+        offsets, lengths, done = A.pattern.offsets, A.pattern.offsets.diff(), 0
+        while len(rows := (lengths > done).nonzero()[:, 0]):
+            width = min(max(1, panel // (len(rows) * B.shape[1])), A.pattern.longest_row - done)
+            places = torch.arange(done, done := done + width, device=X.device)[:, None]
+            present = places < lengths[rows]
+            entries = (offsets[rows] + places) * present
+            a, x = (A.values[entries].double() * present)[:, :, None], X[A.pattern.columns[entries]]
+            high[rows], low[rows] = double_double.accumulate(a, x, high[rows], low[rows])
         return high, low
 
     def survey(
@@ -486,7 +486,7 @@ class ReferenceKernels:
 
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         """Its errors may be as large as those of `dtype`."""
-        return Diagonalization(stack)
+        return Diagonalization(stack, torch.float64 if stack.entries.is_cpu else dtype)
 
     def members(self, A: Tensor, mirrored: bool) -> Members:
         return Members(A, mirrored)

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .csr import Csr, Pattern, row_offsets
+from .csr import CHUNK_ENTRIES, Csr, Pattern, row_offsets
 from .projection import BasisBlocks, Projection, Ranking
 from .reference import ReferenceKernels
 from .stacks import Stack
 from .wy import Control, WyState
 
 _ROWS = 531  # odd, a multiple of three, and enough for two segments
+_LONG_ROW = 2 * CHUNK_ENTRIES + 5
 _WIDTHS = (5, 16, 35)  # one for each launch geometry
 
 
@@ -63,6 +64,8 @@ def _results(
     yield "chebyshev_steps", kernels.chebyshev_steps(A, X, Y.clone(), X.clone(), S[:4], 0.5)[0]
     kernels.chebyshev_update(X, Y, X, term := Y.clone(), S[:2], 0.5)
     yield "chebyshev_update", term
+    kernels.first_terms(X, S[:2], term, zeros := X.clone())
+    yield "first_terms", term + zeros
     yield "csr_matmul", kernels.repeatable_matmul(A, X)
     yield "random_block", kernels.random_block(7, 5, torch.empty_like(X))
     yield "chebyshev_weights", kernels.chebyshev_weights(3 * S[0].double(), 0.5, 1.5, 4, dtype)
@@ -81,6 +84,28 @@ def _results(
         survey = kernels.survey(pattern.offsets, pattern.columns, A.values, _ROWS)[0]()
         yield "survey", X.new_tensor([*survey, float(kernels.csr_asymmetry(A)())])
         yield from _of_a_stack(kernels, X)
+        yield from _of_a_long_row(kernels, random(_LONG_ROW, 2, 6))
+        yield "lanczos_steps", _lanczos_steps(kernels, A, X[:, 0] / X[:, 0].norm())
+
+
+def _of_a_long_row(kernels: ReferenceKernels, B: Tensor) -> Iterator[tuple[str, Tensor]]:
+    columns, values = torch.arange(len(B), device=B.device), B[:, 0].contiguous()
+    offsets = torch.arange(2, device=B.device) * len(B)
+    yield (
+        "csr_matmul",
+        kernels.repeatable_matmul(Csr(Pattern(offsets, columns.int(), len(B)), values), B),
+    )
+    yield "survey", B.new_tensor(kernels.survey(offsets, columns, values, len(B))[0]())
+
+
+def _lanczos_steps(kernels: ReferenceKernels, A: Csr, v: Tensor) -> Tensor:
+    vectors, table = v.repeat(3, 1), v.new_zeros(3, 2, dtype=torch.float64)
+    if not kernels.lanczos_steps(A, vectors, table):
+        for step in (1, 2):
+            before, now, ahead = (vectors[(step + j) % 3, :, None] for j in (-1, 0, 1))
+            ahead.copy_(kernels.repeatable_matmul(A, now))
+            table[step] = kernels.lanczos_vector_step(ahead, now, before, None, table[step - 1])
+    return torch.cat([table.flatten(), vectors[0]])
 
 
 def _of_a_pass(

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.constants import EPSILON, Array
-from .._support.interrupts import LONG_ORDER, interruptibly
+from .._support.constants import Array
+from .._support.interrupts import LONG_ORDER
 from .._support.transfers import Later, download, upload
 
 # Matrices are read in panels of about this many elements, so that nothing of their size is made.
 _PANEL_ON_HOST, _PANEL_ON_DEVICE = 1 << 16, 1 << 24
+# Padding may multiply an order by the first, and so the work by about two. Up to the second, a call
+# costs more than its work.
+_PADDING, _FREE_ORDER = 1.35, 32
 
 
 class DenseSurvey(NamedTuple):
@@ -60,7 +62,7 @@ def places_of(offsets: Array, runs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Stack:
-    """Finite square matrices, of which only the symmetric parts count.
+    """Square matrices, of which only the symmetric parts count.
 
     Their tall blocks lie one below another, and so do their lists of values.
     """
@@ -72,6 +74,10 @@ class Stack:
     @property
     def sizes(self) -> Array:
         return self.peaks() if callable(self.peaks) else self.peaks
+
+    @cached_property
+    def uniform(self) -> bool:
+        return bool((self.orders == self.orders[0]).all())
 
     @cached_property
     def rows(self) -> Array:
@@ -97,68 +103,16 @@ class Stack:
 
     def subset(self, members: Array) -> Stack:
         entries = self.entries[self.tensor(places_of(self.starts, members))]
-        return Stack(entries, self.orders[members], self.sizes[members])
+        return Stack(entries, self.orders[members], lambda: self.sizes[members])
 
 
-class Pairs(NamedTuple):
-    """Some pairs of each member of a stack. Absent ones are zero throughout."""
-
-    vectors: Tensor
-    values: Array  # their Rayleigh quotients
-    residuals: Array
-
-
-class Diagonalization:
-    """All the values of a stack, ascending in each member, and any of its vectors on demand.
-
-    `chosen` has a row for each member: the numbers of some of its values, and then -1 for absent
-    ones. Everything is float64. This reference is `torch.linalg.eigh` on each run of one order.
-    """
-
-    values: Array
-
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
-        edges = np.flatnonzero(np.diff(stack.orders, prepend=0, append=0))
-        self._runs = [slice(*ends) for ends in itertools.pairwise(edges)]
-        self._pairs = [
-            interruptibly(partial(torch.linalg.eigh, self._matrices(run)), stack.long)
-            for run in self._runs
-        ]
-        values = torch.cat([values.flatten() for values, _ in self._pairs]).numpy(force=True)
-        self.values = values * np.repeat(stack.scales, stack.orders)
-
-    def _matrices(self, run: slice) -> Tensor:
-        stack, n = self.stack, int(self.stack.orders[run.start])
-        A = stack.entries[stack.starts[run.start] : stack.starts[run.stop]].view(-1, n, n).double()
-        return (A + A.mT).mul_(stack.tensor(0.5 / stack.scales[run, None, None]))
-
-    def pairs(self, chosen: Array) -> Pairs:
-        """The vectors are orthonormal."""
-        blocks, sums = [], []
-        for run, (_, V) in zip(self._runs, self._pairs, strict=True):
-            columns = self.stack.tensor(chosen[run, None])
-            X = V.gather(2, columns.clamp(min=0).expand(-1, V.shape[1], -1)) * (columns >= 0)
-            W = self._matrices(run) @ X
-            values = (X * W).sum(1)
-            residuals = torch.linalg.vector_norm(W - X * values[:, None], dim=1)
-            blocks.append(X.flatten(0, 1))
-            sums.append(torch.stack([values, residuals]))
-        found = torch.cat(sums, dim=1).numpy(force=True) * self.stack.scales[:, None]
-        return Pairs(torch.cat(blocks), *found)
-
-    def resolve(self, chosen: Array, B: Tensor) -> Tensor:
-        """(value - A)^-1 b for each chosen value, and its column of B.
-
-        That column must be orthogonal to the vectors of all values that equal this one within
-        rounding. The result's share in those is arbitrary.
-        """
-        stack, blocks = self.stack, []
-        for run, (values, V) in zip(self._runs, self._pairs, strict=True):
-            load = B[stack.rows[run.start] : stack.rows[run.stop]].view(len(V), -1, B.shape[1])
-            columns = stack.tensor(chosen[run])
-            gaps = values.gather(1, columns.clamp(min=0))[:, None] - values[:, :, None]
-            usable = (gaps.abs() > EPSILON) & (columns[:, None] >= 0)
-            gaps *= stack.tensor(stack.scales[run, None, None])
-            blocks.append((V @ torch.where(usable, V.mT @ load / gaps, 0)).flatten(0, 1))
-        return torch.cat(blocks)
+def buckets_of(orders: Array, padded: bool) -> list[Array]:
+    """The members that one call of `eigh` takes, the largest first. Unless they may be `padded`,
+    those have one order."""
+    buckets, left = [], np.arange(len(orders))
+    while len(left):
+        most = orders[left].max()
+        least = most if not padded else most / _PADDING if most > _FREE_ORDER else 0
+        buckets.append(left[orders[left] >= least])
+        left = left[orders[left] < least]
+    return buckets

@@ -29,10 +29,11 @@ def survey_terms(offsets: Tensor, columns: Tensor, values: Tensor, width: int) -
 
 
 def survey_of(terms: Tensor) -> Later[Survey]:
+    """From `survey_terms`, or from a row of them for each part of the matrix."""
     reading = later(terms)
 
     def survey() -> Survey:
-        bad, unsorted, largest, below, above = reading().tolist()
+        bad, unsorted, largest, below, above = reading().reshape(-1, 5).max(0).tolist()
         entry = int(-bad) if bad > -math.inf else -1
         return Survey(entry, unsorted <= 0, largest < math.inf, max(largest, 0.0), -below, above)
 

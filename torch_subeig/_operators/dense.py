@@ -135,7 +135,7 @@ def _negative_values(A: Tensor, long: bool) -> int:
 
 def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float) -> None:
     """Each difference must be small beside a typical entry, or beside both of its rows."""
-    n, typical = len(A), float(typical_magnitude(A)())
+    n, typical = len(A), typical_magnitude(A)()
     if asymmetry <= tolerated_asymmetry(given, None, n) * typical:
         return
     sizes = torch.linalg.vector_norm(A, math.inf, dim=1).clamp_(min=typical)

@@ -40,7 +40,7 @@ class Inspection:
         return self._kernels.csr_asymmetry(self._A)
 
     @cached_property
-    def _typical(self) -> Later[Array]:
+    def _typical(self) -> Later[float]:
         return typical_magnitude(self._A.values)
 
     def check_asymmetry(
@@ -54,7 +54,7 @@ class Inspection:
         A, asymmetry = self._A, float(self._asymmetry())
         if not asymmetry:
             return 0.0, False
-        typical = float(self._typical())
+        typical = self._typical()
         if asymmetry > tolerated_asymmetry(given) * typical:
             pattern, partners = A.pattern, mirrored_values(A)[1]
             sizes = torch.segment_reduce(

@@ -59,7 +59,7 @@ class Lanczos:
         if count <= 0:
             return
         self._begun += count
-        if self._plain and self._v.is_cpu and not self._A.expensive:
+        if self._plain and not self._A.expensive:
             vectors = torch.stack([self._before[:, 0], self._v[:, 0], self._v[:, 0]])
             table = self._last.expand(count + 1, 2).clone(memory_format=torch.contiguous_format)
             if self._A.lanczos_steps(vectors, table):

@@ -133,7 +133,7 @@ class Rows:
 
     def dots(self, X: Tensor, Y: Tensor) -> Tensor:
         """x.y for each column, on the device."""
-        if X.shape[1] == 1 and self._on_host:
+        if X.shape[1] == 1:
             return self.total(self.kernels.gram(X, Y)[0])
         return self.total(self.kernels.residual(X, Y, X.new_zeros(X.shape[1]))[1])
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.constants import Array
 from .._support.errors import EntryError
 from .._support.transfers import Later, later
 
@@ -52,10 +52,15 @@ def off_diagonal(A: Tensor) -> Tensor:
     return A
 
 
-def typical_magnitude(values: Tensor) -> Later[Array]:
+def typical_magnitude(values: Tensor) -> Later[float]:
     """The median of a sample of the entries that are not zero. A few huge ones cannot move it."""
-    sample = values.reshape(-1)[:: values.numel() // _SAMPLE | 1].abs()
-    return later(torch.where(sample > 0, sample, math.nan).nanmedian().nan_to_num())
+    sample = later(values.reshape(-1)[:: values.numel() // _SAMPLE | 1])
+
+    def median() -> float:
+        sizes = np.sort(np.abs(sample()[sample() != 0]))
+        return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
+
+    return median
 
 
 def distinct(first: float, second: float) -> tuple[str, str]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._batches.direct import Direct
 from .._batches.part import Part
 from .._batches.policy import needs_no_step, solvers_for
 from .._batches.problems import standard_problems
@@ -116,7 +117,11 @@ class Task:
         matrix = flattened(A.stack(params[:split]), shape, 2), A.dtype
         mass = None if M is None else (flattened(M.stack(params[split:]), shape, M.rank), M.dtype)
         start = None if start is None else flattened(start, shape, 2)
-        problems, parts = standard_problems(matrix, mass, start, self.k, *asked), list[Part]()
+        ahead = solvers[0].dtype if isinstance(solvers[0], Direct) else None
+        problems, parts = (
+            standard_problems(matrix, mass, start, self.k, *asked, ahead),
+            list[Part](),
+        )
         for solver in [] if needs_no_step(problems) else solvers:
             if len(problems.members) and (part := solver(problems)) and part.good.any():
                 parts.append(part)

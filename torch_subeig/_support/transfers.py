@@ -9,6 +9,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,12 +24,18 @@ T = TypeVar("T")
 Later = Callable[[], T]  # a value that may have to be waited for
 
 CPU = torch.device("cpu")
+_MOST_PINNED = 1 << 24  # bytes; torch keeps what it has pinned
 
 
 def upload(small: Array | Tensor, device: torch.device) -> Tensor:
-    """From the package's own memory. That is not pinned, so CUDA takes the data over at once."""
+    """A copy to a GPU goes through pinned memory: from any other, CUDA may wait for the stream."""
     tensor = small if isinstance(small, Tensor) else torch.from_numpy(np.asarray(small, order="C"))
-    return tensor if device.type == "cpu" else tensor.to(device, non_blocking=device.type == "cuda")
+    if device.type == "cpu":
+        return tensor
+    if device.type == "cuda" and tensor.is_cpu and 0 < tensor.nbytes <= _MOST_PINNED:
+        with suppress(RuntimeError), private.suspended():  # the system may limit such memory
+            tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=device.type == "cuda")
 
 
 def later(tensor: Tensor) -> Later[Array]:

@@ -1,0 +1,74 @@
+"""The cost model of a GPU against published times, and the choices that follow from it."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from torch_subeig._batches.direct import Direct
+from torch_subeig._batches.policy import solvers_for
+from torch_subeig._inputs.settings import parse
+from torch_subeig._kernels.device_costs import costs_of_card
+
+SINGLE, DOUBLE = torch.float32, torch.float64
+FIELDS = "major", "minor", "multi_processor_count", "clock_rate", "memory_clock_rate"
+# From NVIDIA's data sheets: those fields, the bus, and the peak GB/s and TFLOPS in both types.
+CARDS = {
+    "T4": ((7, 5, 40, 1_590_000, 5_001_000), 256, (320, 8.1, 0.254)),
+    "RTX 4080": ((8, 9, 76, 2_505_000, 11_201_000), 256, (717, 48.7, 0.762)),
+    "A100": ((8, 0, 108, 1_410_000, 1_215_000), 5120, (1555, 19.5, 9.7)),
+}
+# Milliseconds of cuSOLVER's batched routine in float32 on an RTX 4080: PyTorch's issue 175585.
+PUBLISHED = {(256, 32): 0.64, (256, 64): 1.85, (256, 128): 6.1, (64, 512): 39}
+cards = pytest.mark.parametrize("card", CARDS)
+
+
+def costs(card, batches_eigh=True):
+    fields, bus, _ = CARDS[card]
+    reported = SimpleNamespace(**dict(zip(FIELDS, fields, strict=True)), memory_bus_width=bus)
+    return replace(costs_of_card(reported), memory=2.0**34, batches_eigh=batches_eigh)
+
+
+def first_solver(costs, count, n):
+    return solvers_for(costs, (count, n, 6, 0), True, parse(tol=1e-6, which="largest"), 2.0**-23)[0]
+
+
+@pytest.mark.parametrize(("count", "n"), PUBLISHED)
+def test_cusolver_is_priced_within_a_factor_of_two(count, n):
+    assert 0.5 < 1e3 * costs("RTX 4080").batched_eigh(n, count, SINGLE) / PUBLISHED[count, n] < 2
+
+
+@cards
+def test_rates_are_within_a_factor_of_two_of_the_peaks(card):
+    own = costs(card)
+    shares = np.array([1e-9 / own.byte, 1e-12 / own.flop, 1e-12 / own.wide_flop]) / CARDS[card][2]
+    assert (shares > 0.5).all() and (shares < 1).all()
+
+
+@cards
+@pytest.mark.parametrize("n", [64, 128])
+def test_float32_batches_go_to_cusolver(card, n):
+    assert isinstance(solver := first_solver(costs(card), 256, n), Direct)
+    assert solver.dtype == SINGLE
+    assert costs(card).stack_plan(np.full(256, n), SINGLE).most_jacobi == 0
+
+
+@cards
+def test_our_kernel_takes_tiny_members_and_lockstep_large_ones(card):
+    assert costs(card).stack_plan(np.full(256, 8), SINGLE)[1:] == (8, DOUBLE)
+    assert first_solver(costs(card), 64, 1024).func.__name__ == "solve_in_lockstep"
+
+
+@cards
+def test_an_older_torch_takes_members_in_turn(card):
+    assert costs(card, False).stack_plan(np.full(256, 64), SINGLE).most_jacobi == 64
+    assert costs(card, False).batched_eigh(32, 256, SINGLE) == costs(card).batched_eigh(
+        32, 256, SINGLE
+    )
+
+
+def test_our_kernel_works_in_float32_where_float64_is_slow():
+    assert costs("RTX 4080", False).stack_plan(np.full(256, 64), SINGLE).dtype == SINGLE
+    assert costs("RTX 4080", False).stack_plan(np.full(256, 64), DOUBLE).dtype == DOUBLE
