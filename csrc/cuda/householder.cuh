@@ -20,7 +20,7 @@ __global__ void __launch_bounds__(kThreads)
 
 // One block factors Q1 - diag(signs) = Y1 U in double, and forms T = -U diag(signs) Y1^-T and U^-1.
 template <class F>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 1)
     factor_head(Matrix<F> Q, double *work, Matrix<F> inverse, Matrix<F> Y, Matrix<F> U, Matrix<F> T,
                 F *signs) {
   const Index k = Q.cols;

@@ -57,7 +57,7 @@ struct Needed {
 // Block (s, p, q) forms tile (p, q) of X^T Y over segment s of the rows. Each thread holds 4 x 4
 // sums over a slice of those rows. Traffic: X and Y once per tile of the other.
 template <int Tile, class Left, class Right>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 2)
     gram_segments(Left X, Right Y, Needed needed, Matrix<double> partial) {
   using T = decltype(entry(Y, 0, 0));
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;

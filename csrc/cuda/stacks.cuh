@@ -97,7 +97,7 @@ __global__ void __launch_bounds__(kThreads)
 }
 
 // Z = V (V^T B / gaps). `shares` is scratch of B's shape.
-static __global__ void __launch_bounds__(kThreads)
+static __global__ void __launch_bounds__(kThreads, 2)
     resolve_member(const Member *members, const double *scales, const double *values,
                    const double *vectors, Matrix<Index> chosen, Matrix<double> B,
                    Matrix<double> shares, Matrix<double> Z) {

@@ -1,0 +1,301 @@
+"""What users meet on a GPU: default devices, factorizations, TF32, memory, and Apple's MPS."""
+
+import sys
+import warnings
+from contextlib import nullcontext
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+import torch
+from torch_geometric.data import Batch, Data
+
+import torch_subeig
+from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, pyg, refine, svds
+from torch_subeig._checkup import report
+from torch_subeig._checkup.problems import kernel_matrices, network
+from torch_subeig._checkup.races import Entrant, Race
+from torch_subeig._kernels import dispatch
+from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
+from torch_subeig._operators import substitution
+
+from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, read
+from ..stand_in import CUDA, MPS, stand_in
+from ..stand_in.operators import allows_tf32
+
+N = 144
+SPARSE = sp.csr_matrix(network(N) + sp.diags(np.r_[6.0, 4, 2, np.zeros(N - 3)]))
+DENSE, START = torch.from_numpy(SPARSE.toarray()), torch.eye(N, 3)
+RING = torch.stack([torch.arange(20), torch.arange(20).roll(1)])
+RINGS = torch.cat([RING, RING.flip(0), RING + 20, RING.flip(0) + 20], 1)
+OWNERS = torch.arange(40) // 20
+LAYER = nn.SpectralConv(1, 2, 3)
+
+
+def refined_twice(A, **options):
+    refiner = SubsetEigRefiner(3, **options)
+    refiner(A.detach() * 1.01)
+    refiner.load_state_dict(refiner.state_dict())
+    return refiner(A)
+
+
+def on_rings(function):
+    def run(A):
+        edges = RINGS.to(A.device)
+        return function(
+            edges, A.diagonal()[edges].sum(0).add(edges.sum(0) / 9), OWNERS.to(A.device)
+        )
+
+    return run
+
+
+def convolved(edges, weights, batch, given=False):
+    state = {name: value.to(weights) for name, value in LAYER.state_dict().items()}
+    x = batch.cumsum(0).cos().to(weights)[:, None]
+    pairs = {"pairs": graph.laplacian_eigenpairs(edges, 4, weights, batch=batch)}
+    arguments = ((x,), {"batch": batch, **pairs}) if given else ((x, edges, weights, batch),)
+    return [torch.func.functional_call(LAYER, state, *arguments)]
+
+
+def encoded(edges, weights, batch):
+    data = Data(edge_index=edges[:, :40], edge_weight=weights[:40], num_nodes=20)
+    return [
+        pyg.AddLaplacianEigenvectorPE(3)(Batch.from_data_list([data] * 2)).laplacian_eigenvector_pe
+    ]
+
+
+def orthonormal(A):
+    return A[:, :1] / A[:, :1].norm()
+
+
+ENTRY_POINTS = {
+    "refine": lambda A: refine(A, START.to(A)),
+    "refine by a filter": lambda A: refine(A, START.to(A), method="chebyshev"),
+    "wy": lambda A: refine(A, START.to(A), method="wy"),
+    "eigsh": lambda A: eigsh(A, 3),
+    "sparse": lambda A: eigsh(A.to_sparse(), 3, which="LA", method="preconditioned"),
+    "mass": lambda A: eigsh(A, 2, M=(A * A).diagonal() + 1, orthogonal_to=START[:, 0].to(A)),
+    "batch": lambda A: eigsh(torch.stack([A, 2 * A])[:, :30, :30], 3),
+    "operator": lambda A: eigsh(Operator(lambda B: (A + A.T) @ B, N, params=A), 2),
+    "hessian": lambda A: eigsh(Operator.hessian(lambda: (w**4).sum(), w := A.diagonal() + 1), 1),
+    "refiner": lambda A: refined_twice(A, method="chebyshev"),
+    "spectral_filter": lambda A: [
+        torch_subeig.spectral_filter(A, START.to(A), lambda t: (t * A[0, :3]).sin(), A[0])
+    ],
+    "svds": lambda A: svds(A[:, :50], 2),
+    "modified_lu": lambda A: torch_subeig.modified_lu(orthonormal(A))[:2],
+    "compact_wy": lambda A: torch_subeig.compact_wy(orthonormal(A))[:2],
+    "apply_h": lambda A: [torch_subeig.apply_h(A[:, :2], A[:2, :2], A[:, :3] / 9)],
+    "laplacian": on_rings(lambda edges, weights, _: [graph.laplacian(edges, weights).values()]),
+    "laplacian_eigenpairs": on_rings(
+        lambda edges, weights, batch: graph.laplacian_eigenpairs(edges, 2, weights, batch=batch)[:2]
+    ),
+    "SpectralConv": on_rings(convolved),
+    "SpectralConv on pairs": on_rings(lambda *given: convolved(*given, given=True)),
+    "AddLaplacianEigenvectorPE": on_rings(encoded),
+}
+entry_points = pytest.mark.parametrize("name", ENTRY_POINTS)
+
+
+def outcome(name, device, dtype=torch.float64):
+    """The results, and a gradient."""
+    A = DENSE.to(dtype).to(device).clone().requires_grad_()
+    results = list(ENTRY_POINTS[name](A))
+    results += torch.autograd.grad(sum(part.sin().sum() for part in results), A)
+    assert {(part.device, part.dtype) for part in results} == {(A.device, dtype)}
+    return torch.cat([part.detach().flatten().cpu() for part in results])
+
+
+@entry_points
+def test_every_entry_point_agrees_with_the_cpu(name, device):
+    close(outcome(name, device), outcome(name, "cpu"), 1e-9)
+
+
+@entry_points
+@pytest.mark.parametrize("where", ["cpu", CUDA])
+def test_the_default_device_changes_nothing(name, where, gpu):
+    expected = outcome(name, "cpu")
+    with torch.device(gpu.device):
+        found = outcome(name, where)
+    close(found, expected, 1e-9)
+
+
+@entry_points
+def test_mps_tensors_are_solved_on_the_cpu_and_come_back(name):
+    with stand_in(MPS):
+        close(outcome(name, MPS, torch.float32), outcome(name, "cpu", torch.float32), 2e-3)
+
+
+def test_mps_results_are_float32_at_most():
+    with stand_in(MPS):
+        X = START.to(MPS)
+        assert refine(SPARSE, X).eigenvectors.dtype == torch.float32
+        with pytest.raises(TypeError, match="mps:0 has no float64"):
+            refine(SPARSE, X, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("A", [SPARSE, SPARSE.tocoo(), SPARSE.toarray(), "operator"], ids=type)
+def test_a_matrix_without_a_device_goes_to_that_of_the_start(A, device):
+    A = scipy.sparse.linalg.aslinearoperator(SPARSE) if isinstance(A, str) else A
+    X, refiner = START.to(device), SubsetEigRefiner(3)
+    results = refine(A, X, M=np.ones(N)), refiner(A, X), refiner(A)
+    for result in results:
+        assert result.eigenvectors.device == result.eigenvalues.device == device
+        close(result.eigenvalues, torch.linalg.eigvalsh(DENSE)[-3:].flip(0))
+    assert svds(SPARSE, 3, start=X.T).S.device == device
+
+
+@pytest.mark.parametrize("solver", ["on the host", "on the device", "failing", "wrong"])
+@pytest.mark.parametrize("mass", [False, True])
+def test_sparse_matrices_are_factored_on_the_host(gpu, solver, mass, monkeypatch):
+    n, real = 3000, torch.triangular_solve
+    if solver != "on the host":
+        monkeypatch.setattr(DeviceCosts, "substitution", lambda *_: (2e-5, 1e-5))
+
+    def faulty(B, A, upper):
+        if solver == "failing":
+            raise RuntimeError("CUDA error: operation not supported when calling cusparseSpSM")
+        return SimpleNamespace(solution=real(B, A, upper=upper).solution * 1.001)
+
+    if solver in ("failing", "wrong"):
+        monkeypatch.setattr(substitution.torch, "triangular_solve", faulty)
+    M = csr(sp.identity(n) - line(n) / 6, gpu.device) if mass else None
+    gpu.clear()
+    result, values = eigsh(csr(line(n), gpu.device), 4, which="smallest", M=M), line_values(n, 4)
+    close(result.eigenvalues, values / (1 - mass * values / 6), 1e-14)
+    assert result.info.method == "preconditioned"
+    solves = sum(name == "triangular_solve" for name, *_ in gpu.operators)
+    assert (solves > 10) == (solver == "on the device")
+
+
+def test_the_lowest_pairs_of_bcsstk13(device, data):
+    A = read(data, "bcsstk13")
+    result = eigsh(csr(A, device), 6, which="smallest")
+    assert_eigenpairs(A, result, scipy.sparse.linalg.norm(A, 1))
+    expected = np.sort(scipy.sparse.linalg.eigsh(A, 6, sigma=0)[0])
+    assert result.eigenvalues.tolist() == pytest.approx(expected, rel=1e-8)
+    assert result.info.products < 10_000
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32, monkeypatch):
+    monkeypatch.setattr(DeviceCosts, "lockstep_overhead", lambda *_: 0)
+    A = kernel_matrices(3, 300)[0 if not batch else slice(None)].float().to(gpu.device)
+    options = {"tol": 1e-6} if batch else {"method": "chebyshev"}
+    expected = eigsh(A, 3, **options)
+    allow_tf32()
+    gpu.clear()
+    result = eigsh(A, 3, **options)
+    wide = [shape for _, dtype, shape in gpu.operators if dtype == torch.float64]
+    assert "dense_matmul" in gpu.launches
+    assert sum(shape[-2:] == (300, 300) for shape in wide) <= 2 * result.info.iterations + 4
+    assert result.info.products <= 1.1 * expected.info.products
+    close(result.eigenvectors, expected.eigenvectors, 1e-4)
+    assert allows_tf32()
+
+
+def test_costs_follow_the_card_and_its_free_memory():
+    def costs(**properties):
+        with stand_in(**properties):
+            return costs_for(CUDA), costs_for(CUDA).largest_diagonalization()
+
+    (consumer, order), host = costs(), costs_for(torch.device("cpu"))
+    assert consumer.dense_step(8192, 16) < host.dense_step(8192, 16) / 20
+    assert costs(major=9, minor=0)[0].diagonalization(8192) < consumer.diagonalization(8192) / 5
+    assert costs(memory_bus_width=64)[0].sparse_entry == pytest.approx(5 * consumer.sparse_entry)
+    assert costs(free_memory=1 << 27)[1] < order / 7
+
+
+def test_direct_diagonalises_on_the_device(gpu):
+    A = planted(torch.linspace(0, 1, 150))[0]
+    result = eigsh(A.to(gpu.device), 100, method="chebyshev")
+    assert_eigenpairs(A, result, 1)
+    assert ("_linalg_eigh", torch.float64, (150, 150)) in gpu.operators
+
+
+@pytest.mark.parametrize("kernels", ["cuda", "torch"])
+def test_deterministic_mode_repeats_the_bits(gpu, kernels, request, monkeypatch):
+    if kernels == "torch":
+        monkeypatch.setattr(dispatch, "cuda_choice", lambda device: dispatch.REFERENCE)
+
+    def run():
+        A = csr(grid(19, 13)[0] / 3, gpu.device).requires_grad_()
+        values, X = result = eigsh(A, 3, which="largest", method="chebyshev")
+        assert result.info.backend == kernels
+        (values.sum() + X[0].sum()).backward()
+        return torch.cat([X.flatten(), A.grad.values()])
+
+    usual = run()
+    assert not torch.equal(usual, run())
+    request.getfixturevalue("deterministic")
+    assert torch.equal(run(), run())
+    close(run(), usual)
+
+
+def test_missing_cuda_kernels_warn_once(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch_subeig._cuda", None)
+    dispatch._cuda_module.cache_clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        chosen = [dispatch.cuda_choice.__wrapped__(torch.device("cuda", i)) for i in range(3)]
+    dispatch._cuda_module.cache_clear()
+    assert chosen == [dispatch.REFERENCE] * 3
+    assert ["were not built" in str(each.message) for each in caught] == [True]
+
+
+def test_the_checkup_passes_and_reports(gpu, capsys, monkeypatch):
+    def cupy_eigsh(A, k, which, tol):
+        return None, torch.linalg.eigh(A.to_dense())[1][:, -k:]
+
+    def csr_matrix(parts, shape):
+        return torch.sparse_csr_tensor(*parts[::-1], shape)
+
+    fakes = {"from_dlpack": torch.clone, "csr_matrix": csr_matrix, "eigsh": cupy_eigsh}
+    fakes["cuda"] = SimpleNamespace(Device=nullcontext)
+    for name in ("cupy", "cupyx.scipy.sparse", "cupyx.scipy.sparse.linalg"):
+        monkeypatch.setitem(sys.modules, name, SimpleNamespace(__spec__=True, **fakes))
+    monkeypatch.setattr(torch, "from_dlpack", torch.clone)
+    status = report.main(["--size", "0.002", "--repeats", "1"])
+    text = capsys.readouterr().out
+    assert status == 0 and "Stand-in (sm_86, 10 GiB)" in text, text
+    rows = [line.split(" | ") for line in text.splitlines() if line.count("|") == 8][2:]
+    rows = {(place, row[1]): row for place, row in enumerate(rows) if "CUDA graph" not in row[1]}
+    names = {"refine", "torch.lobpcg", "CuPy eigsh, no start", "laplacian_eigenpairs", "apply_h"}
+    assert names < {name for _, name in rows}
+    for (_, name), (_, _, _, predicted, _, error, waits) in rows.items():
+        assert float(error) < 1e-4 and (predicted or "lobpcg" in name or "CuPy" in name), text
+        assert (waits == "0 |") == any(w in name for w in ("steps", "_lu", "_h", "copy")), text
+
+
+def test_one_failure_stops_no_other_race(capsys, monkeypatch):
+    sound = Entrant(lambda: 1e-3, float)
+    tiring = Entrant(iter([0, 0]).__next__, float)
+    race = Race(
+        "title", {"sound": sound, "broken": Entrant(lambda: 1 / 0, float), "tiring": tiring}
+    )
+    monkeypatch.setattr(report, "CHECKS", {})
+    monkeypatch.setattr(report, "races", lambda *_: [lambda: [][0], lambda: race])
+    assert report.main(["--device", "cpu"]) == 1
+    text = capsys.readouterr().out
+    assert all(word in text for word in ("IndexError", "1.0e-03", "ZeroDivision", "StopIteration"))
+
+
+def test_the_checkup_shows_a_faulty_device(gpu, capsys, monkeypatch):
+    kernels = dispatch.kernels_for(gpu.device)
+    gradient = kernels.sparse_gradient
+    monkeypatch.setattr(kernels, "sparse_gradient", lambda *given: gradient(*given) * 1.001)
+    monkeypatch.setattr(kernels, "diagonalize", lambda *_: 1 / 0)
+    monkeypatch.setattr(report, "races", lambda *_: [])
+    assert report.main([]) == 1
+    failed = [line for line in capsys.readouterr().out.splitlines() if "| FAILED" in line]
+    assert "a refiner step" in failed[0] and "ZeroDivisionError" in failed[1]
+
+
+@pytest.mark.parametrize("arguments", [["--device", "cuda:99"], ["--device", "x"], ["--size", "0"]])
+def test_the_checkup_refuses_bad_arguments(arguments, capsys):
+    with pytest.raises(SystemExit):
+        report.main(arguments)
+    assert arguments[0] in capsys.readouterr().err.splitlines()[-1]

@@ -1,0 +1,189 @@
+"""The kernels for many small matrices, on every instruction set, against LAPACK."""
+
+import numpy as np
+import pytest
+import torch
+
+from torch_subeig._kernels import cpu_stacks
+from torch_subeig._kernels.device_costs import DeviceCosts, StackPlan
+from torch_subeig._kernels.dispatch import REFERENCE
+from torch_subeig._kernels.reference import ReferenceKernels
+from torch_subeig._kernels.stacks import Stack, offsets_of
+
+from ..matrices import DOUBLE, close, planted, randn
+from ..rigs import Rig, dtypes, host, make_rig, rig  # noqa: F401
+
+# ruff: noqa: F811
+ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
+
+
+@pytest.fixture(autouse=True)
+def our_kernel_takes_what_it_can(monkeypatch):
+    """Whatever its price. In float32 it takes members of one order."""
+
+    def plan(self, orders, dtype):
+        uniform = orders.min() == orders.max()
+        return StackPlan(0, 100 if len(orders) < 100 else 256, dtype if uniform else DOUBLE)
+
+    monkeypatch.setattr(DeviceCosts, "stack_plan", plan)
+
+
+def stack_of(matrices, device="cpu"):
+    sizes = np.array([float(A.abs().max()) for A in matrices])
+    entries = torch.cat([A.flatten() for A in matrices]).to(device)
+    return Stack(entries, np.array([len(A) for A in matrices]), sizes)
+
+
+def wilkinson(n):
+    ones = torch.ones(n - 1, dtype=DOUBLE)
+    return torch.diag((torch.arange(n) - n // 2).abs()) + ones.diag(1) + ones.diag(-1)
+
+
+def check_pairs(rig, matrices, k, dtype=DOUBLE):
+    """The last k pairs, from the top down; then the solve with a load that avoids them."""
+    stack, epsilon = stack_of(matrices, rig.device), torch.finfo(dtype).eps
+    found = rig.kernels.diagonalize(stack, dtype)
+    chosen = np.maximum(stack.orders[:, None] - 1 - np.arange(k), -1)
+    pairs, loads, members = found.pairs(chosen), [], []
+    for m, A in enumerate(matrices):
+        A, rows = (A.double() + A.T) / 2, slice(*stack.rows[m : m + 2])
+        X, values = pairs.vectors[rows].cpu(), torch.from_numpy(pairs.values[m])
+        norm = max(float(torch.linalg.matrix_norm(A, 2)), 1e-300)
+        close(torch.tensor(found.values[rows] / norm), np.linalg.eigvalsh(A) / norm, 60 * epsilon)
+        close(X.T @ X, np.diag(chosen[m] >= 0), 1e-14)
+        residuals = ((A @ X - X * values) / norm).norm(dim=0)
+        assert residuals.max() < 45 * epsilon
+        close(residuals, pairs.residuals[m] / norm, 2e-15 + 1e-3 * float(residuals.max()))
+        B = randn(len(A), k)
+        loads.append((B - X @ (X.T @ B)) * torch.from_numpy(chosen[m] >= 0))
+        members.append((A, rows, X, values, norm))
+    return found.resolve(chosen, torch.cat(loads).to(rig.device)).cpu(), loads, members
+
+
+@dtypes
+@pytest.mark.parametrize("reduction", [torch.float32, DOUBLE], ids=["rough", "exact"])
+@pytest.mark.parametrize("orders", [ORDERS, [203], [21] * 3], ids=["mixed", "shared", "equal"])
+def test_pairs_and_solves_of_mixed_orders(rig, orders, dtype, reduction):
+    matrices = [randn(n, n, seed=m, dtype=dtype) * 1e3 ** (m % 5 - 2) for m, n in enumerate(orders)]
+    Z, loads, members = check_pairs(rig, matrices, 11, reduction)
+    for B, (A, rows, X, values, norm) in zip(loads, members, strict=True):
+        z = Z[rows] - X @ (X.T @ Z[rows])
+        allowed = torch.finfo(reduction).eps * 200 * norm * z.norm() + 1e-12
+        assert (z * values - A @ z - B).norm() < allowed
+
+
+HARD = {
+    "zero": lambda: torch.zeros(20, 20, dtype=DOUBLE),
+    "identity": lambda: torch.eye(40, dtype=DOUBLE),
+    "rank one": lambda: torch.ones(40, 40, dtype=DOUBLE),
+    "Wilkinson": lambda: wilkinson(41),
+    "glued": lambda: torch.block_diag(*[wilkinson(11)] * 5) + 1e-14 * torch.ones(54).diag(1),
+    "three values": lambda: planted(torch.arange(90.0) % 3)[0],
+    "a few roundings apart": lambda: planted(1 + 3e-15 * torch.arange(70.0).double())[0],
+    "graded": lambda: planted(0.5 ** torch.arange(80.0).double())[0],
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_clusters_get_orthonormal_vectors(rig, name):
+    check_pairs(rig, [HARD[name](), -HARD[name](), *randn(6, 1, 1)], 35)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_padding_changes_no_pair(gpu, name):
+    matrices = [HARD[name](), *(randn(n, n) * 1e3 ** (n % 5 - 2) for n in [*ORDERS, 50, 95])]
+    Z, loads, members = check_pairs(Rig(REFERENCE, gpu.device), [-A for A in matrices], 11)
+    assert sum(name == "_linalg_eigh" and len(shape) == 3 for name, _, shape in gpu.operators) <= 5
+    for B, (A, rows, X, values, norm) in zip(loads[1:], members[1:], strict=True):
+        z = Z[rows] - X @ (X.T @ Z[rows])
+        assert (z * values - A @ z - B).norm() < 1e-13 * norm * z.norm() + 1e-12
+
+
+def test_the_largest_order_of_the_cuda_kernel(monkeypatch):
+    check_pairs(make_rig("emulated-shuffled", monkeypatch), [randn(255, 255), *randn(160, 1, 1)], 3)
+
+
+def test_lapack_takes_a_member_that_fails_its_check(host, monkeypatch):
+    monkeypatch.setattr(cpu_stacks, "_MOST_RESIDUAL", 3e-16)
+    check_pairs(host, [randn(n, n, seed=n) for n in ORDERS], 4)
+
+
+def test_a_matrix_gets_the_same_bits_in_any_company(host):
+    matrices = [randn(n, n, seed=n) for n in ORDERS]
+    together = host.kernels.diagonalize(stack_of(matrices))
+    alone = host.kernels.diagonalize(stack_of(matrices[9:10]))
+    assert np.array_equal(together.values[slice(*together.stack.rows[9:11])], alone.values)
+
+
+@dtypes
+@pytest.mark.parametrize(("a", "b"), [(1, 1), (9, 64), (8, 8), (17, 5)])
+def test_products_on_segments(rig, a, b, dtype):
+    offsets = torch.from_numpy(offsets_of(np.array([3, 0, 1, 150, 37, 0]))).to(rig.device)
+    U, V, S = rig.block(191, a, dtype), rig.block(191, b, dtype), randn(6, a, b, dtype=dtype)
+    S = S.to(rig.device)
+    segments = list(zip(*(B.split(offsets.diff().tolist()) for B in (U, V)), strict=True))
+    rig.check(
+        rig.kernels.segment_gram(offsets, U, V), torch.stack([u.T @ v for u, v in segments]), dtype
+    )
+    expected = torch.cat([u @ s for (u, _), s in zip(segments, S, strict=True)])
+    rig.check(rig.kernels.segment_rotate(offsets, U, S), expected, dtype)
+    rig.check(rig.kernels.segment_rotate(offsets, U, S, V), expected + V, dtype)
+
+
+@dtypes
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (3, 37, 70)])
+@pytest.mark.parametrize("narrow", [False, True])
+def test_symmetric_outer(host, shape, narrow, dtype):
+    U, V = randn(*shape), randn(*shape, seed=1)
+    G = host.kernels.symmetric_outer(*(B.to(dtype) if narrow else B for B in (U, V)), dtype)
+    assert G.dtype == dtype and torch.equal(G, G.mT)
+    host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
+
+
+@pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (7, 300), (300, 200)])
+def test_the_kernels_for_graphs_match_their_references(host, n, count):
+    index = torch.from_numpy(np.random.default_rng(n).integers(0, max(n, 1), (2, count)))
+    found = []
+    for kernels in (host.kernels, ReferenceKernels()):
+        edges = kernels.pair_edges(index, n)
+        weights = ((edges.rows + edges.columns) % 5).double()
+        parts = kernels.components(edges, weights)
+        found.append([edges.pattern.offsets, *edges[1:], *parts])
+        if n:
+            run = slice(len(parts.sizes) // 2, len(parts.sizes))
+            stack = kernels.deflated_laplacians(edges, weights, randn(n), parts, run)
+            found[-1] += [stack.entries, stack.sizes]
+    for ours, theirs in zip(*found, strict=True):
+        close(torch.as_tensor(ours).double(), torch.as_tensor(theirs).double())
+
+
+@dtypes
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize(
+    ("n", "k", "which"), [(1, 1, [0]), (53, 7, [2]), (97, 10, [0, 2, 3]), (64, 16, [0, 1, 2, 3])]
+)
+def test_products_with_members_match_their_references(rig, dtype, mirrored, n, k, which):
+    A, which = (randn(4, n, n) / n**0.5).to(dtype), np.array(which)
+    A, B = A if mirrored else A + A.mT, randn(len(which), n, k, seed=1)
+    weights, degrees = randn(len(which), 4, 2, k).float().numpy() / 3, 4 - which
+    members, C = rig.kernels.members(A.to(rig.device), mirrored), A[which].double()
+    there = B.to(rig.device)
+    close(members.times(which, there), (C + C.mT) @ B / 2)
+    close(members.times(which, there.float()), C @ B, 1e-5)
+    found = members.filter(which, there.float(), weights, which / 4, degrees)
+    for m, (a, b) in enumerate(torch.from_numpy(weights).double().transpose(1, 2)):
+        Z, before = a[0] * B[m], 0
+        for step in range(1, degrees[m]):
+            Z, before = a[step] * (C[m] @ Z - which[m] / 4 * Z + B[m]) - b[step] * before, Z
+        close(found[m], Z, 1e-4)
+
+
+def test_lanczos_on_members_finds_a_short_spectrum(host):
+    spectra = torch.tensor([[-1.0, 0.5, 3], [1, 2, 4]])
+    A = torch.stack([planted(values.repeat(11))[0] for values in spectra])
+    for kernels in (host.kernels, ReferenceKernels()):
+        found = kernels.members(A, False).lanczos(torch.full((33, 1), 33**-0.5), 3)
+        alphas, betas = torch.from_numpy(found).unbind(1)
+        close(
+            torch.linalg.eigvalsh(alphas.diag_embed() + betas[:, :2].diag_embed(-1)), spectra, 1e-5
+        )

@@ -1,0 +1,78 @@
+"""No call does absurd work. These are counts; `python -m benchmarks.sweep` has the times."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+
+from benchmarks import cells
+from torch_subeig import eigsh, graph, refine
+from torch_subeig._kernels.diagonalization import Diagonalization
+from torch_subeig._operators import superlu
+
+from ..matrices import close, orthogonal
+
+QUICK = [
+    cell._replace(tol=None, max_iter=None, start=None)
+    for cell in cells.sample(260, 7)
+    if cell.form != "graph" and cell.n <= (2000 if "sparse" in cell.form else 300)
+    if cell.n * cell.k <= 40_000 and (cell.n <= 300 or "largest" in cell.target)
+][:45]
+RELAXED = {"tol": 1e-3, "max_iter": 50, "start": 1e-6}
+
+
+def products(cell):
+    info = cells.Problem(cell).ours()().info
+    assert info.status == "converged", cell
+    return info.products / info.converged[..., 0].numel()
+
+
+@pytest.mark.parametrize("cell", QUICK, ids=str)
+def test_work_is_bounded_and_asking_for_less_does_not_raise_it(cell):
+    plain = products(cell)
+    assert plain <= max(3 * cell.n, 400 * max(cell.k, 8))
+    for name, value in RELAXED.items():
+        assert products(cell._replace(**{name: value})) <= 2 * plain, name
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"tol": 1e-3}, {"max_iter": 50}])
+@pytest.mark.parametrize(("k", "which"), [(300, "auto"), (100, "auto"), (100, "largest")])
+def test_many_pairs_take_one_diagonalization(k, which, options):
+    G, F = (orthogonal(300, 300, seed=seed) * torch.arange(1, 301) ** -1.2 for seed in (0, 1))
+    A = G @ G.T + 0.2 * F @ F.T
+    info = refine(A, orthogonal(300, 300)[:, :k], which=which, **options).info
+    assert (info.status, info.method, info.products) == ("converged", "direct", 300)
+
+
+def test_exactly_repeated_values_need_no_second_diagonalization(monkeypatch):
+    A = torch.from_numpy(cells.dense_matrix("clusters", 1000))
+    if eigsh(torch.eye(2), 1).info.backend == "cpu":
+        monkeypatch.setattr(Diagonalization, "__init__", None)
+    close(eigsh(A, 400).eigenvalues, np.repeat(np.linspace(1, 2, 250) ** 4, 4)[-400:])
+
+
+def test_an_outlier_does_not_swamp_a_random_start():
+    values = np.r_[np.linspace(0, 1, 3999) ** 8, 300]
+    result = eigsh(sp.diags(values), 10, which="largest", method="chebyshev")
+    close(result.eigenvalues, values[-10:], 1e-11)
+    assert result.info.products < 4000
+
+
+def test_a_star_is_neither_factored_nor_filtered_at_length(monkeypatch):
+    monkeypatch.setattr(superlu, "factor_pencil", None)
+    leaves = torch.arange(1, 20_000)
+    values = graph.laplacian_eigenpairs(torch.stack([0 * leaves, leaves]), 4, symmetrize=True)[0]
+    close(values, torch.ones(1, 4), 1e-6)
+
+
+def test_dense_rows_are_eliminated_last_and_the_others_in_a_good_order():
+    side, hubs = 60, [0, 1700]
+    line = sp.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (side, side))
+    K = sp.kronsum(line, line, "lil")
+    K[hubs, :], K[:, hubs] = 1e-4, 1e-4
+    K[hubs, hubs] = 4
+    factor = superlu._without_exchanges(K := K.tocsr())
+    assert sorted(factor.order[-2:].tolist()) == hubs
+    assert factor.U.pattern.entries < side**3 / 2  # a band would have side^3
+    U, order = superlu.as_scipy(factor.U), factor.order.numpy()
+    assert abs(U.T @ sp.diags(factor.pivots.numpy()) @ U - K[order][:, order]).max() < 1e-13
