@@ -8,6 +8,7 @@ theme:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Which call: choosing.md
   - Guides:
       - Training: training.md
       - Gradients: gradients.md

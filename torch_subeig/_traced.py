@@ -25,11 +25,11 @@ from ._support import torch_private as private
 F = TypeVar("F", bound=Callable[..., EigResult])
 # The keywords that the operators take: each one's type in the schema, and in Python.
 _OPTIONS: dict[str, tuple[str, Any]] = {
-    "k": ("SymInt", int | torch.SymInt),
+    "k": ("SymInt", (int, torch.SymInt)),
     "which": ("str", str),
     "seed": ("int", int),
-    "sigma": ("float", int | float),
-    "tol": ("float", int | float),
+    "sigma": ("float", (int, float)),
+    "tol": ("float", (int, float)),
     "max_iter": ("int", int),
     "method": ("str", str),
     "dtype": ("ScalarType", torch.dtype),
@@ -42,6 +42,8 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
 _OPTIONAL = "k", "sigma", "tol", "max_iter", "dtype", "steps"
 _UNUSED = {"callback": None, "progress": False, "orthogonal_to": None, "M_inverse": None}
 _SCHEMA = ", ".join(f"{kind}? {name}=None" for name, (kind, _) in _OPTIONS.items())
+# Before 2.7, Dynamo cannot make a subclass of tuple, as a result is.
+_DYNAMO_MAKES_RESULTS = torch.__version__ >= "2.7"
 _functions: dict[str, Callable[..., EigResult]] = {}
 
 
@@ -55,8 +57,9 @@ def traceable(second: str) -> Callable[[F], F]:
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> EigResult:
             A = args[0] if args else kwargs.get("A")
-            if isinstance(A, Tensor) and (torch.compiler.is_compiling() or A.is_meta):
-                given = {**dict(zip(("A", second), args, strict=False)), **kwargs}
+            able = _DYNAMO_MAKES_RESULTS or not torch.compiler.is_dynamo_compiling()
+            if able and isinstance(A, Tensor) and (torch.compiler.is_compiling() or A.is_meta):
+                given = {**dict(zip(("A", second)[: len(args)], args[:2], strict=True)), **kwargs}
                 if len(given) == len(args) + len(kwargs) and _suits_the_operator(given, second):
                     return _by_the_operator(given)
             return eager(*args, **kwargs)

@@ -56,7 +56,7 @@ __global__ void __launch_bounds__(kThreads) survey_chunks(Source A, Findings *of
 
 // It writes the terms of `survey_terms` in torch_subeig/_kernels/validation.py.
 template <class Source>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 2)
     survey_rows(Source A, const Findings *of_chunks, Matrix<double> partial) {
   SUBEIG_SHARED(double, shared, kWarps);
   const int lane = threadIdx.x % kSurveyLanes;

@@ -207,7 +207,8 @@ def test_each_cell_is_as_the_manual_says(row, column, path):
     large = 520 if ROWS[row] in ("svds", *on_graphs) else 120
     case, transform = Case(20 if path == "direct" else large), COLUMNS[column]
     function = getattr(case, ROWS[row])
-    if manual()[row, column] == "raises":
+    sparse_under_func = column == "`func.grad`" and row in ("COO A", "`graph.laplacian`")
+    if manual()[row, column] == "raises" or (sparse_under_func and torch.__version__ < "2.7"):
         with pytest.raises(NotImplementedError, match=r"torch\.autograd"):
             transform(lambda p: function(p, True))
     else:

@@ -28,7 +28,10 @@ def test_the_snippets_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     torch.manual_seed(0)
-    exec(compile("\n".join(snippets(page, "python")), page.name, "exec"), {})
+    program = "\n".join(snippets(page, "python"))
+    if torch.__version__ < "2.7":  # as the manual says
+        program = program.replace("fullgraph=True", "fullgraph=False")
+    exec(compile(program, page.name, "exec"), {})
 
 
 def test_the_api_page_lists_every_public_name():

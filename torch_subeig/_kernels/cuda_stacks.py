@@ -48,7 +48,7 @@ class JacobiDiagonalization(Diagonalization):
         numbers = np.argsort(-stack.orders, kind="stable")  # the longest work starts first
         found = _jacobi(kernels, stack, numbers[stack.orders[numbers] <= most], torch.float64)
         self._members, self._scales, self._scaled, self._vectors = found
-        self._values, self._units = later(self._scaled), later(self._scales)
+        self._reading, self._units = later(self._scaled), later(self._scales)
         self._large = np.flatnonzero(stack.orders > most)
         self._rest = Diagonalization(stack.subset(self._large)) if len(self._large) else None
         if self._rest is not None:
@@ -56,7 +56,7 @@ class JacobiDiagonalization(Diagonalization):
 
     @cached_property
     def values(self) -> Array:
-        values = self._values() * np.repeat(self._units(), self.stack.orders)
+        values = self._reading() * np.repeat(self._units(), self.stack.orders)
         if self._rest is not None:
             values[places_of(self.stack.rows, self._large)] = self._rest.values
         return values

@@ -46,11 +46,11 @@ class Diagonalization:
             for members in buckets_of(stack.orders, padded=not stack.entries.is_cpu)
         ]
         values = [(each.values * each.scales[:, 0])[:, :, None] for each in self._buckets]
-        self._values: Later[Array] = later(self._tall(values)[:, 0])
+        self._reading: Later[Array] = later(self._tall(values)[:, 0])
 
     @cached_property
     def values(self) -> Array:
-        return self._values()
+        return self._reading()
 
     def _tall(self, blocks: list[Tensor]) -> Tensor:
         """From a padded block for each bucket."""
