@@ -7,9 +7,11 @@ less costs no more, and that ten times the size costs at most fifteen times as m
 
 from __future__ import annotations
 
+import signal
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +28,7 @@ from .timing import PAUSE, arguments, extra_memory, geometric_mean, header, inte
 
 LEAST_SECONDS = 2e-3  # a faster peer does not count: a call's fixed cost is about that
 ENOUGH_SECONDS, PATIENCE = 0.1, 3
+MOST_SECONDS = 10  # a cell that takes us longer counts as lost, by a factor of PATIENCE
 
 
 class Outcome(NamedTuple):
@@ -69,9 +72,30 @@ def agree(cell: Cell, ours: np.ndarray, theirs: np.ndarray, norm: float) -> bool
     return bool(abs(ours - theirs).max() <= slack)
 
 
+@contextmanager
+def within(seconds: float) -> Iterator[None]:
+    """Our calls are interrupted as by Ctrl-C."""
+
+    def interrupt(*_: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 def measure(cell: Cell, repeats: int) -> Outcome:
     problem = Problem(cell)
-    seconds, result = least_time(problem.ours(), repeats)
+    try:
+        with within(MOST_SECONDS):  # which includes finding a start
+            seconds, result = least_time(problem.ours(), repeats)
+    except TimeoutError:
+        return Outcome(
+            cell, MOST_SECONDS, "not run: we were stopped", MOST_SECONDS / PATIENCE, False
+        )
     values = result[1 if "svds" in cell.form else 0].numpy()
     converged = cell.form == "graph" or result.info.status == "converged"
     norm = 2.0 if cell.form == "graph" else float(abs(problem.A).sum(-1).max())
@@ -112,7 +136,10 @@ def report(outcomes: list[Outcome], worst: int) -> None:
     header("the worst cells", "milliseconds", "peer", "time over the peer's")
     for each in sorted(counted, key=lambda each: -each.ratio)[:worst]:
         row(each.cell, 1e3 * each.seconds, each.peer, each.ratio)
-    print("\nNot converged:", [str(each.cell) for each in outcomes if not each.converged] or "none")
+    print(
+        "\nNot converged, or stopped:",
+        [str(each.cell) for each in outcomes if not each.converged] or "none",
+    )
 
 
 def draw(outcomes: list[Outcome], path: str) -> None:
@@ -148,7 +175,11 @@ def asking_for_less(options: Any) -> None:
     found: dict[str, list[tuple[float, Cell]]] = {name: [] for name in relaxations}
     for drawn in cells.sample(options.count // 6, options.seed + 1):
         cell = drawn._replace(tol=None, max_iter=None, start=None)
-        plain = least_time(Problem(cell).ours(), options.repeats)[0]
+        try:
+            with within(PATIENCE):
+                plain = least_time(Problem(cell).ours(), options.repeats)[0]
+        except TimeoutError:
+            continue
         for name, changes in relaxations.items() if LEAST_SECONDS < plain < 1 else ():
             relaxed = least_time(Problem(cell._replace(**changes)).ours(), options.repeats)[0]
             found[name].append((relaxed / plain, cell))

@@ -11,10 +11,9 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 import torch
-from torch_geometric.data import Batch, Data
 
 import torch_subeig
-from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, pyg, refine, svds
+from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, refine, svds
 from torch_subeig._checkup import report
 from torch_subeig._checkup.problems import kernel_matrices, network
 from torch_subeig._checkup.races import Entrant, Race
@@ -23,6 +22,7 @@ from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
 from torch_subeig._operators import substitution
 
 from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, read
+from ..optional import imported
 from ..stand_in import CUDA, MPS, stand_in
 from ..stand_in.operators import allows_tf32
 
@@ -61,10 +61,10 @@ def convolved(edges, weights, batch, given=False):
 
 
 def encoded(edges, weights, batch):
-    data = Data(edge_index=edges[:, :40], edge_weight=weights[:40], num_nodes=20)
-    return [
-        pyg.AddLaplacianEigenvectorPE(3)(Batch.from_data_list([data] * 2)).laplacian_eigenvector_pe
-    ]
+    geometric = imported("torch_geometric").data
+    data = geometric.Data(edge_index=edges[:, :40], edge_weight=weights[:40], num_nodes=20)
+    both = geometric.Batch.from_data_list([data] * 2)
+    return [torch_subeig.pyg.AddLaplacianEigenvectorPE(3)(both).laplacian_eigenvector_pe]
 
 
 def orthonormal(A):

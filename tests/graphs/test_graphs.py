@@ -13,6 +13,7 @@ from torch_subeig.graph import laplacian, laplacian_eigenpairs
 from torch_subeig.nn import SpectralConv
 
 from ..matrices import DOUBLE, close, grid, path, randn, read
+from ..optional import imported
 from ..side_doors import complaints
 
 
@@ -232,7 +233,7 @@ def test_the_layers_gradient_is_exact_at_repeated_values(name, k):
 
 
 def test_the_transform_matches_pyg_and_takes_batches():
-    geometric = pytest.importorskip("torch_geometric")
+    geometric = imported("torch_geometric")
     from torch_subeig.pyg import AddLaplacianEigenvectorPE
 
     Data, name = geometric.data.Data, "laplacian_eigenvector_pe"

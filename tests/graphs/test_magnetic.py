@@ -7,6 +7,7 @@ import torch
 from torch_subeig import eigsh, graph
 
 from ..matrices import DOUBLE, close, randn
+from ..optional import imported
 
 
 def directed(n, edges, seed=0):
@@ -86,6 +87,7 @@ def test_graphs_without_edges(charge):
 
 
 def test_first_spans_what_pyg_finds_on_a_graph_that_falls_apart():
+    imported("torch_geometric")
     from torch_geometric.data import Data
     from torch_geometric.utils import get_laplacian, to_dense_adj, to_undirected
 

@@ -8,6 +8,7 @@ import torch_subeig as ts
 from torch_subeig import graph, nn
 
 from ..matrices import DOUBLE, close, orthogonal, planted, randn
+from ..optional import imported
 
 A, X, EYE = planted(torch.arange(1.0, 111.0))[0], randn(110, 2), torch.eye(110, dtype=DOUBLE)
 EDGES = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
@@ -110,6 +111,6 @@ def test_a_gradient_without_storage_is_refused():
 
 
 def test_the_indices_of_pyg_are_unwrapped():
-    geometric = pytest.importorskip("torch_geometric")
+    geometric = imported("torch_geometric")
     edges, batch = geometric.EdgeIndex(EDGES), geometric.Index([0, 0, 0])
     close(graph.laplacian_eigenpairs(edges, 2, batch=batch)[0], [[1, 2]], 1e-6)

@@ -11,6 +11,7 @@ from torch import nn
 from torch_subeig import GradientWarning, Operator, SubsetEigRefiner, eigsh, refine
 
 from ..matrices import DOUBLE, close, line, noisy, planted, randn
+from ..optional import imported
 
 
 class Network:
@@ -129,7 +130,7 @@ def test_an_object_with_a_shape_and_a_product_is_taken_as_it_is(dtype):
 
 
 def test_linear_operator_objects_pass_gradients_on():
-    operators = pytest.importorskip("linear_operator.operators")
+    operators = imported("linear_operator.operators")
     points = randn(130, 2).requires_grad_()
     K = torch.exp(-(points[:, None] - points).square().sum(2))
     degrees = K.sum(1)  # one of its tensors is computed from the other

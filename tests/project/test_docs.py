@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from ..optional import imported
 from ..public import public
 
 ROOT = Path(__file__).parents[2]
@@ -114,6 +115,7 @@ def test_the_node_classifier_learns(example):
 
 
 def test_the_spectral_kernel_learns(example):
+    imported("torch_geometric")
     assert float(example("learned_kernel", "--epochs", 6).split()[-1]) > 0.85
 
 

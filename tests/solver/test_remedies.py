@@ -11,6 +11,7 @@ from torch_subeig import Operator, eigsh, graph, refine, svds
 from torch_subeig.scipy import eigsh as drop_in
 
 from ..matrices import DOUBLE, line, operator, planted, randn
+from ..optional import imported
 
 A, Q = planted(torch.arange(1.0, 121.0))
 B, Z, X = randn(3, 120, 120), randn(120, 120, dtype=torch.complex128), Q[:, -2:]
@@ -26,7 +27,7 @@ def single(M):
 
 
 def transform(**options):
-    data = pytest.importorskip("torch_geometric").data.Data(edge_index=ONE_WAY, num_nodes=3)
+    data = imported("torch_geometric").data.Data(edge_index=ONE_WAY, num_nodes=3)
     return ts.pyg.AddLaplacianEigenvectorPE(1, **options)(data)
 
 
