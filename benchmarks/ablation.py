@@ -61,6 +61,7 @@ SWITCHES = {
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
     "active columns": returning("_methods.block_davidson.planning.active_columns", None),
+    "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
     "widening": switch("_policy.automatic._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }

@@ -10,7 +10,7 @@ from torch_subeig import eigsh, graph, refine
 from torch_subeig._kernels.diagonalization import Diagonalization
 from torch_subeig._operators import superlu
 
-from ..matrices import close, orthogonal
+from ..matrices import close, orthogonal, read
 
 QUICK = [
     cell._replace(tol=None, max_iter=None, start=None)
@@ -63,6 +63,12 @@ def test_a_star_is_neither_factored_nor_filtered_at_length(monkeypatch):
     leaves = torch.arange(1, 20_000)
     values = graph.laplacian_eigenpairs(torch.stack([0 * leaves, leaves]), 4, symmetrize=True)[0]
     close(values, torch.ones(1, 4), 1e-6)
+
+
+def test_a_start_with_narrow_gaps_is_not_filtered_before_factoring(data):
+    A = read(data, "G2_circuit")
+    start = eigsh(A, 16, which="smallest").eigenvectors.float()
+    assert refine(A, start, which="smallest").info.products < 2000
 
 
 def test_dense_rows_are_eliminated_last_and_the_others_in_a_good_order():

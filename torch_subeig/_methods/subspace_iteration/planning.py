@@ -26,6 +26,10 @@ _CROWDING = 0.6  # Tuned (suite): the guards' spacing, as a share of the last wa
 _OVERSHOOT = 8  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
 # Tuned (suite): a column with a smaller error hides no value beyond its own residual.
 _RESOLVED_ERROR = 0.3
+# Tuned (suite): values show their true spacing if they spread over these multiples of their two
+# errors, residual^2 / ||A|| and rounding.
+_CLEAR_OF_RESIDUALS, _CLEAR_OF_ROUNDING = 1e4, 100
+_LEAST_RATE_SHARE = 0.05  # Tuned (hard): how far such a spacing may lower the first rate.
 # Derived: the error of a float32 Lanczos value, relative to ||A||, with a margin.
 _LANCZOS_ERROR = 64 * EPSILON32
 _GUESSED_EXCESS = 1.01  # Derived: a gap wider than the block's by more than rounding is a guess.
@@ -65,7 +69,7 @@ class FilterPlanner:
         self.passes = 0
         self._overshoot: float = _OVERSHOOT
         self.error = math.inf  # of the wanted vectors, as their last correction suggests
-        self._rate = transform.first_rate
+        self._rate = self._usual_rate = transform.first_rate
 
     def limit_degree(self, degree: int) -> None:
         """The limit doubles again with each pass."""
@@ -77,11 +81,21 @@ class FilterPlanner:
         return self._shortfall is not None and self._shortfall <= 0
 
     def expect_guards(self, block: Block, width: int) -> None:
-        """Guess the values of random guards up to this width, by the spacing of those at hand."""
-        distances = self._search.distances(block)
+        """Guess the values of random guards up to this width, by the spacing of those at hand.
+
+        Where that is narrow, the first forecast must say so, or factoring would be put off.
+        """
+        search, distances = self._search, self._search.distances(block)
         middle = block.width // 3  # spectra grow denser inward, so the outermost values mislead
         spacing = _CROWDING * (distances[-1] - distances[middle]) / max(block.width - 1 - middle, 1)
         self._last_guess = float(distances[-1] + spacing * (width - block.width))
+        edge = float(distances[block.last])
+        unclear = _CLEAR_OF_RESIDUALS * block.worst**2 / max(search.norm, TINY)
+        unclear += _CLEAR_OF_ROUNDING * search.rounding
+        gap, usual_gap = self._last_guess - edge, self._transform.gap_for(self._rate, edge)
+        if not self.passes and edge - distances[0] > unclear and 0 <= gap < usual_gap:
+            self._rate *= max(math.sqrt(gap / usual_gap), _LEAST_RATE_SHARE)
+            self._usual_rate = self._rate
         self._shortfall, self._from_start = None, 0 if self.passes else block.width
 
     def plan(self, block: Block) -> FilterPlan:
@@ -216,4 +230,4 @@ class FilterPlanner:
             self._rate = min(_RATE_RISE * self._rate, 4 * self._transform.first_rate)
         elif plan.guessed and achieved < _POOR_SHARE * plan.gain:
             self._rate = max(self._rate / _RATE_FALL, 1 / _MOST_DEGREE)
-            self.crowded = self._rate < self._transform.first_rate / 4
+            self.crowded = self._rate < self._usual_rate / 4
