@@ -75,7 +75,7 @@ def test_a_passing_error_does_not_condemn_the_kernels(fault, monkeypatch):
     ("file", "sound", "broken", "test"),
     [
         ("products.cuh", "__syncthreads(); // the tiles are free", "", "test_gram_and_rotate"),
-        ("products.cuh", "i < bottom && j < A.cols", "i < bottom", "test_apply_h"),
+        ("products.cuh", "i < bottom && j < A.cols", "j < A.cols", "test_apply_h"),
     ],
     ids=["barrier", "bounds check"],
 )

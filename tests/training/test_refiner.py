@@ -28,14 +28,17 @@ def lowest(A, k):
 
 def test_a_small_change_costs_less_and_keeps_the_signs(device):
     """At a loose tolerance the test for missed pairs would take most of the products."""
-    refiner = SubsetEigRefiner(4, which="smallest", tol=1e-13, method="chebyshev")
-    first = before = refiner(csr(drifted(0), device))
+    options, A = {"which": "smallest", "tol": 1e-13, "method": "chebyshev"}, csr(drifted(0), device)
+    # A cold solve takes a pass more or less by the luck of its random start.
+    cold = np.mean([SubsetEigRefiner(4, seed=s, **options)(A).info.products for s in range(3)])
+    refiner = SubsetEigRefiner(4, **options)
+    before = refiner(A)
     for step in range(1, 5):
         result = refiner(csr(drifted(step), device))
         close(result.eigenvalues, lowest(drifted(step), 4))
         assert ((result.eigenvectors * before.eigenvectors).sum(0) > 0.99).all()
         # A GPU takes some steps ahead, in vain.
-        assert result.info.products < (0.8 if device.type == "cpu" else 1) * first.info.products
+        assert result.info.products < (0.8 if device.type == "cpu" else 1) * cold
         before = result
 
 
