@@ -189,13 +189,14 @@ def _molecules(count: int, device: torch.device) -> Race:
         L = torch.diag_embed(torch.where(W.any(2), 1.0, 3.0)) - roots * W * roots.mT
         return torch.linalg.eigh(L)[0][:, 1:9]
 
+    exact = padded(torch.ones(index.shape[1], dtype=torch.float64, device=device))
+
     def entrant(solve: Callable[[Tensor], Tensor], predicted: float) -> Entrant:
         def run() -> Tensor:
             values = solve(weights := torch.ones(index.shape[1], device=device, requires_grad=True))
             torch.autograd.grad(values.sum(), weights)
             return values.detach()
 
-        exact = padded(torch.ones(index.shape[1], dtype=torch.float64, device=device))
         return Entrant(run, lambda values: float((values - exact).abs().max()), predicted)
 
     entrants = {

@@ -48,7 +48,6 @@ class Rows:
         self.kernels = kernels_for(device)
         self.costs = costs_for(device)
         self.tensor = partial(upload, device=device)  # for a small array
-        self._on_host = device.type == "cpu"
 
     def total(self, own: Tensor) -> Tensor:
         """The sum of a small tensor over all holders of rows, on the device."""

@@ -118,10 +118,8 @@ class Task:
         mass = None if M is None else (flattened(M.stack(params[split:]), shape, M.rank), M.dtype)
         start = None if start is None else flattened(start, shape, 2)
         ahead = solvers[0].dtype if isinstance(solvers[0], Direct) else None
-        problems, parts = (
-            standard_problems(matrix, mass, start, self.k, *asked, ahead),
-            list[Part](),
-        )
+        problems = standard_problems(matrix, mass, start, self.k, *asked, ahead)
+        parts: list[Part] = []
         for solver in [] if needs_no_step(problems) else solvers:
             if len(problems.members) and (part := solver(problems)) and part.good.any():
                 parts.append(part)
@@ -164,10 +162,8 @@ class Task:
 
     def blocks(self, solution_index: int) -> Array:
         """A number for each returned column, which those in one block of T share."""
-        values, groups = (
-            self.solutions[solution_index].values,
-            self.solutions[solution_index].clusters,
-        )
+        solved = self.solutions[solution_index]
+        values, groups = solved.values, solved.clusters
         if self.closeness is None:
             return groups
         if solution_index in self._blocks:
@@ -182,16 +178,12 @@ class Task:
 
     def _equal(self, solution_index: int) -> Array:
         """Which pairs of returned columns share a cluster."""
-        values, groups = (
-            self.solutions[solution_index].values,
-            self.solutions[solution_index].clusters,
-        )
+        solved = self.solutions[solution_index]
+        values, groups = solved.values, solved.clusters
         same = groups[..., None] == groups[..., None, :]
         if self.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
             # The real form's values come twice, even where rounding has set the two apart.
-            bounds = np.where(
-                odd, self.solutions[solution_index].info.value_bounds.numpy(), -np.inf
-            )
+            bounds = np.where(odd, solved.info.value_bounds.numpy(), -np.inf)
             gaps = np.abs(values[..., None] - values[..., None, :])
             same |= gaps <= bounds[..., None] + bounds[..., None, :]
         return same
