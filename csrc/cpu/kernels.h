@@ -1,5 +1,5 @@
 // The CPU kernels. kernels.cpp implements them once and is compiled once per instruction set.
-// Each is specified by the reference of the same name in torch_subeig/_kernels/reference.py; the
+// Each is specified by the reference of the same name in torch_subeig/_kernels/reference*.py; the
 // slices only serve `chebyshev_steps`, `lanczos_steps`, `basis_step` and `csr_matmul`.
 #pragma once
 

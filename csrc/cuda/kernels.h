@@ -1,5 +1,5 @@
 // The CUDA kernels' launchers. Each is specified by the reference of the same name in
-// torch_subeig/_kernels/reference.py. None allocates or waits; all check their launches.
+// torch_subeig/_kernels/reference*.py. None allocates or waits; all check their launches.
 //
 // A `partial` block is float64 scratch with one row per segment of the rows. The segments are
 // summed in a fixed order, with no atomics, so that runs repeat.

@@ -1,4 +1,4 @@
-"""Fixed work: `steps` in refine, the refiner and svds, against LAPACK."""
+"""Fixed work: `steps` in refine and the refiner, against LAPACK."""
 
 import copy
 import pickle
@@ -24,39 +24,19 @@ from torch_subeig import (
 )
 from torch_subeig._kernels.dispatch import kernels_for
 
-from ..matrices import DOUBLE, close, csr, line, noisy, orthogonal, planted, randn, sine
-from ..stand_in import stand_in
-
-SPECTRUM = torch.cat([torch.linspace(0, 0.8, 114), torch.linspace(0.9, 1.4, 6)]).double()
-BASE, VECTORS = planted(SPECTRUM)
-TOP = VECTORS[:, -3:].flip(1)
-FORMS = {
-    "dense": lambda A: A,
-    "csr": lambda A: A.to_sparse_csr(),
-    "coo": lambda A: A.to_sparse_coo(),
-    "operator": lambda A: Operator(
-        A.matmul, len(A), A if A.requires_grad else (), A.dtype, A.device
-    ),
-}
-dtypes = pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
-methods = pytest.mark.parametrize("method", ["auto", "wy"])
-
-
-def loss(values, X):
-    weights = torch.arange(1.0, values.shape[-1] + 1, device=X.device).to(X)
-    signal = randn(X.shape[-2]).to(X)
-    return (weights * (values + (signal @ X).square())).sum()
-
-
-def top_by_eigh(A, k=3):
-    values, V = torch.linalg.eigh((A + A.mT) / 2)
-    return values[..., -k:].flip(-1), V[..., -k:].flip(-1)
-
-
-def assert_sound(values, X):
-    assert values.isfinite().all()
-    X, identity = X.detach().cpu(), torch.eye(X.shape[-1]).expand(*X.shape[:-2], -1, -1)
-    close(X.mT @ X, identity, 1e-3 if X.dtype == torch.float32 else 1e-6)
+from ..matrices import DOUBLE, close, noisy, planted, randn, sine
+from .fixed_work import (
+    BASE,
+    FORMS,
+    SPECTRUM,
+    TOP,
+    VECTORS,
+    assert_sound,
+    dtypes,
+    loss,
+    methods,
+    top_by_eigh,
+)
 
 
 @methods
@@ -362,115 +342,3 @@ def test_backward_notices_a_changed_matrix_or_product():
     A.detach().mul_(2)
     with pytest.raises(RuntimeError, match="inplace"):
         loss(*results[0]).backward()
-
-
-@dtypes
-@pytest.mark.parametrize("form", ["dense", "csr", "batch"])
-@pytest.mark.parametrize("shape", [(30, 50), (50, 30)])
-def test_singular_triplets_and_their_gradient(shape, form, dtype):
-    sizes = torch.cat([torch.tensor([3.0, 2]), torch.linspace(1, 0, 28)])
-    W = orthogonal(shape[0], 30) * sizes @ orthogonal(shape[1], 30, seed=1).T
-    W = (torch.stack([W, 2 * W.flip(0)])[None] if form == "batch" else W).to(dtype).requires_grad_()
-    U, S, Vh = torch.linalg.svd(W, full_matrices=False)
-    U, S, Vh = U[..., :2], S[..., :2], Vh[..., :2, :]
-    start = -Vh.detach() + randn(2, shape[1]).to(dtype) / 30
-    found = svds(W.to_sparse_csr() if form == "csr" else W, 2, start=start, steps=48)
-    tol = 1e-4 if dtype == torch.float32 else 1e-10
-    for ours, theirs in zip(found, (-U, S, -Vh), strict=True):
-        close(ours, theirs.detach(), tol)
-    ours, theirs = (
-        torch.autograd.grad(loss(S, U) + loss(S, Vh.mT), W)[0] for U, S, Vh in (found, (U, S, Vh))
-    )
-    close(ours, theirs, 30 * tol)
-
-
-def test_one_step_of_svds_beats_a_power_step_and_tells_its_residual():
-    W, v = randn(40, 60), randn(1, 60, seed=1)
-    U, S, Vh = result = svds(W, 1, start=v, steps=1)
-    power = v @ W.T @ W
-    assert (W @ power.T).norm() / power.norm() < S[0] < torch.linalg.matrix_norm(W, 2)
-    close(result.info.residuals, (W.T @ U - Vh.T * S).norm(dim=0) / S[0])
-    assert result.info.status == "stopped"
-
-
-@pytest.mark.parametrize("form", ["hub", "batch"])
-def test_the_emulated_cuda_kernels_take_the_same_steps(form):
-    """One row is long enough for a block of its own, and the list of hubs names a second."""
-    star = sp.lil_matrix(line(140))
-    star[0, 2:], star[2:, 0] = 0.05, 0.05
-    A = csr(star) if form == "hub" else torch.stack([BASE[:20, :20], BASE[20:40, 20:40]])
-
-    def solved(device):
-        leaf, start = A.detach().to(device).requires_grad_(), randn(A.shape[-1], 2).to(device)
-        values, X = refine(leaf, start, which="LA", steps=3)
-        return values, X, torch.autograd.grad(X[..., 1, :].sum(), leaf)[0].cpu().to_dense()
-
-    expected = solved("cpu")
-    with stand_in(emulated=True) as gpu:
-        for ours, theirs in zip(solved(gpu.device), expected, strict=True):
-            close(ours, theirs.detach(), 1e-9)
-
-
-class TestOnTheStandIn:
-    @staticmethod
-    def steady_work(gpu, solve, matrix):
-        """What the device did in a step and its backward, after some others."""
-        signal = randn(120).to(gpu.device)
-        for seed in range(3):
-            leaf, A = matrix((BASE + torch.diag(randn(120, seed=seed)) / 50).to(gpu.device))
-            gpu.clear()
-            with mock.patch.object(gpu, "transfer", wraps=gpu.transfer) as transfer:
-                values, X = result = solve(A)
-                (values.sum() + (signal.to(X) @ X).square().sum()).backward()
-            assert not seed or result.info.status == "stopped"
-            if seed:
-                assert not gpu.waits and not transfer.called and leaf.grad is not None
-                yield list(gpu.operators), list(gpu.launches)
-        assert result.info.residuals.max() < 0.1 and len(gpu.waits) == 1
-
-    @methods
-    @pytest.mark.parametrize("form", ["dense", "batch", "csr", "operator", "mass"])
-    def test_a_steady_step_neither_waits_nor_uploads_nor_changes_shape(self, gpu, form, method):
-        def matrix(A):
-            A = (torch.stack([A, A]) if form == "batch" else A).float()
-            leaf = (csr(A.cpu(), gpu.device) if form == "csr" else A).requires_grad_()
-            return leaf, FORMS["operator"](leaf) if form == "operator" else leaf
-
-        M = torch.ones(120, device=gpu.device) if form == "mass" else None
-        refiner = SubsetEigRefiner(3, which="LA", steps=6, method=method, M=M)
-        first, second = self.steady_work(gpu, refiner, matrix)
-        assert first == second
-
-    def test_refine_does_not_wait_either(self, gpu, allow_tf32):
-        allow_tf32()
-        start = TOP.float().to(gpu.device)
-        solve = lambda A: refine(A, start, which="LA", steps=6)  # noqa: E731
-        first, second = self.steady_work(gpu, solve, lambda A: [A.float().requires_grad_()] * 2)
-        assert first == second
-
-    def test_the_refiner_keeps_its_state_in_one_place(self, gpu):
-        refiner, A = SubsetEigRefiner(3, which="LA", steps=2), BASE.to(gpu.device)
-        places = {(refiner(A), refiner._state.basis.data_ptr())[1] for _ in range(3)}
-        assert len(places) == 1
-
-    @pytest.mark.parametrize("fault", [None, "column", "offsets"])
-    def test_unread_indices_may_be_unsorted_and_bad_ones_give_nan(self, gpu, fault):
-        offsets, columns = torch.arange(121) * 120, torch.arange(120).flip(0).repeat(120)
-        columns[7] += 1000 * (fault == "column")
-        offsets[5] -= 10**6 * (fault == "offsets")
-        parts = (part.to(gpu.device) for part in (offsets, columns, BASE.flip(1).flatten()))
-        A = torch.sparse_csr_tensor(*parts, (120, 120), check_invariants=False)
-        values = refine(A, TOP.to(gpu.device), which="LA", steps=2).eigenvalues.cpu()
-        assert values.isnan().all() if fault else torch.allclose(values, SPECTRUM[-3:].flip(0))
-
-    def test_a_checked_solve_under_capture_names_steps(self, gpu):
-        A = BASE.to(gpu.device)
-        with mock.patch("torch.cuda.is_current_stream_capturing", lambda: True):
-            for solve in (
-                eigsh,
-                svds,
-                SubsetEigRefiner(2),
-                SubsetEigRefiner(2, which="LA", steps=2),
-            ):
-                with pytest.raises(RuntimeError, match="Pass steps"):
-                    solve(A)

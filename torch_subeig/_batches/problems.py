@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.order import SIGN_SEED
 from .._inputs.settings import Settings
 from .._inputs.start import LEAST_NORM, MOST_NORM
-from .._kernels.diagonalization import Diagonalization
+from .._kernels.diagonalization import Diagonalization, residuals_of
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey, Stack
 from .._operators.rows import Rows
@@ -120,10 +120,8 @@ def _diagonalized(C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype) ->
 
 
 def _quotients(C: Tensor, X: Tensor) -> Later[Array]:
-    W = C.double() @ X
-    quotients = (X * W).sum(1)
-    residuals = (W - X * quotients[:, None]).square_().sum(1).sqrt_()
-    return later(torch.stack([quotients, residuals]))
+    quotients, R = residuals_of(C.double(), X)
+    return later(torch.stack([quotients[:, 0], R.square_().sum(1).sqrt_()]))
 
 
 def standard_problems(

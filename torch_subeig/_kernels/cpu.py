@@ -19,7 +19,7 @@ from .diagonalization import Diagonalization
 from .graphs import Components, Edges
 from .members import Members
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
-from .reference import WIDEST_PRODUCT
+from .reference_blocks import WIDEST_PRODUCT
 from .stacks import DenseSurvey, Stack, offsets_of
 from .wy import WyState
 

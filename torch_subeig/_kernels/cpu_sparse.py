@@ -9,7 +9,8 @@ from torch import Tensor, get_num_threads
 
 from .csr import Csr, Pattern
 from .factors import SymmetricFactor
-from .reference import Center, ReferenceKernels
+from .reference import ReferenceKernels
+from .reference_sparse import Center
 
 _HUGE_PAGE = 1 << 21  # bytes
 _PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h

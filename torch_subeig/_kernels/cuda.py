@@ -21,7 +21,9 @@ from .diagonalization import Diagonalization
 from .members import Members
 from .precision import float32_is_degraded
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
-from .reference import WIDEST_PRODUCT, Center, ReferenceKernels
+from .reference import ReferenceKernels
+from .reference_blocks import WIDEST_PRODUCT
+from .reference_sparse import Center
 from .stacks import Stack
 from .validation import survey_of
 from .wy import WyState

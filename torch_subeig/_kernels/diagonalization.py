@@ -137,9 +137,9 @@ class _Bucket:
         """Float32 vectors take Newton steps, for which they all together are a rough inverse."""
         A, (V, X, inverse_gaps) = self._symmetric(self._entries()), self._parts(columns)
         for _ in range(_NEWTON_STEPS * self._rough):
-            X = torch.baddbmm(X, V, (V.mT @ _residuals(A, X)[1]).mul_(inverse_gaps))
+            X = torch.baddbmm(X, V, (V.mT @ residuals_of(A, X)[1]).mul_(inverse_gaps))
             X = torch.baddbmm(X, X, X.mT @ X, beta=1.5, alpha=-0.5)  # orthonormal, to second order
-        values, R = _residuals(A, X)
+        values, R = residuals_of(A, X)
         sums = torch.stack([values[:, 0], torch.linalg.vector_norm(R, dim=1)])
         return X, sums * self.scales[:, 0]
 
@@ -148,13 +148,13 @@ class _Bucket:
         Z = V @ (V.mT @ B).mul_(inverse_gaps)
         if self._rough:
             A = self._symmetric(self._entries())
-            shifts = _residuals(A, X)[0] / X.square().sum(1, keepdim=True).clamp_(min=0.5)
+            shifts = residuals_of(A, X)[0] / X.square().sum(1, keepdim=True).clamp_(min=0.5)
             left = torch.baddbmm(B, A, Z).addcmul_(Z, shifts, value=-1)
             Z.baddbmm_(V, (V.mT @ left).mul_(inverse_gaps))
         return Z.div_(self.scales)
 
 
-def _residuals(A: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+def residuals_of(A: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     """The Rayleigh quotients of unit columns, and their residuals."""
     W = A @ X
     values = (X * W).sum(1, keepdim=True)

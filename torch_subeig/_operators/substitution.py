@@ -13,7 +13,7 @@ from .._kernels.csr import Csr
 from .._kernels.device_costs import DeviceCosts, costs_for
 from .._kernels.dispatch import kernels_for
 from .._kernels.factors import SymmetricFactor
-from .._kernels.reference import repeatable
+from .._kernels.reference_sparse import repeatable
 from .._support.transfers import CPU, upload
 
 _BYTES_PER_ENTRY = 100  # on a device: the factors, and the room that cuSPARSE takes for them

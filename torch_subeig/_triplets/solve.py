@@ -24,6 +24,7 @@ from .._empty import no_report, no_results
 from .._inputs.rectangular import Tall
 from .._inputs.settings import Settings
 from .._kernels.device_costs import costs_for
+from .._operators.base import MOST_WRITTEN_OUT
 from .._operators.rows import Rows
 from .._result import Info, Status
 from .._solver.task import Closeness
@@ -41,7 +42,7 @@ _ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop 
 _LEAST_SHARE, _LEAST_NARROW_SHARE = 1e-3, 1e-5
 _MOST_GRAM_SHARE = 2 / 3  # of all triplets, beyond which the whole SVD is as fast
 _STAGES = 3  # the solves that a graded spectrum is taken to need
-_MOST_FORMED, _MOST_WRITTEN_OUT = 2048, 1 << 25  # the order and the entries: a few seconds
+_MOST_ENTRIES = 1 << 25  # of a matrix that is written out: a few seconds
 
 
 def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
@@ -78,7 +79,7 @@ def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
     on_dense = costs.typical_solve(order, k, lambda count: costs.dense_step(order, count), warm)
     formed = tall.forming_seconds() + min(on_dense, costs.selected_pairs(order, k, 1))
     # Otherwise the memory would not stay a small multiple of the result's.
-    fits = 8 * width >= order or (order <= _MOST_FORMED and height * order <= _MOST_WRITTEN_OUT)
+    fits = 8 * width >= order or (order <= MOST_WRITTEN_OUT and height * order <= _MOST_ENTRIES)
     if len(tall.shape) == 2 and order > SMALL_ORDER and k > _MOST_GRAM_SHARE * order:
         yield "whole"
         return
