@@ -50,6 +50,36 @@ inline Index pair_edges(Matrix<Index> edges, Index n, Index *offsets, Matrix<Ind
   return size;
 }
 
+inline void normalized_laplacian(Pattern A, const double *weights, const double *degrees,
+                                 double *values, double *roots) {
+  for (Index i = 0; i < A.rows; ++i)
+    roots[i] = degrees[i] == 0 ? 1 : __builtin_sqrt(degrees[i]);
+  for (Index i = 0; i < A.rows; ++i)
+    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e) {
+      const double scaled = -weights[e] / (roots[i] * roots[A.columns[e]]);
+      values[e] = A.columns[e] == i ? double(degrees[i] > 0) : scaled;
+    }
+}
+
+// `out` has a place for each of the `count` given edges.
+inline void laplacian_gradient(Pattern A, const Index *mirror, const Index *places, Index count,
+                               const double *values, const double *roots, const double *values_bar,
+                               const double *roots_bar, double *out) {
+  // Each entry's share, through its own value and its row's degree.
+  const Index entries = A.offsets[A.rows];
+  Scratch<double> shares(entries);
+  for (Index i = 0; i < A.rows; ++i) {
+    double sum = 0;
+    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e)
+      sum += A.columns[e] == i ? 0 : (values_bar[e] + values_bar[mirror[e]]) * values[e];
+    const double degree_bar = (roots_bar[i] - sum / roots[i]) / (2 * roots[i]);
+    for (Index e = A.offsets[i]; e < A.offsets[i + 1]; ++e)
+      shares[e] = degree_bar - values_bar[e] / (roots[i] * roots[A.columns[e]]);
+  }
+  for (Index t = 0; t < count; ++t)
+    out[t] = places[t] < entries ? (shares[places[t]] + shares[mirror[places[t]]]) / 2 : 0;
+}
+
 // The rows of `out` take each node's component, the nodes in the components' order, each node's
 // place in that order, and the components' sizes; returns their number.
 inline Index components(Pattern A, const double *weights, Matrix<Index> out) {

@@ -5,6 +5,7 @@
 #include "columns.h"
 #include "davidson.h"
 #include "dense.h"
+#include "entries.h"
 #include "extended.h"
 #include "graphs.h"
 #include "householder.h"
@@ -407,6 +408,31 @@ class Implementation final : public Kernels {
     });
   }
 
+  void entries_of(Block terms, Block U, Block V, Block W, Block G, int threads) const override {
+    with_type(G, [&](auto zero) {
+      using F = decltype(zero);
+      isa::entries_of(terms.as<Index>(), U.as<F>(), V.as<F>(), W.as<F>(), G.as<F>(), threads);
+    });
+  }
+
+  void entries_to_rows(Block terms, int side, Block other, Block W, Block G, Block out,
+                       int threads) const override {
+    with_type(G, [&](auto zero) {
+      using F = decltype(zero);
+      isa::entries_to_rows(terms.as<Index>(), side, other.as<F>(), W.as<F>(), G.as<F>(),
+                           out.as<F>(), threads);
+    });
+  }
+
+  void entries_to_weights(Block terms, Block U, Block V, Block G, Block W,
+                          int threads) const override {
+    with_type(G, [&](auto zero) {
+      using F = decltype(zero);
+      isa::entries_to_weights(terms.as<Index>(), U.as<F>(), V.as<F>(), G.as<F>(), W.as<double>(),
+                              threads);
+    });
+  }
+
   void symmetric_outer(Block U, Block V, Block out, int threads) const override {
     if (U.itemsize == sizeof(float))
       return isa::symmetric_outer(U.as<float>(), V.as<float>(), out.as<float>(), threads);
@@ -466,6 +492,20 @@ class Implementation final : public Kernels {
   Index pair_edges(Block edges, Block offsets, Block entries, Block places) const override {
     return isa::pair_edges(edges.as<Index>(), offsets.cols - 1, offsets.elements<Index>(),
                            entries.as<Index>(), places.elements<Index>());
+  }
+
+  void normalized_laplacian(Pattern A, Block weights, Block degrees, Block values,
+                            Block roots) const override {
+    isa::normalized_laplacian(A, weights.elements<double>(), degrees.elements<double>(),
+                              values.elements<double>(), roots.elements<double>());
+  }
+
+  void laplacian_gradient(Pattern A, Block mirror, Block places, Block values, Block roots,
+                          Block values_bar, Block roots_bar, Block out) const override {
+    isa::laplacian_gradient(A, mirror.elements<Index>(), places.elements<Index>(), places.cols,
+                            values.elements<double>(), roots.elements<double>(),
+                            values_bar.elements<double>(), roots_bar.elements<double>(),
+                            out.elements<double>());
   }
 
   Index components(Pattern A, Block weights, Block out) const override {

@@ -91,6 +91,11 @@ public:
   virtual void segment_gram(Block offsets, Block U, Block V, Block out, int threads) const = 0;
   virtual void segment_rotate(Block offsets, Block X, Block S, Block B, Block out,
                               int threads) const = 0;
+  virtual void entries_of(Block terms, Block U, Block V, Block W, Block G, int threads) const = 0;
+  virtual void entries_to_rows(Block terms, int side, Block other, Block W, Block G, Block out,
+                               int threads) const = 0;
+  virtual void entries_to_weights(Block terms, Block U, Block V, Block G, Block W,
+                                  int threads) const = 0;
   virtual void symmetric_outer(Block U, Block V, Block out, int threads) const = 0;
   virtual Index lay_out_stack(Block orders, int itemsize, Block members) const = 0;
   virtual void reduce_stack(Stack S, int threads) const = 0;
@@ -101,6 +106,10 @@ public:
   virtual void members_filter(Block A, Block which, Block R, Block weights, Block centers,
                               Block degrees, Block Z, int threads) const = 0;
   virtual Index pair_edges(Block edges, Block offsets, Block entries, Block places) const = 0;
+  virtual void normalized_laplacian(Pattern A, Block weights, Block degrees, Block values,
+                                    Block roots) const = 0;
+  virtual void laplacian_gradient(Pattern A, Block mirror, Block places, Block values, Block roots,
+                                  Block values_bar, Block roots_bar, Block out) const = 0;
   virtual Index components(Pattern A, Block weights, Block out) const = 0;
   virtual void deflated_laplacians(Pattern A, Block values, Block null, Block nodes, Block places,
                                    Block layout, Block out, Block tops, int threads) const = 0;

@@ -6,7 +6,9 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_subeig import GradientWarning, eigsh, graph, spectral_filter
-from torch_subeig._graphs import functions
+from torch_subeig._autograd import products
+from torch_subeig._kernels import entries
+from torch_subeig._kernels.dispatch import REFERENCE
 
 from ..matrices import DOUBLE, close, planted, randn
 from .test_graphs import dense_laplacian, ring, undirected
@@ -160,7 +162,8 @@ def test_many_pairs_go_piece_by_piece(monkeypatch):
         return torch.autograd.grad(K.pow(3).sum(), w, create_graph=True)[0]
 
     expected = with_its_gradient()
-    monkeypatch.setattr(functions, "_ELEMENTS_PER_PIECE", 1000)
+    monkeypatch.setattr(products, "kernels_for", lambda _: REFERENCE)
+    monkeypatch.setattr(entries, "_ELEMENTS_PER_PIECE", 1000)
     assert_same(with_its_gradient(), expected, (w,))
 
 

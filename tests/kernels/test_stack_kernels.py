@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_subeig._kernels import cpu_stacks
+from torch_subeig._kernels import cpu_stacks, entries
 from torch_subeig._kernels.device_costs import DeviceCosts, StackPlan
 from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.reference import ReferenceKernels
@@ -131,6 +131,22 @@ def test_products_on_segments(rig, a, b, dtype):
 
 
 @dtypes
+@pytest.mark.parametrize("place", range(4))
+@pytest.mark.parametrize(("count", "k", "c"), [(2, 1, 1), (70, 20, 1), (300, 9, 16), (90, 37, 35)])
+def test_entries_and_their_derivatives(host, count, k, c, place, dtype, monkeypatch):
+    monkeypatch.setattr(entries, "_ELEMENTS_PER_PIECE", 5000)
+    terms = np.random.default_rng(k).integers([[0], [0], [-1]], [[7], [5], [2]], (3, count))
+    terms[2, count // 2 :] = 1  # a run that is longer than a chunk
+    left, right, owner = terms = torch.from_numpy(terms)
+    shapes = [(7, k), (5, k), (2, k, c), (count, c)]
+    U, V, W, G = factors = [randn(*s, seed=j).requires_grad_() for j, s in enumerate(shapes)]
+    total = torch.einsum("pj,pj,pjc,pc", U[left], V[right], W[owner], G * (owner >= 0)[:, None])
+    others = [B.detach().to(dtype) for j, B in enumerate(factors) if j != place]
+    found = host.kernels.entries(entries.Derivative(terms, place, shapes[place]), others)
+    host.check(found, torch.autograd.grad(total, factors[place])[0], dtype)
+
+
+@dtypes
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (3, 37, 70)])
 @pytest.mark.parametrize("narrow", [False, True])
 def test_symmetric_outer(host, shape, narrow, dtype):
@@ -138,6 +154,26 @@ def test_symmetric_outer(host, shape, narrow, dtype):
     G = host.kernels.symmetric_outer(*(B.to(dtype) if narrow else B for B in (U, V)), dtype)
     assert G.dtype == dtype and torch.equal(G, G.mT)
     host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
+
+
+@pytest.mark.parametrize(("n", "count"), [(1, 2), (40, 25), (7, 300)])
+def test_the_normalized_laplacian_and_its_gradient(host, n, count):
+    """With self loops, duplicates and isolated nodes, against autograd on the dense matrix."""
+    index = torch.from_numpy(np.random.default_rng(n).integers(0, n, (2, count)))
+    given, edges = randn(count).exp().requires_grad_(), host.kernels.pair_edges(index, n)
+    W = given.new_zeros(n, n).index_put(tuple(index), given, True) * (1 - torch.eye(n))
+    W = (W + W.T) / 2
+    roots = (W.sum(1) + (W.sum(1) == 0)).sqrt()
+    L = (torch.diag(W.sum(1)) - W) / roots / roots[:, None]
+    expected = L[edges.rows, edges.columns], roots
+    known = W[edges.rows, edges.columns].detach(), W.sum(1).detach()
+    found = host.kernels.normalized_laplacian(edges, *known)
+    cotangents = [randn(len(each), seed=1) for each in found]
+    for ours, theirs in zip(found, expected, strict=True):
+        host.check(ours, theirs.detach(), DOUBLE)
+    isolated = (edges.rows == edges.columns) & (found[0] == 0)  # whose zero is held fixed
+    gradient = torch.autograd.grad(expected, given, [cotangents[0] * ~isolated, cotangents[1]])[0]
+    host.check(host.kernels.laplacian_gradient(edges, *found, *cotangents), gradient, DOUBLE)
 
 
 @pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (7, 300), (300, 200)])

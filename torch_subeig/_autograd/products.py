@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
+from .._kernels.entries import ENTRIES, Derivative
 from .._operators.base import BlockMap
 from .transforms import Looped, in_front, save
 
@@ -104,6 +105,46 @@ class SegmentRotate(_Bilinear):
         (X, S), (_, left, right) = ctx.saved_tensors, ctx.needs_input_grad
         X_bar = SegmentRotate.apply(ctx.pattern, G, S.mT) if left else None
         return None, X_bar, SegmentGram.apply(ctx.pattern, X, G) if right else None
+
+
+def entries(terms: Tensor, U: Tensor, V: Tensor, W: Tensor) -> Tensor:
+    """The sums over j of U[left, j] V[right, j] W[owner, j, :]. See _kernels/entries.py."""
+    return _Entries.apply(Derivative(terms, ENTRIES, (terms.shape[1], W.shape[2])), U, V, W)
+
+
+class _Entries(Looped):
+    """Any derivative of that file's sum, from the three other factors."""
+
+    @staticmethod
+    def forward(of: Derivative, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+        others = [B.contiguous() for B in (first, second, third)]
+        return kernels_for(first.device).entries(of, others)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.of = inputs[0]
+        save(ctx, *inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        factors, needed = [B.conj() for B in ctx.saved_tensors], list(ctx.needs_input_grad[1:])
+        factors.insert(ctx.of.place, G.contiguous())
+        needed.insert(ctx.of.place, False)
+        gradients: list[Tensor | None] = [None] * 4
+        for place in filter(needed.__getitem__, range(4)):
+            of = Derivative(ctx.of.terms, place, factors[place].shape)
+            gradients[place] = _Entries.apply(of, *factors[:place], *factors[place + 1 :])
+        del gradients[ctx.of.place]
+        return None, *gradients
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *changes: Tensor) -> Tensor:
+        factors = ctx.saved_tensors
+        first, second, third = (
+            _Entries.apply(ctx.of, *factors[:j], change, *factors[j + 1 :])
+            for j, change in enumerate(changes)
+        )
+        return first + second + third
 
 
 class Reordered(Looped):

@@ -36,12 +36,17 @@ def refuse_nested_forward_mode() -> None:
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     """Keep torch.compile out of a function, without paying for Dynamo's import otherwise."""
+    hidden: list[Callable[P, R]] = []
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if private.compiler_is_loaded():
+        if not private.compiler_is_loaded():
+            return function(*args, **kwargs)
+        if torch.compiler.is_compiling():
             return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
+        if not hidden:
+            hidden.append(torch.compiler.disable(function))
+        return hidden[0](*args, **kwargs)
 
     return wrapper
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._inputs.tensors import as_tensor, promoted
 from .._kernels.csr import LARGEST_INDEX
 from .._kernels.dispatch import kernels_for
-from .._kernels.graphs import Edges
+from .._kernels.graphs import Edges, both_directions, sum_at
 from .._operators.base import require_finite
 from .._operators.symmetry import distinct, tolerated_asymmetry
 from .._support import memory
@@ -21,6 +21,7 @@ from .._support import torch_private as private
 from .._support.gate import densified
 from .._support.scalars import flag, integer
 from .._support.transfers import download, later, upload
+from .normalized import NormalizedLaplacian
 
 # Up to so many edges on a GPU, the host checks them and finds the components. On the device that
 # takes dozens of waits, which only a larger graph repays.
@@ -32,6 +33,7 @@ class Graph:
     """The pattern holds both directions of every edge, and the diagonal, whose weight is zero."""
 
     edges: Edges
+    given: Tensor | None  # the weights of the edges as the user listed them
     weights: Tensor  # float64
     directed: Tensor  # before the two directions were averaged
     degrees: Tensor
@@ -49,9 +51,15 @@ class Graph:
         return self.edges.pattern.width
 
     @cached_property
+    def _normalized(self) -> tuple[Tensor, Tensor]:
+        known = self.weights.detach(), self.degrees.detach()
+        values, roots = NormalizedLaplacian.apply(self.edges, self.given, *known)
+        return values, roots
+
+    @property
     def root_degrees(self) -> Tensor:
         """With one in place of an isolated node's zero."""
-        return (self.degrees + (self.degrees == 0)).sqrt()
+        return self._normalized[1]
 
     def angles(self, charge: float) -> Tensor:
         return 4 * math.pi * charge * (self.directed - self.weights)
@@ -61,21 +69,10 @@ class Graph:
         return values * torch.exp(1j * self.angles(charge)) if charge else values
 
     def _real_values(self, normalized: bool) -> Tensor:
-        rows, columns = self.edges.rows, self.edges.columns
-        places = torch.nonzero_static(rows == columns, size=self.n)[:, 0]
-        if not normalized:
-            return (-self.weights).index_copy_(0, places, self.degrees)
-        roots = self.root_degrees
-        scaled = -self.weights / (roots.index_select(0, rows) * roots.index_select(0, columns))
-        return scaled.index_copy(0, places, (self.degrees > 0).double())
-
-
-def sum_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
-    """Sums of the terms by place, in a fixed order on every device."""
-    out = terms.new_zeros(size, *terms.shape[1:])
-    return (
-        out.index_add(0, places, terms) if terms.is_cpu else out.index_put((places,), terms, True)
-    )
+        if normalized:
+            return self._normalized[0]
+        places = torch.nonzero_static(self.edges.rows == self.edges.columns, size=self.n)[:, 0]
+        return (-self.weights).index_copy_(0, places, self.degrees)
 
 
 def as_index(name: str, value: Any) -> Tensor:
@@ -117,10 +114,10 @@ def read_graph(
     given = None if weights is None else there[1].to(weights.dtype)
     twin = _analysed(there[0], given, num_nodes, symmetrize, there[2])
     edges, batch = twin.edges.on(index.device), upload(twin.batch, index.device)
-    forward, backward = _both_directions(edges, weights)
+    forward, backward = both_directions(edges, weights)
     mean = (forward + backward) / 2
     degrees = sum_at(edges.rows, mean, twin.n)
-    return Graph(edges, mean, forward, degrees, twin.dtype, batch, twin.count, twin)
+    return Graph(edges, weights, mean, forward, degrees, twin.dtype, batch, twin.count, twin)
 
 
 def read_pairs(at: Any, graph: Graph) -> Tensor:
@@ -145,12 +142,6 @@ def _readable(weights: Tensor | None) -> Tensor | None:
     return None if weights is None else promoted(weights.detach())
 
 
-def _both_directions(edges: Edges, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    given = torch.ones_like(edges.places) if weights is None else weights
-    forward = sum_at(edges.places, given.double(), edges.pattern.entries + 1)[:-1]
-    return forward, forward.index_select(0, edges.mirror)
-
-
 def _analysed(
     index: Tensor, given: Tensor | None, num_nodes: Any, symmetrize: bool, batch: Tensor | None
 ) -> Graph:
@@ -169,7 +160,7 @@ def _analysed(
     with private.suspended():
         edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
         batch, count = _checked_batch(batch, edges)
-    forward, backward = _both_directions(edges, given)
+    forward, backward = both_directions(edges, given)
     if not symmetrize and not torch.equal(forward, backward):
         seen = index if given is None else given.detach()
         _require_symmetry(edges, forward.detach(), backward.detach(), seen)
@@ -177,7 +168,7 @@ def _analysed(
     if given is not None and given.is_floating_point():
         dtype = torch.promote_types(given.dtype, torch.float32)
     degrees = sum_at(edges.rows, weights, n)
-    return Graph(edges, weights, forward, degrees, dtype, batch, count)
+    return Graph(edges, given, weights, forward, degrees, dtype, batch, count)
 
 
 def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:

@@ -25,6 +25,7 @@ from .._inputs.layout import Layout
 from .._inputs.tensors import as_any_tensor, as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
+from .._kernels.graphs import sum_at
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
 from .._solver.task import Closeness
@@ -33,7 +34,7 @@ from .._support.constants import Array
 from .._support.gate import densified
 from .._support.scalars import choice, flag
 from .._support.transfers import download, later, upload
-from .edges import Graph, sum_at
+from .edges import Graph
 from .groups import Group, Lowest, segment_rotate, stacked_rows
 from .small_pieces import SmallPieces, SmallPiecesTask
 from .verdict import degree_excess, is_uneven

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._autograd import transforms
-from .._autograd.products import Reordered
+from .._autograd.products import Reordered, entries
 from .._derivatives.clusters import CUT
 from .._derivatives.matrix_function import Response, off_diagonal
 from .._kernels.csr import row_offsets
@@ -26,9 +26,6 @@ from .._support.constants import Array
 from .._support.errors import GradientWarning, warn
 from .._support.transfers import download, upload
 from .groups import Group, Lowest, segment_gram, segment_rotate, stacked_rows
-
-# Products of the vectors' entries are formed so many at a time, unless the vectors have more.
-_ELEMENTS_PER_PIECE = 1 << 21
 
 
 class _Couplings(NamedTuple):
@@ -94,19 +91,21 @@ class GraphFunction:
     ) -> _Couplings | None:
         if not transforms.differentiated([group.T]):
             return None
-        width, coupled = taken.shape[1], group.coupled(taken)
-        shared = np.asarray(coupled.any(2))
-        if not len(members := np.flatnonzero(shared.any(1))):
+        width, (members, coupled) = taken.shape[1], group.coupled(taken)
+        if not len(members):
             return None
-        counts = shared[members].sum(1, keepdims=True)
+        shared = np.asarray(coupled.any(2))
+        counts = shared.sum(1, keepdims=True)
         real = np.arange(counts.max()) < counts
-        columns = np.argsort(~shared[members], axis=1, kind="stable")[:, : real.shape[1]]
+        columns = np.argsort(~shared, axis=1, kind="stable")[:, : real.shape[1]]
         columns = np.where(real, columns, columns[:, :1])
         rows = members[:, None] * width + columns
-        entries = rows[:, :, None] * width + columns[:, None]
-        kept = coupled.take(entries) & real[:, :, None] & real[:, None]
+        places = rows[:, :, None] * width + columns[:, None]
+        each = np.arange(len(members))[:, None, None]
+        kept = coupled[each, columns[:, :, None], columns[:, None]]
+        kept &= real[:, :, None] & real[:, None]
         kept |= np.eye(real.shape[1], dtype=bool)
-        T = group.T.flatten().index_select(0, self._tensor(entries.ravel())).view(entries.shape)
+        T = group.T.flatten().index_select(0, self._tensor(places.ravel())).view(places.shape)
         E = off_diagonal(f, T * self._tensor(kept), self._tensor(taken.take(rows)))
         return _Couplings(members, columns, E.to(dtype))
 
@@ -133,73 +132,44 @@ class GraphFunction:
 
     def at(self, pairs: Tensor) -> Tensor:
         """(pairs, channels), for a (2, pairs) of valid nodes."""
-        label, places = self._parts.label, self._parts.places
+        parts, pieces = self._parts, self._pieces
         with private.suspended():
-            owner, other = (label.index_select(0, ends) for ends in pairs)
-            order, joined = owner.argsort(stable=True), owner == other
-            pairs = torch.where(joined, pairs, pairs[:1]).index_select(1, order)
-            left, right = (places.index_select(0, ends) for ends in pairs)
-            firsts = download(row_offsets(owner, len(self._parts.sizes)))
-            back = torch.empty_like(order).scatter_(
-                0, order, torch.arange(len(order), device=order.device)
-            )
-        results = []
-        for part in self._pieces:
-            run, top = part.group.run, part.group.rows.start
-            own = slice(*firsts[[run.start, run.stop]].tolist())
-            offsets = firsts[run.start : run.stop + 1] - own.start
-            results.append(self._entries(part, offsets, left[own] - top, right[own] - top))
-        return Reordered.apply(stacked_rows(results), back, order) * joined[:, None]
+            owner, other = (parts.label.index_select(0, ends) for ends in pairs)
+            left, right = (parts.places.index_select(0, ends) for ends in pairs)
+            terms = torch.stack([left, right, torch.where(owner == other, owner, -1)])
+        if len(pieces) == 1:
+            return self._entries(pieces[0], terms)
+        with private.suspended():
+            order = owner.argsort(stable=True)
+            firsts = download(row_offsets(owner, len(parts.sizes)))
+            own = []
+            for run, rows, *_ in (piece.group for piece in pieces):
+                origin = self._tensor(np.array([[rows.start], [rows.start], [run.start]]))
+                own.append(terms[:, order[firsts[run.start] : firsts[run.stop]]] - origin)
+            back = order.argsort()
+        return Reordered.apply(torch.cat([*map(self._entries, pieces, own)]), back, order)
 
-    def _entries(self, part: _OnGroup, offsets: Array, left: Tensor, right: Tensor) -> Tensor:
-        """At pairs of the group's rows, of which those of each component begin at its offset."""
+    def _entries(self, part: _OnGroup, terms: Tensor) -> Tensor:
+        """For terms that name two of the group's rows, and their component."""
         group, X, weights, blocks = part
-
-        def on_diagonal(first: int, last: int, X: Tensor, weights: Tensor) -> Tensor:
-            products = (
-                X.index_select(0, left[first:last]) * X.index_select(0, right[first:last]).conj()
-            )
-            return segment_rotate(
-                self._tensor(offsets.clip(first, last) - first), products, weights
-            )
-
-        out = _in_pieces(on_diagonal, len(left), X.shape[1], X, weights)
+        out = entries(terms, X, X.conj(), weights)
         if blocks is None:
             return out
-        # The same pairs in the members that have blocks, as places among those members' rows.
+        # The rows of the members that have blocks, and the terms among those.
         members, firsts = blocks.members, offsets_of(self._parts.sizes[group.run])
-        sizes, chosen = np.diff(firsts)[members], self._tensor(places_of(offsets, members))
-        shifts = self._tensor(
-            (firsts[members] - offsets_of(sizes)[:-1]).repeat(np.diff(offsets)[members])
-        )
-        own_left, own_right = (ends.index_select(0, chosen) - shifts for ends in (left, right))
-        entries = places_of(firsts, members)[:, None] * X.shape[1] + blocks.columns.repeat(sizes, 0)
-        V = X.flatten().index_select(0, self._tensor(entries.ravel())).view(entries.shape)
+        sizes, shifts = np.diff(firsts)[members], np.full(len(firsts), -1)
+        shifts[members] = firsts[members] - offsets_of(sizes)[:-1]
+        with private.suspended():
+            shift = self._tensor(shifts)[terms[2].clamp(min=-1)]
+            chosen = (shift >= 0).nonzero()[:, 0]
+            left, right = terms[:2, chosen] - shift[chosen]
+            terms = torch.stack([torch.zeros_like(left), right, left])
+        places = places_of(firsts, members)[:, None] * X.shape[1] + blocks.columns.repeat(sizes, 0)
+        V = X.flatten().index_select(0, self._tensor(places.ravel())).view(places.shape)
         E = blocks.E.movedim(0, -1)
-        VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2)).unflatten(
-            1, E.shape[2:]
-        )
-
-        def off_it(first: int, last: int, VE: Tensor, V: Tensor) -> Tensor:
-            other = V.index_select(0, own_right[first:last]).conj()
-            return (VE.index_select(0, own_left[first:last]) * other[..., None]).sum(1)
-
-        return out.index_add(0, chosen, _in_pieces(off_it, len(chosen), VE[0].numel(), VE, V))
-
-
-def _in_pieces(function: Callable[..., Tensor], count: int, width: int, *tensors: Tensor) -> Tensor:
-    """function(first, last, *tensors) for `count` pairs. Its work takes `width` elements for each,
-    so for many it goes piece by piece, and backward forms each piece again."""
-    size = max(_ELEMENTS_PER_PIECE, tensors[0].numel()) // max(width, 1)
-    if count <= size:
-        return function(0, count, *tensors)
-    if transforms.differentiated(tensors) and not private.active():
-        from torch.utils.checkpoint import checkpoint
-
-        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
-    return torch.cat(
-        [function(at, min(at + size, count), *tensors) for at in range(0, count, size)]
-    )
+        VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2))
+        coupled = entries(terms, V.new_ones(1, V.shape[1]), V.conj(), VE.unflatten(1, E.shape[2:]))
+        return out.index_add_(0, chosen, coupled)
 
 
 def _warn_of_cut(images: Tensor, places: Tensor, epsilon: float, _: Tensor) -> None:

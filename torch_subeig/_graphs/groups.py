@@ -54,22 +54,31 @@ class Group(NamedTuple):
             *arrays,
         )
 
-    def _mates(self, numbers: Array) -> Array:
-        same = (numbers[:, :, None] == numbers[:, None]) & ~np.eye(numbers.shape[1], dtype=bool)
-        return same & self.present[:, :, None] & self.present[:, None]
+    def _mates(self, numbers: Array) -> tuple[Array, Array]:
+        """The few components in which present pairs share a number, and those pairs."""
+        own = np.where(self.present, numbers, -2 - np.arange(numbers.shape[1]))
+        ordered = np.sort(own)
+        members = np.flatnonzero((ordered[:, 1:] == ordered[:, :-1]).any(1))
+        same = own[members, :, None] == own[members, None]
+        return members, same & ~np.eye(numbers.shape[1], dtype=bool)
 
     def cut_by(self, taken: Array) -> Array:
         """The pairs that are `taken` from a cluster of which others are not."""
         cut = self.clusters < 0
         if (self.present & ~taken).any():
-            cut |= (self._mates(self.clusters) & ~taken[:, None]).any(2)
+            members, mates = self._mates(self.clusters)
+            cut[members] |= (mates & ~taken[members, None]).any(2)
         return cut & taken
 
-    def coupled(self, taken: Array) -> Array:
-        """The off-diagonal entries of T that matter to a function of the `taken` pairs."""
+    def coupled(self, taken: Array) -> tuple[Array, Array]:
+        """The components in whose T some off-diagonal entries matter to a function of the `taken`
+        pairs, and those entries."""
+        members, mates = self._mates(self.blocks)
+        taken, clusters = taken[members], self.clusters[members]
         both, one = taken[:, :, None] & taken[:, None], taken[:, :, None] != taken[:, None]
-        apart = self.clusters[:, :, None] != self.clusters[:, None]
-        return self._mates(self.blocks) & (both | (one & apart))
+        mates &= both | (one & (clusters[:, :, None] != clusters[:, None]))
+        matter = mates.any((1, 2))
+        return members[matter], mates[matter]
 
 
 class Lowest(NamedTuple):

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from .._core.accuracy import ROW_SHARE, STIFF_SHARE, VALUE_SHARE
+from .._kernels.graphs import sum_at
 from .._support import torch_private as private
 from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn
-from .edges import Graph, sum_at
+from .edges import Graph
 
 _SMALL_ENTRY = math.sqrt(STIFF_SHARE)  # beside a vector's greatest
 _MOST_LIGHT_NODES = 4096  # of one graph: their equations are solved as a dense system

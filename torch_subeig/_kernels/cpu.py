@@ -16,6 +16,7 @@ from .cpu_sparse import SparseCpuKernels
 from .cpu_stacks import NativeMembers, Tridiagonalization
 from .csr import Csr, Pattern, Survey
 from .diagonalization import Diagonalization
+from .entries import ENTRIES, WEIGHTS, Derivative
 from .graphs import Components, Edges
 from .members import Members
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
@@ -315,6 +316,20 @@ class CpuKernels(SparseCpuKernels):
         self.native.segment_rotate(offsets, X, S.flatten(1), B, out, get_num_threads())
         return out
 
+    def entries(self, of: Derivative, others: Sequence[Tensor]) -> Tensor:
+        (first, second, third), threads = others, get_num_threads()
+        if first.is_complex() or not of.terms.numel():
+            return super().entries(of, others)
+        out = first.new_zeros(of.shape, dtype=torch.float64 if of.place == WEIGHTS else None)
+        if of.place == ENTRIES:
+            self.native.entries_of(of.terms, first, second, third.flatten(1), out, threads)
+        elif of.place == WEIGHTS:
+            self.native.entries_to_weights(of.terms, first, second, third, out.flatten(1), threads)
+        else:
+            by_channel = second.mT.contiguous().flatten(1)
+            self.native.entries_to_rows(of.terms, of.place, first, by_channel, third, out, threads)
+        return out.to(first.dtype)
+
     def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
         count, n, k = U.shape
         if k > _WIDEST_OUTER or not 4 <= dtype.itemsize <= U.itemsize:
@@ -329,6 +344,20 @@ class CpuKernels(SparseCpuKernels):
         size = self.native.pair_edges(index, offsets, entries, places)
         rows, columns, mirror = entries[:, :size]
         return Edges(Pattern(offsets, columns.int(), n), rows, columns, mirror, places)
+
+    def normalized_laplacian(
+        self, edges: Edges, weights: Tensor, degrees: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        values, roots = torch.empty_like(weights), torch.empty_like(degrees)
+        self.native.normalized_laplacian(edges.pattern, weights, degrees, values, roots)
+        return values, roots
+
+    def laplacian_gradient(
+        self, edges: Edges, values: Tensor, roots: Tensor, values_bar: Tensor, roots_bar: Tensor
+    ) -> Tensor:
+        out, known = values.new_empty(len(edges.places)), (values, roots, values_bar, roots_bar)
+        self.native.laplacian_gradient(edges.pattern, edges.mirror, edges.places, *known, out)
+        return out
 
     def components(self, edges: Edges, weights: Tensor) -> Components:
         out = edges.rows.new_empty(4, edges.pattern.width)

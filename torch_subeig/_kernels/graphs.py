@@ -40,6 +40,37 @@ class Components(NamedTuple):
         return Components(label, nodes, places, self.sizes)
 
 
+def sum_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
+    """Sums of the terms by place, in a fixed order on every device."""
+    out = terms.new_zeros(size, *terms.shape[1:])
+    return (
+        out.index_add(0, places, terms) if terms.is_cpu else out.index_put((places,), terms, True)
+    )
+
+
+def both_directions(edges: Edges, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """For each entry, the given weights of its own direction and of the other, in float64."""
+    given = torch.ones_like(edges.places) if weights is None else weights
+    forward = sum_at(edges.places, given.double(), edges.pattern.entries + 1)[:-1]
+    return forward, forward.index_select(0, edges.mirror)
+
+
+def reference_normalized(edges: Edges, weights: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
+    roots, rows, columns = (degrees + (degrees == 0)).sqrt(), edges.rows, edges.columns
+    scaled = -weights / (roots[rows] * roots[columns])
+    return torch.where(rows == columns, (degrees > 0).double()[rows], scaled), roots
+
+
+def reference_gradient(
+    edges: Edges, values: Tensor, roots: Tensor, values_bar: Tensor, roots_bar: Tensor
+) -> Tensor:
+    rows, columns = edges.rows, edges.columns
+    both = (values_bar + values_bar[edges.mirror]) * (rows != columns)
+    degrees_bar = (roots_bar - sum_at(rows, both * values, len(roots)) / roots) / (2 * roots)
+    total = degrees_bar[rows] + degrees_bar[columns] - both / (roots[rows] * roots[columns])
+    return torch.nn.functional.pad(total / 2, (0, 1))[edges.places]
+
+
 def reference_edges(index: Tensor, n: int) -> Edges:
     (source, target), nodes = index, torch.arange(n, device=index.device)
     keys = torch.cat([source * n + target, target * n + source, nodes * (n + 1)])

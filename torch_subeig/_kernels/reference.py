@@ -6,6 +6,7 @@ are two-dimensional, with adjacent columns and any row stride. Callers validate.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -13,7 +14,16 @@ from torch import Tensor
 
 from .csr import Csr, entry_rows
 from .diagonalization import Diagonalization
-from .graphs import Components, Edges, reference_components, reference_edges, reference_laplacians
+from .entries import Derivative, reference_entries
+from .graphs import (
+    Components,
+    Edges,
+    reference_components,
+    reference_edges,
+    reference_gradient,
+    reference_laplacians,
+    reference_normalized,
+)
 from .members import Members
 from .reference_sparse import SparseKernels
 from .stacks import DenseSurvey, Stack, reference_survey
@@ -58,6 +68,10 @@ class ReferenceKernels(SparseKernels):
             out.addcmul_(X[:, j, None], S[owners, j])
         return out
 
+    def entries(self, of: Derivative, others: Sequence[Tensor]) -> Tensor:
+        """See entries.py. The `others` are the three other factors: contiguous, and of one type."""
+        return reference_entries(of, others)
+
     def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
         """(U V^T + V U^T) / 2 for contiguous (members, n, k), rounded to the type."""
         G = (U / 2) @ V.mT
@@ -66,6 +80,19 @@ class ReferenceKernels(SparseKernels):
     def pair_edges(self, index: Tensor, n: int) -> Edges:
         """From a contiguous (2, edges) of nodes below n."""
         return reference_edges(index, n)
+
+    def normalized_laplacian(
+        self, edges: Edges, weights: Tensor, degrees: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Its entries, and the roots of the degrees. An isolated node has a zero row, and the root
+        one. All is float64."""
+        return reference_normalized(edges, weights, degrees)
+
+    def laplacian_gradient(
+        self, edges: Edges, values: Tensor, roots: Tensor, values_bar: Tensor, roots_bar: Tensor
+    ) -> Tensor:
+        """In the weights of the given edges, from those two results and their cotangents."""
+        return reference_gradient(edges, values, roots, values_bar, roots_bar)
 
     def components(self, edges: Edges, weights: Tensor) -> Components:
         """Of the graph whose edges have a positive float64 weight."""
