@@ -21,6 +21,7 @@ from .._support.transfers import download, upload
 
 _DEFAULT_RESIDUAL = 1e-10  # in float64: what a value of 1e-4 of the first can reach
 _LEAST_DIGITS = 1e-4  # a narrow result's residual may be larger, up to this share of its own value
+_NEGLIGIBLE = 1e-3  # of the rounding, in a bound
 _PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
 
 
@@ -39,10 +40,11 @@ def gram_report(
     # left out exceeds the Frobenius norm of the rest, which random vectors show.
     resolutions = -np.sort(-call.task.solutions[-1].resolutions())[..., :: call.settings.copies]
     blur = (S.square() + upload(resolutions, S.device) * first.square()).sqrt() - S
-    probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED).to(V.dtype)
-    rest = tall.times(probes - V @ (V.mH @ probes)).norm(dim=(-2, -1))[..., None]
-    doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
-    rounding = rounding_of(tall) * first + epsilon * S
+    rounding, doubts = rounding_of(tall) * first + epsilon * S, blur
+    if (blur > torch.minimum(_NEGLIGIBLE * rounding, (tol or _DEFAULT_RESIDUAL) * first)).any():
+        probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED).to(V.dtype)
+        rest = tall.times(probes - V @ (V.mH @ probes)).norm(dim=(-2, -1))[..., None]
+        doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
     bounds = (residuals + doubts + rounding) * tall.scales[..., None]
     allowed = torch.minimum(epsilon * first, _LEAST_DIGITS * S).clamp(min=_DEFAULT_RESIDUAL * first)
     if tall.precision > EPSILON:

@@ -41,6 +41,7 @@ _ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop 
 # fewer than LAPACK's, and for a narrower result with all that it can hold.
 _LEAST_SHARE, _LEAST_NARROW_SHARE = 1e-3, 1e-5
 _MOST_GRAM_SHARE = 2 / 3  # of all triplets, beyond which the whole SVD is as fast
+_SLACK = 1 + 1e-9  # a solve's resolution is its tolerance, up to rounding
 _STAGES = 3  # the solves that a graded spectrum is taken to need
 _MOST_ENTRIES = 1 << 25  # of a matrix that is written out: a few seconds
 
@@ -104,11 +105,14 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
         aim = 0.0
     while True:
         tol = aim * share if aim * share > tall.least_tolerance else None
-        call = parse_call(G, X, None, replace(asked, tol=tol))
+        # The default would go on to rescue tiny values, which forming has spoilt already.
+        call = parse_call(
+            G, X, None, replace(asked, tol=tol or (FULL_ACCURACY if formed else None))
+        )
         V = call.solve(_SUBSPACE)[1]
         least, solved = _least_share(call), call.task.solutions[-1]
         reached = max(float(call.info.residuals.max()), float(solved.resolutions().max()))
-        if tol is None or reached <= aim * least or call.info.status != Status.converged:
+        if tol is None or reached <= _SLACK * aim * least or call.info.status != Status.converged:
             return call, V
         X, share = V.detach(), min(least, share) / 2
 

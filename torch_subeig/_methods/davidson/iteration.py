@@ -26,6 +26,7 @@ from .start import distances_from_wanted, load
 # three times as many as the last, up to the second number.
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 20, 600
 _AIM = 0.9  # Tuned (operators): the share of the tolerance that is not left to rounding.
+_LEAST_AIM = 0.05  # Tuned (sweep): to which missed pairs may lower that.
 _WEAR = 8  # Tuned (trust): the roundings by which a restart may move the images, with a margin.
 # Tuned (operators): with less room beside the wanted vectors, steps are taken singly, so that a
 # restart can keep the last direction.
@@ -267,6 +268,9 @@ class DavidsonIteration(Method):
             test.step()
         if test.found is not None:
             self._phase = ProductForecast()
+            if self._ritz.needed > self._search.k:
+                # The tolerance is wider than the gaps, so many more pairs may have been skipped.
+                self._aim = min(self._aim, max(self._aim / 2, _LEAST_AIM))
             return self._expand(test.found.double())
         ritz, self._test = self._ritz, None
         guard = self._distances(ritz.values[ritz.needed :]).min(initial=np.inf)
