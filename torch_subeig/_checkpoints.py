@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ._call import Call
-from ._core.search import VALUE_ROUNDING
+from ._core.estimates import VALUE_ROUNDING
 from ._support.constants import EPSILON
 from ._support.errors import GradientWarning, warn
 

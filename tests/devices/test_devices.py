@@ -213,7 +213,7 @@ def test_direct_diagonalises_on_the_device(gpu):
     A = planted(torch.linspace(0, 1, 150))[0]
     result = eigsh(A.to(gpu.device), 100, method="chebyshev")
     assert_eigenpairs(A, result, 1)
-    assert ("_linalg_eigh", torch.float64, (150, 150)) in gpu.operators
+    assert ("_linalg_eigh", torch.float64, (1, 150, 150)) in gpu.operators
 
 
 @pytest.mark.parametrize("kernels", ["cuda", "torch"])

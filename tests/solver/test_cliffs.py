@@ -1,14 +1,17 @@
 """No call does absurd work. These are counts; `python -m benchmarks.sweep` has the times."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
 
-from benchmarks import cells
-from torch_subeig import eigsh, graph, refine
+from benchmarks import cells, problems
+from torch_subeig import Operator, eigsh, graph, refine
 from torch_subeig._kernels.diagonalization import Diagonalization
-from torch_subeig._operators import superlu
+from torch_subeig._methods.davidson import iteration as davidson
+from torch_subeig._operators import fill, superlu
 
 from ..matrices import close, orthogonal, read
 
@@ -82,3 +85,45 @@ def test_dense_rows_are_eliminated_last_and_the_others_in_a_good_order():
     assert factor.U.pattern.entries < side**3 / 2  # a band would have side^3
     U, order = superlu.as_scipy(factor.U), factor.order.numpy()
     assert abs(U.T @ sp.diags(factor.pivots.numpy()) @ U - K[order][:, order]).max() < 1e-13
+
+
+def test_the_fill_of_a_network_is_counted_exactly():
+    K = cells.weights("power law", 1500) + 100 * sp.identity(1500, format="csr")
+    lengths = superlu._without_exchanges(K).U.pattern.offsets.diff().double()
+    counted = fill._counted(K, 0)
+    assert (counted.entries, counted.flops) == (lengths.sum(), lengths.square().sum())
+
+
+def test_interior_pairs_of_a_network_are_found_by_factoring(monkeypatch):
+    """A breadth-first search overrates its fill, and elimination without exchanges is unstable."""
+    monkeypatch.setattr(superlu, "_with_exchanges", None)
+    L = problems.laplacian(cells.weights("hubs", 2500))
+    result, values = eigsh(L, 4, sigma=0.7), np.linalg.eigvalsh(L.toarray())
+    close(result.eigenvalues, np.sort(values[abs(values - 0.7).argsort()[:4]]), 1e-13)
+    assert result.info.products < 1000
+
+
+def test_a_loose_tolerance_does_not_find_missed_pairs_one_by_one(monkeypatch):
+    tests = mock.Mock(wraps=davidson.MissedPairTest)
+    monkeypatch.setattr(davidson, "MissedPairTest", tests)
+    W = cells.weights("hubs", 2500)
+    result = eigsh(W, 64, which="smallest", tol=1e-2, method="davidson")
+    values = np.linalg.eigvalsh(W.toarray())
+    close(result.eigenvalues, values[:64], 2e-2 * values[-1])
+    assert tests.call_count <= 10
+
+
+def test_the_direct_solver_of_an_operator_has_eighs_gradient():
+    """It holds only the wanted vectors, and backward solves with the tridiagonal form."""
+    A = torch.from_numpy(cells.dense_matrix("clusters", 200)).clone().requires_grad_()
+    result = eigsh(
+        Operator(A.matmul, 200, A), 8, sigma=float(np.linspace(1, 2, 50)[20] ** 4) + 0.01
+    )
+    assert result.info.method == "direct"
+    B, (values, V) = orthogonal(200, 200).diag(), torch.linalg.eigh(A.detach())
+    wanted, X = torch.isin(torch.arange(200) // 4, torch.tensor([20, 21])), result.eigenvectors
+    close(result.eigenvalues.detach(), values[wanted], 1e-12)
+    inside, outside = V[:, wanted], V[:, ~wanted]
+    couplings = outside.T @ (B[:, None] * inside) / (values[wanted] - values[~wanted, None])
+    half = outside @ couplings @ inside.T
+    close(torch.autograd.grad((B[:, None] * X**2).sum(), A)[0], half + half.T, 1e-11)

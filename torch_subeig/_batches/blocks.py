@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._core.estimates import Estimates
-from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
+from .._core.estimates import VALUE_ROUNDING, Estimates
+from .._core.search import FULL_ACCURACY
 from .._support.constants import EPSILON, Array
 from .problems import Overlaps, Problems
 

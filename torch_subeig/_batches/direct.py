@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.estimates import along
-from .._core.search import VALUE_ROUNDING
+from .._core.estimates import VALUE_ROUNDING, along, radii_of, whole_clusters
 from .._kernels.diagonalization import Diagonalization
 from .._support.constants import EPSILON32, TINY, Array
 from .blocks import Blocks
@@ -39,7 +38,7 @@ def _solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solv
     order = distances.argsort(kind="stable")
     nearest = along(distances, order[:, k - 1 : k])
     wanted = distances <= (np.maximum(nearest, 0) if goal is None else nearest)
-    radii = radii_of(values, norms, n, problems.epsilon, dtype)
+    radii = radii_of(values, norms, n, problems.epsilon, torch.finfo(dtype).eps)
     begins = np.ones(values.shape, dtype=bool)  # a cluster
     begins[:, 1:] = values[:, 1:] - values[:, :-1] > radii[:, 1:] + radii[:, :-1]
     good: Array = np.ones(len(C), dtype=bool)
@@ -65,24 +64,6 @@ def _solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solv
     blocks = Blocks(problems, X, quotients, residuals, gaps, norms, overlaps)
     origin = Origin("direct", reason, np.full(len(C), n))
     return SolvedTogether(blocks, partial(_solve, found, chosen), origin, good)
-
-
-def radii_of(
-    values: Array, norms: Array, n: Array | int, epsilon: float, dtype: torch.dtype
-) -> Array:
-    """Beyond these from each other, the values of a diagonalization surely form no cluster."""
-    rounding = (VALUE_ROUNDING + n**0.5) * torch.finfo(dtype).eps
-    return rounding * norms + 2 * epsilon * np.abs(values)
-
-
-def whole_clusters(wanted: Array, begins: Array) -> Array:
-    """The mask with all that share a run with a wanted one. `begins` marks the first of each."""
-    if begins.all():
-        return wanted
-    runs = begins.cumsum()
-    touched = np.zeros(runs[-1] + 1, dtype=bool)
-    touched[runs[wanted]] = True
-    return touched[runs]
 
 
 def _distances_from_start(problems: Problems, values: Array) -> Array:

@@ -14,6 +14,8 @@ import numpy as np
 from .._support.constants import EPSILON, TINY, Array
 from .verdicts import Verdicts
 
+# Tuned (trust): the error of a Ritz value in units of a product's rounding, with a margin.
+VALUE_ROUNDING = 16
 _NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
 
 
@@ -39,6 +41,25 @@ def overlapping(values: Array, radii: Array) -> Array:
     groups = np.zeros(values.shape, dtype=np.int64)
     groups.put(order[..., 1:], apart.cumsum(-1))
     return groups
+
+
+def radii_of(
+    values: Array, norms: Array | float, n: int, epsilon: float, precision: float = EPSILON
+) -> Array:
+    """Beyond these from each other, the values of a diagonalization surely form no cluster. It has
+    this `precision`, and the result this `epsilon`."""
+    rounding = (VALUE_ROUNDING + n**0.5) * precision
+    return rounding * norms + 2 * epsilon * np.abs(values)
+
+
+def whole_clusters(wanted: Array, begins: Array) -> Array:
+    """The mask with all that share a run with a wanted one. `begins` marks the first of each."""
+    if begins.all():
+        return wanted
+    runs = begins.cumsum()
+    touched = np.zeros(runs[-1] + 1, dtype=bool)
+    touched[runs[wanted]] = True
+    return touched[runs]
 
 
 @dataclass

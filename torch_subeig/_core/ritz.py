@@ -70,12 +70,11 @@ def known_pairs(search: Search, X: Tensor, W: Tensor, values: Array, residuals: 
     return _block(search, X, W, values, residuals, overlap)
 
 
-def all_pairs(search: Search) -> Block:
-    """Rayleigh-Ritz on the identity, without the work that its zeros would take."""
-    rows, A = search.rows, search.A
-    if rows.sharded or not rows.euclidean:
+def all_pairs(search: Search, W: Tensor | None) -> Block:
+    """Rayleigh-Ritz on the identity. Given A's entries W, it spares the work on the zeros."""
+    rows = search.rows
+    if W is None:
         return rayleigh_ritz(search, rows.identity())
-    W = A.entries()
     ascending, V = small.tensor_eigh((W + W.T).div_(2))
     order = (search.target or SMALLEST).ranking.order(ascending)
     X = V.index_select(1, order).contiguous()

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._operators.base import SymmetricOperator
 from .._support.constants import TINY, Array
 from .block import Block
+from .estimates import VALUE_ROUNDING
 from .spectrum import Probe, SpectralBounds, Spectrum
 from .start import StartVectors
 from .target import Target
@@ -18,8 +19,6 @@ from .target import Target
 FULL_ACCURACY = 1e-14
 # Tuned (trust): the residual that every method reaches, in units of a product's rounding.
 ATTAINABLE = 8
-# Tuned (trust): the error of a Ritz value in the same units, with a margin.
-VALUE_ROUNDING = 16
 # Derived: Marsaglia's congruential generator, which has the full period of 2^32.
 _MULTIPLIER, _INCREMENT, _PERIOD = 69069, 12345, 2**32
 

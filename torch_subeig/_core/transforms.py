@@ -24,6 +24,8 @@ _LEAST_GAIN, _GAIN_PER_RATE = 1e2, 16
 # Derived: a rate is about 2 sqrt(gap / ||A||), and float32 resolves gaps down to 8 epsilon ||A||.
 _LEAST_FLOAT32_RATE = 2 * math.sqrt(8 * EPSILON32)
 
+_SPARSER = 4  # Tuned (sweep): the values near sigma may lie so much further apart than on average.
+
 Values = TypeVar("Values", float, Array)
 
 
@@ -100,6 +102,10 @@ class Transform:
         """The logarithm of the gain that `finish` adds at this value."""
         return 0.0
 
+    def least_seconds(self, width: int) -> float:
+        """What a solve is likely to take at least, before a block has shown any gap."""
+        return 0.0
+
     def seconds(self, width: int) -> float:
         """Of a step on so many columns."""
         if width not in self._seconds:
@@ -128,6 +134,11 @@ class Squared(Transform):
 
     def reach(self, distance: float, cut: float) -> float:
         return self._farthest() ** 2 / max(distance + cut, TINY)
+
+    def least_seconds(self, width: int) -> float:
+        """Evenly spaced values give a rate of about width / n."""
+        rate = _SPARSER * width / self.A.n
+        return -math.log(self._search.tol / math.sqrt(self.A.n)) / rate * self.seconds(width)
 
     def transformed(self, R: Tensor, shifts: Array) -> Tensor:
         weights = self.rows.tensor(shifts - 2 * self.target.sigma).to(R.dtype)

@@ -16,8 +16,8 @@ from .._autograd import transforms
 from .._autograd.products import Reordered, SegmentGram
 from .._call import Call
 from .._core.accuracy import VALUE_SHARE
+from .._core.estimates import VALUE_ROUNDING
 from .._core.order import SIGN_SEED
-from .._core.search import VALUE_ROUNDING
 from .._derivatives.eigenpairs import eigenpairs
 from .._inputs import settings
 from .._inputs.forms import SparseForm

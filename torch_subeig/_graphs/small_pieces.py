@@ -17,8 +17,8 @@ from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, SparseProduct
-from .._batches.direct import radii_of, whole_clusters
-from .._core.search import FULL_ACCURACY, VALUE_ROUNDING
+from .._core.estimates import VALUE_ROUNDING, radii_of, whole_clusters
+from .._core.search import FULL_ACCURACY
 from .._inputs.forms import Form, Optionals, Params
 from .._kernels.diagonalization import Diagonalization
 from .._kernels.dispatch import kernels_for
@@ -199,9 +199,7 @@ def _through_clusters(found: Diagonalization, counts: Array, epsilon: float) -> 
     """Each count, raised until it ends at a gap."""
     stack, values = found.stack, found.values
     firsts, orders = stack.rows[:-1], stack.orders
-    radii = radii_of(
-        values, np.repeat(stack.sizes, orders), int(orders.max()), epsilon, torch.float64
-    )
+    radii = radii_of(values, np.repeat(stack.sizes, orders), int(orders.max()), epsilon)
     begins = np.ones(len(values), dtype=bool)
     begins[1:] = np.diff(values) > radii[1:] + radii[:-1]
     begins[firsts] = True

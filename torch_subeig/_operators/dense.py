@@ -91,6 +91,9 @@ class DenseOperator(SymmetricOperator):
         self.count_products(self.n)
         return self.dense()
 
+    def entries_seconds(self) -> float:
+        return 0.0
+
     def dense(self) -> Tensor:
         """A symmetric float64 copy."""
         return (self.matrix.double() + self.matrix.T).div_(2)

@@ -13,7 +13,7 @@ from .._kernels.csr import Csr
 from .._kernels.projection import BasisBlocks, BasisStep, Projection, Ranking
 from .._kernels.wy import WyState
 from .._support.constants import EPSILON
-from . import superlu
+from . import fill, superlu
 from .base import (
     Factorization,
     SymmetricOperator,
@@ -118,7 +118,7 @@ class SparseOperator(FusedProducts):
         return (self.matrix.pattern.longest_row + 4) * EPSILON * max(map(abs, self.bounds))
 
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
-        return superlu.predict(self.costs, self.matrix.pattern, worth)
+        return fill.predict(self.costs, self.matrix.pattern, worth)
 
     def factor(self, shift: float, sign: int, exceptions: int = 0) -> Factorization | None:
         return superlu.factor_pencil(self.matrix, None, shift, sign, exceptions)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.estimates import Estimates, along
-from .._core.search import ATTAINABLE, VALUE_ROUNDING
+from .._core.estimates import VALUE_ROUNDING, Estimates, along
+from .._core.search import ATTAINABLE
 from .._core.verdicts import Run, info_of
 from .._kernels.dispatch import kernels_for
 from .._result import Info, Status

@@ -12,10 +12,11 @@ import torch
 
 from ..._core.accuracy import TINY_SHARE
 from ..._core.block import Block
+from ..._core.estimates import VALUE_ROUNDING
 from ..._core.method import Iterate, Method, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
-from ..._core.search import VALUE_ROUNDING, Search
+from ..._core.search import Search
 from ..._core.transforms import Transform
 from ..._support.constants import TINY, Array
 from ..._support.transfers import Later, download, later

@@ -104,6 +104,8 @@ class SubspaceIteration(Method):
             if self.block.width == self._search.A.n:
                 return 0.0
         self._plan = plan = self._planner.plan(self.block)
+        if not self.passes:
+            return max(plan.seconds, self.transform.least_seconds(self.block.width))
         return plan.seconds + (self.spent if plan.guessed or self.passes > _LONG_RUN else 0)
 
     def step(self) -> Iterate | Stop:
