@@ -41,7 +41,6 @@ _ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop 
 # fewer than LAPACK's, and for a narrower result with all that it can hold.
 _LEAST_SHARE, _LEAST_NARROW_SHARE = 1e-3, 1e-5
 _MOST_GRAM_SHARE = 2 / 3  # of all triplets, beyond which the whole SVD is as fast
-_SLACK = 1 + 1e-9  # a solve's resolution is its tolerance, up to rounding
 _STAGES = 3  # the solves that a graded spectrum is taken to need
 _MOST_ENTRIES = 1 << 25  # of a matrix that is written out: a few seconds
 
@@ -103,6 +102,8 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
     aim = asked.tol or _ROUNDING_SHARE * rounding * (not formed)
     if formed and 8 * (asked.k or 0) > tall.order:  # rough vectors would need a large SVD after
         aim = 0.0
+    # A solve's resolution is its tolerance, up to rounding. The default aim has room to spare.
+    slack = 1 + 1e-9 if asked.tol else 1 / (4 * _ROUNDING_SHARE)
     while True:
         tol = aim * share if aim * share > tall.least_tolerance else None
         # The default would go on to rescue tiny values, which forming has spoilt already.
@@ -112,7 +113,7 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
         V = call.solve(_SUBSPACE)[1]
         least, solved = _least_share(call), call.task.solutions[-1]
         reached = max(float(call.info.residuals.max()), float(solved.resolutions().max()))
-        if tol is None or reached <= _SLACK * aim * least or call.info.status != Status.converged:
+        if tol is None or reached <= slack * aim * least or call.info.status != Status.converged:
             return call, V
         X, share = V.detach(), min(least, share) / 2
 
