@@ -112,6 +112,18 @@ def test_scattered_pairs_of_an_ill_conditioned_operator_converge():
     assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=5)
 
 
+@pytest.mark.parametrize("seed", [1345, 51061], ids=["the shift retreats", "no shift will do"])
+def test_huge_ties_beside_sigma_leave_no_wrong_pair_called_converged(seed):
+    counts = structured.audit(structured.problem(seed))
+    assert counts["wrong"] == counts["wrong_gradients"] == 0
+
+
+@pytest.mark.parametrize("seed", [2021, 421], ids=["a cluster split by stages", "rounded products"])
+def test_a_small_operator_that_is_written_out_keeps_its_start_and_honest_errors(seed):
+    problem = planted.operator_problem(seed)
+    assert {*+Counter(planted.audit(problem, planted.solve(problem)))} == {"columns"}
+
+
 def test_finished_scattered_pairs_at_repeated_values_are_left_alone():
     problem = planted.problem(2185)
     assert +Counter(planted.audit(problem, planted.solve(problem))) == Counter(columns=8)

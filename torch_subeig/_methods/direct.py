@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
+from .._core.block import Block
 from .._core.estimates import radii_of, whole_clusters
 from .._core.method import Iterate, Method
 from .._core.ritz import all_pairs, known_pairs, rayleigh_ritz
 from .._core.search import Search
 from .._kernels.stacks import Stack
-from .._support.constants import Array
+from .._support.constants import EPSILON, Array
 
 
 def predicted_seconds(search: Search) -> float:
@@ -45,7 +47,7 @@ class Direct(Method):
             iterate = self._selected(entries)
             if iterate.block.worst <= search.tolerance:
                 return iterate
-        self.block = all_pairs(search, entries)
+        self.block = self._with_noise(all_pairs(search, entries))
         return self.step() if self.block.worst > search.tolerance else self._iterate()
 
     def step(self) -> Iterate:
@@ -55,6 +57,12 @@ class Direct(Method):
     def _iterate(self) -> Iterate:
         gaps = np.full(self.block.width, np.inf)
         return Iterate(self.block, self._family, True, 0.0, gaps, error=0.0)
+
+    def _with_noise(self, block: Block) -> Block:
+        """Entries that came from rounded products are off by more than their residuals show."""
+        search = self._search
+        noise = (search.A.precision - EPSILON) * search.norm / 2
+        return replace(block, residuals=np.hypot(block.residuals, noise))
 
     def _selected(self, entries: Tensor) -> Iterate:
         search, rows, n = self._search, self._search.rows, self._search.A.n
@@ -66,11 +74,13 @@ class Direct(Method):
         search.observe(values)
         radii = radii_of(values, search.norm, n, search.result_epsilon) + search.rounding
         begins = np.append(True, np.diff(values) > radii[1:] + radii[:-1])
-        wanted = whole_clusters(distances <= np.sort(distances)[search.k - 1], begins)
+        count = min(search.k + (search.goal.kind == "magnitude"), n)  # see `Stage.rivals`
+        wanted = whole_clusters(distances <= np.sort(distances)[count - 1], begins)
         order = np.where(wanted, distances, np.inf).argsort(kind="stable")[: wanted.sum()]
         X = found.pairs(order[None]).vectors
         W = entries @ X
-        self.block = block = known_pairs(search, X, W, *rows.quotients(X, W, values[order]))
+        block = known_pairs(search, X, W, *rows.quotients(X, W, values[order]))
+        self.block = block = self._with_noise(block)
         others = np.concatenate([[-np.inf], values[~wanted], [np.inf]])
         above = others.searchsorted(block.values)
         gaps = np.minimum(others[above] - block.values, block.values - others[above - 1])

@@ -121,7 +121,7 @@ def _solve(
     stages, first = staging.stages, staging.stages[0]
     values, vectors, verdicts, run = first.values, first.vectors, first.verdicts, first.run
     if ascending or len(stages) > 1:
-        stages, values, vectors, verdicts, run = _in_order(pencil, stages, ascending)
+        stages, values, vectors, verdicts, run = _in_order(pencil, stages, None if ascending else X)
     if pencil.M is not None:
         verdicts = verdicts.with_defect(_defect_of_mass(pencil, vectors), values)
     known, Y = staging.deflated, None if constraints is None else constraints.vectors
@@ -134,16 +134,19 @@ def _solve(
 
 
 def _in_order(
-    pencil: Pencil, stages: list[Stage], ascending: bool
+    pencil: Pencil, stages: list[Stage], X: Tensor | None
 ) -> tuple[list[Stage], Array, Tensor, Verdicts, Run]:
-    """The stages' pairs side by side, and the stages with their places among them."""
+    """The stages' pairs side by side, and the stages with their places among them. They continue
+    the start X, or else ascend."""
     values, vectors = np.concatenate([stage.values for stage in stages]), stages[0].vectors
     if len(stages) > 1:
         vectors = torch.cat([stage.vectors for stage in stages], dim=1)
-    keys = values if ascending else np.concatenate([stage.columns for stage in stages])
-    order, leaning = keys.argsort(kind="stable"), np.ones(len(values))
-    if ascending:
+    keys = values if X is None else np.concatenate([stage.columns for stage in stages])
+    order = keys.argsort(kind="stable")
+    if X is None:
         leaning = pencil.rows.gram(pencil.sign_probe(SIGN_SEED), vectors)[0, order]
+    else:
+        leaning = pencil.rows.gram(X, pencil.mass_times(vectors))[np.arange(len(order)), order]
     vectors = pencil.rows.selected(vectors, order, signs_for(leaning))
     owners = np.arange(len(stages)).repeat([len(stage.values) for stage in stages])
     places, verdicts = order.argsort(), Verdicts.joined([stage.verdicts for stage in stages], order)
@@ -181,7 +184,9 @@ def _ranked(solution: Solution, goal: Target, deflated: list[Array]) -> Solution
     rivals = np.concatenate([solution.stages[-1].rivals(), *deflated])
     slack = 2 * solution.verdicts.value_bounds + _RIVAL_ERROR * np.abs(solution.values)
     beaten = goal.distance(solution.values) - slack > goal.distance(rivals).min(initial=np.inf)
-    cause = "A pair that is nearer was left out, as its distance is nearly the same. Raise k."
+    cause = (
+        "A pair that is nearer may have been left out, as its distance is nearly the same. Raise k."
+    )
     return _failed(solution, beaten, cause) if beaten.any() else solution
 
 
@@ -215,7 +220,7 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
     if pencil.least_row_scale >= limits[blurred].max():
         return solution
     scales = pencil.local_scales(solution.vectors)
-    blurred &= pencil.tolerable_scales(scales) < limits
+    uncertain, blurred = blurred, blurred & (pencil.tolerable_scales(scales) < limits)
     if not blurred.any():
         return solution
     resolved = solution.vectors[:, np.flatnonzero(sizes > errors).tolist()]
@@ -232,4 +237,4 @@ def _audited(solution: Solution, settings: Settings, norm: float) -> Solution:
             warn(f"tol leaves no digit. {cause} Leave tol out.", ConvergenceWarning)
         return replace(solution, run=solution.run._replace(cause=cause))
     cause += ' Remove those unknowns, or pass the entries and let method="auto" factor the matrix.'
-    return _failed(solution, blurred, cause)
+    return _failed(solution, uncertain, cause)  # one that touches the huge rows is no better off

@@ -96,7 +96,7 @@ class Staging:
         settings: Settings,
         outliers: Outliers,
     ) -> None:
-        first = np.isin(np.arange(len(columns)), outliers.columns)
+        first, found = np.isin(np.arange(len(columns)), outliers.columns), len(self.stages)
         with self.history.noting("the outlying pairs first"):
             self._solve(formulation, *_some(X, columns, first), replace(settings, tol=None))
         rest = formulation.restricted(self._constrain(self._purify_last()))
@@ -104,7 +104,7 @@ class Staging:
             # Beside the smaller norm of the rest, the same tol could lie below its rounding.
             floor = ATTAINABLE * rest.operator.precision
             settings = replace(settings, tol=max(settings.tol, floor))
-        self._solve(rest, *_others(X, columns, first), settings)
+        self._solve(rest, *self._others(X, columns, first, found), settings)
 
     def _without_stiff_rows(
         self,
@@ -117,13 +117,14 @@ class Staging:
         """On the inverse; or else in the complement of their vectors; or else as far as it goes."""
         goal = settings.goal or (SMALLEST if self._pencil.side > 0 else LARGEST)
         if (inverse := self._inverse(goal, stiff.scale)) is not None:
+            found = len(self.stages)
             with self.history.noting("on the inverse, as the rows are badly scaled"):
                 solved = self._on_inverse(inverse, X, columns, settings)
             if solved.all():
                 return None
             if solved.any():
                 formulation = formulation.restricted(self._constrain(self.stages[-1].vectors))
-                X, columns = _others(X, columns, solved)
+                X, columns = self._others(X, columns, solved, found)
         if (rest := self._deflate(formulation, X, len(columns), settings, stiff.scale)) is not None:
             return self._solve(rest, X, columns, settings, remedies=False)
         scale = self._pencil.tolerable_scales(np.array([stiff.scale]))[0]
@@ -204,6 +205,28 @@ class Staging:
         self.deflated.append(KnownPairs(values[kept], vectors))
         return formulation.restricted(self._constrain(vectors))
 
+    def _others(
+        self, X: Tensor | None, columns: Array, mask: Array, found: int
+    ) -> tuple[Tensor | None, Array]:
+        """The start, with any extra columns, and the columns of the result that are not in the
+        mask. The stages from `found` on have solved those that are.
+
+        In a cluster, a column may consist mostly of the vectors that were solved, and so look
+        random without them. One that is followed therefore gets the solved columns' remainders.
+        """
+        if X is None:
+            return None, columns[~mask]
+        places = np.flatnonzero(mask)
+        solved, rest = (
+            X[:, places.tolist()],
+            X[:, np.delete(np.arange(X.shape[1]), places).tolist()],
+        )
+        if self._settings.goal is None:
+            rows, vectors = self._pencil.rows, [stage.vectors for stage in self.stages[found:]]
+            MV = self._pencil.mass_times(torch.cat(vectors, dim=1))
+            rest -= rows.rotate(solved, np.linalg.pinv(rows.gram(MV, solved)) @ rows.gram(MV, rest))
+        return rest, columns[~mask]
+
     def _shares(self, X: Tensor | None, k: int, vectors: Tensor) -> Array:
         """How much of each vector lies in the span of the start's first k columns."""
         assert X is not None
@@ -239,10 +262,3 @@ class Staging:
 def _some(X: Tensor | None, columns: Array, mask: Array) -> tuple[Tensor | None, Array]:
     """The start and the columns of the result that are in the mask."""
     return None if X is None else X[:, np.flatnonzero(mask).tolist()], columns[mask]
-
-
-def _others(X: Tensor | None, columns: Array, mask: Array) -> tuple[Tensor | None, Array]:
-    """Those that are not, with any extra columns of the start."""
-    if X is not None:
-        X = X[:, np.delete(np.arange(X.shape[1]), np.flatnonzero(mask)).tolist()]
-    return X, columns[~mask]
