@@ -93,7 +93,7 @@ def _without_exchanges(K: Any) -> SymmetricFactor | None:
     L, own = lu.L, _inverse(lu.perm_c)
     L.sort_indices()
     own = own if order is None else torch.from_numpy(order)[own]
-    return SymmetricFactor(_rows_of(L), torch.from_numpy(lu.U.diagonal()), own)
+    return SymmetricFactor(as_csr(L), torch.from_numpy(lu.U.diagonal()), own)
 
 
 def is_dense_row(K: Any) -> Array:
@@ -129,8 +129,8 @@ def _with_exchanges(K: Any, device: torch.device) -> Substitution | None:
     if (lu := _splu(K, {"permc_spec": "COLAMD"})) is None:
         return None
     inverse = 1 / torch.from_numpy(lu.U.diagonal())
-    forward = Triangle(_rows_of(lu.U), inverse, True, _inverse(lu.perm_c))
-    backward = Triangle(_rows_of(lu.L), torch.ones_like(inverse), False, None, _inverse(lu.perm_r))
+    forward = Triangle(as_csr(lu.U), inverse, True, _inverse(lu.perm_c))
+    backward = Triangle(as_csr(lu.L), torch.ones_like(inverse), False, None, _inverse(lu.perm_r))
     return Substitution(device, forward, backward)
 
 
@@ -149,7 +149,7 @@ def _splu(K: Any, options: dict[str, Any]) -> Any:
 def _stabilized(K: Any, solve: BlockMap, device: torch.device) -> BlockMap | None:
     """The solve with as few steps of iterative refinement as make it stable, if any do. Those cost
     far less than row exchanges, which can multiply the fill by five."""
-    matrix = _rows_of(K)
+    matrix = as_csr(K)
 
     def refined(matrix: Csr, steps: int, B: Tensor) -> Tensor:
         Z = solve(B)
@@ -180,7 +180,8 @@ def as_scipy(A: Csr) -> Any:
     return scipy.sparse.csr_matrix(parts, shape=(A.pattern.height, A.pattern.width))
 
 
-def _rows_of(factor: Any) -> Csr:
+def as_csr(factor: Any) -> Csr:
+    """Of SciPy's compressed rows; of compressed columns, the transpose."""
     offsets, columns = torch.from_numpy(factor.indptr), torch.from_numpy(factor.indices)
     pattern = Pattern(offsets.long(), columns.int(), factor.shape[0])
     return Csr(pattern, torch.from_numpy(factor.data))
