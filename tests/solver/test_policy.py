@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
+from benchmarks.generated import grid
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 from torch_subeig._core.method import Iterate, Method
 from torch_subeig._core.ritz import rayleigh_ritz
@@ -42,7 +43,7 @@ CASES = {
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
     "davidson: expensive": lambda: eigsh(operator(csr(STEEP)), 4),
     "davidson: stand apart": lambda: eigsh(STEEP, 20),
-    "block_davidson: long": lambda: eigsh(operator(csr(path(3000))), 1, which="largest", tol=1e-9),
+    "block_davidson: long": lambda: eigsh(operator(csr(grid(60, 61))), 4, which="largest"),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),
