@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_subeig import SubsetEigRefiner, eigsh, graph
+from torch_subeig._checkup.peers import top_by_eigh
 
 from . import problems
 from .timing import header, row, timed
@@ -86,11 +87,6 @@ def _step(task: Task, solve: Solver, A: Tensor) -> Tensor:
     return torch.autograd.grad(task.loss(solve(A)[1]), A)[0]
 
 
-def _by_eigh(k: int, A: Tensor) -> tuple[Tensor, Tensor]:
-    values, V = torch.linalg.eigh(A)
-    return values[..., -k:], V[..., -k:]
-
-
 def compare(name: str, task: Task, rate: float) -> None:
     makers = task.solvers()
     exact = makers["cold eigsh"]()
@@ -107,7 +103,9 @@ def compare(name: str, task: Task, rate: float) -> None:
             times[label].append(seconds)
             cosines[label].append(float(torch.cosine_similarity(found.ravel(), wanted.ravel(), 0)))
         if A.layout == torch.strided and update in (1, task.updates // 2, task.updates - 1):
-            times["eigh"].append(timed(partial(_step, task, partial(_by_eigh, task.k), leaf), 0)[0])
+            times["eigh"].append(
+                timed(partial(_step, task, partial(top_by_eigh, k=task.k), leaf), 0)[0]
+            )
     for label, make in makers.items():
         ours, end = (
             median(times[label][1:]),

@@ -9,10 +9,11 @@ from typing import Any
 import scipy.sparse as sp
 import torch
 
+from torch_subeig._checkup.timing import call_seconds, in_turns, kernel_seconds
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.dispatch import REFERENCE, kernels_for
 
-from .timing import arguments, header, interleaved, row
+from .timing import arguments, header, row
 
 
 class Bench:
@@ -26,15 +27,17 @@ class Bench:
     def report(
         self, name: str, call: Callable[[Any], Any], dtype: torch.dtype, traffic: int, fmas: int
     ) -> None:
-        (x, y), square = self.streams, torch.ones(1024, 1024, dtype=dtype, device=self.device)
+        (x, y), side = self.streams, 1024 if self.device == "cpu" else 4096
+        square = torch.randn(side, side, dtype=dtype, device=self.device)
         runs = {
             "native": partial(call, self.kernels),
             "reference": partial(call, REFERENCE),
             "stream": partial(x.add_, y),
             "gemm": partial(torch.mm, square, square),
         }
-        times = interleaved(runs, self.repeats, pause=0)
-        bandwidth, rate = 3 * x.nbytes / times["stream"], 1024**3 / times["gemm"]
+        in_turns(runs, 1)
+        times = in_turns(runs, self.repeats, kernel_seconds if x.is_cuda else call_seconds)
+        bandwidth, rate = 3 * x.nbytes / times["stream"], side**3 / times["gemm"]
         limit, binding = max((traffic / bandwidth, "memory"), (fmas / rate, "FMA"))
         shown = f"{bandwidth / 1e9:.0f} GB/s" if binding == "memory" else f"{rate / 1e9:.0f} GFMA/s"
         row(
@@ -99,9 +102,10 @@ if __name__ == "__main__":
     options = arguments(__doc__)
     bench = Bench(options.device, options.repeats)
     header("kernel", "milliseconds", "speed-up over the reference", "binding limit", "share of it")
+    rows = 150_000 if options.device == "cpu" else 2_000_000  # beyond a GPU's cache
     for width in (8, 16, 32, 64):
-        bench.householder(150_000, width, torch.float64)
-    bench.householder(150_000, 16, torch.float32)
+        bench.householder(rows, width, torch.float64)
+    bench.householder(rows, 16, torch.float32)
     for precision in (torch.float32, torch.float64):
         bench.householder(1_000_000, 16, precision)
     bench.sparse(100, 16)

@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse.linalg as sla
 import torch
 
+from torch_subeig._checkup.peers import lobpcg
+
 from . import spectra
 from .problems import Case, flipped, probe, to_torch
 
@@ -93,19 +95,11 @@ def scipy_lobpcg(case: Case, seconds: float) -> Any:
         )[1]
 
 
-def torch_lobpcg(case: Case, device: str, seconds: float) -> Any:
-    """Its own test is on another scale, so a tracker stops it at our residual."""
-    check = _watch(seconds)
-
-    def tracker(state: Any) -> None:
-        check()
-        done = state.ivars["istep"] and state.R[:, : case.k].norm(dim=0).max() < 0.9 * TOL
-        state.bvars["force_stop"] = bool(done)
-
-    A, X = to_torch(case.A / case.norm, device), torch.from_numpy(case.start).to(device).double()
-    return torch.lobpcg(
-        A, X=X, niter=10**5, tol=1e-30, largest=case.which == "largest", tracker=tracker
-    )[1]
+def torch_lobpcg(case: Case, seconds: float) -> Any:
+    A, X, check = to_torch(case.A / case.norm), torch.from_numpy(case.start), _watch(seconds)
+    V = lobpcg(A, X, 0.9 * TOL, seconds, case.which == "largest")
+    check()
+    return V
 
 
 def primme(case: Case, seconds: float) -> Any:
@@ -116,19 +110,7 @@ def primme(case: Case, seconds: float) -> Any:
     return primme.eigsh(A, case.k, which=which, v0=X, tol=TOL, aNorm=case.norm)[1]
 
 
-def cupy_eigsh(case: Case, seconds: float) -> Any:
-    import cupyx.scipy.sparse.linalg
-
-    A = cupyx.scipy.sparse.csr_matrix(_top(case))
-    return cupyx.scipy.sparse.linalg.eigsh(A, case.k, which="LA", tol=TOL * case.norm)[1].get()
-
-
-def dense_eigh(case: Case, device: str, seconds: float) -> Any:
-    V = torch.linalg.eigh(to_torch(case.A, device).to_dense()).eigenvectors
-    return V[:, : case.k] if case.which == "smallest" else V[:, -case.k :]
-
-
-def warm_peers(case: Case, device: str) -> dict[str, Peer]:
+def warm_peers(case: Case) -> dict[str, Peer]:
     """All but torch.lobpcg and Spectra, which are reported on their own."""
     found: dict[str, Peer] = {
         f"eigsh, ncv {ncv}": partial(arpack, case, ncv, True) for ncv in _basis_sizes(case.k)
@@ -136,8 +118,4 @@ def warm_peers(case: Case, device: str) -> dict[str, Peer]:
     found |= {"shift-invert": partial(shift_invert, case), "lobpcg": partial(scipy_lobpcg, case)}
     if find_spec("primme"):
         found["PRIMME"] = partial(primme, case)
-    if device != "cpu" and find_spec("cupy"):
-        found["CuPy eigsh"] = partial(cupy_eigsh, case)
-    if device != "cpu" and case.A.shape[0] <= 20_000:
-        found["torch eigh"] = partial(dense_eigh, case, device)
     return found

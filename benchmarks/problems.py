@@ -16,6 +16,7 @@ import torch
 from scipy.sparse import csgraph
 
 from examples.mesh_eigenfunctions import stiffness_and_mass
+from torch_subeig._checkup.problems import to_torch as to_torch
 
 from . import generated
 
@@ -106,20 +107,17 @@ def float32_start(A: Any, k: int) -> np.ndarray:
     return np.ascontiguousarray(sla.eigsh(single, k, which="LA", v0=probe(single))[1])
 
 
-def case(name: str, which: str | None = None, k: int | None = None) -> Case:
+def posed(name: str, which: str | None, k: int | None) -> tuple[Any, str, int]:
     which = which or ("smallest" if name in BOTTOM else "largest")
-    k = k or (16 if which == "smallest" else 8)
     A = graph_laplacian(name) if name in BOTTOM else read(name)
+    return A, which, k or (16 if which == "smallest" else 8)
+
+
+def case(name: str, which: str | None = None, k: int | None = None) -> Case:
+    A, which, k = posed(name, which, k)
     norm = spectral_norm(A)
     start = float32_start(flipped(A, norm) if which == "smallest" else A, k)
     return Case(Path(name).name, A, k, which, norm, start)
-
-
-def to_torch(A: Any, device: str = "cpu") -> torch.Tensor:
-    if isinstance(A, np.ndarray):
-        return torch.from_numpy(A).to(device)
-    parts = map(torch.from_numpy, (A.indptr, A.indices, A.data))
-    return torch.sparse_csr_tensor(*parts, A.shape, check_invariants=False).to(device)
 
 
 def residual(A: Any, X: Any, norm: float) -> float:

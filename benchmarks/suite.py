@@ -10,6 +10,8 @@ from unittest import mock
 import torch
 
 import torch_subeig
+from torch_subeig._checkup.race import COLUMNS
+from torch_subeig._checkup.races import polishing
 from torch_subeig._kernels.dispatch import REFERENCE
 
 from . import peers, problems
@@ -48,10 +50,7 @@ def on_reference(function: Any) -> Any:
 
 
 def measure(case: problems.Case, options: Any) -> dict[str, float]:
-    A, X = (
-        problems.to_torch(case.A, options.device),
-        torch.from_numpy(case.start).to(options.device),
-    )
+    A, X = problems.to_torch(case.A), torch.from_numpy(case.start)
     ours = {
         "refine": partial(torch_subeig.refine, A, X, which=case.which, tol=peers.TOL),
         "cold": partial(torch_subeig.eigsh, A, case.k, which=case.which, tol=peers.TOL),
@@ -60,7 +59,7 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
         ours["reference"] = partial(on_reference, ours["refine"])
     seconds, result = timed(ours["refine"])
     assert problems.residual(case.A, result.eigenvectors, case.norm) <= peers.TOL
-    candidates = peers.warm_peers(case, options.device)
+    candidates = peers.warm_peers(case)
     trials = screen(case, candidates)
     best, arpack = min(trials, key=trials.get), min(list(trials)[:3], key=trials.get)
     runs = {
@@ -78,7 +77,7 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
     best = min(best, arpack, key=times.get)
     limit = min(LOBPCG_PATIENCE * times["refine"], options.lobpcg_limit)
     try:
-        seconds, V = timed(partial(peers.torch_lobpcg, case, options.device, limit))
+        seconds, V = timed(partial(peers.torch_lobpcg, case, limit))
         mark = "" if problems.residual(case.A, V, case.norm) <= 1.05 * peers.TOL else "missed at "
     except TimeoutError:
         seconds, mark = limit, "> "
@@ -106,17 +105,38 @@ def measure(case: problems.Case, options: Any) -> dict[str, float]:
     return ratios
 
 
+def race(name: str, options: Any) -> bool:
+    """Beside the peers that run on the device. False unless our own kernels reach the residual.
+
+    ARPACK would take longer to find the start than all the rest, so that is a rough solve of ours.
+    """
+    matrix, which, k = problems.posed(name, options.which, options.k)
+    A = problems.to_torch(matrix, options.device)
+    norm = float(torch_subeig.eigsh(A, 1, tol=1e-3).eigenvalues.abs())
+    X = torch_subeig.eigsh(A, k, which=which, tol=1e-6).eigenvectors.float()
+    result = torch_subeig.refine(A, X, which=which, tol=peers.TOL)
+    reached, info = problems.residual(matrix, result.eigenvectors, norm), result.info
+    title = f"{name}, n = {len(A):,}: {info.method} on {info.backend}"
+    finished = polishing(title, A, X, which, norm, peers.TOL).run(A.device, options.repeats)
+    return finished and reached <= peers.TOL and info.backend == A.device.type
+
+
 def extend(parser: Any) -> None:
     parser.add_argument("cases", nargs="*", help="names from the suite, or Matrix Market files")
     parser.add_argument("--which", choices=["largest", "smallest"])
     parser.add_argument("-k", type=int)
     parser.add_argument("--reference", action="store_true", help="also time the reference kernels")
     parser.add_argument("--lobpcg-limit", type=float, default=120, help="in seconds")
+    parser.add_argument("--without-scipy", action="store_true", help="only the peers of a GPU")
 
 
 def main() -> None:
     options = arguments(__doc__, extend)
-    options.reference |= options.device != "cpu"
+    names = options.cases or problems.TOP + problems.BOTTOM
+    if options.without_scipy or options.device != "cpu":
+        header(*COLUMNS)
+        passed = [race(name, options) for name in names]
+        raise SystemExit(not all(passed))
     columns = (
         "case",
         "n",
@@ -129,7 +149,6 @@ def main() -> None:
         "cold, over SciPy's eigsh",
     )
     header(*columns, *["speed-up over the reference"] * options.reference)
-    names = options.cases or problems.TOP + problems.BOTTOM
     results = {
         name: measure(problems.case(name, options.which, options.k), options) for name in names
     }

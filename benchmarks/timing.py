@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from threadpoolctl import threadpool_limits
 
 import torch_subeig
+from torch_subeig._checkup import timing
 from torch_subeig._operators import cholmod
 
 # Idle BLAS threads spin for a moment after a call, and would slow the next solver.
@@ -32,8 +32,11 @@ def arguments(description: str | None, extend: Callable[[Any], Any] = id) -> Any
     extend(parser)
     options = parser.parse_args()
     use_cholmod(options.cholmod)
-    torch.set_num_threads(options.threads)
-    threadpool_limits(options.threads)
+    if options.threads != torch.get_num_threads():
+        from threadpoolctl import threadpool_limits
+
+        torch.set_num_threads(options.threads)
+        threadpool_limits(options.threads)
     warnings.filterwarnings("ignore", message="Sparse ")
     card = torch.cuda.get_device_name(options.device) if options.device != "cpu" else "CPU"
     print(f"{card}, torch {torch.__version__}, {torch_subeig.config()}\n")
@@ -48,21 +51,15 @@ def use_cholmod(wanted: bool) -> None:
 
 
 def timed(function: Callable[[], Any], pause: float = PAUSE) -> tuple[float, Any]:
-    synchronize = torch.cuda.synchronize if torch.cuda.is_initialized() else int
     time.sleep(pause)
-    synchronize()
-    start = time.perf_counter()
-    result = function()
-    synchronize()
-    return time.perf_counter() - start, result
+    return timing.timed(function)
 
 
 def interleaved(
     functions: dict[str, Callable[[], Any]], repeats: int, pause: float = PAUSE
 ) -> dict[str, float]:
     """The median time of each function, run in turns."""
-    rounds = [[timed(f, pause)[0] for f in functions.values()] for _ in range(repeats)]
-    return dict(zip(functions, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+    return timing.in_turns(functions, repeats, lambda function: timed(function, pause)[0])
 
 
 def extra_memory(function: Callable[[], Any], device: str = "cpu") -> int:

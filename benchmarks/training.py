@@ -11,23 +11,14 @@ from typing import Any
 import torch
 
 import torch_subeig
+from torch_subeig._checkup.peers import top_by_eigh
+from torch_subeig._checkup.problems import subspace_loss as loss
 
 from . import problems
 from .adam import RATES, adam
 from .timing import arguments, extra_memory, header, interleaved, row
 
 K = 16
-
-
-def loss(values: torch.Tensor, X: torch.Tensor) -> torch.Tensor:
-    """A function of the subspace that weighs every node."""
-    weights = torch.arange(X.shape[-2], device=X.device).cos().to(X)
-    return values.sum() + (X.square().sum(-1) * weights).sum()
-
-
-def top_by_eigh(A: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
-    values, V = torch.linalg.eigh(A)
-    return values[..., -k:], V[..., -k:]
 
 
 def batch_row(

@@ -8,8 +8,6 @@ import argparse
 
 import numpy as np
 import scipy.sparse as sp
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 
 import torch_subeig
 
@@ -39,7 +37,12 @@ def stiffness_and_mass(vertices: np.ndarray, faces: np.ndarray) -> tuple[sp.csr_
     return sp.csr_array(sp.diags(W.sum(1)) - W), mass
 
 
-def draw(vertices: np.ndarray, faces: np.ndarray, values: np.ndarray, modes: np.ndarray) -> Figure:
+def draw(
+    vertices: np.ndarray, faces: np.ndarray, values: np.ndarray, modes: np.ndarray, path: str
+) -> None:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.figure import Figure
+
     turn = np.array([[0.87, -0.15, 0.47], [0.0, 0.95, 0.31], [-0.5, -0.27, 0.82]])
     corners = (vertices @ turn)[faces]
     order = corners[:, :, 2].mean(1).argsort()  # far faces first
@@ -57,7 +60,7 @@ def draw(vertices: np.ndarray, faces: np.ndarray, values: np.ndarray, modes: np.
         ax.autoscale()
         ax.set(aspect="equal", title=f"$\\lambda$ = {value:.4g}")
         ax.set_axis_off()
-    return figure
+    figure.savefig(path)
 
 
 def main() -> None:
@@ -74,7 +77,7 @@ def main() -> None:
     result = torch_subeig.eigsh(K, 9, which="smallest", M=mass)
     print(result.info)
     values, modes = (part.numpy()[..., 1:] for part in result)  # the first mode is constant
-    draw(vertices, faces, values, modes).savefig(options.output)
+    draw(vertices, faces, values, modes, options.output)
     print(f"Wrote {options.output}")
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 # Before torch loads: the workers share the cores, so their idle threads must not spin.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic mode, to torch 2.9
 
 import pytest
 import torch
@@ -27,9 +28,23 @@ settings.load_profile("seeded")
 SLOW_FILES = ("cuda_emulation", "devices", "distributed", "process", "report", "stand_in", "waits")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cpu", "cuda"], help="only the tests that take this one")
+
+
+def _device_of(item):
+    """The real one that the test takes, if it takes any."""
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    if "cuda" in item.fixturenames:
+        return "cuda"
+    return {"reference": "cpu", "cuda": "cuda"}.get(given.get("rig"), given.get("device"))
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Slow tests emulate a GPU, start processes, read real data or solve hundreds of problems."""
+    if wanted := config.getoption("--device"):
+        items[:] = [item for item in items if _device_of(item) == wanted]
     for item in items:
         emulates = "gpu" in item.fixturenames or any(
             w in item.name for w in ("stand-in", "emulated")
@@ -42,6 +57,13 @@ def pytest_collection_modifyitems(items):
 def gpu():
     with stand_in() as gpu:
         yield gpu
+
+
+@pytest.fixture
+def cuda():
+    if not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    return torch.device("cuda", 0)
 
 
 @pytest.fixture(params=["cpu", "stand-in", *["cuda"] * torch.cuda.is_available()])

@@ -326,7 +326,7 @@ void stack_resolve(Block members, Block scales, Block values, Block vectors, Blo
 void segment_gram(Block offsets, Block U, Block V, Block out, Stream stream) {
   with_type(U, [&](auto zero) {
     using F = decltype(zero);
-    launch(gram_of_segment<F>, grid_of(out.rows, ceil_div(out.cols, kWarp)), kThreads, stream,
+    launch(gram_of_segment<F>, grid_of(out.rows * ceil_div(out.cols, kWarp)), kThreads, stream,
            offsets.elements<const Index>(), U.as<F>(), V.as<F>(), out.as<F>());
   });
 }

@@ -122,20 +122,20 @@ static __global__ void __launch_bounds__(kThreads, 2)
   }
 }
 
-// Block (s, c) forms a warp's worth of the entries of U^T V on segment s.
+// A block forms a warp's worth of the entries of U^T V on one segment.
 template <class T>
 __global__ void __launch_bounds__(kThreads)
     gram_of_segment(const Index *offsets, Matrix<T> U, Matrix<T> V, Matrix<T> out) {
   SUBEIG_SHARED(T, shared, kThreads);
-  const Index e = Index(blockIdx.y) * kWarp + threadIdx.x % kWarp, a = e / V.cols, b = e % V.cols;
+  const Index s = blockIdx.x % out.rows, e = blockIdx.x / out.rows * kWarp + threadIdx.x % kWarp;
+  const Index a = e / V.cols, b = e % V.cols;
   T sum = 0;
   if (e < out.cols)
-    for (Index i = offsets[blockIdx.x] + threadIdx.x / kWarp; i < offsets[blockIdx.x + 1];
-         i += kWarps)
+    for (Index i = offsets[s] + threadIdx.x / kWarp; i < offsets[s + 1]; i += kWarps)
       sum += U.row(i)[a] * V.row(i)[b];
   sum = sum_down_columns<kWarp>(sum, shared);
   if (threadIdx.x < kWarp && e < out.cols)
-    out.row(blockIdx.x)[e] = sum;
+    out.row(s)[e] = sum;
 }
 
 // out = B + X S[s], or without an absent B. A thread takes one entry.

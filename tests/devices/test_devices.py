@@ -2,8 +2,8 @@
 
 import sys
 import warnings
-from contextlib import nullcontext
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,14 +14,15 @@ import torch
 
 import torch_subeig
 from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, refine, svds
-from torch_subeig._checkup import report
+from torch_subeig._checkup import races, report
 from torch_subeig._checkup.problems import kernel_matrices, network
-from torch_subeig._checkup.races import Entrant, Race
+from torch_subeig._checkup.race import Entrant, Race
 from torch_subeig._kernels import dispatch
 from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
+from torch_subeig._kernels.graphs import sum_at
 from torch_subeig._operators import substitution
 
-from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, read
+from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, randn, read
 from ..optional import imported
 from ..stand_in import CUDA, MPS, stand_in
 from ..stand_in.operators import allows_tf32
@@ -237,50 +238,69 @@ def test_deterministic_mode_repeats_the_bits(gpu, kernels, request, monkeypatch)
 
 def test_missing_cuda_kernels_warn_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_subeig._cuda", None)
+    monkeypatch.setattr(dispatch, "_checked", {})
     dispatch._cuda_module.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        chosen = [dispatch.cuda_choice.__wrapped__(torch.device("cuda", i)) for i in range(3)]
+        chosen = [dispatch.cuda_choice(torch.device("cuda", i)) for i in range(3)]
     dispatch._cuda_module.cache_clear()
     assert chosen == [dispatch.REFERENCE] * 3
     assert ["were not built" in str(each.message) for each in caught] == [True]
 
 
+def test_a_first_use_under_capture_puts_off_the_check(monkeypatch):
+    monkeypatch.setattr(dispatch, "_checked", {})
+    monkeypatch.setattr(dispatch, "_cuda_module", mock.Mock())
+    monkeypatch.setattr(dispatch, "first_disagreement", check := mock.Mock(return_value=None))
+    with mock.patch("torch.cuda.is_current_stream_capturing", lambda: True):
+        assert dispatch.cuda_choice(CUDA).name == "cuda" and not check.called
+    assert dispatch.cuda_choice(CUDA) is dispatch.cuda_choice(CUDA) and check.call_count == 1
+
+
+def test_long_sums_by_place(device):
+    places, terms = (randn(40_000) > 2).long() * 2, randn(40_000, 2, seed=1)
+    expected = torch.stack([terms[places == place].sum(0) for place in range(3)])
+    close(sum_at(places.to(device), terms.to(device), 3), expected, 1e-10)
+
+
 def test_the_checkup_passes_and_reports(gpu, capsys, monkeypatch):
-    def cupy_eigsh(A, k, which, tol):
+    def cupy_eigsh(A, k, which, v0, maxiter, tol):
         return None, torch.linalg.eigh(A.to_dense())[1][:, -k:]
 
     def csr_matrix(parts, shape):
         return torch.sparse_csr_tensor(*parts[::-1], shape)
 
     fakes = {"from_dlpack": torch.clone, "csr_matrix": csr_matrix, "eigsh": cupy_eigsh}
-    fakes["cuda"] = SimpleNamespace(Device=nullcontext)
+    monkeypatch.setattr(races, "captured", lambda step: (step(), step)[1])
+    monkeypatch.setattr(races, "find_spec", lambda name: name == "cupy")
     for name in ("cupy", "cupyx.scipy.sparse", "cupyx.scipy.sparse.linalg"):
         monkeypatch.setitem(sys.modules, name, SimpleNamespace(__spec__=True, **fakes))
     monkeypatch.setattr(torch, "from_dlpack", torch.clone)
-    status = report.main(["--size", "0.002", "--repeats", "1"])
+    status = report.main(["--size", "0.0005", "--repeats", "1"])
     text = capsys.readouterr().out
     assert status == 0 and "Stand-in (sm_86, 10 GiB)" in text, text
-    rows = [line.split(" | ") for line in text.splitlines() if line.count("|") == 8][2:]
-    rows = {(place, row[1]): row for place, row in enumerate(rows) if "CUDA graph" not in row[1]}
-    names = {"refine", "torch.lobpcg", "CuPy eigsh, no start", "laplacian_eigenpairs", "apply_h"}
-    assert names < {name for _, name in rows}
-    for (_, name), (_, _, _, predicted, _, error, waits) in rows.items():
-        assert float(error) < 1e-4 and (predicted or "lobpcg" in name or "CuPy" in name), text
-        assert (waits == "0 |") == any(w in name for w in ("steps", "_lu", "_h", "copy")), text
+    rows = [line.split(" | ")[1:] for line in text.splitlines() if line.count("|") == 7][2:]
+    names = {"refine", "torch.lobpcg", "CuPy eigsh", "laplacian_eigenpairs", "apply_h"}
+    assert names < {row[0] for row in rows}
+    for name, _, speed_up, error, waits in rows:
+        assert "lobpcg" in name or float(error) < 1e-4, text
+        assert bool(speed_up) == (waits != " |"), text
+        assert (waits == "0 |") == any(w in name for w in ("steps", "_lu", "_h")), text
 
 
-def test_one_failure_stops_no_other_race(capsys, monkeypatch):
-    sound = Entrant(lambda: 1e-3, float)
-    tiring = Entrant(iter([0, 0]).__next__, float)
-    race = Race(
-        "title", {"sound": sound, "broken": Entrant(lambda: 1 / 0, float), "tiring": tiring}
-    )
+def test_only_peers_that_finish_count_and_a_failure_stops_no_other(capsys, monkeypatch):
+    seconds = {1e-3: 2.0, 2e-3: 6.0, 3e-3: 8.0, 0.5: 1.0}
+    ours, fast, slow, rough = (Entrant(lambda error=error: error, float) for error in seconds)
+    peers = {"slow": slow, "fast": fast, "rough": rough, "broken": Entrant(lambda: 1 / 0, float)}
+    listed = {"unset": lambda: [][0], "title": lambda: Race("title", {"ours": ours}, peers, 1e-2)}
+    monkeypatch.setattr("torch_subeig._checkup.race.call_seconds", lambda run: seconds[run()])
     monkeypatch.setattr(report, "CHECKS", {})
-    monkeypatch.setattr(report, "races", lambda *_: [lambda: [][0], lambda: race])
+    monkeypatch.setattr(report, "races", lambda *_: listed)
     assert report.main(["--device", "cpu"]) == 1
     text = capsys.readouterr().out
-    assert all(word in text for word in ("IndexError", "1.0e-03", "ZeroDivision", "StopIteration"))
+    assert "| ours | 2,000.000 | 3.00 |" in text
+    assert all(word in text for word in ("IndexError", "only 5.0e-01", "ZeroDivision"))
+    assert report.main(["--device", "cpu", "--only", "title"]) == 0
 
 
 def test_the_checkup_shows_a_faulty_device(gpu, capsys, monkeypatch):
@@ -288,7 +308,7 @@ def test_the_checkup_shows_a_faulty_device(gpu, capsys, monkeypatch):
     gradient = kernels.sparse_gradient
     monkeypatch.setattr(kernels, "sparse_gradient", lambda *given: gradient(*given) * 1.001)
     monkeypatch.setattr(kernels, "diagonalize", lambda *_: 1 / 0)
-    monkeypatch.setattr(report, "races", lambda *_: [])
+    monkeypatch.setattr(report, "races", lambda *_: {})
     assert report.main([]) == 1
     failed = [line for line in capsys.readouterr().out.splitlines() if "| FAILED" in line]
     assert "a refiner step" in failed[0] and "ZeroDivisionError" in failed[1]

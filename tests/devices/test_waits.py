@@ -8,12 +8,12 @@ import scipy.sparse as sp
 import torch
 
 from torch_subeig import SubsetEigRefiner, eigsh, graph, nn, refine
+from torch_subeig._checkup.peers import top_by_eigh
 from torch_subeig._checkup.problems import (
     kernel_matrices,
     network,
     ragged_graphs,
     subspace_loss,
-    top_by_eigh,
 )
 from torch_subeig._support.transfers import download, later
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_subeig._kernels import cpu_stacks, entries
+from torch_subeig._kernels import cpu_stacks, entries, stacks
 from torch_subeig._kernels.device_costs import DeviceCosts, StackPlan
 from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.reference import ReferenceKernels
@@ -97,6 +97,17 @@ def test_padding_changes_no_pair(gpu, name):
     for B, (A, rows, X, values, norm) in zip(loads[1:], members[1:], strict=True):
         z = Z[rows] - X @ (X.T @ Z[rows])
         assert (z * values - A @ z - B).norm() < 1e-13 * norm * z.norm() + 1e-12
+
+
+@pytest.mark.parametrize("orders", [[9] * 7, [9, 4, 9, 9, 9, 4, 9]], ids=["equal", "mixed"])
+def test_a_long_bucket_is_split(orders, monkeypatch):
+    monkeypatch.setattr(stacks, "_MOST_MEMBERS", 3)
+    assert max(map(len, stacks.buckets_of(np.array(orders), True))) == 3
+    matrices = [randn(n, n, seed=m) for m, n in enumerate(orders)]
+    Z, loads, members = check_pairs(Rig(REFERENCE), matrices, 2)
+    for B, (A, rows, X, values, _) in zip(loads, members, strict=True):
+        z = Z[rows] - X @ (X.T @ Z[rows])
+        close(z * values - A @ z, B)
 
 
 def test_the_largest_order_of_the_cuda_kernel(monkeypatch):

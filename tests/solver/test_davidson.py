@@ -1,7 +1,6 @@
 """Davidson's method is right, and spends few products."""
 
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
@@ -133,7 +132,7 @@ def test_sums_of_old_products_do_not_pass_for_accuracy():
 
 def test_a_preconditioner_serves_the_search_for_copies_too():
     A = sp.csr_matrix(sp.kronsum(line(70), line(70)))
-    cycle = pyamg.smoothed_aggregation_solver(A).aspreconditioner()
+    cycle = pytest.importorskip("pyamg").smoothed_aggregation_solver(A).aspreconditioner()
     result = eigsh(A, 3, which="smallest", method=Davidson(cycle), tol=1e-10)
     low = line_values(70, 2)
     close(result.eigenvalues, [2 * low[0], low.sum(), low.sum()])

@@ -15,6 +15,7 @@ from ..matrices import (
     DOUBLE,
     assert_eigenpairs,
     close,
+    csr,
     noisy,
     orthogonal,
     planted,
@@ -105,19 +106,20 @@ def arpack_start(A, K):
     return sla.eigsh(A.astype(np.float32), K, v0=v0)[1][:, ::-1]
 
 
-def test_the_step_count_and_the_late_rate_are_the_papers():
+def test_the_step_count_and_the_late_rate_are_the_papers(device):
     values = np.geomspace(1, 1e-5, 500)
     A = planted(values)[0]
-    result = refine(A, arpack_start(A.numpy(), 5), method="wy", tol=2.36e-15)
+    result = refine(A.to(device), arpack_start(A.numpy(), 5), method="wy", tol=2.36e-15)
     assert 560 <= result.info.iterations <= 820  # the paper has 760
     sizes, gamma = [step.correction for step in result.info.history], values[5] / values[4]
     assert (sizes[450] / sizes[350]) ** (1 / 100) == pytest.approx(gamma, abs=1e-3)
     assert result.info.diagnosis.convergence_factor == pytest.approx(gamma, abs=1e-6)
 
 
-def test_bcsstk13_takes_a_handful_of_steps(data):
+def test_bcsstk13_takes_a_handful_of_steps(data, device):
     A = read(data, "bcsstk13")
-    info = refine(A, arpack_start(A, 10), k=5, method=WY(stop="correction"), tol=1e-8).info
+    start = arpack_start(A, 10)
+    info = refine(csr(A, device), start, k=5, method=WY(stop="correction"), tol=1e-8).info
     assert info.status == "converged" and info.iterations <= 6
     assert info.history[-1].correction <= 1e-8 < info.history[-2].correction
 

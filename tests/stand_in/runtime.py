@@ -80,6 +80,7 @@ def installed(gpu, emulated, properties):
         "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
         "synchronize": lambda device=None: gpu.wait("synchronize"),
         "set_sync_debug_mode": lambda mode: setattr(gpu, "sync_debug_mode", mode),
+        "Event": lambda enable_timing: mock.Mock(elapsed_time=lambda end: 1.0),
         "get_device_properties": lambda device=None: card,
         "mem_get_info": lambda device=None: (card.free_memory, card.total_memory),
         "memory_reserved": lambda device=None: 0,
@@ -89,6 +90,7 @@ def installed(gpu, emulated, properties):
         for cached in (device_costs.costs_for, memory._installed):  # they remember the card
             cached.cache_clear()
             stack.callback(cached.cache_clear)
+        stack.enter_context(mock.patch.object(device_costs, "TORCH_BATCHES_EIGH", True))
         stack.enter_context(mock.patch.multiple("torch.cuda", **functions))
         stack.enter_context(mock.patch.object(dispatch, "cuda_choice", lambda device: kernels))
         if hasattr(host, "native"):

@@ -12,10 +12,11 @@ from torch_subeig import (
     refine,
     svds,
 )
+from torch_subeig._steps import blocks
 
 from ..matrices import close, csr, line, randn
 from ..stand_in import stand_in
-from .fixed_work import BASE, FORMS, SPECTRUM, TOP, methods
+from .fixed_work import BASE, FORMS, SPECTRUM, TOP, dtypes, methods
 
 
 @pytest.mark.parametrize("form", ["hub", "batch"])
@@ -34,6 +35,18 @@ def test_the_emulated_cuda_kernels_take_the_same_steps(form):
     with stand_in(emulated=True) as gpu:
         for ours, theirs in zip(solved(gpu.device), expected, strict=True):
             close(ours, theirs.detach(), 1e-9)
+
+
+@dtypes
+@pytest.mark.parametrize("n", [6, 120])
+def test_a_batch_of_starts_becomes_orthonormal_whatever_its_rank(device, dtype, n):
+    B = randn(5, n, 6)
+    B[1, :, 2], B[2, :, 3:], B[3, :, 2:] = B[1, :, 0], 0, 1
+    B[4, :, 2:] = B[4, :, :1] + B[4, :, 2:] * 10.0 ** -torch.arange(3.0, 15, 3)
+    Q = blocks.orthonormal(B.to(device, dtype)).cpu().double()
+    tol = 50 * torch.finfo(dtype).eps
+    close(Q.mT @ Q, torch.eye(6).expand(5, 6, 6), tol)
+    close(Q[..., :2] @ (Q[..., :2].mT @ B[..., :2]), B[..., :2], tol)
 
 
 class TestOnTheStandIn:
@@ -99,3 +112,9 @@ class TestOnTheStandIn:
             ):
                 with pytest.raises(RuntimeError, match="Pass steps"):
                     solve(A)
+
+    def test_a_block_too_wide_for_capture_names_its_limit(self, gpu):
+        A, X = torch.eye(300).to(gpu.device), randn(300, 80).float().to(gpu.device)
+        capturing = mock.patch("torch.cuda.is_current_stream_capturing", lambda: True)
+        with capturing, pytest.raises(RuntimeError, match=r"up to \d+ columns"):
+            refine(A, X, which="LA", steps=2)

@@ -14,7 +14,8 @@ from torch import Tensor
 from .._api import eigsh, refine
 from .._refiner import SubsetEigRefiner
 from ..graph import laplacian_eigenpairs
-from .problems import kernel_matrices, network, normal, on_device, subspace_loss, top_by_eigh
+from .peers import top_by_eigh
+from .problems import kernel_matrices, network, normal, subspace_loss, to_torch
 
 _ORDER, _K = 960, 6
 
@@ -31,7 +32,7 @@ def _refined(device: torch.device, dense: bool = False, method: str = "auto") ->
         A = sp.csr_matrix(A + sp.diags(np.r_[4.0 + np.arange(_K), np.zeros(_ORDER - _K)]))
     entries = torch.from_numpy(A.toarray())
     values, V = top_by_eigh(entries, _K)
-    matrix = entries.to(device) if dense else on_device(A, device)
+    matrix = entries.to(device) if dense else to_torch(A, device)
     found = refine(
         matrix, (V + 1e-6 * normal(*V.shape)).to(device), method=method, on_failure="raise"
     )
@@ -48,8 +49,8 @@ def _gradient(A: Tensor, solve: Callable[[Tensor], Any]) -> float:
 
 def _refiner(device: torch.device) -> float:
     refiner = SubsetEigRefiner(_K, which="largest", on_failure="raise")
-    refiner(on_device(network(_ORDER), device))
-    return _gradient(on_device(network(_ORDER, 1e-3), device), refiner)
+    refiner(to_torch(network(_ORDER), device))
+    return _gradient(to_torch(network(_ORDER, 1e-3), device), refiner)
 
 
 def _batch(device: torch.device) -> float:
@@ -59,7 +60,7 @@ def _batch(device: torch.device) -> float:
 def _factored(device: torch.device) -> float:
     line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (_ORDER, _ORDER), format="csr")
     found = eigsh(
-        on_device(line, device), _K, which="SA", method="preconditioned", on_failure="raise"
+        to_torch(line, device), _K, which="SA", method="preconditioned", on_failure="raise"
     )
     angles = np.pi * np.arange(1, _K + 1) / (2 * _ORDER + 2)
     return _distance(found.eigenvalues, 4 * np.sin(angles) ** 2)
@@ -98,7 +99,7 @@ def _repeated(device: torch.device) -> float:
     before = torch.are_deterministic_algorithms_enabled()
     torch.use_deterministic_algorithms(True)
     try:
-        first, second = (eigsh(on_device(network(_ORDER), device), _K)[1] for _ in range(2))
+        first, second = (eigsh(to_torch(network(_ORDER), device), _K)[1] for _ in range(2))
     finally:
         torch.use_deterministic_algorithms(before)
     return _distance(first, second.cpu())

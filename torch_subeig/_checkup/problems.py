@@ -1,4 +1,4 @@
-"""Seeded matrices, made on the host."""
+"""Seeded matrices and a loss, for the check-up and the benchmarks."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ def normal(*shape: int, seed: int = 0) -> Tensor:
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
 
 
-def network(n: int, change: float = 0.0) -> Any:
-    """The normalised adjacency of a random graph with 24 communities, whose values are the top."""
+def network(n: int, change: float = 0.0, groups: int = 24) -> Any:
+    """The normalised adjacency of a random graph with communities, whose values are the top."""
     random = np.random.default_rng(0)
     source = np.repeat(np.arange(n), 5)
-    inside = random.random(len(source)) < 0.7 + 0.01 * (source % 24)
-    target = random.integers(0, n // 24, len(source)) * 24
-    target += np.where(inside, source % 24, random.integers(0, 24, len(source)))
+    inside = random.random(len(source)) < 0.7 + 0.24 / groups * (source % groups)
+    target = random.integers(0, n // groups, len(source)) * groups
+    target += np.where(inside, source % groups, random.integers(0, groups, len(source)))
     weights = 1 + change * random.standard_normal(len(source))
     W = sp.csr_matrix((weights, (source, target)), shape=(n, n))
     roots = sp.diags(np.asarray((W + W.T).sum(1)).ravel() ** -0.5)
@@ -30,9 +30,9 @@ def network(n: int, change: float = 0.0) -> Any:
     return sp.csr_matrix(half + half.T)
 
 
-def kernel_matrices(count: int, n: int) -> Tensor:
+def kernel_matrices(count: int, n: int, device: torch.device | str = "cpu") -> Tensor:
     """Laplace kernels of random points, whose values decay slowly."""
-    points = normal(count, n, 8)
+    points = normal(count, n, 8).to(device)
     return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist").neg_().exp_()
 
 
@@ -48,8 +48,10 @@ def ragged_graphs(count: int, nodes: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.hstack([edges, edges[::-1]])), torch.from_numpy(batch)
 
 
-def on_device(A: Any, device: torch.device) -> Tensor:
-    """A SciPy CSR matrix."""
+def to_torch(A: Any, device: torch.device | str = "cpu") -> Tensor:
+    """A NumPy array, or a SciPy CSR matrix."""
+    if isinstance(A, np.ndarray):
+        return torch.from_numpy(A).to(device)
     A.sort_indices()
     offsets, columns, values = (
         torch.from_numpy(a).to(device) for a in (A.indptr, A.indices, A.data)
@@ -58,10 +60,6 @@ def on_device(A: Any, device: torch.device) -> Tensor:
 
 
 def subspace_loss(values: Tensor, X: Tensor) -> Tensor:
+    """A function of the values and the subspace that weighs every row."""
     weights = torch.arange(X.shape[-2], device=X.device).cos()
     return values.sum() + (X.square().sum(-1) * weights).sum()
-
-
-def top_by_eigh(A: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    values, V = torch.linalg.eigh(A)
-    return values[..., -k:], V[..., -k:]

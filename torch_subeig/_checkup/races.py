@@ -1,14 +1,12 @@
-"""The benchmarks: each is a problem, and the solvers that take turns on it."""
+"""The races: each is a problem, our calls on it, and the peers that are installed."""
 
 from __future__ import annotations
 
-import importlib
 import itertools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,226 +14,217 @@ from torch import Tensor
 
 from .._api import eigsh, refine
 from .._building_blocks import apply_h, compact_wy, modified_lu
-from .._kernels.device_costs import card_costs
+from .._kernels.csr import csr_tensor
+from .._kernels.dispatch import REFERENCE
 from .._refiner import SubsetEigRefiner
 from ..graph import laplacian_eigenpairs
-from .problems import (
-    kernel_matrices,
-    network,
-    normal,
-    on_device,
-    ragged_graphs,
-    subspace_loss,
-    top_by_eigh,
-)
+from .peers import cupy_eigsh, jax_step, lobpcg, top_by_eigh
+from .problems import kernel_matrices, network, normal, ragged_graphs, subspace_loss, to_torch
+from .race import Entrant, Race
+from .timing import Run, captured
 
-_K, _STEPS, _MOST_SECONDS = 16, 16, 10.0
+LOBPCG_SECONDS = 1.0
+_STEPS = 16
+Solver = Callable[[Tensor], Any]
 
 
-class Entrant(NamedTuple):
-    run: Callable[[], Any]
-    error: Callable[[Any], float]  # of what it returns
-    predicted: float | None = None  # seconds on a GPU, by the cost model
-
-
-class Race(NamedTuple):
-    title: str
-    entrants: dict[str, Entrant]  # ours come first
-
-
-def residual(A: Tensor, X: Tensor) -> float:
-    """The greatest one, over the greatest value."""
+def residual(A: Tensor, X: Tensor, norm: float | None = None) -> float:
+    """The greatest one, over the norm or else the greatest value."""
     X = X.detach().double()
     W = A.detach().double() @ X
     values = (X * W).sum(-2, keepdim=True)
-    return float(((W - X * values).norm(dim=-2) / values.abs().amax(-1)).max())
+    return float(((W - X * values).norm(dim=-2) / (norm or values.abs().amax(-1))).max())
 
 
-def _lobpcg(A: Tensor, X: Tensor, tol: float) -> Tensor:
-    """Its own test is on another scale, so a tracker stops it at our residual, or in time."""
-    deadline = time.perf_counter() + _MOST_SECONDS
-
-    def tracker(state: Any) -> None:
-        done = state.ivars["istep"] and state.R[:, :_K].norm(dim=0).max() < tol * state.E[0]
-        state.bvars["force_stop"] = bool(done) or time.perf_counter() > deadline
-
-    options: dict[str, Any] = {"niter": 10**5, "tol": 1e-30, "tracker": tracker}
-    return torch.lobpcg(A, X=X.to(A.dtype), **options)[1]
+def _on_first_run(prepare: Callable[[], Run]) -> Run:
+    """So that a failure to prepare is only this entrant's."""
+    prepared = cache(prepare)
+    return lambda: prepared()()
 
 
-def _cupy(A: Tensor, tol: float) -> Callable[[], Tensor]:
-    """CuPy is imported at the first run, so that its failure is only its own."""
-
-    @cache
-    def matrix() -> Any:
-        cupy, sparse = map(importlib.import_module, ("cupy", "cupyx.scipy.sparse"))
-        parts = A.values(), A.col_indices(), A.crow_indices()
-        return sparse.csr_matrix(tuple(map(cupy.from_dlpack, parts)), shape=tuple(A.shape))
-
-    def run() -> Tensor:
-        solve = importlib.import_module("cupyx.scipy.sparse.linalg").eigsh
-        with importlib.import_module("cupy").cuda.Device(A.device.index):
-            return torch.from_dlpack(solve(matrix(), _K, which="LA", tol=tol)[1])
-
-    return run
+def _iterative_peers(A: Tensor, X: Tensor, goal: float, largest: bool = True) -> dict[str, Run]:
+    peers: dict[str, Run] = {"torch.lobpcg": partial(lobpcg, A, X, goal, LOBPCG_SECONDS, largest)}
+    if A.is_cuda and find_spec("cupy"):
+        peers["CuPy eigsh"] = partial(cupy_eigsh, A, X, goal, largest)
+    return peers
 
 
-def _step_price(A: Tensor) -> Callable[[int], float]:
-    costs = card_costs(A.device)
-    if A.layout == torch.strided:
-        return partial(costs.dense_step, len(A))
-    return partial(costs.sparse_step, len(A), len(A.values()))
-
-
-def _single(title: str, A: Tensor, tol: float = 1e-12) -> Race:
-    start = eigsh(A, _K, which="largest", tol=1e-4).eigenvectors.float()
-    costs, error = card_costs(A.device), partial(residual, A)
-    warm, cold = (costs.typical_solve(len(A), _K, _step_price(A), each) for each in (True, False))
-    entrants = {
-        "refine": Entrant(lambda: refine(A, start, tol=tol)[1], error, warm),
-        "eigsh, no start": Entrant(lambda: eigsh(A, _K, which="LA", tol=tol)[1], error, cold),
-        "torch.lobpcg": Entrant(partial(_lobpcg, A, start, tol), error),
+def polishing(title: str, A: Tensor, X: Tensor, which: str, norm: float, tol: float) -> Race:
+    """From the start X to a true residual of `tol` times the norm. The peers' own estimates of
+    theirs may be a little low."""
+    k, error, largest = X.shape[1], partial(residual, A, norm=norm), which == "largest"
+    ours = {
+        "refine": lambda: refine(A, X, which=which, tol=tol)[1],
+        "eigsh, no start": lambda: eigsh(A, k, which=which, tol=tol)[1],
     }
-    if A.layout == torch.strided:
-        whole = costs.diagonalization(len(A))
-        entrants["torch.linalg.eigh"] = Entrant(lambda: top_by_eigh(A, _K)[1], error, whole)
-    elif A.is_cuda and find_spec("cupy"):
-        entrants["CuPy eigsh, no start"] = Entrant(_cupy(A, tol), error)
-    return Race(f"{title}, k = {_K}, to {tol:g}", entrants)
+    peers = _iterative_peers(A, X, tol * norm, largest)
+    if A.layout == torch.strided or len(A) <= 4096:
+        wanted = slice(-k, None) if largest else slice(k)
+        peers["torch.linalg.eigh"] = lambda: torch.linalg.eigh(A.to_dense())[1][:, wanted]
+    entrants = ({name: Entrant(run, error) for name, run in each.items()} for each in (ours, peers))
+    return Race(title, next(entrants), next(entrants), 2 * tol)
 
 
-def _step(solve: Callable[[Tensor], Any], A: Tensor) -> tuple[Tensor, Tensor]:
-    values, X = solve(A := A.detach().requires_grad_())
-    torch.autograd.grad(subspace_loss(values, X), A)
+def _matrix(sparse: bool, n: int, k: int, device: torch.device) -> Tensor:
+    if sparse:
+        return to_torch(network(n, groups=max(24, 3 * k // 2)), device)
+    return kernel_matrices(1, n, device)[0]
+
+
+def _single(sparse: bool, n: int, k: int, device: torch.device, title: str) -> Race:
+    values, X = eigsh(A := _matrix(sparse, n, k, device), k, which="largest", tol=1e-4)
+    return polishing(title, A, X.float(), "largest", float(values.max()), 1e-12)
+
+
+def _step(solve: Solver, like: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
+    """Forward and backward, on a matrix that is `like` this one but has these entries."""
+    A = entries = entries.detach().requires_grad_()
+    if like.layout != torch.strided:
+        A = csr_tensor(like.crow_indices(), like.col_indices(), entries, (len(like), len(like)))
+    values, X = solve(A)
+    torch.autograd.grad(subspace_loss(values, X), entries)
     return A, X
 
 
-def _training(solve: Callable[[Tensor], Any], matrices: list[Tensor], predicted: float) -> Entrant:
-    turns: Iterator[Tensor] = itertools.cycle(matrices)
-    return Entrant(lambda: _step(solve, next(turns)), lambda out: residual(*out), predicted)
+def _training(solve: Solver, A: Tensor, versions: list[Tensor], in_graph: bool = False) -> Entrant:
+    turns = itertools.cycle(versions)
+
+    def recorded() -> Run:
+        entries = versions[0].clone()
+        replay = captured(partial(_step, solve, A, entries))
+        return lambda: (entries.copy_(next(turns)), replay())[1]
+
+    run = _on_first_run(recorded) if in_graph else lambda: _step(solve, A, next(turns))
+    return Entrant(run, lambda out: residual(*out))
 
 
-def _captured(solve: Callable[[Tensor], Any], matrices: list[Tensor], predicted: float) -> Entrant:
-    """The same in a CUDA graph, which is recorded at the first run."""
-    A, turns = matrices[0].clone(), itertools.cycle(matrices)
-
-    @cache
-    def recorded() -> tuple[Any, tuple[Tensor, Tensor]]:
-        graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
-        torch.cuda.synchronize()
-        with torch.cuda.stream(stream):
-            for _ in range(3):  # the first is a checked solve, and torch warms up
-                _step(solve, A)
-        torch.cuda.synchronize()
-        with torch.cuda.graph(graph, stream=stream):
-            return graph, _step(solve, A)
-
-    def run() -> tuple[Tensor, Tensor]:
-        with torch.cuda.device(A.device):
-            graph, out = recorded()
-            A.copy_(next(turns))
-            graph.replay()
-        return out
-
-    return Entrant(run, lambda out: residual(*out), predicted)
-
-
-def _drifting(n: int, device: torch.device) -> Race:
-    A, costs = kernel_matrices(1, n)[0].float().to(device), card_costs(device)
-    weights = 1 + 1e-3 * torch.arange(n, device=device).cos()
-    matrices, step = [A, A * weights.outer(weights)], _step_price(A)
-    checked, fixed = 2 * costs.typical_solve(n, 6, step, True), 2 * _STEPS * step(_K)
-    stepping = partial(SubsetEigRefiner, 6, which="largest", steps=_STEPS)
-    entrants = {
-        f"SubsetEigRefiner, steps={_STEPS}": _training(
-            stepping(), matrices, fixed + costs.ritz_call
-        ),
-        "SubsetEigRefiner, tol=1e-6": _training(SubsetEigRefiner(6, tol=1e-6), matrices, checked),
-        "torch.linalg.eigh": _training(
-            partial(top_by_eigh, k=6), matrices, costs.diagonalization(n, A.dtype)
-        ),
+def _drifting(sparse: bool, n: int, k: int, device: torch.device, title: str) -> Race:
+    """The iterative peers have no backward here, and are spared it."""
+    A, scales = (
+        _matrix(sparse, n, k, device).float(),
+        1 + 1e-3 * torch.arange(n, device=device).cos(),
+    )
+    if sparse:
+        rows = torch.repeat_interleave(A.crow_indices().diff())
+        versions = [A.values(), A.values() * (scales[rows] * scales[A.col_indices()])]
+    else:
+        versions = [A, A * scales.outer(scales)]
+    stepping = partial(SubsetEigRefiner, k, which="largest", steps=_STEPS)
+    ours = {
+        "SubsetEigRefiner, tol=1e-6": _training(SubsetEigRefiner(k, tol=1e-6), A, versions),
+        f"steps={_STEPS}": _training(stepping(), A, versions),
     }
     if A.is_cuda:
-        entrants[f"steps={_STEPS} in a CUDA graph"] = _captured(stepping(), matrices, fixed)
-    return Race(f"a training step, dense float32, n = {n:,}, k = 6", entrants)
-
-
-def _batch(count: int, n: int, device: torch.device) -> Race:
-    A, costs = kernel_matrices(count, n).float().to(device), card_costs(device)
-    ours, theirs = (
-        count * costs.selected_pairs(n, 6, count, A.dtype),
-        costs.batched_eigh(n, count, A.dtype),
-    )
-    entrants = {
-        "eigsh": _training(partial(eigsh, k=6, tol=1e-6), [A], ours),
-        "torch.linalg.eigh": _training(partial(top_by_eigh, k=6), [A], theirs),
+        ours[f"steps={_STEPS} in a CUDA graph"] = _training(stepping(), A, versions, True)
+    start = _step(partial(eigsh, k=k), A, versions[1])[1].detach()
+    goal = 1e-5 * float(eigsh(A, 1).eigenvalues)
+    peers = {
+        f"{name}, forward only": Entrant(run, partial(residual, A))
+        for name, run in _iterative_peers(A, start, goal).items()
     }
-    return Race(f"a training step, {count} float32 matrices of order {n}, k = 6", entrants)
+    if not sparse:
+        peers["torch.linalg.eigh"] = _training(partial(top_by_eigh, k=k), A, versions)
+    return Race(title, ours, peers, 1e-4)
 
 
-def _molecules(count: int, device: torch.device) -> Race:
+def _batch(count: int, n: int, k: int, device: torch.device, title: str) -> Race:
+    A = kernel_matrices(count, n, device).float()
+
+    def loss(jnp: Any, A: Any) -> tuple[Any, Any]:
+        values, X = (part[..., -k:] for part in jnp.linalg.eigh(A))
+        return values.sum() + ((X * X).sum(-1) * jnp.cos(jnp.arange(n))).sum(), X
+
+    peers = {"torch.linalg.eigh": _training(partial(top_by_eigh, k=k), A, [A])}
+    if find_spec("jax"):
+        run = _on_first_run(partial(jax_step, loss, A))
+        peers["JAX eigh"] = Entrant(run, lambda X: residual(A, torch.from_dlpack(X)))
+    return Race(title, {"eigsh": _training(partial(eigsh, k=k, tol=1e-6), A, [A])}, peers, 1e-4)
+
+
+def _molecules(count: int, k: int, device: torch.device, title: str) -> Race:
     index, batch = ragged_graphs(count, 30)
-    sizes, costs = np.bincount(batch.numpy()), card_costs(device)
-    n, places = int(sizes.max()), torch.arange(len(batch)) - torch.searchsorted(batch, batch)
-    entries = tuple(each.to(device) for each in (batch[index[0]], *places[index]))
-    index, batch = index.to(device), batch.to(device)
-
-    def ours(weights: Tensor) -> Tensor:
-        return laplacian_eigenpairs(index, 8, weights, batch=batch)[0]
+    n, places = int(batch.bincount().max()), torch.arange(len(batch))
+    places -= torch.searchsorted(batch, batch)
+    on_host = batch[index[0]], *places[index]
+    entries, index, batch = tuple(a.to(device) for a in on_host), index.to(device), batch.to(device)
+    ones = torch.ones(index.shape[1], device=device)
 
     def padded(weights: Tensor) -> Tensor:
         W = weights.new_zeros(count, n, n).index_put(entries, weights)
         roots = W.sum(2, keepdim=True).clamp(min=1e-9).rsqrt()
         L = torch.diag_embed(torch.where(W.any(2), 1.0, 3.0)) - roots * W * roots.mT
-        return torch.linalg.eigh(L)[0][:, 1:9]
+        return torch.linalg.eigh(L)[0][:, 1 : k + 1]
 
-    exact = padded(torch.ones(index.shape[1], dtype=torch.float64, device=device))
+    def loss(jnp: Any, weights: Any) -> tuple[Any, Any]:
+        W = jnp.zeros((count, n, n)).at[tuple(map(np.asarray, on_host))].set(weights)
+        roots = jnp.maximum(W.sum(2, keepdims=True), 1e-9) ** -0.5
+        L = jnp.where(W.any(2, keepdims=True), 1.0, 3.0) * jnp.eye(n) - roots * W * roots.mT
+        return (values := jnp.linalg.eigvalsh(L)[:, 1 : k + 1]).sum(), values
 
-    def entrant(solve: Callable[[Tensor], Tensor], predicted: float) -> Entrant:
-        def run() -> Tensor:
-            values = solve(weights := torch.ones(index.shape[1], device=device, requires_grad=True))
-            torch.autograd.grad(values.sum(), weights)
-            return values.detach()
+    def step(solve: Solver) -> Tensor:
+        values = solve(weights := ones.detach().requires_grad_())
+        torch.autograd.grad(values.sum(), weights)
+        return values.detach()
 
-        return Entrant(run, lambda values: float((values - exact).abs().max()), predicted)
+    def error(values: Tensor) -> float:
+        return float((values - padded(ones.double())).abs().max())
 
-    entrants = {
-        "laplacian_eigenpairs": entrant(ours, costs.stack_plan(sizes, torch.float64).seconds),
-        "torch.linalg.eigh, padded": entrant(padded, costs.batched_eigh(n, count, torch.float32)),
-    }
-    return Race(f"a training step, {count} graphs like molecules, k = 8", entrants)
+    ours = partial(step, lambda weights: laplacian_eigenpairs(index, k, weights, batch=batch)[0])
+    peers = {"torch.linalg.eigh, padded": Entrant(partial(step, padded), error)}
+    if find_spec("jax"):
+        run = _on_first_run(partial(jax_step, loss, ones))
+        peers["JAX eigh, padded"] = Entrant(run, lambda values: error(torch.from_dlpack(values)))
+    return Race(title, {"laplacian_eigenpairs": Entrant(ours, error)}, peers, 1e-4)
 
 
-def _fused(name: str, n: int, device: torch.device) -> Race:
-    """Beside a copy that moves as many bytes, which shows the card's bandwidth."""
-    Q = torch.linalg.qr(normal(n, _K))[0].float().contiguous().to(device)
+def _fused(name: str, n: int, k: int, device: torch.device, title: str) -> Race:
+    """Beside the same formula in torch, and a copy that moves as many bytes."""
+    Q = normal(4096, k).to(device, torch.float32).repeat(n // 4096 + 1, 1)[:n]
+    Q = torch.linalg.qr(Q).Q.contiguous()
     Y, T, signs = compact_wy(Q, "lu")
-    corner = torch.eye(n, _K, device=device) * signs
-    run: Callable[[], Any]
+    corner = torch.eye(n, k, device=device) * signs
     if name == "modified_lu":  # Q is read, and Y is written
-        blocks, run, left = 2, partial(modified_lu, Q), lambda out: out[0] @ out[1] + corner - Q
+        blocks, runs = 2, (partial(modified_lu, Q), partial(REFERENCE.modified_lu, Q))
     else:  # Y and Q are read twice, and the result is written
-        blocks, run, left = 5, partial(apply_h, Y, T, Q, True), lambda out: out - corner
+        blocks = 5
+        runs = (
+            partial(apply_h, Y, T, Q, True),
+            partial(lambda: torch.addmm(Q, Y, T.T @ (Y.T @ Q), alpha=-1)),
+        )
+
+    def error(out: Any) -> float:
+        left = out[0] @ out[1] + corner - Q if name == "modified_lu" else out - corner
+        return float(left.abs().max())
+
     source = Q.new_ones(blocks * Q.numel() // 2)
-    predicted = blocks * Q.nbytes * card_costs(device).byte
-    entrants = {
-        name: Entrant(run, lambda out: float(left(out).abs().max()), predicted),
-        "a copy": Entrant(source.clone, lambda out: float((out - source).abs().max()), predicted),
+    peers = {
+        "the formula in torch": Entrant(runs[1], error),
+        "a copy": Entrant(source.clone, lambda out: float((out - source).abs().max())),
     }
-    return Race(f"{name}, float32, {n:,} x {_K}: {blocks * Q.nbytes / 1e6:,.0f} MB", entrants)
+    return Race(title, {name: Entrant(runs[0], error)}, peers, 1e-4, of_kernels=True)
 
 
-def races(device: torch.device, size: float) -> list[Callable[[], Race]]:
-    """Each is set up when it is called."""
-    n, order = max(round(2e5 * size), 960), max(round(4096 * size**0.5), 200)
-    count = max(round(256 * size), 4)
-    return [
-        lambda: _single(f"sparse, n = {n:,}", on_device(network(n), device)),
-        lambda: _single(f"dense, n = {order:,}", kernel_matrices(1, order)[0].to(device)),
-        partial(_drifting, order, device),
-        partial(_batch, count, 32, device),
-        partial(_batch, count, 128, device),
-        partial(_molecules, count // 2, device),
-        partial(_fused, "modified_lu", 10 * n, device),
-        partial(_fused, "apply_h", 10 * n, device),
-    ]
+def races(device: torch.device, size: float) -> dict[str, Callable[[], Race]]:
+    """By their titles. Each is set up when it is called."""
+    rows, order = max(round(2e5 * size), 960), max(round(4096 * size**0.5), 200)
+    large = max(round(2e6 * size), 1200)
+    count, kinds = max(round(256 * size), 4), {True: "sparse", False: "dense"}
+    found: dict[str, Callable[..., Race]] = {}
+    for sparse, n, k in [
+        *((True, rows, k) for k in (8, 16, 64, 256)),
+        (True, large, 16),
+        *((False, order, k) for k in (8, 16, 64, 256)),
+        (False, 4 * order, 32),
+    ]:
+        if 12 * k <= n:
+            found[f"{kinds[sparse]}, n = {n:,}, k = {k}"] = partial(_single, sparse, n, k)
+    for sparse, n, k in (True, rows, 16), (False, order, 6):
+        title = f"training, {kinds[sparse]}, n = {n:,}, k = {k}"
+        found[title] = partial(_drifting, sparse, n, k)
+    for members, n, k in (count, 32, 6), (count, 128, 6), (count // 4, order // 8, 8):
+        title = f"training, {members} matrices of order {n}, k = {k}"
+        found[title] = partial(_batch, members, n, k)
+    found[f"training, {count // 2} molecules, k = 8"] = partial(_molecules, count // 2, 8)
+    for name, k in itertools.product(("modified_lu", "apply_h"), (16, 64)):
+        found[f"{name}, {large:,} x {k}"] = partial(_fused, name, large, k)
+    return {title: partial(set_up, device, title) for title, set_up in found.items()}

@@ -90,15 +90,15 @@ def analyse(
 
 
 def unread_layout(name: str, indices: tuple[Tensor, Tensor], values: Tensor, n: int) -> Layout:
-    """For compressed indices that the host must not wait for. The device forces them into range,
-    and if that changes any, the values become NaN. Rows stay unsorted, and keep any duplicates."""
+    """For compressed indices that the host must not wait for. If any is invalid, the device puts
+    valid ones in their place, and the values become NaN. Rows keep their order and duplicates."""
     _require_shapes(name, indices, True, values, (n, n))
     (offsets, columns), entries = indices, len(values)
-    rising = offsets.long().clamp(0, entries)
-    rising[:1].zero_()
+    inside = columns.clamp(0, n - 1)
+    sound = (offsets[1:] >= offsets[:-1]).all() & (inside == columns).all()
+    sound &= (offsets[0] == 0) & (offsets[-1] == entries)
+    rising = offsets.long() * sound
     rising[-1:].fill_(entries)
-    rising, inside = rising.cummax(0).values, columns.clamp(0, n - 1)
-    sound = (rising == offsets).all() & (inside == columns).all()
     return Layout(indices, True, UnreadPattern(rising, inside.int(), n, True), None, True, sound)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.devices import is_capturing
 from .._support.transfers import Later, later
 from .csr import CHUNK_ENTRIES, Csr, Pattern, Survey
 from .cuda_stacks import CudaMembers, JacobiDiagonalization, jacobi_eigh
@@ -143,6 +144,12 @@ class CudaKernels(ReferenceKernels):
         self, grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
     ) -> Tensor:
         if (width := grams.shape[-1]) > self._module.widest_basis:
+            if is_capturing(grams.device):
+                raise RuntimeError(
+                    "A CUDA graph can hold fixed steps on a block of up to "
+                    f"{self._module.widest_basis // 2} columns with its guards, and this one has "
+                    f"{width // 2}. Ask for fewer pairs, or run the step outside the graph."
+                )
             return super().basis_pairs(grams, values, how, ranking)
         out, sums = grams.new_empty(*grams.shape[:-2], width + 3, width), grams.view(-1, width)
         work = grams.new_empty(5 * len(sums) // 2, width)

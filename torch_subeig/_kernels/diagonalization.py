@@ -55,7 +55,7 @@ class Diagonalization:
     def _tall(self, blocks: list[Tensor]) -> Tensor:
         """From a padded block for each bucket."""
         if self.stack.uniform:
-            return blocks[0].flatten(0, 1)
+            return (torch.cat(blocks) if blocks[1:] else blocks[0]).flatten(0, 1)
         out = blocks[0].new_empty(int(self.stack.rows[-1]) + 1, blocks[0].shape[2])
         for bucket, block in zip(self._buckets, blocks, strict=True):
             out.index_copy_(0, bucket.rows.flatten(), block.flatten(0, 1))
@@ -80,7 +80,8 @@ class Diagonalization:
         rounding. The result's share in those is arbitrary.
         """
         if self.stack.uniform:
-            loads = [B.reshape(len(chosen), -1, B.shape[1])]
+            members = B.reshape(len(chosen), -1, B.shape[1])
+            loads = [members[each.run] for each in self._buckets]
         else:
             padded = torch.nn.functional.pad(B, (0, 0, 0, 1))
             loads = [padded[each.rows] for each in self._buckets]
@@ -95,7 +96,9 @@ class _Bucket:
 
     def __init__(self, stack: Stack, members: Array, dtype: torch.dtype, eigh: Eigh) -> None:
         self.members, self._stack, self._rough = members, stack, dtype != torch.float64
-        if not stack.uniform:
+        if stack.uniform:
+            self.run = slice(members[0], members[-1] + 1)
+        else:
             fields = np.stack([stack.orders[members], stack.rows[members], stack.starts[members]])
             self._orders, firsts, self._starts = stack.tensor(fields[:, :, None])
             self._places = torch.arange(int(fields[0].max()), device=firsts.device)
@@ -115,7 +118,7 @@ class _Bucket:
     def _entries(self) -> Tensor:
         stack = self._stack
         if stack.uniform:
-            return stack.entries.view(len(self.members), -1, int(stack.orders[0]))
+            return stack.entries.view(len(stack.orders), -1, int(stack.orders[0]))[self.run]
         inside = self._inside[:, :, None] & self._inside[:, None]
         places = (self._starts + self._places * self._orders)[:, :, None] + self._places
         return torch.where(inside, stack.entries[places * inside], 0)

@@ -12,6 +12,7 @@ from types import ModuleType
 
 import torch
 
+from .._support.devices import is_capturing
 from .._support.errors import warn
 from .cpu import CpuKernels
 from .cuda import CudaKernels
@@ -87,11 +88,19 @@ def _cuda_module() -> ModuleType | None:
     return None
 
 
-@cache
+_checked: dict[torch.device, ReferenceKernels] = {}
+
+
 def cuda_choice(device: torch.device) -> ReferenceKernels:
-    """The CUDA kernels, if they are built and agree with the reference on this device."""
-    module = _cuda_module()
-    return REFERENCE if module is None else trusted(CudaKernels(module), device)
+    """The CUDA kernels, if they are built and agree with the reference on this device. That check
+    waits for the device, so a call under capture leaves it to the next one."""
+    if device not in _checked:
+        if (module := _cuda_module()) is None:
+            return REFERENCE
+        if is_capturing(device):
+            return CudaKernels(module)
+        _checked[device] = trusted(CudaKernels(module), device)
+    return _checked[device]
 
 
 def trusted(kernels: ReferenceKernels, device: torch.device) -> ReferenceKernels:

@@ -42,10 +42,16 @@ class Components(NamedTuple):
 
 def sum_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
     """Sums of the terms by place, in a fixed order on every device."""
-    out = terms.new_zeros(size, *terms.shape[1:])
-    return (
-        out.index_add(0, places, terms) if terms.is_cpu else out.index_put((places,), terms, True)
-    )
+    if terms.is_cpu:
+        return terms.new_zeros(size, *terms.shape[1:]).index_add(0, places, terms)
+    # A GPU adds the terms of one place in turn. So a long sum, as over a connected graph, is dealt
+    # out to many places first.
+    ways = min(len(terms) // max(size, 1), 1024) if len(terms) > 1 << 14 else 1
+    if ways <= 1:
+        return terms.new_zeros(size, *terms.shape[1:]).index_put((places,), terms, True)
+    turns = torch.arange(len(terms), device=terms.device) % ways
+    parts = terms.new_zeros(size, ways, *terms.shape[1:])
+    return parts.index_put((places, turns), terms, True).sum(1)
 
 
 def both_directions(edges: Edges, weights: Tensor | None) -> tuple[Tensor, Tensor]:

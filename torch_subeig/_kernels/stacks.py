@@ -19,6 +19,8 @@ _PANEL_ON_HOST, _PANEL_ON_DEVICE = 1 << 16, 1 << 24
 # Padding may multiply an order by the first, and so the work by about two. Up to the second, a call
 # costs more than its work.
 _PADDING, _FREE_ORDER = 1.35, 32
+# cuSOLVER's batched routine wants gigabytes of workspace for more members, and refuses 32,768.
+_MOST_MEMBERS = 8192
 
 
 class DenseSurvey(NamedTuple):
@@ -113,6 +115,7 @@ def buckets_of(orders: Array, padded: bool) -> list[Array]:
     while len(left):
         most = orders[left].max()
         least = most if not padded else most / _PADDING if most > _FREE_ORDER else 0
-        buckets.append(left[orders[left] >= least])
+        alike = left[orders[left] >= least]
+        buckets += np.split(alike, range(_MOST_MEMBERS, len(alike), _MOST_MEMBERS))
         left = left[orders[left] < least]
     return buckets

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from .._kernels.dispatch import kernels_for
 from .._kernels.precision import exact_matmul
+from .._support.constants import TINY
+
+_SHIFT = 1e-12  # Derived: far above the rounding of a float64 Gram matrix of unit columns.
+_SPARE_SEED = 0x5BA2
 
 
 def gram(U: Tensor, V: Tensor) -> Tensor:
@@ -38,6 +42,29 @@ def random_like(X: Tensor, width: int, seed: int) -> Tensor:
     """Uniform in (-1, 1), with X's rows and type, and the same for each member."""
     out = kernels_for(X.device).random_block(seed, 0, X.new_empty(X.shape[-2], width))
     return out if X.ndim == 2 else out.repeat(len(X), 1, 1)
+
+
+def orthonormal(B: Tensor) -> Tensor:
+    """A block that keeps the span of B's leading columns, and has full rank whatever theirs.
+
+    On a GPU, torch's QR takes the members of a batch in turn. There it is shifted Cholesky QR
+    (Fukaya et al. 2020), with random columns in place of those that prove dependent.
+    """
+    if B.ndim == 2 or B.is_cpu:
+        return torch.linalg.qr(B).Q.contiguous()
+    Q = _cholesky_step(B.double(), _SHIFT)
+    # Columns that have each lost less than this of their square are well conditioned together.
+    independent = Q.square().sum(1, keepdim=True) > 1 - 0.5 / B.shape[2]
+    Q = torch.where(independent | Q.isnan(), Q, random_like(Q, B.shape[2], _SPARE_SEED))
+    return _cholesky_step(_cholesky_step(Q, 0), 0).to(B.dtype).contiguous()
+
+
+def _cholesky_step(B: Tensor, shift: float) -> Tensor:
+    """B R^-1, where R^T R is the Gram matrix with its diagonal raised by this share."""
+    G = B.mT @ B
+    G.diagonal(0, 1, 2).mul_(1 + shift).add_(TINY)
+    R = torch.linalg.cholesky_ex(G, upper=True).L
+    return torch.linalg.solve_triangular(R, B, upper=True, left=False)
 
 
 class Complement:

@@ -76,13 +76,12 @@ def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
 
 
 def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
-    """An orthonormal block: the start, random guards, and a probe. Householder's QR keeps the span
-    of the leading columns, and has full rank whatever theirs."""
+    """An orthonormal block: the start, random guards, and a probe."""
     if width > start.shape[-1]:
         probe = [_far_vector(A, start, plan.sign)] if plan.far is None else []
         guards = blocks.random_like(start, width - len(probe) - start.shape[-1], _SEED + 1)
         start = torch.cat([start, guards, *probe], dim=-1)
-    return torch.linalg.qr(start).Q.contiguous()
+    return blocks.orthonormal(start)
 
 
 def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:

@@ -43,7 +43,7 @@ def device_of(*arguments: Any, otherwise: torch.device = CPU) -> torch.device:
 
 def refuse_capture(device: torch.device) -> None:
     """A checked solve waits for its device, which a CUDA graph cannot record."""
-    if device.type == "cuda" and _is_capturing():
+    if is_capturing(device):
         raise RuntimeError(
             "A checked solve waits for the GPU, so a CUDA graph cannot capture it. Pass steps=... "
             "for fixed work. A refiner must have been called before, since its first call is a "
@@ -51,9 +51,9 @@ def refuse_capture(device: torch.device) -> None:
         )
 
 
-def _is_capturing() -> bool:
+def is_capturing(device: torch.device) -> bool:
     try:
-        return torch.cuda.is_current_stream_capturing()
+        return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
     except RuntimeError:  # torch was built without CUDA
         return False
 
