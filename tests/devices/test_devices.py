@@ -47,7 +47,7 @@ def on_rings(function):
     def run(A):
         edges = RINGS.to(A.device)
         return function(
-            edges, A.diagonal()[edges].sum(0).add(edges.sum(0) / 9), OWNERS.to(A.device)
+            edges, A.diagonal()[edges].sum(0).add(edges.sum(0).to(A) / 9), OWNERS.to(A.device)
         )
 
     return run
@@ -55,7 +55,7 @@ def on_rings(function):
 
 def convolved(edges, weights, batch, given=False):
     state = {name: value.to(weights) for name, value in LAYER.state_dict().items()}
-    x = batch.cumsum(0).cos().to(weights)[:, None]
+    x = batch.cumsum(0).to(weights).cos()[:, None]
     pairs = {"pairs": graph.laplacian_eigenpairs(edges, 4, weights, batch=batch)}
     arguments = ((x,), {"batch": batch, **pairs}) if given else ((x, edges, weights, batch),)
     return [torch.func.functional_call(LAYER, state, *arguments)]

@@ -56,10 +56,10 @@ def test_a_refiner_trains_on_pubmed_in_a_graph_as_on_the_cpu(cuda, data):
     W = sp.csr_matrix(upper + upper.T).sorted_indices()
     arrays = W.indptr, W.indices, W.tocoo().row, W.data - 1
 
-    def final_loss(device, updates=30):
+    def trained(device, updates, state=None):
         offsets, columns, rows, edges = (torch.from_numpy(a).long().to(device) for a in arrays)
-        signals, n = randn(W.shape[0], 3).float().to(device), W.shape[0]
-        logits = torch.zeros(upper.nnz, device=device, requires_grad=True)
+        signals, n = randn(W.shape[0], 3).to(device), W.shape[0]
+        logits = signals.new_zeros(upper.nnz, requires_grad=True)
         optimizer = torch.optim.Adam([logits], 0.01, capturable=logits.is_cuda)
         refiner = SubsetEigRefiner(8, which="largest", steps=32)
 
@@ -74,15 +74,18 @@ def test_a_refiner_trains_on_pubmed_in_a_graph_as_on_the_cpu(cuda, data):
             (-(refiner(adjacency())[1].T @ signals).square().sum()).backward()
             optimizer.step()
 
+        refiner.load_state_dict(state) if state else refiner(adjacency().detach())
         run = captured(step) if logits.is_cuda else step  # which takes three steps itself
-        for _ in range(updates - 3 * logits.is_cuda if updates else 0):
+        for _ in range(updates - 3 * logits.is_cuda):
             run()
         X = eigsh(adjacency().detach(), 8, which="largest").eigenvectors
-        return -float((X.T @ signals).square().sum())
+        return -float((X.T @ signals).square().sum()), refiner.state_dict()
 
-    first, on_cpu, in_graph = final_loss("cpu", 0), final_loss("cpu"), final_loss(cuda)
-    print(f"From {first:.2f} to {on_cpu:.2f} on the CPU, and to {in_graph:.2f} in a CUDA graph.")
-    assert on_cpu < 5 * first < 0 and in_graph == pytest.approx(on_cpu, rel=0.01)
+    # Values cross during training, which magnifies any difference. So both have one start.
+    first, state = trained("cpu", 0)
+    on_cpu, in_graph = (trained(device, 30, state)[0] for device in ("cpu", cuda))
+    print(f"From {first:.4f} to {on_cpu:.4f} on the CPU, and to {in_graph:.4f} in a CUDA graph.")
+    assert on_cpu < 5 * first < 0 and in_graph == pytest.approx(on_cpu, rel=1e-3)
 
 
 def test_a_first_use_under_capture_keeps_the_kernels(cuda):

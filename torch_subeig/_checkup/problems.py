@@ -61,5 +61,5 @@ def to_torch(A: Any, device: torch.device | str = "cpu") -> Tensor:
 
 def subspace_loss(values: Tensor, X: Tensor) -> Tensor:
     """A function of the values and the subspace that weighs every row."""
-    weights = torch.arange(X.shape[-2], device=X.device).cos()
+    weights = torch.arange(X.shape[-2], dtype=X.dtype, device=X.device).cos()
     return values.sum() + (X.square().sum(-1) * weights).sum()
