@@ -8,14 +8,14 @@ import torch
 from torch_subeig._kernels.cpu import CpuKernels
 from torch_subeig._kernels.csr import Csr, Pattern
 from torch_subeig._kernels.cuda import CudaKernels
-from torch_subeig._kernels.dispatch import REFERENCE, cuda_choice
+from torch_subeig._kernels.dispatch import REFERENCE, cpu_choice, cuda_choice
 
 from . import emulator
 from .matrices import DOUBLE, randn
 
 HOSTS = ["avx512", "avx2", "portable", "reference"]
 GPUS = ["emulated-forward", "emulated-reverse", "emulated-shuffled", "cuda"]
-SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (150, 131)]
+SHAPES = [(1, 1), (597, 3), (70, 8), (531, 16), (97, 24), (597, 43), (300, 72), (150, 131)]
 
 
 class Rig:
@@ -23,14 +23,12 @@ class Rig:
         self.kernels, self.device, self._frames = kernels, torch.device(device), []
 
     def framed(self, values):
-        frame = torch.full(
-            (len(values) + 2, values.shape[1] + 5),
-            torch.nan,
-            dtype=values.dtype,
-            device=self.device,
-        )
-        self._frames.append(frame)
-        return frame[1:-1, 2:-3].copy_(values)
+        """With a multiple of four columns, most blocks are aligned for 128-bit loads."""
+        margin = 4 if values.shape[1] % 4 == 0 and len(self._frames) % 7 != 6 else 3
+        shape = len(values) + 2, values.shape[1] + 2 * margin
+        frame = torch.full(shape, torch.nan, dtype=values.dtype, device=self.device)
+        self._frames.append((frame, values.numel()))
+        return frame[1:-1, margin:-margin].copy_(values)
 
     def block(self, n, k, dtype):
         return self.framed(randn(n, k, seed=len(self._frames), dtype=dtype))
@@ -55,8 +53,8 @@ class Rig:
         assert actual.shape == expected.shape
         allowed = 200 * torch.finfo(dtype).eps * max(expected.abs().max(), 1)
         assert (actual - expected).abs().max() <= allowed
-        for frame in self._frames:
-            assert frame.isnan().sum() == frame.numel() - frame[1:-1, 2:-3].numel()
+        for frame, inside in self._frames:
+            assert frame.isnan().sum() == frame.numel() - inside
 
 
 def make_rig(name, monkeypatch):
@@ -70,7 +68,7 @@ def make_rig(name, monkeypatch):
         return Rig(kernels, "cuda")
     if name.startswith("emulated"):
         monkeypatch.setenv("SUBEIG_THREAD_ORDER", name.split("-")[1])
-        return Rig(CudaKernels(emulator.module()))
+        return Rig(CudaKernels(emulator.module(), cpu_choice()[1]))
     _cpu = pytest.importorskip("torch_subeig._cpu", reason="the CPU kernels are not built")
     if name not in _cpu.instruction_sets():
         pytest.skip(f"this processor lacks {name}")

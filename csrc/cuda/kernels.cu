@@ -1,5 +1,7 @@
 // Resolves element types, and chooses each launch's geometry.
-#include "davidson.cuh"
+#include "columns.cuh"
+#include "dense.cuh"
+#include "graphs.cuh"
 #include "householder.cuh"
 #include "lanczos.cuh"
 #include "products.cuh"
@@ -13,40 +15,41 @@ namespace subeig::cuda {
 
 void gram(Block X, Block Y, bool symmetric, Block partial, Block out, Stream stream) {
   with_type(X, [&](auto zero) {
-    using F = decltype(zero);
-    sum_products(X.as<F>(), Y.as<F>(), {symmetric ? X.cols : 0}, partial, out.elements<double>(),
-                 stream);
+    sum_products<decltype(zero)>({X}, {Y}, {symmetric ? X.cols : 0}, partial,
+                                 out.elements<double>(), stream);
   });
 }
 
-void rotate(Block X, Block S, Block out, Stream stream) {
-  with_type(X, [&](auto zero) {
-    using F = decltype(zero);
-    multiply_add(X.as<F>(), S.as<F>(), Matrix<F>{}, out.as<F>(), stream);
-  });
+void multiply(Blocks blocks, Block S, Block B, Block out, Stream stream) {
+  Columns X;
+  for (const Block &block : blocks)
+    X.append({block, {}, 0, 0});
+  multiply_add(X, S, B, out, stream);
 }
 
-void apply_h(Block Y, Block T, Block B, bool transpose, Block partial, Block inner, Block S,
-             Block out, Stream stream) {
+void apply_h(Block Y, Block T, Block B, bool transpose, Block partial, Block out, Stream stream) {
+  partial.rows -= 2;
+  const Block inner{partial.as<double>().row(partial.rows), Y.cols, B.cols, B.cols,
+                    partial.itemsize};
+  const Block S{inner.as<double>().row(Y.cols), Y.cols, B.cols, B.cols, partial.itemsize};
   gram(Y, B, false, partial, inner, stream);
   with_type(Y, [&](auto zero) {
     using F = decltype(zero);
     launch(reflect_inner<F>, grid_of(ceil_div(S.rows * S.cols, kThreads)), kThreads, stream,
-           T.as<F>(), transpose, inner.as<double>(), S.as<F>());
-    multiply_add(Y.as<F>(), S.as<F>(), B.as<F>(), out.as<F>(), stream);
+           T.as<F>(), transpose, inner.as<double>(), S.as<double>());
   });
+  multiply_add({Y}, S, B, out, stream);
 }
 
-void modified_lu(Block Q, Block work, Block inverse, Block Y, Block U, Block T, Block signs,
+void factor_head(Block Q, Block work, Block inverse, Block Y, Block U, Block T, Block signs,
                  Stream stream) {
   with_type(Q, [&](auto zero) {
     using F = decltype(zero);
-    const Index k = Q.cols, rest = Q.rows - k;
-    launch(factor_head<F>, grid_of(1), kThreads, stream, Q.as<F>(), work.elements<double>(),
-           inverse.as<F>(), Y.as<F>(), U.as<F>(), T.as<F>(), signs.elements<F>());
-    if (rest)
-      multiply_add(Matrix<F>{Q.as<F>().row(k), rest, k, Q.stride}, inverse.as<F>(), Matrix<F>{},
-                   Matrix<F>{Y.as<F>().row(k), rest, k, Y.stride}, stream);
+    const Index doubles = shared_if_possible(3 * Q.cols * Q.cols);
+    launch_sharing(doubles ? eliminate_head<F, true> : eliminate_head<F, false>, grid_of(1),
+                   int(lesser(kWarp * Q.cols, kMostThreads)), doubles, stream, Q.as<F>(),
+                   work.elements<double>(), inverse.as<F>(), Y.as<F>(), U.as<F>(), T.as<F>(),
+                   signs.elements<F>());
   });
 }
 
@@ -72,29 +75,6 @@ void residual(Block X, Block W, Block shifts, Block partial, Block sums, Stream 
   finish_sums(partial, 0, sums.elements<double>(), stream);
 }
 
-void projected_pairs(Block G, Block H, Ranking ranking, double least_independence, Block work,
-                     Block out, Stream stream) {
-  launch(projected_block, grid_of(1), kThreads, stream, G.elements<const double>(),
-         H.elements<const double>(), ranking, least_independence, work.elements<double>(),
-         out.as<double>());
-}
-
-void basis_combine(Blocks blocks, Block S, Block out, Block partial, Block gram, Stream stream) {
-  with_type(out, [&](auto zero) {
-    using F = decltype(zero);
-    const Matrix<F> sum = out.as<F>();
-    Matrix<F> part = S.as<F>(), before{};
-    for (Index first = 0, count = blocks.last - blocks.first; first < count; first += kMostParts) {
-      const auto basis =
-          basis_of<F>(blocks.first + first, blocks.first + lesser(first + kMostParts, count));
-      part.rows = basis.cols;
-      multiply_add(basis, part, before, sum, stream);
-      part.data = part.row(part.rows), before = sum;
-    }
-    sum_products(sum, sum, {sum.cols}, partial, gram.elements<double>(), stream);
-  });
-}
-
 void chebyshev_weights(Block shifts, double center, double radius, Block out, Stream stream) {
   with_type(out, [&](auto zero) {
     using F = decltype(zero);
@@ -107,36 +87,24 @@ void basis_grams(Block X, Block N, Block Z, Block R, Block AN, Block AZ, double 
                  Block partial, Block work, Block out, Stream stream) {
   double *sums = work.elements<double>(), *exact = sums + out.rows * out.cols;
   with_type(Z, [&](auto zero) {
-    using F = decltype(zero);
-    const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), R.as<F>(), AN.as<F>(),
-                             AZ.as<F>(),     F(center), F(unit),   X.rows,    out.cols};
-    DavidsonBasis<F> with_images = V;
-    with_images.cols = out.rows;
-    sum_products(with_images, V, {V.cols, X.cols}, partial, sums, stream);
+    const Columns V{X, N, Z};
+    Columns with_images = V;
+    for (const Part &image : {Part{R, R, unit, 0}, {AN, N, unit, center}, {AZ, Z, unit, center}})
+      with_images.append(image);
+    sum_products<decltype(zero)>(with_images, V, {V.cols, X.cols}, partial, sums, stream);
   });
   if (X.cols)
-    sum_products(X.as<double>(), X.as<double>(), {X.cols}, partial, exact, stream);
+    sum_products<double>({X}, {X}, {X.cols}, partial, exact, stream);
   launch(arrange_grams, grid_of(ceil_div(out.rows * out.cols, kThreads)), kThreads, stream,
          static_cast<const double *>(sums), static_cast<const double *>(exact), X.cols,
          out.as<double>());
 }
 
-void basis_pairs(Block grams, Block values, Projection how, Ranking ranking, Block work, Block out,
-                 Stream stream) {
-  launch(basis_pairs_block, grid_of(grams.rows / (2 * grams.cols)), kThreads, stream,
-         grams.as<double>(), values.elements<const double>(), int(values.cols), how, ranking,
-         work.elements<double>(), out.as<double>());
-}
-
-void rotate_basis(Block X, Block N, Block Z, Block S, Stream stream) {
-  N.cols = S.rows - X.cols - Z.cols; // as it is read
-  with_type(Z, [&](auto zero) {
-    using F = decltype(zero);
-    const DavidsonBasis<F> V{X.as<double>(), N.as<F>(), Z.as<F>(), {}, {}, {}, 0, 0,
-                             X.rows,         S.rows};
-    launch(rotate_basis_rows<F>, grid_of(ceil_div(X.rows, kBasisTileElements / S.rows)), kThreads,
-           stream, V, S.as<double>());
-  });
+void basis_pairs(Block grams, double least, Ranking ranking, Block work, Block out, Stream stream) {
+  const Index n = grams.cols, doubles = shared_if_possible(2 * n * n);
+  launch_sharing(doubles ? basis_pairs_block<true> : basis_pairs_block<false>,
+                 grid_of(grams.rows / (2 * n)), threads_for(n), doubles, stream, grams.as<double>(),
+                 least, ranking, work.elements<double>(), out.as<double>());
 }
 
 void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Block squares,
@@ -153,23 +121,6 @@ void basis_residuals(Block X, Block W, Block values, Block R, Block partial, Blo
   finish_sums(partial, 0, squares.elements<double>(), stream);
 }
 
-void basis_step(Pattern A, Block values, Block hubs, Block chunks, Block rough, BasisBlocks V,
-                Block shifts, Projection how, Ranking ranking, Block partial, Block work,
-                Block found, Block squares, Stream stream) {
-  const Index width = found.cols;
-  const Block N = V.known_neighbours(),
-              grams{work.as<double>().row(5 * width), 2 * width, width, width, work.itemsize};
-  if (N.cols)
-    csr_matmul(A, rough, hubs, chunks, N, V.AN, stream);
-  csr_matmul(A, rough, hubs, chunks, V.Z, V.AZ, stream);
-  basis_grams(V.X, N, V.Z, V.R, V.AN, V.AZ, how.center, how.unit, partial, work, grams, stream);
-  basis_pairs(grams, shifts, how, ranking, work, found, stream);
-  rotate_basis(V.X, V.N, V.Z, leading_vectors(found, V), stream);
-  csr_matmul(A, values, hubs, chunks, V.X, V.W, stream);
-  partial.cols = partial.stride = V.X.cols;
-  basis_residuals(V.X, V.W, leading_values(found, V), V.R, partial, squares, stream);
-}
-
 void random_block(Index seed, Index first_row, Block out, Stream stream) {
   with_type(out, [&](auto zero) {
     using F = decltype(zero);
@@ -178,20 +129,37 @@ void random_block(Index seed, Index first_row, Block out, Stream stream) {
   });
 }
 
-void dense_matmul(Block A, Block which, Block B, Block out, Stream stream) {
-  const int tile = B.cols <= 8 ? 8 : 16;
-  const Index blocks = B.rows / A.cols * ceil_div(A.cols, kDenseBlockRows);
-  launch(tile == 8 ? multiply_dense<8> : multiply_dense<16>,
-         grid_of(blocks, ceil_div(B.cols, tile)), kThreads, stream, A.as<float>(),
-         which.elements<const Index>(), B.as<float>(), out.as<float>());
+void dense_survey(Block A, bool mirrored, Block partial, Stream stream) {
+  with_type(A, [&](auto zero) {
+    using F = decltype(zero);
+    launch(survey_members<F>, grid_of(partial.rows), kThreads, stream, A.as<F>(), mirrored,
+           partial.as<double>());
+  });
 }
 
-void csr_matmul(Pattern A, Block values, Block hubs, Block chunks, Block B, Block out,
+void narrow_step(Block product, Block R, Block Z, Block previous, Block weights, double center,
+                 double unit, Block peaks, Block narrow, Stream stream) {
+  const float *a = weights.as<float>().row(0), *b = weights.as<float>().row(1);
+  const Step<float> step{
+      {}, nullptr, a, b, R.as<float>(), Z.as<float>(), previous.as<float>(), float(center)};
+  const dim3 grid = grid_of(peaks.rows - 1, ceil_div(Z.cols, kWarp));
+  launch(finish_scaled_step, grid, kThreads, stream, step, product.as<float>(), peaks.as<float>());
+  if (narrow.data)
+    launch(narrow_columns, grid, kThreads, stream, (product.data ? previous : Z).as<float>(),
+           float(unit), peaks.as<float>(), narrow.as<__half>());
+}
+
+void list_hubs(Pattern A, Index entries, Block hubs, Stream stream) {
+  launch(list_pieces, grid_of(ceil_div(A.rows, kThreads)), kThreads, stream, A,
+         hub_entries(A, entries), hubs.elements<Piece>());
+}
+
+void csr_matmul(Pattern A, Block values, Block hubs, Block slots, Block B, Block out,
                 Stream stream) {
   with_type(B, [&](auto zero) {
     using F = decltype(zero);
     const Step<F> step{A, values.elements<F>(), nullptr, nullptr, {}, B.as<F>(), out.as<F>(), 0};
-    take_step(step, hubs, chunks, stream);
+    take_step(step, values.cols, in_packs({B, out}), hubs, slots, stream);
   });
 }
 
@@ -206,7 +174,7 @@ void chebyshev_update(Block product, Block R, Block Z, Block previous, Block wei
   });
 }
 
-void chebyshev_steps(Pattern A, Block values, Block hubs, Block chunks, Block R, Block Z,
+void chebyshev_steps(Pattern A, Block values, Block hubs, Block slots, Block R, Block Z,
                      Block previous, Block weights, double center, Block center_at, Stream stream) {
   with_type(R, [&](auto zero) {
     using F = decltype(zero);
@@ -220,7 +188,7 @@ void chebyshev_steps(Pattern A, Block values, Block hubs, Block chunks, Block R,
                          (s % 2 ? Z : previous).as<F>(),
                          F(center),
                          center_at.elements<const F>()};
-      take_step(step, hubs, chunks, stream);
+      take_step(step, values.cols, in_packs({R, Z, previous}), hubs, slots, stream);
     }
   });
 }
@@ -234,32 +202,93 @@ void first_terms(Block R, Block weights, Block Z, Block previous, Stream stream)
   });
 }
 
-void lanczos_steps(Pattern A, Block values, Block hubs, Block chunks, Block vectors, Block table,
-                   Block partial, Stream stream) {
-  with_type(vectors, [&](auto zero) {
+void lanczos_vector_step(Block w, Block v, Block before, Block last, Block found, Block partial,
+                         Stream stream) {
+  with_type(w, [&](auto zero) {
     using F = decltype(zero);
-    const auto vector = [&](Index s) { return vectors.as<F>().row(s % 3); };
-    const auto column = [&](Index s) { return Block{vector(s), A.rows, 1, 1, sizeof(F)}; };
     double *parts = partial.elements<double>();
-    for (Index s = 1; s < table.rows; ++s) {
-      csr_matmul(A, values, hubs, chunks, column(s), column(s + 1), stream);
-      const LanczosStep<F> step{
-          vector(s + 2), vector(s),           vector(s + 1), A.rows, table.as<double>().row(s),
-          parts,         parts + partial.rows};
-      for (auto kernel : {remove_before<F>, remove_last<F>, normalize_next<F>})
-        launch(kernel, grid_of(partial.rows), kThreads, stream, step);
-    }
+    const LanczosStep<F> step{
+        before.elements<F>(),    v.elements<F>(),          w.elements<F>(), w.rows,
+        last.elements<double>(), found.elements<double>(), parts,           parts + partial.rows};
+    for (auto kernel : {remove_before<F>, remove_last<F>, normalize_next<F>})
+      launch(kernel, grid_of(partial.rows), kThreads, stream, step);
   });
+}
+
+void lanczos_steps(Pattern A, Block values, Block hubs, Block slots, Block vectors, Block table,
+                   Block partial, Stream stream) {
+  const auto row = [](Block B, Index i) {
+    return Block{B.elements<char>() + i * B.stride * B.itemsize, B.cols, 1, 1, B.itemsize};
+  };
+  for (Index s = 1; s < table.rows; ++s) {
+    const Block v = row(vectors, s % 3), w = row(vectors, (s + 1) % 3);
+    csr_matmul(A, values, hubs, slots, v, w, stream);
+    lanczos_vector_step(w, v, row(vectors, (s + 2) % 3), row(table, s - 1), row(table, s), partial,
+                        stream);
+  }
+}
+
+void projected_update(Block product, Block R, Block Z, Block previous, Block weights, Block center,
+                      Block Y, Block partial, Stream stream) {
+  with_type(R, [&](auto zero) {
+    using F = decltype(zero);
+    const F *a = weights.as<F>().row(0), *b = weights.as<F>().row(1);
+    const Step<F> step{
+        {}, nullptr, a, b, R.as<F>(), Z.as<F>(), previous.as<F>(), 0, center.elements<const F>()};
+    launch(finish_and_sum<F>, grid_of(partial.rows), kThreads, stream, step, product.as<F>(),
+           Y.as<F>(), partial.as<F>());
+    launch(subtract_shares<F>, grid_of(partial.rows), kThreads, stream, Y.as<F>(), partial.as<F>(),
+           previous.as<F>());
+  });
+}
+
+void symmetric_outer(Block U, Block V, Block out, Stream stream) {
+  with_type(U, [&](auto zero) {
+    with_type(out, [&](auto narrow) {
+      using F = decltype(zero);
+      using Out = decltype(narrow);
+      const Index across = ceil_div(out.cols, kOuterSide);
+      launch(outer_squares<F, Out>, grid_of(out.rows / out.cols * across * across), kThreads,
+             stream, U.as<F>(), V.as<F>(), out.as<Out>());
+    });
+  });
+}
+
+void normalized_laplacian(Block rows, Block columns, Block weights, Block degrees, Block values,
+                          Block roots, Stream stream) {
+  launch(normalize_entries, grid_of(ceil_div(values.cols, kThreads)), kThreads, stream,
+         rows.elements<const Index>(), columns.elements<const Index>(), values.cols,
+         weights.elements<const double>(), degrees.elements<const double>(),
+         values.elements<double>(), roots.elements<double>());
+}
+
+void laplacian_gradient(Pattern pattern, Block mirror, Block places, Block values, Block roots,
+                        Block values_bar, Block roots_bar, Block degrees_bar, Block out,
+                        Stream stream) {
+  const Laplacian L{pattern, mirror.elements<Index>(), values.elements<double>(),
+                    roots.elements<double>(), values_bar.elements<double>()};
+  launch(gradient_of_degrees, grid_of(ceil_div(pattern.rows, kWarps)), kThreads, stream, L,
+         roots_bar.elements<const double>(), degrees_bar.elements<double>());
+  launch(gradient_of_edges, grid_of(ceil_div(out.cols, kThreads)), kThreads, stream, L,
+         degrees_bar.elements<const double>(), places.elements<const Index>(), out.cols,
+         out.elements<double>());
+}
+
+void deflated_laplacians(Block members, Pattern L, Block values, Block null, Block nodes,
+                         Block places, Block tops, Block out, Stream stream) {
+  launch(deflate_component, grid_of(members.rows), kThreads, stream, members.as<Index>(), L,
+         values.elements<const double>(), null.elements<const double>(),
+         nodes.elements<const Index>(), places.elements<const Index>(), tops.elements<double>(),
+         out.elements<double>());
 }
 
 void sparse_gradient(Pattern A, Block U, Block V, Block out, Stream stream) {
   with_type(U, [&](auto zero) {
     using F = decltype(zero);
-    with_lanes(U.cols, [&](auto width) {
-      constexpr int lanes = decltype(width)::value;
-      launch(gradient_entries<lanes, F>, grid_of(ceil_div(out.cols, kThreads / lanes)), kThreads,
-             stream, A, U.as<F>(), V.as<F>(), out.elements<F>(), out.cols);
-    });
+    const Index threads = ceil_div(out.cols, kGradientRun) * kGradientLanes;
+    launch(in_packs({U, V}) ? gradient_entries<4, F> : gradient_entries<1, F>,
+           grid_of(ceil_div(threads, kThreads)), kThreads, stream, A, U.as<F>(), V.as<F>(),
+           out.elements<F>(), out.cols);
   });
 }
 
@@ -291,16 +320,16 @@ void csr_asymmetry(Pattern A, Block values, Block means, Block partial, Stream s
   });
 }
 
-void diagonalize(Block members, Block entries, Block work, Block scales, Block values,
+void diagonalize(Block members, Index order, Block entries, Block work, Block scales, Block values,
                  Block vectors, Stream stream) {
   with_type(entries, [&](auto zero) {
     using F = decltype(zero);
-    with_type(vectors, [&](auto working) {
-      using W = decltype(working);
-      launch(diagonalize_member<F, W>, grid_of(members.rows), kThreads, stream,
-             members.elements<const Member>(), entries.elements<const F>(), work.elements<W>(),
-             scales.elements<double>(), values.elements<double>(), vectors.elements<W>());
-    });
+    const Index doubles = shared_if_possible(2 * order * order);
+    launch_sharing(doubles ? diagonalize_member<F, true> : diagonalize_member<F, false>,
+                   grid_of(members.rows), threads_for(order), doubles, stream,
+                   members.elements<const Member>(), entries.elements<const F>(),
+                   work.elements<double>(), scales.elements<double>(), values.elements<double>(),
+                   vectors.elements<double>());
   });
 }
 

@@ -2,7 +2,7 @@
 // each segment of the rows. Each begins by finishing the sum that the one before it left in parts.
 #pragma once
 
-#include "small.cuh"
+#include "common.cuh"
 
 namespace subeig::cuda {
 
@@ -10,7 +10,8 @@ template <class T> struct LanczosStep {
   const T *before, *v;
   T *w; // A v at first, and the next unit vector at last
   Index n;
-  double *found; // gets alpha and beta, and follows those of the step before
+  const double *last; // alpha and beta of the step before
+  double *found;      // and of this one
   double *alpha_parts, *beta_parts;
 
   template <class Body> __device__ void on_segment(Body body) const {
@@ -28,7 +29,7 @@ __device__ inline double sum_of_parts(const double *parts, double *shared) {
 
 template <class T> __global__ void __launch_bounds__(kThreads) remove_before(LanczosStep<T> step) {
   SUBEIG_SHARED(double, shared, kWarps);
-  const T beta = T(step.found[-1]);
+  const T beta = T(step.last[1]);
   T dot = 0;
   step.on_segment([&](Index i) { dot += step.v[i] * (step.w[i] -= beta * step.before[i]); });
   if (const double sum = block_sum(dot, shared); threadIdx.x == 0)

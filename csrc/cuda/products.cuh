@@ -1,100 +1,140 @@
 // Tall-skinny products through shared-memory tiles. Tensor cores are not used, so TF32 cannot
-// enter.
+// enter. A thread holds a few rows of four adjacent sums, and reads `Vec` entries at a time.
 #pragma once
 
 #include "common.cuh"
 
 namespace subeig::cuda {
 
-// Some blocks side by side, which one launch reads as one.
-constexpr int kMostParts = 4;
-template <class T> struct Basis {
-  Matrix<T> parts[kMostParts];
-  Index rows, cols;
+// A block of either type; or scale (block - center minus), where `minus` has the product's type.
+struct Part {
+  Block block, minus;
+  double scale, center;
 };
 
-template <class T> Basis<T> basis_of(const Block *first, const Block *last) {
-  Basis<T> basis{{}, first->rows, 0};
-  for (int p = 0; first + p < last; ++p) {
-    basis.parts[p] = first[p].as<T>();
-    basis.cols += first[p].cols;
+// Some parts side by side, which one launch reads as one matrix.
+struct Columns {
+  Part parts[kMostParts] = {};
+  int count = 0;
+  Index rows = 0, cols = 0;
+  bool packed = true;
+
+  Columns() = default;
+  Columns(std::initializer_list<Block> blocks) {
+    for (const Block &block : blocks)
+      append({block, {}, 0, 0});
   }
-  return basis;
-}
 
-template <class T> __device__ T entry(const Matrix<T> &A, Index i, Index j) { return A.row(i)[j]; }
+  void append(Part part) {
+    if (count == kMostParts)
+      throw std::logic_error("a product was given too many blocks");
+    parts[count++] = part;
+    rows = part.block.rows, cols += part.block.cols;
+    packed = packed && in_packs({part.block, part.minus});
+  }
+};
 
-template <class T> __device__ T entry(const Basis<T> &A, Index i, Index j) {
-  const T *place = nullptr;
+// One thread's share of the tiles of `Rows` x `Cols` that begin at a column of a matrix.
+template <int Rows, int Cols, int Vec, class T> struct TileReader {
+  using Other = std::conditional_t<sizeof(T) == 4, double, float>;
+  static constexpr int lanes = Cols / Vec, sweep = kThreads / lanes, count = Rows / sweep;
+  const void *data = nullptr;
+  const T *minus = nullptr;
+  Index stride = 0, minus_stride = 0;
+  T scale = 0, center = 0;
+  bool converts = false;
+  Pack<T, Vec> held[count];
+
+  __device__ TileReader(const Columns &A, Index left) {
+    Index j = left + threadIdx.x % lanes * Vec;
 #pragma unroll
-  for (int p = 0; p < kMostParts; j -= A.parts[p++].cols)
-    if (j >= 0 && j < A.parts[p].cols)
-      place = A.parts[p].row(i) + j;
-  return *place;
-}
-
-// Copies `Rows` x `Cols` of A, from (top, left), to a tile. Beyond `bottom` or A's edge it is zero.
-template <int Rows, int Cols, int Pitch, class Source, class T>
-__device__ void load_tile(const Source &A, Index top, Index bottom, Index left, T *tile) {
-  for (int e = threadIdx.x; e < Rows * Cols; e += kThreads) {
-    const Index i = top + e / Cols, j = left + e % Cols;
-    tile[e / Cols * Pitch + e % Cols] = i < bottom && j < A.cols ? entry(A, i, j) : T(0);
+    for (int p = 0; p < kMostParts; j -= A.parts[p++].block.cols)
+      if (const Part &part = A.parts[p]; j >= 0 && j < part.block.cols) {
+        data = part.block.elements<char>() + j * part.block.itemsize, stride = part.block.stride;
+        minus = part.minus.data ? part.minus.elements<T>() + j : nullptr;
+        minus_stride = part.minus.stride, scale = T(part.scale), center = T(part.center);
+        converts = part.block.itemsize != sizeof(T);
+      }
   }
-}
+
+  // Into registers. Beyond `bottom` or the matrix's edge, the tile is zero.
+  __device__ void fetch(Index top, Index bottom) {
+    const Index first = top + threadIdx.x / lanes;
+    const int left = data ? int(greater(lesser(bottom - first, Rows), 0)) : 0;
+    if (converts)
+      read(static_cast<const Other *>(data) + first * stride, left);
+    else
+      read(static_cast<const T *>(data) + first * stride, left);
+    if (minus)
+#pragma unroll
+      for (int c = 0; c < count; ++c)
+        if (c * sweep < left) {
+          const auto own = load<T, Vec>(minus + (first + c * sweep) * minus_stride);
+          SUBEIG_UNROLLED(v, Vec) { held[c][v] = scale * (held[c][v] - center * own[v]); }
+        }
+  }
+
+  template <class Source> __device__ void read(const Source *from, int left) {
+    SUBEIG_UNROLLED(c, count) {
+      held[c] = c * sweep < left ? load<T, Vec>(from + c * sweep * stride) : Pack<T, Vec>{};
+    }
+  }
+
+  __device__ void put(T *tile, int pitch) const {
+    tile += threadIdx.x / lanes * pitch + threadIdx.x % lanes * Vec;
+    SUBEIG_UNROLLED(c, count) { store(tile + c * sweep * pitch, held[c]); }
+  }
+};
 
 // The entries of a product that count: all, if `order` is zero. Otherwise it is one or two squares
 // of that order, of which only the upper triangles count, and the first `whole` rows of the second.
 struct Needed {
   Index order = 0, whole = 0;
-  // Whether any does, in the rows from `top` to `bottom` and the columns up to `right`.
-  __device__ bool any(Index top, Index bottom, Index right) const {
-    if (!order || bottom < order)
+  // Whether any does, in the square of this side from (top, left).
+  __device__ bool any(Index top, Index left, int side) const {
+    const Index right = left + side - 1;
+    if (!order || top + side <= order)
       return !order || top <= right;
     return top - order < whole || top - order <= right;
   }
 };
 
-// Block (s, p, q) forms tile (p, q) of X^T Y over segment s of the rows. Each thread holds 4 x 4
-// sums over a slice of those rows. Traffic: X and Y once per tile of the other.
-template <int Tile, class Left, class Right>
-__global__ void __launch_bounds__(kThreads, 2)
-    gram_segments(Left X, Right Y, Needed needed, Matrix<double> partial) {
-  using T = decltype(entry(Y, 0, 0));
+// A block forms one tile of X^T Y over one segment of the rows, and each thread 4 x 4 sums over a
+// slice of those. The tiles of a segment run together, so they share its rows in the cache.
+template <int Tile, int Vec, class T>
+__global__ void __launch_bounds__(kThreads, sizeof(T) == 4 && Vec > 1 ? 2 : 1)
+    gram_segments(Columns X, Columns Y, Needed needed, Matrix<double> partial) {
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);
   static_assert(2 * rows * Tile == slices * Tile * Tile,
                 "the slices' sums reuse the tiles' memory");
   T *x = shared, *y = shared + rows * Tile;
-  const int slice = threadIdx.x / (side * side), p = threadIdx.x / side % side,
-            q = threadIdx.x % side;
-  const Index left_x = Index(blockIdx.y) * Tile, left_y = Index(blockIdx.z) * Tile;
-  // Sum (a, b) of all threads covers a square of the tile. Those of padding, and those that do not
-  // count, stay zero: on most cards float64 arithmetic is what this kernel waits for.
-  unsigned squares = 0;
-  for (int e = 0; e < 16; ++e) {
-    const Index i = left_x + e / 4 * side, j = left_y + e % 4 * side;
-    squares |= unsigned(i < X.cols && j < Y.cols && needed.any(i, i + side - 1, j + side - 1)) << e;
-  }
-  const Index last = squares ? X.rows * (blockIdx.x + 1) / gridDim.x : 0;
-  T sum[4][4] = {};
-  for (Index top = X.rows * blockIdx.x / gridDim.x; top < last; top += rows) {
-    load_tile<rows, Tile, Tile>(X, top, last, left_x, x);
-    load_tile<rows, Tile, Tile>(Y, top, last, left_y, y);
-    __syncthreads(); // the tiles are loaded
-    for (int r = slice; r < rows; r += slices)
-#pragma unroll
-      for (int a = 0; a < 4; ++a)
-#pragma unroll
-        for (int b = 0; b < 4; ++b)
-          if (squares >> (4 * a + b) & 1)
-            sum[a][b] += x[r * Tile + p + a * side] * y[r * Tile + q + b * side];
+  const int slice = threadIdx.x / (side * side), p = threadIdx.x / side % side * 4,
+            q = threadIdx.x % side * 4;
+  const unsigned across = unsigned(ceil_div(Y.cols, Tile)),
+                 tiles = gridDim.x / unsigned(partial.rows);
+  const int left_x = blockIdx.x % tiles / across * Tile, left_y = blockIdx.x % across * Tile;
+  const Index segment = blockIdx.x / tiles, first = X.rows * segment / partial.rows;
+  const Index last = needed.any(left_x, left_y, Tile) ? X.rows * (segment + 1) / partial.rows : 0;
+  const bool counts =
+      left_x + p < X.cols && left_y + q < Y.cols && needed.any(left_x + p, left_y + q, 4);
+  TileReader<rows, Tile, Vec, T> of_x(X, left_x), of_y(Y, left_y);
+  Pack<T, 4> sum[4] = {};
+  of_x.fetch(first, last), of_y.fetch(first, last);
+  for (Index top = first; top < last; top += rows) {
+    of_x.put(x, Tile), of_y.put(y, Tile);
+    __syncthreads(); // the tiles are loaded, and the next ones may travel during the sums
+    of_x.fetch(top + rows, last), of_y.fetch(top + rows, last);
+    if (counts)
+#pragma unroll 4
+      for (int r = 0; r < rows; r += slices) {
+        const auto u = load<T, 4>(x + (r + slice) * Tile + p),
+                   v = load<T, 4>(y + (r + slice) * Tile + q);
+        SUBEIG_UNROLLED(a, 4) { sum[a].add(u[a], v); }
+      }
     __syncthreads(); // the tiles are free
   }
-#pragma unroll
-  for (int a = 0; a < 4; ++a)
-#pragma unroll
-    for (int b = 0; b < 4; ++b)
-      shared[(slice * Tile + p + a * side) * Tile + q + b * side] = sum[a][b];
+  SUBEIG_UNROLLED(a, 4) { store(shared + (slice * Tile + p + a) * Tile + q, sum[a]); }
   __syncthreads(); // the slices' sums are written
   for (int e = threadIdx.x; e < Tile * Tile; e += kThreads) {
     double total = 0;
@@ -102,154 +142,85 @@ __global__ void __launch_bounds__(kThreads, 2)
       total += shared[s * Tile * Tile + e];
     const Index i = left_x + e / Tile, j = left_y + e % Tile;
     if (i < X.cols && j < Y.cols)
-      partial.row(blockIdx.x)[i * Y.cols + j] = total;
+      partial.row(segment)[i * Y.cols + j] = total;
   }
 }
 
 // `partial` lends its rows, and may be wider than the result.
-template <class Left, class Right>
-void sum_products(Left X, Right Y, Needed needed, Block partial, double *out, Stream stream) {
+template <class T>
+void sum_products(const Columns &X, const Columns &Y, Needed needed, Block partial, double *out,
+                  Stream stream) {
   partial.cols = X.cols * Y.cols;
   with_lanes(greater(X.cols, Y.cols), [&](auto lanes) {
     constexpr int tile = decltype(lanes)::value;
-    const dim3 grid = grid_of(partial.rows, ceil_div(X.cols, tile), ceil_div(Y.cols, tile));
-    launch(gram_segments<tile, Left, Right>, grid, kThreads, stream, X, Y, needed,
-           partial.as<double>());
+    launch(X.packed && Y.packed ? gram_segments<tile, 4, T> : gram_segments<tile, 1, T>,
+           grid_of(partial.rows * ceil_div(X.cols, tile) * ceil_div(Y.cols, tile)), kThreads,
+           stream, X, Y, needed, partial.as<double>());
   });
   finish_sums(partial, X.cols == needed.order ? X.cols : 0, out, stream);
 }
 
-constexpr int kRowsPerThread = 8;
+template <class T> constexpr int kRowsPerThread = 16 / sizeof(T);
 
-// out = B + X S, or X S if B is absent. A block reads all of its rows of X before it writes.
-// Traffic: X once per tile of out's columns; B and out once.
-template <int Tile, class Left, class T>
-__global__ void __launch_bounds__(kThreads, 2)
-    multiply_tiles(Left X, Matrix<T> S, Matrix<T> B, Matrix<T> out) {
-  constexpr int step = kThreads / Tile, rows = step * kRowsPerThread;
-  constexpr int pitch = Tile + 1; // puts the rows that a warp reads at once in different banks
+// out = B + X S, or X S if B is absent. S and B have either type. A block reads all of its rows of
+// X before it writes. Traffic: X, B and out once, since the tiles of some rows run together.
+template <int Tile, int Vec, class T>
+__global__ void __launch_bounds__(kThreads, Vec > 1 ? 3 : 2)
+    multiply_tiles(Columns X, Block S, Block B, Matrix<T> out) {
+  constexpr int lanes = Tile / 4, step = kThreads / lanes, own = kRowsPerThread<T>;
+  constexpr int rows = step * own, pitch = Tile + own; // adjacent rows begin in different banks
   SUBEIG_SHARED(T, x, rows * pitch);
   SUBEIG_SHARED(T, s, Tile * Tile);
-  const int row = threadIdx.x / Tile, lane = threadIdx.x % Tile;
-  const Index top = Index(blockIdx.x) * rows, left = Index(blockIdx.y) * Tile;
-  T sum[kRowsPerThread] = {};
+  const int row = threadIdx.x / lanes, column = threadIdx.x % lanes * 4;
+  const unsigned across = unsigned(ceil_div(out.cols, Tile));
+  const Index top = Index(blockIdx.x / across) * rows, left = blockIdx.x % across * Tile;
+  Pack<T, 4> sum[own] = {};
   for (Index depth = 0; depth < X.cols; depth += Tile) {
-    load_tile<rows, Tile, pitch>(X, top, X.rows, depth, x);
-    load_tile<Tile, Tile, Tile>(S, depth, S.rows, left, s);
+    TileReader<rows, Tile, Vec, T> of_x(X, depth);
+    of_x.fetch(top, X.rows);
+    for (int e = threadIdx.x; e < Tile * Tile; e += kThreads) {
+      const Index i = depth + e / Tile, j = left + e % Tile;
+      s[e] = i < S.rows && j < S.cols ? load_either<T, 1>(S, i, j)[0] : T(0);
+    }
+    of_x.put(x, pitch);
     __syncthreads(); // the tiles are loaded
-    const int filled = int(lesser(Tile, X.cols - depth));
-#pragma unroll 4
-    for (int l = 0; l < filled; ++l)
-#pragma unroll
-      for (int r = 0; r < kRowsPerThread; ++r)
-        sum[r] += x[(row + r * step) * pitch + l] * s[l * Tile + lane];
+    const int filled = left + column < out.cols ? int(lesser(Tile, X.cols - depth)) : 0;
+    for (int l = 0; l < filled; l += own) {
+      Pack<T, own> factors[own];
+      SUBEIG_UNROLLED(r, own) { factors[r] = load<T, own>(x + (row + r * step) * pitch + l); }
+      SUBEIG_UNROLLED(d, own) {
+        const auto right = load<T, 4>(s + (l + d) * Tile + column);
+        SUBEIG_UNROLLED(r, own) { sum[r].add(factors[r][d], right); }
+      }
+    }
     __syncthreads(); // the tiles are free
   }
+  // All of B is read first, since it may be `out`, and a store would hold up the next load.
 #pragma unroll
-  for (int r = 0; r < kRowsPerThread; ++r) {
-    const Index i = top + row + r * step, j = left + lane;
-    if (i < out.rows && j < out.cols)
-      out.row(i)[j] = B.data ? B.row(i)[j] + sum[r] : sum[r];
-  }
-}
-
-template <class Left, class T>
-void multiply_add(Left X, Matrix<T> S, Matrix<T> B, Matrix<T> out, Stream stream) {
-  with_lanes(out.cols, [&](auto lanes) {
-    constexpr int tile = decltype(lanes)::value, rows = kThreads / tile * kRowsPerThread;
-    launch(multiply_tiles<tile, Left, T>,
-           grid_of(ceil_div(out.rows, rows), ceil_div(out.cols, tile)), kThreads, stream, X, S, B,
-           out);
-  });
-}
-
-constexpr int kDenseRows = 4, kDenseBlockRows = kDenseRows * kWarps, kDenseDepth = 256;
-
-// out = A B in float32, for square members of A that lie below one another, as the blocks do. Block
-// m belongs to member which[m], or to the first. A warp takes a few rows, and its threads share out
-// their entries, so even a small A fills the device. Traffic: A once per tile of columns.
-template <int Tile>
-__global__ void __launch_bounds__(kThreads)
-    multiply_dense(Matrix<float> A, const Index *which, Matrix<float> B, Matrix<float> out) {
-  constexpr int pitch = Tile + 1; // puts the rows that a warp reads at once in different banks
-  SUBEIG_SHARED(float, b, kDenseDepth *pitch);
-  const Index n = A.cols, tiles = ceil_div(n, kDenseBlockRows), m = blockIdx.x / tiles;
-  const Index top = blockIdx.x % tiles * kDenseBlockRows + threadIdx.x / kWarp * kDenseRows;
-  const Index left = Index(blockIdx.y) * Tile;
-  const float *a = A.row(which ? which[m] * n : 0);
-  const int lane = threadIdx.x % kWarp;
-  float sum[kDenseRows][Tile] = {};
-  for (Index depth = 0; depth < n; depth += kDenseDepth) {
-    load_tile<kDenseDepth, Tile, pitch>(B, m * n + depth, (m + 1) * n, left, b);
-    __syncthreads(); // the tile of B is loaded
-#pragma unroll 2
-    for (int l = lane; l < kDenseDepth && depth + l < n; l += kWarp)
-#pragma unroll
-      for (int r = 0; r < kDenseRows; ++r) {
-        const float factor = __ldg(a + lesser(top + r, n - 1) * A.stride + depth + l);
-#pragma unroll
-        for (int j = 0; j < Tile; ++j)
-          sum[r][j] += factor * b[l * pitch + j];
-      }
-    __syncthreads(); // and spent
-  }
-#pragma unroll
-  for (int r = 0; r < kDenseRows; ++r) {
-    // Each exchange halves the columns that a thread holds, until it has its own.
-#pragma unroll
-    for (int half = Tile / 2; half; half /= 2)
-#pragma unroll
-      for (int j = 0; j < Tile / 2; ++j)
-        if (j < half) {
-          const float low = sum[r][j], high = sum[r][j + half];
-          sum[r][j] = (lane & half ? high : low) +
-                      __shfl_xor_sync(kWholeWarp, lane & half ? low : high, half);
-        }
-    for (int distance = Tile; distance < kWarp; distance *= 2)
-      sum[r][0] += __shfl_xor_sync(kWholeWarp, sum[r][0], distance);
-    if (lane < Tile && top + r < n && left + lane < out.cols)
-      out.row(m * n + top + r)[left + lane] = sum[r][0];
-  }
-}
-
-__device__ inline std::uint32_t scrambled(std::uint32_t x) {
-  for (int round = 0; round < 2; ++round)
-    x = (x ^ (x >> 16)) * 0x45d9f3bu;
-  return x ^ (x >> 16);
-}
-
-template <class T>
-__global__ void __launch_bounds__(kThreads)
-    random_entries(std::uint32_t seed, Index first_row, Matrix<T> out) {
-  const Index e = Index(blockIdx.x) * kThreads + threadIdx.x, i = e / out.cols, j = e % out.cols;
-  const std::uint32_t key = scrambled(scrambled(seed) + std::uint32_t(j) + 1);
-  const std::uint32_t bits = scrambled(scrambled(std::uint32_t(first_row + i)) + key);
-  if (i < out.rows)
-    out.row(i)[j] = T(((bits >> 1) + 0.5) * 0x1p-30 - 1);
-}
-
-// Block (s, c) forms [x.x; x.r; r.r] of tile c of the columns over segment s, with r = w - shift x.
-// Traffic: X and W, once.
-template <int Lanes, class T>
-__global__ void __launch_bounds__(kThreads)
-    residual_segments(Matrix<T> X, Matrix<T> W, const T *shifts, Matrix<double> partial) {
-  SUBEIG_SHARED(double, shared, 3 * kWarps * Lanes);
-  const Index j = Index(blockIdx.y) * Lanes + threadIdx.x % Lanes;
-  const Index first = X.rows * blockIdx.x / gridDim.x, last = X.rows * (blockIdx.x + 1) / gridDim.x;
-  T sum[3] = {};
-  if (j < X.cols)
-    for (Index i = first + threadIdx.x / Lanes; i < last; i += kThreads / Lanes) {
-      const T x = X.row(i)[j], r = W.row(i)[j] - shifts[j] * x;
-      sum[0] += x * x;
-      sum[1] += x * r;
-      sum[2] += r * r;
+  for (int writes = 0; writes < 2; ++writes)
+    SUBEIG_UNROLLED(e, own * 4 / Vec) {
+      const int r = e * Vec / 4, c = e * Vec % 4;
+      const Index i = top + row + r * step, j = left + column + c;
+      if (i >= out.rows || j >= out.cols)
+        continue;
+      Pack<T, Vec> part = !writes && B.data ? load_either<T, Vec>(B, i, j) : Pack<T, Vec>{};
+      SUBEIG_UNROLLED(v, Vec) { part[v] = writes ? sum[r][c + v] : sum[r][c + v] += part[v]; }
+      if (writes)
+        store(out.row(i) + j, part);
     }
-#pragma unroll
-  for (int part = 0; part < 3; ++part) {
-    const double total = sum_down_columns<Lanes>(double(sum[part]), shared + part * kWarps * Lanes);
-    if (threadIdx.x < Lanes && j < X.cols)
-      partial.row(blockIdx.x)[part * X.cols + j] = total;
-  }
+}
+
+inline void multiply_add(const Columns &X, Block S, Block B, Block out, Stream stream) {
+  with_type(out, [&](auto zero) {
+    using T = decltype(zero);
+    with_lanes(out.cols, [&](auto lanes) {
+      constexpr int tile = decltype(lanes)::value, rows = 4 * kThreads / tile * kRowsPerThread<T>;
+      const bool packed = X.packed && in_packs({B, out});
+      launch(packed ? multiply_tiles<tile, 4, T> : multiply_tiles<tile, 1, T>,
+             grid_of(ceil_div(out.rows, rows) * ceil_div(out.cols, tile)), kThreads, stream, X, S,
+             B, out.as<T>());
+    });
+  });
 }
 
 } // namespace subeig::cuda

@@ -10,9 +10,6 @@ struct Member {
   Index number, order, row, entry;
 };
 
-// Orders up to this one are diagonalised in shared memory.
-constexpr int kSharedOrder = 64;
-
 // The symmetric part of a matrix, times a power of two.
 template <class T> struct Symmetrized {
   const T *entries;
@@ -23,41 +20,34 @@ template <class T> struct Symmetrized {
   }
 };
 
-// Writes a member's scale, its ascending values over that scale, and its vectors as rows. It works
-// in the type W.
-template <class T, class W>
-__global__ void __launch_bounds__(kThreads, 1)
-    diagonalize_member(const Member *members, const T *entries, W *work, double *scales,
-                       double *values, W *vectors) {
-  SUBEIG_SHARED(W, near, kSharedOrder * kSharedOrder);
+// Writes a member's scale, its ascending values over that scale, and its vectors as rows. Unless
+// there is shared memory for its two squares, it works in `work` and in the room of the vectors.
+template <class T, bool Shares>
+__global__ void __launch_bounds__(kMostThreads, 1)
+    diagonalize_member(const Member *members, const T *entries, double *work, double *scales,
+                       double *values, double *vectors) {
+  SUBEIG_SHARED_BY_LAUNCH(near);
   SUBEIG_SHARED(int, ranks, kMostJacobiOrder);
-  SUBEIG_SHARED(double, shared, kWarps);
+  SUBEIG_SHARED(double, shared, kMostThreads / kWarp);
   const Member member = members[blockIdx.x];
   const int n = int(member.order);
-  W *sorted = vectors + member.entry, *A = n <= kSharedOrder ? near : sorted;
-  W *V = work + member.entry;
-  double size = 0x1p-1000;
+  const Square square(n);
+  double *sorted = vectors + member.entry, size = 0x1p-1000;
+  double *A = Shares ? near : sorted, *V = Shares ? near + n * n : work + member.entry;
   SUBEIG_EACH(e, n * n) { size = larger(size, fabs(double(entries[member.entry + e]))); }
   const double scale = ldexp(1.0, ilogb(block_max(size, shared)));
   const Symmetrized<T> given{entries + member.entry, n, 1 / scale};
-  SUBEIG_EACH(e, n * n) { A[e] = W(given(e / n, e % n)); }
+  square.each(n, [&](int i, int j) { A[i * n + j] = given(i, j), V[i * n + j] = i == j; });
   __syncthreads(); // the matrix is loaded
-  jacobi(A, n, V);
+  jacobi(A, n, V, n);
   SUBEIG_EACH(j, n) {
     ranks[j] = rank_of(j, n, [&](int i) { return A[i * n + i]; });
     values[member.row + ranks[j]] = A[j * n + j];
   }
   __syncthreads(); // the matrix is spent
-  SUBEIG_EACH(e, n * n) { sorted[ranks[e / n] * n + e % n] = V[e]; }
+  square.each(n, [&](int i, int j) { sorted[ranks[i] * n + j] = V[i * n + j]; });
   if (threadIdx.x == 0)
     scales[member.number] = scale;
-}
-
-// The sum over the threads of a warp, for each of them.
-__device__ inline double warp_sum(double value) {
-  for (int distance = kWarp / 2; distance; distance /= 2)
-    value += __shfl_xor_sync(kWholeWarp, value, distance);
-  return value;
 }
 
 // A warp takes a chosen vector into X. `sums` gets the quotients, and then the residuals' norms.
@@ -133,7 +123,7 @@ __global__ void __launch_bounds__(kThreads)
   if (e < out.cols)
     for (Index i = offsets[s] + threadIdx.x / kWarp; i < offsets[s + 1]; i += kWarps)
       sum += U.row(i)[a] * V.row(i)[b];
-  sum = sum_down_columns<kWarp>(sum, shared);
+  sum = sum_down_columns(sum, kWarp, shared);
   if (threadIdx.x < kWarp && e < out.cols)
     out.row(s)[e] = sum;
 }

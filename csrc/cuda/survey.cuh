@@ -2,11 +2,29 @@
 // its row of `partial`.
 #pragma once
 
-#include "small.cuh"
+#include "common.cuh"
 
 namespace subeig::cuda {
 
 constexpr int kSurveyLanes = 8, kSurveyRows = kThreads / kSurveyLanes;
+
+// The chunks, of kChunkEntries each, that lie wholly within the entries from `begin` to `end`.
+// The row's own threads take the entries before and after them.
+struct Chunks {
+  Index first, last, before, after;
+  __device__ Chunks(Index begin, Index end)
+      : first(ceil_div(begin, kChunkEntries)), last(end / kChunkEntries),
+        before(first * kChunkEntries), after(last * kChunkEntries) {
+    if (first >= last)
+      last = first, before = after = end;
+  }
+};
+
+// The row that holds all of this chunk, or -1.
+__device__ inline Index row_of_chunk(const Index *offsets, Index rows, Index chunk) {
+  const Index i = run_of(offsets, rows, chunk * kChunkEntries);
+  return offsets[i + 1] >= (chunk + 1) * kChunkEntries ? i : -1;
+}
 
 template <class Column, class T> struct Entries {
   const Index *offsets;
@@ -67,7 +85,7 @@ __global__ void __launch_bounds__(kThreads, 2)
     const Index i = top + threadIdx.x / kSurveyLanes;
     own.diagonal = own.radius = 0;
     if (i < A.rows) {
-      const Chunks chunks(A.offsets[i], A.offsets[i + 1], true);
+      const Chunks chunks(A.offsets[i], A.offsets[i + 1]);
       own.read(A, i, A.offsets[i] + lane, chunks.before, kSurveyLanes);
       own.read(A, i, chunks.after + lane, A.offsets[i + 1], kSurveyLanes);
       for (Index c = chunks.first + lane; c < chunks.last; c += kSurveyLanes)

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "../wy_head.h"
-#include "products.cuh"
+#include "common.cuh"
 
 namespace subeig::cuda {
 
@@ -11,6 +11,15 @@ struct WholeBlock {
   Index member, size;
   __device__ void wait() const { __syncthreads(); }
 };
+
+// Copies `Rows` x `Cols` of A, from (top, left), to a tile. Beyond `bottom` or A's edge it is zero.
+template <int Rows, int Cols>
+__device__ void load_tile(Matrix<double> A, Index top, Index bottom, Index left, double *tile) {
+  for (int e = threadIdx.x; e < Rows * Cols; e += kThreads) {
+    const Index i = top + e / Cols, j = left + e % Cols;
+    tile[e] = i < bottom && j < A.cols ? A.row(i)[j] : 0;
+  }
+}
 
 // Block (s, p, q) forms tile (p, q) of X^T X and of X^T R over segment s, where R is
 // W - X diag(shifts), or W if there are none. Traffic: X and W once per tile of columns.
@@ -28,9 +37,9 @@ __global__ void __launch_bounds__(kThreads)
   const double shift = shifts && j < k ? shifts[j] : 0;
   double sum[3] = {};
   for (Index top = X.rows * blockIdx.x / gridDim.x; top < last; top += rows) {
-    load_tile<rows, Tile, Tile>(X, top, last, i - p, left);
-    load_tile<rows, Tile, Tile>(X, top, last, j - q, x);
-    load_tile<rows, Tile, Tile>(W, top, last, j - q, w);
+    load_tile<rows, Tile>(X, top, last, i - p, left);
+    load_tile<rows, Tile>(X, top, last, j - q, x);
+    load_tile<rows, Tile>(W, top, last, j - q, w);
     __syncthreads(); // the three tiles are loaded
     for (int row = slice; row < rows; row += slices) {
       const double r = w[row * Tile + q] - shift * x[row * Tile + q];

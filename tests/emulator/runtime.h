@@ -10,6 +10,7 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <cmath>
 #include <cstdlib>
 #include <cstring>
 #include <functional>
@@ -29,11 +30,13 @@
 #define __launch_bounds__(...)
 #define SUBEIG_SHARED(Type, name, count) Type *name = emulator::shared<Type>(__COUNTER__, count)
 
+#define SUBEIG_SHARED_BY_LAUNCH(name) double *name = emulator::by_launch.get()
+
 struct dim3 {
   unsigned x, y, z;
   dim3(unsigned x = 1, unsigned y = 1, unsigned z = 1) : x(x), y(y), z(z) {}
 };
-inline dim3 threadIdx, blockIdx, gridDim;
+inline dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulator {
 
@@ -63,6 +66,7 @@ inline Context scheduler;
 inline Barrier block_barrier, warp_barriers[kMostThreads / kWarp];
 inline std::vector<std::pair<int, std::shared_ptr<void>>> shared_arrays;
 inline std::size_t shared_bytes;
+inline std::unique_ptr<double[]> by_launch;
 inline std::function<void()> kernel_call;
 
 // AddressSanitizer must be told which stack is about to run. Without it, a jump spares the two
@@ -169,6 +173,14 @@ inline void run_block(int threads) {
 
 inline void __syncthreads() { emulator::wait_at(emulator::block_barrier); }
 
+inline void __threadfence() {}
+
+inline int atomicAdd(int *to, int value) { return (*to += value) - value; }
+
+inline double rsqrt(double x) { return 1 / std::sqrt(x); }
+
+using __half = _Float16;
+
 template <class T> T __ldg(const T *p) { return *p; }
 
 template <class T> T __shfl_xor_sync(unsigned, T value, int distance) {
@@ -182,17 +194,23 @@ template <class T> T __shfl_xor_sync(unsigned, T value, int distance) {
 
 namespace subeig::cuda {
 
+inline std::int64_t most_shared_bytes() { return 99 << 10; } // as on a consumer card
+
 template <class... Parameters, class... Arguments>
-void launch(void (*kernel)(Parameters...), dim3 grid, int threads, std::uintptr_t,
-            Arguments... arguments) {
+void launch_sharing(void (*kernel)(Parameters...), dim3 grid, int threads, std::int64_t doubles,
+                    std::uintptr_t, Arguments... arguments) {
   if (!grid.x || !grid.y || !grid.z || grid.y > 65535 || grid.z > 65535 ||
-      threads > emulator::kMostThreads)
+      threads > emulator::kMostThreads || threads % emulator::kWarp)
     throw std::runtime_error("invalid launch geometry");
-  gridDim = grid;
+  gridDim = grid, blockDim = threads;
+  emulator::by_launch.reset(new double[doubles]);
   emulator::kernel_call = [=] { kernel(arguments...); };
   for (const unsigned b : emulator::schedule(grid.x * grid.y * grid.z)) {
     blockIdx = dim3(b % grid.x, b / grid.x % grid.y, b / grid.x / grid.y);
+    std::fill_n(emulator::by_launch.get(), doubles, NAN);
     emulator::run_block(threads);
+    if (std::int64_t(emulator::shared_bytes) + 8 * doubles > most_shared_bytes())
+      throw std::runtime_error("too much shared memory");
   }
 }
 

@@ -38,7 +38,7 @@ def test_a_whole_refine_runs_forward_and_backward(method, order, monkeypatch):
 
 
 def test_sound_kernels_pass_the_check_on_first_use():
-    kernels = CudaKernels(emulator.module())
+    kernels = CudaKernels(emulator.module(), dispatch.REFERENCE)
     with stand_in(emulated=True) as gpu, allowing_tf32():
         assert dispatch.trusted(kernels, gpu.device) is kernels
 
@@ -75,7 +75,7 @@ def test_a_passing_error_does_not_condemn_the_kernels(fault, monkeypatch):
     ("file", "sound", "broken", "test"),
     [
         ("products.cuh", "__syncthreads(); // the tiles are free", "", "test_gram_and_rotate"),
-        ("products.cuh", "i < bottom && j < A.cols", "j < A.cols", "test_apply_h"),
+        ("products.cuh", "lesser(bottom - first, Rows)", "Rows", "test_apply_h"),
     ],
     ids=["barrier", "bounds check"],
 )

@@ -1,6 +1,7 @@
 """The kernels on blocks, of every back end, against their references and plain formulas."""
 
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -231,6 +232,39 @@ def test_basis_pairs_are_the_ritz_pairs_of_the_span(rig, k, m, sign, deficient):
     assert rig.kernels.basis_pairs(grams, values.to(rig.device), how, Ranking()).isnan().all()
 
 
+@pytest.mark.parametrize("width", [2, 7, 24, 64, 90])
+def test_the_pairs_of_fixed_steps_for_a_batch(rig, width):
+    """The second member has lost two directions, and the third has overflowed."""
+    V, d = randn(3, 200, width), torch.linspace(-1, 3, 200, dtype=DOUBLE)[:, None]
+    V[1, :, 1], V[1, :, width // 2 + 1 :][:, -1:], V[2, 0, 0] = 0, V[1, :, :1], torch.inf
+    grams = torch.cat([V.mT @ V, V.mT @ (d * V)], 1).to(rig.device)
+    how = Projection(0, 1, 1e-8, 0, 0)
+    found = rig.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(-1)).cpu()
+    assert found[2].isnan().all()
+    for own, B in zip(found[:2], V, strict=False):
+        Q = torch.from_numpy(scipy.linalg.orth(B.numpy()))
+        values, rank = torch.linalg.eigvalsh(Q.T @ (d * Q)).flip(0), Q.shape[1]
+        Y = B @ own[3:, :rank]
+        assert own[0, 0] == rank and not own[3:, rank:].any()
+        rig.check(own[1, :rank], values)
+        rig.check(torch.cat([Y.T @ Y, Y.T @ (d * Y)]), torch.cat([torch.eye(rank), values.diag()]))
+
+
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (131, 8), (200, 43)])
+def test_coarse_steps_keep_three_digits_of_columns_of_any_size(rig, n, k):
+    A, sizes = randn(n, n) / n**0.5, 1e6 ** (torch.arange(k) % 9 - 4.0)
+    R, Z, previous = (rig.framed((randn(n, k, seed=i) * sizes).float()) for i in range(3))
+    weights, terms = rig.block(6, k, torch.float32), [previous.cpu().double(), Z.cpu().double()]
+    for a, b in weights.cpu().split(2):
+        terms.append(a * (A @ terms[-1] - 0.3 * terms[-1] + R.cpu()) - b * terms[-2])
+    half = (A * 2**12).half().to(rig.device), 2.0**-12
+    mm = torch.mm if R.is_cuda else lambda A, B, out_dtype: A.to(out_dtype) @ B.to(out_dtype)
+    with mock.patch("torch.mm", mm):
+        found = rig.kernels.coarse_chebyshev_steps(half, R, Z, previous, weights, 0.3)
+    for ours, theirs in zip(found, terms[:-3:-1], strict=True):
+        assert ((ours.cpu() - theirs).norm(dim=0) < 2e-3 * theirs.norm(dim=0)).all()
+
+
 @pytest.mark.parametrize(("k", "m", "known", "z"), [(8, 8, 0, 8), (8, 8, 8, 8), (24, 16, 5, 16)])
 @dtypes
 def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
@@ -261,6 +295,7 @@ def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_symmetric_matmul(rig, n, k, dtype, mirrored):
     A, B = rig.block(n, n, dtype).contiguous(), rig.block(n, k, DOUBLE).contiguous()
+    A = A if mirrored else A + A.T
     expected = (A.double() + A.T) / 2 if mirrored else A.double()
     rig.check(rig.kernels.symmetric_matmul(A, mirrored, B), expected @ B)
 
@@ -298,24 +333,26 @@ def test_chebyshev_weights_give_the_polynomial_that_is_one_at_the_shift(rig, dty
 
 @pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])
 @dtypes
-def test_lanczos_vector_step(host, n, k, dtype):
-    w, v, before = (randn(n, 1, seed=seed, dtype=dtype) / n**0.5 for seed in (1, 2, 3))
-    Y = host.framed(orthogonal(n, k + 1)[:, :k].to(dtype))
+def test_lanczos_vector_step(rig, n, k, dtype):
+    w, v, before = (
+        randn(n, 1, seed=seed, dtype=dtype).to(rig.device) / n**0.5 for seed in (1, 2, 3)
+    )
+    Y = rig.framed(orthogonal(n, k + 1)[:, :k].to(dtype))
     rest = w.double() - 0.25 * before
     rest -= (alpha := (rest * v).sum()) * v
     rest -= Y.double() @ (Y.double().T @ rest)
-    found = host.kernels.lanczos_vector_step(
+    found = rig.kernels.lanczos_vector_step(
         w, v, before, Y if k else None, rest.new_tensor([9, 0.25])
     )
-    host.check(found, torch.stack([alpha, rest.norm()]), dtype)
-    host.check(w, rest / rest.norm(), dtype)
+    rig.check(found, torch.stack([alpha, rest.norm()]), dtype)
+    rig.check(w, rest / rest.norm(), dtype)
 
 
 @shapes
 @dtypes
 def test_basis_combine(rig, n, k, dtype):
-    blocks = [rig.block(n, width, dtype) for width in (3, k, 1, 2, k)]
-    S, out = rig.block(2 * k + 6, k, dtype), rig.block(n, k, dtype)
+    blocks = [rig.block(n, width, dtype) for width in (3, k, 1, 2, k, 4, 4, 8)]
+    S, out = rig.block(2 * k + 22, k, dtype), rig.block(n, k, dtype)
     expected = torch.cat(blocks, 1).double() @ S.double()
     rig.check(rig.kernels.basis_combine(blocks, S, out), expected.T @ expected, dtype)
     rig.check(out, expected, dtype)
@@ -377,6 +414,7 @@ def test_orthonormalize_row(host, n, recent, m, outside, dtype):
 @shapes
 def test_dense_matmul_while_tf32_is_allowed(rig, n, k, monkeypatch):
     A, B = randn(n, n, dtype=torch.float32).to(rig.device), rig.block(n, k, torch.float32)
+    A = A + A.T
     monkeypatch.setattr("torch_subeig._kernels.cuda.float32_is_degraded", lambda device: True)
     rig.check(rig.kernels.dense_matmul(A, B), A.double() @ B.double(), B.dtype)
 
@@ -421,6 +459,16 @@ def test_chebyshev_update(rig, n, k, dtype):
     rig.check(previous, expected, dtype)
 
 
+@shapes
+@dtypes
+def test_projected_update(rig, n, k, dtype):
+    product, R, Z, previous = (rig.block(n, k, dtype) for _ in range(4))
+    weights, Y = rig.block(2, k, dtype), rig.framed(orthogonal(n, k // 2 + 1).to(dtype))
+    term = (weights[0] * (product - 0.5 * Z + R) - weights[1] * previous).double()
+    found = rig.kernels.projected_update(product, R, Z, previous, weights, R.new_full((1,), 0.5), Y)
+    rig.check(found, term - Y.double() @ (Y.double().T @ term), dtype)
+
+
 def test_random_blocks_are_uniform_and_the_same_everywhere(rig):
     X = rig.kernels.random_block(2**32 - 1, 3, rig.block(20_000, 19, DOUBLE)).cpu()
     assert torch.equal(
@@ -439,10 +487,10 @@ def test_long_sums_keep_their_digits(host):
 
 @pytest.mark.parametrize(("count", "n"), [(1, 1), (5, 7), (1, 299), (3, 48)])
 @dtypes
-def test_dense_survey(host, count, n, dtype):
-    A = randn(count, n, n, dtype=dtype)
+def test_dense_survey(rig, count, n, dtype):
+    A = randn(count, n, n, dtype=dtype).to(rig.device)
     A[:, 1::3] = 0
-    found, sizes = host.kernels.dense_survey(A, True), A.double().abs()
+    found, sizes = rig.kernels.dense_survey(A, True), A.double().abs()
     diagonal = A.diagonal(dim1=1, dim2=2)
     radii = sizes.sum(2) - diagonal.abs()
     expected = [
@@ -452,8 +500,8 @@ def test_dense_survey(host, count, n, dtype):
         (diagonal + radii).amax(1),
         sizes[:, torch.arange(n) % 3 != 1].amax(2).amin(1),
     ]
-    host.check(torch.from_numpy(np.stack(found)), torch.stack(expected), dtype)
+    rig.check(torch.from_numpy(np.stack(found)), torch.stack(expected).cpu(), dtype)
     for bad in (torch.nan, -torch.inf):
         A[-1, 0, n // 2] = bad
-        finite = np.isfinite(host.kernels.dense_survey(A, False).largest)
+        finite = np.isfinite(rig.kernels.dense_survey(A, False).largest)
         assert finite.tolist() == [True] * (count - 1) + [False]

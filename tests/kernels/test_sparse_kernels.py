@@ -128,20 +128,21 @@ def test_a_row_of_a_million_entries_is_spread_over_blocks(monkeypatch):
         *matrix, chunks = kernels._matrix(A, DOUBLE, 2)
         kernels.launch("csr_matmul", B, *matrix, chunks.fill_(torch.nan), B, out := B[:3].clone())
         found.append((out, kernels.survey(offsets, columns, values, n)[0]()))
-        assert chunks.isfinite().all(1).sum() == 487
+        assert chunks.isfinite().all(1).sum() == 489
     assert found[0][0].equal(found[1][0]) and found[0][1] == found[1][1]
     torch.testing.assert_close(out[1], values[3:-2] @ B, rtol=0, atol=1e-10)
     assert found[0][1] == pytest.approx(REFERENCE.survey(offsets, columns, values, n)[0]())
 
 
-@pytest.mark.parametrize("k", [3, 35])
+@pytest.mark.parametrize("k", [3, 16, 35, 40])
 @dtypes
 def test_long_rows_begin_and_end_anywhere_in_their_chunks(rig, k, dtype):
     lengths = [2048, 0, 4096, 1, 6500, 2047, 2050, 130, 4000]
     mask = np.arange(6500) < np.array(lengths)[:, None]
     A, dense = rig.stored(sp.csr_matrix(mask * randn(9, 6500).numpy()), dtype)
     B, pattern = rig.block(6500, k, dtype), A.pattern
-    rig.check(rig.kernels.repeatable_matmul(A, B), dense @ B.double(), dtype)
+    for _ in range(2):  # the first leaves its counts at zero
+        rig.check(rig.kernels.repeatable_matmul(A, B), dense @ B.double(), dtype)
     A.values[7000], pattern.columns[9000] = 50, 6500
     survey = rig.kernels.survey(pattern.offsets, pattern.columns, A.values, 6500)[0]()
     assert survey.bad_entry == 9000

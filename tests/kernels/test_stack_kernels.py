@@ -19,11 +19,11 @@ ORDERS = [1, 2, 3, 3, 5, 8, 9, 16, 17, 33, 64, 7, 101]
 
 @pytest.fixture(autouse=True)
 def our_kernel_takes_what_it_can(monkeypatch):
-    """Whatever its price. In float32 it takes members of one order."""
+    """Whatever its price. Float32 serves only members of one order."""
 
     def plan(self, orders, dtype):
         uniform = orders.min() == orders.max()
-        return StackPlan(0, 100 if len(orders) < 100 else 256, dtype if uniform else DOUBLE)
+        return StackPlan(0, 100 if len(orders) < 100 else 128, dtype if uniform else DOUBLE)
 
     monkeypatch.setattr(DeviceCosts, "stack_plan", plan)
 
@@ -111,7 +111,7 @@ def test_a_long_bucket_is_split(orders, monkeypatch):
 
 
 def test_the_largest_order_of_the_cuda_kernel(monkeypatch):
-    check_pairs(make_rig("emulated-shuffled", monkeypatch), [randn(255, 255), *randn(160, 1, 1)], 3)
+    check_pairs(make_rig("emulated-shuffled", monkeypatch), [randn(127, 127), *randn(160, 1, 1)], 3)
 
 
 def test_lapack_takes_a_member_that_fails_its_check(host, monkeypatch):
@@ -158,47 +158,48 @@ def test_entries_and_their_derivatives(host, count, k, c, place, dtype, monkeypa
 
 
 @dtypes
-@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (3, 37, 70)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 8, 8), (1, 203, 6), (2, 70, 19), (3, 37, 70)])
 @pytest.mark.parametrize("narrow", [False, True])
-def test_symmetric_outer(host, shape, narrow, dtype):
-    U, V = randn(*shape), randn(*shape, seed=1)
-    G = host.kernels.symmetric_outer(*(B.to(dtype) if narrow else B for B in (U, V)), dtype)
+def test_symmetric_outer(rig, shape, narrow, dtype):
+    U, V = (randn(*shape, seed=seed).to(rig.device) for seed in range(2))
+    G = rig.kernels.symmetric_outer(*(B.to(dtype) if narrow else B for B in (U, V)), dtype)
     assert G.dtype == dtype and torch.equal(G, G.mT)
-    host.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
+    rig.check(G, (U @ V.mT + V @ U.mT) / 2, dtype)
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 2), (40, 25), (7, 300)])
-def test_the_normalized_laplacian_and_its_gradient(host, n, count):
+def test_the_normalized_laplacian_and_its_gradient(rig, n, count):
     """With self loops, duplicates and isolated nodes, against autograd on the dense matrix."""
     index = torch.from_numpy(np.random.default_rng(n).integers(0, n, (2, count)))
-    given, edges = randn(count).exp().requires_grad_(), host.kernels.pair_edges(index, n)
-    W = given.new_zeros(n, n).index_put(tuple(index), given, True) * (1 - torch.eye(n))
+    index, given = index.to(rig.device), randn(count).exp().to(rig.device).requires_grad_()
+    edges = rig.kernels.pair_edges(index, n)
+    W = given.new_zeros(n, n).index_put(tuple(index), given, True) * (1 - torch.eye(n).to(given))
     W = (W + W.T) / 2
     roots = (W.sum(1) + (W.sum(1) == 0)).sqrt()
     L = (torch.diag(W.sum(1)) - W) / roots / roots[:, None]
     expected = L[edges.rows, edges.columns], roots
     known = W[edges.rows, edges.columns].detach(), W.sum(1).detach()
-    found = host.kernels.normalized_laplacian(edges, *known)
-    cotangents = [randn(len(each), seed=1) for each in found]
+    found = rig.kernels.normalized_laplacian(edges, *known)
+    cotangents = [randn(len(each), seed=1).to(each) for each in found]
     for ours, theirs in zip(found, expected, strict=True):
-        host.check(ours, theirs.detach(), DOUBLE)
+        rig.check(ours, theirs.detach(), DOUBLE)
     isolated = (edges.rows == edges.columns) & (found[0] == 0)  # whose zero is held fixed
     gradient = torch.autograd.grad(expected, given, [cotangents[0] * ~isolated, cotangents[1]])[0]
-    host.check(host.kernels.laplacian_gradient(edges, *found, *cotangents), gradient, DOUBLE)
+    rig.check(rig.kernels.laplacian_gradient(edges, *found, *cotangents), gradient, DOUBLE)
 
 
 @pytest.mark.parametrize(("n", "count"), [(0, 0), (1, 2), (9, 0), (40, 25), (7, 300), (300, 200)])
-def test_the_kernels_for_graphs_match_their_references(host, n, count):
+def test_the_kernels_for_graphs_match_their_references(rig, n, count):
     index = torch.from_numpy(np.random.default_rng(n).integers(0, max(n, 1), (2, count)))
     found = []
-    for kernels in (host.kernels, ReferenceKernels()):
-        edges = kernels.pair_edges(index, n)
+    for kernels in (rig.kernels, ReferenceKernels()):
+        edges = kernels.pair_edges(index.to(rig.device), n)
         weights = ((edges.rows + edges.columns) % 5).double()
         parts = kernels.components(edges, weights)
         found.append([edges.pattern.offsets, *edges[1:], *parts])
         if n:
             run = slice(len(parts.sizes) // 2, len(parts.sizes))
-            stack = kernels.deflated_laplacians(edges, weights, randn(n), parts, run)
+            stack = kernels.deflated_laplacians(edges, weights, randn(n).to(weights), parts, run)
             found[-1] += [stack.entries, stack.sizes]
     for ours, theirs in zip(*found, strict=True):
         close(torch.as_tensor(ours).double(), torch.as_tensor(theirs).double())

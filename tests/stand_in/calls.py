@@ -10,6 +10,7 @@ _FROM_DATA = ("tensor", "as_tensor", "asarray", "new_tensor")
 _SPECIAL = {"to", "cpu", "cuda", "numpy", "__array__", "tolist", "pin_memory"}
 _PLAIN = {
     "data_ptr",
+    "get_device",
     "_parse_to",
     "stride",
     "element_size",

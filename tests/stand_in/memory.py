@@ -80,8 +80,9 @@ class StandIn:
 
     def transfer(self, tensor, place, non_blocking=False, **options):
         """A differentiable copy. torch waits for an upload too, unless it is `non_blocking` and
-        from pinned memory."""
-        pinned = getattr(storage_of(tensor), "pinned", not tensor.numel())
+        from pinned memory or of at most 64 KB."""
+        small = tensor.layout == torch.strided and tensor.nbytes <= 1 << 16
+        pinned = getattr(storage_of(tensor), "pinned", small)
         if place == self.HOST or not (non_blocking and pinned):
             self.wait(f"a copy to the {place}")
         with self.placing(forced=place):

@@ -102,6 +102,8 @@ class Operators(TorchDispatchMode):
             gpu.wait(name)
 
     def _product(self, operator, arguments, options):
+        if operator._overloadname == "dtype":  # which only a GPU has
+            return arguments[0].to(arguments[2]) @ arguments[1].to(arguments[2])
         *rest, left, right = arguments
         if left.layout == torch.sparse_csr and not rest:
             # cuSPARSE does not promise an order of summation.

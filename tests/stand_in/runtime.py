@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torch_subeig._kernels import device_costs, dispatch
+from torch_subeig._kernels import cusolver, device_costs, dispatch
 from torch_subeig._kernels.csr import Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.wy import WyState
@@ -72,25 +72,27 @@ def installed(gpu, emulated, properties):
             gpu,
             StandIn.HOST,
             None if emulated or not shortcuts.NATIVE else shortcuts,
-        )
+        ),
+        host,
     )
     functions = {
         "device": lambda device: nullcontext(),
         "current_device": lambda: 0,
-        "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
+        "current_stream": lambda device=None: mock.Mock(),  # a copy has counted its wait
         "synchronize": lambda device=None: gpu.wait("synchronize"),
         "set_sync_debug_mode": lambda mode: setattr(gpu, "sync_debug_mode", mode),
         "Event": lambda enable_timing: mock.Mock(elapsed_time=lambda end: 1.0),
         "get_device_properties": lambda device=None: card,
         "mem_get_info": lambda device=None: (card.free_memory, card.total_memory),
-        "memory_reserved": lambda device=None: 0,
-        "memory_allocated": lambda device=None: 0,
+        "memory_stats_as_nested_dict": lambda device=None: {
+            f"{kind}_bytes": {"all": {"current": 0}} for kind in ("reserved", "allocated")
+        },
     }
     with ExitStack() as stack:
         for cached in (device_costs.costs_for, memory._installed):  # they remember the card
             cached.cache_clear()
             stack.callback(cached.cache_clear)
-        stack.enter_context(mock.patch.object(device_costs, "TORCH_BATCHES_EIGH", True))
+        stack.enter_context(mock.patch.object(cusolver, "TORCH_CALLS_IT", True))
         stack.enter_context(mock.patch.multiple("torch.cuda", **functions))
         stack.enter_context(mock.patch.object(dispatch, "cuda_choice", lambda device: kernels))
         if hasattr(host, "native"):

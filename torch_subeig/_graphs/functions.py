@@ -161,15 +161,14 @@ class GraphFunction:
         shifts[members] = firsts[members] - offsets_of(sizes)[:-1]
         with private.suspended():
             shift = self._tensor(shifts)[terms[2].clamp(min=-1)]
-            chosen = (shift >= 0).nonzero()[:, 0]
-            left, right = terms[:2, chosen] - shift[chosen]
-            terms = torch.stack([torch.zeros_like(left), right, left])
+            left, right = (terms[:2] - shift) * (shift >= 0)
+            terms = torch.stack([torch.zeros_like(left), right, torch.where(shift < 0, -1, left)])
         places = places_of(firsts, members)[:, None] * X.shape[1] + blocks.columns.repeat(sizes, 0)
         V = X.flatten().index_select(0, self._tensor(places.ravel())).view(places.shape)
         E = blocks.E.movedim(0, -1)
         VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2))
         coupled = entries(terms, V.new_ones(1, V.shape[1]), V.conj(), VE.unflatten(1, E.shape[2:]))
-        return out.index_add_(0, chosen, coupled)
+        return out + coupled
 
 
 def _warn_of_cut(images: Tensor, places: Tensor, epsilon: float, _: Tensor) -> None:

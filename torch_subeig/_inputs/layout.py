@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, UnreadPattern, entry_rows, row_offsets
+from .._kernels.csr import LARGEST_INDEX, Pattern, Survey, entry_rows, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._support import torch_private as private
 from .._support.transfers import download, later
@@ -99,7 +99,7 @@ def unread_layout(name: str, indices: tuple[Tensor, Tensor], values: Tensor, n: 
     sound &= (offsets[0] == 0) & (offsets[-1] == entries)
     rising = offsets.long() * sound
     rising[-1:].fill_(entries)
-    return Layout(indices, True, UnreadPattern(rising, inside.int(), n, True), None, True, sound)
+    return Layout(indices, True, Pattern(rising, inside.int(), n, True), None, True, sound)
 
 
 def _require_shapes(

@@ -15,8 +15,8 @@ from .._support.constants import Array
 from .._support.transfers import Later, later, upload
 
 LARGEST_INDEX = torch.iinfo(torch.int32).max
-# As in csrc/cuda/kernels.h. A row of more entries than the first gets a thread block of its own,
-# and so does each chunk of the second size within it.
+# As in csrc/cuda/kernels.h. A row of more entries than the first may be a hub, which gets a thread
+# block for each chunk of the second size.
 HUB_ENTRIES, CHUNK_ENTRIES = 128, 2048
 
 
@@ -67,6 +67,7 @@ class Pattern:
     columns: Tensor
     width: int
     copied: bool = False  # that no tensor is the user's
+    hubs: dict[int, Tensor] = field(default_factory=dict, repr=False)  # a GPU's lists, by stream
 
     @cached_property
     def height(self) -> int:
@@ -95,25 +96,15 @@ class Pattern:
 
     @cached_property
     def census(self) -> Later[Array]:
-        """The length of the longest row, and the number of hubs."""
+        """The length of the longest row."""
         lengths = self.offsets.diff() if self.height else self.offsets[:1] * 0
-        return later(torch.stack([lengths.max(), (lengths > HUB_ENTRIES).sum()]))
+        return later(lengths.max())
 
     @property
     def longest_row(self) -> int:
         if self.offsets.is_cpu:
             return int(np.diff(later(self.offsets)()).max(initial=0))
-        return int(self.census()[0])
-
-    @cached_property
-    def hubs(self) -> Tensor:
-        """The rows with more than HUB_ENTRIES entries, the longest first."""
-        return self.offsets.diff().topk(int(self.census()[1])).indices
-
-    @cached_property
-    def chunks(self) -> int:
-        """How many the entries make, or zero if no row is long enough to be worth splitting."""
-        return self.entries // CHUNK_ENTRIES * (self.longest_row > 2 * CHUNK_ENTRIES)
+        return int(self.census())
 
     @cached_property
     def transposed(self) -> tuple[Pattern, Tensor]:
@@ -121,19 +112,6 @@ class Pattern:
         order = torch.argsort(self.columns, stable=True)
         offsets = row_offsets(self.columns, self.width)
         return Pattern(offsets, self.rows()[order].int(), self.height), order
-
-
-class UnreadPattern(Pattern):
-    """One of which the host knows only the sizes. It serves products alone."""
-
-    @cached_property
-    def hubs(self) -> Tensor:
-        """As many of the longest rows as could be hubs."""
-        return self.offsets.diff().topk(min(self.entries // HUB_ENTRIES, self.height)).indices
-
-    @cached_property
-    def chunks(self) -> int:
-        return self.entries // CHUNK_ENTRIES * (self.width > 2 * CHUNK_ENTRIES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,9 +12,8 @@ from torch import Tensor
 from .._support.constants import EPSILON, EPSILON32, Array
 from .._support.interrupts import interruptibly
 from .._support.transfers import Later, later
+from .cusolver import batched_eigh
 from .stacks import Stack, buckets_of
-
-Eigh = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Derived: each step gains float32's precision over the relative gap, so these take a float32 pair
 # to float64's rounding across gaps of 1e-4.
@@ -37,12 +35,10 @@ class Diagonalization:
     ones. Results are float64. This reference calls `eigh` once for each bucket, in the given type.
     """
 
-    def __init__(
-        self, stack: Stack, dtype: torch.dtype = torch.float64, eigh: Eigh | None = None
-    ) -> None:
+    def __init__(self, stack: Stack, dtype: torch.dtype = torch.float64) -> None:
         self.stack = stack
         self._buckets = [
-            _Bucket(stack, members, dtype, eigh or torch.linalg.eigh)
+            _Bucket(stack, members, dtype)
             for members in buckets_of(stack.orders, padded=not stack.entries.is_cpu)
         ]
         values = [(each.values * each.scales[:, 0])[:, :, None] for each in self._buckets]
@@ -94,7 +90,7 @@ class Diagonalization:
 class _Bucket:
     """Members of about one order, each over its scale. Padding adds values above all of theirs."""
 
-    def __init__(self, stack: Stack, members: Array, dtype: torch.dtype, eigh: Eigh) -> None:
+    def __init__(self, stack: Stack, members: Array, dtype: torch.dtype) -> None:
         self.members, self._stack, self._rough = members, stack, dtype != torch.float64
         if stack.uniform:
             self.run = slice(members[0], members[-1] + 1)
@@ -113,7 +109,7 @@ class _Bucket:
         if not stack.uniform:
             above = 1.25 * A.abs().sum(2).amax(1, keepdim=True).clamp_(min=1)
             A.diagonal(dim1=1, dim2=2).add_(above * ~self._inside)
-        self.values, self._V = interruptibly(partial(eigh, A), stack.long)
+        self.values, self._V = interruptibly(partial(batched_eigh, A), stack.long)
 
     def _entries(self) -> Tensor:
         stack = self._stack

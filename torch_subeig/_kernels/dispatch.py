@@ -98,8 +98,8 @@ def cuda_choice(device: torch.device) -> ReferenceKernels:
         if (module := _cuda_module()) is None:
             return REFERENCE
         if is_capturing(device):
-            return CudaKernels(module)
-        _checked[device] = trusted(CudaKernels(module), device)
+            return CudaKernels(module, cpu_choice()[1])
+        _checked[device] = trusted(CudaKernels(module, cpu_choice()[1]), device)
     return _checked[device]
 
 

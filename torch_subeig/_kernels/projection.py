@@ -96,8 +96,7 @@ def inverse_roots(G: Tensor) -> tuple[Tensor, Tensor]:
         torch.eye(G.shape[-1], dtype=G.dtype, device=G.device),
     )
     scales = squares.clamp(min=TINY).rsqrt()[..., None]
-    R, failed = torch.linalg.cholesky_ex(G * scales * scales.mT, upper=True)
-    S = torch.linalg.solve_triangular(R, identity, upper=True)
+    S, failed = _inverse_factor(G * scales * scales.mT, identity)
     amplification = S.abs().amax((-2, -1))
     sound = (failed == 0) & (amplification * LEAST_INDEPENDENCE < 1) & (squares.amin(-1) > TINY)
     S = torch.where(sound[..., None, None], S * scales, identity)
@@ -126,11 +125,62 @@ def reference_basis_pairs(
     grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
 ) -> Tensor:
     """The `basis_pairs` kernel."""
-    k, (G, E) = len(values), grams.split(grams.shape[1])
+    k, G = len(values), grams[: grams.shape[1]]
     out = grams.new_zeros(len(G) + 3, len(G))
     if not (grams.isfinite().all() & values.isfinite().all() & (G.diagonal() > TINY).any()):
         return out.fill_(math.nan)
     Q, firm = _orthonormal_basis(G, k, how.least)
+    T = _standard_problem(grams, values, how, Q, firm)
+    found, V = small.tensor_eigh(T)
+    order = ranking.order(how.center + found / how.unit)
+    found, V = _polished(T, found[order], V[:, order], k)
+    found = how.center + found / how.unit
+    out[0, :3] = torch.stack([found.new_tensor(len(found)), found.min(), found.max()])[: len(G)]
+    out[1], out[3:, : len(found)] = found[-1], Q @ V
+    out[1, : len(found)], out[2] = found, G.diagonal()[k:] @ out[3 + k :].square()
+    return out
+
+
+def basis_pairs_by_cholesky(
+    grams: Tensor, values: Tensor, how: Projection, ranking: Ranking
+) -> Tensor:
+    """The same for a wide basis on a device, by one `eigh`, which is its only wait. X must be as
+    good as orthonormal, but for columns of zeros, and the `unit` about one over A's norm."""
+    k, G = len(values), grams[: grams.shape[1]]
+    identity, present = torch.eye(len(G), dtype=G.dtype, device=G.device), G.diagonal() > TINY
+    scales = torch.where(present, G.diagonal().rsqrt(), 0)
+    scaled = G * scales * scales[:, None]
+    # Under a shift, a column's direction lacks this share of its square, which is large only if it
+    # depends on those before it. Without the dependent ones, the factor needs no pivoting.
+    inverse, failed = _inverse_factor(scaled.add(identity, alpha=how.least), identity)
+    kept = (how.least * inverse.square().sum(0) < 0.25).logical_and_(failed == 0)
+    inverse, failed = _inverse_factor(torch.where(kept & kept[:, None], scaled, identity), identity)
+    Q = inverse.mul_((scales * kept)[:, None])
+    T = _standard_problem(grams, values, how, Q, k)
+    sound = (failed == 0) & kept.any() & T.sum().isfinite()
+    T.diagonal().add_(~kept, alpha=4)  # beyond the spectrum, so that the others stay clear of these
+    found, V = torch.linalg.eigh(torch.where(sound, T, identity))
+    real = (V.square() * kept[:, None]).sum(0) > 0.5
+    order = ranking.order((how.center + found / how.unit).where(real, math.nan))
+    found, V = _polished(T, found[order], V[:, order], k)
+    real, rank, S = real[order], real.sum(), Q @ V
+    found = how.center + found / how.unit
+    found, S = found.where(real, found.gather(0, (rank[None] - 1).clamp_(min=0))), S * real
+    notes = torch.nn.functional.pad(torch.stack([rank, *found.aminmax()]), (0, len(G) - 3))
+    out = torch.cat([torch.stack([notes, found, G.diagonal()[k:] @ S[k:].square()]), S])
+    return out.where(sound, math.nan)
+
+
+def _inverse_factor(G: Tensor, identity: Tensor) -> tuple[Tensor, Tensor]:
+    R, failed = torch.linalg.cholesky_ex(G, upper=True)
+    return torch.linalg.solve_triangular(R, identity, upper=True), failed
+
+
+def _standard_problem(
+    grams: Tensor, values: Tensor, how: Projection, Q: Tensor, firm: int
+) -> Tensor:
+    """Q^T H Q for the orthonormal basis V Q, of which so many columns span X."""
+    k, (G, E) = len(values), grams.split(grams.shape[1])
     residuals = E[:k] / RESIDUAL_SCALE
     H = torch.cat([residuals + how.unit * (values - how.center)[:, None] * G[:k], E[k:]])
     T = Q.T @ (H.triu() + H.triu(1).T) @ Q
@@ -139,14 +189,7 @@ def reference_basis_pairs(
     T[firm:, firm:].mul_(1 - how.pull).diagonal().add_(
         how.pull * how.unit * (how.toward - how.center)
     )
-    found, V = small.tensor_eigh(T)
-    order = ranking.order(how.center + found / how.unit)
-    found, V = _polished(T.tril() + T.tril(-1).T, found[order], V[:, order], k)
-    found = how.center + found / how.unit
-    out[0, :3] = torch.stack([found.new_tensor(len(found)), found.min(), found.max()])[: len(G)]
-    out[1], out[3:, : len(found)] = found[-1], Q @ V
-    out[1, : len(found)], out[2] = found, G.diagonal()[k:] @ out[3 + k :].square()
-    return out
+    return T.tril() + T.tril(-1).T
 
 
 def _polished(T: Tensor, values: Tensor, V: Tensor, k: int) -> tuple[Tensor, Tensor]:

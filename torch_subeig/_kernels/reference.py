@@ -25,6 +25,7 @@ from .graphs import (
     reference_normalized,
 )
 from .members import Members
+from .precision import exact_matmul
 from .reference_sparse import SparseKernels
 from .stacks import DenseSurvey, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
@@ -74,7 +75,7 @@ class ReferenceKernels(SparseKernels):
 
     def symmetric_outer(self, U: Tensor, V: Tensor, dtype: torch.dtype) -> Tensor:
         """(U V^T + V U^T) / 2 for contiguous (members, n, k), rounded to the type."""
-        G = (U / 2) @ V.mT
+        G = exact_matmul(U / 2, V.mT)
         return (G + G.mT).to(dtype)
 
     def pair_edges(self, index: Tensor, n: int) -> Edges:

@@ -37,6 +37,18 @@ def _pieces(B: Tensor, like: Tensor) -> tuple[Tensor, ...]:
     return B.split(max(PIECE_ENTRIES // max(len(like), 1), 1), dim=1)
 
 
+def chunked_gram(X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
+    """The `gram` kernel, with products in the blocks' own type."""
+    chunks = min(X.shape[0] // CHUNK_ROWS, X.shape[0] // max(1, Y.shape[1]))
+    height = X.shape[0] // max(1, chunks)
+    split = chunks * height
+    G = exact_matmul(X[split:].T, Y[split:]).double()
+    if chunks:
+        left, right = (B[:split].unflatten(0, (chunks, height)) for B in (X, Y))
+        G += exact_matmul(left.mT, right).sum(0, dtype=torch.float64)
+    return G.triu() + G.triu(1).T if symmetric else G
+
+
 class BlockKernels:
     def empty(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         """An uninitialised block."""
@@ -44,15 +56,7 @@ class BlockKernels:
 
     def gram(self, X: Tensor, Y: Tensor, symmetric: bool = False) -> Tensor:
         """X^T Y in float64. If the result is `symmetric`, its upper triangle is mirrored."""
-        X, Y = X.double(), Y.double()
-        chunks = min(X.shape[0] // CHUNK_ROWS, X.shape[0] // max(1, Y.shape[1]))
-        height = X.shape[0] // max(1, chunks)
-        split = chunks * height
-        G = X[split:].T @ Y[split:]
-        if chunks:
-            left, right = (B[:split].unflatten(0, (chunks, height)) for B in (X, Y))
-            G += (left.mT @ right).sum(0)
-        return G.triu() + G.triu(1).T if symmetric else G
+        return chunked_gram(X.double(), Y.double(), symmetric)
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:
         """X S. `out` may be X."""
@@ -64,13 +68,14 @@ class BlockKernels:
         return B.addmm_(X, S)
 
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
-        """A B in B's type, for a contiguous A. Off the CPU it must be square."""
+        """A B in B's type, for a contiguous A. Off the CPU it must be symmetric."""
         return exact_matmul(A, B)
 
     def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:
         """(A + A^T) B / 2 for a float64 B. Unless `mirrored`, A counts as symmetric."""
-        product = self.dense_matmul(A, B)
-        return product.add_(exact_matmul(A.T, B)).div_(2) if mirrored else product
+        if not mirrored:
+            return self.dense_matmul(A, B)
+        return exact_matmul(A, B).add_(exact_matmul(A.T, B)).div_(2)
 
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None
@@ -323,11 +328,42 @@ class BlockKernels:
         term = torch.add(product, Z, alpha=-center).add_(R)
         previous.mul_(-weights[1]).addcmul_(term, weights[0])
 
+    def projected_update(
+        self,
+        product: Tensor,
+        R: Tensor,
+        Z: Tensor,
+        previous: Tensor,
+        weights: Tensor,
+        center: Tensor,
+        Y: Tensor,
+    ) -> Tensor:
+        """That term without its share in the orthonormal Y, for a `center` of one entry on the
+        device. It takes the place of the product or of `previous`."""
+        term = product.addcmul_(Z, center, value=-1).add_(R).mul_(weights[0])
+        term.addcmul_(previous, weights[1], value=-1)
+        return self.apply_h(
+            Y, torch.eye(Y.shape[1], dtype=Y.dtype, device=Y.device), term, out=term
+        )
+
     def dense_chebyshev_steps(
         self, A: Tensor, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
         """The same for a contiguous square A."""
         return self.recur(partial(self.dense_matmul, A), R, Z, previous, weights, center)
+
+    def coarse_chebyshev_steps(
+        self,
+        A: tuple[Tensor, float],
+        R: Tensor,
+        Z: Tensor,
+        previous: Tensor,
+        weights: Tensor,
+        center: float,
+    ) -> tuple[Tensor, Tensor]:
+        """The same in float32, for a float16 matrix times a unit. Each product may round its block
+        to as few digits."""
+        return self.dense_chebyshev_steps(A[0].float() * A[1], R, Z, previous, weights, center)
 
     def recur(
         self,

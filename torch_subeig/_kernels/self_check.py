@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from .csr import CHUNK_ENTRIES, Csr, Pattern, row_offsets
-from .projection import BasisBlocks, Projection, Ranking
+from .projection import Projection, Ranking
 from .reference import ReferenceKernels
 from .stacks import Stack
 from .wy import Control, WyState
 
 _ROWS = 531  # odd, a multiple of three, and enough for two segments
 _LONG_ROW = 2 * CHUNK_ENTRIES + 5
-_WIDTHS = (5, 16, 35)  # one for each launch geometry
+_WIDTHS = (5, 16, 36)  # one for each size of tile, and both kinds of load
 
 
 def first_disagreement(
@@ -66,6 +66,9 @@ def _results(
     yield "chebyshev_update", term
     kernels.first_terms(X, S[:2], term, zeros := X.clone())
     yield "first_terms", term + zeros
+    given = Y.clone(), X, Y, X.clone(), S[:2], S[0, :1], X / _ROWS
+    yield "projected_update", kernels.projected_update(*given)
+    yield "symmetric_outer", kernels.symmetric_outer(X[None, :70], Y[None, :70], dtype)
     yield "csr_matmul", kernels.repeatable_matmul(A, X)
     yield "random_block", kernels.random_block(7, 5, torch.empty_like(X))
     yield "chebyshev_weights", kernels.chebyshev_weights(3 * S[0].double(), 0.5, 1.5, 4, dtype)
@@ -73,19 +76,30 @@ def _results(
     offsets = torch.arange(0, _ROWS + 1, _ROWS // 3, device=device)
     yield "segment_gram", kernels.segment_gram(offsets, X, Y)
     yield "segment_rotate", kernels.segment_rotate(offsets, X, torch.stack([S, S.T, -S]))
-    if dtype == torch.float32:
-        members = kernels.members(torch.stack([S, S.T]), False)
-        yield "dense_matmul", members.times(np.ones(1, dtype=np.int64), S[None])
-    else:
-        G = reference.gram(X, X, True)
-        found = kernels.projected_pairs(G, reference.gram(X, Y, True), Ranking(-1))
-        yield "projected_pairs", torch.cat([found[:2], found[2:].T @ G @ found[2:]])
+    yield "dense_survey", X.new_tensor(np.array(kernels.dense_survey(S[None], True)))
     if width == _WIDTHS[0]:
         survey = kernels.survey(pattern.offsets, pattern.columns, A.values, _ROWS)[0]()
         yield "survey", X.new_tensor([*survey, float(kernels.csr_asymmetry(A)())])
         yield from _of_a_stack(kernels, X)
+        yield from _of_a_graph(kernels, reference, X[:, 0].double())
         yield from _of_a_long_row(kernels, random(_LONG_ROW, 2, 6))
         yield "lanczos_steps", _lanczos_steps(kernels, A, X[:, 0] / X[:, 0].norm())
+
+
+def _of_a_graph(
+    kernels: ReferenceKernels, reference: ReferenceKernels, x: Tensor
+) -> Iterator[tuple[str, Tensor]]:
+    """With a self loop."""
+    nodes = torch.arange(9, device=x.device)
+    edges = reference.pair_edges(torch.stack([nodes, (nodes + 2).clamp(max=8)]), 9)
+    weights, degrees = (edges.rows + edges.columns).double(), x[:9].abs()
+    values, roots = kernels.normalized_laplacian(edges, weights, degrees)
+    yield "normalized_laplacian", torch.cat([values, roots])
+    bars = x[: len(values)].contiguous(), degrees
+    yield "laplacian_gradient", kernels.laplacian_gradient(edges, values, roots, *bars)
+    parts = reference.components(edges, weights)
+    stack = kernels.deflated_laplacians(edges, values, degrees, parts, slice(0, len(parts.sizes)))
+    yield "deflated_laplacians", stack.entries
 
 
 def _of_a_long_row(kernels: ReferenceKernels, B: Tensor) -> Iterator[tuple[str, Tensor]]:
@@ -117,15 +131,11 @@ def _of_a_pass(
     yield "basis_residuals", kernels.basis_residuals(X, d * X, values, R)
     grams = kernels.basis_grams(X, N, Z, R, d * N, d * Z, 0.5, 2)
     yield "basis_grams", grams
-    found = kernels.basis_pairs(grams, values, Projection(0.5, 2, 1e-5, 0, 0), Ranking(-1))
+    alone = kernels.basis_grams(X[:, :0], N, Z, R[:, :0], d * N, d * Z, 0, 1)
+    found = kernels.basis_pairs(alone, values[:0], Projection(0, 1, 1e-5, 0, 0), Ranking(-1))
     yield "basis_pairs", torch.cat([found[1:2], found[3:] @ found[3:].T * _ROWS])
     kernels.rotate_basis(Y := X.clone(), N, Z, grams[: 3 * k, : 2 * k] / _ROWS)
     yield "rotate_basis", torch.cat([Y, N])
-    places = torch.arange(_ROWS + 1, device=X.device)
-    A, X = Csr(Pattern(places, places[:-1].int(), _ROWS), d[:, 0].double()), X.clone()
-    V = BasisBlocks(X, N, Z, R, N.new_empty(_ROWS, 0), torch.empty_like(Z), torch.empty_like(X))
-    step = kernels.basis_step(A, V, values, Projection(0.5, 2, 1e-5, 0, 0), Ranking(-1))
-    yield "basis_step", torch.cat([step.found[1], step.squares.sum()[None]])
 
 
 def _of_a_stack(kernels: ReferenceKernels, X: Tensor) -> Iterator[tuple[str, Tensor]]:

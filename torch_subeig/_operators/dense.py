@@ -12,6 +12,7 @@ from .._kernels.costs import FactorCost
 from .._kernels.wy import WyState
 from .._support.constants import EPSILON
 from .._support.interrupts import LONG_ORDER, interruptibly
+from .._support.transfers import download
 from .base import (
     Factorization,
     SymmetricOperator,
@@ -50,7 +51,7 @@ class DenseOperator(SymmetricOperator):
         if self.scale != 1:
             A = A.double() / self.scale
             found = self.rows.kernels.dense_survey(A[None], False)
-        self.matrix = A
+        self.matrix, self._largest = A, float(found.largest[0])
         lower, upper = float(found.lower[0]), float(found.upper[0])
         slack = self.n * (torch.finfo(A.dtype).eps * max(-lower, upper) + asymmetry / self.scale)
         self.bounds = lower - slack, upper + slack
@@ -59,24 +60,54 @@ class DenseOperator(SymmetricOperator):
     def _float32(self) -> Tensor:
         return self.matrix.float()
 
+    @cached_property
+    def _for_float64(self) -> tuple[Tensor, bool]:
+        """The entries for such products, and whether their transpose must join in. The CPU widens
+        and mirrors them in its cache. A GPU would at each product, so it keeps a copy."""
+        plain = self._symmetric and self.matrix.dtype == torch.float64
+        if plain or self.matrix.is_cpu or 32 * self.n**2 > self.costs.available():
+            return self.matrix, not self._symmetric
+        return self.matrix.double() if self._symmetric else self.dense(), False
+
+    @cached_property
+    def _float16(self) -> tuple[Tensor, float]:
+        """A copy whose greatest entry is near the top of that type's range, and its unit."""
+        unit = math.ldexp(1, math.frexp(self._largest)[1] - 15)
+        half = torch.empty_like(self.matrix, dtype=torch.float16)
+        return torch.mul(self._float32, 1 / unit, out=half).T, unit
+
+    @cached_property
+    def coarse_error(self) -> float:
+        """Each entry is rounded to eleven bits, and both of these bound the norm of |A|."""
+        return 2**-11 * min(max(map(abs, self.bounds)), float(download(self._float32.norm())))
+
+    def coarse_pays(self, width: int) -> bool:
+        return self.costs.float16_pays(self.n, width)
+
     def _multiply(self, B: Tensor) -> Tensor:
         if B.dtype == torch.float32:
             return self.rows.kernels.dense_matmul(self._float32, B)
-        return self.rows.kernels.symmetric_matmul(self.matrix, not self._symmetric, B.contiguous())
+        return self.rows.kernels.symmetric_matmul(*self._for_float64, B.contiguous())
 
     def chebyshev(
         self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
     ) -> tuple[Tensor, Tensor]:
-        if R.dtype == torch.float64 and not self._symmetric:
+        A, mirrored = (self._float32, False) if R.dtype == torch.float32 else self._for_float64
+        if mirrored:
             return super().chebyshev(R, Z, previous, weights, center)
         self.count_products(weights.shape[0] // 2 * R.shape[1])
-        A = self._float32 if R.dtype == torch.float32 else self.matrix
         return self.rows.kernels.dense_chebyshev_steps(A, R, Z, previous, weights, center)
 
+    def coarse_chebyshev(
+        self, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: float
+    ) -> tuple[Tensor, Tensor]:
+        self.count_products(weights.shape[0] // 2 * R.shape[1])
+        kernels = self.rows.kernels
+        return kernels.coarse_chebyshev_steps(self._float16, R, Z, previous, weights, center)
+
     def wy_steps(self, X: Tensor, W: Tensor, state: WyState) -> Tensor:
-        if self._symmetric:
-            return self.fused_wy_steps(self.matrix, X, W, state)
-        return super().wy_steps(X, W, state)
+        A, mirrored = self._for_float64
+        return super().wy_steps(X, W, state) if mirrored else self.fused_wy_steps(A, X, W, state)
 
     def product_seconds(self, width: int) -> float:
         return self.costs.dense_step(self.n, width)

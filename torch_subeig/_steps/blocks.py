@@ -51,7 +51,8 @@ def orthonormal(B: Tensor) -> Tensor:
     (Fukaya et al. 2020), with random columns in place of those that prove dependent.
     """
     if B.ndim == 2 or B.is_cpu:
-        return torch.linalg.qr(B).Q.contiguous()
+        Q, R = torch.linalg.qr(B)  # with Cholesky's signs, so that all devices take the same steps
+        return torch.where(R.diagonal(0, -2, -1)[..., None, :] < 0, -Q, Q).contiguous()
     Q = _cholesky_step(B.double(), _SHIFT)
     # Columns that have each lost less than this of their square are well conditioned together.
     independent = Q.square().sum(1, keepdim=True) > 1 - 0.5 / B.shape[2]
@@ -71,12 +72,12 @@ class Complement:
     """Of the orthonormal columns of X."""
 
     def __init__(self, X: Tensor) -> None:
-        self._X, self._kernels = X, kernels_for(X.device)
+        self.X, self._kernels = X, kernels_for(X.device)
         self._identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
 
     def project(self, B: Tensor) -> Tensor:
         """B -= X X^T B in place: apply-H with T = I."""
-        X = self._X
+        X = self.X
         if X.ndim == 2:
             return self._kernels.apply_h(X, self._identity, B, out=B)
         return B.sub_(exact_matmul(X, exact_matmul(X.mT, B)))

@@ -73,9 +73,14 @@ def solve(
     Z, previous = torch.empty_like(R), torch.empty_like(R)
     (REFERENCE if batched else A.kernels).first_terms(R, weights, Z, previous)
     for done in range(1, degree, stride):
+        chunk = weights[2 * done : 2 * (done + stride)]
+        if stride == 1 and not batched:
+            given = A.times(Z), R, Z, previous, chunk, center
+            Z, previous = A.kernels.projected_update(*given, outside.X), Z
+            continue
         if done > 1:
             outside.project(Z)
         if done > 1 and stride > 1:
             outside.project(previous)
-        Z, previous = A.recur(R, Z, previous, weights[2 * done : 2 * (done + stride)], center)
+        Z, previous = A.recur(R, Z, previous, chunk, center)
     return Z

@@ -13,7 +13,6 @@ from .._inputs.forms import Form, OperatorForm, Optionals, Params, SparseForm
 from .._kernels.costs import LANES
 from .._kernels.csr import Csr
 from .._kernels.dispatch import kernels_for
-from .._kernels.precision import float32_is_degraded
 from .._operators.matrix_free import require_block
 
 # Tuned (training): each row's entries are multiplied this often for each column that is projected
@@ -92,10 +91,6 @@ class _Dense(_OfForm):
         if self._members is None:
             return self.kernels.dense_matmul(self._A, B)
         return self._members.times(np.arange(len(B)), B)
-
-    def gradients(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
-        U, V = (B.double() if float32_is_degraded(B.device) else B for B in (U, V))
-        return super().gradients(params, U, V)
 
 
 class _Sparse(_OfForm):

@@ -78,6 +78,17 @@ def in_dual_level() -> bool:
     return forward_ad._current_level >= 0
 
 
+def current_device() -> int:
+    return torch._C._cuda_getDevice()
+
+
+def stream_of(tensor: Tensor) -> int:
+    """The handle of the current stream on its GPU, or else zero. The public way to these two costs
+    twice as much as a launch."""
+    device = tensor.get_device()
+    return torch._C._cuda_getCurrentRawStream(device) if device >= 0 and tensor.is_cuda else 0
+
+
 def stored_count(sparse: Tensor) -> int:
     return sparse._nnz()
 

@@ -24,15 +24,20 @@ T = TypeVar("T")
 Later = Callable[[], T]  # a value that may have to be waited for
 
 CPU = torch.device("cpu")
-_MOST_PINNED = 1 << 24  # bytes; torch keeps what it has pinned
+# Bytes. CUDA moves up to the first from any memory without waiting, and torch keeps what it pins.
+_MOST_PAGEABLE, _MOST_PINNED = 1 << 16, 1 << 24
+
+
+def _is_for_pinning(tensor: Tensor) -> bool:
+    return _MOST_PAGEABLE < tensor.nbytes <= _MOST_PINNED
 
 
 def upload(small: Array | Tensor, device: torch.device) -> Tensor:
-    """A copy to a GPU goes through pinned memory: from any other, CUDA may wait for the stream."""
+    """Without a wait for the device, unless it is very large."""
     tensor = small if isinstance(small, Tensor) else torch.from_numpy(np.asarray(small, order="C"))
     if device.type == "cpu":
         return tensor
-    if device.type == "cuda" and tensor.is_cpu and 0 < tensor.nbytes <= _MOST_PINNED:
+    if device.type == "cuda" and tensor.is_cpu and _is_for_pinning(tensor):
         with suppress(RuntimeError), private.suspended():  # the system may limit such memory
             tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type == "cuda")
@@ -62,8 +67,7 @@ class _Reading:
     """It shares a copy only with those of its own thread and stream, whose work is in order."""
 
     def __init__(self, tensor: Tensor) -> None:
-        stream = torch.cuda.current_stream(tensor.device).cuda_stream if tensor.is_cuda else 0
-        self._queue = _queues.by_stream.setdefault((tensor.device, stream), [])
+        self._queue = _queues.by_stream.setdefault((tensor.device, private.stream_of(tensor)), [])
         self._queue.append(weakref.ref(self))
         self._value: Any = tensor
 
@@ -79,6 +83,13 @@ def _read(readings: list[Any]) -> None:
     pending = [(each, each._value) for each in readings]
     pending = [(each, tensor) for each, tensor in pending if isinstance(tensor, Tensor)]
     parts = [tensor.reshape(-1) for _, tensor in pending]
-    joined = (torch.cat([part.double() for part in parts]) if parts[1:] else parts[0]).cpu()
-    for (each, tensor), part in zip(pending, joined.split([*map(len, parts)]), strict=True):
-        each._value = part.to(tensor.dtype).view(tensor.shape).numpy()
+    there = torch.cat([part.double() for part in parts]) if parts[1:] else parts[0]
+    pinned = there.is_cuda and _is_for_pinning(there)  # which is several times as fast
+    here = there.to(CPU, non_blocking=pinned)
+    if pinned:
+        torch.cuda.current_stream(there.device).synchronize()
+    joined = here.numpy()
+    for each, tensor in pending:
+        own, joined = joined[: tensor.numel()], joined[tensor.numel() :]
+        dtype = str(tensor.dtype).removeprefix("torch.")
+        each._value = own.astype(dtype, copy=False).reshape(tensor.shape)

@@ -1,4 +1,4 @@
-"""The blocks of a pass, and the work on them. None of it waits for the device."""
+"""The blocks of a pass, and the work on them."""
 
 from __future__ import annotations
 

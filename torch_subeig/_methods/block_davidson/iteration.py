@@ -19,7 +19,7 @@ from ..._core.ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
 from ..._core.search import Search
 from ..._core.transforms import Transform
 from ..._support.constants import TINY, Array
-from ..._support.transfers import Later, download, later
+from ..._support.transfers import download, later
 from . import planning
 from .basis import BlockBasis
 from .goals import Ritz, goals_for
@@ -35,28 +35,19 @@ _MOST_FAILURES = 3  # Tuned (trust).
 _LEAST_BULK = 1e-3  # Derived: of the norm. Float32 resolves too little of a narrower spectrum.
 _LEAST_HELD = 0.25  # Tuned (trust): of a followed start, beside what the first block held.
 _CLEAR_OF_ROUNDING = 100  # Tuned (training): a greater residual still shows the noise in a column.
+# Derived: a copy of A may move any value by so small a share of the gap before the window. A missed
+# pair then still grows at nearly the rate that the test for it assumes.
+_COARSE_MARGIN = 8
 _BOTH_ENDS = Stop("the other end may hold wanted pairs")
 _SLOW = Stop("the filter would be slow")
 
 
-class _NextPasses(NamedTuple):
-    """The next passes."""
+class _Plan(NamedTuple):
+    """Of the next pass."""
 
     polynomial: Polynomial
     center: float  # near the wanted values, so that sums about it are small
-    passes: int = 1
     columns: slice | None = None  # the Ritz vectors to correct, unless they are those of X
-
-
-class _Queued(NamedTuple):
-    """A pass whose results the host has yet to read."""
-
-    plan: _NextPasses
-    values: Array | None  # of the plan's columns
-    noise: Array | None
-    last_steps: int
-    found: Later[Array]
-    squares: Later[Array]
 
 
 class _Progress(NamedTuple):
@@ -114,11 +105,9 @@ class BlockDavidson(Method):
                 self._stop = plan
                 break
             cold = self._is_cold
-            count = 1 if cold else min(plan.passes, most - len(history))
-            for queued in [self._pass(basis, plan) for _ in range(count)]:
-                if (moved := self._read(basis, queued)) is None:
-                    return Stop("the filter overflowed")
-                history += [] if cold else [(self._ritz.residuals, moved)]
+            if (moved := self._pass(basis, plan)) is None:
+                return Stop("the filter overflowed")
+            history += [] if cold else [(self._ritz.residuals, moved)]
             self._set_goals(basis, plan.polynomial.cut)
             verified = self._goals.met and self._is_complete(basis, plan.polynomial.cut)
             self._failures += not (verified or self._has_gained())
@@ -132,6 +121,11 @@ class BlockDavidson(Method):
         """X takes the block's first columns, and N any others. The rest is zero."""
         search, none = self._search, np.zeros(0)
         width = planning.width_for(self._wanted)
+        wider = width + WIDTH_STEP
+        self._spare = WIDTH_STEP * (
+            3 * wider <= search.A.n and planning.are_free(search, width, wider)
+        )
+        width += self._spare
         neighbours = planning.neighbours_for(width)
         self._basis = basis = BlockBasis(search, width, neighbours, self._transform.dtype)
         basis.take(block)
@@ -153,14 +147,14 @@ class BlockDavidson(Method):
         self._progress = _Progress.of(search, self._ritz, self._goals.needed)
         return basis
 
-    def _plan(self, basis: BlockBasis) -> _NextPasses | Stop:
+    def _plan(self, basis: BlockBasis) -> _Plan | Stop:
         search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
         spectrum, width = search.spectrum, len(self._shifts)
         if not spectrum.width > 4 * basis.blur:
             return Stop("the spectrum is as good as one value")
         if self._is_cold:
             polynomial = planning.cold_polynomial(search, transform, width)
-            return _NextPasses(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
+            return _Plan(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
         last = min(goals.needed, len(ritz.values)) - 1
         edge, far = (
             float(ritz.distances[last]),
@@ -190,16 +184,22 @@ class BlockDavidson(Method):
             self._judged = seconds
             if self._is_slow(seconds, width):
                 return _SLOW
-        noisy = self._noise is not None
+        noisy, A = self._noise is not None, search.A
+        if transform.dtype == torch.float32 and not self._failures and A.coarse_pays(width):
+            polynomial = polynomial._replace(coarse=_COARSE_MARGIN * A.coarse_error < cut - edge)
         polynomial = planning.with_degree(polynomial, steps, rate, ritz, noisy)
-        count = planning.passes_ahead(search, polynomial, steps, width)
-        count = count if settled or basis.neighbours else min(count, 2)
         columns = None
         # An N that came with the start takes in no noise, so the evidence must grow in X.
         in_X = self._has_given_N and self._progress.worst > _CLEAR_OF_ROUNDING * search.rounding
-        if not (noisy or in_X) and (goals.met or count == 1):
+        if not (noisy or in_X):
             columns = planning.active_columns(goals, len(ritz.values), width)
-        return _NextPasses(polynomial, float(ritz.values[last]), 1 if columns else count, columns)
+        if (
+            columns
+            and not goals.met
+            and planning.are_free(search, columns.stop - columns.start, width)
+        ):
+            columns = None
+        return _Plan(polynomial, float(ritz.values[last]), columns)
 
     def _obstacle(self, last: int) -> Stop | None:
         """Why a float64 block with guard columns is the surer way on, if it is."""
@@ -211,7 +211,7 @@ class BlockDavidson(Method):
         at_rounding = self._progress.worst < search.A.precision * search.norm
         if self._failures and at_rounding and not self._goals.met:
             return Stop("rounding keeps the residuals above the tolerance")
-        if width > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
+        if width - self._spare > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
             return Stop("a cluster reaches far beyond the wanted pairs")
         if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
             return Stop("the wanted values are tiny beside the largest")
@@ -222,10 +222,10 @@ class BlockDavidson(Method):
             return _BOTH_ENDS
         return None
 
-    def _pass(self, basis: BlockBasis, plan: _NextPasses) -> _Queued:
-        """Correct, Rayleigh-Ritz, residuals. Nothing here waits for the device."""
+    def _pass(self, basis: BlockBasis, plan: _Plan) -> float | None:
+        """Correct, Rayleigh-Ritz, residuals. It returns the size of the wanted columns' change."""
         rows, polynomial, noise = self._search.rows, plan.polynomial, self._noise
-        values, own = self._on_device, None
+        values, own = self._on_device, self._shifts
         if noise is not None:
             correction = basis.noisy_correction(polynomial, values, noise, not self._is_cold)
         elif plan.columns is None:
@@ -234,21 +234,16 @@ class BlockDavidson(Method):
             own = self._ritz.values[plan.columns]
             R = basis.residuals_of(plan.columns, own)
             correction = basis.correction(polynomial, rows.tensor(own), R)
-        found, squares, _ = basis.rayleigh_ritz(correction, values, plan.center, polynomial)
+        step = basis.rayleigh_ritz(correction, values, plan.center, polynomial)
         if self._is_cold:  # random vectors alone only fill X
             basis.forget_neighbours()
-        self._noise, self._on_device = None, found[1, : len(self._shifts)]
-        return _Queued(plan, own, noise, correction.last_steps, later(found), later(squares))
-
-    def _read(self, basis: BlockBasis, queued: _Queued) -> float | None:
-        """Take in a pass. It returns the size of the wanted columns' correction."""
-        found, residuals, plan = queued.found(), np.sqrt(queued.squares()), queued.plan
+        shifts, readings = self._shifts, (later(step.found), later(step.squares))
+        self._noise, self._on_device = None, step.found[1, : len(shifts)]
+        found, residuals = readings[0](), np.sqrt(readings[1]())
         if not math.isfinite(sum(residuals.tolist()) + found[0, 0]):
             return None
-        shifts, columns = self._shifts, plan.columns
-        own = shifts if queued.values is None else queued.values
         done = Pass(
-            plan.polynomial, len(shifts), columns, own, queued.noise, queued.last_steps, found[3:]
+            polynomial, len(shifts), plan.columns, own, noise, correction.last_steps, found[3:]
         )
         self._evidence.record(done, self._ritz.distances)
         self._search.observe(found[0, 1:3])

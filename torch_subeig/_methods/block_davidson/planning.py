@@ -16,6 +16,7 @@ from .goals import Goals, Ritz
 WIDTH_STEP = LANES // 2  # Derived: the float32 columns in an AVX2 vector.
 OVERSHOOT = 3  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
 _GAIN = 11  # Tuned (suite): of a pass. Float32 bears little more.
+_COARSE_GAIN = 8  # Derived: the same for float16, whose rounding is about exp(-8.3).
 # Tuned (suite): the window begins at least the first share of the way to the last Ritz value, and
 # at most the second share of the way to the far end.
 _LEAST_REACH, _MOST_REACH = 0.01, 0.35
@@ -30,12 +31,18 @@ _MOST_COLD_DEGREE = 64  # Tuned (suite): of the first pass without a start.
 # Tuned (trust): the test for missed pairs needs so many corrected columns beside the copies of one
 # value: before the goals are met, and after.
 _SPARE_COLUMNS = 4, 12
-_BLIND_WASTE = 1.3  # Tuned (training): the passes that a GPU takes ahead, over those predicted.
 
 
 def width_for(columns: int) -> int:
     """Of X."""
     return -(-columns // WIDTH_STEP) * WIDTH_STEP
+
+
+def are_free(search: Search, fewer: int, more: int) -> bool:
+    """Whether a pass on more columns takes no longer. A GPU has room for them on a small problem,
+    where they save about a third of the passes."""
+    A = search.A
+    return A.runs_ahead and A.product_seconds(more) - A.product_seconds(fewer) < A.costs.hidden_step
 
 
 def neighbours_for(width: int) -> int:
@@ -89,22 +96,13 @@ def with_degree(
     are locked: apply-H projects them out of the recurrence. A column may hide a value that lies
     further out by its residual, and noise one as far out as the spectrum may reach.
     """
-    degree = max(2, math.ceil(steps / max(1, math.ceil(steps * rate / _GAIN))))
+    gain = _COARSE_GAIN if polynomial.coarse else _GAIN
+    degree = max(2, math.ceil(steps / max(1, math.ceil(steps * rate / gain))))
     if noisy:
         degree = max(2, min(degree, int(_MOST_NOISE_GAIN / _outermost_rate(polynomial))))
     gaps = np.maximum(polynomial.cut - ritz.distances[: len(ritz.residuals)], TINY)
     rates = np.arccosh(1 + (gaps + ritz.residuals) / polynomial.radius)
     return polynomial.for_rates(degree, rates, ritz.residuals / gaps, _MOST_GROWTH)
-
-
-def passes_ahead(search: Search, polynomial: Polynomial, steps: float, width: int) -> int:
-    """How many passes to take before looking. A GPU had better take a few in vain than wait."""
-    A = search.A
-    if not (A.runs_ahead and A.costs.is_brief(polynomial.degree * A.product_seconds(width))):
-        return 1
-    if search.tol < search.A.precision:  # no plan can foresee whether that is reached
-        return 1
-    return math.ceil(_BLIND_WASTE * steps / polynomial.degree)
 
 
 def active_columns(goals: Goals, known: int, width: int) -> slice | None:
