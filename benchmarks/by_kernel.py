@@ -1,4 +1,7 @@
-"""Where the time of some typical calls goes, by kernel on a GPU and by operator on the CPU."""
+"""Where the time of some typical calls goes, by kernel on a GPU and by operator on the CPU.
+
+The profiler slows the host for good, so the check-up has the times of whole calls.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ TYPICAL = "k = (6|16|256)$|molecules"
 
 
 def report(title: str, run: Run, on_gpu: bool, rows: int) -> None:
-    seconds = in_turns({title: run}, 5)[title]
+    in_turns({title: run}, 2)
     with profile(activities=[ProfilerActivity.CUDA if on_gpu else ProfilerActivity.CPU]) as trace:
         timed(run)
     spent = [
@@ -26,7 +29,7 @@ def report(title: str, run: Run, on_gpu: bool, rows: int) -> None:
         for each in trace.key_averages()
         if not on_gpu or each.device_type == DeviceType.CUDA
     ]
-    header(f"{title}: {1e3 * seconds:.2f} ms", "launches", "milliseconds")
+    header(title, "launches", "milliseconds")
     row("all", sum(each[1] for each in spent), sum(each[0] for each in spent) / 1e3)
     for microseconds, count, name in sorted(spent, reverse=True)[:rows]:
         row(

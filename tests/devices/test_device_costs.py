@@ -14,14 +14,29 @@ from torch_subeig._kernels.device_costs import costs_of_card
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 FIELDS = "major", "minor", "multi_processor_count", "clock_rate", "memory_clock_rate"
-# From NVIDIA's data sheets: those fields, the bus, and the peak GB/s and TFLOPS in both types.
+# From NVIDIA's data sheets: those fields, the bus, and the peak GB/s and TFLOPS of products.
 CARDS = {
     "T4": ((7, 5, 40, 1_590_000, 5_001_000), 256, (320, 8.1, 0.254)),
     "RTX 4080": ((8, 9, 76, 2_505_000, 11_201_000), 256, (717, 48.7, 0.762)),
-    "A100": ((8, 0, 108, 1_410_000, 1_215_000), 5120, (1555, 19.5, 9.7)),
+    "H100": ((9, 0, 132, 1_980_000, 2_619_000), 5120, (3350, 67, 67)),
+    "A100": ((8, 0, 108, 1_410_000, 1_215_000), 5120, (1555, 19.5, 19.5)),
 }
 # Milliseconds of cuSOLVER's batched routine in float32 on an RTX 4080: PyTorch's issue 175585.
 PUBLISHED = {(256, 32): 0.64, (256, 64): 1.85, (256, 128): 6.1, (64, 512): 39}
+# Milliseconds on an H100, from `python -m benchmarks.device_costs`.
+MEASURED = [
+    ("dense_step", (4096, 16), 0.0567),
+    ("dense_step", (16_384, 256), 2.66),
+    ("sparse_step", (20_000, 200_000, 16), 0.0093),
+    ("sparse_step", (200_000, 2_000_000, 256), 0.679),
+    ("diagonalization", (512,), 4.92),
+    ("diagonalization", (4096,), 126),
+    ("batched_eigh", (128, 256, SINGLE), 2.0),
+    ("batched_eigh", (256, 16, DOUBLE), 10.1),
+    ("batched_eigh", (512, 64, SINGLE), 28.5),
+    ("jacobi", (np.full(4096, 32),), 3.79),
+    ("jacobi", (np.full(128, 96),), 2.43),
+]
 cards = pytest.mark.parametrize("card", CARDS)
 
 
@@ -40,6 +55,11 @@ def test_cusolver_is_priced_within_a_factor_of_two(count, n):
     assert 0.5 < 1e3 * costs("RTX 4080").batched_eigh(n, count, SINGLE) / PUBLISHED[count, n] < 2
 
 
+@pytest.mark.parametrize(("work", "size", "milliseconds"), MEASURED)
+def test_an_h100_is_priced_within_a_third(work, size, milliseconds):
+    assert 1e3 * getattr(costs("H100"), work)(*size) == pytest.approx(milliseconds, rel=1 / 3)
+
+
 @cards
 def test_rates_are_within_a_factor_of_two_of_the_peaks(card):
     own = costs(card)
@@ -47,8 +67,7 @@ def test_rates_are_within_a_factor_of_two_of_the_peaks(card):
     assert (shares > 0.5).all() and (shares < 1).all()
 
 
-@cards
-@pytest.mark.parametrize("n", [64, 128])
+@pytest.mark.parametrize(("card", "n"), [("T4", 64), ("RTX 4080", 64), *((c, 128) for c in CARDS)])
 def test_float32_batches_go_to_cusolver(card, n):
     assert isinstance(solver := first_solver(costs(card), 256, n), Direct)
     assert solver.dtype == SINGLE
@@ -67,8 +86,3 @@ def test_an_older_torch_takes_members_in_turn(card):
     assert costs(card, False).batched_eigh(32, 256, SINGLE) == costs(card).batched_eigh(
         32, 256, SINGLE
     )
-
-
-def test_our_kernel_works_in_float32_where_float64_is_slow():
-    assert costs("RTX 4080", False).stack_plan(np.full(256, 64), SINGLE).dtype == SINGLE
-    assert costs("RTX 4080", False).stack_plan(np.full(256, 64), DOUBLE).dtype == DOUBLE

@@ -178,11 +178,14 @@ def test_the_lowest_pairs_of_bcsstk13(device, data):
     assert_eigenpairs(A, result, scipy.sparse.linalg.norm(A, 1))
     expected = np.sort(scipy.sparse.linalg.eigsh(A, 6, sigma=0)[0])
     assert result.eigenvalues.tolist() == pytest.approx(expected, rel=1e-8)
-    assert result.info.products < 10_000
+    assert result.info.method == "preconditioned"
+    assert result.info.products < (10_000 if device.type == "cpu" else 15_000)  # in wider blocks
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
-def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32, monkeypatch):
+def test_tf32_does_not_reach_the_filter_and_one_matrix_is_widened_once(
+    gpu, batch, allow_tf32, monkeypatch
+):
     monkeypatch.setattr(DeviceCosts, "lockstep_overhead", lambda *_: 0)
     A = kernel_matrices(3, 300)[0 if not batch else slice(None)].float().to(gpu.device)
     options = {"tol": 1e-6} if batch else {"method": "chebyshev"}
@@ -191,8 +194,7 @@ def test_tf32_neither_widens_the_filter_nor_reaches_it(gpu, batch, allow_tf32, m
     gpu.clear()
     result = eigsh(A, 3, **options)
     wide = [shape for _, dtype, shape in gpu.operators if dtype == torch.float64]
-    assert "dense_matmul" in gpu.launches
-    assert sum(shape[-2:] == (300, 300) for shape in wide) <= 2 * result.info.iterations + 4
+    assert batch or sum(shape == (300, 300) for shape in wide) == 1
     assert result.info.products <= 1.1 * expected.info.products
     close(result.eigenvectors, expected.eigenvectors, 1e-4)
     assert allows_tf32()
@@ -230,7 +232,7 @@ def test_deterministic_mode_repeats_the_bits(gpu, kernels, request, monkeypatch)
         return torch.cat([X.flatten(), A.grad.values()])
 
     usual = run()
-    assert not torch.equal(usual, run())
+    assert torch.equal(usual, run()) == (kernels == "cuda")  # only cuSPARSE varies
     request.getfixturevalue("deterministic")
     assert torch.equal(run(), run())
     close(run(), usual)
@@ -319,3 +321,13 @@ def test_the_checkup_refuses_bad_arguments(arguments, capsys):
     with pytest.raises(SystemExit):
         report.main(arguments)
     assert arguments[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("shift", [0, 1e4])
+def test_the_filter_takes_float16_only_where_that_resolves_the_gap(gpu, shift, monkeypatch):
+    monkeypatch.setattr(DeviceCosts, "float16_pays", lambda *_: True)
+    A = kernel_matrices(1, 400)[0] + shift * torch.eye(400)
+    result, values = eigsh(A.to(gpu.device), 9, method="chebyshev"), torch.linalg.eigvalsh(A)
+    assert ("narrow_step" in gpu.launches) == (shift == 0)
+    assert_eigenpairs(A, result, values[-1])
+    close(result.eigenvalues / values[-1], values[-9:] / values[-1], 1e-14)

@@ -150,6 +150,27 @@ def test_deterministic_mode_repeats_the_bits(cuda, form, deterministic):
     assert torch.equal(run(), run())
 
 
+def test_gradients_accumulate_on_a_matrix_with_int32_indices(cuda):
+    A = csr(network(48_000), cuda).requires_grad_()
+    assert A.col_indices().dtype == torch.int32
+    total = eigsh(A, 2, which="LA").eigenvalues.sum()
+    (once,) = torch.autograd.grad(total, A, retain_graph=True)
+    for _ in range(30):
+        total.backward(retain_graph=True)
+    assert A.grad.crow_indices().dtype == torch.int64
+    close(A.grad.values(), 30 * once.values())
+
+
+@pytest.mark.parametrize("k", [8, 100])
+def test_a_large_dense_matrix_on_tensor_cores(cuda, k):
+    A = kernel_matrices(1, 12_288, cuda)[0]
+    values, X = result = eigsh(A, k, which="largest")
+    expected = torch.linalg.eigvalsh(A)[-k:]
+    assert result.info.status == "converged"
+    close(values / expected[-1], expected / expected[-1], 1e-14)
+    assert (A @ X - X * values).norm(dim=0).max() < 1e-14 * expected[-1]
+
+
 def test_a_million_rows(cuda):
     A = network(1_000_008)
     result = eigsh(csr(A, cuda), 8, which="largest")

@@ -28,8 +28,9 @@ def test_it_refuses_what_a_gpu_would(gpu, fault, message):
     ("action", "waits"),
     [
         (lambda x: (x * 2).sum(), 0),
-        (lambda x: torch.ones(3).pin_memory().to(x.device, non_blocking=True), 0),
-        (lambda x: torch.ones(3).to(x.device, non_blocking=True), 1),
+        (lambda x: torch.ones(20_000).pin_memory().to(x.device, non_blocking=True), 0),
+        (lambda x: torch.ones(20_000).to(x.device, non_blocking=True), 1),
+        (lambda x: torch.ones(3).to(x.device, non_blocking=True), 0),
         (lambda x: torch.ones(3).to(x.device), 1),
         (lambda x: x.new_tensor([1.0]), 1),
         (lambda x: float(x[0]), 1),

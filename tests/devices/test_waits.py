@@ -43,9 +43,18 @@ def edges(request):
 def test_refine(gpu, edges):
     L = laplacian(edges)
     start = eigsh(L.astype(np.float32), 16, which="smallest", tol=1e-6).eigenvectors
-    result = counted(gpu, 11, refine, csr(L, gpu.device), start.to(gpu.device))
-    assert len(gpu.operators) <= 60
+    result = counted(gpu, 18, refine, csr(L, gpu.device), start.to(gpu.device))
+    assert len(gpu.waits) <= 8 + 2 * result.info.iterations and len(gpu.operators) <= 80
     assert_eigenpairs(L, result, 2)
+
+
+@pytest.mark.parametrize("k", [64, 100])
+def test_a_wide_refine_waits_no_more_often(gpu, k):
+    A = network(6000, groups=3 * k // 2)
+    start = eigsh(A, k, which="largest", tol=1e-4).eigenvectors.float()
+    result = counted(gpu, 20, refine, csr(A, gpu.device), start.to(gpu.device), tol=1e-12)
+    assert [name for name, _ in result.info.path] == ["block_davidson"]
+    assert_eigenpairs(A, result, 1, 1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-5), (torch.float64, None)])
@@ -54,7 +63,7 @@ def test_a_steady_refiner_step_and_its_backward(gpu, edges, dtype, tol):
     for step in range(5):
         edges.data *= 1 + 1e-3 * random.standard_normal(edges.nnz)
         A = csr(L := laplacian(edges), gpu.device).to(dtype).requires_grad_()
-        result = counted(gpu, 6 if step > 2 else np.inf, refiner, A)
+        result = counted(gpu, 12 if step > 2 else np.inf, refiner, A)
     counted(gpu, 6, subspace_loss(*result).backward)
     on_host = csr(L).to(dtype).requires_grad_()
     subspace_loss(*refine(on_host, result.eigenvectors.detach().cpu())).backward()

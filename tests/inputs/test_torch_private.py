@@ -136,3 +136,9 @@ def test_a_function_can_be_applied_without_binding_its_arguments():
     x = torch.ones((), requires_grad=True)
     y = private.apply_plainly(Doubled, [x])
     assert (y.item(), torch.autograd.grad(y, x)[0].item()) == (2, 5)
+
+
+def test_the_current_device_and_stream(cuda):
+    with torch.cuda.stream(side := torch.cuda.Stream()):
+        assert private.stream_of(torch.ones(1, device=cuda)) == side.cuda_stream != 0
+    assert private.current_device() == torch.cuda.current_device()

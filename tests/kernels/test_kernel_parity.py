@@ -196,6 +196,17 @@ def test_rotate_basis(rig, n, k, m, z, dtype, share):
     rig.check(X[:, 0], expected[:, 0])
 
 
+@pytest.mark.parametrize("k", [24, 40])
+def test_products_in_place_where_cublas_takes_the_wide_ones(rig, k, monkeypatch):
+    monkeypatch.setattr("torch_subeig._kernels.cuda._for_cublas", lambda *_: True)
+    (X, N, Z), S = basis(rig, 70, k, k, k, DOUBLE), rig.block(3 * k, 2 * k, DOUBLE)
+    expected = torch.cat([X, N, Z], 1) @ S
+    rig.kernels.rotate_basis(X, N, Z, S)
+    rig.check(torch.cat([X, N], 1), expected)
+    expected = Z - X @ (S[:k, :k] @ (X.T @ Z))
+    rig.check(rig.kernels.apply_h(X, S[:k, :k], Z, out=Z), expected)
+
+
 @shapes
 @dtypes
 def test_basis_residuals(rig, n, k, dtype):

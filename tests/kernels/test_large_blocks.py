@@ -12,7 +12,7 @@ from ..matrices import DOUBLE
 from ..rigs import dtypes
 
 N = 1_000_008
-widths = pytest.mark.parametrize("k", [5, 16, 44, 136])
+widths = pytest.mark.parametrize("k", [5, 16, 24, 44, 136])
 
 
 def blocks(device, dtype, *shapes):
@@ -36,6 +36,20 @@ def test_tall_products_on_a_million_rows(cuda, k, dtype):
     check(kernels.residual(X, Y, S[0]), REFERENCE.residual(x, y, s[0]), dtype)
     L, U, _, signs = kernels.modified_lu(X)
     check(L.double() @ U.double(), x - torch.eye(N, k, device=cuda) * signs, dtype)
+
+
+@widths
+@dtypes
+def test_a_basis_of_a_million_rows_is_summed_and_turned_in_place(cuda, k, dtype):
+    kernels, (X, S) = cuda_choice(cuda), blocks(cuda, DOUBLE, (N, k), (3 * k, 2 * k))
+    rough = [B.add_(X) for B in blocks(cuda, dtype, *[(N, k)] * 6)[1:]]
+    expected = REFERENCE.basis_grams(X, *(B.double() for B in rough), 0.5, 2.0)
+    check(kernels.basis_grams(X, *rough, 0.5, 2.0), expected, dtype)
+    expected = torch.cat([X, *rough[:2]], 1) @ S
+    kernels.rotate_basis(X, *rough[:2], S)
+    check(torch.cat([X, rough[0]], 1), expected, dtype)
+    expected = X @ S[:k, :k]
+    check(kernels.rotate(X, S[:k, :k], out=X), expected, DOUBLE)
 
 
 @pytest.fixture(scope="module")

@@ -86,6 +86,14 @@ class TestOnTheStandIn:
         first, second = self.steady_work(gpu, solve, lambda A: [A.float().requires_grad_()] * 2)
         assert first == second
 
+    def test_a_dense_step_is_a_product_and_one_call_of_two_kernels(self, gpu):
+        def work(steps):
+            refiner, A = SubsetEigRefiner(3, which="LA", steps=steps), BASE.float().to(gpu.device)
+            refiner(A), gpu.clear(), refiner(A)
+            return len(gpu.operators), len(gpu.launches)
+
+        assert [more - less for more, less in zip(work(9), work(8), strict=True)] == [1, 1]
+
     def test_the_refiner_keeps_its_state_in_one_place(self, gpu):
         refiner, A = SubsetEigRefiner(3, which="LA", steps=2), BASE.to(gpu.device)
         places = {(refiner(A), refiner._state.basis.data_ptr())[1] for _ in range(3)}

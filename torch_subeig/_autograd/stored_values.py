@@ -148,6 +148,8 @@ class _StoredValues(torch.autograd.Function):
         stored = ctx.saved_tensors
         others = [None] * len(stored)
         if ctx.layout == torch.sparse_csr or (ctx.layout == torch.sparse_csc and not ctx.leaf):
+            if g.is_cuda:  # where torch's `+=`, which accumulates gradients, wrecks int32 indices
+                stored = [index.long() for index in stored]
             G = torch.sparse_compressed_tensor(
                 stored[0],
                 stored[1],

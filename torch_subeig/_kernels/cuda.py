@@ -86,7 +86,7 @@ class CudaKernels(ReferenceKernels):
         return out
 
     def _multiply(self, blocks: Sequence[Tensor], S: Tensor, B: Tensor | None, out: Tensor) -> None:
-        """out = B + [blocks] S, where only a narrow `out` may be one of the blocks."""
+        """out = B + [blocks] S, where `out` is none of the blocks."""
         X = blocks[0]
         if len(blocks) > 1 or X.dtype != S.dtype or not _for_cublas(X, out.shape[1]):
             self.launch("multiply", out, blocks, S, B, out)
@@ -97,9 +97,10 @@ class CudaKernels(ReferenceKernels):
 
     def _replace(self, blocks: Sequence[Tensor], S: Tensor, B: Tensor | None, out: Tensor) -> None:
         """The same, where `out` may be one of the blocks."""
-        room = out if out.shape[1] <= _WIDEST_IN_PLACE else out.new_empty(out.shape)
-        self._multiply(blocks, S, B, room)
-        if room is not out:
+        if out.shape[1] <= _WIDEST_IN_PLACE:
+            self.launch("multiply", out, blocks, S, B, out)
+        else:
+            self._multiply(blocks, S, B, room := out.new_empty(out.shape))
             out.copy_(room)
 
     def rotate(self, X: Tensor, S: Tensor, out: Tensor | None = None) -> Tensor:

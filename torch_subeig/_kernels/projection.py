@@ -131,6 +131,9 @@ def reference_basis_pairs(
         return out.fill_(math.nan)
     Q, firm = _orthonormal_basis(G, k, how.least)
     T = _standard_problem(grams, values, how, Q, firm)
+    T[firm:, firm:].mul_(1 - how.pull).diagonal().add_(
+        how.pull * how.unit * (how.toward - how.center)
+    )
     found, V = small.tensor_eigh(T)
     order = ranking.order(how.center + found / how.unit)
     found, V = _polished(T, found[order], V[:, order], k)
@@ -154,9 +157,12 @@ def basis_pairs_by_cholesky(
     # depends on those before it. Without the dependent ones, the factor needs no pivoting.
     inverse, failed = _inverse_factor(scaled.add(identity, alpha=how.least), identity)
     kept = (how.least * inverse.square().sum(0) < 0.25).logical_and_(failed == 0)
+    # The pull goes by the squares of a direction's coefficients, as its rounding does.
+    scaled.diagonal()[k:].add_(how.pull)
     inverse, failed = _inverse_factor(torch.where(kept & kept[:, None], scaled, identity), identity)
-    Q = inverse.mul_((scales * kept)[:, None])
+    rest, Q = inverse.mul_(kept[:, None])[k:], inverse * scales[:, None]
     T = _standard_problem(grams, values, how, Q, k)
+    T.addmm_(rest.T, rest, alpha=how.pull * how.unit * (how.toward - how.center))
     sound = (failed == 0) & kept.any() & T.sum().isfinite()
     T.diagonal().add_(~kept, alpha=4)  # beyond the spectrum, so that the others stay clear of these
     found, V = torch.linalg.eigh(torch.where(sound, T, identity))
@@ -186,9 +192,6 @@ def _standard_problem(
     T = Q.T @ (H.triu() + H.triu(1).T) @ Q
     # The rest is orthogonal to X, so only X's residuals couple the two.
     T[firm:, :firm] = (Q[:k, :firm].T @ residuals @ Q[:, firm:]).T
-    T[firm:, firm:].mul_(1 - how.pull).diagonal().add_(
-        how.pull * how.unit * (how.toward - how.center)
-    )
     return T.tril() + T.tril(-1).T
 
 

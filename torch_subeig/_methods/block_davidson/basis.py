@@ -59,12 +59,12 @@ class BlockBasis:
     def forget_neighbours(self) -> None:
         self.neighbours = 0
 
-    def beyond(self, count: int) -> Tensor:
-        """As many vectors as N has, from those that follow X's first `count`."""
+    def beyond(self, count: int, more: int) -> Tensor:
+        """As many vectors as N has and some `more`, from those that follow X's first `count`."""
         if count == self.X.shape[1]:
             return self.N
-        guards = self.X[:, count : count + self.N.shape[1]]
-        return torch.cat([guards.to(self.N.dtype), self.N[:, : -guards.shape[1]]], dim=1)
+        guards = self.X[:, count : count + self.N.shape[1] + more].to(self.N.dtype)
+        return torch.cat([guards, self.N[:, : self.N.shape[1] + more - guards.shape[1]]], dim=1)
 
     def _set_block(self, X: Tensor, R: Tensor) -> None:
         """Fresh pages are slow to touch, so all passes share this room. Between two Rayleigh-Ritz

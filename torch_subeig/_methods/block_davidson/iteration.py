@@ -187,6 +187,7 @@ class BlockDavidson(Method):
         noisy, A = self._noise is not None, search.A
         if transform.dtype == torch.float32 and not self._failures and A.coarse_pays(width):
             polynomial = polynomial._replace(coarse=_COARSE_MARGIN * A.coarse_error < cut - edge)
+        steps = planning.generous(search, steps, rate, width)
         polynomial = planning.with_degree(polynomial, steps, rate, ritz, noisy)
         columns = None
         # An N that came with the start takes in no noise, so the evidence must grow in X.
@@ -334,7 +335,7 @@ class BlockDavidson(Method):
         search, X, needed = self._search, basis.X, self._goals.needed
         if verified:  # if more is asked, the passes begin anew, with lower goals
             self._basis, self._margin, self._failures = None, self._margin / 4, self._failures + 1
-            N = basis.beyond(needed)
+            N = basis.beyond(needed, self._spare)  # the window begins after the spare ones too
             block = self._needed_pairs(basis)
         else:
             count = max(len(self._ritz.residuals), search.k)

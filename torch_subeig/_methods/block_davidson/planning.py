@@ -39,10 +39,26 @@ def width_for(columns: int) -> int:
 
 
 def are_free(search: Search, fewer: int, more: int) -> bool:
-    """Whether a pass on more columns takes no longer. A GPU has room for them on a small problem,
-    where they save about a third of the passes."""
+    """Whether a pass takes hardly longer on more columns. On a GPU the rest of a pass often
+    outweighs its steps, and more columns then save about a third of the passes."""
     A = search.A
-    return A.runs_ahead and A.product_seconds(more) - A.product_seconds(fewer) < A.costs.hidden_step
+    return A.runs_ahead and _are_cheap(
+        search, A.costs.typical_degree * (A.product_seconds(more) - A.product_seconds(fewer)), more
+    )
+
+
+def generous(search: Search, steps: float, rate: float, width: int) -> float:
+    """Up to twice the steps that seem needed, in as many passes, where that is cheap. A start's
+    error often lies before the window, and so falls more slowly than planned."""
+    most = min(2 * steps, math.floor(math.ceil(steps * rate / _GAIN) * _GAIN / rate))
+    A = search.A
+    cheap = A.runs_ahead and _are_cheap(search, (most - steps) * A.product_seconds(width), width)
+    return max(most, steps) if cheap else steps
+
+
+def _are_cheap(search: Search, seconds: float, width: int) -> bool:
+    """Beside the rest of a pass."""
+    return 4 * seconds < search.A.costs.rayleigh_ritz(search.A.n, 3 * width, 0.0)
 
 
 def neighbours_for(width: int) -> int:
