@@ -102,7 +102,7 @@ struct Needed {
 // A block forms one tile of X^T Y over one segment of the rows, and each thread 4 x 4 sums over a
 // slice of those. The tiles of a segment run together, so they share its rows in the cache.
 template <int Tile, int Vec, class T>
-__global__ void __launch_bounds__(kThreads, sizeof(T) == 4 && Vec > 1 ? 2 : 1)
+__global__ void __launch_bounds__(kThreads, sizeof(T) == 4 && Vec > 1 && Tile > 8 ? 2 : 1)
     gram_segments(Columns X, Columns Y, Needed needed, Matrix<double> partial) {
   constexpr int side = Tile / 4, slices = kThreads / (side * side), rows = 2048 / Tile;
   SUBEIG_SHARED(T, shared, 2 * rows * Tile);

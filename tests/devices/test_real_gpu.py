@@ -161,8 +161,10 @@ def test_gradients_accumulate_on_a_matrix_with_int32_indices(cuda):
     close(A.grad.values(), 30 * once.values())
 
 
-@pytest.mark.parametrize("k", [8, 100])
-def test_a_large_dense_matrix_on_tensor_cores(cuda, k):
+@pytest.mark.parametrize(("k", "half_sums"), [(8, False), (100, False), (8, True)])
+def test_a_large_dense_matrix_on_tensor_cores(cuda, k, half_sums, monkeypatch):
+    if torch.__version__ >= "2.8":
+        monkeypatch.setattr(torch.backends.cuda.matmul, "allow_fp16_accumulation", half_sums)
     A = kernel_matrices(1, 12_288, cuda)[0]
     values, X = result = eigsh(A, k, which="largest")
     expected = torch.linalg.eigvalsh(A)[-k:]

@@ -177,20 +177,21 @@ def _molecules(count: int, k: int, device: torch.device, title: str) -> Race:
     return Race(title, {"laplacian_eigenpairs": Entrant(ours, error)}, peers, 1e-4)
 
 
+def _reflected(Y: Tensor, T: Tensor, B: Tensor) -> Tensor:
+    return torch.addmm(B, Y, T.T @ (Y.T @ B), alpha=-1)
+
+
 def _fused(name: str, n: int, k: int, device: torch.device, title: str) -> Race:
     """Beside the same formula in torch, and a copy that moves as many bytes."""
     Q = normal(4096, k).to(device, torch.float32).repeat(n // 4096 + 1, 1)[:n]
     Q = torch.linalg.qr(Q).Q.contiguous()
     Y, T, signs = compact_wy(Q, "lu")
     corner = torch.eye(n, k, device=device) * signs
+    ours: Run = partial(apply_h, Y, T, Q, True)
+    plain: Run = partial(_reflected, Y, T, Q)
+    blocks = 5  # Y and Q are read twice, and the result is written
     if name == "modified_lu":  # Q is read, and Y is written
-        blocks, runs = 2, (partial(modified_lu, Q), partial(REFERENCE.modified_lu, Q))
-    else:  # Y and Q are read twice, and the result is written
-        blocks = 5
-        runs = (
-            partial(apply_h, Y, T, Q, True),
-            partial(lambda: torch.addmm(Q, Y, T.T @ (Y.T @ Q), alpha=-1)),
-        )
+        blocks, ours, plain = 2, partial(modified_lu, Q), partial(REFERENCE.modified_lu, Q)
 
     def error(out: Any) -> float:
         left = out[0] @ out[1] + corner - Q if name == "modified_lu" else out - corner
@@ -198,10 +199,10 @@ def _fused(name: str, n: int, k: int, device: torch.device, title: str) -> Race:
 
     source = Q.new_ones(blocks * Q.numel() // 2)
     peers = {
-        "the formula in torch": Entrant(runs[1], error),
+        "the formula in torch": Entrant(plain, error),
         "a copy": Entrant(source.clone, lambda out: float((out - source).abs().max())),
     }
-    return Race(title, {name: Entrant(runs[0], error)}, peers, 1e-4, of_kernels=True)
+    return Race(title, {name: Entrant(ours, error)}, peers, 1e-4, of_kernels=True)
 
 
 def races(device: torch.device, size: float) -> dict[str, Callable[[], Race]]:

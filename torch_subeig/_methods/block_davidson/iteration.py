@@ -226,16 +226,16 @@ class BlockDavidson(Method):
     def _pass(self, basis: BlockBasis, plan: _Plan) -> float | None:
         """Correct, Rayleigh-Ritz, residuals. It returns the size of the wanted columns' change."""
         rows, polynomial, noise = self._search.rows, plan.polynomial, self._noise
-        values, own = self._on_device, self._shifts
+        there, own = self._on_device, self._shifts
         if noise is not None:
-            correction = basis.noisy_correction(polynomial, values, noise, not self._is_cold)
+            correction = basis.noisy_correction(polynomial, there, noise, not self._is_cold)
         elif plan.columns is None:
-            correction = basis.correction(polynomial, values, basis.R)
+            correction = basis.correction(polynomial, there, basis.R)
         else:
             own = self._ritz.values[plan.columns]
             R = basis.residuals_of(plan.columns, own)
             correction = basis.correction(polynomial, rows.tensor(own), R)
-        step = basis.rayleigh_ritz(correction, values, plan.center, polynomial)
+        step = basis.rayleigh_ritz(correction, there, plan.center, polynomial)
         if self._is_cold:  # random vectors alone only fill X
             basis.forget_neighbours()
         shifts, readings = self._shifts, (later(step.found), later(step.squares))
