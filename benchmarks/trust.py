@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from tests import batched, planted, side_doors, structured
+from tests import batched, planted, side_doors, structured, training_loops
 
 from .timing import arguments, header, row
 
@@ -40,6 +40,8 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "graphs": (side_doors.graph_problem, side_doors.audit_graph, 0.1),
     "svds": (side_doors.svds_problem, side_doors.audit_svds, 0.1),
     "batches": (batched.problem, batched.audit, 0.1),
+    "functions": (training_loops.function_problem, training_loops.audit_function, 0.2),
+    "steps": (training_loops.steps_problem, training_loops.audit_steps, 0.04),
 }
 
 

@@ -18,7 +18,7 @@ LEARNING = [
 ]
 SYMMETRIC = ("test_symmetric", "test_hermitian", "test_eigsh", "test_parallel", "test_reentering")
 # The first needs five restarts to fall short, and the second a factorization to break down.
-EXCUSED = ("cayley", "test_symmetric_no_convergence", "test_singular_matrix")
+EXCUSED = ("test_symmetric_no_convergence", "test_singular_matrix")
 calls = []
 
 
@@ -37,7 +37,7 @@ def pytest_collection_modifyitems(items):
     items[:] = [i for i in items if i.module.__name__ != ARPACK or i.name.startswith(SYMMETRIC)]
     for item in items:
         if any(word in item.name for word in EXCUSED):
-            item.add_marker(pytest.mark.xfail(reason="Cayley mode, or it needs a failure"))
+            item.add_marker(pytest.mark.xfail(reason="it needs a failure"))
 
 
 def pytest_sessionfinish(session):

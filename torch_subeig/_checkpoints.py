@@ -61,9 +61,14 @@ class RepeatableCalls(Generic[State]):
     def forget_repeated(self) -> None:
         self._records = [record for record in self._records if not record.repeated]
 
-    def add(self, state: State, values: Tensor, vectors: Tensor, bound: Tensor) -> None:
+    def add(
+        self, state: State, basis: Tensor | None, values: Tensor, vectors: Tensor, bound: Tensor
+    ) -> None:
+        """The state holds this `basis`."""
         self._records.append(_PastCall(state, values, vectors, bound))
-        room = _MOST_BYTES // vectors.untyped_storage().nbytes()
+        room = _MOST_BYTES // sum(
+            B.untyped_storage().nbytes() for B in (basis, vectors) if B is not None
+        )
         del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
 
     def state_before(self, call: Call) -> State:

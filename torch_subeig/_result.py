@@ -162,11 +162,13 @@ Report = Info | Callable[[], Info]
 class _Reported:
     """A result may be given a function in place of its `Info`, which is called on first use."""
 
-    _report: Report
+    _report: Report | None
 
     @property
     def info(self) -> Info:
         """The report of the solve."""
+        if self._report is None:
+            raise AttributeError("This result was rebuilt from its tensors, and has no info.")
         if not isinstance(self._report, Info):
             self._report = self._report()
         return self._report
@@ -174,6 +176,18 @@ class _Reported:
     @info.setter
     def info(self, info: Info) -> None:
         self._report = info
+
+    @property
+    def _any_info(self) -> Info | None:
+        return None if self._report is None else self.info
+
+
+def _made(kind: Any, first: Any, others: list[Tensor | None], info: Report | None) -> Any:
+    """Torch rebuilds a tuple from its items, or from one iterable of them, as in a backward hook
+    or a cast of autocast's. Such a copy has no report."""
+    result = tuple.__new__(kind, first if others[0] is None else (first, *others))
+    result._report = info
+    return result
 
 
 class EigResult(_Reported, tuple[Tensor, Tensor]):
@@ -186,13 +200,13 @@ class EigResult(_Reported, tuple[Tensor, Tensor]):
         (tensor([7., 8.]), torch.Size([8, 2]), 'converged')
     """
 
-    def __new__(cls, eigenvalues: Tensor, eigenvectors: Tensor, info: Report) -> EigResult:
-        result = tuple.__new__(cls, (eigenvalues, eigenvectors))
-        result._report = info
-        return result
+    def __new__(
+        cls, eigenvalues: Any, eigenvectors: Tensor | None = None, info: Report | None = None
+    ) -> EigResult:
+        return _made(cls, eigenvalues, [eigenvectors], info)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return EigResult, (*self, self.info)
+        return EigResult, (*self, self._any_info)
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -207,7 +221,7 @@ class EigResult(_Reported, tuple[Tensor, Tensor]):
     def __repr__(self) -> str:
         return (
             f"EigResult(eigenvalues={self[0]}, eigenvectors of shape {tuple(self[1].shape)})\n"
-            f"{self.info}"
+            f"{self._any_info or ''}"
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -244,17 +258,18 @@ class SvdResult(_Reported, tuple[Tensor, Tensor, Tensor]):
 
     U, S, Vh = (property(itemgetter(place)) for place in range(3))
 
-    def __new__(cls, U: Tensor, S: Tensor, Vh: Tensor, info: Report) -> SvdResult:
-        result = tuple.__new__(cls, (U, S, Vh))
-        result._report = info
-        return result
+    def __new__(
+        cls, U: Any, S: Tensor | None = None, Vh: Tensor | None = None, info: Report | None = None
+    ) -> SvdResult:
+        return _made(cls, U, [S, Vh], info)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SvdResult, (*self, self.info)
+        return SvdResult, (*self, self._any_info)
 
     def __repr__(self) -> str:
         left, right = tuple(self[0].shape), tuple(self[2].shape)
-        return f"SvdResult(U of shape {left}, S={self[1]}, Vh of shape {right})\n{self.info}"
+        report = self._any_info or ""
+        return f"SvdResult(U of shape {left}, S={self[1]}, Vh of shape {right})\n{report}"
 
 
 def _register(kind: Any) -> None:
@@ -263,6 +278,8 @@ def _register(kind: Any) -> None:
         lambda result: (list(result), result._report),
         lambda tensors, info: kind(*tensors, info),
         serialized_type_name=f"torch_subeig.{kind.__name__}",
+        to_dumpable_context=lambda report: "",
+        from_dumpable_context=lambda _: None,
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from ._autograd import transforms
 from ._batches.problems import is_ordinary
 from ._call import Call
 from ._complex.call import parse_call
+from ._core.estimates import along, radii_of
 from ._core.target import MAGNITUDE
 from ._derivatives.matrix_function import Response, off_diagonal
 from ._inputs import settings
@@ -47,8 +48,9 @@ def spectral_filter(
     Args:
         A: As in ``refine``.
         X: A start, as in ``refine``; or None for the pairs of ``eigsh(A, k, ...)``, and without a k
-            for all. All pairs of a dense A come from LAPACK in the result's precision, unless there
-            is an M or a keyword for the solver.
+            for all. A k that ends inside a repeated value then takes all its copies. All pairs
+            of a dense A come from LAPACK in the result's precision, unless there is an M or a
+            keyword for the solver.
         f: Maps the (..., k) eigenvalues, one by one, to a real tensor of their shape, or of shape
             (..., k, c) for c channels. The result then has a further last dimension c.
         signal: (..., n, m), or one vector; or None for the matrix V f(values) V^H itself.
@@ -79,11 +81,13 @@ def spectral_filter(
         call.settings = replace(call.settings, k=call.A.n)
     plain = X is None and M is None and options.keys() <= {"k", "check", "dtype"}
     with without_autocast(call.A.device):
-        T, V, shared = (plain and _all_pairs(call)) or _some_pairs(call)
-        images = response(T.diagonal(dim1=-2, dim2=-1).real).to(V.dtype)
-        E = None
-        if transforms.differentiated([T]) and shared.any():
-            E = off_diagonal(response, T, None if shared.all() else upload(shared, V.device))
+        T, V, shared, taken = (plain and _all_pairs(call)) or _some_pairs(
+            call, lambda k: parse_call(A, X, M, replace(asked, k=k), beside=signal)
+        )
+        T, images = _images(response, T, taken, n)
+        images, E = images.to(V.dtype), None
+        if transforms.differentiated([T]) and (used := shared & taken).any():
+            E = off_diagonal(response, T, None if used.all() else upload(used, V.device))
 
         def filtered(H: Tensor) -> Tensor:
             """V f(T) H, with the channels in front of any batch that only H has."""
@@ -108,16 +112,54 @@ def spectral_filter(
     return rounded(y.movedim(0, -1) if response.has_channels else y[0], dtype)
 
 
-def _some_pairs(call: Call) -> tuple[Tensor, Tensor, Array]:
-    """T, the vectors, and which columns share a block of T in any member."""
-    T, V = call.solve(_CLOSE if call.dtype == torch.float64 else _ALL)
+class _Pairs(NamedTuple):
+    T: Tensor
+    V: Tensor
+    shared: Array  # the columns that share a block of T in any member
+    taken: Array  # the columns that count, in all members or in each
+
+
+def _some_pairs(call: Call, with_k: Callable[[int], Call]) -> _Pairs:
+    """Without a start, k grows until each member has a pair beyond its repeated values."""
+    closeness = _CLOSE if call.dtype == torch.float64 else _ALL
+    T, V = call.solve(closeness)
+    (n, k), taken = V.shape[-2:], np.ones(V.shape[-1], dtype=bool)
+    if not call.is_empty and call.X is None and call.info.cuts_cluster:
+        wanted = call.values
+        while k < n and wanted.shape[:-1] == T.shape[:-2] and taken.all(-1).any():
+            T, V = (call := with_k(k := min(4 * k, n))).solve(closeness)
+            clusters = call.info.clusters.numpy().reshape(-1, k)
+            places = np.abs(wanted[..., None] - call.values[..., None, :]).argmin(-1)
+            own = along(clusters, places.reshape(len(clusters), -1))
+            taken = (clusters[:, :, None] == own[:, None]).any(2).reshape(call.values.shape)
     call.result(T.diagonal(dim1=-2, dim2=-1), V)
-    k = V.shape[-1]
     blocks = np.zeros((0, k)) if call.is_empty else call.blocks.reshape(-1, k)
-    return T, V, ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0)
+    return _Pairs(T, V, ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0), taken)
 
 
-def _all_pairs(call: Call) -> tuple[Tensor, Tensor, Array] | None:
+def _images(f: Response, T: Tensor, taken: Array, n: int) -> tuple[Tensor, Tensor]:
+    """T and f of its diagonal. A zero that has rounded below zero, and so out of f's domain, is
+    mirrored back."""
+    values = T.diagonal(dim1=-2, dim2=-1).real
+    mask = None if taken.all() else upload(taken, T.device)
+
+    def at(values: Tensor) -> Tensor:
+        if mask is None:
+            return f(values)
+        stand_in = values.detach().gather(-1, mask.byte().argmax(-1, keepdim=True))
+        return f(torch.where(mask, values, stand_in)) * mask
+
+    images = at(values)
+    if private.unwrapped(images).isnan().any():
+        known = values.detach()
+        noise = float(radii_of(np.zeros(1), 1.0, n, 0.0, f.epsilon)[0])
+        zeros = (known < 0) & (-known <= noise * known.abs().amax(-1, keepdim=True))
+        lift = torch.where(zeros & images.isnan().any(0), -2 * known, 0)
+        T, images = T + torch.diag_embed(lift), at(values + lift)
+    return T, images
+
+
+def _all_pairs(call: Call) -> _Pairs | None:
     """The same for a real dense matrix that needs no care. With all pairs, f(A) = V f(V^T A V) V^T
     for any orthogonal V. So V is a constant, and backward has no system to solve."""
     form, asked = call.A, call.settings
@@ -138,4 +180,4 @@ def _all_pairs(call: Call) -> tuple[Tensor, Tensor, Array] | None:
     T = torch.diag_embed(values)
     if transforms.differentiated([A]):
         T = T + V.mT @ (A - A.detach()) @ V
-    return T, V, np.ones(form.n, dtype=bool)
+    return _Pairs(T, V, *np.ones((2, form.n), dtype=bool))

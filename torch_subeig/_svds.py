@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from ._operators.base import require_finite
 from ._result import SvdResult
 from ._steps.singular import DenseGram, Gram, SparseGram, triplets_in_steps
 from ._steps.solve import refuse_transforms
+from ._support import memory
 from ._support import torch_private as private
 from ._support.devices import device_of, on_device_of, refuse_capture
 from ._support.scalars import integer
@@ -103,6 +105,8 @@ def svds(
             "steps needs the entries of a real A, and a start, such as the Vh of a call without "
             "steps."
         )
+    size = 16 * k * sum(A.shape[-2:]) * math.prod(A.shape[:-2])
+    memory.require(size, device_of(A, otherwise=device), f"{k:,} triplets", "Lower k.")
     solve = _solved if steps is None or 0 in A.shape else _in_steps
     try:
         return solve(A, Vh, k, asked, device)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -58,10 +58,15 @@ def traceable(second: str) -> Callable[[F], F]:
         def wrapper(*args: Any, **kwargs: Any) -> EigResult:
             A = args[0] if args else kwargs.get("A")
             able = _DYNAMO_MAKES_RESULTS or not torch.compiler.is_dynamo_compiling()
-            if able and isinstance(A, Tensor) and (torch.compiler.is_compiling() or A.is_meta):
+            traced = torch.compiler.is_compiling() or private.in_make_fx()
+            if able and isinstance(A, Tensor) and (traced or A.is_meta):
                 given = {**dict(zip(("A", second)[: len(args)], args[:2], strict=True)), **kwargs}
                 if len(given) == len(args) + len(kwargs) and _suits_the_operator(given, second):
                     return _by_the_operator(given)
+            if not torch.compiler.is_compiling() and traced:
+                raise NotImplementedError(
+                    "make_fx can trace only a solve on dense tensors, with plain keywords."
+                )
             return eager(*args, **kwargs)
 
         return cast(F, wrapper)
@@ -70,7 +75,7 @@ def traceable(second: str) -> Callable[[F], F]:
 
 
 def _suits_the_operator(given: dict[str, Any], second: str) -> bool:
-    if private.active() or (given.get("X") is None) == (second == "X"):
+    if private.active() or private.in_dual_level() or (given.get("X") is None) == (second == "X"):
         return False
     for name, value in given.items():
         if name in ("A", "X", "M"):
@@ -91,15 +96,19 @@ def _by_the_operator(given: dict[str, Any]) -> EigResult:
     options = [given.get(name) for name in _OPTIONS]
     X = None if X is None else X.detach()
     values, vectors, report, _ = torch.ops.torch_subeig.eigenpairs(A, X, M, records, *options)
+    if _DYNAMO_MAKES_RESULTS and torch.compiler.is_exporting():  # which keeps only constants
+        return EigResult(values, vectors, _no_report)
     return EigResult(values, vectors, functools.partial(_report_on, report))
+
+
+def _no_report() -> Info:
+    raise RuntimeError("There is no info on meta tensors, or inside an exported program.")
 
 
 @uncompiled
 def _report_on(ticket: Tensor) -> Info:
     info = None if private.overrides_dispatch(ticket) else _carried(ticket)
-    if info is None:
-        raise RuntimeError("There is no info on meta tensors, or inside an exported program.")
-    return cast(Info, info)
+    return _no_report() if info is None else cast(Info, info)
 
 
 class _Record(NamedTuple):
@@ -136,9 +145,18 @@ def _solve(A: Tensor, X: Tensor | None, M: Tensor | None, records: bool, *option
         return _Record(A, M, solve(A, M=M, **_keywords(options)))
 
 
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "In a compiled or exported program a solve has only a first derivative, in reverse mode. "
+        "For forward mode or a second derivative, call it outside that program."
+    )
+
+
 def _eigenpairs(
     A: Tensor, X: Tensor | None, M: Tensor | None, records: bool, *options: Any
 ) -> tuple[Tensor, ...]:
+    if private.in_dual_level():
+        _refuse()
     record = _solve(A, X, M, records, *options)
     pairs = (B.detach().clone(memory_format=torch.contiguous_format) for B in record.result)
     return *pairs, _ticket(record.result.info), _ticket(record if records else None)
@@ -242,3 +260,4 @@ for _name, _arguments, _count, _real, _fake in (
 torch.library.register_autograd(
     "torch_subeig::eigenpairs", _backward, setup_context=_setup_context, lib=_library
 )
+torch.library.register_autograd("torch_subeig::eigenpairs_backward", _refuse, lib=_library)

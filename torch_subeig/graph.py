@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ._autograd.hermitian_csr import hermitian_csr
-from ._autograd.transforms import uncompiled
+from ._autograd.transforms import differentiated, uncompiled
 from ._derivatives.matrix_function import Response
 from ._graphs.edges import Graph, read_graph, read_pairs
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
@@ -26,8 +27,10 @@ from ._graphs.magnetic import MagneticSolver
 from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
 from ._inputs.tensors import as_dense, result_dtype, rounded
+from ._kernels.csr import LARGEST_INDEX
 from ._kernels.graphs import sum_at
 from ._kernels.precision import without_autocast
+from ._support import memory
 from ._support.devices import device_of, on_device_of
 from ._support.scalars import choice, integer, real
 from ._support.transfers import upload
@@ -126,12 +129,14 @@ def laplacian_eigenpairs(
         >>> values, mask
         (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
     """
-    k, drop_trivial = integer("k", k, least=1), trivial_modes(drop_trivial)
+    k, drop_trivial = integer("k", k, 1, LARGEST_INDEX), trivial_modes(drop_trivial)
     chosen = settings.parse(dtype=dtype, tol=tol)
     graph, charge = _read(
         edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
     )
-    solver = _solver(graph, k, normalization, chosen, start, charge, False)
+    purpose = f"{k:,} pairs of {graph.count:,} graphs with {graph.n:,} nodes"
+    memory.require(16 * k * (graph.n + graph.count), graph.weights.device, purpose, "Lower k.")
+    solver = _solver(graph, k, normalization, chosen, start, charge)
     lowest, start = solver.lowest(drop_trivial), solver.start
     values, vectors = solver.values_of(lowest), solver.vectors_of(lowest)
     if start is not None and start.shape == vectors.shape:
@@ -168,15 +173,15 @@ def spectral_filter(
 
     With all pairs that is f(L) signal. Written by hand from ``laplacian_eigenpairs``, it has a
     wrong gradient at repeated values, which symmetric graphs have. Here the first two derivatives
-    are exact, in the edge weights, the signal and what f closes over. Only a k that cuts a
-    repeated value leaves no gradient, and then backward warns.
+    are exact, in the edge weights, the signal and what f closes over.
 
     Args:
         edge_index: As in ``laplacian_eigenpairs``.
         f: Maps a tensor of values, one by one, to a real one of that shape, or with a further last
             dimension for c channels. It may be a network, and must take values of any shape.
         signal: (nodes, m), or (nodes,).
-        k: Pairs per graph, zero modes included. Default: all, which takes the square of each
+        k: Pairs per graph, zero modes included. If it ends inside a repeated value, all the copies
+            count, in other components too. Default: all, which takes the square of each
             component's size in memory.
         edge_weight: As in ``laplacian``.
         batch: As in ``laplacian_eigenpairs``.
@@ -217,7 +222,7 @@ def spectral_filter(
         chosen = replace(chosen, dtype=result_dtype(*given))
     response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
     function = _function(
-        _solver(graph, k, normalization, chosen, start, charge, True), drop_trivial, response
+        partial(_solver, graph, k, normalization, chosen, start, charge), drop_trivial, response
     )
     B = signal[:, None] if signal.ndim == 1 else signal
     B = B * graph.root_degrees[:, None] if normalization == "rw" else B
@@ -279,7 +284,7 @@ def spectral_kernel(
     at = read_pairs(at, graph)
     response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
     function = _function(
-        _solver(graph, k, normalization, chosen, start, charge, True), drop_trivial, response
+        partial(_solver, graph, k, normalization, chosen, start, charge), drop_trivial, response
     )
     with without_autocast(at.device):
         entries = function.at(at)
@@ -311,19 +316,24 @@ def _solver(
     chosen: settings.Settings,
     start: Any,
     charge: float,
-    for_function: bool,
+    for_function: bool = False,
+    zero_modes: bool = False,
 ) -> Solver:
-    """`for_function` says that the caller takes a function of the pairs."""
-    k = max(graph.n, 1) if k is None else integer("k", k, least=1)
+    """`for_function` says that the caller takes a function of the pairs. If all `zero_modes` count,
+    that is smooth in a weight of zero between two components."""
+    k = max(graph.n, 1) if k is None else integer("k", k, 1, LARGEST_INDEX)
     start = read_start(start, graph, charge != 0)
     if start is not None and normalization == "rw":
         start = start * graph.root_degrees.detach()[:, None]
     kind, dtype = MagneticSolver if charge else Solver, chosen.dtype or graph.dtype
-    return kind(graph, k, normalization is not None, dtype, for_function, start, chosen.tol, charge)
+    gated, normalized = zero_modes and differentiated([graph.weights]), normalization is not None
+    return kind(graph, k, normalized, dtype, for_function, start, chosen.tol, charge, gated)
 
 
-def _function(solver: Solver, drop_trivial: bool | str, f: Response) -> GraphFunction:
-    lowest = solver.lowest(trivial_modes(drop_trivial))
+def _function(make: Callable[..., Solver], drop_trivial: bool | str, f: Response) -> GraphFunction:
+    drop_trivial = trivial_modes(drop_trivial)
+    solver = make(for_function=True, zero_modes=drop_trivial is False)
+    lowest, copies = solver.with_copies(drop_trivial)
     if solver.uneven:
         with torch.no_grad():
             # Only as many columns as any graph has.
@@ -332,7 +342,7 @@ def _function(solver: Solver, drop_trivial: bool | str, f: Response) -> GraphFun
                 solver.graph, solver.charge, solver.values_of(judged), solver.vectors_of(judged)
             )
     with without_autocast(solver.graph.weights.device):
-        return GraphFunction(lowest, f, result_dtype(solver.dtype))
+        return GraphFunction(lowest.taking(copies), f, result_dtype(solver.dtype))
 
 
 def _typed(result: Tensor, chosen: settings.Settings, graph: Graph) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._autograd.products import SegmentGram, SegmentRotate
-from ._autograd.transforms import uncompiled
+from ._autograd.transforms import differentiated, uncompiled
 from ._derivatives.matrix_function import Response
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
@@ -127,11 +127,14 @@ class SpectralConv(torch.nn.Module):
     @uncompiled
     def _on_edges(self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any) -> Tensor:
         graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
-        solver = Solver(graph, self.k + 1, True, x.dtype, for_function=True)
-        lowest = solver.lowest(True)
-        cutoff = solver.values_of(lowest)[:, -1]
+        solver = Solver(graph, min(self.k, graph.n) + 1, True, x.dtype, for_function=True)
+        if differentiated([graph.weights]):  # no one copy of a repeated cutoff has a gradient
+            lowest, copies = solver.with_copies(True)
+            lowest, cutoff = lowest.taking(copies), solver.mean_of(lowest, copies)
+        else:
+            cutoff = solver.values_of(lowest := solver.lowest(True))[:, -1]
         cutoff = torch.where(
-            upload(lowest.counts > self.k, cutoff.device), cutoff, _BEYOND_SPECTRUM
+            upload(lowest.counts >= solver.k, cutoff.device), cutoff, _BEYOND_SPECTRUM
         )
         with without_autocast(x.device):
             units = torch.where(cutoff > 0, cutoff, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from ._graphs.eigenpairs import trivial_modes
 from ._support.scalars import flag, integer
 from .graph import laplacian_eigenpairs
+from .scipy import eigsh
 
 try:
     from torch_geometric.data import Batch
@@ -56,6 +58,8 @@ class AddLaplacianEigenvectorPE(BaseTransform):
         symmetrize: bool = False,
         **kwargs: Any,
     ) -> None:
+        if unknown := kwargs.keys() - inspect.signature(eigsh).parameters.keys():
+            raise TypeError(f"{type(self).__name__} got an unexpected keyword {min(unknown)!r}.")
         self.k = integer("k", k, least=1)
         self.attr_name, self.is_undirected, self.kwargs = attr_name, is_undirected, kwargs
         self.drop_trivial = trivial_modes(drop_trivial)
@@ -82,11 +86,9 @@ class AddLaplacianEigenvectorPE(BaseTransform):
             vectors = torch.cat([x, vectors.to(x)], dim=-1)
         data[name] = vectors
         if batch is not None and hasattr(data, "_slice_dict"):  # so that the batch can be split
-            data._slice_dict = {**data._slice_dict, name: data.ptr.cpu()}
-            data._inc_dict = {
-                **data._inc_dict,
-                name: torch.zeros(data.num_graphs, dtype=torch.long, device="cpu"),
-            }
+            slices = data.ptr.cpu() if "ptr" in data else data._slice_dict["batch"]  # if nested
+            data._slice_dict = {**data._slice_dict, name: slices}
+            data._inc_dict = {**data._inc_dict, name: torch.zeros_like(slices[1:])}
         return data
 
     def __repr__(self) -> str:

@@ -157,8 +157,8 @@ def eigsh(
         A: An array, a sparse matrix or a ``LinearOperator``; real symmetric or complex Hermitian.
         k: The number of pairs.
         M: The mass. In buckling mode it may be indefinite, and A must be positive definite.
-        sigma: With it, ``which`` ranks 1 / (lambda - sigma), or lambda / (lambda - sigma) in
-            buckling mode.
+        sigma: With it, ``which`` ranks 1 / (lambda - sigma). The numerator is lambda in
+            buckling mode, and lambda + sigma in Cayley's.
         which: ``"LM"``, ``"SM"``, ``"LA"``, ``"SA"``, or ``"BE"`` for half from each end.
         v0: The start where one pair is sought. For more, see ``torch_subeig.refine``.
         ncv: Checked, and otherwise without effect.
@@ -167,7 +167,7 @@ def eigsh(
         return_eigenvectors: If false, only the values are returned, in SciPy's order.
         Minv: Applies M^-1. It is used if M is an operator.
         OPinv: Applies (A - sigma M)^-1, in place of a factorization.
-        mode: ``"normal"`` or ``"buckling"``. ``"cayley"`` raises ``NotImplementedError``.
+        mode: ``"normal"``, ``"buckling"`` or ``"cayley"``.
         rng: Seeds the random start. By default, a call repeats.
 
     Examples:
@@ -178,6 +178,10 @@ def eigsh(
     """
     A, M = _readable(A), _readable(M)
     k, dtype = integer("k", k), np.result_type(*(B.dtype for B in (A, M) if B is not None))
+    if dtype.kind == "c":  # SciPy hands these to `eigs`
+        which = {"LR": "LA", "SR": "SA"}.get(which, which)
+    if isinstance(maxiter, float | np.floating) and np.isfinite(maxiter):
+        maxiter = int(maxiter)
     _check(A, k, M, which, mode, dtype)
     if k >= A.shape[0]:
         return _all_pairs(A, M, return_eigenvectors)
@@ -197,6 +201,8 @@ def eigsh(
     )
     if sigma is not None and mode == "buckling":
         found = _buckling(problem, k, which, OPinv)
+    elif sigma and mode == "cayley":
+        found = _cayley(problem, k, which, OPinv)
     else:
         found = _shifted(problem, k, which, k // 2, OPinv)
     found = found.at(np.argsort(found.values, kind="stable"))
@@ -239,6 +245,21 @@ def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Found:
     found = _shifted(replace(problem, A=M, M=problem.A, sigma=1 / sigma), k, which, lower, inverse)
     with np.errstate(divide="ignore"):
         return found._replace(values=1 / found.values)
+
+
+def _cayley(problem: _Problem, k: int, which: str, inverse: Any) -> _Found:
+    """It ranks 1 + 2 sigma / (lambda - sigma). That is greatest in magnitude on either side of
+    sigma, and least on either side of -sigma."""
+    sigma = problem.sigma
+    assert sigma is not None
+    if which in ("LM", "SM"):
+        posed = (problem, inverse) if which == "LM" else (replace(problem, sigma=-sigma), None)
+        found = _shifted(posed[0], min(2 * k, problem.A.shape[0]), "BE", k, posed[1])
+        sizes = np.arctan2(abs(found.values + sigma), abs(found.values - sigma))
+        return found.at(np.argsort(sizes if which == "SM" else -sizes, kind="stable")[:k])
+    if sigma > 0:
+        return _shifted(problem, k, which, k // 2, inverse)
+    return _shifted(problem, k, {"LA": "SA", "SA": "LA"}.get(which, which), k - k // 2, inverse)
 
 
 def _readable(A: Any) -> Any:
@@ -289,9 +310,7 @@ def _check_inverses(M: Any, sigma: float | None, Minv: Any, OPinv: Any, mode: st
         raise ValueError("OPinv needs sigma.")
     if Minv is not None and (M is None or sigma is not None):
         raise ValueError("Minv needs M, and cannot go with sigma.")
-    if sigma is not None and mode == "cayley":
-        raise NotImplementedError('mode="cayley" is not supported. Use mode="normal".')
-    if sigma is not None and mode not in ("normal", "buckling"):
+    if sigma is not None and mode not in ("normal", "buckling", "cayley"):
         raise ValueError(f"unrecognized mode {mode!r}")
 
 

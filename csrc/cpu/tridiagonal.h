@@ -33,7 +33,9 @@ inline void qr_sweep(Line *d, Line *squares, Index last, const Line &shift) {
   for (Index i = 0; i <= last; ++i)
 #pragma GCC unroll 4
     for (int h = 0; h < Line::parts; ++h) {
-      const Part b = squares[i].part[h], r = p.part[h] + b, alpha = d[i + 1].part[h];
+      // A negligible coupling counts as none, so that any other dwarfs a p that vanishes.
+      const Part b = squares[i].part[h] < 1e-60 ? zero : squares[i].part[h];
+      const Part r = p.part[h] + b, alpha = d[i + 1].part[h];
       const Part old_c = c.part[h], old_gamma = gamma.part[h], sigma = shift.part[h];
       const auto split = b == 0, vanishes = p.part[h] < 1e-280;
       squares[i - 1].part[h] = s.part[h] * r;

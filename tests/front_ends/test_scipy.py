@@ -182,3 +182,30 @@ def test_the_exact_inverse_of_a_stiff_matrix():
     K = (line(200) @ line(200)).tocsc()
     found = eigsh(K, 6, sigma=0, OPinv=sla.LinearOperator(K.shape, sla.splu(K).solve, dtype=float))
     np.testing.assert_allclose(found[0], line_values(200, 6) ** 2, 1e-6)
+
+
+@pytest.mark.parametrize("sigma", [-3.3, 7.6])
+@pytest.mark.parametrize("which", ["LM", "SM", "LA", "SA", "BE"])
+def test_cayley_mode_ranks_by_its_transform(which, sigma):
+    d = np.arange(-20.0, 130.0) + 0.1
+    ranks = (d + sigma) / (d - sigma)
+    order = np.argsort(abs(ranks) if which[1] == "M" else ranks)
+    chosen = {"L": order[-3:], "S": order[:3], "B": order[[0, -2, -1]]}[which[0]]
+    found = eigsh(np.diag(d), 3, sigma=sigma, which=which, mode="cayley", maxiter=1e4)[0]
+    np.testing.assert_allclose(found, np.sort(d[chosen]), atol=1e-10)
+
+
+def test_operators_are_called_as_scipy_calls_them():
+    d = np.arange(1.0, 151.0)
+
+    class Own(sla.LinearOperator):
+        args = None
+
+        def _matvec(self, x):
+            return d * x
+
+    scale = d.__mul__
+    both = sla.LinearOperator((150, 150), scale, scale, lambda X: d[:, None] * X, float)
+    np.testing.assert_allclose(eigsh(Own(float, (150, 150)), 1)[0], [150])
+    np.testing.assert_allclose(eigsh(both.T @ both, 2)[0], d[-2:] ** 2)
+    np.testing.assert_allclose(eigsh(np.diag(d + 0j), 1, which="SR")[0], [1])

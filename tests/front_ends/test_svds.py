@@ -297,3 +297,14 @@ def test_a_gradient_that_is_not_exact_is_finite_and_warns(k, loss, message):
 def test_bad_input_gets_an_error_that_names_the_cause(arguments, error, message):
     with pytest.raises(error, match=message):
         svds(**{"A": randn(5, 4), "k": 2} | arguments)
+
+
+def test_the_one_zero_value_of_a_square_matrix_has_vectors_with_a_gradient():
+    random = torch.Generator().manual_seed(0)
+    B, C = torch.randn(2, 4, 3, generator=random, dtype=torch.float64)
+
+    def projector(A):
+        u = svds(A, 4).U[:, 3]
+        return u.outer(u)
+
+    assert torch.autograd.gradcheck(lambda B: projector(B @ C.T), B.clone().requires_grad_())

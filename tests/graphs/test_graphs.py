@@ -405,3 +405,35 @@ def test_too_few_precomputed_pairs_are_reported():
     with pytest.warns(UserWarning, match="needs 5"):
         layer(4)(randn(12, 3), pairs=laplacian_eigenpairs(SYMMETRIC["ring"], 4))
     layer(4)(randn(3, 3), pairs=laplacian_eigenpairs(undirected(ring(3)), 4))  # it has no more
+
+
+PATH = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "remedy"),
+    [
+        ({"k": 10**30}, ValueError, "Lower it"),
+        ({"k": 10**9, "num_nodes": 10**5}, MemoryError, "Lower k"),
+        ({"batch": torch.full((3,), 10**14)}, MemoryError, "Number them"),
+        ({"edge_weight": torch.full((4,), 1e308, dtype=torch.float64)}, ValueError, "Scale them"),
+    ],
+)
+def test_a_size_past_its_limit_is_refused_with_a_remedy(options, error, remedy):
+    with pytest.raises(error, match=remedy):
+        laplacian_eigenpairs(PATH, **{"k": 2} | options)
+
+
+def test_other_kinds_of_edge_list():
+    assert laplacian(PATH.numpy().astype("uint64")).shape == (3, 3)
+    geometric = pytest.importorskip("torch_geometric")
+    assert laplacian(geometric.EdgeIndex(PATH, sparse_size=(6, 6))).shape == (6, 6)
+
+
+def test_the_transform_takes_nested_batches_and_no_unknown_keyword():
+    data, pyg = map(pytest.importorskip, ("torch_geometric.data", "torch_subeig.pyg"))
+    inner = data.Batch.from_data_list([data.Data(edge_index=PATH, num_nodes=3)] * 2)
+    encoded = pyg.AddLaplacianEigenvectorPE(1)(data.Batch.from_data_list([inner] * 3))
+    close(encoded[2].laplacian_eigenvector_pe.abs()[:, 0], [0.5**0.5, 0, 0.5**0.5] * 2, 1e-6)
+    with pytest.raises(TypeError, match="AddLaplacianEigenvectorPE"):
+        pyg.AddLaplacianEigenvectorPE(1, symetrize=True)

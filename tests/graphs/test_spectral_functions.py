@@ -5,12 +5,13 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
-from torch_subeig import GradientWarning, eigsh, graph, spectral_filter
+from torch_subeig import eigsh, graph, nn, spectral_filter
 from torch_subeig._autograd import products
 from torch_subeig._kernels import entries
 from torch_subeig._kernels.dispatch import REFERENCE
 
 from ..matrices import DOUBLE, close, planted, randn
+from ..training_loops import audit_function, function_problem
 from .test_graphs import dense_laplacian, ring, undirected
 
 TIMES = torch.tensor([0.3, 1.0, 2.5], dtype=DOUBLE)
@@ -67,11 +68,12 @@ def test_float32_keeps_its_digits_at_close_values(spread):
 
 @pytest.mark.parametrize("drop_trivial", [False, True, "first"])
 @pytest.mark.parametrize("k", [1, 3, 5, 30])
-def test_each_graph_takes_the_pairs_of_laplacian_eigenpairs(k, drop_trivial):
+def test_each_graph_takes_its_lowest_pairs_and_their_copies(k, drop_trivial):
     options = {"batch": BATCH, "drop_trivial": drop_trivial}
     options["edge_weight"] = (randn(len(PAIRS)) / 3).exp().repeat(2)
-    values, X, _ = graph.laplacian_eigenpairs(EDGES, k, **options)
-    K = (X * values.cos()[BATCH]) @ X.T * (BATCH[:, None] == BATCH)
+    values, X, mask = graph.laplacian_eigenpairs(EDGES, N, **options)
+    last = (values * mask)[:, :k].amax(1, keepdim=True)
+    K = (X * (values.cos() * (values <= last + 1e-12))[BATCH]) @ X.T * (BATCH[:, None] == BATCH)
     close(graph.spectral_kernel(EDGES, torch.cos, ALL, k, **options), K.flatten())
     close(graph.spectral_filter(EDGES, torch.cos, K[0], k, **options), K @ K[0])
 
@@ -139,19 +141,71 @@ def test_a_directed_graph():
     assert_same(torch.cat([kernel.view(12, 12, 3), y], dim=1), expected, (w,))
 
 
-@pytest.mark.parametrize("where", ["the solver's end", "the graph's end", "a large component"])
-def test_a_cut_cluster_warns_unless_f_vanishes_there(where):
-    n = 600 if where == "a large component" else 6
-    edges, w = undirected(ring(n)), torch.ones(n, dtype=DOUBLE).requires_grad_()
-    options = {"drop_trivial": where == "the solver's end", "k": 1 + (where != "the solver's end")}
+def up_to(L, edge):
+    """exp(-L) on the values up to this one, and its exact derivative along a change of L."""
+    values, V = torch.linalg.eigh(L.detach())
+    taken = values <= edge + 1e-9
+    images, gaps = (-values).exp() * taken, values[:, None] - values
+    quotients = torch.where(gaps.abs() < 1e-9, -images[:, None], (images[:, None] - images) / gaps)
+    return V @ (images.diag() + quotients * (V.T @ (L - L.detach()) @ V)) @ V.T
 
-    def gradient(f):
-        y = graph.spectral_filter(edges, f, randn(n), edge_weight=w.repeat(2), **options)
-        return gradients(y, w)[0]
 
-    with pytest.warns(GradientWarning, match="cuts a cluster"):
-        assert gradient(torch.exp).abs().max() < 1e4
-    assert gradient(lambda t: (1e-5 - t).clamp(min=0) ** 3).isfinite().all()
+def hub(leaves, first=0):
+    return [(first, first + j) for j in range(1, leaves + 1)]
+
+
+@pytest.mark.parametrize(
+    ("pairs", "k"),
+    [
+        (ring(6), 2),
+        (ring(600), 4),
+        (hub(40), 2),
+        (hub(600), 3),
+        (ring(5) + ring(5, 5) + ring(4, 10), 4),
+        (ring(5) + ring(7, 5) + ring(4, 12), 2),
+    ],
+    ids=["a ring", "a large one", "a star", "a large star", "twins", "zero modes"],
+)
+@pytest.mark.parametrize("function", ["graph", "dense"])
+def test_a_k_inside_a_repeated_value_takes_all_its_copies(function, pairs, k):
+    edges, w = undirected(pairs), torch.ones(len(pairs), dtype=DOUBLE).requires_grad_()
+    L = dense_laplacian(edges, w.repeat(2), n := int(edges.max()) + 1)
+    f, x = lambda t: (-t).exp(), randn(n)
+    if function == "graph":
+        y = graph.spectral_filter(edges, f, x, k, edge_weight=w.repeat(2))
+    else:
+        y = spectral_filter(L, None, f, x, k=k, which="smallest")
+    assert_same(y, up_to(L, torch.linalg.eigvalsh(L.detach())[k - 1]) @ x, (w,), 1e-7)
+
+
+@pytest.mark.parametrize("normalization", ["sym", "rw", None])
+@pytest.mark.parametrize("n", [4, 300])
+def test_a_closed_gate_between_components_has_its_gradient(n, normalization):
+    pairs = [*ring(n), *ring(n + 1, n), (0, n)]
+    w = torch.cat([randn(len(pairs) - 1).div(3).exp(), torch.zeros(1)]).requires_grad_()
+    edges, x = undirected(pairs), randn(2 * n + 1)
+    L = dense_laplacian(edges, w.repeat(2), len(x), normalization)
+    options = {"edge_weight": w.repeat(2), "normalization": normalization}
+    y = graph.spectral_filter(edges, lambda t: (-t).exp(), x, **options)
+    assert_same(y, torch.linalg.matrix_exp(-L) @ x, (w,), 1e-9)
+
+
+def test_all_pairs_that_cannot_fit_are_refused():
+    path = torch.arange(10**6).unfold(0, 2, 1).T
+    with pytest.raises(MemoryError, match="lower k"):
+        graph.spectral_filter(path, torch.exp, torch.ones(10**6), symmetrize=True)
+
+
+@pytest.mark.parametrize("n", [8, 600])
+def test_a_layers_gradient_at_a_repeated_cutoff_has_the_rings_symmetry(n):
+    torch.manual_seed(0)
+    layer, x = nn.SpectralConv(2, 2, k=4).double(), randn(n, 2)
+    w = torch.ones(n, dtype=DOUBLE).requires_grad_()
+    first, turned = (
+        torch.autograd.grad(layer(x.roll(j, 0), undirected(ring(n)), w.repeat(2)).pow(3).sum(), w)
+        for j in (0, 3)
+    )
+    close(turned[0], first[0].roll(3), 1e-7 * float(first[0].abs().max()))
 
 
 def test_many_pairs_go_piece_by_piece(monkeypatch):
@@ -268,3 +322,9 @@ class TestDense:
         K = X * values.cos() @ X.T
         close(spectral_filter(A, None, torch.cos, None, k=4, M=m, **options), K)
         close(spectral_filter(A, None, torch.cos, A[0], k=4, M=m, **options), K @ (m * A[0]))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_trust_generator_finds_nothing_wrong(seed):
+    counts = audit_function(function_problem(seed))
+    assert not counts["wrong"] and not counts["wrong_gradients"]

@@ -85,3 +85,24 @@ def test_the_pickles_of_each_release_load_and_go_on(version, again):
     assert info.status is torch_subeig.Status.converged and info.diagnosis.convergence_factor < 1
     assert info.history[-1].residuals.max() < 1e-14 and "converged" in repr(info)
     assert stored["error"].result.info.status == "max_iter" and stored["operator"].n == 3
+
+
+@pytest.mark.parametrize("how", ["state_dict", "pickle"])
+def test_the_released_block_of_fixed_steps_loads_whole(how):
+    """Its refiner had taken one step on diag(1..120), after a solve from e_1 and -e_2."""
+    stored = torch.load(HERE / "released" / "fixed_steps.pt", weights_only=False)
+    refiner = stored["refiner"]
+    if how == "state_dict":
+        refiner = torch_subeig.SubsetEigRefiner(2, which="smallest", steps=16)
+        refiner.load_state_dict(stored["state"])
+    assert all(torch.equal(refiner.state_dict()[key], v) for key, v in stored["state"].items())
+    for result in stored["result"], refiner(torch.arange(1.0, 121.0).double().diag()):
+        assert result.info.status == "stopped"
+        close(result.eigenvectors[:2], [[1, 0], [0, -1]], 1e-9)
+
+
+def test_the_operators_keep_their_released_schemas():
+    for line in (HERE / "released" / "schemas.txt").read_text().splitlines():
+        name = line.partition("(")[0].partition("::")[2]
+        schema = getattr(torch.ops.torch_subeig, name).default._schema
+        assert schema.is_backward_compatible_with(torch._C.parse_schema(line))

@@ -170,3 +170,18 @@ resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9,) * 2)
 torch_subeig.eigsh(scipy.sparse.identity(20_000), 6000)"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "MemoryError: 6,000 eigenvectors" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_forked_child_solves_after_its_parent():
+    code = """
+import os, signal, torch, torch_subeig
+torch.set_num_threads(2)
+A = torch.linspace(0, 1, 700).double().diag()
+torch_subeig.eigsh(A, 1)
+if not os.fork():
+    signal.alarm(20)
+    os._exit(int(abs(torch_subeig.eigsh(A, 1).eigenvalues - 1) > 1e-12))
+print(os.wait()[1])
+"""
+    assert run(code).stdout.strip() == "0"

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 
-from torch_subeig import Preconditioned, eigsh, refine
+from torch_subeig import Operator, Preconditioned, eigsh, refine
 from torch_subeig._operators import superlu
 
 from ..matrices import (
@@ -227,3 +227,31 @@ def test_a_shift_near_the_diagonal_keeps_the_fill_low(sigma, monkeypatch):
     result = eigsh(sp.kronsum(line(90), line(91)), 6, sigma=sigma)
     close(result.eigenvalues, np.sort(values[np.argsort(abs(values - sigma))[:6]]))
     assert max(fills) < 1e6
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_tridiagonal_matrix_whose_couplings_span_many_decades(seed):
+    random = torch.Generator().manual_seed(seed)
+    d = torch.randint(2, (50, 12), generator=random).double()
+    e = 10 ** -(12 * torch.rand(50, 11, generator=random).double()).square()
+    A = d.diag_embed() + e.diag_embed(1) + e.diag_embed(-1)
+    close(eigsh(A, 3, which="largest").eigenvalues, torch.linalg.eigvalsh(A)[:, -3:])
+
+
+@pytest.mark.parametrize("sigma", [1e30, -1e18])
+@pytest.mark.parametrize("n", [30, 400])
+@pytest.mark.parametrize("form", ["dense", "sparse", "operator"])
+def test_a_sigma_far_beyond_the_spectrum_gives_that_end(form, n, sigma):
+    d = torch.linspace(-1, 1, n).double().roll(7)
+    forms = {"dense": d.diag(), "sparse": d.diag().to_sparse_csr()}
+    found = eigsh(forms.get(form, Operator(lambda B: d[:, None] * B, n)), 2, sigma=sigma)
+    close(found.eigenvalues, d.sort().values[slice(-2, None) if sigma > 0 else slice(2)])
+
+
+@pytest.mark.filterwarnings("ignore::torch_subeig.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_stages_keep_the_vectors_of_a_graded_laplacian_orthonormal(seed):
+    points = 700 * torch.rand(100, generator=torch.Generator().manual_seed(seed)).double()
+    W = (points[:, None] - points).square().neg().exp().fill_diagonal_(0)
+    X = eigsh(W.sum(1).diag() - W, 92, which="largest").eigenvectors
+    close(X.T @ X, torch.eye(92), 1e-11)

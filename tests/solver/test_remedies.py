@@ -94,11 +94,6 @@ CASES = [
     ),
     (lambda: eigsh(A, 1, ncv=9), r"scipy\.eigsh", lambda: drop_in(A.numpy(), 1, ncv=9)),
     (
-        lambda: drop_in(A.numpy(), 1, sigma=3, mode="cayley"),
-        '"normal"',
-        lambda: drop_in(A.numpy(), 1, sigma=3, mode="normal"),
-    ),
-    (
         lambda: eigsh(Operator(single, 120), 1),
         "return it in that type",
         lambda: eigsh(Operator(lambda M: single(M).float(), 120), 1),

@@ -15,6 +15,7 @@ from .._support import torch_private as private
 from .._support.gate import plain
 from .products import SparseProduct
 from .stored_values import gather
+from .transforms import Function
 
 _NAMES = "matmul", "mm", "mv"
 _PRODUCTS = {getattr(owner, name) for owner in (torch, Tensor) for name in _NAMES}
@@ -83,7 +84,7 @@ def _product(A: Tensor, B: Tensor) -> Tensor:
     return block.new_zeros(block.shape).index_add(0, pattern.rows(), terms).view(B.shape)
 
 
-class _FromValues(torch.autograd.Function):
+class _FromValues(Function):
     """The constructor. The solvers find `stored_values` on its node, and so bypass it."""
 
     @staticmethod

@@ -11,7 +11,8 @@ from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._kernels.entries import ENTRIES, Derivative
 from .._operators.base import BlockMap
-from .transforms import Looped, in_front, save
+from .params import partial_derivatives
+from .transforms import Function, Looped, in_front, save
 
 
 class _Bilinear(Looped):
@@ -168,11 +169,11 @@ class Reordered(Looped):
         return Reordered.apply(change, *ctx.orders)
 
 
-class OperatorOuter(torch.autograd.Function):
+class OperatorOuter(Function):
     """The gradient of trace(U^T A V) in the params that the product closes over.
 
     U and V depend on those params too. They are detached here, so that this derivative stays a
-    partial one.
+    partial one. `setting` makes the context in which the product's graph is differentiated.
     """
 
     @staticmethod
@@ -182,9 +183,7 @@ class OperatorOuter(torch.autograd.Function):
         product = multiply(V)
         gradients: Any = [None] * len(params)
         if product.requires_grad:
-            gradients = torch.autograd.grad(
-                product, params, U, True, differentiable, allow_unused=True
-            )
+            gradients = partial_derivatives([product], params, [U], differentiable)
         if all(gradient is None for gradient in gradients):
             raise RuntimeError(
                 "The Operator's matmul does not depend differentiably on any of its params. "
@@ -195,27 +194,30 @@ class OperatorOuter(torch.autograd.Function):
         )
 
     @staticmethod
-    def forward(ctx: Any, multiply: BlockMap, U: Tensor, V: Tensor, *params: Tensor) -> Any:
-        ctx.multiply, ctx.params = multiply, params
+    def forward(
+        ctx: Any, multiply: BlockMap, setting: Any, U: Tensor, V: Tensor, *params: Tensor
+    ) -> Any:
+        ctx.multiply, ctx.setting, ctx.params = multiply, setting, params
         ctx.save_for_backward(U, V)
-        with torch.enable_grad():
+        with torch.enable_grad(), setting():
             return OperatorOuter._gradients(multiply, U.detach(), V.detach(), params, False)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         U, V = (block.detach().requires_grad_() for block in ctx.saved_tensors)
-        with torch.enable_grad():
+        with torch.enable_grad(), ctx.setting():
             gradients = OperatorOuter._gradients(ctx.multiply, U, V, ctx.params, True)
             total = torch.stack(
                 [(g * c.conj()).real.sum() for g, c in zip(gradients, cotangents, strict=True)]
             )
-            inputs = (U, V, *ctx.params)
-            found = torch.autograd.grad(total.sum(), inputs, None, True, allow_unused=True)
+            found = partial_derivatives(
+                [total], (U, V, *ctx.params), [torch.ones_like(total)], False
+            )
         sources = (*ctx.saved_tensors, *ctx.params, *cotangents)
-        return None, *(None if g is None else _Final.apply(g, *sources) for g in found)
+        return None, None, *(None if g is None else _Final.apply(g, *sources) for g in found)
 
 
-class _Final(torch.autograd.Function):
+class _Final(Function):
     """A second derivative, tied to its sources. `once_differentiable` is not, and so lets a third
     derivative come out as zero."""
 

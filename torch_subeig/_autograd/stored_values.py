@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from .._support import torch_private as private
 from .._support.gate import require_valid_indices
+from .transforms import Function
 
 _MENDED = "torch_subeig.mended"
 
@@ -129,7 +130,7 @@ def gather(G: Tensor, indices: Tensor) -> Tensor:
     return G.values()[places] * (keys[places] == wanted)
 
 
-class _StoredValues(torch.autograd.Function):
+class _StoredValues(Function):
     """A's values in stored order. The gradient is sparse, on A's pattern and in A's layout."""
 
     @staticmethod

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +18,7 @@ from .._support.gate import plain
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_one_stance = threading.RLock()  # the compiler's is global
 
 
 def differentiated(tensors: Iterable[Tensor]) -> bool:
@@ -51,10 +54,29 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-class Looped(torch.autograd.Function):
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Inside, a compiled function runs as it was written."""
+    if not private.compiler_is_loaded():
+        yield
+        return
+    with _one_stance, torch.compiler.set_stance("force_eager"):
+        yield
+
+
+class Function(torch.autograd.Function):
+    """Dynamo would enter the backward rules, if a compiled function calls `backward`."""
+
+    def __init_subclass__(cls) -> None:
+        if "backward" in vars(cls):
+            cls.backward = staticmethod(uncompiled(cls.backward))  # type: ignore[method-assign]
+
+
+class Looped(Function):
     """A Function that `vmap` runs once per member: kernels and solvers take one matrix."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # torch would otherwise work out the signature at every call.
         forward: Any = cls.forward
         if "forward" in vars(cls):

@@ -35,6 +35,8 @@ def _solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solv
     norms = np.maximum(-values[:, :1], values[:, -1:])
     goal = problems.settings.goal
     distances = _distances_from_start(problems, values) if goal is None else goal.distance(values)
+    if goal is not None and goal.kind == "nearest":  # as `Target.within`, for each member
+        distances = np.abs(values - np.clip(goal.sigma, values[:, :1], values[:, -1:]))
     order = distances.argsort(kind="stable")
     nearest = along(distances, order[:, k - 1 : k])
     wanted = distances <= (np.maximum(nearest, 0) if goal is None else nearest)

@@ -76,6 +76,8 @@ def all_pairs(search: Search, W: Tensor | None) -> Block:
     if W is None:
         return rayleigh_ritz(search, rows.identity())
     ascending, V = small.tensor_eigh((W + W.T).div_(2))
+    if search.target is not None and search.target.kind == "nearest":
+        search.aim(search.target.within(*ascending[[0, -1]].tolist()))
     order = (search.target or SMALLEST).ranking.order(ascending)
     X = V.index_select(1, order).contiguous()
     values, residuals = rows.quotients(X, W := W @ X, download(ascending[order]))

@@ -57,6 +57,12 @@ class Target:
         both = [self.sigma - distance, self.sigma + distance]
         return [point for point in both if lower <= point <= upper] or both
 
+    def within(self, lower: float, upper: float) -> Target:
+        """For a spectrum with these ends. From a sigma far beyond one, all distances would tie."""
+        if self.kind != "nearest" or lower <= self.sigma <= upper:
+            return self
+        return Target("smallest" if self.sigma < lower else "largest")
+
     def span(self, lower: float, upper: float) -> tuple[float, float]:
         """The least and the greatest distance of the points in an interval."""
         if self.one_sided:

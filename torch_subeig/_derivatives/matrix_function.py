@@ -11,11 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd.transforms import Function
 from .._inputs.tensors import as_dense
 from .._support import torch_private as private
+from .._support.constants import EPSILON, EPSILON32
 from .._support.devices import returned_to
 
-_NOISE = 8  # the epsilons by which a difference of two values of f may be off
+_NOISE = 8  # the epsilons by which a difference of two values of f is off, at the least
+# A greater mismatch between f and its slopes, beside f or one, is a step that they have not seen.
+_MOST_NOISE = EPSILON32 ** (2 / 3)
 
 
 class Response:
@@ -51,7 +55,7 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
 
     By Daleckii and Krein, T's off-diagonal part O adds O_ij f[i, j] and the sum of
     O_im O_mj f[i, m, j], in divided differences of f. A quotient of differences gives way to the
-    mean slope wherever the two agree within the quotient's rounding. O lies within blocks of close
+    mean slope wherever that is the more accurate. O lies within blocks of close
     values; between blocks, the vectors' derivatives supply the divided differences.
     """
     values = T.diagonal(dim1=-2, dim2=-1).real
@@ -67,6 +71,8 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     with torch.no_grad():
         noise = _means((_NOISE * f.epsilon) * (images.abs() + (slopes * values).abs()))
         apart = (torch.addcmul(rises, mean_slopes, gaps, value=-1).abs() > noise) & (gaps != 0)
+    noisy = _drowned(f, values.detach(), images.detach(), slopes.detach())
+    apart = apart & ~(noisy if used is None else noisy & used[..., None] & used[..., None, :])
     gaps = torch.where(apart, gaps, 1)
     first = torch.where(apart, rises / gaps, mean_slopes)
 
@@ -81,6 +87,37 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     if private.active() or private.in_dual_level():
         return O * first + quadratic(O)
     return _AtZero.apply(O, first, quadratic)
+
+
+def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Tensor:
+    """The close pairs whose quotient is further from the truth than their mean slope.
+
+    How f rounds inside cannot be told from its size: a network cancels, and so does 1 - exp(-x).
+    So the truth is measured, by Simpson's rule on the slopes between neighbouring values.
+    """
+    ascending, order = values.sort()
+    low, high = ascending[..., :-1], ascending[..., 1:]
+    middles = _expansion(f, (low + high) / 2)[1].detach().double()
+    values, images, slopes = values.double(), images.double(), slopes.double()
+    ends = slopes.gather(-1, order.expand(slopes.shape))
+    ends, widths = (ends[..., :-1] + ends[..., 1:]) / 2, (high - low).double()
+
+    def is_close(gaps: Tensor, sizes: Tensor) -> Tensor:
+        return gaps.abs() <= f.epsilon ** (1 / 4) * sizes.clamp(min=1)
+
+    # Wide intervals stay out of the sums, which would round the narrow ones away.
+    parts = widths * torch.stack([(ends + 2 * middles) / 3, (middles - ends).abs()])
+    parts = torch.where(is_close(widths, 2 * high.abs()), parts.nan_to_num(0.0, 0.0, 0.0), 0)
+    sums = torch.nn.functional.pad(parts.cumsum(-1), (1, 0))
+    sums = sums.gather(-1, order.argsort().expand(sums.shape))
+    (integrals, doubts), gaps = _differences(sums), _differences(values)
+    of_quotient = (_differences(images) - integrals).abs()
+    of_slope = (_means(slopes) * gaps - integrals).abs() + doubts.abs()
+    slack = _NOISE * EPSILON * _means(sums[0].abs())
+    credible = of_quotient <= _MOST_NOISE * _means(images.abs() + (slopes * values).abs()).clamp(
+        min=1
+    )
+    return is_close(gaps, _means(values.abs())) & credible & (of_slope <= of_quotient + slack)
 
 
 def _differences(v: Tensor) -> Tensor:
@@ -125,7 +162,7 @@ def _transformed_slope(f: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     return torch.func.vjp(pull, torch.ones_like(images))[1]((torch.ones_like(values),))[0]
 
 
-class _AtZero(torch.autograd.Function):
+class _AtZero(Function):
     """O first + quadratic(O), at O = 0. Only a backward that is itself differentiated needs the
     quadratic term, or the derivative in `first`."""
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._autograd.transforms import save
+from .._autograd.transforms import Function, save
 from .._support.constants import EPSILON
 from .._support.errors import GradientWarning, warn
 from .clusters import may_split, rounding_of_turns
@@ -72,7 +72,7 @@ def decomposition_of(B: Tensor, epsilon: float) -> tuple[Tensor, Tensor, Tensor]
     return B.gather(-1, order[..., None, :].expand(B.shape)) / s[..., None, :], s, identity[order]
 
 
-class Triplets(torch.autograd.Function):
+class Triplets(Function):
     """U, s and Q with B = U diag(s) Q^H, where the greatest entry in a column of Q is positive.
 
     `fixed` equals B, but holds the subspace fixed. A first derivative of s alone goes there, and so
@@ -97,7 +97,9 @@ class Triplets(torch.autograd.Function):
         N, L = (nothing if bar is None else X.mH @ bar for X, bar in ((U, U_bar), (Q, Q_bar)))
         weights = torch.zeros_like(s) if s_bar is None else s_bar
         loads = torch.zeros_like(s) if U_bar is None else U_bar.detach().norm(dim=-2)
-        if (clusters.cut & (weights != 0) | zero[..., 0, :] & (loads != 0)).any():
+        # A square matrix's one zero value has a left vector: the one that the others leave.
+        alone = (zero.sum(-1) == 1) & (U.shape[-2] == U.shape[-1])
+        if (clusters.cut & (weights != 0) | zero[..., 0, :] & ~alone & (loads != 0)).any():
             warn(_CUT, GradientWarning)
         whole = math.sqrt(clusters.length / s.shape[-1])  # Q_bar's rounding is that of all rows
         sizes = loads if Q_bar is None else loads + whole * Q_bar.detach().norm(dim=-2)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,6 +77,8 @@ class Graph:
 
 
 def as_index(name: str, value: Any) -> Tensor:
+    if isinstance(value, np.ndarray) and value.dtype == np.uint64:
+        value = value.astype(np.int64)
     index = as_tensor(name, value)
     if index.layout != torch.strided or (
         index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
@@ -98,6 +101,8 @@ def read_graph(
     edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: Any, batch: Any = None
 ) -> Graph:
     index = as_index("edge_index", edge_index)
+    if num_nodes is None and hasattr(edge_index, "sparse_size"):  # PyG's EdgeIndex
+        num_nodes = max(filter(None, edge_index.sparse_size()), default=None)
     if index.ndim != 2 or len(index) != 2:
         raise ValueError(
             f"edge_index must have shape (2, edges), not {tuple(index.shape)}. "
@@ -155,8 +160,7 @@ def _analysed(
     memory.require(64 * n, index.device, f"A graph of {n:,} nodes", "Number the nodes from 0 on.")
     if n > LARGEST_INDEX:
         raise ValueError(f"The graph has {n:,} nodes; the most is {LARGEST_INDEX:,}.")
-    if given is not None:
-        _require_valid(given.detach())
+    heaviest = 1.0 if given is None else _greatest_valid(given.detach())
     with private.suspended():
         edges = kernels_for(index.device).pair_edges(index.contiguous(), n)
         batch, count = _checked_batch(batch, edges)
@@ -168,6 +172,8 @@ def _analysed(
     if given is not None and given.is_floating_point():
         dtype = torch.promote_types(given.dtype, torch.float32)
     degrees = sum_at(edges.rows, weights, n)
+    if heaviest * index.shape[1] > (limit := torch.finfo(dtype).max / 4) and degrees.max() > limit:
+        raise ValueError(f"A node's weights add up to more than {limit:.0e}. Scale them down.")
     return Graph(edges, given, weights, forward, degrees, dtype, batch, count)
 
 
@@ -182,6 +188,7 @@ def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:
     least, most = map(int, torch.aminmax(batch)) if n else (0, -1)
     if least < 0:
         raise ValueError(f"batch must number the graphs from 0 on, but holds {least}.")
+    memory.require(64 * most, batch.device, f"{most + 1:,} graphs", "Number them from 0 on.")
     here, there = (batch.index_select(0, ends) for ends in (edges.rows, edges.columns))
     if len(crossing := (here != there).nonzero()):
         i, j = int(edges.rows[crossing[0]]), int(edges.columns[crossing[0]])
@@ -220,7 +227,7 @@ def _shaped_weights(edge_weight: Any, index: Tensor) -> Tensor | None:
     return weights
 
 
-def _require_valid(weights: Tensor) -> None:
+def _greatest_valid(weights: Tensor) -> float:
     least, most = map(float, torch.aminmax(weights.double())) if len(weights) else (0, 0)
     if not (least >= 0 and most < math.inf):
         require_finite("edge_weight", weights)
@@ -229,3 +236,4 @@ def _require_valid(weights: Tensor) -> None:
             f"edge_weight[{e}] = {weights[e].item():g} is negative. Pass learned weights through "
             "softplus or exp; for a signed Laplacian, build the matrix and call eigsh."
         )
+    return most

@@ -29,8 +29,9 @@ from .._kernels.graphs import sum_at
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
 from .._solver.task import Closeness
+from .._support import memory
 from .._support import torch_private as private
-from .._support.constants import Array
+from .._support.constants import EPSILON, Array
 from .._support.gate import densified
 from .._support.scalars import choice, flag
 from .._support.transfers import download, later, upload
@@ -41,6 +42,9 @@ from .verdict import degree_excess, is_uneven
 
 # Components of up to this many nodes are solved together, as dense matrices.
 _SMALL = 512
+_SMALL_SPARE = 6  # further pairs of those cost little, and as a rule end any repeated value
+_SAME = 1e-11  # the share by which two components' copies of one value may differ
+_BYTES_PER_ENTRY = 32  # of the vectors: with their copies, and the matrix that they come from
 # For a function of T, values that differ by less than this share of the greatest share a block.
 _CLOSE = {torch.float64: 1e-6, torch.float32: 1e-3}
 
@@ -73,14 +77,20 @@ class Solver:
     start: Tensor | None = None
     tol: float | None = None
     charge: float = 0.0
+    gated: bool = False  # that an edge of weight zero joins components, and so has a gradient
 
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
-        graph, self._count = self.graph, self.k  # of each component's pairs after its zero mode
-        known = graph.analysed
+        graph, self._spare = self.graph, 0  # pairs of each component beyond those that k needs
+        known, self._seeks_copies = graph.analysed, False
         transforms.refuse_nested_forward_mode()
         with private.suspended():
             weights = private.unwrapped(known.weights).detach()
+            if self.gated and not weights.all():
+                # The normalised Laplacian jumps when an isolated node gains an edge.
+                alive = (private.unwrapped(known.degrees) > 0) | (not self.normalized)
+                rows, columns = known.edges.rows, known.edges.columns
+                weights = (alive[rows] & alive[columns] & (rows != columns)).double()
             parts = kernels_for(weights.device).components(known.edges, weights)
             self.firsts = offsets_of(parts.sizes)
             self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], weights.device)]])
@@ -107,8 +117,49 @@ class Solver:
             return Rows(n, self.graph.weights.device).random(width, seed)
 
     def lowest(self, drop_trivial: bool | str) -> Lowest:
+        sizes, k = self.parts.sizes, self.k + self._spare
+        size = _BYTES_PER_ENTRY * float((sizes * np.minimum(sizes, k).astype(float)).sum())
+        purpose = f"{min(k, sizes.max(initial=0)):,} pairs of each component"
+        remedy = "Pass a lower k, which does not end inside a much repeated value."
+        memory.require(size, self.graph.weights.device, purpose, remedy)
         groups = self.groups(drop_trivial)
         return Lowest.of(groups, self.parts, self._graphs(), self.graph.count, self.k)
+
+    def with_copies(self, drop_trivial: bool | str) -> tuple[Lowest, list[Array]]:
+        """Also each group's copies of its graph's k-th value. Components are solved again for more
+        pairs until none ends in a copy, unless that is the last that it has."""
+        floors, self._spare = np.zeros(self.graph.count), int(drop_trivial is not False)
+        if not self.uneven:  # where tiny values have their digits
+            with private.suspended():
+                degrees = private.unwrapped(self.graph.analysed.degrees).detach()
+                batch, tops = self.graph.analysed.batch, degrees.new_zeros(self.graph.count)
+                if not self.normalized:
+                    tops = tops.scatter_reduce(0, batch, degrees, "amax")
+                floors += 4 * VALUE_ROUNDING * EPSILON * (1 if self.normalized else download(tops))
+        self._seeks_copies = True
+        share = max(2 * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps, _SAME)
+        while True:
+            lowest = self.lowest(drop_trivial)
+            copies, sizes = lowest.copies(share, floors), self.parts.sizes
+            if not any(
+                (own[:, -1] & (sizes[group.run] > own.shape[1] + self.hidden(drop_trivial))).any()
+                for group, own in zip(lowest.groups, copies, strict=True)
+            ):
+                return lowest, copies
+            self._spare = 4 * (self._spare + self.k)
+
+    def hidden(self, drop_trivial: bool | str) -> int:
+        """The pairs of a component that its group has no column for."""
+        return drop_trivial is True
+
+    def mean_of(self, lowest: Lowest, chosen: list[Array]) -> Tensor:
+        """Of each graph's chosen values, or zero."""
+        groups, count = lowest.groups, self.graph.count
+        owners = np.concatenate([lowest.owners[g.run].repeat(g.values.shape[1]) for g in groups])
+        weights = np.concatenate([own.ravel() for own in chosen])
+        weights = weights / np.bincount(owners, weights, count).clip(min=1)[owners]
+        values = torch.cat([group.values_with_gradient().flatten() for group in groups])
+        return sum_at(self._tensor(owners), values * self._tensor(weights), count)
 
     def values_of(self, lowest: Lowest) -> Tensor:
         """(graphs, k), with zeros for the pairs that a graph lacks."""
@@ -142,10 +193,11 @@ class Solver:
     def groups(self, drop_trivial: bool | str) -> list[Group]:
         """Each component's k lowest pairs after its zero mode, and that unless it is dropped."""
         sizes = self.parts.sizes
-        if drop_trivial is False and not self.for_function:  # each zero mode is one of the k
-            self._count = max(self.k - 1, 1)
-        small = int(np.searchsorted(sizes, max(_SMALL, 4 * self.k), side="right"))
-        groups = [each for run in _runs(sizes[:small], self.k) for each in self._together(run)]
+        among_k = drop_trivial is False and not self.for_function  # the zero mode
+        self._count = max(self.k - among_k, 1) + self._spare
+        small = int(np.searchsorted(sizes, max(_SMALL, 4 * self._count), side="right"))
+        runs = _runs(sizes[:small], self._count)
+        groups = [each for run in runs for each in self._together(run)]
         groups += self._alone(np.arange(small, len(sizes)))
         if drop_trivial is True:
             return groups
@@ -161,7 +213,8 @@ class Solver:
         """Small components. `refine` has remedies for tiny values beside huge rows, and a verdict
         on them, so any that have such values are solved again, and split the group."""
         pieces = SmallPieces(self.graph.edges, self.parts, run, self.values, self.null)
-        width = max(min(self._count, int(pieces.sizes.max(initial=0)) - 1), 1)
+        count = self._count + _SMALL_SPARE * self._seeks_copies
+        width = max(min(count, int(pieces.sizes.max(initial=0)) - 1), 1)
         task = SmallPiecesTask(pieces, None, width, settings.parse(), self.dtype, self.closeness)
         if pieces.differentiated and pieces.count:
             T, X = eigenpairs(task, None, None)
@@ -171,8 +224,7 @@ class Solver:
             T = torch.diag_embed(diagonal)
         solved = task.solutions[0]
         present = np.arange(width) < pieces.sizes[:, None] - 1
-        clusters = np.where(solved.unfinished, -1, solved.clusters + 1)
-        arrays = solved.values, present, task.blocks(0) + 1, clusters
+        arrays = solved.values, present, task.blocks(0) + 1, solved.clusters + 1
         tiny = VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops
         if not len(again := np.flatnonzero(tiny & present[:, 0] & self.uneven)):
             return [self.group(run, T, X, *arrays)]

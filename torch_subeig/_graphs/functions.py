@@ -7,7 +7,6 @@ value. Only its blocks of close values need the divided differences, and few com
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,11 @@ from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import Reordered, entries
-from .._derivatives.clusters import CUT
 from .._derivatives.matrix_function import Response, off_diagonal
 from .._kernels.csr import row_offsets
 from .._kernels.stacks import offsets_of, places_of
 from .._support import torch_private as private
 from .._support.constants import Array
-from .._support.errors import GradientWarning, warn
 from .._support.transfers import download, upload
 from .groups import Group, Lowest, segment_gram, segment_rotate, stacked_rows
 
@@ -60,7 +57,7 @@ class GraphFunction:
                 group._replace(T=group.T / units.index_select(0, owner)[:, None, None])
                 for group, owner in zip(groups, owners, strict=True)
             ]
-        images = self._images(f, groups, taken, units is None)
+        images = self._images(f, groups, taken)
         self._pieces = []
         for group, own, weights in zip(groups, taken, images, strict=True):
             X = group.X.to(dtype.to_complex() if group.X.is_complex() else dtype)
@@ -70,18 +67,11 @@ class GraphFunction:
     def _tensor(self, small: Array) -> Tensor:
         return upload(small, self._device)
 
-    def _images(
-        self, f: Response, groups: list[Group], taken: list[Array], warns: bool
-    ) -> list[Tensor]:
+    def _images(self, f: Response, groups: list[Group], taken: list[Array]) -> list[Tensor]:
         """f sees the values that are taken, as one vector."""
         chosen = np.concatenate([own.ravel() for own in taken])
         values = torch.cat([group.values_with_gradient().flatten() for group in groups])
         images = f(values.index_select(0, self._tensor(np.flatnonzero(chosen)))).T
-        if warns and values.requires_grad and images.requires_grad:
-            cuts = [group.cut_by(own).ravel() for group, own in zip(groups, taken, strict=True)]
-            if (cut := np.concatenate(cuts)).any():
-                places = self._tensor(np.flatnonzero(cut[chosen]))
-                images.register_hook(partial(_warn_of_cut, images.detach(), places, f.epsilon))
         images = pad(images, (0, 0, 1, 0)).index_select(0, self._tensor(chosen.cumsum() * chosen))
         pieces = images.split([own.size for own in taken])
         return [piece.unflatten(0, own.shape) for piece, own in zip(pieces, taken, strict=True)]
@@ -169,10 +159,3 @@ class GraphFunction:
         VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2))
         coupled = entries(terms, V.new_ones(1, V.shape[1]), V.conj(), VE.unflatten(1, E.shape[2:]))
         return out + coupled
-
-
-def _warn_of_cut(images: Tensor, places: Tensor, epsilon: float, _: Tensor) -> None:
-    """Unless f gives those clusters no weight."""
-    sizes = private.unwrapped(images).abs()
-    if sizes.index_select(-2, places).max() > epsilon**0.5 * sizes.max():
-        warn(CUT, GradientWarning)

@@ -31,7 +31,7 @@ class Group(NamedTuple):
     values: Array
     present: Array  # the pairs that exist, and are not dropped
     blocks: Array  # a number that columns in one block of T share. A known zero mode has zero.
-    clusters: Array  # the same for values that cannot be told apart; -1 if k cuts their cluster
+    clusters: Array  # the same for values that cannot be told apart
 
     def values_with_gradient(self) -> Tensor:
         values = self.T.diagonal(dim1=1, dim2=2).real
@@ -62,13 +62,12 @@ class Group(NamedTuple):
         same = own[members, :, None] == own[members, None]
         return members, same & ~np.eye(numbers.shape[1], dtype=bool)
 
-    def cut_by(self, taken: Array) -> Array:
-        """The pairs that are `taken` from a cluster of which others are not."""
-        cut = self.clusters < 0
-        if (self.present & ~taken).any():
-            members, mates = self._mates(self.clusters)
-            cut[members] |= (mates & ~taken[members, None]).any(2)
-        return cut & taken
+    def with_mates(self, chosen: Array) -> Array:
+        """The `chosen` pairs that are present, and all that share a cluster with one."""
+        chosen = chosen & self.present
+        members, mates = self._mates(self.clusters)
+        chosen[members] |= (mates & chosen[members, None]).any(2)
+        return chosen
 
     def coupled(self, taken: Array) -> tuple[Array, Array]:
         """The components in whose T some off-diagonal entries matter to a function of the `taken`
@@ -115,6 +114,24 @@ class Lowest(NamedTuple):
         )
         shaped = [own.reshape(g.present.shape) for own, g in zip(pieces, groups, strict=True)]
         return Lowest(groups, parts, owners, shaped, np.bincount(graphs, present, count), k)
+
+    def copies(self, share: float, floors: Array) -> list[Array]:
+        """For each group: the pairs whose value is their graph's k-th, within this share of it and
+        the graph's floor."""
+        edges = np.full(len(self.counts), np.nan)
+        for group, ranks in zip(self.groups, self.ranks, strict=True):
+            members, columns = np.nonzero(ranks == self.k - 1)
+            edges[self.owners[group.run][members]] = group.values[members, columns]
+        reach, found = share * np.abs(edges) + floors, []
+        for group in self.groups:
+            own = self.owners[group.run, None]
+            found.append(group.with_mates(np.abs(group.values - edges[own]) <= reach[own]))
+        return found
+
+    def taking(self, more: list[Array]) -> Lowest:
+        """With these pairs too, which share the last place."""
+        ranks = zip(self.ranks, more, strict=True)
+        return self._replace(ranks=[own - (mask & (own == self.k)) for own, mask in ranks])
 
     def taken(self) -> list[Array]:
         return [ranks < self.k for ranks in self.ranks]

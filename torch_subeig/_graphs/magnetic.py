@@ -37,6 +37,9 @@ class MagneticSolver(Solver):
                 groups[j] = group._replace(T=group.T + 1, values=group.values + 1)
         return groups
 
+    def hidden(self, drop_trivial: bool | str) -> int:
+        return 0
+
     def _signs(self, group: Group) -> int:
         """The solver has fixed the phases."""
         return 1
@@ -62,11 +65,12 @@ class MagneticSolver(Solver):
     def _start(self, top: int, n: int) -> Tensor | None:
         if self.start is None:
             return None
+        count = self.k + 1 + self._spare
         earlier = self.start[self.parts.nodes[top : top + n], : min(self.k, n - 1)]
-        return torch.cat([earlier, self.random(n, self.k + 1)], 1)[:, : min(self.k + 1, n)]
+        return torch.cat([earlier, self.random(n, count)], 1)[:, : min(count, n)]
 
     def _solve(self, run: slice, L: Tensor, X: Tensor | None) -> Group:
-        k = min(self.k + 1, L.shape[-1])
+        k = min(self.k + 1 + self._spare, L.shape[-1])
         options: dict[str, Any] = {"check": False, "tol": self.tol, "dtype": self.dtype}
         call = parse_call(L, X, None, settings.parse(k=k, which="smallest", **options))
         T, V = call.solve(self.closeness)

@@ -183,7 +183,7 @@ class _Solved:
             if solved.X.shape[1] > k:
                 self.unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
             self._rounds += [solved] * pieces.differentiated
-        # A matrix function may give such a cluster no weight, and so does its own warning.
+        # A matrix function gives such a cluster no weight.
         self.cut = self.unfinished & (task.closeness is None)
 
     def constraints(self) -> None:

@@ -8,10 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.autograd.graph import get_gradient_edge
 
+from .._autograd.params import partial_derivatives
 from .._support import torch_private as private
 from .._support.errors import GradientWarning, warn
+from .plain_layers import plain_layers
 
 _REENTRANT = (
     "The loss passes through a reentrant checkpoint, which hides the curvature of any params that "
@@ -30,8 +32,7 @@ class HessianProduct:
     @cached_property
     def _gradients(self) -> dict[int, Tensor]:
         """Those that are not constant, by the number of their param."""
-        # The fused attention kernels have no second derivative.
-        with torch.inference_mode(False), torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+        with torch.inference_mode(False), torch.enable_grad(), plain_layers():
             value = self._loss()
             if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
                 seen = f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else value
@@ -62,14 +63,10 @@ class HessianProduct:
         if not gradients:
             return 0 * v
         weights = [pieces[j].reshape(g.shape).to(g.dtype) for j, g in gradients.items()]
-        parts = torch.autograd.grad(
-            [*gradients.values()],
-            self._params,
-            weights,
-            retain_graph=True,
-            create_graph=torch.is_grad_enabled(),
-            allow_unused=True,
-        )
+        with plain_layers():  # a checkpoint runs its part of the loss again
+            parts = partial_derivatives(
+                [*gradients.values()], self._params, weights, torch.is_grad_enabled()
+            )
         return torch.cat(
             [
                 torch.zeros_like(piece) if part is None else part.to_dense().flatten().to(v.dtype)
@@ -95,7 +92,7 @@ def _narrowest_type(nodes: set[Any], params: tuple[Tensor, ...]) -> torch.dtype:
             later.setdefault(earlier, []).append(node)
     types, pending = (
         {torch.float64},
-        [torch.autograd.graph.get_gradient_edge(p).node for p in params],
+        [get_gradient_edge(p).node for p in params],
     )
     while pending:
         types.update(private.output_types(node := pending.pop()))
@@ -116,7 +113,7 @@ def _differentiable_gradients(
     seed = torch.ones_like(value, requires_grad=bool(custom))
     checkpointed = any(map(private.is_reentrant_checkpoint, custom))
     try:
-        gradients = torch.autograd.grad(value, params, seed, create_graph=True, allow_unused=True)
+        gradients = partial_derivatives([value], params, [seed], True)
     except RuntimeError as error:
         if checkpointed:
             raise ValueError(_REENTRANT) from error

@@ -112,6 +112,8 @@ def _require_shapes(
     (first, columns), (height, width) = indices, shape
     if width > LARGEST_INDEX:
         raise ValueError(f"{name} has {width:,} columns; the most is {LARGEST_INDEX:,}.")
+    if not {first.dtype, columns.dtype} <= {torch.int32, torch.int64}:
+        raise TypeError(f"{name} has indices of {columns.dtype}. Convert them to int32 or int64.")
     if columns.shape != values.shape or (not compressed and first.shape != values.shape):
         raise ValueError(f"{name} has {columns.numel()} indices but {values.numel()} values.")
     if compressed and first.shape != (height + 1,):

@@ -17,8 +17,7 @@ class Operator:
     Args:
         matmul: Maps an n x m tensor to A times it.
         n: The order.
-        params: The tensors that ``matmul`` depends on and that gradients should reach. None of
-            them may be computed from another.
+        params: The tensors that ``matmul`` depends on and that gradients should reach.
         dtype: The type of the blocks that ``matmul`` takes, and so the accuracy that can be
             reached. Default: the widest floating type in ``params``, or float64. A complex matrix
             needs a complex type, here or in ``params``.

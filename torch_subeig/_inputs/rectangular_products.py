@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._autograd.params import with_sources
 from .._operators.rows import Rows
 from .._support.constants import EPSILON, EPSILON32, TINY
 from .._support.devices import device_of
@@ -51,8 +52,9 @@ class Products:
         working = torch.promote_types(self.dtype, torch.float64)
         probe = Rows(sum(self.shape), self.device).random(1, _PROBE_SEED)
         u, v = probe.to(working).split(list(self.shape))
-        images = self.times(torch.cat([v, math.pi * v], dim=1), False), self.times(u, True)
-        self.params = _leaves(images)
+        images, self.params = with_sources(
+            lambda: (self.times(torch.cat([v, math.pi * v], dim=1), False), self.times(u, True))
+        )
         (Av, again), Au = images[0].detach().T, images[1].detach()[:, 0]
         self.size = float(torch.cat([Av, Au]).abs().max())
         if not math.isfinite(self.size):
@@ -96,13 +98,3 @@ def _on_tensors(A: Any, dtype: torch.dtype) -> tuple[Callable[[Tensor], Any], ..
         return (other @ B.conj().to(dtype, copy=True)).conj()
 
     return lambda B: A @ B.to(dtype, copy=True), adjoint
-
-
-def _leaves(products: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """The tensors in which autograd would accumulate a gradient of these."""
-    pending, seen = [product.grad_fn for product in products], {}
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen[node] = getattr(node, "variable", None)
-            pending += [source for source, _ in node.next_functions]
-    return tuple(leaf for leaf in seen.values() if leaf is not None)

@@ -31,6 +31,7 @@ _TARGETS = {
     "above": None,
     "below": None,
 }
+_MOST_STEPS = 10**6  # which take minutes on any matrix
 _SIDES = {"above": 1, "below": -1}
 _METHODS: dict[str, MethodOptions] = {
     "auto": None,
@@ -129,7 +130,7 @@ def parse(
         M_inverse=M_inverse,
         side=side,
         copies=copies,
-        steps=None if steps is None else integer("steps", steps, least=1),
+        steps=None if steps is None else integer("steps", steps, 1, _MOST_STEPS),
         propagates=choice("nonfinite", nonfinite, ("raise", "propagate")) != "raise" or bool(steps),
     )
     if steps is not None:

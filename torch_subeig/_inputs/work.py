@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,29 +12,33 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._autograd.params import tensors_in
+from .._autograd.transforms import eagerly
 from .._support import torch_private as private
 
 # Calls whose names hold these words leave torch, or do far more than read their arguments.
 _OPAQUE = "numpy array data_ptr tolist dlpack grad backward linalg solve conv cdist attention"
 _CALL_ENTRIES = 5_000  # a call of torch's takes as long as reading so many
-_one_at_a_time = threading.RLock()  # the compiler's stance is global
+
+
+def terms_of(A: Any) -> tuple[Any, ...]:
+    """What one of SciPy's own operators is made of. A user's class may have any `args`."""
+    return tuple(getattr(A, "args", ())) if type(A).__module__.startswith("scipy.") else ()
 
 
 def entries_of_arrays(A: Any) -> float:
-    """For one of SciPy's operators, which keeps the matrices that it is made of in `args`."""
+    """For one of SciPy's operators."""
     if hasattr(A, "nnz") or isinstance(A, np.ndarray):
         return float(getattr(A, "nnz", A.size))
     if np.isscalar(A):
         return 0.0
-    return sum(map(entries_of_arrays, A.args)) if getattr(A, "args", ()) else math.inf
+    return sum(map(entries_of_arrays, terms)) if (terms := terms_of(A)) else math.inf
 
 
 def entries_of_tensors(multiply: Callable[[Tensor], Any], B: Tensor) -> float:
     """From one product. A compiled function runs uncompiled, or it would be compiled anew."""
-    with _one_at_a_time:
-        eagerly = torch.compiler.set_stance("force_eager") if private.compiler_is_loaded() else None
-        with eagerly or nullcontext(), _Count(B) as count:
-            product = multiply(B)
+    with eagerly(), _Count(B) as count:
+        product = multiply(B)
     return count.entries if id(product) in count.derived else math.inf
 
 
@@ -53,18 +55,12 @@ class _Count(TorchFunctionMode):
         result, name = function(*args, **kwargs or {}), getattr(function, "__name__", "")
         if any(word in name for word in _OPAQUE.split()) or "_ops" in type(function).__module__:
             self.entries = math.inf
-        if self.entries < math.inf and (made := _tensors(result)):
-            given = _tensors([args, [*(kwargs or {}).values()]])
+        if self.entries < math.inf and (made := tensors_in(result)):
+            given = tensors_in([args, [*(kwargs or {}).values()]])
             self.entries += _CALL_ENTRIES + max(map(_size, [*given, *made]))
             if any(id(tensor) in self.derived for tensor in given):
                 self.derived.update({id(tensor): tensor for tensor in made})
         return result
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in _tensors(item)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 def _size(tensor: Tensor) -> int:

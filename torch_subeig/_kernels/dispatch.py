@@ -6,7 +6,7 @@ import ctypes
 import importlib
 import os
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 
@@ -62,6 +62,9 @@ def cpu_choice() -> tuple[str, ReferenceKernels]:
             RuntimeWarning,
         )
         return "torch", REFERENCE
+    # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
+    if os.name == "posix":
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
     available = module.instruction_sets()
     name = wanted or next(iter(available))
     if name not in available:

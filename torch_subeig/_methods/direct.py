@@ -67,10 +67,11 @@ class Direct(Method):
     def _selected(self, entries: Tensor) -> Iterate:
         search, rows, n = self._search, self._search.rows, self._search.A.n
         assert search.goal is not None
-        search.aim(search.goal)
         peak = max(-float(entries.min()), float(entries.max()))
         found = rows.kernels.diagonalize(Stack(entries.view(-1), np.array([n]), np.array([peak])))
-        values, distances = found.values, search.goal.distance(found.values)
+        values = found.values
+        search.aim(target := search.goal.within(values[0], values[-1]))
+        distances = target.distance(values)
         search.observe(values)
         radii = radii_of(values, search.norm, n, search.result_epsilon) + search.rounding
         begins = np.append(True, np.diff(values) > radii[1:] + radii[:-1])

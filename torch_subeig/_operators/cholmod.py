@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from functools import cache
-from importlib.util import find_spec
+from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,7 +25,12 @@ _APPLY_PERMUTATION = 7
 
 @cache
 def is_installed() -> bool:
-    return find_spec("cvxopt") is not None
+    try:
+        for name in ("cvxopt", "cvxopt.cholmod"):
+            import_module(name)
+    except ImportError:
+        return False
+    return True
 
 
 def factor(K: Any, sign: int, pattern: Pattern) -> SymmetricFactor | None:

@@ -254,7 +254,9 @@ class Staging:
                 W, (3 * np.eye(len(stage.order)) - rows.gram(W, W)) / 2
             )  # orthonormal again
             residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
-            if residuals.max() <= max(block.worst, stage.search.rounding):
+            skew = np.abs(rows.gram(W, W) - np.eye(len(stage.order))).max()
+            sound = skew <= ATTAINABLE * EPSILON
+            if sound and residuals.max() <= max(block.worst, stage.search.rounding):
                 self.stages[-1] = stage._replace(vectors=stage.formulation.vectors(W, stage.theta))
         return self.stages[-1].vectors
 

@@ -29,6 +29,7 @@ _LEAST_GUARDS = 2  # Tuned (training).
 _BLUR = 2  # Derived: the epsilons of the norm by which a sum of products may be off.
 _NOISE = 0.3  # Tuned (training): the norm of what the scout takes in.
 _LARGEST_ENTRY = 1e6  # Derived: of a correction. Its products then fit float32 beside A's entries.
+_LEAST_SQUARE = {torch.float32: 1e-30, torch.float64: 1e-200}  # Derived: clear of underflow.
 # Derived: a direction that keeps less of its square is dropped. Rounding then leaves the result
 # orthonormal to about four digits at the worst in float32, and to seven in float64.
 _LEAST_INDEPENDENCE = {torch.float32: 1e-3, torch.float64: 1e-8}
@@ -134,6 +135,9 @@ def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: in
     if plan.far is None:  # the probe climbs along its residual
         torch.div(R[..., -1], size.to(R.dtype), out=Z[..., -1])
     blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
+    # The correction of an exact vector is so small that its product with A would underflow.
+    squares = blocks.dots(Z, Z)[..., None, :]
+    Z.mul_(torch.where(squares > _LEAST_SQUARE[Z.dtype], squares.rsqrt(), 0).to(Z.dtype))
     values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
     return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)

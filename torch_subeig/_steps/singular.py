@@ -15,6 +15,7 @@ from .._inputs.tensors import promoted
 from .._kernels.precision import exact_matmul
 from .._result import Info, SvdResult
 from .._support.constants import TINY
+from .blocks import orthonormal
 from .matrices import Matrix
 from .passes import Plan
 from .report import report_of
@@ -88,6 +89,12 @@ def triplets_in_steps(
     B = gram.image(V.flatten(0, -3) if len(batch) > 1 else V).view(*gram.shape[:-1], k)
     S = torch.linalg.vector_norm(B, dim=-2)
     U = B / S.clamp(min=torch.finfo(S.dtype).tiny)[..., None, :]
+    if k > 1:  # beyond the rank, A V is rounding, and has no gradient
+        Q = orthonormal(U.detach().reshape(-1, *U.shape[-2:]) if batch else U.detach()).view(
+            U.shape
+        )
+        resolved = torch.finfo(S.dtype).eps ** 0.5 * S.amax(-1, keepdim=True) < S
+        U = torch.where(resolved[..., None, :], U - U.detach(), 0) + Q
     report = partial(_report, found.values, found.squares, plan, batch, gram.dtype)
     return SvdResult(U.to(dtype), S.to(dtype), V.mT.to(dtype), report)
 
@@ -97,4 +104,5 @@ def _report(
 ) -> Info:
     """A triplet's residual is that of the Gram matrix over its value."""
     squared = squared.clamp(min=TINY)
-    return report_of(squared.sqrt(), squares / squared, plan, batch, dtype)
+    resolved = squared.maximum(torch.finfo(dtype).eps * squared.amax(-1, keepdim=True))
+    return report_of(squared.sqrt(), squares / resolved, plan, batch, dtype)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import transforms
+from .._autograd.transforms import Function
 from .._core.order import SIGN_SEED
 from .._core.verdicts import Verdicts
 from .._inputs.forms import DiagonalForm, Form, Optionals, Params, flattened
@@ -72,6 +73,11 @@ class Problem:
         X = X if self._scales is None else X / self._scales
         X = X / X.abs().amax(-2, keepdim=True).clamp_(min=torch.finfo(X.dtype).tiny)
         return (X / X.norm(dim=-2, keepdim=True).clamp_(min=1)).to(self.A.dtype).contiguous()
+
+    def as_users(self, X: Tensor) -> Tensor:
+        """Columns of C as a start in float64."""
+        X = X.to(self.A.device, torch.float64)
+        return X if self._scales is None else X * self._scales.view(*X.shape[:-1], 1)
 
     def from_start(self, X: Tensor, plan: Plan, sort: bool, width: int | None = None) -> Found:
         """The passes from any start of the user's, in a block of this `width` if one is given."""
@@ -180,7 +186,7 @@ def refuse_transforms() -> None:
         raise NotImplementedError(_FIRST_ORDER)
 
 
-class _FixedPairs(torch.autograd.Function):
+class _FixedPairs(Function):
     """It ties pairs that have been found to the tensors of their matrix."""
 
     @staticmethod

@@ -13,12 +13,14 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-def integer(name: str, value: Any, least: int | None = None) -> int:
+def integer(name: str, value: Any, least: int | None = None, most: int | None = None) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     number = operator.index(value)
     if least is not None and number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}.")
+    if most is not None and number > most:
+        raise ValueError(f"{name} may be at most {most:,}, not {number:,}. Lower it.")
     return number
 
 

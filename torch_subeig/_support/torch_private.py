@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch._functorch.utils import unwrap_dead_wrappers
 from torch.autograd import forward_ad
-from torch.utils import _pytree
+from torch.utils import _python_dispatch, _pytree
 
 register_pytree_node, tree_map_only = _pytree.register_pytree_node, _pytree.tree_map_only
 
@@ -156,3 +156,31 @@ def may_be_checkpointed() -> bool:
     hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     hooked = torch.is_grad_enabled() if hooks is None else hooks(True) is not None
     return hooked or not torch._C._is_fwd_grad_enabled()
+
+
+def hooks_of(tensor: Tensor) -> dict[int, Any] | None:
+    """The very dictionary from which autograd runs them."""
+    return tensor._backward_hooks
+
+
+def node_number(node: Any) -> int:
+    """Nodes of autograd's graph are numbered as they are made."""
+    return node._sequence_nr()
+
+
+def next_node_number() -> int:
+    return torch._C._autograd._get_sequence_nr()
+
+
+def in_make_fx() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def unseen_by_checkpoints() -> AbstractContextManager[Any]:
+    """A selective checkpoint expects a repeat to run the very operators of the first call."""
+    mode = _python_dispatch._get_current_dispatch_mode()
+    watched = type(mode).__module__ == "torch.utils.checkpoint"
+    return _python_dispatch._pop_mode_temporarily() if watched else nullcontext()
+
+
+fused_weight_norm = torch._weight_norm
