@@ -116,6 +116,6 @@ def audit_steps(problem):
     A, options = problem.arguments
     refiner, every = SubsetEigRefiner(**options), torch.linalg.eigvalsh(A.double())
     expected = (every if options["which"] == "smallest" else every.flip(-1))[..., : options["k"]]
-    errors = torch.stack([refiner(A).eigenvalues - expected for _ in range(40)])
+    errors = torch.stack([refiner(A).eigenvalues - expected for _ in range(100)])
     allowed = torch.finfo(A.dtype).eps ** (2 / 3) * 4 * every.abs().max()
     return Counter(columns=expected.numel(), wrong=int(not errors.abs().max() <= allowed))

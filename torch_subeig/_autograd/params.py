@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, has_torch_function
 
 from .._support import torch_private as private
 
@@ -18,10 +18,13 @@ from .._support import torch_private as private
 def partial_derivatives(
     results: Sequence[Tensor], params: Sequence[Tensor], weights: Any, differentiable: bool
 ) -> tuple[Tensor | None, ...]:
-    """`autograd.grad`, which keeps the graph. It gets places in that, and no tensors, since those
-    would switch off any `TorchFunctionMode` while a checkpoint is repeated."""
-    with torch.inference_mode(False):
-        ends, sources = ([*map(get_gradient_edge, each)] for each in (results, params))
+    """`autograd.grad`, which keeps the graph. Under a `TorchFunctionMode` it gets places in that,
+    since tensors would switch the mode off while a checkpoint is repeated."""
+    ends: Any = results
+    sources: Any = params
+    if has_torch_function(tuple(results)):
+        with torch.inference_mode(False):
+            ends, sources = ([*map(get_gradient_edge, each)] for each in (results, params))
     with _isolated(params):
         return torch.autograd.grad(ends, sources, weights, True, differentiable, allow_unused=True)
 

@@ -93,12 +93,24 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     """The close pairs whose quotient is further from the truth than their mean slope.
 
     How f rounds inside cannot be told from its size: a network cancels, and so does 1 - exp(-x).
-    So the truth is measured, by Simpson's rule on the slopes between neighbouring values.
+    So the truth is measured, by Simpson's rule on the slopes between neighbouring values. One
+    mixture of the channels, each at its own scale, stands for all.
     """
+    sizes = images.abs() + (slopes * values).abs()
+    mixture = torch.arange(len(images), dtype=torch.float64, device=values.device).square().cos()
+    mixture = mixture.view(-1, *[1] * values.ndim) / (sizes + slopes.abs()).amax(-1, True).clamp(
+        min=EPSILON
+    )
+    allowed = _MOST_NOISE * (sizes.clamp(min=1) * mixture.abs()).sum(0)
     ascending, order = values.sort()
     low, high = ascending[..., :-1], ascending[..., 1:]
-    middles = _expansion(f, (low + high) / 2)[1].detach().double()
-    values, images, slopes = values.double(), images.double(), slopes.double()
+    middles = (
+        _expansion(lambda v: (f(v) * mixture).sum(0, True), (low + high) / 2)[1].detach().double()
+    )
+    values, images, slopes = (
+        values.double(),
+        *((B * mixture).sum(0, True) for B in (images, slopes)),
+    )
     ends = slopes.gather(-1, order.expand(slopes.shape))
     ends, widths = (ends[..., :-1] + ends[..., 1:]) / 2, (high - low).double()
 
@@ -114,9 +126,7 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     of_quotient = (_differences(images) - integrals).abs()
     of_slope = (_means(slopes) * gaps - integrals).abs() + doubts.abs()
     slack = _NOISE * EPSILON * _means(sums[0].abs())
-    credible = of_quotient <= _MOST_NOISE * _means(images.abs() + (slopes * values).abs()).clamp(
-        min=1
-    )
+    credible = of_quotient <= _means(allowed)
     return is_close(gaps, _means(values.abs())) & credible & (of_slope <= of_quotient + slack)
 
 
@@ -129,7 +139,9 @@ def _means(v: Tensor) -> Tensor:
     return half[..., :, None] + half[..., None, :]
 
 
-def _expansion(f: Response, values: Tensor) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+def _expansion(
+    f: Callable[[Tensor], Tensor], values: Tensor
+) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
     """f, its derivative, and on demand its second one: differentiable in all that f closes over."""
     if private.active():
         slope = partial(_transformed_slope, f)

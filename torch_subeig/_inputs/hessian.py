@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,12 +29,13 @@ class HessianProduct:
         self._loss, self._params = loss, params
         self._sizes = [param.numel() for param in params]
         self._narrowest = torch.float64  # of the types in the loss's graph, as under autocast
+        self._repeats = False  # that a checkpoint runs its part of the loss again in each product
 
     @cached_property
     def _gradients(self) -> dict[int, Tensor]:
         """Those that are not constant, by the number of their param."""
-        with torch.inference_mode(False), torch.enable_grad(), plain_layers():
-            value = self._loss()
+        with torch.inference_mode(False), torch.enable_grad(), plain_layers() as formulas:
+            value, self._repeats = self._loss(), formulas.checkpointed
             if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
                 seen = f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else value
                 raise TypeError(f"loss() must return a real tensor with one entry, not {seen}.")
@@ -63,7 +65,7 @@ class HessianProduct:
         if not gradients:
             return 0 * v
         weights = [pieces[j].reshape(g.shape).to(g.dtype) for j, g in gradients.items()]
-        with plain_layers():  # a checkpoint runs its part of the loss again
+        with plain_layers() if self._repeats else nullcontext():
             parts = partial_derivatives(
                 [*gradients.values()], self._params, weights, torch.is_grad_enabled()
             )

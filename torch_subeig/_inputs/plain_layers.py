@@ -24,7 +24,7 @@ from .tensors import promoted
 
 
 @contextmanager
-def plain_layers() -> Iterator[None]:
+def plain_layers() -> Iterator[_Formulas]:
     """A module in training mode works on copies of its buffers, such as running statistics."""
     thread, seen = threading.get_ident(), set()
 
@@ -36,15 +36,18 @@ def plain_layers() -> Iterator[None]:
                     stack.callback(setattr, module, name, buffer)
                     setattr(module, name, buffer.clone())
 
-    with ExitStack() as stack, eagerly(), sdpa_kernel(SDPBackend.MATH), _Formulas():
+    with ExitStack() as stack, eagerly(), sdpa_kernel(SDPBackend.MATH), _Formulas() as formulas:
         stack.enter_context(register_module_forward_pre_hook(lend_copies))
-        yield
+        yield formulas
 
 
 class _Formulas(TorchFunctionMode):
+    checkpointed = False  # that backward may repeat some of what has run
+
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        self.checkpointed |= private.may_be_checkpointed()
         return _FORMULAS.get(function, function)(*args, **kwargs or {})
 
 
