@@ -42,6 +42,8 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "batches": (batched.problem, batched.audit, 0.1),
     "functions": (training_loops.function_problem, training_loops.audit_function, 0.2),
     "steps": (training_loops.steps_problem, training_loops.audit_steps, 0.04),
+    "laplacians": (training_loops.laplacian_problem, training_loops.audit_laplacian, 0.04),
+    "hessians": (training_loops.hessian_problem, training_loops.audit_hessian, 0.02),
 }
 
 

@@ -1,14 +1,18 @@
-"""Seeded problems of the kinds that arise in training: learned functions of symmetric graphs, and
-long runs of fixed steps. The oracle is LAPACK, with divided differences by quadrature."""
+"""Seeded problems of the kinds that arise in training: learned functions of symmetric graphs, long
+runs of fixed steps, float32 Laplacians and Hessians."""
 
+import copy
 import itertools
 from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
+from torch.nn.utils import parameters_to_vector, parametrizations, vector_to_parameters
+from torch.utils.checkpoint import checkpoint
 
-from torch_subeig import SubsetEigRefiner, graph
+from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph
 
 from .graphs.test_graphs import dense_laplacian, ring, undirected
 from .matrices import DOUBLE
@@ -119,3 +123,77 @@ def audit_steps(problem):
     errors = torch.stack([refiner(A).eigenvalues - expected for _ in range(100)])
     allowed = torch.finfo(A.dtype).eps ** (2 / 3) * 4 * every.abs().max()
     return Counter(columns=expected.numel(), wrong=int(not errors.abs().max() <= allowed))
+
+
+def laplacian_problem(seed):
+    random = np.random.default_rng(seed)
+    sizes = random.integers(3, random.choice([10, 60, 400]), random.integers(2, 9))
+    pairs = [p for n, end in zip(sizes, sizes.cumsum(), strict=True) for p in ring(n, end - n)]
+    edges = torch.from_numpy(random.permutation(sizes.sum()))[undirected(pairs)]
+    w = torch.from_numpy(random.uniform(0.3, 3, len(pairs))).float().repeat(2)
+    L = graph.laplacian(edges, w, normalization=["sym", None][seed % 2])
+    k = int(random.integers(1, len(sizes) + 1))
+    return Problem(f"laplacian {seed}: {sizes}, k = {k}", (L, k, len(sizes)))
+
+
+def audit_laplacian(problem):
+    """The zero modes are one cluster, which k cuts unless it takes them all."""
+    L, k, components = problem.arguments
+    info = eigsh(L, k, which="smallest").info
+    right = len(info.clusters.unique()) == 1 and info.cuts_cluster == (k < components)
+    return Counter(columns=k, unconverged=int((~info.converged).sum()), wrong=int(not right))
+
+
+class Checkpointed(nn.Sequential):
+    def forward(self, x):
+        return checkpoint(super().forward, x, use_reentrant=False)
+
+
+LAYERS = {
+    "layer norm": lambda: nn.LayerNorm(4),
+    "rms norm": lambda: nn.RMSNorm(4),
+    "group norm": lambda: nn.GroupNorm(2, 4),
+    "batch norm": lambda: nn.BatchNorm1d(4),
+    "frozen batch norm": lambda: nn.BatchNorm1d(4).eval(),
+    "instance norm": lambda: nn.InstanceNorm1d(4, affine=True, track_running_stats=True),
+    "weight norm": lambda: parametrizations.weight_norm(nn.Linear(4, 4)),
+    "convolution": lambda: nn.Conv1d(4, 4, 1),
+    "softmax": lambda: nn.Sequential(nn.GELU(), nn.Softmax(-1)),
+    "transformer": lambda: nn.TransformerEncoderLayer(4, 1, 2, 0.0, "gelu", batch_first=True),
+    "checkpoint": lambda: Checkpointed(nn.LayerNorm(4), nn.BatchNorm1d(4)),
+}
+
+
+def hessian_problem(seed):
+    names = np.random.default_rng(seed).choice([*LAYERS], 2).tolist()
+    return Problem(f"hessian {seed}: {names}", (names, seed))
+
+
+def audit_hessian(problem):
+    """Along the top vector, the gradient's first difference gives the pair, and its second one the
+    value's gradient. The network must stay as it was."""
+    names, seed = problem.arguments
+    torch.manual_seed(seed)
+    net = nn.Sequential(nn.Linear(2, 4), *(LAYERS[name]() for name in names), nn.Tanh()).double()
+    twin, x, y = copy.deepcopy(net), torch.randn(5, 4, 2).double(), torch.randn(5, 4, 4).double()
+    before, point = copy.deepcopy(net.state_dict()), parameters_to_vector(net.parameters()).detach()
+
+    def gradient(of, module):
+        return torch.cat([g.flatten() for g in torch.autograd.grad(of, [*module.parameters()])])
+
+    def slopes(h):
+        vector_to_parameters(point + h * vector.detach(), twin.parameters())
+        return gradient((twin(x) - y).square().mean(), twin)
+
+    def is_off(found, difference):
+        """At each of a few step sizes."""
+        errors = (found - difference(h) for h in (1e-3, 1e-4, 1e-5, 1e-6))
+        return not any(error.norm() <= 1e-4 * found.norm() for error in errors)
+
+    hessian = Operator.hessian(lambda: (net(x) - y).square().mean(), net.parameters())
+    value, vector = (part[..., 0] for part in eigsh(hessian, 1, which="largest"))
+    found = gradient(value, net)
+    wrong = is_off(value * vector, lambda h: (slopes(h) - slopes(-h)) / (2 * h))
+    wrong |= not all(torch.equal(entry, before[key]) for key, entry in net.state_dict().items())
+    off = is_off(found, lambda h: (slopes(h) - 2 * slopes(0) + slopes(-h)) / h**2)
+    return Counter(columns=1, wrong=int(wrong), gradients=1, wrong_gradients=int(off))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -27,7 +27,7 @@ from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
 from ._support import memory
-from ._support.constants import Array
+from ._support.constants import EPSILON32, Array
 from ._support.devices import device_of, refuse_capture
 from ._support.errors import ConvergenceError, ConvergenceWarning, warn
 
@@ -127,7 +127,10 @@ class Call:
             transforms.refuse_nested_forward_mode()
             for form in forms:
                 form.detach_from_user()
-        asked = k, self.settings, self.dtype, closeness, warm_start or WarmStart(), self.Y_values
+        settings = self.settings
+        if (self.A.dtype, self.dtype, self.M) == (torch.float32, torch.float32, None):
+            settings = replace(settings, entry_rounding=EPSILON32 / 2)
+        asked = k, settings, self.dtype, closeness, warm_start or WarmStart(), self.Y_values
         inverse = as_inverse_mass(self.settings.M_inverse, self.M, self.settings.copies)
         self.task = task = Task(self.A, self.M, *asked, inverse)
         if differentiated:

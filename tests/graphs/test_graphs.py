@@ -437,3 +437,19 @@ def test_the_transform_takes_nested_batches_and_no_unknown_keyword():
     close(encoded[2].laplacian_eigenvector_pe.abs()[:, 0], [0.5**0.5, 0, 0.5**0.5] * 2, 1e-6)
     with pytest.raises(TypeError, match="AddLaplacianEigenvectorPE"):
         pyg.AddLaplacianEigenvectorPE(1, symetrize=True)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("size", [7, 40, 300])
+def test_the_zero_modes_of_a_float32_laplacian_are_one_cluster(size, dense):
+    pairs = [pair for j in range(5) for pair in ring(size, j * size)]
+    w = torch.linspace(0, 50, len(pairs)).sin().exp().requires_grad_()
+    L = laplacian(undirected(pairs), w.repeat(2))
+    for k, cuts in (2, True), (5, False):
+        info = eigsh(L.to_dense() if dense else L, k, which="smallest").info
+        assert (info.status, info.cuts_cluster) == ("converged", cuts) and not info.clusters.any()
+
+
+def test_tiny_float32_values_on_tiny_rows_stay_apart():
+    info = eigsh(torch.tensor([1e-9, 2e-9, 3e-9, 1]).diag(), 2, which="smallest").info
+    assert len(info.clusters.unique()) == 2 and not info.cuts_cluster

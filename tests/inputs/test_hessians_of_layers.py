@@ -1,57 +1,17 @@
 """The sharpness and its gradient through torch's layers, against differences of the gradient."""
 
-import copy
-
 import pytest
 import torch
-from torch import nn
-from torch.nn.utils import parameters_to_vector, parametrizations, vector_to_parameters
-from torch.utils.checkpoint import checkpoint
 
 from torch_subeig import Operator, eigsh, svds
 
 from ..matrices import DOUBLE, close, randn
-
-
-class Checkpointed(nn.Sequential):
-    def forward(self, x):
-        return checkpoint(super().forward, x, use_reentrant=False)
-
-
-LAYERS = {
-    "layer norm": lambda: nn.LayerNorm(4),
-    "rms norm": lambda: nn.RMSNorm(4),
-    "group norm": lambda: nn.GroupNorm(2, 4),
-    "batch norm": lambda: nn.BatchNorm1d(4),
-    "frozen batch norm": lambda: nn.BatchNorm1d(4).eval(),
-    "instance norm": lambda: nn.InstanceNorm1d(4, affine=True, track_running_stats=True),
-    "weight norm": lambda: parametrizations.weight_norm(nn.Linear(4, 4)),
-    "convolution": lambda: nn.Conv1d(4, 4, 1),
-    "softmax": lambda: nn.Sequential(nn.GELU(), nn.Softmax(-1)),
-    "transformer": lambda: nn.TransformerEncoderLayer(4, 1, 2, 0.0, "gelu", batch_first=True),
-    "checkpoint": lambda: Checkpointed(nn.LayerNorm(4), nn.BatchNorm1d(4)),
-}
+from ..training_loops import LAYERS, Problem, audit_hessian
 
 
 @pytest.mark.parametrize("name", LAYERS)
 def test_the_sharpness_and_its_gradient(name):
-    torch.manual_seed(0)
-    net = nn.Sequential(nn.Linear(2, 4), LAYERS[name](), nn.Tanh()).double()
-    twin, x, y = copy.deepcopy(net), randn(5, 4, 2), randn(5, 4, 4)
-    before, point = copy.deepcopy(net.state_dict()), parameters_to_vector(net.parameters()).detach()
-
-    def gradient(at):
-        vector_to_parameters(at, twin.parameters())
-        found = torch.autograd.grad((twin(x) - y).square().mean(), [*twin.parameters()])
-        return torch.cat([g.flatten() for g in found])
-
-    hessian = Operator.hessian(lambda: (net(x) - y).square().mean(), net.parameters())
-    value, vector = (part[..., 0] for part in eigsh(hessian, 1, which="largest"))
-    found = torch.cat([g.flatten() for g in torch.autograd.grad(value, [*net.parameters()])])
-    ahead, behind = (gradient(point + h * vector.detach()) for h in (1e-5, -1e-5))
-    close(value * vector, (ahead - behind) / 2e-5, 1e-5)
-    close(found, (ahead - 2 * gradient(point) + behind) / 1e-10, 2e-4)
-    assert all(torch.equal(entry, before[key]) for key, entry in net.state_dict().items())
+    assert +audit_hessian(Problem(name, ([name], 0))) == {"columns": 1, "gradients": 1}
 
 
 def test_a_compiled_loss_has_a_hessian():

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
 from torch_subeig._support import torch_private as private
@@ -142,3 +143,16 @@ def test_the_current_device_and_stream(cuda):
     with torch.cuda.stream(side := torch.cuda.Stream()):
         assert private.stream_of(torch.ones(1, device=cuda)) == side.cuda_stream != 0
     assert private.current_device() == torch.cuda.current_device()
+
+
+def test_hooks_and_the_numbers_of_nodes_are_seen():
+    x, first = torch.ones(1, requires_grad=True), private.next_node_number()
+    x.register_hook(torch.neg)
+    assert [*private.hooks_of(x).values()] == [torch.neg]
+    assert first <= private.node_number(x.exp().grad_fn) < private.next_node_number()
+
+
+def test_make_fx_is_seen():
+    seen = [private.in_make_fx()]
+    make_fx(lambda x: seen.append(private.in_make_fx()) or x + 1)(INDEX)
+    assert seen == [False, True]

@@ -41,6 +41,7 @@ def _solve_directly(problems: Problems, dtype: torch.dtype, reason: str) -> Solv
     nearest = along(distances, order[:, k - 1 : k])
     wanted = distances <= (np.maximum(nearest, 0) if goal is None else nearest)
     radii = radii_of(values, norms, n, problems.epsilon, torch.finfo(dtype).eps)
+    radii += 2 * problems.settings.entry_rounding * norms
     begins = np.ones(values.shape, dtype=bool)  # a cluster
     begins[:, 1:] = values[:, 1:] - values[:, :-1] > radii[:, 1:] + radii[:, :-1]
     good: Array = np.ones(len(C), dtype=bool)

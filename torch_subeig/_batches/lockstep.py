@@ -141,6 +141,7 @@ class _Lockstep:
         whole = Blocks(problems, block.X, block.values, block.residuals, 0 * ends.norms, ends.norms)
         radii = np.minimum(block.residuals, whole.tolerance) + whole.rounding
         radii += 2 * problems.epsilon * np.abs(block.values)
+        radii += 2 * problems.settings.entry_rounding * ends.norms
         apart = (
             np.diff(ends.distances(block.values, block.residuals)) > radii[:, 1:] + radii[:, :-1]
         )

@@ -75,19 +75,39 @@ class Estimates:
     resolution: Array | float  # pairs whose values are this near may stand in for each other
     result_epsilon: float
     default_tolerance: bool
+    blur: Array | None = None  # how far the rounding of A's entries may have moved each value
+
+    @cached_property
+    def _radii(self) -> Array:
+        radii = np.minimum(value_errors(self.residuals, self.gaps), self.resolution)
+        return radii + (self.rounding / 2 + self.result_epsilon * np.abs(self.values))
+
+    @cached_property
+    def _unresolved(self) -> Array:
+        """A group number per column: values that this accuracy cannot tell apart share one."""
+        return overlapping(self.values, self._radii)
+
+    def may_be_blurred(self, rounding: float) -> bool:
+        """Whether small values are so near that this share of A's entries could have split them."""
+        if not rounding:
+            return False
+        values = np.sort(self.values)
+        gaps, small = np.diff(values), np.abs(values[..., 1:]) < self.norm / 4
+        return bool((small & (gaps < 4 * rounding * self.norm)).any())
 
     @cached_property
     def clusters(self) -> Array:
-        """A group number per column: values that this accuracy cannot tell apart share one."""
-        radii = np.minimum(value_errors(self.residuals, self.gaps), self.resolution)
-        radii += self.rounding / 2 + self.result_epsilon * np.abs(self.values)
-        return overlapping(self.values, radii)
+        """Values that only the rounding of the entries has split share one too. Their vectors are
+        still solved for, since the entries may be exact."""
+        if self.blur is None:
+            return self._unresolved
+        return overlapping(self.values, np.maximum(self._radii, self.blur))
 
     @cached_property
     def separations(self) -> Array:
         """Each value's distance to the spectrum outside its cluster."""
         apart = np.abs(self.values[..., None] - self.values[..., None, :])
-        apart[self.clusters[..., None] == self.clusters[..., None, :]] = np.inf
+        apart[self._unresolved[..., None] == self._unresolved[..., None, :]] = np.inf
         return np.maximum(np.minimum(apart.min(-2), self.gaps), TINY)
 
     def tolerances(self) -> Array:

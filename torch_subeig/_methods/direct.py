@@ -14,7 +14,7 @@ from .._core.method import Iterate, Method
 from .._core.ritz import all_pairs, known_pairs, rayleigh_ritz
 from .._core.search import Search
 from .._kernels.stacks import Stack
-from .._support.constants import EPSILON, Array
+from .._support.constants import EPSILON, EPSILON32, Array
 
 
 def predicted_seconds(search: Search) -> float:
@@ -74,6 +74,7 @@ class Direct(Method):
         distances = target.distance(values)
         search.observe(values)
         radii = radii_of(values, search.norm, n, search.result_epsilon) + search.rounding
+        radii += min(search.result_epsilon, EPSILON32) * search.norm  # see `Estimates.blur`
         begins = np.append(True, np.diff(values) > radii[1:] + radii[:-1])
         count = min(search.k + (search.goal.kind == "magnitude"), n)  # see `Stage.rivals`
         wanted = whole_clusters(distances <= np.sort(distances)[count - 1], begins)
