@@ -27,7 +27,7 @@ from ._support import torch_private as private
 from ._support.constants import Array
 from ._support.devices import device_of, on_device_of
 from ._support.interrupts import LONG_ORDER, interruptibly
-from ._support.transfers import upload
+from ._support.transfers import download, upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
 # matters only for close values; in float32 it always may.
@@ -125,10 +125,16 @@ def _some_pairs(call: Call, with_k: Callable[[int], Call]) -> _Pairs:
     T, V = call.solve(closeness)
     (n, k), taken = V.shape[-2:], np.ones(V.shape[-1], dtype=bool)
     if not call.is_empty and call.X is None and call.info.cuts_cluster:
-        wanted = call.values
-        while k < n and wanted.shape[:-1] == T.shape[:-2] and taken.all(-1).any():
-            T, V = (call := with_k(k := min(4 * k, n))).solve(closeness)
-            clusters = call.info.clusters.numpy().reshape(-1, k)
+        wanted, most = call.values, n
+        while k < most and wanted.shape[:-1] == T.shape[:-2] and taken.all(-1).any():
+            more = min(4 * k, most if most == n else (k + most + 1) // 2)
+            try:
+                T, V = (wider := with_k(more)).solve(closeness)
+            except ValueError:  # constraints, a singular mass or a side of sigma leave fewer pairs
+                most = more - 1
+                continue
+            call, k = wider, more
+            clusters = download(call.info.clusters).reshape(-1, k)
             places = np.abs(wanted[..., None] - call.values[..., None, :]).argmin(-1)
             own = along(clusters, places.reshape(len(clusters), -1))
             taken = (clusters[:, :, None] == own[:, None]).any(2).reshape(call.values.shape)

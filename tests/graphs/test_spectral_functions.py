@@ -328,3 +328,20 @@ class TestDense:
 def test_the_trust_generator_finds_nothing_wrong(seed):
     counts = audit_function(function_problem(seed))
     assert not counts["wrong"] and not counts["wrong_gradients"]
+
+
+def test_copies_are_taken_where_few_pairs_are_left():
+    d, x = torch.tensor([1.0, 2, 2, 2, 3, 4, 5]).double(), torch.ones(7).double()
+    Y = torch.eye(7).double()[:, 5:]
+    y = spectral_filter(d.diag(), None, torch.square, x, k=2, which="smallest", orthogonal_to=Y)
+    close(y, [1, 4, 4, 4, 0, 0, 0])
+
+
+def test_copies_are_taken_under_torch_func():
+    L, x = dense_laplacian(undirected(ring(8)), torch.ones(16, dtype=DOUBLE), 8), randn(8)
+    options = {"k": 2, "which": "smallest"}
+    found = torch.func.grad(
+        lambda A: x @ spectral_filter(A, None, lambda t: (-t).exp(), x, **options)
+    )
+    (expected,) = torch.autograd.grad(x @ up_to(L.requires_grad_(), 0.3) @ x, L)
+    close(found(L.detach()), expected, 1e-10)

@@ -55,8 +55,8 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
 
     By Daleckii and Krein, T's off-diagonal part O adds O_ij f[i, j] and the sum of
     O_im O_mj f[i, m, j], in divided differences of f. A quotient of differences gives way to the
-    mean slope wherever that is the more accurate. O lies within blocks of close
-    values; between blocks, the vectors' derivatives supply the divided differences.
+    mean slope wherever that is the more accurate. O lies within blocks of close values; between
+    blocks, the vectors' derivatives supply the divided differences.
     """
     values = T.diagonal(dim1=-2, dim2=-1).real
     O = T - torch.diag_embed(values)
@@ -97,20 +97,18 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     mixture of the channels, each at its own scale, stands for all.
     """
     sizes = images.abs() + (slopes * values).abs()
+    scales = (sizes + slopes.abs()).amax(-1, keepdim=True).clamp(min=EPSILON)
     mixture = torch.arange(len(images), dtype=torch.float64, device=values.device).square().cos()
-    mixture = mixture.view(-1, *[1] * values.ndim) / (sizes + slopes.abs()).amax(-1, True).clamp(
-        min=EPSILON
-    )
+    mixture = mixture.view(-1, *[1] * values.ndim) / scales
+
+    def mixed(B: Tensor) -> Tensor:
+        return (B * mixture).sum(0, keepdim=True)
+
     allowed = _MOST_NOISE * (sizes.clamp(min=1) * mixture.abs()).sum(0)
     ascending, order = values.sort()
     low, high = ascending[..., :-1], ascending[..., 1:]
-    middles = (
-        _expansion(lambda v: (f(v) * mixture).sum(0, True), (low + high) / 2)[1].detach().double()
-    )
-    values, images, slopes = (
-        values.double(),
-        *((B * mixture).sum(0, True) for B in (images, slopes)),
-    )
+    middles = _expansion(lambda v: mixed(f(v)), (low + high) / 2)[1].detach().double()
+    values, images, slopes = values.double(), mixed(images), mixed(slopes)
     ends = slopes.gather(-1, order.expand(slopes.shape))
     ends, widths = (ends[..., :-1] + ends[..., 1:]) / 2, (high - low).double()
 
