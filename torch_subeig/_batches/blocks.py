@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core.estimates import VALUE_ROUNDING, Estimates
 from .._core.search import FULL_ACCURACY
 from .._support.constants import EPSILON, Array
+from .._support.transfers import download
 from .problems import Overlaps, Problems
 
 # (value - C)^-1 b in the complement of the block, for these of its columns and a b for each. The
@@ -37,3 +38,9 @@ class Blocks(Estimates):
         tolerance, rounding = tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON
         sizes = tolerance * norms, rounding * norms, max(tolerance, rounding) * norms
         super().__init__(values, residuals, gaps, norms, *sizes, problems.epsilon, tol is None)
+
+    def count_rounding_of_entries(self) -> None:
+        """It moves a value by up to its share of |x|^T |C| |x|. All members must be here."""
+        if self.may_be_blurred(rounding := self.problems.settings.entry_rounding):
+            sizes, C = self.X.abs(), self.problems.C.abs().double()
+            self.blur = rounding * download((sizes * (C @ sizes)).sum(1))
