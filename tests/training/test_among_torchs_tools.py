@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
-from torch_subeig import SubsetEigRefiner, eigsh, graph, svds
+from torch_subeig import SubsetEigRefiner, _checkpoints, eigsh, graph, svds
 
 from ..matrices import close, randn
 
@@ -110,3 +110,13 @@ def test_fixed_steps_of_svds_stay_orthonormal_beyond_the_rank():
 def test_a_misspelt_keyword_names_the_refiner():
     with pytest.raises(TypeError, match=r"SubsetEigRefiner .* 'step'"):
         SubsetEigRefiner(2, step=4)
+
+
+def test_the_calls_kept_for_checkpoints_count_their_blocks(monkeypatch):
+    monkeypatch.setattr(_checkpoints, "_MOST_BYTES", most := 1 << 19)
+    refiner, B = SubsetEigRefiner(1, which="largest", steps=1), torch.arange(200.0).diag()
+    for _ in range(200):
+        with torch.autograd.graph.save_on_cpu():
+            refiner(B)
+    kept = refiner._repeatable._records[1:]
+    assert most / 2 < sum(call.state.basis.nbytes + call.vectors.nbytes for call in kept) <= most

@@ -107,7 +107,10 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     allowed = _MOST_NOISE * (sizes.clamp(min=1) * mixture.abs()).sum(0)
     ascending, order = values.sort()
     low, high = ascending[..., :-1], ascending[..., 1:]
-    middles = _expansion(lambda v: mixed(f(v)), (low + high) / 2)[1].detach().double()
+    places = order.argsort()  # f always gets the values' own shape and order
+    points = torch.cat([(low + high) / 2, ascending[..., -1:]], -1).gather(-1, places)
+    middles = _expansion(lambda v: mixed(f(v)), points)[1].detach().double()
+    middles = middles.gather(-1, order.expand(middles.shape))[..., :-1]
     values, images, slopes = values.double(), mixed(images), mixed(slopes)
     ends = slopes.gather(-1, order.expand(slopes.shape))
     ends, widths = (ends[..., :-1] + ends[..., 1:]) / 2, (high - low).double()
@@ -119,7 +122,7 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     parts = widths * torch.stack([(ends + 2 * middles) / 3, (middles - ends).abs()])
     parts = torch.where(is_close(widths, 2 * high.abs()), parts.nan_to_num(0.0, 0.0, 0.0), 0)
     sums = torch.nn.functional.pad(parts.cumsum(-1), (1, 0))
-    sums = sums.gather(-1, order.argsort().expand(sums.shape))
+    sums = sums.gather(-1, places.expand(sums.shape))
     (integrals, doubts), gaps = _differences(sums), _differences(values)
     of_quotient = (_differences(images) - integrals).abs()
     of_slope = (_means(slopes) * gaps - integrals).abs() + doubts.abs()
