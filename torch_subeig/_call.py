@@ -27,6 +27,7 @@ from ._solver.report import failure_message
 from ._solver.stage import WarmStart
 from ._solver.task import Closeness, Task
 from ._support import memory
+from ._support import torch_private as private
 from ._support.constants import EPSILON32, Array
 from ._support.devices import device_of, refuse_capture
 from ._support.errors import ConvergenceError, ConvergenceWarning, warn
@@ -168,6 +169,10 @@ class Call:
     def blocks(self) -> Array:
         """A number for each pair, which those in one block of T share."""
         return self.task.blocks(0)
+
+    def copies_at_cut(self) -> int:
+        with torch.no_grad(), private.suspended():
+            return self.task.solutions[-1].copies_at_cut() // self.settings.copies
 
     def mass_times(self, B: Tensor) -> Tensor:
         return B if self.M is None else self.M.apply(self.M.params, B)

@@ -87,7 +87,7 @@ def spectral_filter(
         T, images = _images(response, T, taken, n)
         images, E = images.to(V.dtype), None
         if transforms.differentiated([T]) and (used := shared & taken).any():
-            E = off_diagonal(response, T, None if used.all() else upload(used, V.device))
+            E = off_diagonal(response, T, _mask(used, T))
 
         def filtered(H: Tensor) -> Tensor:
             """V f(T) H, with the channels in front of any batch that only H has."""
@@ -126,13 +126,19 @@ def _some_pairs(call: Call, with_k: Callable[[int], Call]) -> _Pairs:
     (n, k), taken = V.shape[-2:], np.ones(V.shape[-1], dtype=bool)
     if not call.is_empty and call.X is None and call.info.cuts_cluster:
         wanted, most = call.values, n
-        while k < most and wanted.shape[:-1] == T.shape[:-2] and taken.all(-1).any():
-            more = min(4 * k, most if most == n else (k + most + 1) // 2)
+        while k < most and taken.all(-1).any():
+            more = max(4 * k, k + call.copies_at_cut() + 1)
+            more = min(more, most if most == n else (k + most + 1) // 2)
             try:
                 T, V = (wider := with_k(more)).solve(closeness)
             except ValueError:  # constraints, a singular mass or a side of sigma leave fewer pairs
                 most = more - 1
                 continue
+            except MemoryError as error:
+                raise MemoryError(
+                    f"k = {wanted.shape[-1]} ends inside a repeated value, and so takes all its "
+                    f"copies. {error}"
+                ) from None
             call, k = wider, more
             clusters = download(call.info.clusters).reshape(-1, k)
             places = np.abs(wanted[..., None] - call.values[..., None, :]).argmin(-1)
@@ -143,11 +149,18 @@ def _some_pairs(call: Call, with_k: Callable[[int], Call]) -> _Pairs:
     return _Pairs(T, V, ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0), taken)
 
 
+def _mask(columns: Array, T: Tensor) -> Tensor | None:
+    """The columns beside T, or None for all."""
+    if columns.all():
+        return None
+    return upload(columns, T.device) if columns.ndim == 1 else transforms.beside(columns, T)
+
+
 def _images(f: Response, T: Tensor, taken: Array, n: int) -> tuple[Tensor, Tensor]:
     """T and f of its diagonal. A zero that has rounded below zero, and so out of f's domain, is
     mirrored back."""
     values = T.diagonal(dim1=-2, dim2=-1).real
-    mask = None if taken.all() else upload(taken, T.device)
+    mask = _mask(taken, T)
 
     def at(values: Tensor) -> Tensor:
         if mask is None:

@@ -73,7 +73,9 @@ def laplacian(
     normalized = choice("normalization", normalization, ("sym", None)) is not None
     chosen, charge = settings.parse(dtype=dtype), real("charge", charge)
     graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0)
-    values = _typed(graph.laplacian_values(normalized, charge), chosen, graph)
+    values = _typed(
+        graph.laplacian_values(normalized, charge, chosen.dtype or graph.dtype), chosen, graph
+    )
     return hermitian_csr(graph.edges.pattern, values)
 
 

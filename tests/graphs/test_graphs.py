@@ -424,6 +424,14 @@ def test_a_size_past_its_limit_is_refused_with_a_remedy(options, error, remedy):
         laplacian_eigenpairs(PATH, **{"k": 2} | options)
 
 
+def test_heavy_weights_are_refused_only_where_the_result_overflows():
+    heavy = torch.full((4,), 3e38)
+    close(laplacian(PATH, heavy).to_dense(), laplacian(PATH).to_dense(), 1e-6)
+    assert laplacian(PATH, heavy, normalization=None, dtype=DOUBLE).values().max() > 5.9e38
+    with pytest.raises(ValueError, match="Scale them"):
+        laplacian(PATH, heavy, normalization=None)
+
+
 def test_other_kinds_of_edge_list():
     assert laplacian(PATH.numpy().astype("uint64")).shape == (3, 3)
     geometric = pytest.importorskip("torch_geometric")

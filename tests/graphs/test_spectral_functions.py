@@ -9,6 +9,7 @@ from torch_subeig import eigsh, graph, nn, spectral_filter
 from torch_subeig._autograd import products
 from torch_subeig._kernels import entries
 from torch_subeig._kernels.dispatch import REFERENCE
+from torch_subeig._support import memory
 
 from ..matrices import DOUBLE, close, planted, randn
 from ..training_loops import audit_function, function_problem
@@ -345,3 +346,37 @@ def test_copies_are_taken_under_torch_func():
     )
     (expected,) = torch.autograd.grad(x @ up_to(L.requires_grad_(), 0.3) @ x, L)
     close(found(L.detach()), expected, 1e-10)
+
+
+def test_each_member_under_vmap_takes_its_own_copies():
+    spectra = torch.tensor([[1.0, 2, 2, 2, 3, 4], [1, 2, 3, 4, 5, 6], [2, 2, 2, 2, 2, 7]]).double()
+    Q, x = torch.linalg.qr(randn(6, 6)).Q, randn(6)
+    A = ((Q * spectra[:, None]) @ Q.T).requires_grad_()
+
+    def loss(A):
+        return x @ spectral_filter(A, None, lambda t: (-t).exp(), x, k=2, which="smallest")
+
+    expected = torch.stack([x @ up_to(member, 2.0) @ x for member in A])
+    close(torch.vmap(loss)(A.detach()), expected, 1e-12)
+    (gradient,) = torch.autograd.grad(expected.sum(), A)
+    close(torch.vmap(torch.func.grad(loss))(A.detach()), gradient, 1e-10)
+
+
+@pytest.mark.parametrize("function", ["graph", "sparse"])
+def test_copies_that_cannot_fit_are_refused_after_one_solve(function, monkeypatch):
+    """A star's value one has all but two of the pairs. Solves for up to 800 would fit."""
+    n, sizes = 20_000, []
+    edges = undirected([(0, leaf) for leaf in range(1, n)])
+    monkeypatch.setattr(memory, "capacity", lambda device: 2**30)
+    monkeypatch.setattr(
+        memory,
+        "require",
+        lambda size, *rest, real=memory.require: (sizes.append(size), real(size, *rest)),
+    )
+    with pytest.raises(MemoryError, match="repeated value"):
+        if function == "graph":
+            graph.spectral_filter(edges, torch.exp, randn(n), 3)
+        else:
+            L = graph.laplacian(edges, dtype=DOUBLE)
+            spectral_filter(L, None, torch.exp, randn(n), k=3, which="smallest")
+    assert max(sizes[:-1]) < 2**25

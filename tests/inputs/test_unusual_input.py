@@ -1,7 +1,10 @@
 """Input that is valid though it looks faulty, and so must be solved without an alarm."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import torch_subeig as ts
@@ -82,3 +85,21 @@ def test_values_that_the_loss_cannot_tell_apart_are_reported():
     values, X = ts.eigsh(A, 2, which="SA")
     with pytest.warns(ts.GradientWarning, match="spectral_filter"):
         (X * (-values).exp() @ X.T * randn(3, 3)).sum().backward()
+
+
+def test_sizes_past_their_limits_are_refused_with_a_remedy():
+    A, huge = torch.arange(200.0).diag(), scipy.sparse.eye(10**7, format="csr")
+    for many_steps in (
+        partial(ts.refine, A, A[:, -2:], which="largest"),
+        partial(ts.svds, A, 2, start=A[-2:]),
+        partial(ts.SubsetEigRefiner, 2, which="largest"),
+    ):
+        with pytest.raises(ValueError, match=r"at most 1,000,000.*Lower it"):
+            many_steps(steps=10**6 + 1)
+    for solve in (ts.eigsh, ts.svds):
+        with pytest.raises(MemoryError, match="Lower k"):
+            solve(huge, 10**6)
+    indices = torch.arange(201).short()
+    short = torch.sparse_csr_tensor(indices, indices[:-1], A.diag(), check_invariants=False)
+    with pytest.raises(TypeError, match="int32 or int64"):
+        ts.eigsh(short, 2)

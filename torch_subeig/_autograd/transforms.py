@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from .._support import torch_private as private
+from .._support.constants import Array
 from .._support.gate import plain
+from .._support.transfers import upload
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -122,3 +124,27 @@ def in_front(size: int, args: Iterable[Any], in_dims: Iterable[int | None]) -> l
 def save(ctx: Any, *tensors: Tensor) -> None:
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
+
+
+def beside(found: Array, result: Tensor) -> Tensor:
+    """What a solve has found on the host, as a constant beside its result. Under `vmap` the array
+    has all the members in front, and the tensor is batched as the result is."""
+    return _Beside.apply(found, result.detach())
+
+
+class _Beside(Looped):
+    @staticmethod
+    def forward(found: Array, result: Tensor) -> Tensor:
+        return upload(found.copy(), result.device)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+        return cls.apply(*args), 0
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> None:
+        return None

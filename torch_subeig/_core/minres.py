@@ -133,3 +133,20 @@ class DiagonalizedCorrection:
         shares = self._V.T @ rows.project_out(self._X, R)
         shares.div_(gaps.masked_fill(gaps == 0, TINY)).masked_fill_(gaps.abs() < singular, 0)
         return rows.project_out(self._X, self._V @ shares)
+
+
+def multiplicity(A: SymmetricOperator, value: float, limit: int) -> int:
+    """About how many copies an eigenvalue has, erring high; or zero if `limit` steps do not tell.
+
+    MINRES removes from a random vector all that lies outside the eigenspace. What is left holds
+    that space's share of the n dimensions, with a standard deviation of sqrt(2 copies).
+    """
+
+    def shifted(V: Tensor) -> Tensor:
+        return A.matmul(V).sub_(V, alpha=value)
+
+    v = A.rows.random(1, 0)
+    v /= float(A.rows.norms(v)[0])
+    z, reached = minres(A.rows, shifted, shifted(v), 1e4 * A.precision, limit)
+    copies = A.n * float(A.rows.norms(v - z)[0]) ** 2 * reached
+    return int(copies + 3 * math.sqrt(2 * copies))

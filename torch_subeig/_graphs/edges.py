@@ -41,6 +41,7 @@ class Graph:
     dtype: torch.dtype  # of results, unless the caller names one
     batch: Tensor  # each node's graph
     count: int  # of graphs
+    degree_bound: float
     twin: Graph | None = None  # the same on the host, where that has analysed it for a device
 
     @property
@@ -65,7 +66,15 @@ class Graph:
     def angles(self, charge: float) -> Tensor:
         return 4 * math.pi * charge * (self.directed - self.weights)
 
-    def laplacian_values(self, normalized: bool, charge: float = 0.0) -> Tensor:
+    def require_degrees_within(self, dtype: torch.dtype) -> None:
+        limit = torch.finfo(dtype).max / 4
+        if self.degree_bound > limit and self.analysed.degrees.max() > limit:
+            raise ValueError(f"A node's weights add up to more than {limit:.0e}. Scale them down.")
+
+    def laplacian_values(self, normalized: bool, charge: float, dtype: torch.dtype) -> Tensor:
+        """In double precision, for a result of this type."""
+        if not normalized:
+            self.require_degrees_within(dtype)
         values = self._real_values(normalized)
         return values * torch.exp(1j * self.angles(charge)) if charge else values
 
@@ -122,7 +131,18 @@ def read_graph(
     forward, backward = both_directions(edges, weights)
     mean = (forward + backward) / 2
     degrees = sum_at(edges.rows, mean, twin.n)
-    return Graph(edges, weights, mean, forward, degrees, twin.dtype, batch, twin.count, twin)
+    return Graph(
+        edges,
+        weights,
+        mean,
+        forward,
+        degrees,
+        twin.dtype,
+        batch,
+        twin.count,
+        twin.degree_bound,
+        twin,
+    )
 
 
 def read_pairs(at: Any, graph: Graph) -> Tensor:
@@ -172,9 +192,11 @@ def _analysed(
     if given is not None and given.is_floating_point():
         dtype = torch.promote_types(given.dtype, torch.float32)
     degrees = sum_at(edges.rows, weights, n)
-    if heaviest * index.shape[1] > (limit := torch.finfo(dtype).max / 4) and degrees.max() > limit:
-        raise ValueError(f"A node's weights add up to more than {limit:.0e}. Scale them down.")
-    return Graph(edges, given, weights, forward, degrees, dtype, batch, count)
+    graph = Graph(
+        edges, given, weights, forward, degrees, dtype, batch, count, heaviest * index.shape[1]
+    )
+    graph.require_degrees_within(torch.float64)
+    return graph
 
 
 def _checked_batch(batch: Tensor | None, edges: Edges) -> tuple[Tensor, int]:

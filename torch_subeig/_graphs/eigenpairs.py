@@ -81,8 +81,8 @@ class Solver:
 
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
-        graph, self._spare = self.graph, 0  # pairs of each component beyond those that k needs
-        known, self._seeks_copies = graph.analysed, False
+        graph, known = self.graph, self.graph.analysed
+        self._calls: dict[int, Call] = {}  # that last solved the runs which begin at these numbers
         transforms.refuse_nested_forward_mode()
         with private.suspended():
             weights = private.unwrapped(known.weights).detach()
@@ -95,7 +95,7 @@ class Solver:
             self.firsts = offsets_of(parts.sizes)
             self._graphs = later(known.batch[parts.nodes[upload(self.firsts[:-1], weights.device)]])
             self.parts = parts.on(graph.weights.device)
-        self.values = graph.laplacian_values(self.normalized, self.charge)
+        self.values = graph.laplacian_values(self.normalized, self.charge, self.dtype)
         self.uneven = not self.normalized and is_uneven(graph)
         if self.uneven:
             rows, columns = graph.edges.rows, graph.edges.columns
@@ -116,19 +116,20 @@ class Solver:
         with private.suspended():
             return Rows(n, self.graph.weights.device).random(width, seed)
 
-    def lowest(self, drop_trivial: bool | str) -> Lowest:
-        sizes, k = self.parts.sizes, self.k + self._spare
+    def lowest(self, drop_trivial: bool | str, spare: int | None = None) -> Lowest:
+        """In a search for copies, each component has so many `spare` pairs beyond those of k."""
+        sizes, k = self.parts.sizes, self.k + (spare or 0)
         size = _BYTES_PER_ENTRY * float((sizes * np.minimum(sizes, k).astype(float)).sum())
         purpose = f"{min(k, sizes.max(initial=0)):,} pairs of each component"
         remedy = "Pass a lower k, which does not end inside a much repeated value."
         memory.require(size, self.graph.weights.device, purpose, remedy)
-        groups = self.groups(drop_trivial)
+        groups = self.groups(drop_trivial, spare)
         return Lowest.of(groups, self.parts, self._graphs(), self.graph.count, self.k)
 
     def with_copies(self, drop_trivial: bool | str) -> tuple[Lowest, list[Array]]:
         """Also each group's copies of its graph's k-th value. Components are solved again for more
         pairs until none ends in a copy, unless that is the last that it has."""
-        floors, self._spare = np.zeros(self.graph.count), int(drop_trivial is not False)
+        floors, spare = np.zeros(self.graph.count), int(drop_trivial is not False)
         if not self.uneven:  # where tiny values have their digits
             with private.suspended():
                 degrees = private.unwrapped(self.graph.analysed.degrees).detach()
@@ -136,17 +137,21 @@ class Solver:
                 if not self.normalized:
                     tops = tops.scatter_reduce(0, batch, degrees, "amax")
                 floors += 4 * VALUE_ROUNDING * EPSILON * (1 if self.normalized else download(tops))
-        self._seeks_copies = True
         share = max(2 * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps, _SAME)
         while True:
-            lowest = self.lowest(drop_trivial)
+            lowest = self.lowest(drop_trivial, spare)
             copies, sizes = lowest.copies(share, floors), self.parts.sizes
-            if not any(
-                (own[:, -1] & (sizes[group.run] > own.shape[1] + self.hidden(drop_trivial))).any()
+            unfinished = [
+                group.run.start
                 for group, own in zip(lowest.groups, copies, strict=True)
-            ):
+                if (
+                    own[:, -1] & (sizes[group.run] > own.shape[1] + self.hidden(drop_trivial))
+                ).any()
+            ]
+            if not unfinished:
                 return lowest, copies
-            self._spare = 4 * (self._spare + self.k)
+            counted = [self._calls[j].copies_at_cut() for j in unfinished if j in self._calls]
+            spare = max(4 * (spare + self.k), spare + max(counted, default=0) + 1)
 
     def hidden(self, drop_trivial: bool | str) -> int:
         """The pairs of a component that its group has no column for."""
@@ -190,15 +195,16 @@ class Solver:
         turned = SegmentGram.apply(group.offsets, probe, group.X.detach()).mT < 0
         return torch.where(turned & self._tensor(group.blocks[:, :, None] != 0), -1, 1)
 
-    def groups(self, drop_trivial: bool | str) -> list[Group]:
+    def groups(self, drop_trivial: bool | str, spare: int | None) -> list[Group]:
         """Each component's k lowest pairs after its zero mode, and that unless it is dropped."""
         sizes = self.parts.sizes
         among_k = drop_trivial is False and not self.for_function  # the zero mode
-        self._count = max(self.k - among_k, 1) + self._spare
-        small = int(np.searchsorted(sizes, max(_SMALL, 4 * self._count), side="right"))
-        runs = _runs(sizes[:small], self._count)
-        groups = [each for run in runs for each in self._together(run)]
-        groups += self._alone(np.arange(small, len(sizes)))
+        count = max(self.k - among_k, 1) + (spare or 0)
+        small = int(np.searchsorted(sizes, max(_SMALL, 4 * count), side="right"))
+        runs = _runs(sizes[:small], count)
+        ample = count if spare is None else count + _SMALL_SPARE
+        groups = [each for run in runs for each in self._together(run, ample)]
+        groups += self._alone(np.arange(small, len(sizes)), count)
         if drop_trivial is True:
             return groups
         kept, lifted = np.ones(len(sizes), dtype=bool), None
@@ -209,11 +215,10 @@ class Solver:
             for g in groups
         ]
 
-    def _together(self, run: slice) -> list[Group]:
+    def _together(self, run: slice, count: int) -> list[Group]:
         """Small components. `refine` has remedies for tiny values beside huge rows, and a verdict
         on them, so any that have such values are solved again, and split the group."""
         pieces = SmallPieces(self.graph.edges, self.parts, run, self.values, self.null)
-        count = self._count + _SMALL_SPARE * self._seeks_copies
         width = max(min(count, int(pieces.sizes.max(initial=0)) - 1), 1)
         task = SmallPiecesTask(pieces, None, width, settings.parse(), self.dtype, self.closeness)
         if pieces.differentiated and pieces.count:
@@ -228,7 +233,7 @@ class Solver:
         tiny = VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops
         if not len(again := np.flatnonzero(tiny & present[:, 0] & self.uneven)):
             return [self.group(run, T, X, *arrays)]
-        groups = self._alone(run.start + again)
+        groups = self._alone(run.start + again, count)
         for before, last in itertools.pairwise([-1, *again.tolist(), pieces.count]):
             if (first := before + 1) < last:
                 own, rows = slice(first, last), slice(*pieces.firsts[[first, last]].tolist())
@@ -241,12 +246,12 @@ class Solver:
         rows = slice(int(firsts[0]), int(firsts[-1]))
         return Group(run, rows, self._tensor(firsts - firsts[0]), T, X, *arrays)
 
-    def _alone(self, chosen: Array) -> list[Group]:
+    def _alone(self, chosen: Array, count: int) -> list[Group]:
         if not len(chosen):
             return []
         rest = np.arange(chosen[0], len(self.parts.sizes))
         entries = list(zip(*self.entries(rest), strict=True))
-        return [self._solve_alone(j, *entries[j - chosen[0]]) for j in chosen.tolist()]
+        return [self._solve_alone(j, count, *entries[j - chosen[0]]) for j in chosen.tolist()]
 
     def entries(self, begins: Array) -> list[tuple[Tensor, ...]]:
         """The rows, columns and values in each run of components, from its first one's number."""
@@ -287,11 +292,13 @@ class Solver:
             Closeness(_CLOSE.get(self.dtype, _CLOSE[torch.float32])) if self.for_function else None
         )
 
-    def _solve_alone(self, component: int, rows: Tensor, columns: Tensor, values: Tensor) -> Group:
+    def _solve_alone(
+        self, component: int, count: int, rows: Tensor, columns: Tensor, values: Tensor
+    ) -> Group:
         """In the complement of the zero mode, which a value near zero could not be told from."""
         first, last = self.firsts[component : component + 2].tolist()
         n, null, X = last - first, self.null[first:last, None], None
-        k = min(self._count, n - 1)
+        k = min(count, n - 1)
         if self.start is not None:
             earlier = self.start[self.parts.nodes[first:last]]
             trivial = (null.detach().T @ earlier)[0].abs() >= earlier.norm(dim=0) / 2
@@ -312,6 +319,7 @@ class Solver:
     def sorted_group(self, run: slice, call: Call, T: Tensor, X: Tensor) -> Group:
         """From the call that has solved these components, which does its own warning at a cut.
         Only the result for one component can be out of order."""
+        self._calls[run.start] = call
         arrays = [
             each.reshape(len(T), -1)
             for each in (call.values, call.blocks, download(call.info.clusters))

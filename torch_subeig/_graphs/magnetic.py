@@ -24,13 +24,13 @@ _MOST_FLUX = 1e-6  # radians around a balanced cycle, which leave a value below 
 class MagneticSolver(Solver):
     """For a charge that is not zero."""
 
-    def groups(self, drop_trivial: bool | str) -> list[Group]:
+    def groups(self, drop_trivial: bool | str, spare: int | None) -> list[Group]:
         """Each component's k + 1 lowest pairs, of which the first may be dropped."""
         kept = np.ones(len(self.parts.sizes), dtype=bool)
         if drop_trivial:
             balanced = self._balanced()
             kept = ~(self.first_modes(balanced) if drop_trivial == "first" else balanced)
-        groups = self._components()
+        groups = self._components(self.k + 1 + (spare or 0))
         for j, group in enumerate(groups):
             group.present[:, 0] = kept[group.run]
             if drop_trivial == "first" and self.lifted[group.run].any():  # they have one column
@@ -44,7 +44,7 @@ class MagneticSolver(Solver):
         """The solver has fixed the phases."""
         return 1
 
-    def _components(self) -> list[Group]:
+    def _components(self, count: int) -> list[Group]:
         sizes, nothing = self.parts.sizes, np.zeros((0, 1), dtype=int)
         if not len(sizes):
             T, X = self.values.new_zeros(0, 1, 1), self.values.new_zeros(0, 1)
@@ -56,21 +56,20 @@ class MagneticSolver(Solver):
             rows, columns, values = entries[0] - top, entries[1] - top, entries[2]
             if n <= _MOST_STACKED:
                 L = values.new_zeros(len(sizes[run]) * n, n).index_put((rows, columns % n), values)
-                groups.append(self._solve(run, L.view(-1, n, n), None))
+                groups.append(self._solve(run, L.view(-1, n, n), None, count))
             else:
                 L = hermitian_csr(self.pattern_of(rows, columns, n), values)
-                groups.append(self._solve(run, L, self._start(top, n)))
+                groups.append(self._solve(run, L, self._start(top, n, count), count))
         return groups
 
-    def _start(self, top: int, n: int) -> Tensor | None:
+    def _start(self, top: int, n: int, count: int) -> Tensor | None:
         if self.start is None:
             return None
-        count = self.k + 1 + self._spare
         earlier = self.start[self.parts.nodes[top : top + n], : min(self.k, n - 1)]
         return torch.cat([earlier, self.random(n, count)], 1)[:, : min(count, n)]
 
-    def _solve(self, run: slice, L: Tensor, X: Tensor | None) -> Group:
-        k = min(self.k + 1 + self._spare, L.shape[-1])
+    def _solve(self, run: slice, L: Tensor, X: Tensor | None, count: int) -> Group:
+        k = min(count, L.shape[-1])
         options: dict[str, Any] = {"check": False, "tol": self.tol, "dtype": self.dtype}
         call = parse_call(L, X, None, settings.parse(k=k, which="smallest", **options))
         T, V = call.solve(self.closeness)

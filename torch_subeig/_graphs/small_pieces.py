@@ -174,17 +174,17 @@ class _Solved:
         pieces, k = task.A, task.k
         self.values, self.X = np.empty((pieces.count, k)), values.new_empty(pieces.firsts[-1], k)
         self.clusters = np.empty((pieces.count, k), int)
-        self.unfinished = np.zeros((pieces.count, k), bool)  # in a cluster that goes on beyond k
+        unfinished = np.zeros((pieces.count, k), bool)  # in a cluster that goes on beyond k
         self._rounds = []
         for run in pieces.runs():
             solved = _Round(task, run, values, null)
             self.values[run], self.clusters[run] = solved.values[:, :k], solved.clusters[:, :k]
             self.X[solved.rows], pieces.tops[run] = solved.X[:, :k], solved.tops
             if solved.X.shape[1] > k:
-                self.unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
+                unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
             self._rounds += [solved] * pieces.differentiated
         # A matrix function gives such a cluster no weight.
-        self.cut = self.unfinished & (task.closeness is None)
+        self.cut = unfinished & (task.closeness is None)
 
     def constraints(self) -> None:
         return None

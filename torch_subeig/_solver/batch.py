@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._batches.part import Part
+from .._core.minres import multiplicity
 from .._core.options import WY
 from .._core.ritz import FRESH_GUARDS, block_width
 from .._core.search import FULL_ACCURACY
@@ -126,6 +127,20 @@ class SolvedBatch:
         """The driver's solution of a single matrix."""
         part = self.parts[-1]
         return part.solution if isinstance(part, SolvedAlone) and not self.shape else None
+
+    def copies_at_cut(self) -> int:
+        """About how many copies the most repeated value has that k cuts; or zero if unknown.
+        Counting them takes at most as many products as the solve did."""
+        return max(
+            (
+                multiplicity(stage.search.A, stage.theta[stage.verdicts.cut][0], part.run.products)
+                for part in self.parts
+                if isinstance(part, SolvedAlone)
+                for stage in part.solution.stages
+                if stage.verdicts.cut.any()
+            ),
+            default=0,
+        )
 
     def constraints(self) -> Tensor | None:
         """M-orthonormal, and padded with zero columns."""
