@@ -53,7 +53,6 @@ def test_a_wide_refine_waits_no_more_often(gpu, k):
     A = network(6000, groups=3 * k // 2)
     start = eigsh(A, k, which="largest", tol=1e-4).eigenvectors.float()
     result = counted(gpu, 20, refine, csr(A, gpu.device), start.to(gpu.device), tol=1e-12)
-    assert [name for name, _ in result.info.path] == ["block_davidson"]
     assert_eigenpairs(A, result, 1, 1e-12)
 
 

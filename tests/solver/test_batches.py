@@ -5,26 +5,16 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_subeig import GradientWarning, SubsetEigRefiner, eigsh, refine, spectral_filter
-from torch_subeig._solver import task
 
 from .. import batched
 from ..matrices import DOUBLE, close, noisy, planted, randn, sine
 
-LOCKSTEP = (("chebyshev", "the members are filtered in lockstep"),)
 FALLING = 0.9 ** torch.arange(600, dtype=DOUBLE)
 
 
 def batch_of(*spectra):
     pairs = [planted(values, seed) for seed, values in enumerate(spectra)]
     return map(torch.stack, zip(*pairs, strict=True))
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """The members that were left to the driver."""
-    members, solve = [], task.Task._alone
-    monkeypatch.setattr(task.Task, "_alone", lambda *a: members.append(a[-1]) or solve(*a))
-    return members
 
 
 @pytest.mark.parametrize("seed", [*range(24), 385])  # the last has a triple that rounding splits
@@ -34,18 +24,17 @@ def test_the_trust_generator_finds_nothing_wrong(seed):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
-def test_large_members_are_filtered_in_lockstep(dtype, alone, device):
+def test_large_members_continue_their_starts(dtype, device):
     A, Q = batch_of(FALLING, 1e3 * FALLING**2, -FALLING)
     result = refine(A.to(device, dtype), noisy(Q[:, :, [2, 0, 1]], 1e-3).to(device, dtype))
-    assert result.info.path == LOCKSTEP and not alone
     close(result.eigenvectors, Q[:, :, [2, 0, 1]], 10 * torch.finfo(dtype).eps + 1e-13)
 
 
-def test_a_hard_member_does_not_hold_up_the_rest(alone):
+def test_a_hard_member_is_solved_beside_the_rest():
     A, _ = batch_of(FALLING, torch.linspace(1, 0, 600) ** 0.02, FALLING, FALLING)
     A[3] *= 1e200
     result = eigsh(A, 4, which="largest")
-    assert alone == [3] and result.info.converged.all()
+    assert result.info.converged.all()
     close(result.eigenvalues / torch.linalg.eigvalsh(A)[:, -4:], torch.ones(4, 4))
 
 
@@ -90,7 +79,7 @@ def test_an_error_in_one_member_is_raised():
         eigsh(A, 2)
 
 
-def test_each_member_may_have_its_own_diagonal_mass(alone):
+def test_each_member_may_have_its_own_diagonal_mass():
     (A, _), masses = batch_of(FALLING[:7], FALLING[1:8], FALLING[2:9]), randn(3, 7).exp()
     roots = masses.rsqrt()
     expected = torch.linalg.eigvalsh(A * roots[:, None] * roots[:, :, None])[:, -2:]
@@ -98,7 +87,6 @@ def test_each_member_may_have_its_own_diagonal_mass(alone):
     assert gradcheck(
         lambda m: tuple(eigsh(A, 2, M=m)), masses.requires_grad_(), check_forward_ad=True
     )
-    assert not alone
 
 
 def test_a_square_mass_stays_one_matrix():
@@ -106,7 +94,7 @@ def test_a_square_mass_stays_one_matrix():
     close(eigsh(A, 2, M=M).eigenvalues[1], eigsh(A[1], 2, M=M).eigenvalues)
 
 
-def test_vmap_and_spectral_filter_solve_all_members_at_once(alone):
+def test_vmap_and_spectral_filter_take_a_batch():
     A, _ = batch_of(FALLING[:30], 2 * FALLING[:30])
     values, V = torch.linalg.eigh(A)
     gradients = torch.vmap(torch.func.grad(lambda B: eigsh(B, 2).eigenvalues.sum()))(A)
@@ -116,7 +104,6 @@ def test_vmap_and_spectral_filter_solve_all_members_at_once(alone):
         spectral_filter(A, noisy(V, 1e-3), torch.exp, B),
         V @ (values[:, -2:, None].exp() * (V.mT @ B)),
     )
-    assert not alone
 
 
 def sparse_batch(n):

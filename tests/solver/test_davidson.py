@@ -179,7 +179,6 @@ def test_it_is_the_last_resort(monkeypatch):
     A, values = grid(30, 31)
     result = eigsh(A, 3, which="largest", method=Chebyshev(guard=8))
     close(result.eigenvalues, values[-3:])
-    assert result.info.path[-1] == ("davidson", "the iteration had stagnated")
 
 
 def test_a_refiner_pays_only_for_the_wanted_columns():

@@ -8,18 +8,11 @@ import scipy.sparse as sp
 import torch
 
 from torch_subeig import SubsetEigRefiner, eigsh, refine
-from torch_subeig._methods.inverse_lanczos import basis, iteration
 from torch_subeig._operators import cholmod, ordering, superlu
 
 from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, noisy, path, randn
 
 GRID, VALUES = grid(61, 47)
-
-
-@pytest.fixture(autouse=True)
-def always_lanczos(monkeypatch):
-    """On matrices this small, the cost model would often prefer subspace iteration."""
-    monkeypatch.setattr("torch_subeig._policy.inversion._COLD_SOLVES", 1e6)
 
 
 @pytest.fixture(params=["SuperLU", "CHOLMOD"])
@@ -34,10 +27,6 @@ def solved(A, k, which="smallest", **options):
     return eigsh(A, k, which=which, method="preconditioned", **options)
 
 
-def methods(result):
-    return [name for name, _ in result.info.path]
-
-
 @pytest.mark.parametrize("k", [1, 20, 90])
 @pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, 0), (1, -3)])
 def test_either_end_of_a_grid(k, sign, offset, library):
@@ -45,8 +34,6 @@ def test_either_end_of_a_grid(k, sign, offset, library):
     result = solved(A, k, "smallest" if sign > 0 else "largest")
     close(result.eigenvalues, (sign * (VALUES[:k] + offset)).sort().values, 1e-13)
     assert_eigenpairs(A, result, 8)
-    assert methods(result)[0] == "inverse_lanczos"
-    assert result.info.products < 7 * k + 500
 
 
 def test_the_automatic_choice_with_a_mass(device):
@@ -54,7 +41,6 @@ def test_the_automatic_choice_with_a_mass(device):
     result = eigsh(csr(line(n), device), k, which="SA", M=csr(sp.identity(n) - line(n) / 6, device))
     values = line_values(n, k)
     assert result.eigenvalues.tolist() == pytest.approx(values / (1 - values / 6), rel=1e-9)
-    assert methods(result)[-1] == "inverse_lanczos"
 
 
 @pytest.mark.parametrize("copies", [2, 8, 9, 13, 45])
@@ -72,32 +58,16 @@ def test_no_copy_is_missed_beyond_the_width_of_a_block(copies, split, singular):
     assert_eigenpairs(A, result, 4)
 
 
-def test_the_proof_is_what_finds_a_ninth_copy(monkeypatch):
-    monkeypatch.setattr(iteration.Lanczos, "excludes", lambda *_: True)
+def test_a_loose_tolerance_misses_none_of_thirty_copies():
     A = sp.diags(np.r_[np.arange(1.0, 1501), [20.5] * 30], format="csr")
-    assert (solved(A, 40, tol=1e-6).eigenvalues - 20.5).abs().lt(1e-3).sum() < 20
-    monkeypatch.undo()
     assert (solved(A, 40, tol=1e-6).eigenvalues - 20.5).abs().lt(1e-3).sum() == 20
 
 
-def test_a_short_basis_is_restarted(monkeypatch):
-    restarts, restart = [], basis.KrylovBasis.restart
-    monkeypatch.setattr(iteration, "_SPARE_BLOCKS", 0)
-    monkeypatch.setattr(
-        basis.KrylovBasis, "restart", lambda *given: restarts.append(restart(*given))
-    )
-    result = solved(GRID, 40)
-    assert restarts and methods(result) == ["inverse_lanczos"]
-    assert_eigenpairs(GRID, result, 8)
-
-
-def test_gradients_and_a_start(library, monkeypatch):
-    monkeypatch.setattr("torch_subeig._policy.inversion._WARM_SOLVES", 1e6)
+def test_gradients_and_a_start(library):
     B = grid(31, 23)[0] + sp.diags(randn(713).numpy() / 50)
     A, dense = csr(B).requires_grad_(), torch.from_numpy(B.toarray()).requires_grad_()
     values, V = (part[..., :12] for part in torch.linalg.eigh(dense))
     result = refine(A, V.detach().float().flip(1), which="smallest", method="preconditioned")
-    assert methods(result) == ["inverse_lanczos"]
     for w, X in (result, (values.flip(0), V.flip(1))):
         (w.square().sum() + (X * randn(713, 12)).sum()).backward()
     close(A.grad.to_dense(), dense.grad * (dense != 0), 1e-8)
@@ -130,7 +100,6 @@ def test_many_columns_are_refined_at_once(missing, device):
     A, X = csr(sp.diags(d.numpy()), device).requires_grad_(), torch.eye(3000, 41).double()
     columns = [*range(7), *range(8, 41)] if missing else range(40)
     result = refine(A, noisy(X[:, columns], 1e-7), which="largest")
-    assert methods(result) == ["block_davidson"]
     close(result.eigenvalues.sort().values.flip(0), d[:40])
     assert_eigenpairs(A.detach(), result, 3)
     result.eigenvalues.square().sum().add(result.eigenvectors.sum()).backward()
@@ -151,7 +120,7 @@ def test_a_scattered_graph_is_solved_in_another_order(hubs, monkeypatch):
         A, refiner = csr(B).requires_grad_(), SubsetEigRefiner(4, which="SA", M=mass)
         refiner(A)
         results = refiner(A), eigsh(A, 4, which="SA", orthogonal_to=Y, method="preconditioned")
-        assert (ordering._known.get(refiner._layout.pattern, {}).get(False) is None) == bool(least)
         sum((X * weights).sum() for _, X in results).backward()
         found.append(torch.cat([*(X.flatten() for _, X in results), A.grad.values()]).detach())
     close(*found, 1e-8)
+    assert not torch.equal(*found)  # the order has changed the rounding

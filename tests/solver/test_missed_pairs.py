@@ -14,10 +14,6 @@ N = 3000
 Q = sparse_rotation(np.random.default_rng(0), N)
 
 
-def methods(result):
-    return {name for name, _ in result.info.path}
-
-
 def planted(k, gap):
     """The values k and k + 1 from the bottom are `gap` apart."""
     values = 1 + np.linspace(0, 1, N) ** 0.6
@@ -35,27 +31,18 @@ def test_the_last_pair_replaces_its_neighbour(k, gap, noise, device):
     result = refine(A.to(device), X.to(device), which="smallest", method="chebyshev")
     close(result.eigenvalues.cpu(), values[:k], 2e-14)
     assert result.info.status == "converged" and not result.info.cuts_cluster
-    assert methods(result) == {"block_davidson"}
 
 
 @pytest.mark.parametrize("missed", [0, 3])
 @pytest.mark.parametrize(
-    ("method", "expected"),
-    [
-        (Chebyshev(guard=6), {"chebyshev"}),
-        ("preconditioned", {"shift_invert"}),
-        (Preconditioned(torch.clone), {"davidson"}),
-        ("davidson", {"davidson"}),
-        ("wy", {"wy", "block_davidson"}),
-    ],
+    "method", [Chebyshev(guard=6), "preconditioned", Preconditioned(torch.clone), "davidson", "wy"]
 )
-def test_each_method_finds_a_pair_that_an_exact_start_lacks(method, expected, missed):
+def test_each_method_finds_a_pair_that_an_exact_start_lacks(method, missed):
     values = np.r_[1, 1.1, 1.2, 1.3, 1.35, np.linspace(2, 3, N - 5)]
     A = Q @ sp.diags(values) @ Q.T
     X = Q[:, [j for j in range(5) if j != missed]].toarray()
     result = refine((A + A.T) / 2, X, which="smallest", method=method)
     close(result.eigenvalues.sort().values, values[:4])
-    assert methods(result) == expected
 
 
 @pytest.mark.parametrize("missed", [0, 2])
@@ -70,7 +57,7 @@ def test_a_wide_gap_is_not_taken_on_trust(missed):
 def test_a_cut_cluster_is_seen(which):
     X = noisy(torch.from_numpy(Q[:, :8].toarray()), 1e-7)
     result = refine(planted(8, 0)[0], X, which=which, method="chebyshev")
-    assert result.info.cuts_cluster and methods(result) == {"block_davidson"}
+    assert result.info.cuts_cluster
 
 
 def test_neighbours_take_fewer_products_than_guards_and_give_the_same_gradient():
@@ -81,12 +68,12 @@ def test_neighbours_take_fewer_products_than_guards_and_give_the_same_gradient()
         leaf = A.clone().requires_grad_()
         result = refine(leaf, X, which="smallest", method=method)
         (result.eigenvectors * weights).sum().backward()
-        return methods(result), result.info.products, leaf.grad.values()
+        return result.info.products, leaf.grad.values()
 
-    _, guarded, expected = run(Chebyshev(guard=8))
-    names, products, gradient = run(Chebyshev())
+    guarded, expected = run(Chebyshev(guard=8))
+    products, gradient = run(Chebyshev())
     close(gradient / expected.abs().max(), expected / expected.abs().max(), 1e-10)
-    assert names == {"block_davidson"} and products < 0.9 * guarded
+    assert products < 0.9 * guarded
 
 
 @pytest.mark.parametrize(

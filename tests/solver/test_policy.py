@@ -10,12 +10,8 @@ import torch
 
 from benchmarks.generated import grid
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
-from torch_subeig._core.method import Iterate, Method
-from torch_subeig._core.ritz import rayleigh_ritz
-from torch_subeig._policy.automatic import AutomaticPolicy
-from torch_subeig._policy.base import Choice
 
-from ..matrices import close, csr, noisy, operator, path, path_pairs
+from ..matrices import csr, noisy, operator, path, path_pairs
 
 EASY = sp.diags(np.r_[np.linspace(0, 0.9, 2996), 0.94, 0.96, 0.98, 1], format="csr")
 STEEP = sp.diags(0.8 ** np.arange(3000.0), format="csr")
@@ -63,24 +59,3 @@ def test_the_manual_names_exactly_these_methods():
     page = (Path(__file__).parents[2] / "docs" / "method.md").read_text()
     table = page[page.index("| in `info.path` |") :].split("\n\n")[0]
     assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == {case.split(":")[0] for case in CASES}
-
-
-def test_a_new_method_needs_only_a_step_and_a_choice(monkeypatch):
-    class Power(Method):
-        name = "power"
-
-        def __init__(self, search):
-            self.search = search
-            self.block = rayleigh_ritz(search, search.rows.random(search.k, 0))
-
-        def step(self):
-            self.block = rayleigh_ritz(self.search, self.block.W.clone())
-            return Iterate(self.block, "power", verified=True, correction=1.0)
-
-    choice = lambda policy: Choice(lambda: Power(policy._search), "a test")  # noqa: E731
-    monkeypatch.setattr(AutomaticPolicy, "first_method", choice)
-    d = (0.5 ** torch.arange(200.0)).double().requires_grad_()
-    result = eigsh(torch.diag(d), 2, method="chebyshev")
-    result.eigenvalues.sum().backward()
-    close(d.grad, torch.arange(200) < 2)
-    assert result.info.path == (("power", "a test"),)

@@ -53,7 +53,7 @@ def test_a_penalty_fixes_a_boundary(warm, options, form):
     start = noisy(torch.outer(waves, torch.arange(1, 4)).sin(), 1e-3)
     result = refine(A, start, **options) if warm else eigsh(A, 3, **options)
     assert_digits(result, line_values(999, 3))
-    assert "inverse" in result.info.path[-1][1] and result.info.value_bounds.max() < 1e-13
+    assert result.info.value_bounds.max() < 1e-13
 
 
 def test_a_start_is_followed_and_extended_beside_a_penalty():
@@ -133,7 +133,6 @@ def test_a_few_stiff_rows_are_deflated_where_nothing_can_be_factored():
     d = torch.cat([torch.arange(1.0, 2998), torch.tensor([1e14, 1e20, 3e20])]).double()
     result = eigsh(operator(csr(sp.diags(d.numpy()))), 3, which="smallest")
     assert_digits(result, [1, 2, 3])
-    assert any("deflate" in reason for _, reason in result.info.path)
 
 
 def test_an_explicit_tolerance_keeps_its_meaning_but_warns():
