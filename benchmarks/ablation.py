@@ -19,7 +19,6 @@ from unittest.mock import patch
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import aslinearoperator
 
 from torch_subeig import EigResult, Preconditioned, SubsetEigRefiner, eigsh, refine
 
@@ -45,19 +44,15 @@ def returning(name: str, value: Any) -> Switch:
 FILTER = "_methods.subspace_iteration"
 SWITCHES = {
     "members together": returning("_solver.task.solvers_for", []),
-    "lockstep": returning("_batches.policy.solve_in_lockstep", None),
     "direct by forecast": returning("_kernels.costs.Costs.diagonalization", np.inf),
     "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
     "block_davidson": returning("_policy.automatic.AutomaticPolicy._likely_end", None),
-    "inverse_lanczos": returning("_policy.inversion.Inversion._suits_lanczos", False),
-    "factoring at once": returning("_policy.inversion.Inversion.without_a_start", None),
     "reordering": returning("_operators.sparse.ordering_for", None),
     "shift_invert": returning("_policy.inversion.affordable", None),
     "counting the fill": switch("_operators.fill._COUNTING_SHARE", 0),
     "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
     "rayleigh_quotient": returning("_policy.automatic.affordable", None),
     "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),
-    "stale factorization": switch("_policy.inversion._MOST_STALENESS", 0),
     "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
@@ -121,7 +116,7 @@ def classes() -> dict[str, Run]:
         "small": partial(eigsh, problems.planted(np.linspace(0, 1, 80)), 4),
         "batch of 32": batch(64, 32),
         "batch of 576": batch(8, 576),
-        "operator, interior": partial(eigsh, aslinearoperator(line(300)), 6, sigma=0.1),
+        "operator, interior": partial(eigsh, problems.by_products(line(300)), 6, sigma=0.1),
         "graph, cold": partial(eigsh, graph, 16, **low),
         "graph, warm": warm(graph, 16, **low),
         "graph, sigma = 0": partial(eigsh, graph, 8, sigma=0),
@@ -141,7 +136,7 @@ def classes() -> dict[str, Run]:
         "long path, warm": warm(line(3000), 8, method="chebyshev", **low),
         "long strip, warm": warm(grid(8000, 4), 16, **low),
         "scattered": partial(refine, line(3000), waves(3000)),
-        "operator, scattered": partial(refine, aslinearoperator(line(400)), waves(400)),
+        "operator, scattered": partial(refine, problems.by_products(line(400)), waves(400)),
         "outliers": partial(eigsh, lattice, 4, method="chebyshev"),
         "outliers, dense and warm": warm(spiked, 5, which="largest"),
         "wide cluster": partial(eigsh, repeated, 4, method="chebyshev"),

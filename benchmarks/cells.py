@@ -201,7 +201,7 @@ class Problem:
             index, given = edges_of(self.A)
             solve = partial(graph.laplacian_eigenpairs, index, k, given, n, drop_trivial=False)
             return lambda X, tol, _: solve(start=X, tol=tol)
-        A = sla.aslinearoperator(self.A) if form == "operator" else self.tensor
+        A = problems.by_products(self.A) if form == "operator" else self.tensor
         goal = {"which": target} if self.sigma is None else {"sigma": self.sigma}
         return lambda X, tol, most: (eigsh if X is None else refine)(
             A, k if X is None else X, tol=tol, max_iter=most, **goal

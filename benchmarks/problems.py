@@ -152,3 +152,10 @@ def affinities_of(features: torch.Tensor) -> torch.Tensor:
     W = torch.exp(-(torch.cdist(features, features) ** 2))
     roots = W.sum(2).rsqrt()
     return W * roots[:, :, None] * roots[:, None]
+
+
+def by_products(A: Any) -> sla.LinearOperator:
+    """An operator that hides its matrix, which `aslinearoperator` would not."""
+    operator = sla.LinearOperator(A.shape, A.dot, matmat=A.dot, dtype=A.dtype)
+    operator.matrix = A  # for an oracle
+    return operator

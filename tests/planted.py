@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import torch
 
 import torch_subeig
+from benchmarks.problems import by_products
 
 
 @dataclass
@@ -79,7 +80,7 @@ def problem(seed):
     if form != "dense":
         A = sp.csr_matrix(A)
     if form == "operator":
-        A = sp.linalg.aslinearoperator(A)
+        A = by_products(A)
     which = random.choice(["largest", "smallest", "LM", "SM", "sigma", "auto"])
     options = {"which": str(which)}
     if which == "sigma":
@@ -188,7 +189,7 @@ def operator_problem(seed):
     """One of the above as an operator, at any tolerance, in float32 too, and with a small basis."""
     p, random = (end_problem if seed % 4 == 0 else problem)(seed), np.random.default_rng([seed, 1])
     k, n = len(p.wanted), len(p.values)
-    A = sp.linalg.aslinearoperator(p.A)
+    A = by_products(p.A)
     p.options.pop("method", None)
     if p.options.get("which", "SM") == "SM":
         p.options = {"which": "LM"}
@@ -214,9 +215,9 @@ def complex_problem(seed):
     n, is_operator = len(p.values), isinstance(p.A, sp.linalg.LinearOperator)
     U = sp.diags(np.exp(2j * np.pi * random.random(n)))
     U = U @ sparse_rotation(random, n) @ U if make is not end_problem else U
-    A = U @ (p.A.A if is_operator else p.A) @ U.conj().T
+    A = U @ (p.A.matrix if is_operator else p.A) @ U.conj().T
     A = (A + A.conj().T) / 2
-    p.A, p.vectors = sp.linalg.aslinearoperator(A) if is_operator else A, U @ p.vectors
+    p.A, p.vectors = by_products(A) if is_operator else A, U @ p.vectors
     if p.X is not None:
         p.X = U @ p.X * np.exp(2j * np.pi * random.random(p.X.shape[1]))
     if p.given is not None:

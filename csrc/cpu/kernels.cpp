@@ -441,22 +441,18 @@ class Implementation final : public Kernels {
     });
   }
 
-  void members_matmul(Block A, Block which, bool mirrored, Block B, Block out,
-                      int threads) const override {
+  void symmetric_matmul(Block A, bool mirrored, Block B, Block out, int threads) const override {
     with_type(A, [&](auto entry) {
-      with_type(B, [&](auto zero) {
-        using F = decltype(zero);
-        isa::members_matmul(A.as<decltype(entry)>(), which.elements<Index>(), mirrored, B.as<F>(),
-                            out.as<F>(), threads);
-      });
+      isa::symmetric_matmul(A.as<decltype(entry)>(), mirrored, B.as<double>(), out.as<double>(),
+                            threads);
     });
   }
 
-  void members_filter(Block A, Block which, Block R, Block weights, Block centers, Block degrees,
-                      Block Z, int threads) const override {
-    isa::members_filter(A.as<float>(), which.elements<Index>(), R.as<float>(), weights.as<float>(),
-                        centers.elements<double>(), degrees.elements<Index>(), Z.as<float>(),
-                        threads);
+  void members_matmul(Block A, Block B, Block out, int threads) const override {
+    with_type(A, [&](auto zero) {
+      using F = decltype(zero);
+      isa::members_matmul(A.as<F>(), B.as<F>(), out.as<F>(), threads);
+    });
   }
 
   Index lay_out_stack(Block orders, int itemsize, Block members) const override {

@@ -101,10 +101,8 @@ public:
   virtual void reduce_stack(Stack S, int threads) const = 0;
   virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
   virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;
-  virtual void members_matmul(Block A, Block which, bool mirrored, Block B, Block out,
-                              int threads) const = 0;
-  virtual void members_filter(Block A, Block which, Block R, Block weights, Block centers,
-                              Block degrees, Block Z, int threads) const = 0;
+  virtual void symmetric_matmul(Block A, bool mirrored, Block B, Block out, int threads) const = 0;
+  virtual void members_matmul(Block A, Block B, Block out, int threads) const = 0;
   virtual Index pair_edges(Block edges, Block offsets, Block entries, Block places) const = 0;
   virtual void normalized_laplacian(Pattern A, Block weights, Block degrees, Block values,
                                     Block roots) const = 0;

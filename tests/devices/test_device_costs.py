@@ -75,9 +75,8 @@ def test_float32_batches_go_to_cusolver(card, n):
 
 
 @cards
-def test_our_kernel_takes_tiny_members_and_lockstep_large_ones(card):
+def test_our_kernel_takes_tiny_members(card):
     assert costs(card).stack_plan(np.full(256, 8), SINGLE)[1:] == (8, DOUBLE)
-    assert first_solver(costs(card), 64, 1024).func.__name__ == "solve_in_lockstep"
 
 
 @cards

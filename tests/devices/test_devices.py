@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 import torch
 
 import torch_subeig
+from benchmarks.problems import by_products
 from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, refine, svds
 from torch_subeig._checkup import races, report
 from torch_subeig._checkup.problems import kernel_matrices, network
@@ -140,7 +141,7 @@ def test_mps_results_are_float32_at_most():
 
 @pytest.mark.parametrize("A", [SPARSE, SPARSE.tocoo(), SPARSE.toarray(), "operator"], ids=type)
 def test_a_matrix_without_a_device_goes_to_that_of_the_start(A, device):
-    A = scipy.sparse.linalg.aslinearoperator(SPARSE) if isinstance(A, str) else A
+    A = by_products(SPARSE) if isinstance(A, str) else A
     X, refiner = START.to(device), SubsetEigRefiner(3)
     results = refine(A, X, M=np.ones(N)), refiner(A, X), refiner(A)
     for result in results:
@@ -183,10 +184,7 @@ def test_the_lowest_pairs_of_bcsstk13(device, data):
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
-def test_tf32_does_not_reach_the_filter_and_one_matrix_is_widened_once(
-    gpu, batch, allow_tf32, monkeypatch
-):
-    monkeypatch.setattr(DeviceCosts, "lockstep_overhead", lambda *_: 0)
+def test_tf32_does_not_reach_the_filter_and_one_matrix_is_widened_once(gpu, batch, allow_tf32):
     A = kernel_matrices(3, 300)[0 if not batch else slice(None)].float().to(gpu.device)
     options = {"tol": 1e-6} if batch else {"method": "chebyshev"}
     expected = eigsh(A, 3, **options)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import torch_subeig
+from benchmarks.problems import by_products
 from torch_subeig.scipy import eigsh
 
 from ..matrices import line, line_values, planted
@@ -81,7 +82,7 @@ def test_opinv_beside_a_singular_mass(n, rtol):
 
 
 def test_minv_and_v0():
-    options = {"M": sla.aslinearoperator(M), "Minv": np.linalg.inv(M), "v0": np.ones(N)}
+    options = {"M": by_products(M), "Minv": np.linalg.inv(M), "v0": np.ones(N)}
     for k in (1, 2):
         np.testing.assert_allclose(eigsh(A, k, **options)[0], scipy.linalg.eigvalsh(A, M)[-k:])
 
@@ -108,7 +109,7 @@ def test_types(given, values, vectors):
 
 def test_no_convergence():
     with pytest.raises(sla.ArpackNoConvergence) as caught:
-        eigsh(sla.aslinearoperator(line(3000)), 3, which="SA", maxiter=1)
+        eigsh(by_products(line(3000)), 3, which="SA", maxiter=1)
     assert caught.value.eigenvectors.shape == (3000, 0)
 
 
@@ -140,11 +141,11 @@ def test_our_eigsh_points_to_it(options):
 
 def test_asymmetry_is_never_silent():
     B = np.triu(A)
-    for given in (B, B[:9, :9], sla.aslinearoperator(B)):
+    for given in (B, B[:9, :9], by_products(B)):
         with pytest.raises(ValueError, match="not symmetric"):
             eigsh(given, 2)
     with pytest.warns(UserWarning, match="not symmetric"):
-        found = eigsh(sla.aslinearoperator(B[:9, :9]), 2)[0]
+        found = eigsh(by_products(B[:9, :9]), 2)[0]
     np.testing.assert_allclose(found, np.linalg.eigvalsh((B + B.T)[:9, :9] / 2)[-2:])
 
 
@@ -152,7 +153,7 @@ def test_asymmetry_is_never_silent():
 @pytest.mark.parametrize("n", [50, 200])
 def test_a_matvec_gets_vectors_even_inside_a_sum(solver, n):
     second = sla.LinearOperator((n, n), lambda x: -np.diff(x, 2, prepend=0, append=0), dtype=float)
-    found = solver(second + sla.aslinearoperator(sp.identity(n)), 3, which="SA")[0]
+    found = solver(second + by_products(sp.identity(n)), 3, which="SA")[0]
     np.testing.assert_allclose(found, 1 + line_values(n, 3))
 
 
@@ -166,7 +167,7 @@ def test_a_declared_float32_is_believed(solver, returned):
 
 
 def test_a_float32_matrix_as_an_operator_keeps_its_exact_products():
-    found = torch_subeig.eigsh(sla.aslinearoperator(A.astype("f")), 3).eigenvalues
+    found = torch_subeig.eigsh(by_products(A.astype("f")), 3).eigenvalues
     np.testing.assert_allclose(found, np.linalg.eigvalsh(A.astype("f").astype("d"))[-3:], 1e-13)
 
 

@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.problems import by_products
 from torch_subeig import WY, Chebyshev, Operator, Preconditioned, eigsh, refine
 
 from ..matrices import DOUBLE, assert_eigenpairs, close, csr, grid, noisy, operator, planted, randn
@@ -42,7 +43,8 @@ FORMS = {
         f"scipy {f}": sp.csr_array(GRID).asformat(f)
         for f in ("csr", "csc", "coo", "lil", "dia", "bsr")
     },
-    "linear operator": sla.aslinearoperator(GRID),
+    "linear operator": by_products(GRID),
+    "aslinearoperator": sla.aslinearoperator(GRID),
     "operator": operator(DENSE),
 }
 
@@ -213,7 +215,7 @@ BAD = [
         ({"A": form(ring + ring.mT)}, ValueError, "not Hermitian")
         for form in (torch.clone, csr, torch.Tensor.numpy, sp.csr_matrix)
     ],
-    ({"A": sla.aslinearoperator(ring.numpy())}, ValueError, "not Hermitian"),
+    ({"A": by_products(ring.numpy())}, ValueError, "not Hermitian"),
     ({"A": Operator(lambda B: B * 1j, 143)}, TypeError, "real tensor"),
     ({"A": Operator(lambda B: B[1:], 143)}, ValueError, "must have that shape"),
     ({"A": raw_csr([0, 1, 2], [0, 2]), "check": False}, ValueError, "out of range"),

@@ -8,6 +8,7 @@ import scipy.sparse.linalg as sla
 import torch
 from torch import nn
 
+from benchmarks.problems import by_products
 from torch_subeig import GradientWarning, Operator, SubsetEigRefiner, eigsh, refine
 
 from ..matrices import DOUBLE, close, line, noisy, planted, randn
@@ -205,7 +206,7 @@ def test_an_inverse_mass_serves_every_target(form, options):
         "scipy": sla.LinearOperator(M.shape, solve),
         "dense": np.linalg.inv(M.toarray()),
     }[form]
-    values, X = eigsh(A, 3, M=sla.aslinearoperator(M), M_inverse=inverse, **options)
+    values, X = eigsh(A, 3, M=by_products(M), M_inverse=inverse, **options)
     close(values, eigsh(A.toarray(), 3, M=M.toarray(), **options).eigenvalues, 1e-11)
     close(X.T @ torch.from_numpy(M @ X.numpy()), torch.eye(3))
 
@@ -240,3 +241,10 @@ def test_a_rough_inverse_mass_limits_the_claim():
     rough = torch.linalg.inv(p.M + 1e-10 * torch.eye(p.n))
     values, _ = result = eigsh(p.A, 2, M=p.counted("M"), M_inverse=rough)
     assert (abs(values - p.values[-2:]) <= result.info.value_bounds).all()
+
+
+def test_the_matrix_inside_aslinearoperator_is_factored():
+    A = sla.aslinearoperator(sp.diags(np.arange(5000, dtype=np.float32)))
+    values = eigsh(A, 2, sigma=2000.5, method="preconditioned").eigenvalues
+    assert values.dtype == torch.float64
+    close(values, [2000, 2001], 1e-10)

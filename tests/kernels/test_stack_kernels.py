@@ -206,32 +206,8 @@ def test_the_kernels_for_graphs_match_their_references(rig, n, count):
 
 
 @dtypes
-@pytest.mark.parametrize("mirrored", [False, True])
-@pytest.mark.parametrize(
-    ("n", "k", "which"), [(1, 1, [0]), (53, 7, [2]), (97, 10, [0, 2, 3]), (64, 16, [0, 1, 2, 3])]
-)
-def test_products_with_members_match_their_references(rig, dtype, mirrored, n, k, which):
-    A, which = (randn(4, n, n) / n**0.5).to(dtype), np.array(which)
-    A, B = A if mirrored else A + A.mT, randn(len(which), n, k, seed=1)
-    weights, degrees = randn(len(which), 4, 2, k).float().numpy() / 3, 4 - which
-    members, C = rig.kernels.members(A.to(rig.device), mirrored), A[which].double()
-    there = B.to(rig.device)
-    close(members.times(which, there), (C + C.mT) @ B / 2)
-    close(members.times(which, there.float()), C @ B, 1e-5)
-    found = members.filter(which, there.float(), weights, which / 4, degrees)
-    for m, (a, b) in enumerate(torch.from_numpy(weights).double().transpose(1, 2)):
-        Z, before = a[0] * B[m], 0
-        for step in range(1, degrees[m]):
-            Z, before = a[step] * (C[m] @ Z - which[m] / 4 * Z + B[m]) - b[step] * before, Z
-        close(found[m], Z, 1e-4)
-
-
-def test_lanczos_on_members_finds_a_short_spectrum(host):
-    spectra = torch.tensor([[-1.0, 0.5, 3], [1, 2, 4]])
-    A = torch.stack([planted(values.repeat(11))[0] for values in spectra])
-    for kernels in (host.kernels, ReferenceKernels()):
-        found = kernels.members(A, False).lanczos(torch.full((33, 1), 33**-0.5), 3)
-        alphas, betas = torch.from_numpy(found).unbind(1)
-        close(
-            torch.linalg.eigvalsh(alphas.diag_embed() + betas[:, :2].diag_embed(-1)), spectra, 1e-5
-        )
+@pytest.mark.parametrize(("count", "n", "k"), [(1, 1, 1), (1, 53, 7), (3, 97, 10), (4, 64, 16)])
+def test_products_with_members(rig, dtype, count, n, k):
+    A, B = (randn(count, n, n) / n**0.5).to(dtype), randn(count, n, k, seed=1).to(dtype)
+    found = rig.kernels.members_matmul(A.to(rig.device), B.to(rig.device))
+    close(found, A.double() @ B.double(), 50 * torch.finfo(dtype).eps)

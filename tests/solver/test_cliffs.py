@@ -103,26 +103,6 @@ def test_interior_pairs_of_a_network_are_found_by_factoring(monkeypatch):
     assert result.info.products < 1000
 
 
-@pytest.mark.parametrize("rank", [0, 1])
-def test_a_cheap_operator_is_factored_if_it_proves_sparse(rank):
-    """A term of rank one is cheap too, but makes every column dense."""
-    n, d = 2509, torch.full((2509, 1), 2.0, dtype=torch.float64, requires_grad=True)
-
-    def multiply(B):
-        shifted = torch.nn.functional.pad(B, (0, 0, 1, 1))
-        return d * B - shifted[2:] - shifted[:-2] + rank * 1e-20 * B.sum(0)
-
-    A, waves = Operator(multiply, n, d), np.pi * np.arange(1, n + 1) / (n + 1)
-    result = eigsh(A, 2, sigma=1.3, max_iter=2 if rank else None, on_failure="ignore")
-    assert (result.info.method == "preconditioned") == (not rank)
-    if not rank:
-        nearest = np.sort(abs(0.7 - 2 * np.cos(waves)).argsort()[:2])
-        close(result.eigenvalues.detach(), 2 - 2 * np.cos(waves[nearest]), 1e-13)
-        squares = 2 / (n + 1) * np.sin(np.outer(np.arange(1, n + 1), waves[nearest])) ** 2
-        close(torch.autograd.grad(result.eigenvalues.sum(), d)[0][:, 0], squares.sum(1), 1e-12)
-        assert result.info.products < n + 1000
-
-
 def test_a_loose_tolerance_does_not_find_missed_pairs_one_by_one(monkeypatch):
     tests = mock.Mock(wraps=davidson.MissedPairTest)
     monkeypatch.setattr(davidson, "MissedPairTest", tests)

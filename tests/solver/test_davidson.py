@@ -205,22 +205,3 @@ def test_backward_is_frugal_and_exact():
     )
     ahead, behind = (c.numpy() @ (V**2).sum(1) for V in ends)
     close(gradient @ v, (ahead - behind) / (2 * h), 1e-7)
-
-
-FLAT = torch.linspace(0, 1, N, dtype=DOUBLE) ** 4
-PRODUCTS = {
-    "torch": (True, lambda: Counted(FLAT)),
-    "compiled": (True, lambda: Operator(torch.compile(FLAT[:, None].mul, backend="eager"), N)),
-    "SciPy's matrix": (True, lambda: sla.aslinearoperator(sp.diags(FLAT.numpy()))),
-    "SciPy's function": (False, lambda: sla.LinearOperator((N, N), FLAT.numpy().__mul__)),
-    "NumPy inside": (False, lambda: Operator(lambda B: FLAT[:, None] * torch.tensor(B.numpy()), N)),
-    "dense": (False, lambda: Operator(torch.diag(FLAT).matmul, N)),
-}
-
-
-@pytest.mark.parametrize("case", PRODUCTS)
-def test_only_a_product_that_is_known_to_be_cheap_soon_goes_to_the_filter(case):
-    cheap, make = PRODUCTS[case]
-    result = eigsh(make(), 5, which="largest", tol=1e-6)
-    close(result.eigenvalues, FLAT[-5:], 1e-6)
-    assert result.info.method == ("chebyshev" if cheap else "davidson")

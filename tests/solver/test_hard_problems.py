@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 
+from benchmarks.problems import by_products
 from torch_subeig import Operator, Preconditioned, eigsh, refine
 from torch_subeig._operators import superlu
 
@@ -111,7 +112,7 @@ def test_pyamg_preconditions_a_matrix_free_solve():
     cycle = pyamg.smoothed_aggregation_solver(
         sp.csr_matrix(L + 1e-3 * sp.identity(3000))
     ).aspreconditioner()
-    result = eigsh(sla.aslinearoperator(L), 4, which="smallest", method=Preconditioned(cycle))
+    result = eigsh(by_products(L), 4, which="smallest", method=Preconditioned(cycle))
     close(result.eigenvalues, values[:4])
     assert_eigenpairs(L, result, 8)
     assert result.info.iterations < 60

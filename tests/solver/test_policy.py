@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from benchmarks.generated import grid
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 
 from ..matrices import csr, noisy, operator, path, path_pairs
@@ -33,13 +32,13 @@ CASES = {
     "chebyshev: both ends": lambda: eigsh(2 * EASY - sp.identity(3000), 4),
     "chebyshev: guard": lambda: refine(EASY, noisy(TOP, 1e-6), method=Chebyshev(guard=4)),
     "chebyshev: inside": lambda: eigsh(path(200), 2, sigma=1.0, method="chebyshev"),
-    "inverse_lanczos: cheaper": lambda: eigsh(path(20_000), 30, which="smallest"),
+    "shift_invert: factoring": lambda: eigsh(path(20_000), 30, which="smallest"),
     "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, sigma=1.0),
     "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
     "davidson: expensive": lambda: eigsh(operator(csr(STEEP)), 4),
     "davidson: stand apart": lambda: eigsh(STEEP, 20),
-    "block_davidson: long": lambda: eigsh(operator(csr(grid(60, 61))), 4, which="largest"),
+    "block_davidson: long": lambda: eigsh(operator(csr(path(3000))), 2, which="largest"),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),
     "wy: asked": lambda: refine(EASY, noisy(TOP, 1e-6), method="wy"),

@@ -7,6 +7,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 
 import torch_subeig as ts
+from benchmarks.problems import by_products
 from torch_subeig import Operator, eigsh, graph, refine, svds
 from torch_subeig.scipy import eigsh as drop_in
 
@@ -137,7 +138,7 @@ CASES = [
         lambda: eigsh(A, 1, M=Q[:, :60] @ Q[:, :60].T, which="smallest"),
     ),
     (
-        lambda: eigsh(sp.linalg.aslinearoperator(BIG), 1, M=np.arange(2100.0) % 2),
+        lambda: eigsh(by_products(BIG), 1, M=np.arange(2100.0) % 2),
         "Pass the entries",
         lambda: eigsh(BIG, 1, M=np.arange(2100.0) % 2, which="SA"),
     ),

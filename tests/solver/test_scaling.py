@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
 
+from benchmarks.problems import by_products
 from torch_subeig import ConvergenceWarning, Operator, SubsetEigRefiner, eigsh, refine
 
 from ..matrices import DOUBLE, close, csr, line, line_values, noisy, operator, randn, read, sine
@@ -120,7 +121,7 @@ def test_the_singular_mass_of_a_real_structure(data):
     ("A", "options"),
     [
         (sp.diags(np.r_[1:200, [1e20] * 200]), {"method": "chebyshev"}),
-        (sla.aslinearoperator(sp.diags(np.r_[1:2000, [1e20] * 1000])), {}),
+        (by_products(sp.diags(np.r_[1:2000, [1e20] * 1000])), {}),
     ],
 )
 def test_digits_that_are_out_of_reach_are_reported(A, options):

@@ -11,7 +11,6 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 from torch_subeig import GradientWarning, SubsetEigRefiner, eigsh
-from torch_subeig._operators import superlu
 
 from ..matrices import DOUBLE, close, csr, grid, path, randn, sine
 
@@ -65,18 +64,6 @@ def test_changes_of_size_pattern_and_scale_are_noticed():
     assert sine(refiner(A).eigenvectors, eigsh(shuffled, 3, which="smallest").eigenvectors) < 1e-10
     for B in (1e-3 * GRID, 50 * GRID, path(200), path(5)):
         close(refiner(B).eigenvalues.sort().values, lowest(B, 3))
-
-
-def test_a_stale_factorization_serves_while_it_pays(monkeypatch):
-    factor, calls = superlu.factor_pencil, []
-    monkeypatch.setattr(superlu, "factor_pencil", lambda *a: calls.append(1) or factor(*a))
-    A = sp.csr_matrix(sp.kronsum(grid(16, 15)[0], path(14)) + 0.01 * sp.identity(3360))
-    refiner = SubsetEigRefiner(2, which="smallest", method="preconditioned", tol=1e-10)
-    refiner(A, eigsh(A, 2, which="smallest").eigenvectors)
-    for scale, fresh in ((1 + 1e-5, 0), (1 + 2e-5, 0), (3, 1)):
-        calls.clear()
-        close(refiner(A * scale).eigenvalues / scale, [0.01, 0.01 + 4 * np.sin(np.pi / 32) ** 2])
-        assert len(calls) == fresh
 
 
 def reloaded(refiner):

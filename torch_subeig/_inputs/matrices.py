@@ -17,7 +17,7 @@ from .._support.devices import lacks_float64, working_device
 from .._support.gate import densified
 from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
 from .layout import Layout, analyse, unread_layout
-from .linear_operators import as_operator, is_linear_operator
+from .linear_operators import as_operator, held_matrix, is_linear_operator
 from .operator import Operator
 from .real_form import RealOperator, real_form, real_layout, real_values
 from .tensors import as_any_tensor, as_dense, as_tensor, is_complex, promoted
@@ -49,7 +49,8 @@ def as_form(
         return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device, waits)
     if not isinstance(A, Tensor) and is_linear_operator(A):
         _checked(name, A.shape, False)
-        return as_form(name, as_operator(name, A), working_device(device), None, copies, waits)
+        A = as_operator(name, A) if (held := held_matrix(A)) is None else held
+        return as_form(name, A, working_device(device), None, copies, waits)
     if not is_scipy_sparse(A):
         if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, _ARRAYS):
             return as_form(name, _by_its_product(name, A), device, None, copies, waits)

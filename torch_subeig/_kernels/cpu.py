@@ -13,12 +13,11 @@ from torch import Tensor, get_num_threads
 from .._support.constants import Array
 from .._support.transfers import Later
 from .cpu_sparse import SparseCpuKernels
-from .cpu_stacks import NativeMembers, Tridiagonalization
+from .cpu_stacks import Tridiagonalization
 from .csr import Csr, Pattern, Survey
 from .diagonalization import Diagonalization
 from .entries import ENTRIES, WEIGHTS, Derivative
 from .graphs import Components, Edges
-from .members import Members
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference_blocks import WIDEST_PRODUCT
 from .stacks import DenseSurvey, Stack, offsets_of
@@ -26,7 +25,6 @@ from .wy import WyState
 
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
 _MOST_ROWS = 12  # long vectors, beyond which BLAS combines them faster
-_FIRST_MEMBER = np.zeros(1, dtype=np.int64)
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
 _WIDEST_PROJECTION, _WIDEST_BASIS = 160, 288  # beyond these orders LAPACK is faster
 
@@ -85,7 +83,7 @@ class CpuKernels(SparseCpuKernels):
         if B.shape[1] > (_NARROW if A.dtype == B.dtype and not mirrored else _WIDEST_OUTER):
             return super().symmetric_matmul(A, mirrored, B)
         out = self._like(B, *B.shape)
-        self.native.members_matmul(A, _FIRST_MEMBER, mirrored, B, out, get_num_threads())
+        self.native.symmetric_matmul(A, mirrored, B, out, get_num_threads())
         return out
 
     def dense_chebyshev_steps(
@@ -301,8 +299,11 @@ class CpuKernels(SparseCpuKernels):
         found = Tridiagonalization(self, stack, dtype)
         return super().diagonalize(stack) if np.isnan(found.values).any() else found
 
-    def members(self, A: Tensor, mirrored: bool) -> Members:
-        return NativeMembers(self, A, mirrored)
+    def members_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        out = torch.empty_like(B)
+        tall = (each.flatten(0, 1) for each in (A, B, out))
+        self.native.members_matmul(*tall, get_num_threads())
+        return out
 
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
         out = U.new_zeros(len(offsets) - 1, U.shape[1], V.shape[1], dtype=torch.float64)

@@ -24,7 +24,6 @@ from .graphs import (
     reference_laplacians,
     reference_normalized,
 )
-from .members import Members
 from .precision import exact_matmul
 from .reference_sparse import SparseKernels
 from .stacks import DenseSurvey, Stack, reference_survey
@@ -50,8 +49,9 @@ class ReferenceKernels(SparseKernels):
         """Its errors may be as large as those of `dtype`."""
         return Diagonalization(stack, torch.float64 if stack.entries.is_cpu else dtype)
 
-    def members(self, A: Tensor, mirrored: bool) -> Members:
-        return Members(A, mirrored)
+    def members_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """A B for two contiguous batches of one type, to its full precision."""
+        return exact_matmul(A, B)
 
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
         """U^T V on each segment of the rows, as (segments, columns of U, columns of V)."""

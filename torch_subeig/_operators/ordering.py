@@ -37,26 +37,20 @@ class Ordering(NamedTuple):
         return Csr(self.pattern, A.values.index_select(0, self.entries))
 
 
-_known: WeakKeyDictionary[Pattern, dict[bool, Ordering | None]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Pattern, Ordering | None] = WeakKeyDictionary()
 
 
-def ordering_for(A: Csr, paired: bool) -> Ordering | None:
-    """None where it would not pay. A refiner keeps its pattern, and so works this out once.
-
-    The `paired` rows of a complex matrix's real form stay side by side, in their order.
-    """
+def ordering_for(A: Csr) -> Ordering | None:
+    """None where it would not pay. A refiner keeps its pattern, and so works this out once."""
     pattern = A.pattern
     if not (A.values.is_cpu and _LEAST_ROWS <= pattern.height < pattern.entries < LARGEST_INDEX):
         return None
-    if paired not in (known := _known.setdefault(pattern, {})):
-        order = _order(A)
-        if paired and order is not None:
-            order = (order[order % 2 == 0, None] + np.arange(2)).ravel()
-        known[paired] = None
-        if order is not None:
+    if pattern not in _known:
+        _known[pattern] = None
+        if (order := _order(A)) is not None:
             rows = torch.from_numpy(order)
-            known[paired] = Ordering(rows, *kernels_for(CPU).permute_pattern(pattern, rows))
-    return known[paired]
+            _known[pattern] = Ordering(rows, *kernels_for(CPU).permute_pattern(pattern, rows))
+    return _known[pattern]
 
 
 def _order(A: Csr) -> Array | None:

@@ -203,13 +203,6 @@ class Rows:
         scales = np.ones(len(values)) if scales is None else scales
         return self.kernels.scaled_residual(X, W, self.tensor(values), self.tensor(scales), dtype)
 
-    def twins(self, R: Tensor) -> Tensor | None:
-        """The signs, if each second column is +-i times the one before it. See paired.py."""
-        return None
-
-    def with_twins(self, Z: Tensor, signs: Tensor) -> Tensor:
-        raise NotImplementedError
-
     def corrected(
         self, X: Tensor, Z: Tensor, scales: Array, first: int = 0
     ) -> tuple[Tensor, Later[Array]]:

@@ -22,7 +22,6 @@ from .base import (
 )
 from .inspection import Inspection, place_of
 from .ordering import Ordering, ordering_for
-from .paired import PairedRows
 from .rows import Rows
 
 
@@ -82,7 +81,7 @@ class SparseOperator(FusedProducts):
         self.matrix, self._symmetric = Csr(self.matrix.pattern, means), True
 
     def ordering(self) -> Ordering | None:
-        return ordering_for(self.matrix, isinstance(self.rows, PairedRows))
+        return ordering_for(self.matrix)
 
     def in_order(self, ordering: Ordering) -> SparseOperator:
         """It shares the count of products."""

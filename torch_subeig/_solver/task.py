@@ -140,8 +140,6 @@ class Task:
         split, settings = len(self.A.params), self.settings
         A = self.A.operator(params[:split], settings.check, place)
         M = None if self.M is None else self.M.operator(params[split:], settings.check, place)
-        if settings.copies > 1 and M is None:
-            A.pair_rows()
         X, constraints = None, None
         if start is not None:
             X = working_copy("X", member_of(start, place, 2), A.rows, self.warm_start.continued)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,12 +84,11 @@ class _Dense(_OfForm):
         A = form.params[0].detach().to(dtype)
         A = (A.mT if A.mT.is_contiguous() else A).contiguous()
         self._A = A.view(-1, form.n, form.n) if form.batch else A
-        self._members = self.kernels.members(self._A, False) if form.batch else None
 
     def _multiply(self, B: Tensor) -> Tensor:
-        if self._members is None:
+        if self._A.ndim == 2:
             return self.kernels.dense_matmul(self._A, B)
-        return self._members.times(np.arange(len(B)), B)
+        return self.kernels.members_matmul(self._A, B)
 
 
 class _Sparse(_OfForm):

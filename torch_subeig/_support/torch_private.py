@@ -89,10 +89,6 @@ def stream_of(tensor: Tensor) -> int:
     return torch._C._cuda_getCurrentRawStream(device) if device >= 0 and tensor.is_cuda else 0
 
 
-def stored_count(sparse: Tensor) -> int:
-    return sparse._nnz()
-
-
 def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 

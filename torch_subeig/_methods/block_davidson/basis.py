@@ -109,11 +109,8 @@ class BlockBasis:
 
     def correction(self, polynomial: Polynomial, shifts: Tensor, R: Tensor) -> Correction:
         """About (shifts - A)^-1 R."""
-        rows, terms = self._search.rows, self._terms_for(R.shape[1])
-        if (signs := rows.twins(R)) is None:
-            return self._with_last_step(*polynomial.recurrence(R, shifts, self.X, terms))
-        half, _ = polynomial.recurrence(R[:, ::2].contiguous(), shifts[::2].contiguous(), self.X)
-        return Correction(rows.with_twins(half, signs), terms[0][: rows.count], 0)
+        terms = self._terms_for(R.shape[1])
+        return self._with_last_step(*polynomial.recurrence(R, shifts, self.X, terms))
 
     def noisy_correction(
         self, polynomial: Polynomial, shifts: Tensor, noise: Array, beside_X: bool
