@@ -43,22 +43,22 @@ def returning(name: str, value: Any) -> Switch:
 
 FILTER = "_methods.subspace_iteration"
 SWITCHES = {
-    "members together": returning("_solver.task.solvers_for", []),
+    "members together": returning("_solve.batch.plan_for", ([], "")),
     "direct by forecast": returning("_kernels.costs.Costs.diagonalization", np.inf),
-    "outliers first": switch("_policy.rescaling._LEAST_OUTLIER", np.inf),
-    "block_davidson": returning("_policy.automatic.AutomaticPolicy._likely_end", None),
+    "outliers first": switch("_solve.scaling._LEAST_OUTLIER", np.inf),
+    "block_davidson": returning("_solve.choose._likely_end", None),
     "reordering": returning("_operators.sparse.ordering_for", None),
-    "shift_invert": returning("_policy.inversion.affordable", None),
+    "shift_invert": returning(f"{FILTER}.iteration.better_inverse", None),
     "counting the fill": switch("_operators.fill._COUNTING_SHARE", 0),
     "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
-    "rayleigh_quotient": returning("_policy.automatic.affordable", None),
-    "sigma as an end": switch("_policy.automatic.LANCZOS_SLACK", -np.inf),
+    "rayleigh_quotient": returning("_methods.newton.affordable", None),
+    "sigma as an end": switch("_solve.choose.LANCZOS_SLACK", -np.inf),
     "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
     "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
     "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
     "active columns": returning("_methods.block_davidson.planning.active_columns", None),
     "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
-    "widening": switch("_policy.automatic._MOST_WIDENING", 1),
+    "widening": switch(f"{FILTER}.iteration._MOST_WIDENING", 1),
     "earlier bounds": returning("_core.search.Search.bounds", None),
 }
 
@@ -209,7 +209,7 @@ def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int
 def extend(parser: Any) -> None:
     parser.add_argument("switches", nargs="*", help="default: all")
     parser.add_argument("--cases", nargs="+", default=REAL, help="real matrices, by name or path")
-    parser.add_argument("--constant", help="such as _policy.automatic._MOST_WIDENING")
+    parser.add_argument("--constant", help="such as _core.polynomials.MOST_GROWTH")
 
 
 def main() -> None:

@@ -7,13 +7,11 @@ from typing import Any
 
 import torch
 
-from ._call import Call
-from ._complex.call import parse_call
 from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._inputs import settings
-from ._nonfinite import propagated
+from ._inputs.problem import Problem
+from ._nonfinite import result_or_nan
 from ._result import EigResult, Info
-from ._steps.solve import Problem, plan_for, refuse_transforms
 from ._support.devices import on_device_of
 from ._support.scalars import integer
 from ._traced import traceable
@@ -133,21 +131,7 @@ def refine(
         steps=steps,
         nonfinite=nonfinite,
     )
-    call = parse_call(A, X, M, chosen)
-    if steps is None or call.is_empty:
-        return _checked(call)
-    refuse_transforms()
-    assert call.X is not None
-    problem, plan = Problem.of(call.A, call.M), plan_for(chosen, call.checked_k(), True)
-    return problem.result(problem.from_start(call.X, plan, False), plan, call.dtype)
-
-
-def _checked(call: Call) -> EigResult:
-    try:
-        pairs = call.solve()
-    except ValueError as error:
-        return propagated(call, error)
-    return call.result(*pairs)
+    return result_or_nan(Problem.of(A, X, M, chosen))
 
 
 @traceable("k")
@@ -204,4 +188,4 @@ def eigsh(
         nonfinite=nonfinite,
     )
     settings.require_goal(chosen)
-    return _checked(parse_call(A, None, M, chosen))
+    return result_or_nan(Problem.of(A, None, M, chosen))

@@ -13,8 +13,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ._call import Call
 from ._core.estimates import VALUE_ROUNDING
+from ._inputs.problem import Problem
 from ._support.constants import EPSILON
 from ._support.errors import GradientWarning, warn
 
@@ -39,13 +39,13 @@ class _PastCall(Generic[State]):
     bound: Tensor  # of the values' errors
     repeated: bool = False
 
-    def misfit(self, call: Call) -> float:
+    def misfit(self, problem: Problem) -> float:
         """How far the values are from their vectors' Rayleigh quotients with this matrix."""
         X = self.vectors
-        if (X.shape[:-1], X.device) != ((*call.A.batch, call.A.n), call.A.device):
+        if (X.shape[:-1], X.device) != ((*problem.A.batch, problem.A.n), problem.A.device):
             return math.inf
-        MX = X if call.M is None else call.M.apply(call.M.params, X)
-        R = call.A.apply(call.A.params, X) - MX * self.values[..., None, :]
+        MX = X if problem.M is None else problem.M.apply(problem.M.params, X)
+        R = problem.A.apply(problem.A.params, X) - MX * self.values[..., None, :]
         return float((X * R).sum(-2).abs().max())
 
 
@@ -71,10 +71,10 @@ class RepeatableCalls(Generic[State]):
         )
         del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
 
-    def state_before(self, call: Call) -> State:
+    def state_before(self, problem: Problem) -> State:
         """Of the call that this one repeats."""
         with torch.no_grad():
-            misfits = [record.misfit(call) for record in self._records]
+            misfits = [record.misfit(problem) for record in self._records]
         least = min(misfits)
         best, *rivals = (
             record

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._result import Info, Status
+from ._core.solution import Report, Run, Verdicts
+from ._result import Status
 
 
 def no_results(A: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -14,9 +18,8 @@ def no_results(A: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
     return link.to(dtype).expand(*A.shape[:-2], *shape).clone()
 
 
-def no_report(A: Tensor, k: int) -> Info:
-    kinds = torch.bool, torch.float64, torch.float64, torch.float64, torch.int64
-    converged, residuals, bounds, errors, clusters = (
-        torch.empty(*A.shape[:-2], k, dtype=kind, device="cpu") for kind in kinds
-    )
-    return Info(Status.converged, converged, residuals, bounds, errors, clusters, False, 0, 0)
+def no_report(shape: Sequence[int]) -> Report:
+    """For values of this shape."""
+    kinds = bool, float, float, float, np.int64, bool, float, float
+    verdicts = Verdicts(*(np.empty(shape, kind) for kind in kinds))
+    return Report.of(Run(Status.converged, 0, (), 0, "", "", ()), verdicts)

@@ -10,35 +10,45 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._call import Call
 from ._inputs.forms import Form, OperatorForm, SparseForm
+from ._inputs.problem import Problem
 from ._inputs.tensors import rounded
 from ._operators.rows import Rows
 from ._result import EigResult, Info, Status
-from ._solver.stage import WarmStart
+from ._solve.pairs import eigenpairs, require_solvable, result_of
 
 _CAUSE = "The input holds NaN or Inf."
 
 
-def propagated(call: Call, error: ValueError, warm_start: WarmStart | None = None) -> EigResult:
+def result_or_nan(problem: Problem) -> EigResult:
+    try:
+        solution = eigenpairs(problem)
+    except ValueError as error:
+        return propagated(problem, error)
+    return result_of(problem, solution)
+
+
+def propagated(problem: Problem, error: ValueError) -> EigResult:
     """NaN for the members that are not finite, and the pairs of the others; or else the error."""
-    if not call.settings.propagates:
+    if not problem.settings.propagates:
         raise error
-    k, copies, batch = call.checked_k(), call.settings.copies, call.A.batch
-    forms = [form for form in (call.A, call.M) if form is not None]
-    link = sum(map(_zero_link, forms), torch.zeros(batch, device=call.A.device))
-    for B in (call.X, call.Y):
+    require_solvable(problem)
+    k, copies, batch = problem.k, problem.settings.copies, problem.A.batch
+    link = sum(map(_zero_link, problem.forms), torch.zeros(batch, device=problem.A.device))
+    for B in (problem.X, problem.Y):
         link = link if B is None else link + zero_link(B.to(link.device), 2)
     if not (bad := link.isnan()).any():
         raise error
     if bad.all():
-        zeros = link.new_zeros(*batch, call.A.n // copies, k // copies)
-        zeros = rounded(zeros if copies == 1 else zeros + 0j, call.dtype)
+        zeros = link.new_zeros(*batch, problem.A.n // copies, k // copies)
+        zeros = rounded(zeros if copies == 1 else zeros + 0j, problem.dtype)
         pairs, info = [zeros.real[..., 0, :], zeros], None
     else:
-        X, Y = (None if B is None else mended(B, 2) for B in (call.X, call.Y))
-        call = replace(call, A=_mended_form(call.A), M=call.M and _mended_form(call.M), X=X, Y=Y)
-        result = call.result(*call.solve(warm_start=warm_start))
+        X, Y = (None if B is None else mended(B, 2) for B in (problem.X, problem.Y))
+        problem = replace(
+            problem, A=_mended_form(problem.A), M=problem.M and _mended_form(problem.M), X=X, Y=Y
+        )
+        result = result_of(problem, eigenpairs(problem))
         pairs, info = list(result), result.info
     values, vectors = spoiled(pairs, link)
     return EigResult(values, vectors, spoiled_report(info, bad, k // copies))

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._call import Call
 from ._core.spectrum import SpectralBounds
-from ._solver.stage import WarmStart
+from ._inputs.problem import Problem
 from ._support.devices import workable
 from ._support.gate import densified, plain
 
@@ -26,7 +25,7 @@ class State(NamedTuple):
     """None of it changes a result beyond the order, the signs and the accuracy of its pairs."""
 
     basis: Tensor | None = None  # the last vectors, then their guards
-    warm_start: WarmStart = WarmStart()
+    bounds: SpectralBounds | None = None
     began_cold: bool = False  # under which="auto"
     steady: bool = False  # that the basis is the block of fixed steps, which is updated in place
 
@@ -34,14 +33,14 @@ class State(NamedTuple):
     def of(basis: Tensor | None, bounds: Sequence[float], began_cold: bool, steady: bool) -> State:
         """From plain data."""
         usable = len(bounds) == len(SpectralBounds._fields) and all(map(math.isfinite, bounds))
-        return State(
-            basis, WarmStart(SpectralBounds(*bounds) if usable else None), began_cold, steady
-        )
+        return State(basis, SpectralBounds(*bounds) if usable else None, began_cold, steady)
 
-    def fitting(self, call: Call) -> State:
-        """This state, if it is of the call's size."""
+    def fitting(self, problem: Problem) -> State:
+        """This state, if it is of the problem's size."""
         shape = [] if self.basis is None else list(self.basis.shape)
-        fits = shape[:-1] == [*call.A.batch, call.A.n] and shape[-1] >= (call.settings.k or 0)
+        fits = shape[:-1] == [*problem.A.batch, problem.A.n] and shape[-1] >= (
+            problem.settings.k or 0
+        )
         return self if fits else State()
 
     def after_steps(self, block: Tensor) -> State:
@@ -58,7 +57,7 @@ class State(NamedTuple):
 
     def entries(self) -> dict[str, Tensor]:
         nothing = torch.empty(0, dtype=torch.float64, device="cpu")
-        spectrum = _IN_THE_BLOCK if self.steady else self.warm_start.bounds or ()
+        spectrum = _IN_THE_BLOCK if self.steady else self.bounds or ()
         target = {"target": torch.tensor(_LARGEST_MAGNITUDE, device="cpu")}
         return {
             "version": torch.tensor(1 + self.began_cold, device="cpu"),

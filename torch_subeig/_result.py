@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -99,26 +99,28 @@ class Info:
     cause: str = ""
 
     @staticmethod
-    def deferred(fetch: Callable[[], Info], **known: Any) -> Info:
+    def deferred(fetch: Callable[[], dict[str, Any]], known: dict[str, Any]) -> Info:
         """One that takes its other fields from `fetch` when the first of them is read."""
         info = object.__new__(Info)
-        vars(info).update(known, _fetch=fetch)
+        for name, value in (*known.items(), ("_fetch", fetch)):
+            object.__setattr__(info, name, value)
         return info
 
     def __getstate__(self) -> dict[str, Any]:
         """All the fields."""
         own = vars(self)
         if fetch := own.get("_fetch"):
-            own.update(vars(fetch()) | own)
+            own.update(fetch())
             own.pop("_fetch", None)
         return own
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name in self.__dataclass_fields__ and name in self.__getstate__():
-                return vars(self)[name]
-            raise AttributeError(f"'Info' object has no attribute {name!r}")
+            if name not in self.__dataclass_fields__:
+                raise AttributeError(f"'Info' object has no attribute {name!r}")
+            # The pickle of an earlier release may lack a field.
+            return self.__getstate__().get(name, self.__dataclass_fields__[name].default)
 
     def __repr__(self) -> str:
         lines = [
@@ -126,14 +128,14 @@ class Info:
             f"({self.method} on {self.backend})",
             "column  converged  residual  value bound  vector error  cluster",
         ]
-        fields = (
+        columns = (
             self.converged,
             self.residuals,
             self.value_bounds,
             self.vector_errors,
             self.clusters,
         )
-        table = list(enumerate(zip(*(f.flatten().tolist() for f in fields), strict=True)))
+        table = list(enumerate(zip(*(f.flatten().tolist() for f in columns), strict=True)))
         for j, (done, residual, bound, error, cluster) in table[:_SHOWN_COLUMNS]:
             lines.append(
                 f"{j:6}  {'yes' if done else 'NO':>9}  {residual:8.1e}  {bound:11.1e}  "
@@ -156,33 +158,30 @@ class Info:
 
 
 _SHOWN_COLUMNS = 20
-Report = Info | Callable[[], Info]
+for _field in fields(Info):  # a default on the class would hide the field from `__getattr__`
+    if _field.default is not MISSING:
+        delattr(Info, _field.name)
 
 
 class _Reported:
-    """A result may be given a function in place of its `Info`, which is called on first use."""
-
-    _report: Report | None
+    _report: Info | None
 
     @property
     def info(self) -> Info:
         """The report of the solve."""
         if self._report is None:
-            raise AttributeError("This result was rebuilt from its tensors, and has no info.")
-        if not isinstance(self._report, Info):
-            self._report = self._report()
+            raise AttributeError(
+                "This result has no info: it was rebuilt from its tensors, or comes from meta "
+                "tensors or an exported program."
+            )
         return self._report
 
     @info.setter
     def info(self, info: Info) -> None:
         self._report = info
 
-    @property
-    def _any_info(self) -> Info | None:
-        return None if self._report is None else self.info
 
-
-def _made(kind: Any, first: Any, others: list[Tensor | None], info: Report | None) -> Any:
+def _made(kind: Any, first: Any, others: list[Tensor | None], info: Info | None) -> Any:
     """Torch rebuilds a tuple from its items, or from one iterable of them, as in a backward hook
     or a cast of autocast's. Such a copy has no report."""
     result = tuple.__new__(kind, first if others[0] is None else (first, *others))
@@ -201,12 +200,12 @@ class EigResult(_Reported, tuple[Tensor, Tensor]):
     """
 
     def __new__(
-        cls, eigenvalues: Any, eigenvectors: Tensor | None = None, info: Report | None = None
+        cls, eigenvalues: Any, eigenvectors: Tensor | None = None, info: Info | None = None
     ) -> EigResult:
         return _made(cls, eigenvalues, [eigenvectors], info)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return EigResult, (*self, self._any_info)
+        return EigResult, (*self, self._report)
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -221,7 +220,7 @@ class EigResult(_Reported, tuple[Tensor, Tensor]):
     def __repr__(self) -> str:
         return (
             f"EigResult(eigenvalues={self[0]}, eigenvectors of shape {tuple(self[1].shape)})\n"
-            f"{self._any_info or ''}"
+            f"{self._report or ''}"
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -259,16 +258,16 @@ class SvdResult(_Reported, tuple[Tensor, Tensor, Tensor]):
     U, S, Vh = (property(itemgetter(place)) for place in range(3))
 
     def __new__(
-        cls, U: Any, S: Tensor | None = None, Vh: Tensor | None = None, info: Report | None = None
+        cls, U: Any, S: Tensor | None = None, Vh: Tensor | None = None, info: Info | None = None
     ) -> SvdResult:
         return _made(cls, U, [S, Vh], info)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SvdResult, (*self, self._any_info)
+        return SvdResult, (*self, self._report)
 
     def __repr__(self) -> str:
         left, right = tuple(self[0].shape), tuple(self[2].shape)
-        report = self._any_info or ""
+        report = self._report or ""
         return f"SvdResult(U of shape {left}, S={self[1]}, Vh of shape {right})\n{report}"
 
 

@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 
 from ._autograd import transforms
-from ._batches.problems import is_ordinary
-from ._call import Call
-from ._complex.call import parse_call
-from ._core.estimates import along, radii_of
+from ._core.estimates import radii_of
 from ._core.target import MAGNITUDE
 from ._derivatives.matrix_function import Response, off_diagonal
 from ._inputs import settings
 from ._inputs.forms import DenseForm
+from ._inputs.problem import Closeness, Problem
 from ._inputs.tensors import as_dense, rounded
 from ._kernels.precision import float32_is_degraded, without_autocast
-from ._solver.task import Closeness
+from ._solve.batch import is_ordinary
+from ._solve.hermitian import mass_times
+from ._solve.pairs import eigenpairs, result_of
 from ._support import torch_private as private
 from ._support.constants import Array
 from ._support.devices import device_of, on_device_of
 from ._support.interrupts import LONG_ORDER, interruptibly
-from ._support.transfers import download, upload
+from ._support.transfers import upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
 # matters only for close values; in float32 it always may.
@@ -68,22 +68,20 @@ def spectral_filter(
     asked = settings.require_checked(settings.parse(**options), "spectral_filter")
     if X is None and asked.goal is None and not asked.side:
         asked = replace(asked, goal=MAGNITUDE)
-    call = parse_call(A, X, M, asked, beside=signal)
+    problem = Problem.of(A, X, M, asked, beside=signal)
     response, n = (
-        Response(f, call.dtype, device_of(A, X, M, signal)),
-        call.A.n // call.settings.copies,
+        Response(f, problem.dtype, device_of(A, X, M, signal)),
+        problem.A.n // problem.settings.copies,
     )
-    signal = None if signal is None else as_dense("signal", signal).to(call.A.device)
+    signal = None if signal is None else as_dense("signal", signal).to(problem.A.device)
     B = signal[:, None] if signal is not None and signal.ndim == 1 else signal
     if signal is not None and B is not None and (B.ndim < 2 or B.shape[-2] != n):
         raise ValueError(f"signal must have {n} rows, but has shape {tuple(signal.shape)}.")
     if X is None and asked.k is None:
-        call.settings = replace(call.settings, k=call.A.n)
+        problem = problem.asking(k=problem.A.n)
     plain = X is None and M is None and options.keys() <= {"k", "check", "dtype"}
-    with without_autocast(call.A.device):
-        T, V, shared, taken = (plain and _all_pairs(call)) or _some_pairs(
-            call, lambda k: parse_call(A, X, M, replace(asked, k=k), beside=signal)
-        )
+    with without_autocast(problem.A.device):
+        T, V, shared, taken = (plain and _all_pairs(problem)) or _some_pairs(problem)
         T, images = _images(response, T, taken, n)
         images, E = images.to(V.dtype), None
         if transforms.differentiated([T]) and (used := shared & taken).any():
@@ -97,7 +95,7 @@ def spectral_filter(
             return V @ ((E + torch.diag_embed(images))[front] @ H)
 
         def coefficients(B: Tensor) -> Tensor:
-            return V.mH @ call.mass_times(B.to(V.dtype))
+            return V.mH @ mass_times(problem, B.to(V.dtype))
 
         if B is None:
             y = filtered(V.mH)
@@ -105,8 +103,8 @@ def spectral_filter(
             y = torch.complex(filtered(coefficients(B.real)), filtered(coefficients(B.imag)))
         else:
             y = filtered(coefficients(B))
-    dtype = call.dtype
-    if call.settings.dtype is None and signal is not None and signal.real.is_floating_point():
+    dtype = problem.dtype
+    if problem.settings.dtype is None and signal is not None and signal.real.is_floating_point():
         dtype = torch.promote_types(dtype, signal.real.dtype)
     y = y[..., 0] if signal is not None and signal.ndim == 1 else y
     return rounded(y.movedim(0, -1) if response.has_channels else y[0], dtype)
@@ -119,34 +117,37 @@ class _Pairs(NamedTuple):
     taken: Array  # the columns that count, in all members or in each
 
 
-def _some_pairs(call: Call, with_k: Callable[[int], Call]) -> _Pairs:
+def _some_pairs(problem: Problem) -> _Pairs:
     """Without a start, k grows until each member has a pair beyond its repeated values."""
-    closeness = _CLOSE if call.dtype == torch.float64 else _ALL
-    T, V = call.solve(closeness)
-    (n, k), taken = V.shape[-2:], np.ones(V.shape[-1], dtype=bool)
-    if not call.is_empty and call.X is None and call.info.cuts_cluster:
-        wanted, most = call.values, n
-        while k < most and taken.all(-1).any():
-            more = max(4 * k, k + call.copies_at_cut() + 1)
-            more = min(more, most if most == n else (k + most + 1) // 2)
-            try:
-                T, V = (wider := with_k(more)).solve(closeness)
-            except ValueError:  # constraints, a singular mass or a side of sigma leave fewer pairs
-                most = more - 1
-                continue
-            except MemoryError as error:
-                raise MemoryError(
-                    f"k = {wanted.shape[-1]} ends inside a repeated value, and so takes all its "
-                    f"copies. {error}"
-                ) from None
-            call, k = wider, more
-            clusters = download(call.info.clusters).reshape(-1, k)
-            places = np.abs(wanted[..., None] - call.values[..., None, :]).argmin(-1)
-            own = along(clusters, places.reshape(len(clusters), -1))
-            taken = (clusters[:, :, None] == own[:, None]).any(2).reshape(call.values.shape)
-    call.result(T.diagonal(dim1=-2, dim2=-1), V)
-    blocks = np.zeros((0, k)) if call.is_empty else call.blocks.reshape(-1, k)
-    return _Pairs(T, V, ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0), taken)
+    problem = replace(problem, closeness=_CLOSE if problem.dtype == torch.float64 else _ALL)
+    solution = eigenpairs(problem)
+    (n, k), wanted = solution.vectors.shape[-2:], solution.verdicts.values
+    taken, most = np.ones(k, dtype=bool), n
+    grows = problem.X is None and solution.verdicts.cut.any()
+    while grows and k < most and taken.all(-1).any():
+        with torch.no_grad(), private.suspended():
+            more = max(4 * k, k + solution.copies_at_cut() + 1)
+        more = min(more, most if most == n else (k + most + 1) // 2)
+        try:
+            solution, k = eigenpairs(problem.asking(k=more * problem.settings.copies)), more
+        except ValueError:  # constraints, a singular mass or a side of sigma leave fewer pairs
+            most = more - 1
+            continue
+        except MemoryError as error:
+            raise MemoryError(
+                f"k = {wanted.shape[-1]} ends inside a repeated value, and so takes all its "
+                f"copies. {error}"
+            ) from None
+        values, clusters = solution.verdicts.values, solution.verdicts.clusters
+        places = np.abs(wanted[..., None] - values[..., None, :]).argmin(-1)
+        taken = (clusters[..., None] == np.take_along_axis(clusters, places, -1)[..., None, :]).any(
+            -1
+        )
+    result_of(problem, solution)
+    assert solution.T is not None and solution.blocks is not None
+    blocks = solution.blocks.reshape(-1, k)
+    shared = ((blocks[:, :, None] == blocks[:, None]).sum(2) > 1).any(0)
+    return _Pairs(solution.T, solution.vectors, shared, taken)
 
 
 def _mask(columns: Array, T: Tensor) -> Tensor | None:
@@ -178,18 +179,22 @@ def _images(f: Response, T: Tensor, taken: Array, n: int) -> tuple[Tensor, Tenso
     return T, images
 
 
-def _all_pairs(call: Call) -> _Pairs | None:
+def _all_pairs(problem: Problem) -> _Pairs | None:
     """The same for a real dense matrix that needs no care. With all pairs, f(A) = V f(V^T A V) V^T
     for any orthogonal V. So V is a constant, and backward has no system to solve."""
-    form, asked = call.A, call.settings
-    if not isinstance(form, DenseForm) or (asked.k, asked.copies) != (form.n, 1) or call.is_empty:
+    form, asked = problem.A, problem.settings
+    if (
+        not isinstance(form, DenseForm)
+        or (asked.k, asked.copies) != (form.n, 1)
+        or problem.is_empty
+    ):
         return None
-    if private.active() or call.dtype not in (torch.float32, torch.float64):
+    if private.active() or problem.dtype not in (torch.float32, torch.float64):
         return None
     stack = form.stack(form.params).reshape(-1, form.n, form.n).contiguous()
     if not is_ordinary(stack, form.dtype, asked.check).all():
         return None
-    A = form.params[0].to(call.dtype)
+    A = form.params[0].to(problem.dtype)
     A = (A + A.mT) / 2
     values, V = interruptibly(
         partial(torch.linalg.eigh, A.detach()), A.is_cpu and form.n > LONG_ORDER

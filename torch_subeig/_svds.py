@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ._autograd import transforms
-from ._call import act_on_failure
 from ._inputs import settings
 from ._inputs.matrices import sparse_entries
 from ._inputs.rectangular import Tall, as_rectangular, as_tall, is_dense
@@ -23,6 +22,7 @@ from ._kernels.precision import without_autocast
 from ._nonfinite import mended, spoiled, spoiled_report, zero_link
 from ._operators.base import require_finite
 from ._result import SvdResult
+from ._solve.pairs import act_on_failure
 from ._steps.singular import DenseGram, Gram, SparseGram, triplets_in_steps
 from ._steps.solve import refuse_transforms
 from ._support import memory

@@ -96,19 +96,17 @@ def _by_the_operator(given: dict[str, Any]) -> EigResult:
     options = [given.get(name) for name in _OPTIONS]
     X = None if X is None else X.detach()
     values, vectors, report, _ = torch.ops.torch_subeig.eigenpairs(A, X, M, records, *options)
-    if _DYNAMO_MAKES_RESULTS and torch.compiler.is_exporting():  # which keeps only constants
-        return EigResult(values, vectors, _no_report)
-    return EigResult(values, vectors, functools.partial(_report_on, report))
-
-
-def _no_report() -> Info:
-    raise RuntimeError("There is no info on meta tensors, or inside an exported program.")
+    if A.is_meta or private.is_exporting():
+        return EigResult(values, vectors)  # an exported program keeps only constants
+    return EigResult(values, vectors, Info.deferred(functools.partial(_report_on, report), {}))
 
 
 @uncompiled
-def _report_on(ticket: Tensor) -> Info:
+def _report_on(ticket: Tensor) -> dict[str, Any]:
     info = None if private.overrides_dispatch(ticket) else _carried(ticket)
-    return _no_report() if info is None else cast(Info, info)
+    if info is None:
+        raise RuntimeError("There is no info inside a traced program.")
+    return cast(Info, info).__getstate__()
 
 
 class _Record(NamedTuple):

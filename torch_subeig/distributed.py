@@ -17,11 +17,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._autograd.transforms import differentiated, uncompiled
-from ._call import Call
 from ._core.options import Preconditioned
 from ._inputs import settings
 from ._inputs.layout import Layout, analyse
 from ._inputs.matrices import row_entries
+from ._inputs.problem import Problem
 from ._inputs.settings import Settings
 from ._inputs.start import as_start
 from ._inputs.tensors import as_tensor, promoted, result_dtype
@@ -30,6 +30,7 @@ from ._operators.base import require_finite
 from ._result import EigResult, Info
 from ._sharding.operator import ShardedForm
 from ._sharding.rows import ShardedRows, gathered, together
+from ._solve.pairs import eigenpairs, result_of
 from ._support.devices import device_of, on_device_of
 
 __all__ = ["eigsh", "refine"]
@@ -113,8 +114,8 @@ def _solve_together(A: Any, warm: bool, X: Any, group: Any, options: dict[str, A
         ShardedRows(list(counts), values.device, group, min(costs, key=attrgetter("memory"))),
     )
     dtype = chosen.dtype or result_dtype(values.dtype, *([] if X is None else [X.dtype]))
-    call = Call(form, None, X, chosen, dtype)
-    return call.result(*call.solve())
+    problem = Problem(form, None, X, chosen, dtype)
+    return result_of(problem, eigenpairs(problem))
 
 
 def _read(

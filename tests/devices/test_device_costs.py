@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 
-from torch_subeig._batches.direct import Direct
-from torch_subeig._batches.policy import solvers_for
+from torch_subeig._inputs.problem import Problem
 from torch_subeig._inputs.settings import parse
 from torch_subeig._kernels.device_costs import costs_of_card
+from torch_subeig._solve.batch import plan_for
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 FIELDS = "major", "minor", "multi_processor_count", "clock_rate", "memory_clock_rate"
@@ -46,10 +46,6 @@ def costs(card, batches_eigh=True):
     return replace(costs_of_card(reported), memory=2.0**34, batches_eigh=batches_eigh)
 
 
-def first_solver(costs, count, n):
-    return solvers_for(costs, (count, n, 6, 0), True, parse(tol=1e-6, which="largest"), 2.0**-23)[0]
-
-
 @pytest.mark.parametrize(("count", "n"), PUBLISHED)
 def test_cusolver_is_priced_within_a_factor_of_two(count, n):
     assert 0.5 < 1e3 * costs("RTX 4080").batched_eigh(n, count, SINGLE) / PUBLISHED[count, n] < 2
@@ -69,8 +65,8 @@ def test_rates_are_within_a_factor_of_two_of_the_peaks(card):
 
 @pytest.mark.parametrize(("card", "n"), [("T4", 64), ("RTX 4080", 64), *((c, 128) for c in CARDS)])
 def test_float32_batches_go_to_cusolver(card, n):
-    assert isinstance(solver := first_solver(costs(card), 256, n), Direct)
-    assert solver.dtype == SINGLE
+    problem = Problem.of(torch.eye(n), None, None, parse(k=6, tol=1e-6, which="largest"))
+    assert plan_for(problem, 256, costs(card))[0][0] == SINGLE
     assert costs(card).stack_plan(np.full(256, n), SINGLE).most_jacobi == 0
 
 

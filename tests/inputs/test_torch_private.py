@@ -156,3 +156,13 @@ def test_make_fx_is_seen():
     seen = [private.in_make_fx()]
     make_fx(lambda x: seen.append(private.in_make_fx()) or x + 1)(INDEX)
     assert seen == [False, True]
+
+
+def test_export_is_told_from_compilation():
+    class Flag(torch.nn.Module):
+        def forward(self, x):
+            return x + private.is_exporting()
+
+    assert torch.compile(Flag(), backend="eager", fullgraph=True)(INDEX)[0] == 0
+    if hasattr(torch.compiler, "is_exporting"):
+        assert torch.export.export(Flag(), (INDEX,), strict=True).module()(INDEX)[0] == 1

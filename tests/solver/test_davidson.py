@@ -174,7 +174,7 @@ def test_it_takes_the_other_keywords(options):
 
 def test_it_is_the_last_resort(monkeypatch):
     step, seen = SubspaceIteration.step, []
-    stuck = lambda self: seen[0] if seen else seen.append(step(self)) or seen[0]  # noqa: E731
+    stuck = lambda *given: seen[0] if seen else seen.append(step(*given)) or seen[0]  # noqa: E731
     monkeypatch.setattr(SubspaceIteration, "step", stuck)
     A, values = grid(30, 31)
     result = eigsh(A, 3, which="largest", method=Chebyshev(guard=8))

@@ -139,7 +139,7 @@ def test_meta_tensors_give_shapes_and_types(steps):
     values, X = result = refine(A, A.new_empty(30, 4), k=3, which="SA", steps=steps)
     assert (values.shape, X.shape, X.dtype, X.is_meta) == ((5, 3), (5, 30, 3), torch.float32, True)
     assert torch.autograd.grad(X.sum(), A)[0].shape == A.shape and eigsh(A)[0].shape == (5, 6)
-    with pytest.raises(RuntimeError, match="no info"):
+    with pytest.raises(AttributeError, match="no info"):
         _ = result.info
     for arguments in ((A, 31), (A[..., 1:], 2)):
         with pytest.raises(ValueError, match=r"square|at most"):

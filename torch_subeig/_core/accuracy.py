@@ -49,7 +49,7 @@ def tolerances(search: Search, block: Block, gaps: Array | None) -> Array:
     """The residual to reach in each wanted column. Only known gaps can relax it."""
     if gaps is None:
         return np.full(search.k, search.tolerance)
-    return estimates(search, block, gaps).tolerances()[block.wanted]
+    return estimates(search, block, gaps).tolerances(block.wanted)
 
 
 def resolution(search: Search, block: Block) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._support.constants import Array
-from .order import ascending, continuing
+from .order import order_of
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Block:
     @cached_property
     def order(self) -> Array:
         """The wanted columns as they are returned: continuing the start's, or ascending."""
-        if self.overlap is None:
-            return ascending(self.values, self.wanted)
-        return continuing(np.abs(self.overlap), self.wanted)
+        return order_of(
+            self.values, self.wanted, None if self.overlap is None else abs(self.overlap)
+        )
 
     @cached_property
     def worst(self) -> float:

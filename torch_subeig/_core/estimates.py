@@ -6,13 +6,14 @@ block, and for a batch a row for each member.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._support.constants import EPSILON, TINY, Array
-from .verdicts import Verdicts
+from .solution import Verdicts
 
 # Tuned (trust): the error of a Ritz value in units of a product's rounding, with a margin.
 VALUE_ROUNDING = 16
@@ -23,7 +24,10 @@ def along(rows: Array, columns: Array) -> Array:
     """rows[i, columns[i, j]]; for one matrix, rows[columns]."""
     if columns.ndim == 1:
         return rows[columns]
-    return rows[np.arange(len(rows))[:, None], columns]
+    if rows.ndim > 2:
+        return rows[np.arange(len(rows))[:, None], columns]
+    # A third of the time of that, on many short rows.
+    return rows.take(columns + np.arange(0, rows.size, rows.shape[1])[:, None])
 
 
 def value_errors(residuals: Array, gaps: Array) -> Array:
@@ -103,19 +107,26 @@ class Estimates:
             return self._unresolved
         return overlapping(self.values, np.maximum(self._radii, self.blur))
 
-    @cached_property
-    def separations(self) -> Array:
-        """Each value's distance to the spectrum outside its cluster."""
-        apart = np.abs(self.values[..., None] - self.values[..., None, :])
-        apart[self._unresolved[..., None] == self._unresolved[..., None, :]] = np.inf
-        return np.maximum(np.minimum(apart.min(-2), self.gaps), TINY)
+    def _separations(self, columns: Array) -> Array:
+        """The distance from each of these values to the spectrum outside its cluster."""
+        groups, values = along(self._unresolved, columns), along(self.values, columns)
+        ascending, members = np.sort(self.values), _counts(self._unresolved, self.values.shape)
+        beyond = np.full((*values.shape[:-1], 1), np.inf)
+        ends, padded = members.cumsum(-1), np.concatenate([-beyond, ascending, beyond], -1)
+        below, above = (along(padded, along(each, groups)) for each in (ends - members, ends + 1))
+        apart = np.minimum(values - below, above - values)
+        return np.maximum(np.minimum(apart, along(self.gaps, columns)), TINY)
 
-    def tolerances(self) -> Array:
-        """The residual to reach in each column. A narrow result type may relax it."""
+    def tolerances(self, columns: Array) -> Array:
+        """The residual to reach in each of these. A narrow result type may relax it."""
         if not self.default_tolerance or self.result_epsilon <= EPSILON:
-            return np.zeros(self.values.shape) + self.tolerance
-        harmless = self.result_epsilon / 4 * np.minimum(self.separations, self.norm)
+            return np.zeros(columns.shape) + self.tolerance
+        harmless = self.result_epsilon / 4 * np.minimum(self._separations(columns), self.norm)
         return np.maximum(self.tolerance, harmless)
+
+    def converged(self, columns: Array, residuals: Array) -> Array:
+        met = residuals <= self.tolerance
+        return met if met.all() else residuals <= self.tolerances(columns)
 
     def verdicts(
         self,
@@ -131,16 +142,15 @@ class Estimates:
         Some eigenvalue lies within the residual of any value (Parlett, Theorem 4.5.1), and the sine
         of a vector's error is at most the residual over the gap (Davis and Kahan).
         """
-        converged = residuals <= self.tolerance
-        if not converged.all():
-            converged = residuals <= along(self.tolerances(), columns)
-        sines = (residuals + precision * np.abs(values)) / along(self.separations, columns)
+        sines = (residuals + precision * np.abs(values)) / self._separations(columns)
         return Verdicts(
-            converged,
+            self.converged(columns, residuals),
             residuals / np.maximum(self.norm, TINY),
             residuals * (1 + _NORM_ROUNDING) + product_error,
             np.minimum(sines + self.result_epsilon / 2, 1),
             *self._clusters_of(columns),
+            values,
+            np.zeros(values.shape) + self.rounding,
         )
 
     def result_rounding(self, values: Array) -> Array:
@@ -152,6 +162,12 @@ class Estimates:
         own = along(self.clusters, columns)
         if columns.shape == self.values.shape:
             return own, np.zeros(own.shape, dtype=bool)
-        numbers = np.arange(self.values.shape[-1])[:, None]
-        chosen, whole = ((each[..., None, :] == numbers).sum(-1) for each in (own, self.clusters))
+        chosen, whole = (_counts(each, self.values.shape) for each in (own, self.clusters))
         return along((chosen > 0).cumsum(-1) - 1, own), along(chosen < whole, own)
+
+
+def _counts(groups: Array, shape: tuple[int, ...]) -> Array:
+    """How often each group number occurs in each row, as an array of this shape."""
+    size = math.prod(shape)
+    firsts = np.arange(0, size, shape[-1]).reshape(*shape[:-1], 1)
+    return np.bincount((groups + firsts).ravel(), minlength=size).reshape(shape)

@@ -24,7 +24,8 @@ class StartTracker:
     def __init__(self, search: Search, start: Block, few_products: bool = False) -> None:
         """With `few_products` it estimates the spectrum only when it is asked for an end."""
         assert search.start is not None
-        self._search, self._start = search, search.start
+        self._start, self.block = search.start, start
+        self.touched_end: Target | None = None  # by a start that this end's pairs have displaced
         values, residuals = start.values[start.wanted], start.residuals[start.wanted]
 
         def errors(mean: float, variance: float) -> Array:
@@ -50,11 +51,11 @@ class StartTracker:
         self._values, self._residuals = values[meaningful], residuals[meaningful]
         self._expected = max(1 - float(noise[meaningful].max(initial=0)), 1 - _RANDOM_SHARE)
 
-    def end(self, width: int) -> Target | None:
-        """The end that holds the start, or None if a block of this width cannot reach it."""
+    def end(self, search: Search) -> Target | None:
+        """The end that holds the start, or None if the filter's block cannot reach it."""
         if not len(self._values):
             return MAGNITUDE
-        spectrum, n = self._search.spectrum, self._search.A.n
+        spectrum, n = search.spectrum, search.A.n
         shares = {}
         for target in (LARGEST, SMALLEST, MAGNITUDE):
             # Rough columns have values nearer the middle than their eigenvalues are.
@@ -68,7 +69,7 @@ class StartTracker:
             del shares[MAGNITUDE]
         best = min(shares, key=shares.__getitem__)
         # A few Lanczos nodes place a value only roughly, and a cluster at the end counts half.
-        return best if shares[best] <= max(0.5, 4 * width / n) else None
+        return best if shares[best] <= max(0.5, 4 * search.width / n) else None
 
     def _captured(self, block: Block) -> float:
         """The least share of a direction of the start in the block, over what its error allows."""
@@ -77,19 +78,14 @@ class StartTracker:
             return 1.0
         return self._start.captured(block.overlap) / self._expected
 
-    def lost(self, block: Block, strictly: bool) -> bool:
-        """Whether a direction of the start has all but left the block; if `strictly`, half."""
-        return self._captured(block) < (0.5 if strictly else _LOST_SHARE)
+    def lost(self, block: Block) -> bool:
+        """Whether a direction of the start has all but left the block. Half is enough, if there is
+        an end to turn to."""
+        return self._captured(block) < (_LOST_SHARE if self.touched_end is None else 0.5)
 
-    def touches_end(self, block: Block) -> bool:
-        """Whether the start reaches, within its residuals, the end that this block has found."""
-        target = self._search.target
-        assert target is not None
-        reach = target.distance(self._values).min() - self._residuals.max()
-        return bool(reach <= target.distance(block.values).min())
-
-    def displaced(self, block: Block) -> bool:
-        """Whether pairs nearer to the target are pushing the start's out of the block.
+    def displaced(self, search: Search, block: Block) -> bool:
+        """Whether pairs nearer to the target are pushing the start's out of the block. If so,
+        it notes the `touched_end`.
 
         A float32 start mixes the vectors of a tight cluster, so it loses weight harmlessly as
         long as the values stay where they were.
@@ -99,8 +95,10 @@ class StartTracker:
             return False
         roughness = self._residuals.max()
         moved = np.abs(self._values[:, None] - block.values[block.wanted]).min(1).max()
-        return (
-            captured < _LOST_SHARE
-            or roughness > _FLOAT32_RESIDUAL * self._search.norm
-            or moved > 2 * roughness
-        )
+        harmless = roughness <= _FLOAT32_RESIDUAL * search.norm and moved <= 2 * roughness
+        if harmless and captured >= _LOST_SHARE:
+            return False
+        if (end := search.target) is not None:  # the start may reach it, within its residuals
+            reach = end.distance(self._values).min() - roughness
+            self.touched_end = end if reach <= end.distance(block.values).min() else None
+        return True

@@ -6,10 +6,13 @@ import math
 
 from .._kernels.costs import FactorCost
 from .._operators.base import Factorization, SymmetricOperator, room_for
+from .._support import memory
+from .._support.transfers import CPU
 from .search import Search
 
 # Derived: a factorization that the user did not ask for leaves most of the memory to their program.
 _MEMORY_SHARE = 0.25
+TYPICAL_SOLVES = 12  # of the block, in an iteration on the inverse
 _SINGULAR_RETREAT = 64  # Tuned (trust): the factor on the offset, after a pivot of zero.
 
 
@@ -29,3 +32,26 @@ def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorizat
     while (factorization := search.A.factor(sigma + offset, 0)) is None:
         offset *= _SINGULAR_RETREAT
     return factorization
+
+
+def factoring_beats(search: Search, seconds: float, width: int) -> bool:
+    """Whether it beats this forecast of block Davidson, though it needs a block thrice as wide."""
+    cost = affordable(search.A, seconds / 2) if search.may_factor else None
+    columns = 3 * TYPICAL_SOLVES * width
+    return cost is not None and seconds > cost.seconds + columns * cost.seconds_per_column
+
+
+def required_cost(A: SymmetricOperator) -> FactorCost:
+    """The cost of a factorization that the user asked for, or an error that says why not."""
+    cost = A.factor_cost()
+    if cost is None:
+        raise ValueError(
+            'method="preconditioned" can factor only a matrix whose entries it has. '
+            'Pass Preconditioned(apply=...) with a preconditioner, or use method="auto".'
+        )
+    if not fits(A, cost):
+        # Counting the fill before a refusal then takes at most ten seconds.
+        cost = A.factor_cost(25) or cost
+    remedy = 'Use method="auto", or Preconditioned(apply=...) with a preconditioner.'
+    memory.require(cost.size, CPU if cost.on_host else A.rows.device, "Factoring A", remedy)
+    return cost

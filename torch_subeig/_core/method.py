@@ -1,10 +1,11 @@
-"""The interface between an iteration and the driver."""
+"""The interface between an iteration and the loop."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from torch import Tensor
 from .._operators.base import BlockMap
 from .._result import Diagnosis
 from .._support.constants import Array
+from .accuracy import resolution
 from .block import Block
+from .search import Search
 
 # solve(R, shifts, sizes, excess) is about the Z of (shifts - A) Z diag(sizes) = R, column by column
 # and away from the block. It aims to divide each residual by its `excess`. None means failure.
@@ -40,30 +43,54 @@ class Iterate:
     guards: Tensor | None = None  # the next vectors, roughly. A refiner keeps them too.
 
 
-class Stop(NamedTuple):
-    """A method cannot go on. The reason is a clause, for `info.path`."""
+class Obstacle(Enum):
+    """What keeps a method from going on. _solve/choose.py says what follows from each."""
 
-    reason: str
+    ROUGH_START = auto()  # the start is not accurate as it is
+    LONG = auto()  # a filter has less overhead than single products
+    NEEDS_GUARDS = auto()  # a float64 block with random guards is the surer way, or an inverse is
+    INTERIOR = auto()  # sigma was taken for an end of the spectrum, and is none
+    DISPLACED = auto()  # pairs nearer the end are pushing the start out of the block
+    COSTLY = auto()  # diagonalising is cheaper
+    STAGNATION = auto()
+    ROUNDING = auto()
+    DIVERGENCE = auto()
+
+
+class Stop(NamedTuple):
+    obstacle: Obstacle
+    reason: str  # a clause, for `info.path`
+    block: Block | None = None  # from which a successor can go on
 
 
 class Method(ABC):
-    """An iteration. It holds its own state, and leaves stopping and switching to the driver."""
+    """An iteration. It holds its own state, and leaves the verdict and its successor to the
+    loop."""
 
-    name: str  # in `info.path`
-    block: Block  # the pairs from which another method should go on
+    name: str  # in `info.path`, beside the `reason` why it runs
+    most_steps = 200  # by default
+    gain = 0.7  # the factor on the residual that counts as progress
+    patience, patience_at_rounding = 12, 3  # steps without any
 
-    def begin(self) -> Iterate | Stop | None:
-        """The first outcome: a step, or the block that the method begins with, if it has one."""
-        return self.step()
-
-    def forecast(self) -> float:
-        """The predicted seconds to converge, or zero if unknown. It precedes each `step`."""
-        return 0.0
+    def __init__(self, search: Search, reason: str) -> None:
+        self._search, self.reason = search, reason
 
     @abstractmethod
-    def step(self) -> Iterate | Stop:
-        """One outer step."""
+    def step(self, most: int) -> Iterate | Stop:
+        """One outer step; or the first time, perhaps the block that it begins with. A method whose
+        steps are short may take up to `most`, and report them as `earlier`."""
 
-    def steps(self, most: int) -> Iterate | Stop:
-        """A method whose steps are short may take several, and report them as `earlier`."""
-        return self.step()
+    def strayed(self, block: Block) -> Stop | None:
+        """Whether this block of its own shows that it is heading for other pairs than the
+        wanted."""
+        search, goal, end = self._search, self._search.goal, self._search.target
+        if goal is None and (tracker := search.tracker) is not None:
+            if end is None and tracker.lost(block):
+                return Stop(Obstacle.DIVERGENCE, "the iteration left the start")
+            if end is not None and tracker.displaced(search, block):
+                return Stop(Obstacle.DISPLACED, "the start was displaced by pairs nearer the end")
+        elif goal is not None and end is not None and end is not goal:
+            beyond = end.distance(block.values[block.wanted] - goal.sigma)
+            if -beyond.min() > beyond.max() + resolution(search, block):
+                return Stop(Obstacle.INTERIOR, "sigma lies inside the spectrum", block)
+        return None

@@ -14,25 +14,20 @@ from .estimates import along
 SIGN_SEED = 0x5167  # of that vector
 
 
-def ascending(values: Array, wanted: Array) -> Array:
-    """The wanted columns, by their values."""
-    return along(wanted, along(values, wanted).argsort(kind="stable"))
-
-
-def continuing(shares: Array, wanted: Array) -> Array:
-    """The wanted columns in the start's order. `shares` has a row for each column of the start,
-    and a column for each of the block."""
+def order_of(values: Array, wanted: Array, shares: Array | None) -> Array:
+    """The wanted columns as they are returned: in the start's order, or else ascending. `shares`
+    has a row for each column of the start, and a column for each of the block."""
+    if shares is None:
+        return along(wanted, along(values, wanted).argsort(kind="stable"))
     return along(wanted, matching(along(shares.swapaxes(-1, -2), wanted).swapaxes(-1, -2)))
 
 
-def selection(columns: Array, leaning: Array, width: int) -> Array:
-    """The matrix that picks these columns of a block, and turns those that lean the wrong way."""
-    chosen = np.arange(width)[:, None] == columns[..., None, :]
-    return chosen * signs_for(leaning)[..., None, :]
-
-
-def signs_for(leaning: Array) -> Array:
-    return np.where(leaning < 0, -1.0, 1.0)
+def signs_of(overlap: Array, columns: Array) -> Array:
+    """Those of the returned columns. `overlap` has the block's products with each column of the
+    start, or else with the one fixed vector."""
+    *batch, height, width = overlap.shape
+    rows = np.arange(columns.shape[-1]) % height
+    return np.where(along(overlap.reshape(*batch, -1), rows * width + columns) < 0, -1.0, 1.0)
 
 
 def matching(shares: Array) -> Array:

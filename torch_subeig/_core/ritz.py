@@ -9,10 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.costs import LANES
-from .._support import small
 from .._support.constants import EPSILON, Array
-from .._support.transfers import download
 from .alignment import aligned
 from .block import Block
 from .orthogonal import orthonormalize
@@ -28,19 +25,10 @@ _NOISE_MARGIN = 16
 # Derived: p random columns of length n have inner products of norm 2 sqrt(p / n). From n = 16 p
 # on, that is at most a half.
 _ROWS_PER_RANDOM_COLUMN = 16
-_LEAST_GUARDS = 6  # Tuned (suite).
 # Tuned (trust): so many guards are random in each solve, to find a pair that crosses in from afar.
 FRESH_GUARDS = 2
 FILTER_BLOCKS = 7  # Derived: at its peak the filter holds about so many float64 blocks.
 SMALL_ORDER = 96  # Tuned (ablation): up to this order, `direct` beats any iteration.
-
-
-def block_width(k: int, given: int, n: int, guard: int | None) -> int:
-    """How many columns to iterate on, when k are wanted and the start has `given`."""
-    if guard is not None:
-        return min(n, max(given, k) + max(guard, 1))
-    width = LANES * math.ceil(max(k + max(k // 2, _LEAST_GUARDS), given + 2) / LANES)
-    return n if 2 * width > n else width
 
 
 def rayleigh_ritz(search: Search, X: Tensor) -> Block:
@@ -68,21 +56,6 @@ def known_pairs(search: Search, X: Tensor, W: Tensor, values: Array, residuals: 
     """The block of Ritz vectors that are orthonormal already. X and W may be overwritten."""
     overlap = None if search.start is None else search.rows.gram(search.start.X, X)
     return _block(search, X, W, values, residuals, overlap)
-
-
-def all_pairs(search: Search, W: Tensor | None) -> Block:
-    """Rayleigh-Ritz on the identity. Given A's entries W, it spares the work on the zeros."""
-    rows = search.rows
-    if W is None:
-        return rayleigh_ritz(search, rows.identity())
-    ascending, V = small.tensor_eigh((W + W.T).div_(2))
-    if search.target is not None and search.target.kind == "nearest":
-        search.aim(search.target.within(*ascending[[0, -1]].tolist()))
-    order = (search.target or SMALLEST).ranking.order(ascending)
-    X = V.index_select(1, order).contiguous()
-    values, residuals = rows.quotients(X, W := W @ X, download(ascending[order]))
-    search.observe(values)
-    return known_pairs(search, X, W, values, residuals)
 
 
 def with_random_guards(search: Search, block: Block, width: int) -> Block:

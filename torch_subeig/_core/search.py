@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._operators.base import SymmetricOperator
+from .._kernels.costs import LANES
+from .._operators.base import BlockMap
 from .._support.constants import TINY, Array
 from .block import Block
 from .estimates import VALUE_ROUNDING
+from .options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .spectrum import Probe, SpectralBounds, Spectrum
 from .start import StartVectors
 from .target import Target
+
+if TYPE_CHECKING:
+    from .._formulations.base import Formulation
+    from .following import StartTracker
 
 # Derived: the default relative residual is 45 epsilon, a small multiple of what rounding leaves.
 FULL_ACCURACY = 1e-14
@@ -23,23 +31,42 @@ ATTAINABLE = 8
 _MULTIPLIER, _INCREMENT, _PERIOD = 69069, 12345, 2**32
 
 
+def block_width(k: int, given: int, n: int, guard: int | None) -> int:
+    """How many columns to iterate on, when k are wanted and the start has `given`. By default there
+    are k / 2 guards and at least six, and then as many more as fill a vector."""
+    if guard is not None:
+        return min(n, max(given, k) + max(guard, 1))
+    width = LANES * math.ceil(max(k + max(k // 2, 6), given + 2) / LANES)
+    return n if 2 * width > n else width
+
+
 class Search:
     """What methods share. They read its fields, and change them only through its functions."""
 
     def __init__(
         self,
-        A: SymmetricOperator,
+        formulation: Formulation,
         k: int,
         goal: Target | None,
         X: Tensor | None,
         *,
+        options: MethodOptions,
+        precondition: BlockMap | None,
         tol: float | None,
         result_epsilon: float,
+        entry_rounding: float,
         seed: int,
         earlier: SpectralBounds | None,
     ) -> None:
-        """For k pairs of A; without a `goal`, those that the start X approximates. X is of moderate
-        scale, and its columns are normalised in place."""
+        """For k pairs of the formulation's operator; without a `goal`, those that the start X
+        approximates. X is of moderate scale, and its columns are normalised in place."""
+        self.formulation, A = formulation, formulation.operator
+        self.options, self.precondition = options, precondition  # the user's method
+        self.guard = options.guard if isinstance(options, Chebyshev) else None
+        self.X, self.given = X, 0 if X is None else X.shape[1]
+        self.width = block_width(k, self.given, A.n, self.guard)  # of subspace iteration
+        self.tracker: StartTracker | None = None  # once a method follows the start
+        self.entry_rounding = entry_rounding
         self.A, self.rows, self.k, self.goal = A, A.rows, k, goal
         self.target = goal  # what blocks are sorted by: the goal, or an end that holds it
         self.default_tolerance = tol is None
@@ -62,13 +89,16 @@ class Search:
         """Sort blocks by this target from now on."""
         self.target = target
 
+    def follow(self, tracker: StartTracker) -> None:
+        self.tracker = tracker
+
     def adopt(self, goal: Target) -> None:
         """Stop following the start, and seek these pairs instead."""
         self.goal = self.target = goal
 
     def release_start(self) -> None:
         """Free the start's memory, once the order and signs of the result are fixed."""
-        self.start = None
+        self.start = self.X = self.tracker = None
 
     def next_seed(self) -> int:
         self._seed = (self._seed * _MULTIPLIER + _INCREMENT) % _PERIOD
@@ -111,3 +141,26 @@ class Search:
 
     def inner_dtype(self, wanted: torch.dtype) -> torch.dtype:
         return wanted if self.A.works_in_float32 else torch.float64
+
+    @property
+    def may_factor(self) -> bool:
+        asked = isinstance(self.options, Preconditioned) and self.precondition is None
+        return asked or self.options is None
+
+    @property
+    def family(self) -> str:
+        """What `info.method` says of the named method, where no step of its own says better."""
+        if isinstance(self.options, Davidson):
+            return "davidson"
+        return "preconditioned" if isinstance(self.options, Preconditioned) else "chebyshev"
+
+    @cached_property
+    def direct_seconds(self) -> float:
+        """The direct solver's predicted time. Infinity if that would take undue memory, or if the
+        user has named a method."""
+        A, rows = self.A, self.rows
+        if self.options is not None or A.diagonalizing_seconds == math.inf:
+            return math.inf
+        if self.goal is None or not rows.euclidean:  # then it finds all the vectors
+            return A.diagonalizing_seconds + A.entries_seconds()
+        return A.costs.ritz_call + A.costs.selected_pairs(A.n, self.k, 1) + A.entries_seconds()

@@ -7,10 +7,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.constants import TINY
+from .._core.estimates import overlapping
+from .._core.solution import Solution, Verdicts
+from .._inputs.problem import Problem
+from .._support.constants import TINY, Array
 
 _EXACT_ROUTE = (
     "For X f(values) X^T, spectral_filter has the exact gradient; for a graph, use "
@@ -30,6 +34,54 @@ CUT = (
     "k cuts a cluster of equal eigenvalues, so the loss has no gradient here; the part that turns "
     "into the rest of the cluster is left out. Change k so that it ends at a gap."
 )
+
+
+def _equal(problem: Problem, verdicts: Verdicts) -> Array:
+    """Which pairs of returned columns share a cluster."""
+    values, groups = verdicts.values, verdicts.clusters
+    same = groups[..., None] == groups[..., None, :]
+    if problem.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
+        # The real form's values come twice, even where rounding has set the two apart.
+        bounds = np.where(odd, verdicts.value_bounds, -np.inf)
+        gaps = np.abs(values[..., None] - values[..., None, :])
+        same |= gaps <= bounds[..., None] + bounds[..., None, :]
+    return same
+
+
+def blocks_of(problem: Problem, verdicts: Verdicts) -> Array:
+    """A number for each returned column, which those within the problem's `closeness` share."""
+    assert problem.closeness is not None
+    values, (share, unit) = verdicts.values, problem.closeness
+    greatest = np.maximum(np.abs(values).max(-1, keepdims=True, initial=0), unit)
+    # Along the last axis but one, NumPy reduces such small arrays several times as fast.
+    spreads = (np.abs(values[..., None] - values[..., None, :]) * _equal(problem, verdicts)).max(-2)
+    return overlapping(values, np.maximum(share * greatest / 2, spreads))
+
+
+def mask_of(problem: Problem, solution: Solution) -> Array:
+    """Which pairs of returned columns share a block of T."""
+    if (blocks := solution.blocks) is None:
+        return _equal(problem, solution.verdicts)
+    return blocks[..., None] == blocks[..., None, :]
+
+
+def doubtful(problem: Problem, verdicts: Verdicts, share: float = 0.0) -> Array:
+    """Which members have a repeated value; or two of a real problem that differ by less than this
+    share of the greatest, or of one."""
+    copies, k = problem.settings.copies, verdicts.values.shape[-1]
+    found = verdicts.cut.any(-1) | (verdicts.clusters.max(-1) + 1 < k // copies)
+    if not share or copies > 1:
+        return np.asarray(found)
+    values = np.sort(verdicts.values)
+    gaps = values[..., 1:] - values[..., :-1]
+    close = gaps < share * abs(values).max(-1, keepdims=True, initial=1)
+    return np.asarray(found | (close & (gaps != 0)).any(-1))
+
+
+def norms_of(problem: Problem, X: Tensor, X_bar: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the columns of the vectors, which are one without a mass, and of their cotangent."""
+    loads = problem.A.norms(X_bar)
+    return torch.ones_like(loads) if problem.M is None else problem.A.norms(X), loads
 
 
 def rounding_of_turns(epsilon: float, sizes: Tensor, loads: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,22 @@ import torch
 from torch import Tensor
 
 from .._autograd.transforms import Looped, in_front, save
-from .._solver.task import Task
+from .._core.solution import Solution
+from .._inputs.problem import Problem
+from .._support.constants import Array
 from .._support.errors import GradientWarning, warn
 from .._support.transfers import later, upload
-from .clusters import BASIS, CUT, SPLITTING, close_gap, may_split, rounding_of_turns
+from .clusters import (
+    BASIS,
+    CUT,
+    SPLITTING,
+    close_gap,
+    doubtful,
+    mask_of,
+    may_split,
+    norms_of,
+    rounding_of_turns,
+)
 
 PHASE = (
     "The loss depends on the phase of a complex vector, which is arbitrary, so it has no gradient; "
@@ -32,17 +45,18 @@ _CURVATURE = (
 Check = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], None]
 
 
-def watched(task: Task, T: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-    """T and X of the task's solution."""
-
-    def check(T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None) -> None:
-        _check_real(task, T, X, T_bar, X_bar)
-
-    return _Watched.apply(check, task.clustered() and not task.closeness, T, X)
+def watched(problem: Problem, solution: Solution, T: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """T and X of this solution, as they are unless it has close values."""
+    verdicts, check = solution.verdicts, partial(_check_real, problem, solution)
+    if problem.closeness:  # the caller takes a function of the matrix T, which only a cut can spoil
+        return _Watched.apply(check, False, T, X) if verdicts.cut.any() else (T, X)
+    if not doubtful(problem, verdicts, close_gap(problem.epsilon)).any():
+        return T, X
+    return _Watched.apply(check, bool(doubtful(problem, verdicts).any()), T, X)
 
 
 def watched_phases(
-    epsilon: float, groups: Tensor, values: Tensor, X: Tensor
+    epsilon: float, groups: Array, values: Tensor, X: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Complex pairs. `groups` numbers their clusters, on the host."""
 
@@ -64,36 +78,41 @@ def watched_phases(
 
 
 def _check_real(
-    task: Task, T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None
+    problem: Problem,
+    solution: Solution,
+    T: Tensor,
+    X: Tensor,
+    T_bar: Tensor | None,
+    X_bar: Tensor | None,
 ) -> None:
     """A device is waited for once. A `closeness` is the caller's promise of a matrix function, and
     a complex problem's vectors are checked once they are paired."""
-    solved, epsilon, form = task.solutions[-1], task.epsilon, task.A
-    same, cut = upload(task.mask(-1), X.device), upload(solved.cut, X.device)
+    verdicts, epsilon, form = solution.verdicts, problem.epsilon, problem.A
+    same, cut = upload(mask_of(problem, solution), X.device), upload(verdicts.cut, X.device)
     T_bar, X_bar = form.cotangents(T, X, T_bar, X_bar)
     found: list[tuple[str, Tensor]] = []
-    cuts = solved.cut.any()
+    cuts = verdicts.cut.any()
     if T_bar is not None:
         weights = T_bar.diagonal(dim1=-2, dim2=-1)
-        least = math.sqrt(max(epsilon, solved.tol)) * weights.abs().amax(-1, keepdim=True)
+        least = math.sqrt(max(epsilon, solution.tol)) * weights.abs().amax(-1, keepdim=True)
         if cuts:
             found.append((CUT, (weights.abs() > least) & cut))
-        if not task.closeness:
+        if not problem.closeness:
             uneven = (weights[..., None] - weights[..., None, :]).abs() * same > least[..., None]
             found.append((SPLITTING, uneven.any(-1) & ~cut))
     if X_bar is not None:
-        sizes, loads = task.norms(X, X_bar)
+        sizes, loads = norms_of(problem, X, X_bar)
         least = math.sqrt(epsilon) * loads.amax(-1, keepdim=True)
         if cuts:
             found.append((CUT, (loads > least) & cut))
-    if X_bar is not None and not task.closeness and task.settings.copies == 1:
+    if X_bar is not None and not problem.closeness and problem.settings.copies == 1:
         N = form.inner(X, X_bar)
         turns = ((N - N.mT).abs() * same).amax(-1)
         found.append((BASIS, turns > least * sizes.amax(-1, keepdim=True)))
         if T_bar is not None:
             values = T.diagonal(dim1=-2, dim2=-1)
-            if (doubtful := task.doubtful(solved, close_gap(epsilon))).ndim == 1:
-                members = upload(np.flatnonzero(doubtful), X.device)  # in a batch, usually few
+            if (close := doubtful(problem, verdicts, close_gap(epsilon))).ndim == 1:
+                members = upload(np.flatnonzero(close), X.device)  # in a batch, usually few
                 values, same, weights, N, sizes, loads = (
                     B.index_select(0, members) for B in (values, same, weights, N, sizes, loads)
                 )

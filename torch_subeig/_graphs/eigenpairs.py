@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +14,22 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._autograd import transforms
-from .._autograd.products import Reordered, SegmentGram
-from .._call import Call
+from .._autograd.products import Reordered
 from .._core.accuracy import VALUE_SHARE
 from .._core.estimates import VALUE_ROUNDING
-from .._core.order import SIGN_SEED
-from .._derivatives.eigenpairs import eigenpairs
+from .._core.solution import Solution
+from .._derivatives.eigenpairs import with_derivatives
 from .._inputs import settings
 from .._inputs.forms import SparseForm
 from .._inputs.layout import Layout
+from .._inputs.problem import Closeness, Problem
 from .._inputs.tensors import as_any_tensor, as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import sum_at
 from .._kernels.stacks import offsets_of
 from .._operators.rows import Rows
-from .._solver.task import Closeness
+from .._solve.pairs import eigenpairs, result_of
 from .._support import memory
 from .._support import torch_private as private
 from .._support.constants import EPSILON, Array
@@ -37,7 +38,7 @@ from .._support.scalars import choice, flag
 from .._support.transfers import download, later, upload
 from .edges import Graph
 from .groups import Group, Lowest, segment_rotate, stacked_rows
-from .small_pieces import SmallPieces, SmallPiecesTask
+from .small_pieces import SmallPieces, lowest_pairs
 from .verdict import degree_excess, is_uneven
 
 # Components of up to this many nodes are solved together, as dense matrices.
@@ -82,7 +83,7 @@ class Solver:
     def __post_init__(self) -> None:
         """From here on, the rows of a block are in the order of `parts.nodes`."""
         graph, known = self.graph, self.graph.analysed
-        self._calls: dict[int, Call] = {}  # that last solved the runs which begin at these numbers
+        self._copies_at_cut: dict[int, Callable[[], int]] = {}  # by the first component of a run
         transforms.refuse_nested_forward_mode()
         with private.suspended():
             weights = private.unwrapped(known.weights).detach()
@@ -150,8 +151,9 @@ class Solver:
             ]
             if not unfinished:
                 return lowest, copies
-            counted = [self._calls[j].copies_at_cut() for j in unfinished if j in self._calls]
-            spare = max(4 * (spare + self.k), spare + max(counted, default=0) + 1)
+            with torch.no_grad(), private.suspended():
+                counted = [self._copies_at_cut.get(j, int)() for j in unfinished]
+            spare = max(4 * (spare + self.k), spare + max(counted) + 1)
 
     def hidden(self, drop_trivial: bool | str) -> int:
         """The pairs of a component that its group has no column for."""
@@ -183,17 +185,9 @@ class Solver:
         blocks, width = [], int(np.clip(lowest.counts.max(initial=0), 1, lowest.k))
         for group, ranks in zip(lowest.groups, lowest.ranks, strict=True):
             S = self._tensor(ranks[:, :, None] == np.arange(width)).to(group.X.dtype)
-            blocks.append(segment_rotate(group.offsets, group.X, S * self._signs(group)))
+            blocks.append(segment_rotate(group.offsets, group.X, S))
         X = Reordered.apply(stacked_rows(blocks), self.parts.places, self.parts.nodes)
         return X if width == lowest.k else pad(X, (0, lowest.k - width))
-
-    def _signs(self, group: Group) -> Tensor | int:
-        """They follow one random vector over each component's nodes. A zero mode is positive."""
-        sizes = self.parts.sizes[group.run]
-        local = self._tensor(np.arange(sizes.sum()) - offsets_of(sizes)[:-1].repeat(sizes))
-        probe = self.random(int(sizes.max(initial=0)), 1, SIGN_SEED).index_select(0, local)
-        turned = SegmentGram.apply(group.offsets, probe, group.X.detach()).mT < 0
-        return torch.where(turned & self._tensor(group.blocks[:, :, None] != 0), -1, 1)
 
     def groups(self, drop_trivial: bool | str, spare: int | None) -> list[Group]:
         """Each component's k lowest pairs after its zero mode, and that unless it is dropped."""
@@ -220,18 +214,14 @@ class Solver:
         on them, so any that have such values are solved again, and split the group."""
         pieces = SmallPieces(self.graph.edges, self.parts, run, self.values, self.null)
         width = max(min(count, int(pieces.sizes.max(initial=0)) - 1), 1)
-        task = SmallPiecesTask(pieces, None, width, settings.parse(), self.dtype, self.closeness)
-        if pieces.differentiated and pieces.count:
-            T, X = eigenpairs(task, None, None)
-        else:
-            with private.suspended():
-                diagonal, X = task.run(None, None, [*map(private.unwrapped, pieces.params)])
-            T = torch.diag_embed(diagonal)
-        solved = task.solutions[0]
-        present = np.arange(width) < pieces.sizes[:, None] - 1
-        arrays = solved.values, present, task.blocks(0) + 1, solved.clusters + 1
-        tiny = VALUE_SHARE * solved.values[:, 0] < VALUE_ROUNDING * pieces.tops
-        if not len(again := np.flatnonzero(tiny & present[:, 0] & self.uneven)):
+        if not pieces.count:
+            return [self.no_group(run, width)]
+        asked = settings.parse(k=width, which="smallest")
+        problem = Problem(pieces, None, None, asked, self.dtype, closeness=self.closeness)
+        solution = with_derivatives(problem, lowest_pairs)
+        T, X, *arrays = _parts_of(solution, np.arange(width) < pieces.sizes[:, None] - 1)
+        tiny = VALUE_SHARE * arrays[0][:, 0] < VALUE_ROUNDING * pieces.tops
+        if not len(again := np.flatnonzero(tiny & (pieces.sizes > 1) & self.uneven)):
             return [self.group(run, T, X, *arrays)]
         groups = self._alone(run.start + again, count)
         for before, last in itertools.pairwise([-1, *again.tolist(), pieces.count]):
@@ -240,6 +230,12 @@ class Solver:
                 between = slice(run.start + first, run.start + last)
                 groups.append(self.group(between, T[own], X[rows], *(a[own] for a in arrays)))
         return sorted(groups, key=lambda group: group.run.start)
+
+    def no_group(self, run: slice, width: int) -> Group:
+        """One without components, which still depends on the weights."""
+        T, X = self.values[:0].view(0, width, width), self.values[:0].view(0, width)
+        nothing = np.zeros((0, width), dtype=int)
+        return self.group(run, T, X, 1.0 * nothing, nothing > 0, nothing, nothing)
 
     def group(self, run: slice, T: Tensor, X: Tensor, *arrays: Array) -> Group:
         firsts = self.firsts[run.start : run.stop + 1]
@@ -306,32 +302,41 @@ class Solver:
             X = torch.cat([earlier, self.random(n, k)[:, earlier.shape[1] :]], dim=1)
         pattern = self.pattern_of(rows - first, columns - first, n)
         layout = Layout((pattern.offsets, pattern.columns), True, pattern, None, copied=True)
-        chosen = settings.parse(k=k, which="smallest", check=False, tol=self.tol)
-        L = SparseForm("L", layout, values, None)
-        call = Call(L, None, X, chosen, self.dtype, null.detach(), np.zeros(1))
-        T, X = call.solve(self.closeness)
-        T = T if self.for_function else torch.diag(T)
-        call.result(T.diagonal(), X)
+        L, run = SparseForm("L", layout, values, None), slice(component, component + 1)
+        asked = settings.parse(k=k, which="smallest", check=False, tol=self.tol)
+        group = self.solved(run, Problem(L, None, X, asked, self.dtype, null.detach(), np.zeros(1)))
         if null.requires_grad:  # this changes no value, but follows the zero mode without a gap
-            X = X - null @ (null.T @ X)
-        return self.sorted_group(slice(component, component + 1), call, T[None], X)
+            return group._replace(X=group.X - null @ (null.T @ group.X))
+        return group
 
-    def sorted_group(self, run: slice, call: Call, T: Tensor, X: Tensor) -> Group:
-        """From the call that has solved these components, which does its own warning at a cut.
-        Only the result for one component can be out of order."""
-        self._calls[run.start] = call
-        arrays = [
-            each.reshape(len(T), -1)
-            for each in (call.values, call.blocks, download(call.info.clusters))
-        ]
-        if len(T) == 1 and (np.diff(arrays[0]) < 0).any():
-            order = arrays[0][0].argsort(kind="stable")
-            arrays, index = [each[:, order] for each in arrays], self._tensor(order)
-            T, X = T[:, index][:, :, index], X[:, index]
-        values, blocks, clusters = arrays
-        return self.group(
-            run, T, X, values, np.ones(values.shape, dtype=bool), blocks + 1, clusters + 1
-        )
+    def solved(self, run: slice, problem: Problem) -> Group:
+        """The problem of these components, which does its own warning at a cut."""
+        problem = replace(problem.asking(sort=True), closeness=self.closeness)
+        solution = eigenpairs(problem)
+        result_of(problem, solution)
+        self._copies_at_cut[run.start] = solution.copies_at_cut
+        shape = run.stop - run.start, solution.values.shape[-1]
+        return self.group(run, *_parts_of(solution, np.ones(shape, dtype=bool)))
+
+
+def _parts_of(
+    solution: Solution, present: Array
+) -> tuple[Tensor, Tensor, Array, Array, Array, Array]:
+    """The last fields of its `Group`."""
+    verdicts, k = solution.verdicts, present.shape[1]
+    T = torch.diag_embed(solution.values) if solution.T is None else solution.T
+    numbers = verdicts.clusters if solution.blocks is None else solution.blocks
+    values, blocks, clusters = (
+        a.reshape(-1, k) for a in (verdicts.values, numbers, verdicts.clusters)
+    )
+    return (
+        T.view(-1, k, k),
+        solution.vectors.reshape(-1, k),
+        values,
+        present,
+        blocks + 1,
+        clusters + 1,
+    )
 
 
 def _runs(sizes: Array, k: int) -> list[slice]:

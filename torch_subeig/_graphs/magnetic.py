@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._autograd.hermitian_csr import hermitian_csr
-from .._complex.call import parse_call
 from .._inputs import settings
+from .._inputs.problem import Problem
 from .._support.constants import Array
 from .._support.transfers import download
 from .eigenpairs import Solver
@@ -40,15 +40,9 @@ class MagneticSolver(Solver):
     def hidden(self, drop_trivial: bool | str) -> int:
         return 0
 
-    def _signs(self, group: Group) -> int:
-        """The solver has fixed the phases."""
-        return 1
-
     def _components(self, count: int) -> list[Group]:
-        sizes, nothing = self.parts.sizes, np.zeros((0, 1), dtype=int)
-        if not len(sizes):
-            T, X = self.values.new_zeros(0, 1, 1), self.values.new_zeros(0, 1)
-            return [self.group(slice(0, 0), T, X, 1.0 * nothing, nothing > 0, nothing, nothing)]
+        if not len(sizes := self.parts.sizes):
+            return [self.no_group(slice(0, 0), 1)]
         begins = np.flatnonzero((np.diff(sizes, prepend=0) > 0) | (sizes > _MOST_STACKED))
         runs, groups = map(slice, begins.tolist(), [*begins[1:].tolist(), len(sizes)]), []
         for run, *entries in zip(runs, *self.entries(begins), strict=True):
@@ -71,11 +65,9 @@ class MagneticSolver(Solver):
     def _solve(self, run: slice, L: Tensor, X: Tensor | None, count: int) -> Group:
         k = min(count, L.shape[-1])
         options: dict[str, Any] = {"check": False, "tol": self.tol, "dtype": self.dtype}
-        call = parse_call(L, X, None, settings.parse(k=k, which="smallest", **options))
-        T, V = call.solve(self.closeness)
-        T = T if self.for_function else torch.diag_embed(T)
-        call.result(T.diagonal(dim1=-2, dim2=-1), V)
-        return self.sorted_group(run, call, T.view(-1, k, k), V.reshape(-1, k))
+        return self.solved(
+            run, Problem.of(L, X, None, settings.parse(k=k, which="smallest", **options))
+        )
 
     def _balanced(self) -> Array:
         """A spanning forest gives each node an angle. In a balanced component all edges agree."""

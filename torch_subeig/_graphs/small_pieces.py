@@ -1,4 +1,4 @@
-"""The lowest pairs of many small components at once, as a task that the usual derivatives serve.
+"""The lowest pairs of many small components at once, as a problem that the usual derivatives serve.
 
 Each component's matrix is C = L + top z z^T, which lifts its unit zero mode z above all other
 values: one near zero could not be told from it. Blocks hold the components' rows one below
@@ -8,6 +8,7 @@ another, in the order of `parts.nodes`, and small matrices have one member for e
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,17 +18,16 @@ from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, SparseProduct
-from .._core.estimates import VALUE_ROUNDING, radii_of, whole_clusters
-from .._core.search import FULL_ACCURACY
+from .._core.solution import Solution, concatenated
 from .._inputs.forms import Form, Optionals, Params
-from .._kernels.diagonalization import Diagonalization
+from .._inputs.problem import Problem
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
 from .._kernels.stacks import offsets_of
+from .._methods.direct import DirectPairs
 from .._operators.base import SymmetricOperator
-from .._solver.task import Task
+from .._solve.direct import solution_of
 from .._support import torch_private as private
-from .._support.constants import EPSILON, Array
 from .._support.transfers import upload
 
 # A round's matrices, and its vectors, have at most about this many elements.
@@ -118,90 +118,35 @@ class SmallPieces(Form):
         return [values_bar * inside, self._among_all(self.rotate(both, tops * shares))[:, 0]]
 
 
-class SmallPiecesTask(Task):
+def lowest_pairs(problem: Problem, params: Params) -> Solution:
     """The k lowest pairs after each zero mode, padded with zeros."""
-
-    A: SmallPieces
-    solutions: list[_Solved]  # type: ignore[assignment]
-
-    def run(self, start: Tensor | None, Y: Tensor | None, params: Params) -> tuple[Tensor, Tensor]:
-        solved = _Solved(self, *(param.detach() for param in params))
-        self.solutions.append(solved)
-        return upload(solved.values.copy(), self.A.device), solved.X.detach()
-
-
-class _Round:
-    """A run of components, solved. Its vectors are the k lowest, and the rest of their clusters."""
-
-    def __init__(self, task: SmallPiecesTask, run: slice, values: Tensor, null: Tensor) -> None:
-        pieces, self._k, self._kernels = task.A, task.k, kernels_for(values.device)
-        own = slice(pieces.run.start + run.start, pieces.run.start + run.stop)
-        stack = self._kernels.deflated_laplacians(pieces.edges, values, null, pieces.parts, own)
-        self._found = found = self._kernels.diagonalize(stack)
-        self.run, self.rows = run, slice(*pieces.firsts[[run.start, run.stop]].tolist())
-        counts = np.minimum(stack.orders - 1, task.k)
-        if pieces.differentiated:
-            counts = _through_clusters(found, counts, task.epsilon)
-        places = np.arange(max(task.k, counts.max()))
-        self._chosen = np.where(places < counts[:, None], places, -1)
-        self.X, quotients, _ = found.pairs(self._chosen)
-        # Rounding must not undo the order.
-        self.values = np.maximum.accumulate(quotients, axis=1) * (self._chosen >= 0)
-        self.tops = stack.sizes
-        radii = VALUE_ROUNDING * EPSILON / 2 * self.tops[:, None] + task.epsilon * abs(self.values)
-        apart = (np.diff(self.values) > radii[:, 1:] + radii[:, :-1]) | (self._chosen[:, 1:] < 0)
-        self.clusters = np.zeros(self.values.shape, dtype=np.int64)
-        self.clusters[:, 1:] = apart.cumsum(1)
-
-    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
-        """The round's vectors take their share exactly, and the diagonalization takes the rest."""
-        kernels, stack, X, k = self._kernels, self._found.stack, self.X, self._k
-        offsets, gaps = stack.tensor(stack.rows), self.values[:, None, :k] - self.values[:, :, None]
-        mates = (self.clusters[:, None, :k] == self.clusters[:, :, None]) | (gaps == 0)
-        shares = kernels.segment_gram(offsets, X, B)
-        Z = self._found.resolve(self._chosen[:, :k], kernels.segment_rotate(offsets, X, -shares, B))
-        shares *= stack.tensor(1 / np.where(mates, np.inf, gaps))
-        shares[:, :k].masked_fill_(same, 0)
-        return kernels.segment_rotate(offsets, X, shares - kernels.segment_gram(offsets, X, Z), Z)
+    pieces = problem.A
+    assert isinstance(pieces, SmallPieces)
+    with private.suspended():
+        values, null = (private.unwrapped(param).detach() for param in params)
+        solution = concatenated(
+            [_round(problem, pieces, run, values, null) for run in pieces.runs()]
+        )
+    if problem.closeness is None:
+        return solution
+    # A matrix function gives no weight to a cluster that k cuts.
+    report = solution.report.revised(lambda found: found._replace(cut=np.zeros_like(found.cut)))
+    return replace(solution, report=report)
 
 
-class _Solved:
-    """What the derivatives ask of a `SolvedBatch`."""
-
-    tol = FULL_ACCURACY
-
-    def __init__(self, task: SmallPiecesTask, values: Tensor, null: Tensor) -> None:
-        pieces, k = task.A, task.k
-        self.values, self.X = np.empty((pieces.count, k)), values.new_empty(pieces.firsts[-1], k)
-        self.clusters = np.empty((pieces.count, k), int)
-        unfinished = np.zeros((pieces.count, k), bool)  # in a cluster that goes on beyond k
-        self._rounds = []
-        for run in pieces.runs():
-            solved = _Round(task, run, values, null)
-            self.values[run], self.clusters[run] = solved.values[:, :k], solved.clusters[:, :k]
-            self.X[solved.rows], pieces.tops[run] = solved.X[:, :k], solved.tops
-            if solved.X.shape[1] > k:
-                unfinished[run] = solved.clusters[:, :k] == solved.clusters[:, k, None]
-            self._rounds += [solved] * pieces.differentiated
-        # A matrix function gives such a cluster no weight.
-        self.cut = unfinished & (task.closeness is None)
-
-    def constraints(self) -> None:
-        return None
-
-    def resolve(self, same: Tensor, B: Tensor) -> Tensor:
-        B = B.contiguous()
-        parts = [solved.resolve(same[solved.run], B[solved.rows]) for solved in self._rounds]
-        return parts[0] if len(parts) == 1 else torch.cat([B[:0], *parts])
-
-
-def _through_clusters(found: Diagonalization, counts: Array, epsilon: float) -> Array:
-    """Each count, raised until it ends at a gap."""
-    stack, values = found.stack, found.values
-    firsts, orders = stack.rows[:-1], stack.orders
-    radii = radii_of(values, np.repeat(stack.sizes, orders), int(orders.max()), epsilon)
-    begins = np.ones(len(values), dtype=bool)
-    begins[1:] = np.diff(values) > radii[1:] + radii[:-1]
-    begins[firsts] = True
-    wanted = np.arange(len(values)) < np.repeat(firsts + counts, orders)
-    return np.add.reduceat(whole_clusters(wanted, begins), firsts, dtype=np.int64)
+def _round(
+    problem: Problem, pieces: SmallPieces, run: slice, values: Tensor, null: Tensor
+) -> Solution:
+    kernels, own = (
+        kernels_for(values.device),
+        slice(*(pieces.run.start + j for j in (run.start, run.stop))),
+    )
+    stack = kernels.deflated_laplacians(pieces.edges, values, null, pieces.parts, own)
+    found, counts = kernels.diagonalize(stack), np.minimum(stack.orders - 1, problem.k)
+    pairs = DirectPairs(
+        found, found.spectra, counts, problem.epsilon, whole=pieces.differentiated, width=problem.k
+    )
+    pieces.tops[run] = stack.sizes
+    solution = solution_of(problem, pairs, None, stack.sizes, "the components are small").solution
+    # Only derivatives need the tridiagonal forms, which take as much memory as the matrices.
+    return solution if pieces.differentiated else replace(solution, resolve=lambda B, same: B)

@@ -64,7 +64,6 @@ class Settings:
     copies: int = 1  # of each pair: two for a complex problem, which is solved in its real form
     steps: int | None = None
     propagates: bool = False  # NaN, from a member that is not finite
-    entry_rounding: float = 0.0  # of A, if it has float32 entries and no mass
     sort: bool = False  # that order and signs are those of a solve without a start
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.constants import Array
+from .._support.constants import EPSILON, Array
 from .._support.transfers import Later, later
 from .diagonalization import Diagonalization
 from .stacks import Stack, places_of
@@ -20,7 +20,7 @@ class JacobiDiagonalization(Diagonalization):
     cuSOLVER any others."""
 
     def __init__(self, kernels: Any, stack: Stack, most: float) -> None:
-        self.stack, self._launch = stack, kernels.launch
+        self.stack, self._launch, self.precision = stack, kernels.launch, EPSILON
         numbers = np.argsort(-stack.orders, kind="stable")  # the longest work starts first
         numbers, entries = numbers[stack.orders[numbers] <= most], stack.entries
         fields = numbers, stack.orders[numbers], stack.rows[numbers], stack.starts[numbers]

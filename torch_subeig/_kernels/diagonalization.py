@@ -36,7 +36,7 @@ class Diagonalization:
     """
 
     def __init__(self, stack: Stack, dtype: torch.dtype = torch.float64) -> None:
-        self.stack = stack
+        self.stack, self.precision = stack, torch.finfo(dtype).eps
         self._buckets = [
             _Bucket(stack, members, dtype)
             for members in buckets_of(stack.orders, padded=not stack.entries.is_cpu)
@@ -47,6 +47,16 @@ class Diagonalization:
     @cached_property
     def values(self) -> Array:
         return self._reading()
+
+    @cached_property
+    def spectra(self) -> Array:
+        """The values, in a row for each member. A shorter one repeats its last."""
+        orders, firsts = self.stack.orders, self.stack.rows[:-1]
+        if self.stack.uniform:
+            return self.values.reshape(len(orders), -1)
+        return self.values[
+            firsts[:, None] + np.minimum(np.arange(orders.max()), orders[:, None] - 1)
+        ]
 
     def _tall(self, blocks: list[Tensor]) -> Tensor:
         """From a padded block for each bucket."""

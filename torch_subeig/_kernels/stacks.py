@@ -86,6 +86,16 @@ class Stack:
         return offsets_of(self.orders)
 
     @cached_property
+    def offsets(self) -> Tensor:
+        """The `rows`, on the device."""
+        return self.tensor(self.rows)
+
+    @property
+    def places(self) -> Array:
+        """Each row's number within its member."""
+        return np.arange(self.rows[-1]) - self.rows[:-1].repeat(self.orders)
+
+    @cached_property
     def starts(self) -> Array:
         return offsets_of(self.orders**2)
 

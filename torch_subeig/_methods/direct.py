@@ -1,95 +1,177 @@
-"""The matrix is written out, and all its values are found. No pair can be missed."""
+"""The direct solver: all values of each matrix by a reduction to tridiagonal form, and then only
+the vectors that are wanted. No pair can be missed.
+
+It takes a stack, which is one matrix, a batch, or the components of some graphs.
+"""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core.block import Block
-from .._core.estimates import radii_of, whole_clusters
+from .._core.estimates import along, radii_of, whole_clusters
 from .._core.method import Iterate, Method
-from .._core.ritz import all_pairs, known_pairs, rayleigh_ritz
+from .._core.ritz import known_pairs, rayleigh_ritz
 from .._core.search import Search
+from .._core.target import Target
+from .._kernels.diagonalization import Diagonalization
 from .._kernels.stacks import Stack
-from .._support.constants import EPSILON, EPSILON32, Array
+from .._support.constants import EPSILON, TINY, Array
 
 
-def predicted_seconds(search: Search) -> float:
-    """Infinity if that would take undue memory."""
-    A = search.A
-    seconds = A.diagonalizing_seconds
-    if seconds < math.inf and _selects(search):
-        seconds = A.costs.ritz_call + A.costs.selected_pairs(A.n, search.k, 1)
-    return seconds + A.entries_seconds()
+def distances_from(goal: Target, spectra: Array) -> Array:
+    """For a row of ascending values for each member. From a sigma far beyond an end all distances
+    would tie, so they are taken from that end."""
+    if goal.kind != "nearest":
+        return goal.distance(spectra)
+    return np.abs(spectra - np.clip(goal.sigma, spectra[:, :1], spectra[:, -1:]))
 
 
-def _selects(search: Search) -> bool:
-    """Whether the values alone tell which vectors are needed."""
-    return search.goal is not None and search.rows.euclidean and not search.rows.sharded
+class DirectPairs:
+    """The least distant pairs of each member, and then the rest of their clusters.
+
+    X holds the members' rows one below another, and small arrays have a row for each member. A
+    column that a member lacks is zero, and has a value of its own far outside the spectrum.
+    """
+
+    def __init__(
+        self,
+        found: Diagonalization,
+        distances: Array,
+        counts: Array | int,
+        epsilon: float,
+        rounding: float = 0.0,
+        whole: bool = True,
+        width: int = 0,
+    ) -> None:
+        """So many `counts` of pairs, for a result of this `epsilon`. The entries may be off by this
+        `rounding` of the norm. Clusters are completed only if they should be `whole`. X has at
+        least this `width`."""
+        self.found, self.stack, spectra = found, found.stack, found.spectra
+        self.norms = np.maximum(-spectra[:, :1], spectra[:, -1:])
+        self._order, counts = distances.argsort(kind="stable"), np.reshape(counts, (-1, 1))
+        self._wanted = wanted = np.zeros(spectra.shape, dtype=bool)
+        first = self._order[:, : counts.max()]
+        wanted[np.arange(len(first))[:, None], first] = np.arange(first.shape[1]) < counts
+        self._epsilon, self._rounding = epsilon, rounding
+        if whole and not (begins := self._begins()).all():
+            self._wanted = wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(
+                wanted.shape
+            )
+            self._order = np.where(wanted, distances, np.inf).argsort(kind="stable")
+        totals = wanted.sum(1, keepdims=True)
+        self.present = (columns := np.arange(max(totals.max(), width))) < totals
+        self._order = self._order.take(columns, axis=1, mode="clip")
+        self._chosen = np.where(self.present, self._order, -1)
+        self.X, self._reading = found.pairs_later(self._chosen)
+
+    def _begins(self) -> Array:
+        """Which values begin a cluster."""
+        spectra, places = self.found.spectra, np.arange(self.found.spectra.shape[1])
+        radii = radii_of(spectra, self.norms, len(places), self._epsilon, self.found.precision)
+        radii += self._rounding * self.norms
+        begins = (places == 0) | (places >= self.stack.orders[:, None])
+        begins[:, 1:] |= spectra[:, 1:] - spectra[:, :-1] > radii[:, 1:] + radii[:, :-1]
+        return begins
+
+    @property
+    def stand_alone(self) -> Array:
+        """The members in which no wanted value has another in its cluster."""
+        wanted = self._wanted
+        return np.asarray((self._begins()[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1))
+
+    def read(self) -> tuple[Array, Array]:
+        """The Rayleigh quotients and the residuals, for which a device is waited for."""
+        values, residuals = self._reading()
+        if not self.present.all():
+            outside = 4 * (self.norms + TINY) * np.arange(1, values.shape[1] + 1)
+            values = np.where(self.present, values, outside)
+        return values, residuals
+
+    @cached_property
+    def gaps(self) -> Array:
+        """From each value to the nearest one that has no column. The wanted ones are a run, or one
+        at each end, so at most two others lie next to them."""
+        spectra, wanted = self.found.spectra, self._wanted
+        next_to = np.zeros(wanted.shape, dtype=bool)
+        next_to[:, 1:] = wanted[:, :-1]
+        next_to[:, :-1] |= wanted[:, 1:]
+        next_to &= ~wanted
+        places = np.column_stack(
+            [next_to.argmax(1), spectra.shape[1] - 1 - next_to[:, ::-1].argmax(1)]
+        )
+        others = np.where(along(next_to, places), along(spectra, places), np.inf)
+        own = along(spectra, self._order)
+        return np.minimum(np.abs(own - others[:, :1]), np.abs(own - others[:, 1:]))
+
+    def solve(self, columns: Array, B: Tensor) -> Tensor:
+        """(value - A)^-1 b for these columns, and a b for each that is orthogonal to X. The
+        result's share in X is arbitrary."""
+        return self.found.resolve(along(self._chosen, columns), B.contiguous())
 
 
 class Direct(Method):
-    """Toward a goal it finds only the wanted vectors, with the rest of their clusters. Otherwise,
-    or if those are not accurate enough, it finds all. Further steps only remove rounding errors."""
+    """The same as a method of the loop, which writes the operator out. Where that cannot be done,
+    or is not accurate enough, it takes Rayleigh-Ritz on the whole space."""
 
     name = "direct"
 
-    def __init__(self, search: Search, family: str) -> None:
-        self._search, self._family = search, family
+    def __init__(self, search: Search, reason: str) -> None:
+        super().__init__(search, reason)
+        self._family = "direct" if search.options is None else search.family
+        self._whole: Block | None = None
 
-    def begin(self) -> Iterate:
-        search = self._search
-        entries = search.A.entries() if search.rows.euclidean and not search.rows.sharded else None
-        if entries is not None and _selects(search):
-            iterate = self._selected(entries)
+    def step(self, most: int) -> Iterate:
+        search, rows = self._search, self._search.rows
+        if self._whole is None and rows.euclidean and not rows.sharded:
+            iterate = self._by_entries(search.A.entries())
             if iterate.block.worst <= search.tolerance:
                 return iterate
-        self.block = self._with_noise(all_pairs(search, entries))
-        return self.step() if self.block.worst > search.tolerance else self._iterate()
+        X = rows.identity() if self._whole is None else self._whole.X.clone()
+        self._whole = rayleigh_ritz(search, X)
+        gaps = np.full(rows.n, np.inf)
+        return Iterate(self._whole, self._family, True, correction=0.0, gaps=gaps, error=0.0)
 
-    def step(self) -> Iterate:
-        self.block = rayleigh_ritz(self._search, self.block.X.clone())
-        return self._iterate()
-
-    def _iterate(self) -> Iterate:
-        gaps = np.full(self.block.width, np.inf)
-        return Iterate(self.block, self._family, True, 0.0, gaps, error=0.0)
-
-    def _with_noise(self, block: Block) -> Block:
-        """Entries that came from rounded products are off by more than their residuals show."""
-        search = self._search
-        noise = (search.A.precision - EPSILON) * search.norm / 2
-        return replace(block, residuals=np.hypot(block.residuals, noise))
-
-    def _selected(self, entries: Tensor) -> Iterate:
-        search, rows, n = self._search, self._search.rows, self._search.A.n
-        assert search.goal is not None
-        peak = max(-float(entries.min()), float(entries.max()))
+    def _by_entries(self, entries: Tensor) -> Iterate:
+        search, rows, goal = self._search, self._search.rows, self._search.goal
+        n, peak = len(entries), float(torch.linalg.vector_norm(entries, np.inf))
         found = rows.kernels.diagonalize(Stack(entries.view(-1), np.array([n]), np.array([peak])))
-        values = found.values
-        search.aim(target := search.goal.within(values[0], values[-1]))
-        distances = target.distance(values)
-        search.observe(values)
-        radii = radii_of(values, search.norm, n, search.result_epsilon) + search.rounding
-        radii += min(search.result_epsilon, EPSILON32) * search.norm  # see `Estimates.blur`
-        begins = np.append(True, np.diff(values) > radii[1:] + radii[:-1])
-        count = min(search.k + (search.goal.kind == "magnitude"), n)  # see `Stage.rivals`
-        wanted = whole_clusters(distances <= np.sort(distances)[count - 1], begins)
-        order = np.where(wanted, distances, np.inf).argsort(kind="stable")[: wanted.sum()]
-        X = found.pairs(order[None]).vectors
-        W = entries @ X
-        block = known_pairs(search, X, W, *rows.quotients(X, W, values[order]))
-        self.block = block = self._with_noise(block)
-        others = np.concatenate([[-np.inf], values[~wanted], [np.inf]])
-        above = others.searchsorted(block.values)
-        gaps = np.minimum(others[above] - block.values, block.values - others[above - 1])
+        search.observe(found.values)
+        if goal is not None:
+            search.aim(goal.within(found.values[0], found.values[-1]))
+        distances = (
+            found.spectra if search.target is None else search.target.distance(found.spectra)
+        )
+        # Any pair may continue a start. Where both ends compete, see `Stage.rivals`.
+        count = n if goal is None else search.k + (goal.kind == "magnitude")
+        rounding = search.rounding / max(search.norm, TINY) + 2 * search.entry_rounding
+        pairs = DirectPairs(found, distances, count, search.result_epsilon, rounding)
+        values, W = pairs.read()[0][0], entries @ pairs.X
+        block = known_pairs(search, pairs.X, W, *rows.quotients(pairs.X, W, values))
+        # Entries that came from rounded products are off by more than the residuals show.
+        noise = (search.A.precision - EPSILON) * search.norm / 2
+        block = replace(block, residuals=np.hypot(block.residuals, noise))
+
+        def columns_at(shifts: Array) -> Array:
+            return np.abs(shifts[:, None] - values).argmin(1)
 
         def solve(R: Tensor, shifts: Array, sizes: Array, excess: Array) -> Tensor:
-            nearest = order[np.abs(shifts[:, None] - values[order]).argmin(1)]
             load = rows.project_out(block.X, R / rows.tensor(sizes))
-            return rows.project_out(block.X, found.resolve(nearest[None], load))
+            return rows.project_out(block.X, pairs.solve(columns_at(shifts)[None], load))
 
-        return Iterate(block, self._family, True, 0.0, gaps, 0.0, solver=solve, isolated=True)
+        gaps = pairs.gaps[0, columns_at(block.values)]
+        return Iterate(
+            block,
+            self._family,
+            True,
+            correction=0.0,
+            gaps=gaps,
+            error=0.0,
+            solver=solve,
+            isolated=True,
+        )

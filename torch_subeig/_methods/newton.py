@@ -7,21 +7,19 @@ wherever that lies. Solved exactly, it is Rayleigh quotient iteration.
 
 from __future__ import annotations
 
-from abc import abstractmethod
+import math
 
 import numpy as np
 from torch import Tensor
 
 from .._core.accuracy import has_tiny_values
-from .._core.block import Block
 from .._core.estimates import overlapping
-from .._core.inverse import factor_near
-from .._core.method import Iterate, Method, Stop
-from .._core.minres import solve_correction, step_limit
+from .._core.inverse import affordable, factor_near
+from .._core.method import Iterate, Method, Obstacle, Stop
+from .._core.minres import solve_correction, step_limit, steps_within
 from .._core.ritz import rayleigh_ritz
 from .._core.search import Search
-from .._operators.base import BlockMap
-from .._support.constants import TINY, Array
+from .._support.constants import TINY
 
 _UNEVEN_SPACING = 10  # Tuned (trust): a gap is first guessed this far below the mean spacing.
 _EXACT_SHARE = 1 / 16  # Derived: this share of `rounding` is one epsilon, the least residual.
@@ -33,51 +31,42 @@ _OVERSHOOT = 8
 _MOST_REDUCTION, _LEAST_REDUCTION, _TINY_VALUE_REDUCTION = 1e-8, 0.3, 1e-3
 
 
-class _Newton(Method):
-    """The outer step, whichever way the equations are solved."""
+class Newton(Method):
+    """It solves by MINRES, until one solve has taken as long as the factorizations would that can
+    replace it. Then it factors at each value, or gives way to the direct solver."""
 
-    family = "preconditioned"
-    precondition: BlockMap | None = None
+    name = "minres"
 
-    def __init__(self, search: Search, block: Block, gaps: Array) -> None:
-        self.search, self.block, self.gaps = search, block, gaps
+    def __init__(self, search: Search, reason: str) -> None:
+        """From the start that the search follows."""
+        super().__init__(search, reason)
+        assert search.tracker is not None
+        search.aim(None)
+        A, self.block = search.A, search.tracker.block
+        self.gaps = np.full(self.block.width, search.spectrum.width / (_UNEVEN_SPACING * A.n))
+        cost = affordable(A, math.inf) if search.may_factor else None
+        self._factoring = math.inf if cost is None else cost.seconds * self.block.width
+        seconds = min(self._factoring, search.direct_seconds)
+        self._budget, self._over_budget = steps_within(A, seconds, self.block.width), False
 
-    @abstractmethod
-    def _correction(self) -> Tensor: ...
-
-    def step(self) -> Iterate | Stop:
-        search, block = self.search, self.block
+    def step(self, most: int) -> Iterate | Stop:
+        search, block = self._search, self.block
+        if self._over_budget:
+            self.name, self.reason = "rayleigh_quotient", "MINRES costs more than factoring would"
+            if search.direct_seconds < self._factoring:
+                return Stop(Obstacle.COSTLY, "MINRES costs more than diagonalising would")
+        Z = self._by_factoring() if self._over_budget else self._by_minres()
         residuals = np.maximum(block.residuals, _EXACT_SHARE * search.rounding)
-        X, sizes = search.rows.corrected(block.X, self._correction(), np.ones(block.width))
+        X, sizes = search.rows.corrected(block.X, Z, np.ones(block.width))
         self.block, corrections = rayleigh_ritz(search, X), sizes()
         # An error e leaves a residual of at least gap e, so each step bounds the gap.
         self.gaps = np.minimum(self.gaps, residuals / np.maximum(corrections, TINY) / 2)
         moved = float(np.linalg.norm(corrections[block.wanted]))
-        return Iterate(
-            self.block, self.family, True, moved, self.gaps, precondition=self.precondition
-        )
+        family = "preconditioned" if self._over_budget or search.precondition else "minres"
+        return Iterate(self.block, family, True, moved, self.gaps, precondition=search.precondition)
 
-
-class InexactNewton(_Newton):
-    """Solves by MINRES. Given a `budget` of its steps, it stops once a solve has exceeded that."""
-
-    name = "minres"
-
-    def __init__(
-        self, search: Search, block: Block, budget: int | None, precondition: BlockMap | None
-    ) -> None:
-        spacing = search.spectrum.width / (_UNEVEN_SPACING * search.A.n)
-        super().__init__(search, block, np.full(block.width, spacing))
-        self.precondition, self._budget, self._over_budget = precondition, budget, False
-        self.family = "preconditioned" if precondition else "minres"
-
-    def step(self) -> Iterate | Stop:
-        return (
-            Stop("MINRES costs more than factoring would") if self._over_budget else super().step()
-        )
-
-    def _correction(self) -> Tensor:
-        search, block, most = self.search, self.block, step_limit(self.search.A.n)
+    def _by_minres(self) -> Tensor:
+        search, block, most = self._search, self.block, step_limit(self._search.A.n)
         # A value is off by about its residual squared. Solving further than that would lead
         # to whichever eigenvalue happens to be nearest.
         relative = block.residuals / search.norm
@@ -91,20 +80,14 @@ class InexactNewton(_Newton):
         R = search.rows.residuals(block.X, block.W, block.values)
         limit = min(most, self._budget or most)
         Z, reached = solve_correction(
-            search.A, block.X, block.values, R, reduction, limit, self.precondition
+            search.A, block.X, block.values, R, reduction, limit, search.precondition
         )
-        if self._budget is not None and not reached:
-            self._over_budget, self.family = True, "preconditioned"
+        self._over_budget = self._budget is not None and not reached
         return Z
 
-
-class RayleighQuotientIteration(_Newton):
-    """Solves by a factorization at each value; close values share one."""
-
-    name = "rayleigh_quotient"
-
-    def _correction(self) -> Tensor:
-        search, rows, block = self.search, self.search.rows, self.block
+    def _by_factoring(self) -> Tensor:
+        """Close values share a factorization."""
+        search, rows, block = self._search, self._search.rows, self.block
         Z = rows.empty(block.width).zero_()
         groups = overlapping(block.values, block.residuals**2 / search.norm + search.rounding)
         for group in range(groups.max() + 1):

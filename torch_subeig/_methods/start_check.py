@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from .._core.block import Block
-from .._core.method import Iterate, Method, Stop
+from .._core.method import Iterate, Method, Obstacle, Stop
 from .._core.search import Search
 
 
 class StartCheck(Method):
     """Offers the start twice: beside its own largest value, and then beside an estimate of ||A||,
-    which costs some products and can only loosen the tolerance."""
+    which can only loosen the tolerance. If it `spares_products`, it does without that estimate."""
 
     name = "rayleigh_ritz"
 
-    def __init__(self, search: Search, start: Block, family: str) -> None:
-        self._search, self.block = search, start
-        self._iterate, self._estimated = Iterate(start, family, True), False
+    def __init__(self, search: Search, start: Block, spares_products: bool) -> None:
+        super().__init__(search, "the start may be accurate as it is")
+        self._start, self._offers, self._most_offers = start, 0, 1 if spares_products else 2
 
-    def begin(self) -> Iterate:
-        return self._iterate
-
-    def step(self) -> Iterate | Stop:
-        if self._estimated:
-            return Stop("the start is not accurate enough")
-        self._estimated = self._search.spectrum is not None
-        return self._iterate
+    def step(self, most: int) -> Iterate | Stop:
+        if self._offers == self._most_offers:
+            return Stop(Obstacle.ROUGH_START, "the start is not accurate enough", self._start)
+        if self._offers:
+            self._search.spectrum  # noqa: B018
+        self._offers += 1
+        return Iterate(self._start, self._search.family, True)

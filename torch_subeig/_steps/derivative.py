@@ -19,17 +19,16 @@ from .passes import Found, Plan
 _ROUNDING = 4
 
 
-def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> tuple[Tensor, Tensor]:
-    """(value_j - A)^-1 b_j for each wanted pair, without the turns among equal values; and the
-    symmetric part of X^T B on the wanted columns."""
+def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> Tensor:
+    """(value_j - A)^-1 b_j for each wanted pair. Among those it takes only the antisymmetric part
+    of X^T B, which turns them, and none between equal values."""
     X, values, k = found.X, found.values, plan.k
     rounding, gaps = _ROUNDING * torch.finfo(X.dtype).eps, values[..., None, :k] - values[..., None]
     least = values.abs().amax(-1)[..., None, None].mul_(rounding)
     inverse_gaps = gaps / gaps.square().addcmul_(least, least).add_(TINY)
     Z, R, shares = None, load, blocks.gram(X, load)
     own = shares[..., :k, :]
-    even, sizes = (own + own.mT).div_(2), blocks.dots(load, load)
-    turns = own - even
+    turns, sizes = (own - own.mT).div_(2), blocks.dots(load, load)
     # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
     turns.mul_(turns.abs() > sizes.amax(-1).sqrt_().mul_(rounding)[..., None, None])
     degrees = plan._replace(opens=False).degrees
@@ -45,7 +44,7 @@ def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> tuple[Tensor,
         change = _filtered(A, found, plan, R, degree + 1).add_(blocks.combined([X], step))
         Z = change if Z is None else Z.add_(change)
     assert Z is not None
-    return Z, even
+    return Z
 
 
 def _filtered(A: Matrix, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._core.estimates import VALUE_ROUNDING, Estimates, along
 from .._core.search import ATTAINABLE
-from .._core.verdicts import Run, info_of
+from .._core.solution import Report, Run, Verdicts
 from .._kernels.dispatch import kernels_for
-from .._result import Info, Status
+from .._result import Status
 from .._support.constants import TINY
 from .._support.transfers import download
 from .passes import Plan
@@ -20,24 +20,24 @@ from .passes import Plan
 
 def report_of(
     values: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], dtype: torch.dtype
-) -> Info:
+) -> Report:
     """For the `values` of a block of this type, and the `squares` of their residuals' norms."""
     method, passes = "wy" if plan.paper else "chebyshev", len(plan.degrees)
     run = Run(
         Status.stopped,
+        passes,
         (),
         (plan.steps + passes) * values.numel(),
         method,
         kernels_for(values.device).name,
         (("wy" if plan.paper else "block_davidson", f"steps={plan.steps} was asked for"),),
     )
-    fetch = partial(_fetched, values, squares, plan, run, batch, torch.finfo(dtype).eps)
-    return Info.deferred(fetch, **run._asdict(), iterations=passes)
+    return Report(run, partial(_fetched, values, squares, plan, batch, torch.finfo(dtype).eps))
 
 
 def _fetched(
-    values: Tensor, squares: Tensor, plan: Plan, run: Run, batch: tuple[int, ...], epsilon: float
-) -> Info:
+    values: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], epsilon: float
+) -> Verdicts:
     """No gap beyond the last guard is known, so the estimates of the vectors' errors end there."""
     both = download(torch.stack([values, squares.sqrt()]))
     theta, residuals = both.reshape(2, -1, values.shape[-1])
@@ -50,4 +50,5 @@ def _fetched(
     theta, residuals = along(theta, columns), along(residuals, columns)
     with np.errstate(invalid="ignore", over="ignore"):
         found = estimates.verdicts(columns, theta, residuals, ATTAINABLE * epsilon * norm, epsilon)
-    return info_of(found._replace(converged=np.zeros(columns.shape, dtype=bool)), run, batch)
+    found = found._replace(converged=np.zeros(columns.shape, dtype=bool))
+    return found.each(lambda field: field.reshape(*batch, -1))

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd import transforms
+from .._core.solution import Verdicts
 from .._inputs.forms import Optionals, Params
 from .._inputs.rectangular import Tall
 from .._inputs.tensors import promoted
 from .._kernels.precision import exact_matmul
-from .._result import Info, SvdResult
+from .._result import SvdResult
 from .._support.constants import TINY
 from .blocks import orthonormal
 from .matrices import Matrix
 from .passes import Plan
-from .report import report_of
-from .solve import Problem
+from .solve import FixedSteps
 
 
 class Gram(Matrix):
@@ -83,9 +85,9 @@ def triplets_in_steps(
 ) -> SvdResult:
     """From the columns of an earlier V."""
     batch, plan = gram.shape[:-2], Plan(k, -1, steps, far=0.0, opens=True)
-    problem = Problem(gram, gram.shape[-1], gram.params, batch)
-    found = problem.from_start(start, plan, False)
-    V = problem.differentiable_pairs(found, plan, gram.dtype)[1]
+    fixed = FixedSteps(gram, gram.shape[-1], gram.params, batch)
+    solution = fixed.with_gradient(fixed.from_start(start, plan, False), gram.dtype)
+    V = solution.vectors
     B = gram.image(V.flatten(0, -3) if len(batch) > 1 else V).view(*gram.shape[:-1], k)
     S = torch.linalg.vector_norm(B, dim=-2)
     U = B / S.clamp(min=torch.finfo(S.dtype).tiny)[..., None, :]
@@ -95,14 +97,14 @@ def triplets_in_steps(
         )
         resolved = torch.finfo(S.dtype).eps ** 0.5 * S.amax(-1, keepdim=True) < S
         U = torch.where(resolved[..., None, :], U - U.detach(), 0) + Q
-    report = partial(_report, found.values, found.squares, plan, batch, gram.dtype)
-    return SvdResult(U.to(dtype), S.to(dtype), V.mT.to(dtype), report)
+    report = solution.report.revised(partial(_of_triplets, torch.finfo(gram.dtype).eps))
+    return SvdResult(U.to(dtype), S.to(dtype), V.mT.to(dtype), report.info())
 
 
-def _report(
-    squared: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], dtype: torch.dtype
-) -> Info:
-    """A triplet's residual is that of the Gram matrix over its value."""
-    squared = squared.clamp(min=TINY)
-    resolved = squared.maximum(torch.finfo(dtype).eps * squared.amax(-1, keepdim=True))
-    return report_of(squared.sqrt(), squares / resolved, plan, batch, dtype)
+def _of_triplets(epsilon: float, gram: Verdicts) -> Verdicts:
+    """A triplet's residual is that of the Gram matrix over its value, unless that is rounding."""
+    squares = np.maximum(gram.values, TINY)
+    first = np.sqrt(squares.max(-1, keepdims=True))
+    resolved = np.maximum(np.sqrt(squares), math.sqrt(epsilon) * first)
+    residuals, bounds = gram.residuals * first / resolved, gram.value_bounds / resolved
+    return gram._replace(residuals=residuals, value_bounds=bounds, values=np.sqrt(squares))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,8 +12,9 @@ from torch import Tensor
 from .._autograd import transforms
 from .._autograd.transforms import Function
 from .._core.order import SIGN_SEED
-from .._core.verdicts import Verdicts
-from .._inputs.forms import DiagonalForm, Form, Optionals, Params, flattened
+from .._core.solution import PER_COLUMN, Solution
+from .._inputs.forms import DiagonalForm, Optionals, Params, flattened
+from .._inputs.problem import Problem
 from .._inputs.settings import Settings
 from .._inputs.tensors import result_dtype
 from .._kernels.precision import without_autocast
@@ -22,7 +23,7 @@ from .._support import torch_private as private
 from . import blocks, passes
 from .derivative import resolved
 from .matrices import Matrix, as_matrix
-from .passes import Found, Plan
+from .passes import Plan
 from .report import report_of
 
 _SETTLING_STEPS = 32  # Tuned (training): they make the guards of a first solve.
@@ -39,8 +40,16 @@ def plan_for(settings: Settings, k: int, opens: bool) -> Plan:
     return Plan(k, sign, settings.steps, settings.is_paper, order=order, opens=opens)
 
 
-class Problem:
-    """C = S A S, where S is the inverse root of a diagonal mass. Its vectors are the user's over S.
+def fixed_steps(problem: Problem) -> Solution:
+    """From the problem's start."""
+    assert problem.X is not None
+    steps, plan = FixedSteps.of(problem), plan_for(problem.settings, problem.k, True)
+    return steps.with_gradient(steps.from_start(problem.X, plan, False), problem.dtype)
+
+
+class FixedSteps:
+    """The passes on C = S A S, where S is the inverse root of a diagonal mass. Its vectors are the
+    user's over S.
 
     Blocks have at most one batch dimension.
     """
@@ -57,15 +66,17 @@ class Problem:
         self.A, self.n, self.params, self.batch, self._scales = A, n, params, batch, scales
 
     @staticmethod
-    def of(A: Form, M: Form | None) -> Problem:
+    def of(problem: Problem) -> FixedSteps:
+        refuse_transforms()
+        A, M = problem.A, problem.M
         dtype = result_dtype(A.dtype)
         if M is None:
-            return Problem(as_matrix(A, None, dtype), A.n, A.params, A.batch)
+            return FixedSteps(as_matrix(A, None, dtype), A.n, A.params, A.batch)
         if not isinstance(M, DiagonalForm):
             raise ValueError("With steps, M must be diagonal, and given as a vector.")
         roots = M.params[0].detach().double().rsqrt().to(dtype)
         scales = _members(roots[..., None], A.batch)
-        return Problem(as_matrix(A, scales, dtype), A.n, A.params + M.params, A.batch, scales)
+        return FixedSteps(as_matrix(A, scales, dtype), A.n, A.params + M.params, A.batch, scales)
 
     def start(self, X: Tensor) -> Tensor:
         """The user's columns as unit ones of C."""
@@ -79,7 +90,7 @@ class Problem:
         X = X.to(self.A.device, torch.float64)
         return X if self._scales is None else X * self._scales.view(*X.shape[:-1], 1)
 
-    def from_start(self, X: Tensor, plan: Plan, sort: bool, width: int | None = None) -> Found:
+    def from_start(self, X: Tensor, plan: Plan, sort: bool, width: int | None = None) -> Solution:
         """The passes from any start of the user's, in a block of this `width` if one is given."""
         with torch.no_grad(), without_autocast(self.A.device):
             start = self.start(X if width is None else X[..., : plan.guarded(width)])
@@ -95,14 +106,13 @@ class Problem:
     def settled(self, X: Tensor, plan: Plan) -> Tensor:
         """A block for `from_block`, from the wanted vectors and any guards."""
         longer = plan._replace(steps=_SETTLING_STEPS, paper=False)
-        block = self.from_start(X, longer, False, self.carried_width(plan)).X
-        return block.view(*self.batch, *block.shape[-2:])
+        return self.from_start(X, longer, False, self.carried_width(plan)).start_for_nearby()
 
     def arranged(self, ascending: EigResult, plan: Plan, start: Tensor | None) -> EigResult:
         """The result of a checked solve, in the order and with the signs of fixed steps."""
         (values, X), info = ascending, ascending.info
         if plan.sign < 0:
-            columns = {name: getattr(info, name).flip(-1) for name in Verdicts._fields[:-1]}
+            columns = {name: getattr(info, name).flip(-1) for name in PER_COLUMN}
             values, X, info = values.flip(-1), X.flip(-1), replace(info, **columns)
         if start is not None:
             with torch.no_grad(), without_autocast(X.device):
@@ -110,66 +120,68 @@ class Problem:
             X = X * signs.view(*self.batch, 1, -1).to(X.dtype)
         return EigResult(values, X, info)
 
-    def from_block(self, block: Tensor, plan: Plan, sort: bool) -> Found:
+    def from_block(self, block: Tensor, plan: Plan, sort: bool) -> Solution:
         """The passes from the X of earlier ones."""
         with torch.no_grad(), without_autocast(self.A.device):
             block = _members(block.to(self.A.device, self.A.dtype), self.batch)
             return self._advanced(block.clone(), block.shape[-1], plan, None if sort else block)
 
-    def _advanced(self, X: Tensor, given: int, plan: Plan, start: Tensor | None) -> Found:
-        found = passes.advance(self.A, X, given, plan)
+    def _advanced(self, X: Tensor, given: int, plan: Plan, start: Tensor | None) -> Solution:
+        """Its tensors are in A's precision, and may be views of the block, which is its `basis`."""
+        found, S = passes.advance(self.A, X, given, plan), self._scales
         reference = blocks.random_like(X, 1, SIGN_SEED) if start is None else start
         wanted = X[..., : plan.k]
         wanted.mul_(passes.signs_toward(wanted, reference))
-        return found
 
-    def pairs(self, found: Found, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The user's values and vectors, as new tensors."""
-        values, X = found.values[..., : plan.k], found.X[..., : plan.k]
-        X = X if self._scales is None else X * self._scales
-        values, X = (B if plan.order > 0 else B.flip(-1) for B in (values, X))
-        if len(self.batch) > 1:
-            values, X = values.unflatten(0, self.batch), X.unflatten(0, self.batch)
-        return _copy(values, dtype), _copy(X, dtype)
+        def in_order(B: Tensor) -> Tensor:
+            return B if plan.order > 0 else B.flip(-1)
 
-    def differentiable_pairs(self, found: Found, plan: Plan, dtype: torch.dtype) -> Any:
-        if not transforms.differentiated(self.params):
-            return self.pairs(found, plan, dtype)
-        return _FixedPairs.apply(self, found, plan, dtype, *self.params)
+        def users(B: Tensor) -> Tensor:
+            return self._batched(in_order(B if S is None else B * S))
 
-    def result(self, found: Found, plan: Plan, dtype: torch.dtype) -> EigResult:
-        report = partial(report_of, found.values, found.squares, plan, self.batch, self.A.dtype)
-        values, X = self.differentiable_pairs(found, plan, dtype)
-        return EigResult(values, X, report)
+        def resolve(B: Tensor, same: None) -> Tensor:
+            load = _members(in_order(B), self.batch).to(self.A.dtype)
+            return users(
+                resolved(self.A, found, plan, (load if S is None else load * S).contiguous())
+            )
+
+        values = self._batched(in_order(found.values[..., : plan.k]))
+        report = report_of(found.values, found.squares, plan, self.batch, self.A.dtype)
+        return Solution(values, users(wanted), resolve, report, basis=lambda: self._batched(X))
+
+    def _batched(self, B: Tensor) -> Tensor:
+        return B.unflatten(0, self.batch) if len(self.batch) > 1 else B
+
+    def with_gradient(self, solution: Solution, dtype: torch.dtype) -> Solution:
+        """With new tensors of this type."""
+        if transforms.differentiated(self.params):
+            values, X = _FixedPairs.apply(self, solution, dtype, *self.params)
+        else:
+            values, X = _copy(solution.values, dtype), _copy(solution.vectors, dtype)
+        return replace(solution, values=values, vectors=X)
 
     def gradients(
         self,
-        found: Found,
-        plan: Plan,
-        cotangents: tuple[Tensor | None, Tensor | None],
-        needed: tuple[bool, ...],
+        solution: Solution,
+        weights: Tensor | None,
+        X_bar: Tensor | None,
+        needed: Sequence[bool],
     ) -> Optionals:
-        """In the params, from the cotangents of the `pairs`."""
-        (weights, X_bar), S, dtype = cotangents, self._scales, self.A.dtype
-        X, values = found.X[..., : plan.k].contiguous(), found.values[..., None, : plan.k]
-
-        def own(B: Tensor) -> Tensor:
-            return _members(B if plan.order > 0 else B.flip(-1), self.batch)
-
-        U, even = torch.zeros_like(X), None
-        if X_bar is not None:
-            load = own(X_bar).to(dtype)
-            U, even = resolved(self.A, found, plan, (load if S is None else load * S).contiguous())
+        """In the params, from the cotangents of the values and of the vectors."""
+        X = solution.vectors.contiguous()
+        U = torch.zeros_like(X) if X_bar is None else solution.resolve(X_bar, None)
         if weights is not None:
-            U.addcmul_(X, own(weights[..., None, :]).to(dtype))
-        if S is None:
+            U.addcmul_(X, weights[..., None, :].to(X.dtype))
+        U, X = _members(U, self.batch), _members(X, self.batch)
+        if self._scales is None:
             return self.A.gradients(self.params, U, X)
         *params, mass = self.params
-        V = U * values if even is None else U * values + blocks.combined([X], even / 2)
-        mass_bar = -((V * X).sum(-1, keepdim=True) * S.square()).view(*self.batch, self.n)
-        own_bar = (
-            self.A.gradients(params, U * S, X * S) if any(needed[:-1]) else [None] * len(params)
-        )
+        V = U * _members(solution.values[..., None, :], self.batch)
+        if X_bar is not None:  # the mass also sets the vectors' lengths and angles
+            N = blocks.gram(X, _members(X_bar, self.batch).to(X.dtype).contiguous())
+            V += blocks.combined([X], (N + N.mT) / 4)
+        mass_bar = -(V * X).sum(-1).view(*self.batch, self.n)
+        own_bar = self.A.gradients(params, U, X) if any(needed[:-1]) else [None] * len(params)
         return [*own_bar, mass_bar.sum_to_size(mass.shape).to(mass.dtype)]
 
 
@@ -191,18 +203,18 @@ class _FixedPairs(Function):
 
     @staticmethod
     def forward(
-        ctx: Any, problem: Problem, found: Found, plan: Plan, dtype: torch.dtype, *params: Tensor
+        ctx: Any, steps: FixedSteps, solution: Solution, dtype: torch.dtype, *params: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ctx.solved = problem, found, plan
+        ctx.solved = steps, solution
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*params)
-        return problem.pairs(found, plan, dtype)
+        return _copy(solution.values, dtype), _copy(solution.vectors, dtype)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         if torch.is_grad_enabled():
             raise NotImplementedError(_FIRST_ORDER)
-        (problem, found, plan), _ = ctx.solved, ctx.saved_tensors  # which must be unchanged
-        with without_autocast(problem.A.device):
-            gradients = problem.gradients(found, plan, cotangents, ctx.needs_input_grad[4:])
-        return None, None, None, None, *gradients
+        (steps, solution), _ = ctx.solved, ctx.saved_tensors  # which must be unchanged
+        with without_autocast(steps.A.device):
+            gradients = steps.gradients(solution, *cotangents, ctx.needs_input_grad[3:])
+        return None, None, None, *gradients

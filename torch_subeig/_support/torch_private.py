@@ -168,6 +168,12 @@ def next_node_number() -> int:
     return torch._C._autograd._get_sequence_nr()
 
 
+def is_exporting() -> bool:
+    """Up to torch 2.11, Dynamo takes `torch.compiler.is_exporting()` for true in any
+    compilation."""
+    return getattr(torch.compiler, "_is_exporting_flag", False)
+
+
 def in_make_fx() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 

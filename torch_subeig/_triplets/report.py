@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._call import Call
-from .._core.verdicts import Run, Verdicts, info_of
+from .._core.solution import Report, Run, Verdicts
 from .._inputs.rectangular import Tall
 from .._inputs.settings import Settings
 from .._kernels.dispatch import kernels_for
@@ -30,15 +29,14 @@ def rounding_of(tall: Tall) -> float:
     return float((4 + max(tall.shape[-2:]) ** 0.5) * tall.precision)
 
 
-def gram_report(
-    tall: Tall, call: Call, order: Tensor, tol: float | None, U: Tensor, S: Tensor, V: Tensor
-) -> Info:
-    """From the call that has solved the Gram matrix, whose values descend in this `order`."""
-    epsilon, info, first = call.task.epsilon, call.info, S[..., :1].clamp(min=TINY)
+def gram_report(tall: Tall, gram: Report, asked: Settings, U: Tensor, S: Tensor, V: Tensor) -> Info:
+    """From the report on the Gram matrix's pairs, in descending order."""
+    epsilon, tol = torch.finfo(asked.dtype or torch.float64).eps, asked.tol
+    info, first = gram.info(), S[..., :1].clamp(min=TINY)
     residuals = (tall.transposed_times(U) - V * S[..., None, :]).norm(dim=-2)
     # The Gram matrix cannot rank values whose squares are within its resolution. But none that is
     # left out exceeds the Frobenius norm of the rest, which random vectors show.
-    resolutions = -np.sort(-call.task.solutions[-1].resolutions())[..., :: call.settings.copies]
+    resolutions = gram.verdicts.resolutions / gram.verdicts.values[..., :1].clip(TINY)
     blur = (S.square() + upload(resolutions, S.device) * first.square()).sqrt() - S
     rounding, doubts = rounding_of(tall) * first + epsilon * S, blur
     if (blur > torch.minimum(_NEGLIGIBLE * rounding, (tol or _DEFAULT_RESIDUAL) * first)).any():
@@ -51,14 +49,13 @@ def gram_report(
         allowed = torch.maximum(_LEAST_DIGITS * S, tall.least_tolerance * first)
     accurate = torch.maximum(residuals, doubts) <= (tol * first if tol else allowed)
     # An error in v returns in u, magnified by the values outside over its own.
-    errors = info.vector_errors.gather(-1, order) + (rounding / S.clamp(min=TINY)).cpu()
+    errors = info.vector_errors + (rounding / S.clamp(min=TINY)).cpu()
     info = replace(
         info,
-        converged=info.converged.gather(-1, order) & accurate.cpu(),
+        converged=info.converged & accurate.cpu(),
         residuals=(residuals / first).cpu(),
         value_bounds=bounds.cpu(),
         vector_errors=errors.clamp_(max=1),
-        clusters=info.clusters.gather(-1, order),
     )
     if info.status != Status.converged or info.converged.all():
         return info
@@ -90,6 +87,8 @@ def decomposition_report(
         np.minimum(rounding / np.maximum(np.minimum(gaps, own), TINY) + epsilon / 2, 1),
         groups[..., :k] - groups[..., k - 1 : k],
         same[..., k:].any(-1),
+        own,
+        rounding + 0 * own,
     )
     status = Status.converged if verdicts.converged.all() else Status.stagnated
     last, products = Step(torch.from_numpy(verdicts.residuals.reshape(-1, k).max(0)), 0.0), 0
@@ -98,5 +97,13 @@ def decomposition_report(
     if earlier is not None:
         steps, products = (*earlier.history, *steps), earlier.products
         path = (*earlier.path, ("direct", "the Gram matrix had lost digits"))
-    run = Run(status, steps, products + tall.order, "direct", kernels_for(tall.device).name, path)
-    return info_of(verdicts, run, tall.shape[:-2])
+    run = Run(
+        status,
+        len(steps),
+        steps,
+        products + tall.order,
+        "direct",
+        kernels_for(tall.device).name,
+        path,
+    )
+    return Report.of(run, verdicts).info()

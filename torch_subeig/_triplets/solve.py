@@ -13,22 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._call import Call
-from .._complex.call import parse_call
 from .._core.estimates import overlapping
 from .._core.order import SIGN_SEED
-from .._core.ritz import SMALL_ORDER, block_width
-from .._core.search import FULL_ACCURACY
+from .._core.ritz import SMALL_ORDER
+from .._core.search import FULL_ACCURACY, block_width
+from .._core.solution import Solution
 from .._derivatives.triplets import Clusters, Triplets, decomposition_of
 from .._empty import no_report, no_results
+from .._inputs.problem import Closeness, Problem
 from .._inputs.rectangular import Tall
 from .._inputs.settings import Settings
 from .._kernels.device_costs import costs_for
 from .._operators.base import MOST_WRITTEN_OUT
 from .._operators.rows import Rows
 from .._result import Info, Status
-from .._solver.task import Closeness
-from .._support.constants import EPSILON, TINY
+from .._solve.pairs import eigenpairs
+from .._support.constants import TINY
 from .._support.transfers import download, upload
 from .report import decomposition_report, gram_report, rounding_of
 
@@ -50,17 +50,18 @@ def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
     if 0 in tall.shape:
         A, real = tall.dense(), torch.float64
         U, V = (no_results(A, A.dtype, size, k) for size in A.shape[-2:])
-        return U, no_results(A, real, k), V, no_report(A, k)
+        return U, no_results(A, real, k), V, no_report((*A.shape[:-2], k)).info()
     ways, reference, earlier = [*_ways(tall, k, X is not None)], X, None
     quiet = replace(asked, on_failure="ignore", check=False)
     for way in ways:
         if way == "whole":
             break
-        call, V = _solve_gram(tall, way == "formed", X, quiet)
-        reference, earlier = V.detach() if reference is None else reference, call.info
-        if way == "formed" and ways[1:] and _has_lost_digits(call, asked):
+        gram = _solve_gram(tall, way == "formed", X, quiet)
+        reference = gram.vectors.detach() if reference is None else reference
+        earlier = gram.report.info()
+        if way == "formed" and ways[1:] and _has_lost_digits(gram, asked):
             continue
-        found = _from_subspace(tall, call, V, asked.tol)
+        found = _from_subspace(tall, gram, asked)
         if found[3].status != Status.stagnated or way == ways[-1]:
             return found
     if reference is None:  # the signs of a solve without a start
@@ -95,7 +96,7 @@ def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
         yield "whole"
 
 
-def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> tuple[Call, Tensor]:
+def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> Solution:
     """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
     G, share = tall.formed_gram() if formed else tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
     rounding = torch.finfo(asked.dtype or torch.float64).eps
@@ -107,41 +108,53 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
     while True:
         tol = aim * share if aim * share > tall.least_tolerance else None
         # The default would go on to rescue tiny values, which forming has spoilt already.
-        call = parse_call(
+        problem = Problem.of(
             G, X, None, replace(asked, tol=tol or (FULL_ACCURACY if formed else None))
         )
-        V = call.solve(_SUBSPACE)[1]
-        least, solved = _least_share(call), call.task.solutions[-1]
-        reached = max(float(call.info.residuals.max()), float(solved.resolutions().max()))
-        if tol is None or reached <= slack * aim * least or call.info.status != Status.converged:
-            return call, V
-        X, share = V.detach(), min(least, share) / 2
+        gram = eigenpairs(replace(problem, closeness=_SUBSPACE))
+        least, verdicts = _least_share(gram), gram.verdicts
+        resolutions = verdicts.resolutions / verdicts.values.max(-1, keepdims=True).clip(TINY)
+        reached = max(verdicts.residuals.max(), resolutions.max())
+        if (
+            tol is None
+            or reached <= slack * aim * least
+            or gram.report.run.status != Status.converged
+        ):
+            return gram
+        X, share = gram.vectors.detach(), min(least, share) / 2
 
 
-def _least_share(call: Call) -> float:
+def _least_share(gram: Solution) -> float:
     """The last singular value over the first, in the worst member."""
-    squares = call.values.clip(TINY)
+    squares = gram.verdicts.values.clip(TINY)
     return float(np.sqrt(squares.min(-1) / squares.max(-1)).min())
 
 
-def _has_lost_digits(call: Call, asked: Settings) -> bool:
-    least = _LEAST_SHARE if call.task.epsilon <= EPSILON else _LEAST_NARROW_SHARE
+def _has_lost_digits(gram: Solution, asked: Settings) -> bool:
+    least = _LEAST_SHARE if asked.dtype == torch.float64 else _LEAST_NARROW_SHARE
     least = FULL_ACCURACY / asked.tol if asked.tol else least
-    return call.info.status == Status.converged and _least_share(call) < least
+    return gram.report.run.status == Status.converged and _least_share(gram) < least
 
 
-def _from_subspace(tall: Tall, call: Call, V: Tensor, tol: float | None) -> Found:
-    solved, device = call.task.solutions[-1], call.A.device
-    order = torch.from_numpy(np.argsort(-call.values, axis=-1, kind="stable"))
-    groups, cut = (B.gather(-1, order) for B in (call.info.clusters, call.cut))
-    masks = upload(groups[..., None] == groups[..., None, :], device), upload(cut, device)
-    clusters = Clusters(*masks, call.task.epsilon, solved.tol, tall.order)
+def _from_subspace(tall: Tall, gram: Solution, asked: Settings) -> Found:
+    order = np.argsort(-gram.verdicts.values, axis=-1, kind="stable")
+    report = gram.report.revised(
+        lambda found: found.each(lambda a: np.take_along_axis(a, order, -1))
+    )
+    groups, V = report.verdicts.clusters, gram.vectors
+    same, cut = (
+        upload(a, V.device)
+        for a in (groups[..., None] == groups[..., None, :], report.verdicts.cut)
+    )
+    clusters = Clusters(
+        same, cut, torch.finfo(asked.dtype or torch.float64).eps, gram.tol, tall.order
+    )
     B = tall.times(V)
     fixed = tall.times(V.detach()) if B.requires_grad else B
     U, S, Q = Triplets.apply(B, fixed, clusters, decomposition_of(B.detach(), clusters.epsilon))
     V = V @ Q
     with torch.no_grad():
-        return U, S, V, gram_report(tall, call, order, tol, U.detach(), S.detach(), V.detach())
+        return U, S, V, gram_report(tall, report, asked, U.detach(), S.detach(), V.detach())
 
 
 def _decomposed(tall: Tall, reference: Tensor, asked: Settings, earlier: Info | None) -> Found:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,8 @@ import torch
 from ..._core.accuracy import TINY_SHARE
 from ..._core.block import Block
 from ..._core.estimates import VALUE_ROUNDING
-from ..._core.method import Iterate, Method, Stop
+from ..._core.inverse import factoring_beats
+from ..._core.method import Iterate, Method, Obstacle, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
 from ..._core.search import Search
@@ -38,8 +38,8 @@ _CLEAR_OF_ROUNDING = 100  # Tuned (training): a greater residual still shows the
 # Derived: a copy of A may move any value by so small a share of the gap before the window. A missed
 # pair then still grows at nearly the rate that the test for it assumes.
 _COARSE_MARGIN = 8
-_BOTH_ENDS = Stop("the other end may hold wanted pairs")
-_SLOW = Stop("the filter would be slow")
+_BOTH_ENDS = "the other end may hold wanted pairs"
+_SLOW = "the filter would be slow"
 
 
 class _Plan(NamedTuple):
@@ -70,43 +70,41 @@ class BlockDavidson(Method):
     name = "block_davidson"
 
     def __init__(
-        self,
-        search: Search,
-        transform: Transform,
-        start: Block | None,
-        is_slow: Callable[[float, int], bool],
+        self, search: Search, transform: Transform, start: Block | None, reason: str
     ) -> None:
-        """`is_slow` judges a forecast, in seconds and for a block of some width."""
-        self._search, self._transform = search, transform
-        self._sign = transform.target.distance_of(1.0)
-        self._is_slow, self._judged = is_slow, search.A.costs.ritz_call / 2  # no method beats it
+        super().__init__(search, reason)
+        self._transform, self._sign = transform, transform.target.distance_of(1.0)
+        self._judged = search.A.costs.ritz_call / 2  # a forecast that no other method beats
         self._start = start = None if start is None else reordered(search, start)
         self._wanted = search.k if start is None else start.last + 1
         self._evidence = Evidence(search, self._sign)
         self._failures, self._margin = 0, _MARGIN
-        self._stop: Stop | None = None
+        self._stop: str | None = None
         self._basis: BlockBasis | None = None
-        self.shown = start  # the last block that the driver has seen
+        self.shown = start  # the last block that the loop has seen
+        self._opens = start is not None
 
-    def begin(self) -> Iterate | None:
-        return None if self._start is None else Iterate(self._start, "chebyshev", False)
+    def step(self, most: int) -> Iterate | Stop:
+        if self._opens and self._start is not None:
+            self._opens = False
+            return Iterate(self._start, "chebyshev", False)
+        found = self._passes(most)
+        return Stop(Obstacle.NEEDS_GUARDS, found, self.shown) if isinstance(found, str) else found
 
-    def step(self) -> Iterate | Stop:
-        return self.steps(1)
-
-    def steps(self, most: int) -> Iterate | Stop:
-        """The first pass without a start only makes one, and does not count."""
+    def _passes(self, most: int) -> Iterate | str:
+        """Or else why it cannot go on. The first pass without a start only makes one, and does not
+        count."""
         if self._stop is not None:
             return self._stop
         history: list[tuple[Array, float]] = []
         basis, verified = self._basis or self._load(self.shown), False
         while not (verified or self._stop) and (len(history) < most or self._is_cold):
-            if isinstance(plan := self._plan(basis), Stop):
+            if isinstance(plan := self._plan(basis), str):
                 self._stop = plan
                 break
             cold = self._is_cold
             if (moved := self._pass(basis, plan)) is None:
-                return Stop("the filter overflowed")
+                return "the filter overflowed"
             history += [] if cold else [(self._ritz.residuals, moved)]
             self._set_goals(basis, plan.polynomial.cut)
             verified = self._goals.met and self._is_complete(basis, plan.polynomial.cut)
@@ -147,11 +145,11 @@ class BlockDavidson(Method):
         self._progress = _Progress.of(search, self._ritz, self._goals.needed)
         return basis
 
-    def _plan(self, basis: BlockBasis) -> _Plan | Stop:
+    def _plan(self, basis: BlockBasis) -> _Plan | str:
         search, transform, ritz, goals = self._search, self._transform, self._ritz, self._goals
         spectrum, width = search.spectrum, len(self._shifts)
         if not spectrum.width > 4 * basis.blur:
-            return Stop("the spectrum is as good as one value")
+            return "the spectrum is as good as one value"
         if self._is_cold:
             polynomial = planning.cold_polynomial(search, transform, width)
             return _Plan(polynomial, spectrum.lowest if self._sign > 0 else spectrum.highest)
@@ -174,7 +172,7 @@ class BlockDavidson(Method):
         rates = np.arccosh(1 + np.maximum(cut - ritz.distances[: last + 1], 0) / polynomial.radius)
         rate = float(rates[-1])
         if not far > cut > edge or transform.dtype_for(rate) != transform.dtype or not rate:
-            return Stop("the gap is too small for the filter's type")
+            return "the gap is too small for the filter's type"
         gains = np.log(np.maximum(OVERSHOOT * goals.excess[: last + 1], 1))
         steps = 0.0 if goals.met else float((gains / rates).max())
         beyond = min([cut, *ritz.distances[last + 1 : last + 2].tolist()])
@@ -182,7 +180,7 @@ class BlockDavidson(Method):
         steps = max(steps, self._evidence.steps_to_go(edge, gap, rate, self._has_given_N))
         if (seconds := steps * self._step_seconds) > 2 * self._judged:
             self._judged = seconds
-            if self._is_slow(seconds, width):
+            if seconds > 2 * search.direct_seconds or factoring_beats(search, seconds, width):
                 return _SLOW
         noisy, A = self._noise is not None, search.A
         if transform.dtype == torch.float32 and not self._failures and A.coarse_pays(width):
@@ -202,23 +200,23 @@ class BlockDavidson(Method):
             columns = None
         return _Plan(polynomial, float(ritz.values[last]), columns)
 
-    def _obstacle(self, last: int) -> Stop | None:
+    def _obstacle(self, last: int) -> str | None:
         """Why a float64 block with guard columns is the surer way on, if it is."""
         search, spectrum, width = self._search, self._search.spectrum, len(self._shifts)
         first, edge = float(self._ritz.distances[0]), float(self._ritz.distances[last])
         other = max(self._sign * spectrum.lowest, self._sign * spectrum.highest)
         if self._failures >= _MOST_FAILURES:
-            return Stop("the passes gained little")
+            return "the passes gained little"
         at_rounding = self._progress.worst < search.A.precision * search.norm
         if self._failures and at_rounding and not self._goals.met:
-            return Stop("rounding keeps the residuals above the tolerance")
+            return "rounding keeps the residuals above the tolerance"
         if width - self._spare > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
-            return Stop("a cluster reaches far beyond the wanted pairs")
+            return "a cluster reaches far beyond the wanted pairs"
         if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
-            return Stop("the wanted values are tiny beside the largest")
+            return "the wanted values are tiny beside the largest"
         rise = self._ritz.residuals[: last + 1].max() * (len(self._evidence.passes) < 3)
         if other - edge + rise < _LEAST_BULK * (edge - first):  # a rough value may yet move
-            return Stop("the first values lie far outside the others")
+            return "the first values lie far outside the others"
         if search.target is not self._transform.target and other > self._progress.worst - edge:
             return _BOTH_ENDS
         return None
@@ -276,7 +274,7 @@ class BlockDavidson(Method):
         overlap = download(torch.cat(parts, dim=1))[:, : len(self._ritz.values)]
         self._wanted = int(start.continuing(overlap)[-1]) + 1
         if start.captured(overlap) < _LEAST_HELD * start.captured(first.overlap):
-            self._stop = Stop("pairs nearer the end displaced the start")
+            self._stop = "pairs nearer the end displaced the start"
 
     def _widen(self, basis: BlockBasis, width: int) -> None:
         """New columns of X are zero. Like any that a pass has left so, they get noise."""

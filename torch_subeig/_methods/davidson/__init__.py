@@ -4,7 +4,8 @@ The basis grows by one preconditioned residual at a time. Without a precondition
 first restart, a cold run is Lanczos's method.
 """
 
-from .basis import basis_size, bytes_per_row
+from .basis import basis_size, bytes_per_row, capacity_for
 from .iteration import DavidsonIteration
+from .progress import writing_out_pays
 
-__all__ = ["DavidsonIteration", "basis_size", "bytes_per_row"]
+__all__ = ["DavidsonIteration", "basis_size", "bytes_per_row", "capacity_for", "writing_out_pays"]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.options import Davidson
 from ..._core.orthogonal import orthonormalize
 from ..._core.search import Search
 from ..._support import small
@@ -156,3 +157,9 @@ class Basis:
         self.H = small.matmul(S.T, small.matmul(self.H, S))
         if self.overlap is not None:
             self.overlap = small.matmul(self.overlap, S)
+
+
+def capacity_for(search: Search) -> int:
+    """The most vectors in the basis."""
+    A, asked = search.A, search.options.max_basis if isinstance(search.options, Davidson) else None
+    return asked or basis_size(search.k, A.n, A.precision, A.costs.available())

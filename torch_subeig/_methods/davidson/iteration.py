@@ -11,15 +11,14 @@ from torch import Tensor
 
 from ..._core import accuracy
 from ..._core.block import Block
-from ..._core.method import Iterate, Method
-from ..._core.ritz import ritz_pairs
+from ..._core.method import Iterate, Method, Obstacle, Stop
+from ..._core.ritz import FILTER_BLOCKS, ritz_pairs
 from ..._core.search import ATTAINABLE, Search
-from ..._operators.base import BlockMap
 from ..._support import small
 from ..._support.constants import TINY, Array
-from .basis import Basis
+from .basis import Basis, capacity_for
 from .missed_pairs import MissedPairTest
-from .progress import ProductForecast, RunLength
+from .progress import ProductForecast, RunLength, writing_out_pays
 from .start import distances_from_wanted, load
 
 # Tuned (operators): the first step may take so many products beside k. Each later one may take
@@ -55,14 +54,16 @@ class DavidsonIteration(Method):
         self,
         search: Search,
         start: Block | Tensor | None,
-        capacity: int,
-        precondition: BlockMap | None,
-        family: str,
-        may_merge: bool,
+        reason: str | None = None,
+        last_resort: bool = False,
     ) -> None:
-        """A start that is a tensor has not been multiplied yet, and fits the `capacity`."""
-        self._search, self._precondition, self._family = search, precondition, family
-        self._basis = Basis(search, min(capacity, search.A.n))
+        """A start that is a tensor has not been multiplied yet, and fits the basis."""
+        usual = "products may be expensive" if search.options is None else "it was asked for"
+        super().__init__(search, reason or usual)
+        self._precondition, self._last_resort = search.precondition, last_resort
+        self._family = "davidson" if search.precondition is None else search.family
+        self._basis = Basis(search, min(capacity_for(search), search.A.n))
+        self._stepped = False
         self._allowance, self._aim = search.k + _FIRST_PRODUCTS, _AIM
         self._turn, self._runs = 0, RunLength()  # the pair whose residual comes next
         self._previous: Array | None = None  # that pair before the last expansion
@@ -74,7 +75,7 @@ class DavidsonIteration(Method):
         self._test: MissedPairTest | None = None
         self._edge: float | None = None  # the least distance outside the block, once it is tested
         self._first, self._phase = search.A.products, ProductForecast()
-        self._merged = load(search, self._basis, start, may_merge and precondition is None)
+        self._merged = load(search, self._basis, start, not (last_resort or self._precondition))
         self._extract()
         if start is None:
             self._phase.note(self._first, -search.k * math.log(search.tol))
@@ -83,17 +84,7 @@ class DavidsonIteration(Method):
     def products(self) -> int:
         return self._search.A.products - self._first
 
-    @property
-    def products_to_go(self) -> float:
-        return self._phase.products_to_go
-
-    @property
-    def holds_start(self) -> bool:
-        """Whether the basis has been given each column of the start that it needs."""
-        return not self._merged
-
-    @property
-    def at_an_end(self) -> bool:
+    def _is_at_an_end(self) -> bool:
         """Whether hardly any other value of the basis lies beyond a wanted one."""
         values, k = self._ritz.values, self._search.k
         above = values[k:] > values[:k, None]
@@ -277,8 +268,33 @@ class DavidsonIteration(Method):
         self._edge = min(test.edge(), float(guard))
         return None
 
-    def step(self) -> Iterate:
-        search = self._search
+    def _obstacle(self) -> Stop | None:
+        """The filter has less overhead for each product, and in a long solve it needs only a few
+        times as many. A solve is long once it has taken 16 products for each of the filter's
+        columns, and should take 100 more. If this method was named, it gives way only inside the
+        spectrum, where it is at its worst."""
+        search, spent, to_go = self._search, self.products, self._phase.products_to_go
+        if writing_out_pays(search, spent + int(min(to_go, spent))):
+            return Stop(Obstacle.COSTLY, "diagonalising is predicted to be cheaper")
+        if search.options is not None and self._is_at_an_end():
+            return None
+        room = 8 * FILTER_BLOCKS * search.width * search.A.n < search.A.costs.available() / 2
+        long = room and spent > 16 * search.width and to_go > 100 * search.width
+        return Stop(Obstacle.LONG, "the solve has turned out long", self.block) if long else None
+
+    def strayed(self, block: Block) -> Stop | None:
+        """The methods with guard columns can tell a smeared start from one in a cluster."""
+        if self._search.goal is not None or (tracker := self._search.tracker) is None:
+            return super().strayed(block)
+        if self._merged or not tracker.lost(block):
+            return None
+        obstacle = Obstacle.DIVERGENCE if self._last_resort else Obstacle.LONG
+        return Stop(obstacle, "Davidson's method lost the start")
+
+    def step(self, most: int) -> Iterate | Stop:
+        if self._stepped and not self._last_resort and (stop := self._obstacle()):
+            return stop
+        search, self._stepped = self._search, True
         until, self._moved = search.A.products + self._allowance, 0.0
         self._allowance = min(3 * self._allowance, max(_MOST_PRODUCTS, self._allowance))
         if self._verified:  # more is asked than the tolerance, as for tiny values

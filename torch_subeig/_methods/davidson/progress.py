@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 
+from ..._core.search import Search
+from .basis import capacity_for
+
 # Tuned (operators): a run is at most this share of the products so far, and of those still to go.
 _SPENT_SHARE, _TO_GO_SHARE = 0.125, 0.6
 _GREATEST_RATE = 4  # Tuned (operators): few steps gain more e-folds.
@@ -44,3 +47,10 @@ class RunLength:
         to_go = needed / self._rate if self._rate > 0 else math.inf
         likely = min(_SPENT_SHARE * products, _TO_GO_SHARE * to_go)
         return max(1, int(max(likely, needed / _GREATEST_RATE)))
+
+
+def writing_out_pays(search: Search, products: int) -> bool:
+    """Whether the direct solver beats so many steps, and needs at most twice as many products."""
+    A = search.A
+    seconds = products * A.costs.davidson_step(A.n, capacity_for(search))
+    return 2 * products >= A.n and seconds > search.direct_seconds

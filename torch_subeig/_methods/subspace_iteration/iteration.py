@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._core.accuracy import resolution
 from ..._core.block import Block
-from ..._core.method import Iterate, Method, Stop
+from ..._core.method import Iterate, Method, Obstacle, Stop
 from ..._core.polynomials import Polynomial, solve_by_filter
 from ..._core.ritz import (
     rayleigh_ritz,
@@ -22,11 +22,13 @@ from ..._core.search import Search
 from ..._core.transforms import Inverted, Transform
 from ..._support import small
 from ..._support.constants import EPSILON32, TINY, Array
+from .inversion import better_inverse
 from .missed_pairs import GuardEvidence
 from .planning import FilterPlan, FilterPlanner
 
 # Derived: above the greatest gain of a pass, so no planned correction is so large.
 _BLOWN_UP = 1e12
+_MOST_WIDENING = 4  # it keeps the memory within O(nk)
 _COLD_DEGREE = 64  # Tuned (suite): the most steps on a random block.
 _WARM_RESIDUAL = 1e-3  # Tuned (hard): a start below this relative residual knows its values.
 _TIE = 1e-3  # Tuned (trust): distances that differ by less than this share count as equal.
@@ -42,25 +44,17 @@ class SubspaceIteration(Method):
     """The transform may be exchanged for an inverse between passes; all else carries over."""
 
     def __init__(
-        self,
-        search: Search,
-        transform: Transform,
-        start: Block | None,
-        widths: tuple[int, int],
-        family: str,
+        self, search: Search, transform: Transform, start: Block | None, reason: str
     ) -> None:
-        """`widths` are the block's first and its greatest."""
-        self._search, self._target, self._evidence = (
-            search,
-            transform.target,
-            GuardEvidence(search, start),
-        )
+        super().__init__(search, reason)
+        self._target, self._evidence = transform.target, GuardEvidence(search, start)
         self._planner = FilterPlanner(search, transform, self._evidence)
         self.name, self.transform = "chebyshev", transform
         self.spent = 0.0  # predicted seconds on this transform so far
-        width, self._most_width = widths
+        width, fixed = search.width, search.guard is not None and search.goal is not None
+        self._most_width = width if fixed else min(_MOST_WIDENING * width, search.A.n)
         self._worst_allowed = math.inf  # for the last distance, unless the window was unsafe
-        self._plan: FilterPlan | None = None
+        self.cut = math.inf  # the distance from which on the next pass will damp
         self._filtered = False  # that the block comes straight from a pass
         if start is None:
             self.block = self._cold_start(width)
@@ -69,49 +63,40 @@ class SubspaceIteration(Method):
             self.block = self._widened(start, width)
         given = start is not None and search.start is not None
         self.warm = given and (start or self.block).worst < _WARM_RESIDUAL * search.norm
-        self._opening: Iterate | None = Iterate(start or self.block, family, False)
-
-    def continued_on(self, inverse: Inverted) -> SubspaceIteration:
-        self.name, self.transform, self.spent = "shift_invert", inverse, 0.0
-        self._planner.use(inverse)
-        self._plan = self._planner.plan(self.block)
-        return self
+        self._opening: Iterate | None = Iterate(start or self.block, search.family, False)
 
     @property
     def passes(self) -> int:
         """On this transform."""
         return self._planner.passes
 
-    @property
-    def exhausted(self) -> bool:
-        """After a `forecast`: whether the block has grown to the whole space."""
-        return self._plan is None
-
-    @property
-    def cut(self) -> float:
-        """The distance from which on the next pass will damp."""
-        assert self._plan is not None
-        return self._plan.polynomial.cut
-
-    def begin(self) -> Iterate | Stop:
-        opening, self._opening = self._opening, None
-        return opening or self.step()
-
-    def forecast(self) -> float:
-        """While the window is a guess the plan is too low, and the time spent is added to it."""
-        if self._filtered:
-            self.block, self._plan = self._repaired(self.block), None
-            if self.block.width == self._search.A.n:
-                return 0.0
-        self._plan = plan = self._planner.plan(self.block)
+    def _planned(self) -> FilterPlan | Stop:
+        """The next pass, on an inverse if that is now the better transform."""
+        search, block = self._search, self.block
+        plan = self._planner.plan(block)
+        self.cut = plan.polynomial.cut
         if not self.passes:
-            return max(plan.seconds, self.transform.least_seconds(self.block.width))
-        return plan.seconds + (self.spent if plan.guessed or self.passes > _LONG_RUN else 0)
+            seconds = max(plan.seconds, self.transform.least_seconds(block.width))
+        else:  # while the window is a guess the plan is too low, and the time spent is added to it
+            seconds = plan.seconds + (self.spent if plan.guessed or self.passes > _LONG_RUN else 0)
+        costly = seconds > 2 * search.direct_seconds
+        if better := better_inverse(search, self, search.direct_seconds if costly else seconds):
+            (self.transform, self.reason), self.name, self.spent = better, "shift_invert", 0.0
+            self._planner.use(self.transform)
+            return self._planner.plan(block)
+        return Stop(Obstacle.COSTLY, "diagonalising is predicted to be cheaper") if costly else plan
 
-    def step(self) -> Iterate | Stop:
-        if self._plan is None:
-            return Stop("the block has grown to the whole space")
-        search, block, plan = self._search, self.block, self._plan
+    def step(self, most: int) -> Iterate | Stop:
+        if (opening := self._opening) is not None:
+            self._opening = None
+            return opening
+        if self._filtered:
+            self.block = self._repaired(self.block)
+            if self.block.width == self._search.A.n:
+                return Stop(Obstacle.COSTLY, "the block has grown to the whole space")
+        if isinstance(plan := self._planned(), Stop):
+            return plan
+        search, block = self._search, self.block
         X, corrections = self._corrected(plan)
         while not sum(corrections.tolist()) < _BLOWN_UP and plan.polynomial.degree > 1:
             # Part of the spectrum lay outside its bounds: look harder, and take fewer steps.

@@ -4,6 +4,6 @@ _kernels/wy.py has its step. That runs on B = A, A - alpha or (A - sigma)^2 - al
 wanted pairs dominate. docs/method.md lists where this departs from the paper's text.
 """
 
-from .iteration import UNVERIFIED, WyIteration
+from .iteration import WyIteration
 
-__all__ = ["UNVERIFIED", "WyIteration"]
+__all__ = ["WyIteration"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,12 +14,11 @@ from torch import Tensor
 from ..._core.accuracy import resolution, tolerances
 from ..._core.block import Block
 from ..._core.following import StartTracker
-from ..._core.method import Iterate, Method, Stop
+from ..._core.method import Iterate, Method, Obstacle, Stop
 from ..._core.options import WY
 from ..._core.polynomials import SECONDS_PER_CALL
 from ..._core.ritz import rayleigh_ritz
 from ..._core.search import Search
-from ..._core.target import Target
 from ..._kernels.wy import Control, WyState
 from ..._result import Diagnosis
 from ..._support.constants import EPSILON, TINY, Array
@@ -33,27 +33,39 @@ _FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS, _PRODUCTS_PER_LANCZOS_STEP = 12, 80, 
 _WINDOW_LANCZOS_STEPS = 7  # Tuned (paper): a window needs less, and its gap is guessed anyway.
 # Tuned (paper): the products after which that is done again; sooner if the variant cannot converge.
 _FIRST_REVIEW, _EARLY_REVIEW = 96, 8
-# Derived: the steps of one call stay within the monitor's patience, and a GPU queues all of them.
+# Derived: the steps of one call stay within the `patience`, and a GPU queues all of them.
 _MOST_STEPS, _MOST_QUEUED_STEPS = 192, 16
-
-UNVERIFIED = Stop("the paper's iteration cannot rule out missed pairs")
 
 
 class WyIteration(Method):
-    """Toward a target, it stops as `UNVERIFIED` if it converges without a wide gap to prove its
-    pairs by; `verified` resumes it."""
+    """Toward a goal, it may converge without a wide gap to prove its pairs by. Another method must
+    then `check` them: from the block, that finds the wanted pairs, or None if it cannot."""
 
     name = "wy"
+    most_steps, gain, patience, patience_at_rounding = (
+        50_000,
+        0.99,
+        2000,
+        200,
+    )  # its steps are short
 
-    def __init__(self, search: Search, X: Tensor, options: WY, target: Target | None) -> None:
-        self._search, self._options, self._target = search, options, target
+    def __init__(self, search: Search, check: Callable[[Tensor], Block | None]) -> None:
+        super().__init__(search, "it was asked for")
+        options, X = search.options, search.X
+        assert isinstance(options, WY)
+        self._options, self._target, self._check = options, search.goal, check
         self._preprocess = options.preprocess
         if isinstance(self._preprocess, bool):
             self._preprocess = "always" if self._preprocess else "never"
+        if X is None:
+            X = rayleigh_ritz(search, search.rows.random(search.k, search.next_seed())).X
+        self._begin(X)
+        self._opens = True
+
+    def _begin(self, X: Tensor) -> None:
         self.block = self._first = self._measured(
             X.clone(memory_format=torch.contiguous_format), None
         )
-        self._latest = Iterate(self.block, "wy", target is None and options.stop == "residual")
         self._tracker: StartTracker | None = None
         self._rest: Rest | None = None  # from a random vector
         self._variant = Variant(None, 0.0, 0.0, 0.0)
@@ -61,18 +73,11 @@ class WyIteration(Method):
         self._grew = False  # the last correction, under preprocess="auto"
         self._products, self._next_review = 0, _FIRST_REVIEW  # per column
 
-    def begin(self) -> Iterate | Stop:
-        return self._latest
-
-    def verified(self) -> WyIteration:
-        self._latest = replace(self._latest, verified=True)
-        return self
-
-    def step(self) -> Iterate | Stop:
-        return self.steps(1)
-
-    def steps(self, most: int) -> Iterate | Stop:
+    def step(self, most: int) -> Iterate | Stop:
         search, options = self._search, self._options
+        if self._opens:
+            self._opens = False
+            return Iterate(self.block, "wy", self._target is None and options.stop == "residual")
         if self._rest is None or self._products >= self._next_review:
             self._estimate_rest()
         if self._grew:
@@ -84,14 +89,14 @@ class WyIteration(Method):
         self._products += (search.A.products - before) // self.block.width
         size, block = float(log[-1, -1]), self.block
         if not math.isfinite(size):
-            return Stop("the correction overflowed")
+            return Stop(Obstacle.DIVERGENCE, "the correction overflowed")
         if math.isnan(self._first_size):
             self._first_size = float(log[0, -1])
         grew = size > max(2 * control.least, control.growth)
         # A turn between two close values is a large correction too, but it lowers the residuals.
         self._least_size, self._grew = size if grew else control.least, grew and block.worst > worst
         if self._target is None and self._displaced():
-            return Stop("dominant pairs displaced the start")
+            return Stop(Obstacle.DIVERGENCE, "dominant pairs displaced the start")
         gaps = self._variant.gaps(block.values)
         met = all(block.residuals[block.wanted] <= tolerances(search, block, gaps))
         finished = None
@@ -100,21 +105,31 @@ class WyIteration(Method):
         isolated = bool(met) and self._isolated()
         verified = self._target is None or isolated
         solver = partial(self._tail_solver(True, torch.float32).solve, block) if isolated else None
-        self._latest = Iterate(
+        found = Iterate(
             block,
             "wy",
             verified,
-            size,
-            gaps,
-            0.0,
-            finished,
-            self._diagnosis(),
-            log[:-1],
-            solver,
-            None,
-            isolated,
+            correction=size,
+            gaps=gaps,
+            error=0.0,
+            finished=finished,
+            diagnosis=self._diagnosis(),
+            earlier=log[:-1],
+            solver=solver,
+            isolated=isolated,
         )
-        return UNVERIFIED if met and not verified else self._latest
+        return self._checked(found) if met and not verified else found
+
+    def _checked(self, found: Iterate) -> Iterate | Stop:
+        """If a pair was missing, the iteration begins again from the block that has it."""
+        search, goal, block = self._search, self._target, found.block
+        if goal is None or (checked := self._check(block.X)) is None:
+            return Stop(Obstacle.DIVERGENCE, "missed pairs could not be ruled out")
+        ours, theirs = (np.sort(goal.distance(b.values[b.wanted])) for b in (block, checked))
+        if (ours - theirs).max() <= block.worst + resolution(search, block):
+            return replace(found, verified=True)
+        self._begin(checked.X[:, : block.width])
+        return found
 
     @property
     def _delta(self) -> float:
@@ -230,7 +245,7 @@ class WyIteration(Method):
         assert search.start is not None and block.overlap is not None
         if self._tracker is None and not search.start.holds(block.overlap):
             self._tracker = StartTracker(search, self._first)
-        return self._tracker is not None and self._tracker.displaced(block)
+        return self._tracker is not None and self._tracker.displaced(search, block)
 
     def _isolated(self) -> bool:
         """Whether the block is shown to hold exactly the pairs nearest the target."""

@@ -7,18 +7,20 @@ comes from the Gram matrix G = Z^H M Z. Arrays have one leading dimension, for t
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from .._core.solution import Report, Verdicts
 from .._core.target import Target
 from .._result import Info, Step
 from .._support.constants import TINY, Array
 
 
-class Pairing(NamedTuple):
+@dataclass(frozen=True)
+class Pairing:
     """The complex vectors, as combinations of the real form's."""
 
     C: Array  # (members, 2k, k)
@@ -77,33 +79,31 @@ def pair(G: Array, values: Array, overlap: Array, goal: Target | None, cold: boo
     return Pairing(C, G @ C, means, chosen, spreads)
 
 
-def paired_report(info: Info, pairing: Pairing) -> Info:
+def paired_report(real: Report, pairing: Pairing) -> Report:
+    run = real.run._replace(history=_halved(real.run.history))
+    return Report(run, lambda: _combined(real.verdicts, pairing))
+
+
+def _combined(real: Verdicts, pairing: Pairing) -> Verdicts:
     """The errors of a combination are bounded by those of its terms."""
-    shape, weights = (*info.residuals.shape[:-1], -1), np.abs(pairing.C)
+    shape, weights = (*real.values.shape[:-1], -1), np.abs(pairing.C)
+    real = real.each(lambda field: field.reshape(len(weights), -1))
+    own = real.each(lambda field: np.take_along_axis(field, pairing.chosen, 1))
 
-    def flat(field: torch.Tensor) -> Array:
-        return field.numpy().reshape(len(weights), -1)
-
-    def combined(field: Array) -> Array:
+    def summed(field: Array) -> Array:
         return (field[:, None] @ weights)[:, 0]
 
-    def own(field: Array) -> Array:
-        return np.take_along_axis(field, pairing.chosen, 1)
-
-    residuals, converged = flat(info.residuals), flat(info.converged)
-    bounds = combined(flat(info.value_bounds))
+    bounds = summed(real.value_bounds)
     widened = np.hypot(bounds, pairing.spreads)
-    groups = own(flat(info.clusters))
-    present = (groups[..., None] == np.arange(groups.max() + 1)).any(1)
-    fields = {
-        "converged": own(converged) & (combined(residuals * ~converged) <= own(residuals)),
-        "residuals": combined(residuals) * np.divide(widened, bounds, 0 * bounds, where=bounds > 0),
-        "value_bounds": widened,
-        "vector_errors": np.minimum(combined(flat(info.vector_errors)), 1),
-        "clusters": np.take_along_axis(present.cumsum(1) - 1, groups, 1),
-    }
-    tensors = {name: torch.from_numpy(field).view(shape) for name, field in fields.items()}
-    return replace(info, history=_halved_steps(info), **tensors)  # type: ignore[arg-type]
+    present = (own.clusters[..., None] == np.arange(own.clusters.max() + 1)).any(1)
+    return own._replace(
+        converged=own.converged & (summed(real.residuals * ~real.converged) <= own.residuals),
+        residuals=summed(real.residuals) * np.divide(widened, bounds, 0 * bounds, where=bounds > 0),
+        value_bounds=widened,
+        vector_errors=np.minimum(summed(real.vector_errors), 1),
+        clusters=np.take_along_axis(present.cumsum(1) - 1, own.clusters, 1),
+        values=pairing.values,
+    ).each(lambda field: field.reshape(shape))
 
 
 def interim_report(info: Info) -> Info:
@@ -115,12 +115,12 @@ def interim_report(info: Info) -> Info:
         value_bounds=_worse(info.value_bounds),
         vector_errors=_worse(info.vector_errors),
         clusters=info.clusters[..., ::2].unique(return_inverse=True)[1],
-        history=_halved_steps(info),
+        history=_halved(info.history),
     )
 
 
-def _halved_steps(info: Info) -> tuple[Step, ...]:
-    return tuple(Step(_worse(step.residuals), step.correction) for step in info.history)
+def _halved(history: Sequence[Step]) -> tuple[Step, ...]:
+    return tuple(Step(_worse(step.residuals), step.correction) for step in history)
 
 
 def _worse(field: torch.Tensor) -> torch.Tensor:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.block import Block
-from .._core.search import ATTAINABLE, Search
-from .._core.target import LARGEST, SMALLEST, Target
-from .._operators.base import Factorization
+from ..._core.block import Block
+from ..._core.search import ATTAINABLE, Search
+from ..._core.spectrum import LANCZOS_SLACK
+from ..._core.target import LARGEST, SMALLEST, Target
+from ..._operators.base import Factorization
 
-LANCZOS_SLACK = 1e-6  # Derived: a float32 Lanczos value is off by this share of ||A|| at most.
 # Tuned (trust): the first interior shift lies this share of the block's likely reach from sigma,
 # and a later one this share of its true reach.
 _FIRST_OFFSET, _LATER_OFFSET = 1e-6, 1e-3

@@ -17,9 +17,12 @@ import torch
 from torch import Tensor
 
 from .._core.ritz import SMALL_ORDER
+from .._core.solution import Solution
 from .._core.target import LARGEST, SMALLEST, Target
 from .._formulations.pencil import Pencil
+from .._inputs.problem import Problem
 from .._inputs.settings import Settings
+from .._result import Status
 from .._support.constants import TINY, Array
 
 _MOST_TRIALS = 100  # Derived: each one halves or doubles a distance, and float64 has 53 bits.
@@ -35,6 +38,11 @@ class Trial(NamedTuple):
     vectors: Tensor
     converged: bool
 
+    @staticmethod
+    def of(solution: Solution) -> Trial:
+        verdicts, converged = solution.verdicts, solution.report.run.status == Status.converged
+        return Trial(verdicts.values, verdicts.value_bounds, solution.vectors, converged)
+
 
 class Location(NamedTuple):
     """The wanted pairs, nearest first, and a target for which they are the nearest."""
@@ -47,24 +55,30 @@ class Location(NamedTuple):
         found = self.pairs.vectors
         return found if X is None else torch.cat([X[:, : found.shape[1]], found], dim=1)
 
-    def confirms(self, last: Trial) -> bool:
+    def confirms(self, solution: Solution) -> bool:
         """Whether a solve toward the goal has returned these pairs."""
+        last = Trial.of(solution)
         order = np.argsort(last.values)
         slack = last.bounds[order] + self.pairs.bounds.max()
         agree = np.abs(last.values[order] - np.sort(self.pairs.values)) <= 2 * slack
         return self.pairs.converged and bool(agree.all())
 
 
-Solve = Callable[[Tensor | None, int, Settings], Trial]
-
-
 def locate(
-    solve: Solve, pencil: Pencil, X: Tensor | None, k: int, order: int, settings: Settings
+    solved: Callable[[Problem], Solution], problem: Problem, pencil: Pencil, order: int
 ) -> Location:
     """Of a problem with `order` pairs. Places are distances from sigma, toward the wanted side."""
+
+    def solve(start: Tensor | None, count: int, asked: Settings) -> Trial:
+        asked = replace(asked, k=count, sort=False)
+        return Trial.of(solved(replace(problem, X=start, settings=asked, bounds=None)))
+
+    settings, X, k = problem.settings, problem.X, problem.k
     assert settings.goal is not None
     sigma, side = settings.goal.sigma, settings.side
-    quiet = replace(settings, side=0, callback=None, progress=False, on_failure="ignore")
+    quiet = replace(
+        settings, side=0, callback=None, progress=False, extended=False, on_failure="ignore"
+    )
     empty, centre, end = 0.0, 0.0, math.inf  # no wanted value lies before `empty`
     count, start = order if order <= SMALL_ORDER else min(2 * k + 2, order), None
     if X is not None and count < order:

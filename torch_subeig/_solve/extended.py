@@ -7,26 +7,29 @@ rounding.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._core.search import ATTAINABLE
+from .._core.solution import Report
 from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn
 from .resolvent import Resolvent
-from .solution import Solution
 
 _MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
 
 
-def polish(solution: Solution, epsilon: float) -> Solution:
-    """`epsilon` is that of the result's type."""
-    A, M, rows = solution.pencil.A, solution.pencil.M, solution.pencil.rows
-    values, X, groups = rows.tensor(solution.values), solution.vectors, solution.verdicts.clusters
-    same = groups == groups[:, None]
-    resolvent = Resolvent(solution, rows.tensor(same), tol=ATTAINABLE * EPSILON)
+def polish(resolvent: Resolvent, report: Report, epsilon: float) -> tuple[Tensor, Report]:
+    """The resolvent's vectors, and their report. `epsilon` is that of the result's type."""
+    A, M, rows, verdicts = (
+        resolvent.pencil.A,
+        resolvent.pencil.M,
+        resolvent.pencil.rows,
+        report.verdicts,
+    )
+    values, X = rows.tensor(verdicts.values), resolvent.vectors
+    same = verdicts.clusters == verdicts.clusters[:, None]
     mass_scale = 1.0 if M is None else M.scale
     zeros = torch.zeros_like(values)
     size = np.inf
@@ -38,7 +41,7 @@ def polish(solution: Solution, epsilon: float) -> Solution:
         B = B if B_low is None else (B + B_low).mul_(mass_scale)
         # The values' own rounding shows in R, and must not be taken for an error of the vectors.
         shares = rows.gram(X, R) * same
-        Z = resolvent(R.sub_(rows.rotate(B, shares)))
+        Z = resolvent(R.sub_(rows.rotate(B, shares)), rows.tensor(same), ATTAINABLE * EPSILON)
         skew = (np.eye(len(same)) - rows.gram(X, B, symmetric=True)) * same / 2
         values = values + rows.tensor(shares.diagonal().copy())
         before, sizes = size, rows.norms(Z) / rows.norms(X)
@@ -52,10 +55,5 @@ def polish(solution: Solution, epsilon: float) -> Solution:
             "rounding of float64 for the corrections to converge.",
             ConvergenceWarning,
         )
-    return replace(
-        solution,
-        values=values.numpy(force=True),
-        vectors=X,
-        verdicts=solution.verdicts._replace(vector_errors=sizes + epsilon / 2),
-        run=solution.run._replace(products=A.products),
-    )
+    verdicts = verdicts._replace(values=values.numpy(force=True), vector_errors=sizes + epsilon / 2)
+    return X, Report.of(report.run._replace(products=A.products), verdicts)

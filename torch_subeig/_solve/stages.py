@@ -1,9 +1,9 @@
-"""Solving in stages, each on a formulation that can resolve its pairs. See _policy/rescaling.py."""
+"""Solving in stages, each on a formulation that can resolve its pairs. See scaling.py."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,51 +12,45 @@ from torch import Tensor
 from .._core.inverse import fits
 from .._core.options import WY, Chebyshev, Davidson
 from .._core.search import ATTAINABLE, FULL_ACCURACY
+from .._core.solution import Verdicts
+from .._core.spectrum import SpectralBounds
 from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
-from .._core.verdicts import Verdicts
 from .._formulations.base import Formulation
 from .._formulations.inverse import Inverse
 from .._formulations.pencil import Pencil
 from .._formulations.standard import Standard
+from .._inputs.problem import Problem
 from .._inputs.settings import Settings
 from .._operators.massless import without_empty_rows
 from .._operators.stored import StoredPencil
-from .._policy.rescaling import Outliers, StiffRows
 from .._result import Status
 from .._support.constants import EPSILON, Array
-from .report import History
-from .stage import Stage, WarmStart, run_stage
+from .report import History, Stage
+from .resolvent import KnownPairs
+from .scaling import Outliers, StiffRows, remedy_for
+from .solve import solve
 
 _STIFF_RATIO = 1e3  # Tuned (trust): a row or a value this far above the wanted rows is a stiff one.
 _LEAST_SHARE = 0.1  # Tuned (trust): a vector with this much of it in the start is a followed one.
 _MOST_STIFF_ROWS = 128  # Derived: their vectors then take about the memory of a small solve.
-# Derived: wanted rows below this share of the norm are sure to fail the audit of solution.py.
+# Derived: wanted rows below this share of the norm are sure to fail audit.py.
 _HOPELESS_SHARE = 1e-9
-
-
-class KnownPairs(NamedTuple):
-    """Pairs that are known, but not wanted."""
-
-    values: Array
-    vectors: Tensor
 
 
 class Staging:
     """The pairs of each stage become constraints of the next."""
 
-    def __init__(
-        self, pencil: Pencil, constraints: Tensor | None, settings: Settings, epsilon: float
-    ) -> None:
-        self._pencil, self._constraints = pencil, constraints
-        self._settings, self._epsilon = settings, epsilon
-        self.history = History()
+    def __init__(self, problem: Problem, pencil: Pencil, history: History) -> None:
+        """The problem's X and Y are the pencil's own, and Y is M-orthonormal."""
+        self._problem, self._settings, self._pencil = problem, problem.settings, pencil
+        self._constraints, self.history = problem.Y, history
         self.stages: list[Stage] = []
         self.deflated: list[KnownPairs] = []
 
-    def solve(self, X: Tensor | None, k: int, warm_start: WarmStart) -> None:
-        pencil, goal = self._pencil, self._settings.goal
+    def solve(self) -> None:
+        problem, pencil, goal = self._problem, self._pencil, self._settings.goal
         formulation: Formulation | None = None
-        if warm_start.continued and goal != MAGNITUDE:
+        if problem.continued and goal != MAGNITUDE:
             pencil.expect_small_values()
         if pencil.refusal is None:
             formulation = Standard(pencil, self._constraints)
@@ -65,7 +59,7 @@ class Staging:
         if formulation is None:
             assert pencil.refusal is not None
             raise pencil.refusal
-        self._solve(formulation, X, np.arange(k), self._settings, warm_start)
+        self._solve(formulation, problem.X, np.arange(problem.k), self._settings, problem.bounds)
 
     def _solve(
         self,
@@ -73,16 +67,21 @@ class Staging:
         X: Tensor | None,
         columns: Array,
         settings: Settings,
-        warm_start: WarmStart | None = None,
+        bounds: SpectralBounds | None = None,
         remedies: bool = True,
     ) -> None:
         """The first columns of X are the start of these `columns` of the result."""
         # An explicit tolerance keeps its meaning, which the standard formulation can meet.
         remedies &= isinstance(formulation, Standard) and self._settings.tol is None
-        problem = formulation, X, columns, settings, self._epsilon
-        outcome = run_stage(*problem, self.history, warm_start or WarmStart(), remedies)
+        settings = replace(settings, k=len(columns))
+        problem = replace(self._problem, X=X, settings=settings, bounds=bounds)
+        # The paper's steps stay whole, and a start that is followed is not torn apart without need.
+        for_speed = settings.goal is not None and not isinstance(settings.method, WY)
+        outcome = solve(
+            problem, formulation, self.history, partial(remedy_for, remedies, for_speed)
+        )
         if isinstance(outcome, Stage):
-            self.stages.append(outcome)
+            self.stages.append(outcome._replace(columns=columns))
         elif isinstance(outcome, Outliers):
             self._outliers_first(formulation, X, columns, settings, outcome)
         else:
@@ -141,11 +140,11 @@ class Staging:
         """
         found, constraints = len(self.stages), self._constraints
         self._solve(inverse, X, columns, settings)
-        tolerance = FULL_ACCURACY if self._epsilon <= EPSILON else self._epsilon
+        tolerance = max(FULL_ACCURACY, self._problem.epsilon)
         stages = self.stages[found:]
         if any(stage.run.status in (Status.stopped, Status.max_iter) for stage in stages):
             return np.ones(len(columns), dtype=bool)
-        verdicts = Verdicts.joined([stage.verdicts for stage in stages], np.arange(len(columns)))
+        verdicts = Verdicts.joined([stage.verdicts for stage in stages])
         good = verdicts.converged & (verdicts.residuals <= tolerance)
         if settings.goal is None:  # the inverse may have taken a rough start for a random one
             vectors = torch.cat([stage.vectors for stage in self.stages[found:]], dim=1)
@@ -191,7 +190,7 @@ class Staging:
             self.stages[:found],
             constraints,
         )
-        values = np.concatenate([stage.values for stage in stages])
+        values = np.concatenate([stage.verdicts.values for stage in stages])
         kept = np.concatenate([stage.verdicts.converged for stage in stages])
         vectors = torch.cat([stage.vectors for stage in stages], dim=1)
         kept &= np.abs(values) > _STIFF_RATIO * scale
@@ -246,18 +245,20 @@ class Staging:
         """
         stage = self.stages[-1]
         A, rows, block = stage.search.A, stage.search.rows, stage.iterate.block
-        if isinstance(stage.formulation, Standard) and stage.theta.all():
-            Y = rows.selected(block.X, stage.order, stage.signs)
+        if isinstance(stage.search.formulation, Standard) and stage.theta.all():
+            Y = rows.selected(block.X, block.order, stage.signs)
             W = A.matmul(Y).div_(rows.tensor(stage.theta))
             W = rows.rotate(W, np.linalg.pinv(rows.gram(Y, W)))
             W = rows.rotate(
-                W, (3 * np.eye(len(stage.order)) - rows.gram(W, W)) / 2
+                W, (3 * np.eye(stage.search.k) - rows.gram(W, W)) / 2
             )  # orthonormal again
             residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
-            skew = np.abs(rows.gram(W, W) - np.eye(len(stage.order))).max()
+            skew = np.abs(rows.gram(W, W) - np.eye(stage.search.k)).max()
             sound = skew <= ATTAINABLE * EPSILON
             if sound and residuals.max() <= max(block.worst, stage.search.rounding):
-                self.stages[-1] = stage._replace(vectors=stage.formulation.vectors(W, stage.theta))
+                self.stages[-1] = stage._replace(
+                    vectors=stage.search.formulation.vectors(W, stage.theta)
+                )
         return self.stages[-1].vectors
 
 

@@ -8,6 +8,8 @@ linear form, or falls short; and diagonalising, once MINRES has taken as long as
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,11 +19,13 @@ from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
 from .._core.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
 from .._core.ritz import with_guards
 from .._core.search import ATTAINABLE
+from .._core.solution import Verdicts
+from .._formulations.pencil import Pencil
+from .._formulations.standard import Standard
 from .._operators.base import BlockMap
 from .._support.constants import EPSILON, TINY, Array
 from .._support.transfers import Later, later
-from .solution import Solution
-from .stage import Stage
+from .report import Stage
 
 _MOST_PASSES = 40  # Tuned (trust).
 _LOAD_ROUNDING = 16 * EPSILON  # Derived: what projecting the block out of a load leaves of it.
@@ -31,43 +35,59 @@ _MINRES_MARGIN, _MOST_MINRES_REDUCTION = 0.2, 1e-10
 _SINGULAR_SHARE = 1e-4
 
 
+class KnownPairs(NamedTuple):
+    """Pairs that are known, but not wanted."""
+
+    values: Array
+    vectors: Tensor
+
+
+@dataclass(frozen=True)
 class Resolvent:
-    """Solves (lambda_j M - A) z_j = b_j for each returned pair j, in the user's terms."""
+    """`Solution.resolve` for the pairs that these stages have found, in the user's terms."""
 
-    def __init__(self, solution: Solution, same: Tensor, tol: float | None = None) -> None:
-        """same[i, j] says that returned vector i is left out of column j's solution."""
-        self._solution, self._tol = solution, tol
-        self._X, values = solution.vectors, solution.values
-        gaps = values - values[:, None]
-        for known in solution.known:
-            self._X, apart = torch.cat([self._X, known.vectors], 1), values - known.values[:, None]
-            apart[np.abs(apart) <= solution.verdicts.value_bounds] = 0
-            gaps = np.concatenate([gaps, apart])
-        inverse = np.divide(1, gaps, out=0 * gaps, where=gaps != 0)
-        self._inverse_gaps = solution.pencil.rows.tensor(inverse)
-        self._inverse_gaps[: len(same)].masked_fill_(same, 0)
+    pencil: Pencil
+    stages: list[Stage]
+    known: list[KnownPairs]
+    vectors: Tensor
+    verdicts: Verdicts
 
-    def __call__(self, B: Tensor) -> Tensor:
+    def _inverse_gaps(self, same: Tensor) -> Tensor:
+        """From each returned value to all returned and known ones."""
+        values = self.verdicts.values
+        gaps = [values - values[:, None]]
+        for known in self.known:
+            apart = values - known.values[:, None]
+            gaps.append(apart * (np.abs(apart) > self.verdicts.value_bounds))
+        whole = np.concatenate(gaps)
+        inverse = self.pencil.rows.tensor(np.divide(1, whole, out=0 * whole, where=whole != 0))
+        inverse[: len(same)].masked_fill_(same, 0)
+        return inverse
+
+    def __call__(self, B: Tensor, same: Tensor, tol: float | None = None) -> Tensor:
         """The known vectors take their share exactly, and each stage solves for the rest."""
-        pencil, rows, X = self._solution.pencil, self._solution.pencil.rows, self._X
+        pencil, rows, X = self.pencil, self.pencil.rows, self.vectors
+        if self.known:
+            X = torch.cat([X, *(known.vectors for known in self.known)], dim=1)
         peaks = rows.peaks(B)
         B = torch.div(B, peaks, out=rows.empty(B.shape[1])).nan_to_num_(0, 0, 0)
         shares, squares, MX = rows.inner(X, B), rows.dots(B, B), pencil.mass_times(X)
         rows.add_product(B, MX, -shares)
         floors = _LOAD_ROUNDING * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
-        for stage in self._solution.stages:
+        for stage in self.stages:
             columns, ascending = stage.columns, stage.columns.argsort()
             own = later(rows.columns(floors[None], columns[ascending])[0])
-            solve = _StageResolvent(stage, ascending, own, self._tol)
+            solve = _StageResolvent(stage, ascending, own, tol)
             load = rows.columns(B, columns[ascending]).contiguous()
-            Z = stage.formulation.resolve(solve, load, stage.theta[ascending])
+            Z = stage.search.formulation.resolve(solve, load, stage.theta[ascending])
             B = (
                 Z
                 if len(columns) == B.shape[1]
                 else B.index_copy_(1, rows.tensor(columns[ascending]), Z)
             )
-        coefficients = shares * self._inverse_gaps
-        if self._solution.plain is None:  # an inverse magnifies the rounding along X
+        coefficients = shares * self._inverse_gaps(same)
+        if len(self.stages) > 1 or not isinstance(self.stages[0].search.formulation, Standard):
+            # An inverse magnifies the rounding along X.
             coefficients -= rows.inner(MX, B)
         # A load that is not finite makes all of the solution NaN.
         return rows.add_product(B.contiguous(), X, coefficients).mul_(peaks + (0 * peaks).sum())
@@ -84,7 +104,7 @@ class _StageResolvent:
         self._rows, self._block = stage.search.rows, stage.iterate.block
         if (guards := stage.iterate.guards) is not None and guards.shape[1]:
             self._block = with_guards(stage.search, self._block, guards)
-        block, order, target = self._block, stage.order[chosen], stage.search.target
+        block, order, target = self._block, stage.iterate.block.order[chosen], stage.search.target
         self._shifts, self._cut = block.values[order], stage.verdicts.cut[chosen]
         returned = np.bincount(order, minlength=block.width) > 0
         clustered = np.zeros((block.width, len(order)), dtype=bool)

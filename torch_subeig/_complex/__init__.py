@@ -1,1 +1,0 @@
-"""Hermitian problems, solved by the real methods on their real form."""

@@ -1,0 +1,126 @@
+"""The returned columns of blocks of exact pairs, for all members of a batch at once.
+
+An iteration keeps its columns near the start as it goes. The direct solver has not seen the start,
+so its vectors must be picked by it, and its clusters turned toward it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.stacks import offsets_of
+from .._support.constants import Array
+from .estimates import Estimates, along, overlapping, value_errors
+from .order import order_of, signs_of
+from .start import NEARLY_ORTHONORMAL
+
+# A weaker direction of the start, or of its share in a cluster, would be blurred by rounding beyond
+# the orthogonality that results have.
+_LEAST_DIRECTION = 1e-3
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """The result is X S, for a block X of this `width`."""
+
+    width: int
+    columns: Array  # of the block: each returned vector is this one, or lies in its cluster
+    signs: Array
+    sure: Array  # the members for which the start leaves no doubt
+    turned: Array = field(default_factory=lambda: np.zeros(0, int))  # members whose S does more
+
+    @cached_property
+    def S(self) -> Array:
+        count, k = self.columns.shape
+        S = np.zeros((count, self.width, k))
+        S[np.arange(count)[:, None], self.columns, np.arange(k)] = self.signs
+        return S
+
+
+def arrange(
+    block: Estimates, k: int, probed: Array | None, overlap: Array | None, gram: Array | None
+) -> Arrangement:
+    """The block's least distant columns come first. If it has been `probed` with the fixed vector,
+    the values ascend. Otherwise column j continues that of the start, which has this `overlap` with
+    the block. The start's `gram` matrix is given if the pairs themselves are those that it
+    holds."""
+    count, width = block.values.shape
+    wanted, sure = np.arange(k)[None].repeat(count, 0), np.ones(count, dtype=bool)
+    if overlap is not None:
+        errors = value_errors(block.residuals, block.gaps)
+        groups = overlapping(
+            block.values, np.minimum(errors, block.tolerance / 4) + block.rounding / 2
+        )
+        equal = groups[:, :, None] == groups[:, None]
+        if gram is not None:
+            wanted, sure = _followed(torch.from_numpy(gram), overlap, groups, equal)
+    if probed is not None:
+        columns = order_of(block.values, wanted, None)
+        return Arrangement(width, columns, signs_of(probed, columns), sure)
+    assert overlap is not None
+    shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, groups)
+    columns = order_of(block.values, wanted, shares)
+    turned = np.flatnonzero(along(equal, columns).sum((1, 2)) > k)
+    found = Arrangement(width, columns, signs_of(overlap, columns), sure, turned)
+    if len(turned):
+        _turn(found, overlap[turned], groups[turned])
+    return found
+
+
+def _pooled(shares: Array, groups: Array) -> Array:
+    """Each share, summed over its cluster."""
+    terms = torch.from_numpy(shares)
+    index = torch.from_numpy(groups)[:, None].expand_as(terms)
+    return torch.zeros_like(terms).scatter_add_(2, index, terms).gather(2, index).numpy()
+
+
+def _followed(G: Tensor, overlap: Array, groups: Array, equal: Array) -> tuple[Array, Array]:
+    """The k columns that lie most in the start's span, and whether no other vector could. G
+    is the start's Gram matrix."""
+    k = overlap.shape[1]
+    good, identity = np.ones(len(G), dtype=bool), torch.eye(k, dtype=G.dtype, device=G.device)
+    if (G - identity).abs_().sum(2).max() > NEARLY_ORTHONORMAL / k:
+        L, failed = torch.linalg.cholesky_ex(G)
+        good = ((failed == 0) & (L.diagonal(dim1=1, dim2=2).amin(1) > _LEAST_DIRECTION)).numpy()
+        overlap = torch.linalg.solve_triangular(L, torch.from_numpy(overlap), upper=False).numpy()
+    weights = (overlap**2).sum(1)
+    # A cluster's basis can be turned so that its first columns take all of its weight.
+    filled = np.minimum(_pooled(weights[:, None], groups)[:, 0] - np.tril(equal, -1).sum(2), 1)
+    wanted = np.argsort(-filled, axis=1, kind="stable")[:, :k]
+    return wanted, good & (along(filled, wanted).min(1) > np.maximum(k - weights.sum(1), 0.5))
+
+
+def _turn(found: Arrangement, overlap: Array, groups: Array) -> None:
+    """Give the turned members' clusters the basis nearest the start: the overlap's polar factor."""
+    members, S, width = found.turned, found.S[found.turned], found.width
+    groups = groups + width * np.arange(len(members))[:, None]
+    returned = along(groups, found.columns[members])
+    (columns, sizes), (rows, counts) = (
+        _sorted_by(each, groups.size) for each in (groups, returned)
+    )
+    # Clusters of one size, and with as many returned columns, are turned together.
+    for size, count in np.unique([sizes, counts], axis=1).T.tolist():
+        if size < 2 or not count:
+            continue
+        own = np.flatnonzero((sizes == size) & (counts == count))
+        i = rows[offsets_of(counts)[own, None] + np.arange(count)][:, :, None]
+        j = columns[offsets_of(sizes)[own, None] + np.arange(size)][:, None]
+        member = own[:, None, None] // width
+        shares = np.nan_to_num(overlap[member, i, j])
+        absent = np.linalg.norm(shares, axis=2, keepdims=True) < _LEAST_DIRECTION
+        shares = torch.from_numpy(np.where(absent, S[member, j, i], shares))
+        U, strengths, Vh = torch.linalg.svd(shares, full_matrices=False)
+        S[member, j, i] = (U @ Vh).numpy()
+        found.sure[members[own[strengths[:, -1].numpy() <= _LEAST_DIRECTION / 2] // width]] = False
+    found.S[members] = S
+
+
+def _sorted_by(groups: Array, count: int) -> tuple[Array, Array]:
+    """The columns of all members, group after group; and the size of each group."""
+    order = groups.argsort(axis=None, kind="stable") % groups.shape[1]
+    return order, np.bincount(groups.ravel(), minlength=count)

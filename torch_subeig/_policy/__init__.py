@@ -1,1 +1,0 @@
-"""Which method runs, and when it gives way to another."""

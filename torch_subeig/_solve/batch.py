@@ -1,0 +1,286 @@
+"""The members of a batch that are diagonalised together. One matrix is a batch of one.
+
+No error is raised here: a faulty or badly scaled member is left for the iteration, which says what
+is wrong, or has a remedy.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.accuracy import STIFF_SHARE, UNEVEN_SHARE
+from .._core.estimates import VALUE_ROUNDING, radii_of
+from .._core.ritz import SMALL_ORDER
+from .._core.search import ATTAINABLE, FULL_ACCURACY, block_width
+from .._core.solution import Solution
+from .._inputs.forms import DenseForm, Params, SparseForm, flattened
+from .._inputs.problem import Problem
+from .._inputs.start import LEAST_NORM, MOST_NORM
+from .._kernels.costs import Costs
+from .._kernels.device_costs import costs_for
+from .._kernels.diagonalization import Diagonalization, residuals_of
+from .._kernels.dispatch import kernels_for
+from .._kernels.stacks import DenseSurvey, Stack
+from .._methods.direct import DirectPairs, distances_from
+from .._operators.symmetry import off_diagonal, tolerated_asymmetry
+from .._support.constants import EPSILON, EPSILON32, Array
+from .._support.transfers import Later, later, upload
+from .direct import solution_of
+
+# The entries within which no square that matters leaves the type's range.
+_GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
+_MOST_CONDITION = 300  # up to which the root of a mass loses no more than the default tolerance
+
+
+class Roots(NamedTuple):
+    """M = L L^T for each member. Diagonal ones are held as columns."""
+
+    L: Tensor
+    inverse: Tensor
+    conditions: Array  # of M with a unit diagonal
+
+    def apply(self, factor: Tensor, B: Tensor, transpose: bool) -> Tensor:
+        if factor.shape[2] == 1:
+            return factor * B
+        return (factor.mT if transpose else factor) @ B
+
+
+class _Members(NamedTuple):
+    """C = L^-1 A L^-T and the start L^T X, for some members."""
+
+    numbers: Array  # their places in the flattened batch
+    C: Tensor  # contiguous, and symmetric up to rounding
+    survey: DenseSurvey
+    roots: Roots | None
+    start: Tensor | None  # k unit columns in float64
+    quotients: Later[Array] | None  # of a start that is followed, stacked on its residuals
+    begun: Diagonalization | None  # by a device, before the survey was read
+
+    def where(self, kept: Array) -> _Members:
+        if kept.all():
+            return self
+        index, roots, quotients = (
+            upload(np.flatnonzero(kept), self.C.device),
+            self.roots,
+            self.quotients,
+        )
+        return _Members(
+            self.numbers[kept],
+            self.C[index],
+            DenseSurvey(*(field[kept] for field in self.survey)),
+            roots and Roots(roots.L[index], roots.inverse[index], roots.conditions[kept]),
+            None if self.start is None else self.start[index],
+            quotients and (lambda: quotients()[:, kept]),
+            None,
+        )
+
+
+def solve_together(
+    problem: Problem, params: Params, shape: tuple[int, ...]
+) -> tuple[list[Solution], list[Array], Array]:
+    """Some solutions, the numbers of each one's members, and those of the members that are left.
+    Where a member comes again, its earlier solution does not count."""
+    left, parts, numbers = np.ones(math.prod(shape), dtype=bool), [], []
+    dtypes, reason = plan_for(problem, len(left), costs_for(problem.A.device))
+    if dtypes and not _needs_no_step(
+        problem, members := _standard_form(problem, params, shape, dtypes[0])
+    ):
+        for dtype in dtypes:
+            if not len((members := members.where(left[members.numbers])).numbers):
+                break
+            solution, good = _diagonalized(problem, members, dtype, reason)
+            members = members._replace(begun=None)
+            if good.any():
+                parts.append(solution)
+                numbers.append(members.numbers)
+                left[members.numbers[good]] = False
+            if good.all():
+                break
+    return parts, numbers, np.flatnonzero(left)
+
+
+def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dtype], str]:
+    """The types in which so many members are reduced in turn, if at all, and the reason."""
+    A, M, k, settings, n = problem.A, problem.M, problem.k, problem.settings, problem.A.n
+    # The signs of a cold solve depend on the root of M, which for a sparse one is permuted.
+    stacks = A.stacks and (M is None or (M.stacks and not isinstance(M, SparseForm)))
+    watched = settings.callback is not None or settings.progress or settings.max_iter == 0
+    special = settings.method or settings.extended or settings.side or problem.Y is not None
+    if not stacks or watched or special:
+        return [], ""
+    dtypes = [torch.float64]
+    if problem.epsilon >= EPSILON32 and costs.reduces_in_float32(n, count, settings.tol):
+        # Float32 saves a quarter of the time, unless it fails to tell k values from neighbours that
+        # lie about at random.
+        dtypes[:0] = [torch.float32] * (
+            k * n * radii_of(np.zeros(1), 1.0, n, 0.0, EPSILON32).item() < 1 / 4
+        )
+    if n <= SMALL_ORDER:
+        return dtypes, "the matrix is small"
+    dense = isinstance(A, DenseForm)
+    few_steps = count == 1 and settings.max_iter and settings.max_iter <= 5 and 8 * k < n
+    if few_steps or not (dense or costs.holds_stack(count, n)):
+        return [], ""
+    if block_width(k, problem.given, n, None) == n:
+        return dtypes, "k is near the order"
+    if dense:
+        alone = costs.typical_solve(n, k, partial(costs.dense_step, n), problem.X is not None)
+    else:  # it is written out only for a fourfold gain
+        step = partial(costs.sparse_step, n, costs.operator_entries * n)
+        alone = costs.typical_solve(n, k, step, False) / 4
+    pays = costs.selected_pairs(n, k, count, dtypes[0]) < alone
+    return dtypes if pays else [], "diagonalising is predicted to be cheaper"
+
+
+def _needs_no_step(problem: Problem, members: _Members) -> bool:
+    """Whether one matrix has a start to follow that the iteration will return as it is. For over an
+    eighth of the pairs, its Rayleigh-Ritz step alone would cost as much as diagonalising."""
+    n = problem.A.n
+    if len(members.C) != 1 or members.quotients is None or n <= SMALL_ORDER or 8 * problem.k > n:
+        return False
+    quotients, residuals = members.quotients()
+    return bool(residuals.max() <= (problem.settings.tol or FULL_ACCURACY) * abs(quotients).max())
+
+
+def _standard_form(
+    problem: Problem, params: Params, shape: tuple[int, ...], dtype: torch.dtype
+) -> _Members:
+    """Of the ordinary members. A device begins to diagonalise them in this type."""
+    A, M, (of_A, of_M) = problem.A, problem.M, problem.split(params)
+    C, given, check = (
+        flattened(A.stack(of_A), shape, 2).contiguous(),
+        A.dtype,
+        problem.settings.check,
+    )
+    usable, roots, start, quotients, begun = np.ones(len(C), dtype=bool), None, None, None, None
+    if M is not None:
+        masses = flattened(M.stack(of_M), shape, M.rank).contiguous()
+        roots, definite = _roots(masses, M.dtype, check)
+        usable &= definite & is_ordinary(C, given, check)
+        half = roots.apply(roots.inverse, C.double(), False)
+        C = roots.apply(roots.inverse, half.mT, False).contiguous()
+        given, check = C.dtype, False
+    if problem.X is not None:
+        start = flattened(problem.X, shape, 2).to(C.device, torch.float64)
+        start = start if roots is None else roots.apply(roots.L, start, True)
+        norms = start.square().sum(1, keepdim=True).sqrt_()
+        start, sizes = (start / norms)[:, :, : problem.k], later(norms[:, 0])
+        if problem.settings.goal is None:
+            values, R = residuals_of(C.double(), start)
+            quotients = later(torch.stack([values[:, 0], R.square_().sum(1).sqrt_()]))
+    if len(C) > 1 and not C.is_cpu:
+        begun = _diagonalization(C, lambda: survey.largest, dtype)
+    survey, ordinary = _surveyed(C, given, check)
+    if start is not None:
+        usable &= ((sizes() > LEAST_NORM) & (sizes() < MOST_NORM)).all(1)
+    members = _Members(np.arange(len(C)), C, survey, roots, start, quotients, begun)
+    return members.where(usable & ordinary)
+
+
+def _diagonalization(C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype) -> Diagonalization:
+    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks)
+    return kernels_for(C.device).diagonalize(stack, dtype)
+
+
+def _diagonalized(
+    problem: Problem, members: _Members, dtype: torch.dtype, reason: str
+) -> tuple[Solution, Array]:
+    """Also the members for which that solution is good. After a float32 reduction, those are only
+    the ones whose wanted values it can tell from the others."""
+    survey, goal, tol, exact = (
+        members.survey,
+        problem.settings.goal,
+        problem.settings.tol,
+        dtype == torch.float64,
+    )
+    found = members.begun or _diagonalization(members.C, survey.largest, dtype)
+    if members.quotients is None:
+        assert goal is not None
+        distances, counts = distances_from(goal, found.spectra), np.array(problem.k)
+    else:
+        distances = _distances_from_start(found.spectra, *members.quotients())
+        counts = np.maximum((distances <= 0).sum(1), problem.k)
+    pairs = DirectPairs(
+        found, distances, counts, problem.epsilon, 2 * problem.entry_rounding, exact
+    )
+    row_sums = np.maximum(-survey.lower, survey.upper)
+    solution, values, residuals, good = solution_of(problem, pairs, members.start, row_sums, reason)
+    good = good if exact else good & pairs.stand_alone
+    # A tiny value may lie on tiny rows. The iteration can tell, and has remedies.
+    if (tiny := np.abs(values).min(1) < (tol or STIFF_SHARE) * pairs.norms[:, 0]).any():
+        shares = np.where(
+            (residuals.max(1) > FULL_ACCURACY) & bool(tol), UNEVEN_SHARE, 4 * STIFF_SHARE
+        )
+        good = good & ~(tiny & (survey.least_row < shares * pairs.norms[:, 0]))
+    return _for_the_user(solution, members.roots), good
+
+
+def _distances_from_start(spectra: Array, quotients: Array, residuals: Array) -> Array:
+    """How far each value lies outside the interval in which the start has most of its weight. Three
+    quarters of a column lie within two residuals of its quotient (Chebyshev)."""
+    low = (quotients - 2 * residuals).min(1, keepdims=True)
+    high = (quotients + 2 * residuals).max(1, keepdims=True)
+    rounding = (VALUE_ROUNDING + math.sqrt(spectra.shape[1])) * EPSILON32
+    return np.maximum(low - spectra, spectra - high) - rounding * abs(spectra).max(1, keepdims=True)
+
+
+def _for_the_user(standard: Solution, roots: Roots | None) -> Solution:
+    """With a dimension for the members, and in the coordinates of the user's pencil."""
+
+    def users(Y: Tensor) -> Tensor:
+        Y = Y.view(len(standard.values), -1, Y.shape[1])
+        return Y if roots is None else roots.apply(roots.inverse, Y, True)
+
+    def resolve(B: Tensor, same: Tensor) -> Tensor:
+        B = B if roots is None else roots.apply(roots.inverse, B, False)
+        return users(standard.resolve(B.flatten(0, 1), same))
+
+    report = standard.report
+    if roots is not None:
+        defects = ATTAINABLE * EPSILON * roots.conditions[:, None]
+        report = report.revised(lambda verdicts: verdicts.with_defect(defects))
+    return replace(standard, vectors=users(standard.vectors), resolve=resolve, report=report)
+
+
+def is_ordinary(A: Tensor, given: torch.dtype, check: bool) -> Array:
+    """Which members are finite, of moderate size, and symmetric up to rounding."""
+    return _surveyed(A, given, check)[1]
+
+
+def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, Array]:
+    """The survey, and `is_ordinary`."""
+    survey = kernels_for(A.device).dense_survey(A, check)
+    largest, limit, n = survey.largest, _GREATEST_ENTRY[A.dtype], A.shape[1]
+    usable = (largest < limit) & ((largest > 1 / limit) | (largest == 0))
+    allowed = tolerated_asymmetry(given, None, n) * np.minimum(survey.least_row, largest)
+    if len(doubtful := np.flatnonzero(usable & (survey.asymmetry > allowed))):
+        B = A[upload(doubtful, A.device)]
+        sizes = B.abs().amax(2, keepdim=True) * tolerated_asymmetry(given, off_diagonal(B), n)
+        fine = ((B - B.mT).abs_() <= sizes).flatten(1).all(1)
+        usable[doubtful] = fine.numpy(force=True)
+    return survey, usable
+
+
+def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Roots, Array]:
+    """Also which members are definite and well conditioned."""
+    diagonal = (M if M.ndim == 2 else M.diagonal(dim1=1, dim2=2)).double()[:, :, None]
+    limit = _GREATEST_ENTRY[torch.float64]
+    usable = ((diagonal > 1 / limit) & (diagonal < limit)).all(1)[:, 0].numpy(force=True)
+    sizes = diagonal.sqrt()
+    if M.ndim == 2:
+        return Roots(sizes, 1 / sizes, np.zeros(len(M))), usable
+    usable &= _surveyed(M, given, check)[1]
+    unit = (M.double() + M.mT) / (2 * sizes * sizes.mT)
+    L, failed = torch.linalg.cholesky_ex(unit)
+    identity = torch.eye(M.shape[1], dtype=L.dtype, device=L.device)
+    inverse = torch.linalg.solve_triangular(L, identity, upper=False)
+    norms = [B.abs().sum(2).amax(1) for B in (unit, inverse.mT @ inverse)]
+    conditions = torch.where(failed == 0, norms[0] * norms[1], torch.inf).numpy(force=True)
+    return Roots(sizes * L, inverse / sizes.mT, conditions), usable & (conditions < _MOST_CONDITION)

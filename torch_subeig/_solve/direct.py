@@ -1,0 +1,153 @@
+"""The `Solution` of the direct solver, for the members of a batch or the components of graphs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.arrangement import Arrangement, arrange
+from .._core.estimates import VALUE_ROUNDING, Estimates, along
+from .._core.order import SIGN_SEED
+from .._core.search import FULL_ACCURACY
+from .._core.solution import Report, Run, Solution, Verdicts
+from .._inputs.problem import Problem
+from .._kernels.diagonalization import residuals_of
+from .._kernels.dispatch import kernels_for
+from .._kernels.stacks import Stack
+from .._methods.direct import DirectPairs
+from .._operators.rows import WIDEST_SELECTION, Rows
+from .._result import Status, Step
+from .._support.constants import EPSILON, TINY, Array
+from .._support.transfers import download, later
+
+
+class Diagonalized(NamedTuple):
+    solution: Solution  # its vectors lie one below another
+    values: Array
+    residuals: Array  # relative
+    good: Array  # the members whose pairs are accurate, and surely the wanted ones
+
+
+def solution_of(
+    problem: Problem, pairs: DirectPairs, start: Tensor | None, row_sums: Array, reason: str
+) -> Diagonalized:
+    """`start` has k unit columns for each member, and `row_sums` bounds those of each |A|."""
+    settings, stack, X = problem.settings, pairs.stack, pairs.X
+    # A device works on all these products while the host waits for the first.
+    probed = later(_inner(stack, _probe(stack), X)) if start is None or settings.sort else None
+    overlap = None if start is None else later(_inner(stack, start, X))
+    gram = later(_inner(stack, start, start)) if start is not None and not settings.goal else None
+    tol, rounding, norms = settings.tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON, pairs.norms
+    sizes = norms, tol * norms, rounding * norms, max(tol, rounding) * norms
+    estimates = Estimates(*pairs.read(), pairs.gaps, *sizes, problem.epsilon, settings.tol is None)
+    if estimates.may_be_blurred(problem.entry_rounding):  # by that share of |x|^T |A| |x|
+        magnitudes = X.abs().view(len(norms), -1, X.shape[1])
+        spread = (magnitudes * (_matrices(stack).abs().double() @ magnitudes)).sum(1)
+        estimates = replace(estimates, blur=problem.entry_rounding * download(spread))
+    readings = (each and each() for each in (probed, overlap, gram))
+    found = arrange(estimates, problem.k, *readings)
+    vectors, columns = _applied(stack, X, found), found.columns
+    values, residuals = along(estimates.values, columns), along(estimates.residuals, columns)
+    if len(found.turned):
+        index = stack.tensor(found.turned)
+        A, turned = _matrices(stack)[index].double(), vectors.view(len(norms), -1, problem.k)[index]
+        quotients, R = residuals_of((A + A.mT).div_(2), turned)
+        sums = torch.stack([quotients[:, 0], torch.linalg.vector_norm(R, dim=1)])
+        values[found.turned], residuals[found.turned] = download(sums)
+    values *= along(pairs.present, columns)
+    good = found.sure & estimates.converged(columns, residuals).all(1)
+    relative = residuals / np.maximum(norms, TINY)
+    worst = Step(torch.from_numpy(relative[np.where(good, relative.max(1), -1).argmax()]), 0.0)
+    backend, path = kernels_for(X.device).name, (("direct", reason),)
+    run = Run(Status.converged, 1, (worst,), len(X), "direct", backend, path)
+    product_errors = ((stack.orders + 4) * EPSILON / 2 * row_sums)[:, None]
+    report = Report(run, partial(_verdicts, estimates, columns, values, residuals, product_errors))
+    resolve = partial(_resolved, pairs, estimates, found, vectors, report)
+    solution = Solution(stack.tensor(values.copy()), vectors, resolve, report, tol)
+    return Diagonalized(solution, values, relative, good)
+
+
+def _verdicts(
+    estimates: Estimates, columns: Array, values: Array, residuals: Array, product_errors: Array
+) -> Verdicts:
+    found = estimates.verdicts(columns, values, residuals, product_errors, EPSILON)
+    return found._replace(value_bounds=found.value_bounds + estimates.result_rounding(values))
+
+
+def _resolved(
+    pairs: DirectPairs,
+    estimates: Estimates,
+    found: Arrangement,
+    vectors: Tensor,
+    report: Report,
+    B: Tensor,
+    same: Tensor,
+) -> Tensor:
+    """The block's columns take their share exactly, and the tridiagonal form takes the rest."""
+    stack, verdicts, B = pairs.stack, report.verdicts, B.contiguous()
+
+    def inverse_gaps(others: Array, mates: Tensor) -> Tensor:
+        gaps = stack.tensor(verdicts.values[:, None]) - stack.tensor(others[:, :, None])
+        return gaps.reciprocal_().nan_to_num_(0, 0, 0).masked_fill_(mates, 0)
+
+    X = vectors if pairs.X.shape == vectors.shape else pairs.X
+    shares = _inner(stack, X, B)
+    Z = pairs.solve(found.columns, _times(stack, X, -shares, B))
+    among_returned = inverse_gaps(verdicts.values, same)
+    if X is vectors:
+        inside = shares.mul_(among_returned)
+    else:
+        S, groups = stack.tensor(found.S), estimates.clusters
+        returned = S.mT @ shares
+        # Of a cluster that is returned whole only rounding is left, which a gap would magnify.
+        mates = groups[:, :, None] == along(groups, found.columns)[:, None]
+        whole = (mates & ~verdicts.cut[:, None]).any(2, keepdims=True)
+        inside = (shares - S @ returned) * inverse_gaps(
+            estimates.values, stack.tensor(mates | whole)
+        )
+        inside.baddbmm_(S, returned * among_returned)
+    return _times(stack, X, inside - _inner(stack, X, Z), Z)
+
+
+def _matrices(stack: Stack) -> Tensor:
+    """Of a stack of one order."""
+    return stack.entries.view(len(stack.orders), -1, int(stack.orders[0]))
+
+
+def _probe(stack: Stack) -> Tensor:
+    """The fixed vector that sets the signs, on the rows of each member."""
+    probe = Rows(int(stack.orders.max()), stack.entries.device).random(1, SIGN_SEED)
+    return probe if stack.uniform else probe.index_select(0, stack.tensor(stack.places))
+
+
+def _inner(stack: Stack, U: Tensor, V: Tensor) -> Tensor:
+    """U^T V for each member. If all have one order, they may share a U."""
+    if not stack.uniform:
+        return kernels_for(V.device).segment_gram(stack.offsets, U, V)
+    n = int(stack.orders[0])
+    return U.reshape(-1, n, U.shape[-1]).mT @ V.reshape(-1, n, V.shape[-1])
+
+
+def _times(stack: Stack, X: Tensor, S: Tensor, B: Tensor | None = None) -> Tensor:
+    """B + X S for each member."""
+    if not stack.uniform:
+        return kernels_for(X.device).segment_rotate(stack.offsets, X, S, B)
+    X = X.view(len(S), -1, X.shape[1])
+    out = X @ S if B is None else torch.baddbmm(B.view(len(S), -1, B.shape[1]), X, S)
+    return out.flatten(0, 1)
+
+
+def _applied(stack: Stack, X: Tensor, found: Arrangement) -> Tensor:
+    """X S. Many columns are gathered, unless a cluster has been turned."""
+    if X.shape[1] <= WIDEST_SELECTION or len(found.turned):
+        return _times(stack, X, stack.tensor(found.S))
+    owners = stack.tensor(np.arange(len(stack.orders)).repeat(stack.orders))
+    columns, signs = (
+        stack.tensor(each).index_select(0, owners) for each in (found.columns, found.signs)
+    )
+    return X.gather(1, columns).mul_(signs)

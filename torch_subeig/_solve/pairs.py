@@ -1,0 +1,137 @@
+"""The one way from a `Problem` to its result: pick the solver, attach derivatives, report."""
+
+from __future__ import annotations
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._core.options import Davidson
+from .._core.ritz import FILTER_BLOCKS
+from .._core.search import block_width
+from .._core.solution import Solution, concatenated
+from .._derivatives.eigenpairs import with_derivatives
+from .._empty import no_report, no_results
+from .._inputs.forms import OperatorForm, Params, common_batch
+from .._inputs.problem import Problem
+from .._inputs.tensors import rounded
+from .._kernels.precision import without_autocast
+from .._methods.davidson import basis_size, bytes_per_row
+from .._result import EigResult, Info, Status, SvdResult
+from .._steps.solve import fixed_steps
+from .._support import memory
+from .._support.errors import ConvergenceError, ConvergenceWarning, naming_member, warn
+from .batch import solve_together
+from .hermitian import complex_pairs
+from .member import solve_member
+
+
+def eigenpairs(problem: Problem) -> Solution:
+    """The solution, whose tensors are differentiable in A and M."""
+    require_solvable(problem)
+    if problem.is_empty:
+        return _no_pairs(problem)
+    if problem.settings.steps is not None:
+        return fixed_steps(problem)
+    if problem.settings.copies > 1:
+        return complex_pairs(problem, _checked_solve)
+    return with_derivatives(problem, _checked_solve)
+
+
+def _checked_solve(problem: Problem, params: Params) -> Solution:
+    """Members that are best diagonalised are solved together, and the others one by one. Under
+    `vmap`, the `params` have more batch dimensions than the problem's matrices."""
+    of_A, of_M = problem.split(params)
+    mass = problem.M.batch_of(of_M) if problem.M else ()
+    shape = common_batch(problem.A.batch_of(of_A), mass, problem.X, problem.Y)
+    with torch.no_grad(), without_autocast(problem.A.device):
+        parts, members, left = solve_together(problem, params, shape)
+        for member in left.tolist():
+            place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
+            with naming_member(place) if shape else nullcontext():
+                solution = solve_member(problem, params, place)
+            if not shape:
+                return solution
+            parts.append(solution.reshaped((1,)))
+        return concatenated(parts).of_members(np.concatenate([*members, left])).reshaped(shape)
+
+
+def result_of(problem: Problem, solution: Solution) -> EigResult:
+    """Round to the result's type, and act on a failure."""
+    values, vectors = solution.values.to(problem.dtype), rounded(solution.vectors, problem.dtype)
+    result = EigResult(values, vectors, solution.report.info())
+    act_on_failure(result, problem.settings.on_failure)
+    return result
+
+
+def act_on_failure(result: EigResult | SvdResult, on_failure: str) -> None:
+    if result.info.status not in (Status.converged, Status.stopped):
+        if on_failure == "raise":
+            raise ConvergenceError(_failure_message(result.info), result)
+        if on_failure == "warn":
+            warn(_failure_message(result.info), ConvergenceWarning)
+
+
+def _failure_message(info: Info) -> str:
+    """What went wrong, its likely cause, and the setting to change."""
+    residual = float(info.residuals.max())
+    advice = {
+        Status.max_iter: 'Raise max_iter, loosen tol, or try method="preconditioned".',
+        Status.stagnated: "Either tol is below what rounding allows, or A is not quite symmetric, "
+        'or the gaps are too small for this method: try method="preconditioned".',
+        Status.diverged: "The iteration left the pairs that X approximates. Pass a better start, "
+        'or name the pairs by which or sigma, with method="auto".',
+    }[info.status]
+    return (
+        f"{int((~info.converged).sum())} of {info.converged.numel()} eigenpairs did not converge "
+        f"(status {info.status}, worst relative residual {residual:.1e} after {info.iterations} "
+        f"steps of {info.method}). {info.cause or advice}"
+    )
+
+
+def require_solvable(problem: Problem) -> None:
+    """That so many pairs exist, and fit in memory."""
+    A, k, given, settings = problem.A, problem.k, problem.given, problem.settings
+    copies, bound = settings.copies, getattr(settings.method, "max_basis", None)
+    if k > (given or A.n):
+        limit = (
+            f"the {given // copies} columns of X" if given else f"the order of A, {A.n // copies}"
+        )
+        raise ValueError(f"k = {k // copies} exceeds {limit}. Lower k.")
+    if settings.extended and any(isinstance(form, OperatorForm) for form in problem.forms):
+        raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
+    if bound is not None and bound < min(k + 2 * copies, A.n):
+        raise ValueError(
+            f"max_basis = {bound // copies} leaves no room: it must be at least k + 2."
+        )
+    size = _bytes_per_row(problem, bound) + 8 * k * math.prod(A.batch)
+    purpose = f"{k // copies:,} eigenvectors of length {A.n // copies:,}"
+    memory.require(size * A.local_rows, A.device, purpose, "Lower k.")
+
+
+def _bytes_per_row(problem: Problem, max_basis: int | None) -> int:
+    A, k, method, goal = problem.A, problem.k, problem.settings.method, problem.settings.goal
+    davidson = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
+    if not davidson or (goal is not None and goal.kind == "nearest"):
+        return (
+            8 * FILTER_BLOCKS * block_width(k, problem.given, A.n, getattr(method, "guard", None))
+        )
+    precision = torch.finfo(A.dtype).eps if isinstance(A, OperatorForm) else 0.0
+    size = max_basis or basis_size(k, A.n, precision, memory.capacity(A.device))
+    return bytes_per_row(max(k, problem.given), min(size, A.n), precision)
+
+
+def _no_pairs(problem: Problem) -> Solution:
+    """Of a batch without members."""
+    A, copies = problem.A.params[0], problem.settings.copies
+    k, dtype = problem.k // copies, torch.float64 if copies == 1 else torch.complex128
+    values, vectors = (
+        no_results(A, torch.float64, k),
+        no_results(A, dtype, problem.A.n // copies, k),
+    )
+    report = no_report(values.shape)
+    solution = Solution(values, vectors, lambda B, same: B, report)
+    return replace(solution, T=torch.diag_embed(values), blocks=report.verdicts.clusters)
