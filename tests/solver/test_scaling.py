@@ -10,6 +10,7 @@ import torch
 from benchmarks.problems import by_products
 from torch_subeig import ConvergenceWarning, Operator, SubsetEigRefiner, eigsh, refine
 
+from .. import structured
 from ..matrices import DOUBLE, close, csr, line, line_values, noisy, operator, randn, read, sine
 
 FORMS = {"dense": lambda A: csr(A).to_dense(), "csr": csr, "operator": lambda A: operator(csr(A))}
@@ -221,3 +222,9 @@ def test_a_float32_operator_says_when_its_digits_are_gone():
     d = torch.cat([torch.arange(1.0, 3000), torch.full((200,), 1e12)])
     with pytest.warns(ConvergenceWarning, match="badly scaled"):
         eigsh(Operator(d[:, None].mul, len(d), dtype=torch.float32), 2, which="smallest")
+
+
+def test_stiff_vectors_are_purified_even_if_that_raises_their_residuals_a_little():
+    """With 46 masses of 1e-24, their errors would otherwise move the values by 1e-5."""
+    counts = structured.audit(structured.problem(2150701))
+    assert {*+counts} == {"columns", "gradients"}

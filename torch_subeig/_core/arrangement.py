@@ -6,8 +6,7 @@ so its vectors must be picked by it, and its clusters turned toward it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,22 +23,34 @@ from .start import NEARLY_ORTHONORMAL
 _LEAST_DIRECTION = 1e-3
 
 
-@dataclass(frozen=True)
-class Arrangement:
-    """The result is X S, for a block X of this `width`."""
+class Arrangement(NamedTuple):
+    """X S is the block with the k returned vectors first."""
 
-    width: int
-    columns: Array  # of the block: each returned vector is this one, or lies in its cluster
+    columns: Array  # of the block: each new column is this one, or lies in its cluster
     signs: Array
     sure: Array  # the members for which the start leaves no doubt
-    turned: Array = field(default_factory=lambda: np.zeros(0, int))  # members whose S does more
+    turned: Array  # those in which a cluster has a new basis
+    turns: Array | None = None  # S, if there are any
 
-    @cached_property
+    @property
     def S(self) -> Array:
-        count, k = self.columns.shape
-        S = np.zeros((count, self.width, k))
-        S[np.arange(count)[:, None], self.columns, np.arange(k)] = self.signs
+        if self.turns is not None:
+            return self.turns
+        count, width = self.columns.shape
+        S = np.zeros((count, width, width))
+        S[np.arange(count)[:, None], self.columns, np.arange(width)] = self.signs
         return S
+
+
+def _completed(returned: Array, signs: Array, width: int) -> tuple[Array, Array]:
+    """The columns and their signs, followed by the block's others."""
+    count, k = returned.shape
+    if k == width:
+        return returned, signs
+    taken = np.zeros((count, width), dtype=bool)
+    taken[np.arange(count)[:, None], returned] = True
+    others = np.nonzero(~taken)[1].reshape(count, -1)
+    return np.concatenate([returned, others], 1), np.concatenate([signs, np.ones(others.shape)], 1)
 
 
 def arrange(
@@ -61,15 +72,15 @@ def arrange(
             wanted, sure = _followed(torch.from_numpy(gram), overlap, groups, equal)
     if probed is not None:
         columns = order_of(block.values, wanted, None)
-        return Arrangement(width, columns, signs_of(probed, columns), sure)
+        return Arrangement(
+            *_completed(columns, signs_of(probed, columns), width), sure, np.zeros(0, int)
+        )
     assert overlap is not None
     shares = overlap**2 if equal.sum() == count * width else _pooled(overlap**2, groups)
     columns = order_of(block.values, wanted, shares)
     turned = np.flatnonzero(along(equal, columns).sum((1, 2)) > k)
-    found = Arrangement(width, columns, signs_of(overlap, columns), sure, turned)
-    if len(turned):
-        _turn(found, overlap[turned], groups[turned])
-    return found
+    found = Arrangement(*_completed(columns, signs_of(overlap, columns), width), sure, turned)
+    return _turned(found, overlap[turned], groups[turned]) if len(turned) else found
 
 
 def _pooled(shares: Array, groups: Array) -> Array:
@@ -95,29 +106,28 @@ def _followed(G: Tensor, overlap: Array, groups: Array, equal: Array) -> tuple[A
     return wanted, good & (along(filled, wanted).min(1) > np.maximum(k - weights.sum(1), 0.5))
 
 
-def _turn(found: Arrangement, overlap: Array, groups: Array) -> None:
-    """Give the turned members' clusters the basis nearest the start: the overlap's polar factor."""
-    members, S, width = found.turned, found.S[found.turned], found.width
-    groups = groups + width * np.arange(len(members))[:, None]
-    returned = along(groups, found.columns[members])
-    (columns, sizes), (rows, counts) = (
-        _sorted_by(each, groups.size) for each in (groups, returned)
-    )
+def _turned(found: Arrangement, overlap: Array, groups: Array) -> Arrangement:
+    """With the basis nearest the start in each cluster: the polar factor of their overlap."""
+    members, turns, sure, (k, width) = found.turned, found.S, found.sure.copy(), overlap.shape[1:]
+    S, groups = turns[members], groups + width * np.arange(len(members))[:, None]
+    new = along(groups, found.columns[members])
+    (columns, sizes), (places, _) = (_sorted_by(each, groups.size) for each in (groups, new))
+    counts = np.bincount(new[:, :k].ravel(), minlength=groups.size)
     # Clusters of one size, and with as many returned columns, are turned together.
     for size, count in np.unique([sizes, counts], axis=1).T.tolist():
         if size < 2 or not count:
             continue
         own = np.flatnonzero((sizes == size) & (counts == count))
-        i = rows[offsets_of(counts)[own, None] + np.arange(count)][:, :, None]
-        j = columns[offsets_of(sizes)[own, None] + np.arange(size)][:, None]
-        member = own[:, None, None] // width
-        shares = np.nan_to_num(overlap[member, i, j])
+        run, member = offsets_of(sizes)[own, None] + np.arange(size), own[:, None, None] // width
+        i, j = places[run][:, :, None], columns[run][:, None]
+        shares = np.nan_to_num(overlap[member, i[:, :count], j])
         absent = np.linalg.norm(shares, axis=2, keepdims=True) < _LEAST_DIRECTION
-        shares = torch.from_numpy(np.where(absent, S[member, j, i], shares))
-        U, strengths, Vh = torch.linalg.svd(shares, full_matrices=False)
-        S[member, j, i] = (U @ Vh).numpy()
-        found.sure[members[own[strengths[:, -1].numpy() <= _LEAST_DIRECTION / 2] // width]] = False
-    found.S[members] = S
+        shares = torch.from_numpy(np.where(absent, S[member, j, i[:, :count]], shares))
+        U, strengths, Vh = torch.linalg.svd(shares)
+        S[member, j, i] = torch.cat([U @ Vh[:, :count], Vh[:, count:]], dim=1).numpy()
+        sure[members[own[strengths[:, -1].numpy() <= _LEAST_DIRECTION / 2] // width]] = False
+    turns[members] = S
+    return found._replace(sure=sure, turns=turns)
 
 
 def _sorted_by(groups: Array, count: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ It takes a stack, which is one matrix, a batch, or the components of some graphs
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from .._core.search import Search
 from .._core.target import Target
 from .._kernels.diagonalization import Diagonalization
 from .._kernels.stacks import Stack
+from .._operators.base import BlockMap
 from .._support.constants import EPSILON, TINY, Array
 
 
@@ -109,10 +110,10 @@ class DirectPairs:
         own = along(spectra, self._order)
         return np.minimum(np.abs(own - others[:, :1]), np.abs(own - others[:, 1:]))
 
-    def solve(self, columns: Array, B: Tensor) -> Tensor:
-        """(value - A)^-1 b for these columns, and a b for each that is orthogonal to X. The
-        result's share in X is arbitrary."""
-        return self.found.resolve(along(self._chosen, columns), B.contiguous())
+    def solver(self, columns: Array) -> BlockMap:
+        """(value - A)^-1 b for these columns, and a contiguous b for each that is orthogonal to X.
+        The result's share in X is arbitrary."""
+        return partial(self.found.resolve, along(self._chosen, columns))
 
 
 class Direct(Method):
@@ -162,7 +163,9 @@ class Direct(Method):
 
         def solve(R: Tensor, shifts: Array, sizes: Array, excess: Array) -> Tensor:
             load = rows.project_out(block.X, R / rows.tensor(sizes))
-            return rows.project_out(block.X, pairs.solve(columns_at(shifts)[None], load))
+            return rows.project_out(
+                block.X, pairs.solver(columns_at(shifts)[None])(load.contiguous())
+            )
 
         gaps = pairs.gaps[0, columns_at(block.values)]
         return Iterate(

@@ -20,6 +20,7 @@ from .._kernels.diagonalization import residuals_of
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import Stack
 from .._methods.direct import DirectPairs
+from .._operators.base import BlockMap
 from .._operators.rows import WIDEST_SELECTION, Rows
 from .._result import Status, Step
 from .._support.constants import EPSILON, TINY, Array
@@ -51,7 +52,8 @@ def solution_of(
         estimates = replace(estimates, blur=problem.entry_rounding * download(spread))
     readings = (each and each() for each in (probed, overlap, gram))
     found = arrange(estimates, problem.k, *readings)
-    vectors, columns = _applied(stack, X, found), found.columns
+    X, columns = _applied(stack, X, found), found.columns[:, : problem.k]
+    vectors = X[:, : problem.k].contiguous()
     values, residuals = along(estimates.values, columns), along(estimates.residuals, columns)
     if len(found.turned):
         index = stack.tensor(found.turned)
@@ -67,7 +69,7 @@ def solution_of(
     run = Run(Status.converged, 1, (worst,), len(X), "direct", backend, path)
     product_errors = ((stack.orders + 4) * EPSILON / 2 * row_sums)[:, None]
     report = Report(run, partial(_verdicts, estimates, columns, values, residuals, product_errors))
-    resolve = partial(_resolved, pairs, estimates, found, vectors, report)
+    resolve = partial(_resolved, pairs.solver(columns), stack, X, estimates, found.columns)
     solution = Solution(stack.tensor(values.copy()), vectors, resolve, report, tol)
     return Diagonalized(solution, values, relative, good)
 
@@ -80,38 +82,25 @@ def _verdicts(
 
 
 def _resolved(
-    pairs: DirectPairs,
+    solve: BlockMap,
+    stack: Stack,
+    X: Tensor,
     estimates: Estimates,
-    found: Arrangement,
-    vectors: Tensor,
-    report: Report,
+    columns: Array,
     B: Tensor,
     same: Tensor,
 ) -> Tensor:
-    """The block's columns take their share exactly, and the tridiagonal form takes the rest."""
-    stack, verdicts, B = pairs.stack, report.verdicts, B.contiguous()
-
-    def inverse_gaps(others: Array, mates: Tensor) -> Tensor:
-        gaps = stack.tensor(verdicts.values[:, None]) - stack.tensor(others[:, :, None])
-        return gaps.reciprocal_().nan_to_num_(0, 0, 0).masked_fill_(mates, 0)
-
-    X = vectors if pairs.X.shape == vectors.shape else pairs.X
+    """X, which has these `columns`, takes its share exactly. The tridiagonal form takes the
+    rest."""
+    values, k, B = stack.tensor(along(estimates.values, columns)), B.shape[1], B.contiguous()
     shares = _inner(stack, X, B)
-    Z = pairs.solve(found.columns, _times(stack, X, -shares, B))
-    among_returned = inverse_gaps(verdicts.values, same)
-    if X is vectors:
-        inside = shares.mul_(among_returned)
-    else:
-        S, groups = stack.tensor(found.S), estimates.clusters
-        returned = S.mT @ shares
-        # Of a cluster that is returned whole only rounding is left, which a gap would magnify.
-        mates = groups[:, :, None] == along(groups, found.columns)[:, None]
-        whole = (mates & ~verdicts.cut[:, None]).any(2, keepdims=True)
-        inside = (shares - S @ returned) * inverse_gaps(
-            estimates.values, stack.tensor(mates | whole)
-        )
-        inside.baddbmm_(S, returned * among_returned)
-    return _times(stack, X, inside - _inner(stack, X, Z), Z)
+    Z = solve(_times(stack, X, -shares, B))
+    shares *= (values[:, None, :k] - values[:, :, None]).reciprocal_().nan_to_num_(0, 0, 0)
+    shares[:, :k].masked_fill_(same, 0)
+    if X.shape[1] > k:  # the rest of a cluster that k cuts
+        groups = along(estimates.clusters, columns)
+        shares[:, k:].masked_fill_(stack.tensor(groups[:, k:, None] == groups[:, None, :k]), 0)
+    return _times(stack, X, shares - _inner(stack, X, Z), Z)
 
 
 def _matrices(stack: Stack) -> Tensor:

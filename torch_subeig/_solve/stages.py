@@ -255,7 +255,7 @@ class Staging:
             residuals = rows.norms(rows.residuals(W, A.matmul(W), stage.theta))
             skew = np.abs(rows.gram(W, W) - np.eye(stage.search.k)).max()
             sound = skew <= ATTAINABLE * EPSILON
-            if sound and residuals.max() <= max(block.worst, stage.search.rounding):
+            if sound and residuals.max() <= 2 * max(block.worst, stage.search.rounding):
                 self.stages[-1] = stage._replace(
                     vectors=stage.search.formulation.vectors(W, stage.theta)
                 )
