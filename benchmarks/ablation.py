@@ -41,25 +41,25 @@ def returning(name: str, value: Any) -> Switch:
     return switch(name, lambda *_, **__: value)
 
 
-FILTER = "_methods.subspace_iteration"
+FILTER = "_methods.subspace"
 SWITCHES = {
     "members together": returning("_solve.batch.plan_for", ([], "")),
     "direct by forecast": returning("_kernels.costs.Costs.diagonalization", np.inf),
     "outliers first": switch("_solve.scaling._LEAST_OUTLIER", np.inf),
     "block_davidson": returning("_solve.choose._likely_end", None),
     "reordering": returning("_operators.sparse.ordering_for", None),
-    "shift_invert": returning(f"{FILTER}.iteration.better_inverse", None),
-    "counting the fill": switch("_operators.fill._COUNTING_SHARE", 0),
+    "shift_invert": returning(f"{FILTER}.better_inverse", None),
+    "counting the fill": switch("_operators.factoring._COUNTING_SHARE", 0),
     "minres": switch("_methods.newton.solve_correction", lambda *given: (0 * given[3], False)),
     "rayleigh_quotient": returning("_methods.newton.affordable", None),
     "sigma as an end": switch("_solve.choose.LANCZOS_SLACK", -np.inf),
-    "float32 corrections": returning("_core.search.Search.inner_dtype", torch.float64),
-    "deflation": switch("_core.polynomials._DEFLATABLE_ERROR", 0),
-    "adaptive window": switch(f"{FILTER}.planning._LEAST_TELLING_GAIN", np.inf),
-    "active columns": returning("_methods.block_davidson.planning.active_columns", None),
-    "window from the start's spacing": switch(f"{FILTER}.planning._LEAST_RATE_SHARE", 1),
-    "widening": switch(f"{FILTER}.iteration._MOST_WIDENING", 1),
-    "earlier bounds": returning("_core.search.Search.bounds", None),
+    "float32 corrections": returning("_methods.search.Search.inner_dtype", torch.float64),
+    "deflation": switch("_methods.filter._DEFLATABLE_ERROR", 0),
+    "adaptive window": switch(f"{FILTER}._LEAST_TELLING_GAIN", np.inf),
+    "active columns": returning("_methods.block_davidson.active_columns", None),
+    "window from the start's spacing": switch(f"{FILTER}._LEAST_RATE_SHARE", 1),
+    "widening": switch(f"{FILTER}._MOST_WIDENING", 1),
+    "earlier bounds": returning("_methods.search.Search.bounds", None),
 }
 
 
@@ -209,7 +209,7 @@ def slowdown(run: Run, usual: tuple[float, EigResult], off: Switch, repeats: int
 def extend(parser: Any) -> None:
     parser.add_argument("switches", nargs="*", help="default: all")
     parser.add_argument("--cases", nargs="+", default=REAL, help="real matrices, by name or path")
-    parser.add_argument("--constant", help="such as _core.polynomials.MOST_GROWTH")
+    parser.add_argument("--constant", help="such as _methods.filter.MOST_GROWTH")
 
 
 def main() -> None:

@@ -9,13 +9,11 @@ import torch
 
 from torch_subeig._checkup.problems import kernel_matrices, network, to_torch
 from torch_subeig._checkup.timing import Run, in_turns
+from torch_subeig._kernels.costs import MOST_JACOBI_ORDER, card_costs
 from torch_subeig._kernels.csr import Csr, Pattern
-from torch_subeig._kernels.cuda_stacks import JacobiDiagonalization
-from torch_subeig._kernels.cusolver import batched_eigh
-from torch_subeig._kernels.device_costs import MOST_JACOBI_ORDER, card_costs
-from torch_subeig._kernels.diagonalization import Diagonalization
+from torch_subeig._kernels.cuda import JacobiDiagonalization
 from torch_subeig._kernels.dispatch import kernels_for
-from torch_subeig._kernels.stacks import Stack
+from torch_subeig._kernels.stacks import Diagonalization, Stack, batched_eigh
 
 from .timing import arguments, header, row
 

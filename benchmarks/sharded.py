@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torch_subeig import distributed
-from torch_subeig._sharding.plan import HaloPlan
+from torch_subeig._operators.sharded import HaloPlan
 
 from . import problems
 from .scaling import wells

@@ -62,7 +62,7 @@ struct Slices {
 };
 
 // Dense matrices of mixed orders and their tridiagonal forms, as
-// torch_subeig/_kernels/cpu_stacks.py lays them out.
+// torch_subeig/_kernels/cpu.py lays them out.
 struct Stack {
   struct Member {
     Index row, entry, reflector; // where its share of each array begins

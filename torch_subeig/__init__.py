@@ -7,14 +7,14 @@ from ._api import eigsh, refine
 from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
 from ._config import config
-from ._core.options import WY, Chebyshev, Davidson, Preconditioned
-from ._inputs.operator import Operator
+from ._methods.options import WY, Chebyshev, Davidson, Preconditioned
+from ._operators.product import Operator
 from ._pickles import publish as _publish
 from ._refiner import SubsetEigRefiner
 from ._result import Diagnosis, EigResult, Info, Status, Step, SvdResult
 from ._spectral_filter import spectral_filter
 from ._support.errors import ConvergenceError, ConvergenceWarning, GradientWarning
-from ._svds import svds
+from ._svds.api import svds
 
 __all__ = [
     "WY",

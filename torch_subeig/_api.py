@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from ._core.options import WY, Chebyshev, Davidson, Preconditioned
 from ._inputs import settings
 from ._inputs.problem import Problem
-from ._nonfinite import result_or_nan
+from ._methods.options import WY, Chebyshev, Davidson, Preconditioned
 from ._result import EigResult, Info
+from ._solve.nonfinite import result_or_nan
 from ._support.devices import on_device_of
 from ._support.scalars import integer
 from ._traced import traceable

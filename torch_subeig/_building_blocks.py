@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._derivatives import householder
+from ._autograd import householder
 from ._kernels.precision import without_autocast
 from ._support import torch_private as private
 from ._support.devices import workable
-from ._support.gate import plain
 from ._support.scalars import choice
+from ._support.tensors import plain
 
 
 def _tensor(name: str, value: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ._core.estimates import VALUE_ROUNDING
 from ._inputs.problem import Problem
+from ._methods.estimates import VALUE_ROUNDING
 from ._support.constants import EPSILON
 from ._support.errors import GradientWarning, warn
 

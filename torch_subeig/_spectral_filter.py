@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from ._autograd import transforms
-from ._core.estimates import radii_of
-from ._core.target import MAGNITUDE
-from ._derivatives.matrix_function import Response, off_diagonal
+from ._autograd.matrix_function import Response, off_diagonal
 from ._inputs import settings
-from ._inputs.forms import DenseForm
 from ._inputs.problem import Closeness, Problem
-from ._inputs.tensors import as_dense, rounded
 from ._kernels.precision import float32_is_degraded, without_autocast
+from ._methods.estimates import radii_of
+from ._methods.target import MAGNITUDE
+from ._operators.forms import DenseForm
 from ._solve.batch import is_ordinary
 from ._solve.hermitian import mass_times
 from ._solve.pairs import eigenpairs, result_of
@@ -27,6 +26,7 @@ from ._support import torch_private as private
 from ._support.constants import Array
 from ._support.devices import device_of, on_device_of
 from ._support.interrupts import LONG_ORDER, interruptibly
+from ._support.tensors import as_dense, rounded
 from ._support.transfers import upload
 
 # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it

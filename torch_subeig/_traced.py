@@ -18,9 +18,9 @@ from torch import Tensor
 from ._autograd.transforms import uncompiled
 from ._inputs import settings
 from ._inputs.start import require_start_shape
-from ._inputs.tensors import result_dtype, rounded
 from ._result import EigResult, Info
 from ._support import torch_private as private
+from ._support.tensors import result_dtype, rounded
 
 F = TypeVar("F", bound=Callable[..., EigResult])
 # The keywords that the operators take: each one's type in the schema, and in Python.

@@ -17,21 +17,20 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._autograd.transforms import differentiated, uncompiled
-from ._core.options import Preconditioned
 from ._inputs import settings
-from ._inputs.layout import Layout, analyse
 from ._inputs.matrices import row_entries
 from ._inputs.problem import Problem
 from ._inputs.settings import Settings
 from ._inputs.start import as_start
-from ._inputs.tensors import as_tensor, promoted, result_dtype
-from ._kernels.device_costs import costs_for, fixed
+from ._kernels.costs import costs_for, fixed
+from ._methods.options import Preconditioned
 from ._operators.base import require_finite
+from ._operators.layout import Layout, analyse
+from ._operators.sharded import ShardedForm, ShardedRows, gathered, together
 from ._result import EigResult, Info
-from ._sharding.operator import ShardedForm
-from ._sharding.rows import ShardedRows, gathered, together
 from ._solve.pairs import eigenpairs, result_of
 from ._support.devices import device_of, on_device_of
+from ._support.tensors import as_tensor, promoted, result_dtype
 
 __all__ = ["eigsh", "refine"]
 

@@ -17,22 +17,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._autograd.hermitian_csr import hermitian_csr
+from ._autograd.matrix_function import Response
+from ._autograd.stored_values import hermitian_csr
 from ._autograd.transforms import differentiated, uncompiled
-from ._derivatives.matrix_function import Response
 from ._graphs.edges import Graph, read_graph, read_pairs
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
 from ._graphs.functions import GraphFunction
 from ._graphs.magnetic import MagneticSolver
 from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
-from ._inputs.tensors import as_dense, result_dtype, rounded
 from ._kernels.csr import LARGEST_INDEX
 from ._kernels.graphs import sum_at
 from ._kernels.precision import without_autocast
 from ._support import memory
 from ._support.devices import device_of, on_device_of
 from ._support.scalars import choice, integer, real
+from ._support.tensors import as_dense, result_dtype, rounded
 from ._support.transfers import upload
 
 __all__ = ["laplacian", "laplacian_eigenpairs", "spectral_filter", "spectral_kernel"]

@@ -7,19 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._autograd.matrix_function import Response
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import differentiated, uncompiled
-from ._derivatives.matrix_function import Response
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
 from ._graphs.functions import GraphFunction
-from ._inputs.tensors import promoted
 from ._kernels.csr import row_offsets
 from ._kernels.precision import without_autocast
 from ._support.devices import workable
 from ._support.errors import warn
-from ._support.gate import densified, plain
 from ._support.scalars import flag, integer
+from ._support.tensors import densified, plain, promoted
 from ._support.transfers import upload
 
 __all__ = ["SpectralConv"]

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from . import _api
-from ._core.ritz import SMALL_ORDER
-from ._inputs.given_inverse import GivenInverse
-from ._inputs.linear_operators import as_operator, block_product, is_single
+from ._inputs.matrices import as_operator
+from ._methods.ritz import SMALL_ORDER
+from ._operators.given_inverse import GivenInverse
+from ._operators.linear_operators import block_product, is_single
 from ._result import Info
 from ._support.constants import Array
 from ._support.scalars import integer, real

@@ -5,7 +5,7 @@
 
 namespace subeig::cuda {
 
-// A row of the `members` that torch_subeig/_kernels/cuda_stacks.py lays out.
+// A row of the `members` that torch_subeig/_kernels/cuda.py lays out.
 struct Member {
   Index number, order, row, entry;
 };

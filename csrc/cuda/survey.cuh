@@ -72,7 +72,7 @@ __global__ void __launch_bounds__(kThreads) survey_chunks(Source A, Findings *of
     of_chunks[blockIdx.x] = all;
 }
 
-// It writes the terms of `survey_terms` in torch_subeig/_kernels/validation.py.
+// It writes the terms of `survey_terms` in torch_subeig/_kernels/csr.py.
 template <class Source>
 __global__ void __launch_bounds__(kThreads, 2)
     survey_rows(Source A, const Findings *of_chunks, Matrix<double> partial) {

@@ -9,7 +9,7 @@ import torch
 
 from torch_subeig._inputs.problem import Problem
 from torch_subeig._inputs.settings import parse
-from torch_subeig._kernels.device_costs import costs_of_card
+from torch_subeig._kernels.costs import costs_of_card
 from torch_subeig._solve.batch import plan_for
 
 SINGLE, DOUBLE = torch.float32, torch.float64

@@ -19,9 +19,9 @@ from torch_subeig._checkup import races, report
 from torch_subeig._checkup.problems import kernel_matrices, network
 from torch_subeig._checkup.race import Entrant, Race
 from torch_subeig._kernels import dispatch
-from torch_subeig._kernels.device_costs import DeviceCosts, costs_for
+from torch_subeig._kernels.costs import DeviceCosts, costs_for
 from torch_subeig._kernels.graphs import sum_at
-from torch_subeig._operators import substitution
+from torch_subeig._operators import factoring
 
 from ..matrices import assert_eigenpairs, close, csr, grid, line, line_values, planted, randn, read
 from ..optional import imported
@@ -163,7 +163,7 @@ def test_sparse_matrices_are_factored_on_the_host(gpu, solver, mass, monkeypatch
         return SimpleNamespace(solution=real(B, A, upper=upper).solution * 1.001)
 
     if solver in ("failing", "wrong"):
-        monkeypatch.setattr(substitution.torch, "triangular_solve", faulty)
+        monkeypatch.setattr(factoring.torch, "triangular_solve", faulty)
     M = csr(sp.identity(n) - line(n) / 6, gpu.device) if mass else None
     gpu.clear()
     result, values = eigsh(csr(line(n), gpu.device), 4, which="smallest", M=M), line_values(n, 4)

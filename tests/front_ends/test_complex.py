@@ -369,6 +369,6 @@ def test_a_reordered_matrix_has_its_pairs(monkeypatch):
     hops = sp.csr_matrix((np.exp(6j * random.random(n)), (np.arange(n), random.permutation(n))))
     A = hops + hops.conj().T + sp.diags(np.r_[3, 4, 5, np.zeros(n - 3)])
     for name in ("_LEAST_ROWS", "_MANY_ROWS"):
-        monkeypatch.setattr(f"torch_subeig._operators.ordering.{name}", 0)
+        monkeypatch.setattr(f"torch_subeig._operators.sparse.{name}", 0)
     result, dense = eigsh(A, 3, which="largest", method="chebyshev"), torch.tensor(A.toarray())
     assert_pairs(dense, result, torch.linalg.eigvalsh(dense)[-3:])

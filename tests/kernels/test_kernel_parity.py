@@ -198,7 +198,7 @@ def test_rotate_basis(rig, n, k, m, z, dtype, share):
 
 @pytest.mark.parametrize("k", [24, 40])
 def test_products_in_place_where_cublas_takes_the_wide_ones(rig, k, monkeypatch):
-    monkeypatch.setattr("torch_subeig._kernels.cuda_blocks._for_cublas", lambda *_: True)
+    monkeypatch.setattr("torch_subeig._kernels.cuda._for_cublas", lambda *_: True)
     (X, N, Z), S = basis(rig, 70, k, k, k, DOUBLE), rig.block(3 * k, 2 * k, DOUBLE)
     expected = torch.cat([X, N, Z], 1) @ S
     rig.kernels.rotate_basis(X, N, Z, S)

@@ -7,9 +7,8 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from torch_subeig._kernels.csr import Csr, Pattern
+from torch_subeig._kernels.csr import Csr, Pattern, SymmetricFactor
 from torch_subeig._kernels.dispatch import REFERENCE
-from torch_subeig._kernels.factors import SymmetricFactor
 
 from ..matrices import DOUBLE, orthogonal, randn
 from ..rigs import dtypes, host, make_rig, rig, shapes  # noqa: F401

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_subeig._kernels import cpu_stacks, entries, stacks
-from torch_subeig._kernels.device_costs import DeviceCosts, StackPlan
+from torch_subeig._kernels import cpu, entries, stacks
+from torch_subeig._kernels.costs import DeviceCosts, StackPlan
 from torch_subeig._kernels.dispatch import REFERENCE
 from torch_subeig._kernels.reference import ReferenceKernels
 from torch_subeig._kernels.stacks import Stack, offsets_of
@@ -115,7 +115,7 @@ def test_the_largest_order_of_the_cuda_kernel(monkeypatch):
 
 
 def test_lapack_takes_a_member_that_fails_its_check(host, monkeypatch):
-    monkeypatch.setattr(cpu_stacks, "_MOST_RESIDUAL", 3e-16)
+    monkeypatch.setattr(cpu, "_MOST_RESIDUAL", 3e-16)
     check_pairs(host, [randn(n, n, seed=n) for n in ORDERS], 4)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_subeig._derivatives import householder
+from torch_subeig._autograd import householder
 
 from .calls import Calls
 from .memory import StandIn, place_of, storage_of, tensors_in

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torch_subeig._kernels import cusolver, device_costs, dispatch
+from torch_subeig._kernels import costs, dispatch, stacks
 from torch_subeig._kernels.csr import Pattern
 from torch_subeig._kernels.cuda import CudaKernels
 from torch_subeig._kernels.wy import WyState
@@ -89,10 +89,10 @@ def installed(gpu, emulated, properties):
         },
     }
     with ExitStack() as stack:
-        for cached in (device_costs.costs_for, memory._installed):  # they remember the card
+        for cached in (costs.costs_for, memory._installed):  # they remember the card
             cached.cache_clear()
             stack.callback(cached.cache_clear)
-        stack.enter_context(mock.patch.object(cusolver, "TORCH_CALLS_IT", True))
+        stack.enter_context(mock.patch.object(stacks, "TORCH_CALLS_IT", True))
         stack.enter_context(mock.patch.multiple("torch.cuda", **functions))
         stack.enter_context(mock.patch.object(dispatch, "cuda_choice", lambda device: kernels))
         if hasattr(host, "native"):

@@ -12,7 +12,7 @@ from torch_subeig import (
     refine,
     svds,
 )
-from torch_subeig._steps import blocks
+from torch_subeig._methods import blocks
 
 from ..matrices import close, csr, line, randn
 from ..stand_in import stand_in

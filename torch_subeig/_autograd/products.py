@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor
 from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._kernels.entries import ENTRIES, Derivative
-from .._operators.base import BlockMap
 from .params import partial_derivatives
 from .transforms import Function, Looped, in_front, save
 
@@ -178,7 +178,11 @@ class OperatorOuter(Function):
 
     @staticmethod
     def _gradients(
-        multiply: BlockMap, U: Tensor, V: Tensor, params: Any, differentiable: bool
+        multiply: Callable[[Tensor], Tensor],
+        U: Tensor,
+        V: Tensor,
+        params: Any,
+        differentiable: bool,
     ) -> tuple[Tensor, ...]:
         product = multiply(V)
         gradients: Any = [None] * len(params)
@@ -195,7 +199,12 @@ class OperatorOuter(Function):
 
     @staticmethod
     def forward(
-        ctx: Any, multiply: BlockMap, setting: Any, U: Tensor, V: Tensor, *params: Tensor
+        ctx: Any,
+        multiply: Callable[[Tensor], Tensor],
+        setting: Any,
+        U: Tensor,
+        V: Tensor,
+        *params: Tensor,
     ) -> Any:
         ctx.multiply, ctx.setting, ctx.params = multiply, setting, params
         ctx.save_for_backward(U, V)

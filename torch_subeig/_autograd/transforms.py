@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._support import torch_private as private
 from .._support.constants import Array
-from .._support.gate import plain
+from .._support.tensors import plain
 from .._support.transfers import upload
 
 P = ParamSpec("P")

@@ -15,26 +15,25 @@ from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import Reordered
-from .._core.accuracy import VALUE_SHARE
-from .._core.estimates import VALUE_ROUNDING
-from .._core.solution import Solution
-from .._derivatives.eigenpairs import with_derivatives
 from .._inputs import settings
-from .._inputs.forms import SparseForm
-from .._inputs.layout import Layout
 from .._inputs.problem import Closeness, Problem
-from .._inputs.tensors import as_any_tensor, as_tensor
 from .._kernels.csr import Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import sum_at
 from .._kernels.stacks import offsets_of
+from .._methods.accuracy import VALUE_SHARE
+from .._methods.estimates import VALUE_ROUNDING
+from .._operators.forms import SparseForm
+from .._operators.layout import Layout
 from .._operators.rows import Rows
+from .._solve.derivatives import with_derivatives
 from .._solve.pairs import eigenpairs, result_of
+from .._solve.solution import Solution
 from .._support import memory
 from .._support import torch_private as private
 from .._support.constants import EPSILON, Array
-from .._support.gate import densified
 from .._support.scalars import choice, flag
+from .._support.tensors import as_any_tensor, as_tensor, densified
 from .._support.transfers import download, later, upload
 from .edges import Graph
 from .groups import Group, Lowest, segment_rotate, stacked_rows

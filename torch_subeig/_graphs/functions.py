@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._autograd import transforms
+from .._autograd.matrix_function import Response, off_diagonal
 from .._autograd.products import Reordered, entries
-from .._derivatives.matrix_function import Response, off_diagonal
 from .._kernels.csr import row_offsets
 from .._kernels.stacks import offsets_of, places_of
 from .._support import torch_private as private

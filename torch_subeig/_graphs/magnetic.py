@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd.hermitian_csr import hermitian_csr
+from .._autograd.stored_values import hermitian_csr
 from .._inputs import settings
 from .._inputs.problem import Problem
 from .._support.constants import Array

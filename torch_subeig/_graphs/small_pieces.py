@@ -18,15 +18,15 @@ from torch.nn.functional import pad
 
 from .._autograd import transforms
 from .._autograd.products import SegmentGram, SegmentRotate, SparseOuter, SparseProduct
-from .._core.solution import Solution, concatenated
-from .._inputs.forms import Form, Optionals, Params
 from .._inputs.problem import Problem
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
 from .._kernels.stacks import offsets_of
 from .._methods.direct import DirectPairs
 from .._operators.base import SymmetricOperator
+from .._operators.forms import Form, Optionals, Params
 from .._solve.direct import solution_of
+from .._solve.solution import Solution, concatenated
 from .._support import torch_private as private
 from .._support.transfers import upload
 

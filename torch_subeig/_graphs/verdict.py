@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.accuracy import ROW_SHARE, STIFF_SHARE, VALUE_SHARE
 from .._kernels.graphs import sum_at
+from .._methods.accuracy import ROW_SHARE, STIFF_SHARE, VALUE_SHARE
 from .._support import torch_private as private
 from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn

@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from .._autograd.stored_values import stored_entries
+from .._operators.complex import RealOperator, real_form, real_layout, real_values
+from .._operators.forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
+from .._operators.layout import Layout, analyse, unread_layout
+from .._operators.linear_operators import ArrayProduct, held_matrix, is_linear_operator, is_single
+from .._operators.product import Operator
 from .._support import memory
 from .._support import torch_private as private
 from .._support.devices import lacks_float64, working_device
-from .._support.gate import densified
-from .forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
-from .layout import Layout, analyse, unread_layout
-from .linear_operators import as_operator, held_matrix, is_linear_operator
-from .operator import Operator
-from .real_form import RealOperator, real_form, real_layout, real_values
-from .tensors import as_any_tensor, as_dense, as_tensor, is_complex, promoted
+from .._support.tensors import as_any_tensor, as_dense, as_tensor, densified, is_complex, promoted
 
 _ARRAYS = Tensor, np.ndarray
 _EXPECTED = (
@@ -210,3 +209,11 @@ def _by_its_product(name: str, A: Any) -> Operator:
         dtype = as_any_tensor(name, np.zeros(1, dtype)).dtype
     n, device = _checked(name, A.shape, False)[0], getattr(A, "device", None)
     return Operator(lambda B: A @ B, n, params, dtype, device)
+
+
+def as_operator(name: str, A: Any, declared_type: bool = False) -> Operator:
+    """It gets blocks of double precision, or else those of its `declared_type`."""
+    single = is_single(A)
+    real = torch.float32 if single and declared_type else torch.float64
+    dtype = real.to_complex() if is_complex(A) else real
+    return Operator(ArrayProduct(name, A, single and not declared_type), A.shape[0], dtype=dtype)

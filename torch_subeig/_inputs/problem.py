@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.options import Chebyshev, Davidson, MethodOptions, Preconditioned
-from .._core.spectrum import SpectralBounds
+from .._methods.options import Chebyshev, Davidson, MethodOptions, Preconditioned
+from .._methods.spectrum import SpectralBounds
+from .._operators.complex import on_real_blocks, real_form
+from .._operators.forms import Form, Params, common_batch
+from .._operators.layout import Layout
+from .._operators.product import preconditioned
 from .._support.constants import EPSILON32, Array
 from .._support.devices import device_of, refuse_capture
-from .forms import Form, Params, common_batch
-from .layout import Layout
+from .._support.tensors import is_complex, result_dtype
 from .matrices import as_form, as_inverse_mass, as_mass
-from .products import preconditioned
-from .real_form import on_real_blocks, real_form
 from .settings import Settings
 from .start import as_constraints, as_start
-from .tensors import is_complex, result_dtype
 
 
 class Closeness(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from .._core.options import WY, Chebyshev, Davidson, MethodOptions, Preconditioned
-from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
+from .._methods.options import WY, Chebyshev, Davidson, MethodOptions, Preconditioned
+from .._methods.target import LARGEST, MAGNITUDE, SMALLEST, Target
 from .._result import Info
 from .._support.scalars import choice, flag, integer, real
 

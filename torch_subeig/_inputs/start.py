@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._operators.base import require_finite
 from .._operators.rows import Rows
-from .tensors import as_any_tensor, as_dense
+from .._support.tensors import as_any_tensor, as_dense
 
 # Norms between these can be squared, and multiplied by a scaled matrix, without harm.
 LEAST_NORM, MOST_NORM = 1e-60, 1e60

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._support.constants import Array
 from .._support.transfers import Later, later, upload
@@ -143,3 +145,62 @@ class Csr:
                 (pattern.height, pattern.width),
             )
         return self.forms["tensor", dtype]
+
+
+@dataclass(frozen=True, eq=False)
+class SymmetricFactor:
+    """A[order][:, order] = U^T diag(pivots) U, in float64.
+
+    The rows of the upper triangular U are sorted, and each begins with its diagonal entry.
+    """
+
+    U: Csr
+    pivots: Tensor
+    order: Tensor
+
+    @cached_property
+    def lower(self) -> Csr:
+        pattern, places = self.U.pattern.transposed
+        return Csr(pattern, self.U.values[places])
+
+    def on(self, device: torch.device) -> SymmetricFactor:
+        return SymmetricFactor(
+            self.U.on(device), upload(self.pivots, device), upload(self.order, device)
+        )
+
+
+def survey_terms(offsets: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    """Five maxima, which are NaN if a value is: of minus the number of an entry out of range, of
+    whether one is out of order, of the magnitudes, and of the two sides of Gershgorin's discs."""
+    rows, values = entry_rows(offsets, len(columns)), values.double()
+    numbers = torch.arange(len(values), dtype=values.dtype, device=values.device)
+    bad = torch.where((columns < 0) | (columns >= width), -numbers, -math.inf)
+    falling = ((columns[1:] <= columns[:-1]) & (rows[1:] == rows[:-1])).double()
+    sizes, on_diagonal = values.abs(), torch.where(rows == columns, values, 0.0)
+    diagonal, radius = (
+        torch.segment_reduce(terms, "sum", offsets=offsets, unsafe=True)
+        for terms in (on_diagonal, sizes - on_diagonal.abs())
+    )
+    found = bad, falling, sizes, radius - diagonal, radius + diagonal
+    return torch.stack([pad(terms, (0, 1), value=-math.inf).max() for terms in found])
+
+
+def survey_of(terms: Tensor) -> Later[Survey]:
+    """From `survey_terms`, or from a row of them for each part of the matrix."""
+    reading = later(terms)
+
+    def survey() -> Survey:
+        bad, unsorted, largest, below, above = reading().reshape(-1, 5).max(0).tolist()
+        entry = int(-bad) if bad > -math.inf else -1
+        return Survey(entry, unsorted <= 0, largest < math.inf, max(largest, 0.0), -below, above)
+
+    return survey
+
+
+def mirrored_values(A: Csr) -> tuple[Tensor, Tensor]:
+    """For each entry (i, j) of a canonical A: whether (j, i) is stored, and its float64 value."""
+    rows, columns, n = A.pattern.rows(), A.pattern.columns.long(), A.pattern.width
+    keys, mirrored = rows * n + columns, columns * n + rows
+    places = torch.searchsorted(keys, mirrored).clamp_(max=len(keys) - 1)
+    paired = keys[places] == mirrored
+    return paired, torch.where(paired, A.values[places].double(), 0.0)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .csr import Csr, entry_rows
-from .diagonalization import Diagonalization
 from .entries import Derivative, reference_entries
 from .graphs import (
     Components,
@@ -26,7 +25,7 @@ from .graphs import (
 )
 from .precision import exact_matmul
 from .reference_sparse import SparseKernels
-from .stacks import DenseSurvey, Stack, reference_survey
+from .stacks import DenseSurvey, Diagonalization, Stack, reference_survey
 from .wy import WyState, reference_step, step_by_step
 
 

@@ -296,7 +296,7 @@ class BlockKernels:
     def chebyshev_weights(
         self, shifts: Tensor, center: float, radius: float, degree: int, dtype: torch.dtype
     ) -> Tensor:
-        """Rows a and b of each step of the recurrence in _core/polynomials.py, for each float64
+        """Rows a and b of each step of the recurrence in _methods/filter.py, for each float64
         shift. One inside the window counts as the nearer edge."""
         levels = (shifts - center) / radius
         rates, steps = (

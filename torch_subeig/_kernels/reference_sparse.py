@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._support.transfers import Later, later
-from . import double_double
-from .csr import Csr, Pattern, Survey
-from .factors import SymmetricFactor
+from . import precision
+from .csr import Csr, Pattern, Survey, SymmetricFactor, mirrored_values, survey_of, survey_terms
 from .projection import (
     BasisBlocks,
     BasisStep,
@@ -19,7 +18,6 @@ from .projection import (
     Ranking,
 )
 from .reference_blocks import CHUNK_ROWS, PIECE_ENTRIES, BlockKernels
-from .validation import mirrored_values, survey_of, survey_terms
 
 Center = float | Tensor  # a tensor has one entry, of the blocks' type and on their device
 
@@ -114,12 +112,12 @@ class SparseKernels(BlockKernels):
         self, A: Csr | Tensor, X: Tensor, B: Tensor, shifts: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A X - B diag(shifts) in double-double, as a high and a low part."""
-        high, low = double_double.two_product(B, -shifts)
+        high, low = precision.two_product(B, -shifts)
         panel = PIECE_ENTRIES // (64 if X.is_cpu else 1)  # of products that are formed at once
         if isinstance(A, Tensor):
             width = max(1, panel // B.numel())
             for a, x in zip(A.T.split(width), X.split(width), strict=True):
-                high, low = double_double.accumulate(a[:, :, None].double(), x[:, None], high, low)
+                high, low = precision.accumulate(a[:, :, None].double(), x[:, None], high, low)
             return high, low
         offsets, lengths, done = A.pattern.offsets, A.pattern.offsets.diff(), 0
         while len(rows := (lengths > done).nonzero()[:, 0]):
@@ -128,7 +126,7 @@ class SparseKernels(BlockKernels):
             present = places < lengths[rows]
             entries = (offsets[rows] + places) * present
             a, x = (A.values[entries].double() * present)[:, :, None], X[A.pattern.columns[entries]]
-            high[rows], low[rows] = double_double.accumulate(a, x, high[rows], low[rows])
+            high[rows], low[rows] = precision.accumulate(a, x, high[rows], low[rows])
         return high, low
 
     def survey(

@@ -13,16 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.block import Block
-from .._core.estimates import along, radii_of, whole_clusters
-from .._core.method import Iterate, Method
-from .._core.ritz import known_pairs, rayleigh_ritz
-from .._core.search import Search
-from .._core.target import Target
-from .._kernels.diagonalization import Diagonalization
-from .._kernels.stacks import Stack
+from .._kernels.stacks import Diagonalization, Stack
 from .._operators.base import BlockMap
 from .._support.constants import EPSILON, TINY, Array
+from .estimates import along, radii_of, whole_clusters
+from .method import Iterate, Method
+from .ritz import known_pairs, rayleigh_ritz
+from .search import Block, Search
+from .target import Target
 
 
 def distances_from(goal: Target, spectra: Array) -> Array:

@@ -12,14 +12,14 @@ import math
 import numpy as np
 from torch import Tensor
 
-from .._core.accuracy import has_tiny_values
-from .._core.estimates import overlapping
-from .._core.inverse import affordable, factor_near
-from .._core.method import Iterate, Method, Obstacle, Stop
-from .._core.minres import solve_correction, step_limit, steps_within
-from .._core.ritz import rayleigh_ritz
-from .._core.search import Search
 from .._support.constants import TINY
+from .accuracy import has_tiny_values
+from .estimates import overlapping
+from .inverse import affordable, factor_near
+from .method import Iterate, Method, Obstacle, Stop
+from .minres import solve_correction, step_limit, steps_within
+from .ritz import rayleigh_ritz
+from .search import Search
 
 _UNEVEN_SPACING = 10  # Tuned (trust): a gap is first guessed this far below the mean spacing.
 _EXACT_SHARE = 1 / 16  # Derived: this share of `rounding` is one epsilon, the least residual.

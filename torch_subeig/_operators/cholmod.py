@@ -14,8 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
-from .._kernels.csr import Csr, Pattern
-from .._kernels.factors import SymmetricFactor
+from .._kernels.csr import Csr, Pattern, SymmetricFactor
 
 # A refiner keeps its pattern, and with that the fill-reducing order, which is most of the analysis.
 _orders: WeakKeyDictionary[Pattern, Any] = WeakKeyDictionary()

@@ -16,15 +16,15 @@ from torch import Tensor
 
 from .._kernels.costs import FactorCost
 from .._kernels.csr import Csr
-from .._support.constants import EPSILON
-from . import superlu
+from .._support.constants import EPSILON, TINY
+from . import factoring
 from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
 from .dense import DenseOperator
+from .factoring import Substitution, Sweeps
 from .lanczos import lanczos
 from .rows import Rows
 from .sparse import SparseOperator
-from .stored import StoredPencil, as_dense, diagonal_of
-from .substitution import Substitution, Sweeps
+from .stored import StoredPencil, as_dense, diagonal_of, principal
 
 _SEED = 0x3A55
 # A matrix-free mass of up to this order is written out and factored.
@@ -160,7 +160,7 @@ def _dense_root(M: Tensor, least: float) -> MassRoot:
 
 def _sparse_root(M: SparseOperator, least: float) -> MassRoot:
     """From P M P^T = U^T D U: C = P^T U^T D^1/2."""
-    factor, diagonal = superlu.factor_mass(M.matrix), diagonal_of(M)
+    factor, diagonal = factoring.factor_mass(M.matrix), diagonal_of(M)
     assert diagonal is not None
     if factor is None or not (factor.pivots > least * diagonal.cpu()[factor.order]).all():
         raise SingularMassError("its factorization meets a pivot that is zero or negative")
@@ -218,3 +218,187 @@ def _inverse_square_root(M: SymmetricOperator, low: float, high: float) -> Block
         return b
 
     return apply
+
+
+# A semidefinite M. Its pencil has infinite eigenvalues, and only the finite ones are wanted.
+#
+# Unknowns without mass follow from the others, x_0 = -A_00^-1 A_0m x_m, which is Guyan's static
+# condensation. With that extension E and M_mm = C C^T, the standard form is C^-1 E^T A E C^-T.
+
+# A singular M is made definite by this share of its diagonal, which is within its own rounding.
+_REGULARIZATION = 64 * EPSILON
+
+
+def has_massless_unknowns(M: SymmetricOperator) -> bool:
+    return not bool(_massive(M).all())
+
+
+def _massive(M: SymmetricOperator) -> Tensor:
+    """Which rows are not zero. In a semidefinite matrix, those with a positive diagonal entry."""
+    diagonal = diagonal_of(M)
+    if diagonal is not None and (diagonal > 0).all():
+        return diagonal > 0
+    massive = M.matmul(M.rows.random(1, 0))[:, 0] != 0
+    if diagonal is not None and len(bad := (massive & (diagonal <= 0)).nonzero()):
+        i = int(bad[0])
+        raise not_semidefinite(f"row {i} has the diagonal entry {float(diagonal[i]) * M.scale:g}")
+    if not massive.any():
+        raise ValueError("M is zero, so there are no finite eigenvalues.")
+    return massive
+
+
+def _scattered(B: Tensor, places: Tensor) -> Tensor:
+    out = B.new_zeros(len(places), B.shape[1])
+    out[places] = B
+    return out
+
+
+def without_empty_rows(A: SymmetricOperator, M: SymmetricOperator) -> SymmetricOperator:
+    """A with a one for each unknown that is in neither matrix, which fixes it at zero."""
+    probe = A.rows.random(1, 0)
+    empty = (A.matmul(probe)[:, 0] == 0) & (M.matmul(probe)[:, 0] == 0)
+    if not empty.any() or A.factor_cost() is None:
+        return A
+    return principal(A, torch.ones_like(empty), empty.double())
+
+
+def condensed_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[PencilOperator, MassRoot]:
+    massive, stored = _massive(M), StoredPencil.of_any(A, M)
+    if stored.factor_cost() is None or stored.M is None:
+        raise ValueError(
+            f"M has {int((~massive).sum())} unknowns without mass, which need a factorization. "
+            "Pass the entries of A and M, as dense or sparse matrices."
+        )
+    inner = root_of(principal(stored.M, massive))
+    stored = StoredPencil(without_empty_rows(stored.A, stored.M), stored.M)
+    block = principal(stored.A, ~massive)
+    sign, factors = 1, block.factor(0.0, 1)
+    if factors is None and (factors := block.factor(0.0, sign := -1)) is None:
+        raise SingularMassError("A is not definite on its unknowns without mass")
+    solve, multiply = factors.solve, stored.A.matmul
+
+    def static(B: Tensor) -> Tensor:
+        return _scattered(solve(B[~massive]), ~massive)
+
+    def extended(Y: Tensor) -> Tensor:
+        X = _scattered(inner.transposed_solve(Y), massive)
+        return X.sub_(static(multiply(X)))
+
+    root = MassRoot(
+        inner.order,
+        *_embedded(inner, massive),
+        lambda B: inner.solve((B - multiply(static(B)))[massive]),
+        extended,
+        static,
+    )
+    return PencilOperator(A, M, root, stored, sign * block.n), root
+
+
+def semidefinite_root(M: SymmetricOperator, refusal: SingularMassError) -> MassRoot:
+    """A root that can only multiply, which is all that the inverse of A - shift M needs."""
+    diagonal, massive = diagonal_of(M), _massive(M)
+    if diagonal is None:
+        raise refusal
+    try:
+        inner = root_of(principal(M, massive, _REGULARIZATION * diagonal[massive]), strict=False)
+    except SingularMassError:
+        raise not_semidefinite("its factorization meets a negative pivot") from None
+
+    def refuse(_: Tensor) -> Tensor:
+        raise refusal
+
+    return MassRoot(inner.order, *_embedded(inner, massive), refuse, refuse)
+
+
+def _embedded(inner: MassRoot, massive: Tensor) -> tuple[BlockMap, BlockMap]:
+    """The products with C and C^T, where C has a zero row for each unknown without mass."""
+    return (
+        lambda B: _scattered(inner.times(B), massive),
+        lambda B: inner.transposed_times(B[massive]),
+    )
+
+
+# A x = lambda M x from products with M and its inverse, without a root of M.
+#
+# M^-1 A is symmetric in the inner product x^T M y. Methods take every inner product from `Rows`, so
+# they run on it unchanged.
+
+_MOST_DEFECT = 1e-3  # of M^-1 M from the identity
+
+
+class WeightedRows(Rows):
+    """Each reduction costs a product with M."""
+
+    euclidean = False
+
+    def __init__(self, M: SymmetricOperator, skew: float) -> None:
+        """`skew` is the mean of M's spectrum over its least value."""
+        super().__init__(M.n, M.rows.device)
+        self._M, self.dimension = M, M.n * max(skew, 1.0)
+
+    def weighted(self, B: Tensor) -> Tensor:
+        return self._M.matmul(B.contiguous())
+
+    def dots(self, X: Tensor, Y: Tensor) -> Tensor:
+        dots = super().dots(X, self.weighted(Y))
+        if X is Y and (dots < 0).any():
+            raise not_semidefinite("x.(M x) is negative for some x")
+        return dots
+
+    def project_out(self, Y: Tensor, B: Tensor) -> Tensor:
+        return B.sub_(self.kernels.rotate(Y, self.inner(Y, B)))
+
+    def _sums(self, X: Tensor, W: Tensor, guess: Tensor) -> Tensor:
+        R, MX = torch.addcmul(W, X, guess, value=-1), self.weighted(X)
+        return torch.stack([Rows.dots(self, X, MX), Rows.dots(self, R, MX), self.dots(R, R)])
+
+    def _rotated_sums(self, X: Tensor, W: Tensor, S: Tensor, guess: Tensor) -> Tensor:
+        rotate = self.kernels.rotate
+        return self._sums(rotate(X, S, out=X), rotate(W, S, out=W), guess)
+
+    def ritz_grams(self, X: Tensor, W: Tensor, anchor: Tensor | None) -> Tensor:
+        MX, gram = self.weighted(X), self.kernels.gram
+        overlap = [] if anchor is None else [gram(anchor, MX)]
+        return torch.cat([gram(X, MX, True), gram(W, MX, True), *overlap])
+
+
+class WeightedOperator(SymmetricOperator):
+    """M^-1 A. It is as precise as the inverse is."""
+
+    works_in_float32, expensive = False, True
+
+    def __init__(
+        self, A: SymmetricOperator, M: SymmetricOperator, inverse: SymmetricOperator
+    ) -> None:
+        self._A, self._M, self._inverse, self._unit = A, M, inverse, 1.0
+        probe = M.rows.random(1, 0x1D7E)
+        # The second column leans toward the least values of M, which the first hardly feels.
+        U = torch.cat([probe, self.solve(probe)], dim=1)
+        MU = M.matmul(U)
+        sizes = M.rows.norms(U)
+        mean = float(M.rows.gram(probe, MU)[0, 0]) / sizes[0] ** 2
+        super().__init__(WeightedRows(M, mean * float(sizes[1])), A)
+        defect = float((self.rows.norms(self.solve(MU) - U) / (self.rows.norms(U) + TINY)).max())
+        if not (defect < _MOST_DEFECT and np.all(sizes > 0)):
+            raise ValueError(
+                f"M_inverse is not the inverse of M: M_inverse(M u) is off from u by {defect:.1e} "
+                "of its size. Solve more accurately, or leave it out."
+            )
+        least = max(A.precision, M.precision, inverse.precision, defect)
+        self._unit, self.precision, _ = measure_rounding(self, least)
+        self.scale = self._unit * A.scale / M.scale
+
+    def solve(self, B: Tensor) -> Tensor:
+        """By M as it is held."""
+        return self._inverse.matmul(B).mul_(self._inverse.scale * self._M.scale)
+
+    @property
+    def root(self) -> MassRoot:
+        """M stands for C, and the identity for its transpose."""
+        return MassRoot(self.n, self._M.matmul, torch.clone, self.solve, torch.clone)
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        return self.solve(self._A.matmul(B)).div_(self._unit)
+
+    def product_seconds(self, width: int) -> float:
+        return self.costs.pencil_step(*(B.product_seconds(width) for B in (self._A, self._M)))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.device_costs import costs_for
+from .._kernels.costs import costs_for
 from .._kernels.dispatch import kernels_for
 from .._kernels.projection import Ranking
 from .._kernels.wy import Shard, WyState, reference_step

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from .._core.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
-from .._core.solution import Report
-from .._core.target import Target
-from .._formulations.standard import Standard
 from .._inputs.settings import Settings
+from .._methods.accuracy import ROW_SHARE, UNEVEN_SHARE, VALUE_SHARE
+from .._methods.target import Target
 from .._result import Status
 from .._support.constants import Array
 from .._support.errors import ConvergenceWarning, warn
+from .formulations import Standard
 from .report import Stage
 from .resolvent import KnownPairs
+from .solution import Report
 
 
 def failed(report: Report, columns: Array, cause: str) -> Report:

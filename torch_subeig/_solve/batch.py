@@ -15,24 +15,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.accuracy import STIFF_SHARE, UNEVEN_SHARE
-from .._core.estimates import VALUE_ROUNDING, radii_of
-from .._core.ritz import SMALL_ORDER
-from .._core.search import ATTAINABLE, FULL_ACCURACY, block_width
-from .._core.solution import Solution
-from .._inputs.forms import DenseForm, Params, SparseForm, flattened
 from .._inputs.problem import Problem
 from .._inputs.start import LEAST_NORM, MOST_NORM
-from .._kernels.costs import Costs
-from .._kernels.device_costs import costs_for
-from .._kernels.diagonalization import Diagonalization, residuals_of
+from .._kernels.costs import Costs, costs_for
 from .._kernels.dispatch import kernels_for
-from .._kernels.stacks import DenseSurvey, Stack
+from .._kernels.stacks import DenseSurvey, Diagonalization, Stack, residuals_of
+from .._methods.accuracy import STIFF_SHARE, UNEVEN_SHARE
 from .._methods.direct import DirectPairs, distances_from
+from .._methods.estimates import VALUE_ROUNDING, radii_of
+from .._methods.ritz import SMALL_ORDER
+from .._methods.search import ATTAINABLE, FULL_ACCURACY, block_width
+from .._operators.forms import DenseForm, Params, SparseForm, flattened
 from .._operators.symmetry import off_diagonal, tolerated_asymmetry
 from .._support.constants import EPSILON, EPSILON32, Array
 from .._support.transfers import Later, later, upload
 from .direct import solution_of
+from .solution import Solution
 
 # The entries within which no square that matters leaves the type's range.
 _GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}

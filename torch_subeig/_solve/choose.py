@@ -11,22 +11,20 @@ import math
 
 import torch
 
-from .._core.block import Block
-from .._core.following import StartTracker
-from .._core.inverse import required_cost
-from .._core.method import Method, Obstacle, Stop
-from .._core.options import WY, Chebyshev, Davidson, Preconditioned
-from .._core.ritz import SMALL_ORDER, rayleigh_ritz, reordered
-from .._core.search import Search
-from .._core.spectrum import LANCZOS_SLACK
-from .._core.target import LARGEST, SMALLEST, Target
-from .._core.transforms import Squared, Transform
 from .._methods.block_davidson import BlockDavidson
 from .._methods.davidson import DavidsonIteration, capacity_for, writing_out_pays
 from .._methods.direct import Direct
+from .._methods.filter import Squared, Transform
+from .._methods.following import StartTracker
+from .._methods.inverse import required_cost
+from .._methods.method import Method, Obstacle, StartCheck, Stop
 from .._methods.newton import Newton
-from .._methods.start_check import StartCheck
-from .._methods.subspace_iteration import SubspaceIteration
+from .._methods.options import WY, Chebyshev, Davidson, Preconditioned
+from .._methods.ritz import SMALL_ORDER, rayleigh_ritz, reordered
+from .._methods.search import Block, Search
+from .._methods.spectrum import LANCZOS_SLACK
+from .._methods.subspace import SubspaceIteration
+from .._methods.target import LARGEST, SMALLEST, Target
 
 
 def first_method(search: Search) -> Method:

@@ -10,21 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrangement import Arrangement, arrange
-from .._core.estimates import VALUE_ROUNDING, Estimates, along
-from .._core.order import SIGN_SEED
-from .._core.search import FULL_ACCURACY
-from .._core.solution import Report, Run, Solution, Verdicts
 from .._inputs.problem import Problem
-from .._kernels.diagonalization import residuals_of
 from .._kernels.dispatch import kernels_for
-from .._kernels.stacks import Stack
+from .._kernels.stacks import Stack, residuals_of
 from .._methods.direct import DirectPairs
+from .._methods.estimates import VALUE_ROUNDING, Estimates, Verdicts, along
+from .._methods.order import SIGN_SEED, Arrangement, arrange
+from .._methods.search import FULL_ACCURACY
 from .._operators.base import BlockMap
 from .._operators.rows import WIDEST_SELECTION, Rows
 from .._result import Status, Step
 from .._support.constants import EPSILON, TINY, Array
 from .._support.transfers import download, later
+from .solution import Report, Run, Solution
 
 
 class Diagonalized(NamedTuple):

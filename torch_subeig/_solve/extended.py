@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.search import ATTAINABLE
-from .._core.solution import Report
+from .._methods.search import ATTAINABLE
 from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn
 from .resolvent import Resolvent
+from .solution import Report
 
 _MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
 

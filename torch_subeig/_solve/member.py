@@ -11,24 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.minres import multiplicity
-from .._core.options import WY
-from .._core.order import SIGN_SEED, order_of, signs_of
-from .._core.ritz import FRESH_GUARDS, SMALL_ORDER
-from .._core.search import ATTAINABLE, block_width
-from .._core.solution import Report, Run, Solution, Verdicts, most_severe
-from .._formulations.pencil import Pencil
-from .._formulations.standard import Standard
-from .._inputs.forms import Params, Place, member_of
 from .._inputs.problem import Problem
 from .._inputs.start import working_copy
+from .._methods.estimates import Verdicts
+from .._methods.minres import multiplicity
+from .._methods.options import WY
+from .._methods.order import SIGN_SEED, order_of, signs_of
+from .._methods.ritz import FRESH_GUARDS, SMALL_ORDER
+from .._methods.search import ATTAINABLE, block_width
+from .._operators.forms import Params, Place, member_of
+from .._operators.pencil import Pencil
 from .._support.constants import TINY, Array
 from .audit import failed, with_digits_checked, with_ranks_checked
 from .extended import polish
-from .progress import ProgressBar
-from .report import History, Stage
+from .formulations import Standard
+from .report import History, ProgressBar, Stage
 from .resolvent import KnownPairs, Resolvent
 from .sides import locate
+from .solution import Report, Run, Solution, most_severe
 from .stages import Staging
 
 

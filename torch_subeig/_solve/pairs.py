@@ -9,24 +9,23 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from .._core.options import Davidson
-from .._core.ritz import FILTER_BLOCKS
-from .._core.search import block_width
-from .._core.solution import Solution, concatenated
-from .._derivatives.eigenpairs import with_derivatives
-from .._empty import no_report, no_results
-from .._inputs.forms import OperatorForm, Params, common_batch
 from .._inputs.problem import Problem
-from .._inputs.tensors import rounded
 from .._kernels.precision import without_autocast
 from .._methods.davidson import basis_size, bytes_per_row
+from .._methods.options import Davidson
+from .._methods.ritz import FILTER_BLOCKS
+from .._methods.search import block_width
+from .._operators.forms import OperatorForm, Params, common_batch
 from .._result import EigResult, Info, Status, SvdResult
-from .._steps.solve import fixed_steps
 from .._support import memory
 from .._support.errors import ConvergenceError, ConvergenceWarning, naming_member, warn
+from .._support.tensors import rounded
 from .batch import solve_together
+from .derivatives import with_derivatives
+from .fixed import fixed_steps
 from .hermitian import complex_pairs
 from .member import solve_member
+from .solution import Solution, concatenated, no_report, no_results
 
 
 def eigenpairs(problem: Problem) -> Solution:

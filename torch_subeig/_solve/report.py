@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,19 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import accuracy
-from .._core.block import Block
-from .._core.estimates import Estimates
-from .._core.method import Iterate, Method
-from .._core.order import signs_of
-from .._core.search import Search
-from .._core.solution import Report, Run, Verdicts
-from .._core.target import MAGNITUDE
-from .._formulations.standard import Standard
 from .._inputs.settings import Settings
+from .._methods import accuracy
+from .._methods.estimates import Estimates, Verdicts
+from .._methods.method import Iterate, Method
+from .._methods.order import signs_of
+from .._methods.search import Block, Search
+from .._methods.target import MAGNITUDE
 from .._result import Info, Status, Step
 from .._support.constants import TINY, Array
-from .progress import ProgressBar
+from .formulations import Standard
+from .solution import Report, Run
 from .stopping import converged_columns
 
 
@@ -186,3 +186,27 @@ def _run(search: Search, iterate: Iterate, status: Status, history: History) -> 
         tuple(history.path) or (("rayleigh_ritz", "no step was taken"),),
         iterate.diagnosis,
     )
+
+
+_LENGTH, _SECONDS_PER_DRAWING = 30, 0.1  # Derived: it fits a line, and is redrawn without flicker.
+
+
+class ProgressBar:
+    """A bar of the digits gained, out of those asked for."""
+
+    def __init__(self) -> None:
+        self._drawn = 0.0
+
+    def draw(self, search: Search, block: Block, steps: int, converged: bool) -> None:
+        if time.monotonic() - self._drawn < _SECONDS_PER_DRAWING and not converged:
+            return
+        self._drawn = time.monotonic()
+        residual = max(block.worst / max(search.norm, TINY), TINY)
+        share = 1.0 if converged else math.log(residual) / math.log(min(search.tol, 0.5))
+        bar = "#" * round(_LENGTH * min(max(share, 0), 1))
+        line = f"\r[{bar:-<{_LENGTH}}] step {steps}, residual {residual:.1e}"
+        print(line, end="", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._drawn:
+            print(file=sys.stderr)

@@ -15,16 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
-from .._core.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
-from .._core.ritz import with_guards
-from .._core.search import ATTAINABLE
-from .._core.solution import Verdicts
-from .._formulations.pencil import Pencil
-from .._formulations.standard import Standard
+from .._methods.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
+from .._methods.estimates import Verdicts
+from .._methods.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
+from .._methods.ritz import with_guards
+from .._methods.search import ATTAINABLE
 from .._operators.base import BlockMap
+from .._operators.pencil import Pencil
 from .._support.constants import EPSILON, TINY, Array
 from .._support.transfers import Later, later
+from .formulations import Standard
 from .report import Stage
 
 _MOST_PASSES = 40  # Tuned (trust).

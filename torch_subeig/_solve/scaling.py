@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.accuracy import STIFF_SHARE
-from .._core.block import Block
-from .._core.method import Iterate
-from .._core.order import matching
-from .._core.search import Search
+from .._methods.accuracy import STIFF_SHARE
+from .._methods.method import Iterate
+from .._methods.order import matching
+from .._methods.search import Block, Search
 from .._support.constants import EPSILON, Array
 
 # Tuned (trust): wanted values below this share of the first one are better found without it,

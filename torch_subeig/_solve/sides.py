@@ -16,14 +16,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.ritz import SMALL_ORDER
-from .._core.solution import Solution
-from .._core.target import LARGEST, SMALLEST, Target
-from .._formulations.pencil import Pencil
 from .._inputs.problem import Problem
 from .._inputs.settings import Settings
+from .._methods.ritz import SMALL_ORDER
+from .._methods.target import LARGEST, SMALLEST, Target
+from .._operators.pencil import Pencil
 from .._result import Status
 from .._support.constants import TINY, Array
+from .solution import Solution
 
 _MOST_TRIALS = 100  # Derived: each one halves or doubles a distance, and float64 has 53 bits.
 _END_TOLERANCE = 1e-3  # Derived: the end only stops a search whose steps double.

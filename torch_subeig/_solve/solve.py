@@ -10,20 +10,18 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core.block import Block
-from .._core.method import Iterate, Method, Stop
-from .._core.options import WY, Chebyshev, Davidson, Preconditioned
-from .._core.search import Search
-from .._formulations.base import Formulation
-from .._formulations.standard import Standard
 from .._inputs.problem import Problem
-from .._inputs.products import preconditioned
 from .._inputs.settings import Settings
+from .._methods.method import Iterate, Method, Stop
+from .._methods.options import WY, Chebyshev, Davidson, Preconditioned
+from .._methods.search import Block, Search
 from .._methods.wy import WyIteration
 from .._operators.base import BlockMap
+from .._operators.product import preconditioned
 from .._result import Status
 from .._support.constants import TINY
 from .choose import first_method, next_method
+from .formulations import Formulation, Standard
 from .report import History, Stage, stage_of
 from .stopping import Progress, better, is_finished, stagnation, status_at
 

@@ -9,22 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.inverse import fits
-from .._core.options import WY, Chebyshev, Davidson
-from .._core.search import ATTAINABLE, FULL_ACCURACY
-from .._core.solution import Verdicts
-from .._core.spectrum import SpectralBounds
-from .._core.target import LARGEST, MAGNITUDE, SMALLEST, Target
-from .._formulations.base import Formulation
-from .._formulations.inverse import Inverse
-from .._formulations.pencil import Pencil
-from .._formulations.standard import Standard
 from .._inputs.problem import Problem
 from .._inputs.settings import Settings
-from .._operators.massless import without_empty_rows
+from .._methods.estimates import Verdicts
+from .._methods.inverse import fits
+from .._methods.options import WY, Chebyshev, Davidson
+from .._methods.search import ATTAINABLE, FULL_ACCURACY
+from .._methods.spectrum import SpectralBounds
+from .._methods.target import LARGEST, MAGNITUDE, SMALLEST, Target
+from .._operators.mass import without_empty_rows
+from .._operators.pencil import Pencil
 from .._operators.stored import StoredPencil
 from .._result import Status
 from .._support.constants import EPSILON, Array
+from .formulations import Formulation, Inverse, Standard
 from .report import History, Stage
 from .resolvent import KnownPairs
 from .scaling import Outliers, StiffRows, remedy_for

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import accuracy
-from .._core.block import Block
-from .._core.method import Iterate, Method, Obstacle, Stop
-from .._core.search import ATTAINABLE, Search
+from .._methods import accuracy
+from .._methods.method import Iterate, Method, Obstacle, Stop
+from .._methods.search import ATTAINABLE, Block, Search
 from .._result import Status
 from .._support.constants import Array
 

@@ -1,1 +1,0 @@
-"""Derivative rules, taken at the solution and written once for all methods."""

@@ -1,0 +1,331 @@
+"""The passes: correct every column of the block, and then Rayleigh-Ritz on both.
+
+The basis holds the block itself, so a pass cannot lose its rank or make its values worse. A
+correction that has overflowed is only of no use.
+
+After the wanted columns and their guards, a block has two more. The scout takes in noise at every
+call, so that a pair can enter which all other columns are orthogonal to. The probe is the Ritz
+vector at the far end of the spectrum, and tells each pass where that end now lies.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels.dispatch import REFERENCE
+from .._kernels.projection import Projection, Ranking
+from .._kernels.wy import Reflector, Shard
+from .._support.constants import TINY
+from . import blocks
+from .blocks import Complement
+from .matrices import Matrix
+from .spectrum import MARGIN
+
+_SEED = 0x57E9
+_LANCZOS_STEPS = 8  # Tuned (training): they find the far end for a block that has no probe yet.
+_MOST_FIRST_DEGREE = 8  # Tuned (training).
+_LEAST_GUARDS = 2  # Tuned (training).
+_BLUR = 2  # Derived: the epsilons of the norm by which a sum of products may be off.
+_NOISE = 0.3  # Tuned (training): the norm of what the scout takes in.
+_LARGEST_ENTRY = 1e6  # Derived: of a correction. Its products then fit float32 beside A's entries.
+_LEAST_SQUARE = {torch.float32: 1e-30, torch.float64: 1e-200}  # Derived: clear of underflow.
+# Derived: a direction that keeps less of its square is dropped. Rounding then leaves the result
+# orthonormal to about four digits at the worst in float32, and to seven in float64.
+_LEAST_INDEPENDENCE = {torch.float32: 1e-3, torch.float64: 1e-8}
+
+
+class Plan(NamedTuple):
+    """The work of one call."""
+
+    k: int
+    sign: int  # 1 for the smallest values, and -1 for the largest
+    steps: int
+    paper: bool = False  # whether they are the paper's plain steps
+    far: float | None = None  # the distance of the far end, if it is known: then there is no probe
+    order: int = 1  # -1 to return the columns from the inside outward
+    opens: bool = False  # that the start is the user's, and not the block of earlier passes
+
+    @property
+    def degrees(self) -> list[int]:
+        """Of the passes. A user's start may be rough and has no guards, so a short one leads."""
+        first = min(self.steps // 4, _MOST_FIRST_DEGREE) if self.opens else 0
+        passes = math.ceil((self.steps - first) / MOST_DEGREE)
+        return [first] * bool(first) + [(self.steps - first + j) // passes for j in range(passes)]
+
+    def guarded(self, width: int) -> int:
+        """How many columns of a block are wanted ones and their guards."""
+        return width if self.far is not None else max(width - 2, self.k)
+
+
+class Found(NamedTuple):
+    """The Ritz pairs that a pass leaves, from the wanted end inward."""
+
+    X: Tensor
+    R: Tensor  # the residuals
+    values: Tensor
+    squares: Tensor  # of the norms of the residuals
+    far: Tensor  # the distance of the far end, as one column
+
+
+def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
+    """Of a block with at least these columns. The guards' values place the window of the next pass,
+    so without a probe they are of no use to a single one. More of them fill a whole vector."""
+    if plan.far is not None:
+        return min(max(columns, plan.k + _LEAST_GUARDS * (len(plan.degrees) > 1)), n)
+    return min(math.ceil((max(columns, plan.k + _LEAST_GUARDS) + 2) / A.lanes) * A.lanes, n)
+
+
+def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
+    """An orthonormal block: the start, random guards, and a probe."""
+    if width > start.shape[-1]:
+        probe = [_far_vector(A, start, plan.sign)] if plan.far is None else []
+        guards = blocks.random_like(start, width - len(probe) - start.shape[-1], _SEED + 1)
+        start = torch.cat([start, guards, *probe], dim=-1)
+    return blocks.orthonormal(start)
+
+
+def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
+    """By Lanczos from a random vector."""
+    vectors, images = [blocks.normalised(blocks.random_like(like, 1, _SEED + 2))], []
+    for _ in range(_LANCZOS_STEPS):
+        images.append(w := A.times(vectors[-1]))
+        for v in vectors[:-3:-1]:
+            w = torch.addcmul(w, v, (v * w).sum(-2, keepdim=True), value=-1)
+        vectors.append(blocks.normalised(w))
+    Z, AZ = (torch.cat(each[1:_LANCZOS_STEPS], -1) for each in (vectors, images))
+    _rayleigh_ritz(A, vectors[0], images[0], Z, AZ, sign, True)
+    return vectors[0]
+
+
+def advance(A: Matrix, X: Tensor, given: int, plan: Plan) -> Found:
+    """From an orthonormal block, which is overwritten. Only its first `given` columns tell where
+    the window should begin."""
+    width = X.shape[-1]
+    if plan.far is None and width > plan.k + 1:
+        noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED))
+        blocks.normalised(X[..., -2:-1].add_(noise, alpha=_NOISE * math.sqrt(3 / X.shape[-2])))
+    known = min(given, plan.guarded(width))
+    leading = known if plan.opens else plan.k  # a user's columns may come in any order
+    for degree in plan.degrees:
+        found = _pass(A, X, plan, degree, known, leading)
+        known, leading = plan.guarded(width), plan.k
+    return found
+
+
+def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: int) -> Found:
+    """The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where
+    they would outgrow all else. Guards are too rough for that."""
+    sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.times(X)
+    quotients = blocks.dots(X, W)
+    R = outside.project(blocks.residuals(X, W, quotients))
+    distances = quotients.mul_(sign)
+    if plan.far is None:
+        size = torch.linalg.vector_norm(R[..., -1:], dim=-2, dtype=torch.float64)
+        far = distances.amax(-1, keepdim=True).add_(size)
+    else:
+        far = torch.full_like(distances[..., :1], plan.far)
+    window = window_for(A, distances[..., :known].sort().values, far, plan.k, degree, leading)
+    if plan.paper:
+        Z = R / window.radius[..., None, :].to(R.dtype)
+        Y, AY = (B[..., :known].clone(memory_format=torch.contiguous_format) for B in (X, W))
+        Z[..., :known] = paper_steps(A, Y, AY, sign, window)
+    else:
+        Z = solve(A, outside, R, distances, sign, window)
+    if plan.far is None:  # the probe climbs along its residual
+        torch.div(R[..., -1], size.to(R.dtype), out=Z[..., -1])
+    blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
+    # The correction of an exact vector is so small that its product with A would underflow.
+    squares = blocks.dots(Z, Z)[..., None, :]
+    Z.mul_(torch.where(squares > _LEAST_SQUARE[Z.dtype], squares.rsqrt(), 0).to(Z.dtype))
+    values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
+    far = torch.maximum(far, sign * values[..., -1:])
+    return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)
+
+
+def _rayleigh_ritz(
+    A: Matrix, X: Tensor, W: Tensor, Z: Tensor, AZ: Tensor, sign: int, probed: bool
+) -> Tensor:
+    """X becomes the first Ritz vectors in [X, Z], and W their images. If `probed`, its last column
+    becomes the last of all. It returns their values."""
+    grams, width = blocks.basis_grams(X, Z, W, AZ), X.shape[-1]
+    # Z's values move inward by their rounding, so that a nearly dependent direction wins no tie.
+    squares, products = grams.unflatten(-2, (2, -1)).diagonal(0, -2, -1).unbind(-2)
+    blur = products[..., :width].abs().amax(-1, keepdim=True)
+    products[..., width:].addcmul_(
+        squares[..., width:], blur, value=sign * _BLUR * torch.finfo(X.dtype).eps
+    )
+    how = Projection(0.0, 1.0, _LEAST_INDEPENDENCE[X.dtype], 0.0, 0.0)
+    found = A.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
+    if probed:  # the first entry is the rank, or NaN
+        last = found[..., :1, :1].long().sub_(1).clamp_(0, found.shape[-1] - 1)
+        found[..., width - 1 : width] = found.gather(-1, last.expand(*found.shape[:-1], 1))
+    S = found[..., 3:, :width]
+    blocks.rotate_basis(X, Z, S)
+    blocks.rotate_basis(W, AZ, S)
+    return found[..., 1, :width]
+
+
+def signs_toward(X: Tensor, reference: Tensor) -> Tensor:
+    """As a row: the sign of each column's product with the nearest one of the `reference`."""
+    overlap = blocks.gram(reference, X)
+    leaning = overlap.gather(-2, overlap.abs().argmax(-2, keepdim=True))
+    return torch.ones_like(leaning, dtype=X.dtype).copysign_(leaning)
+
+
+# The window, and the recurrence of _methods/filter.py in the complement of the block.
+#
+# A distance is a value times the `sign` that makes the wanted ones least. A gain is a logarithm.
+
+MOST_DEGREE = 24  # Tuned (training): of a pass, and between two projections.
+_LEAST_GAIN = 2  # Tuned (training): of the last wanted pair over the window.
+# Tuned (training): as shares of the type's digits, the most that this pair need gain, and the most
+# that the first may between two projections.
+_MOST_GAIN, _MOST_GROWTH = 0.75, 0.5
+
+
+class Window(NamedTuple):
+    """The distances that a filter damps. Each tensor has one column."""
+
+    cut: Tensor
+    radius: Tensor
+    degree: int
+    stride: int  # the steps between two projections
+
+
+def window_for(A: Matrix, known: Tensor, far: Tensor, k: int, degree: int, width: int) -> Window:
+    """From the ascending distances that are `known`, of which k are wanted, and the `far` end.
+
+    It begins at the last guard, unless the degree calls for more gain or has no use for so much.
+    It reaches beyond the far end where the first pair would otherwise swamp the others.
+    """
+    digits, stride = (
+        -math.log(torch.finfo(A.dtype).eps),
+        min(A.stride(width), MOST_DEGREE + 1, degree),
+    )
+    first, edge, last = known[..., :1], known[..., k - 1 : k], known[..., -1:]
+    span = (far - edge).mul_(1 + MARGIN)
+    least, most = (math.tanh(g / degree / 2) ** 2 for g in (_LEAST_GAIN, _MOST_GAIN * digits))
+    reach = torch.clamp(last - edge, span * least, span * min(most, 1 - MARGIN))
+    cut = edge + reach
+    safe = (cut - first).div_(math.cosh(_MOST_GROWTH * digits / stride) - 1)
+    return Window(cut, torch.maximum((span - reach).div_(2), safe).add_(TINY), degree, stride)
+
+
+def solve(
+    A: Matrix, outside: Complement, R: Tensor, distances: Tensor, sign: int, window: Window
+) -> Tensor:
+    """About (value - A)^-1 r for each column, in the complement that holds R. It takes one product
+    less than the degree. The result is yet to be projected, and may have overflowed."""
+    (cut, radius, degree, stride), batched = window, R.ndim > 2
+    center = cut + radius
+    levels = (distances - center).div_(sign * radius).flatten()
+    weights = A.kernels.chebyshev_weights(levels, 0.0, 1.0, degree, torch.float64)
+    center = center.mul_(sign).to(R.dtype)
+    if batched:
+        weights, center, radius = (
+            weights.view(-1, len(R), 1, R.shape[2]),
+            center[:, None],
+            radius[:, None],
+        )
+    weights[::2].div_(radius)
+    weights = weights.to(R.dtype)
+    Z, previous = torch.empty_like(R), torch.empty_like(R)
+    (REFERENCE if batched else A.kernels).first_terms(R, weights, Z, previous)
+    for done in range(1, degree, stride):
+        chunk = weights[2 * done : 2 * (done + stride)]
+        if stride == 1 and not batched:
+            given = A.times(Z), R, Z, previous, chunk, center
+            Z, previous = A.kernels.projected_update(*given, outside.X), Z
+            continue
+        if done > 1:
+            outside.project(Z)
+        if done > 1 and stride > 1:
+            outside.project(previous)
+        Z, previous = A.recur(R, Z, previous, chunk, center)
+    return Z
+
+
+_COUPLING = 0.1  # Tuned (training): values form a cluster if v_ij exceeds this share of their gap.
+
+
+def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> Tensor:
+    """X after as many steps as the window's degree. It is overwritten, and W is A X.
+
+    The paper divides by the values themselves, which finds those of greatest magnitude. Where that
+    would not lead to the wanted end, they are taken from the middle of the window instead.
+    """
+    origin = (window.cut + window.radius).clamp_(min=0)
+    nearest, identity = window.cut - origin, torch.eye(X.shape[-1], device=X.device)
+    for step in range(window.degree):
+        W = A.times(X) if step else W
+        G = blocks.gram(X, X)
+        R = blocks.residuals(X, W, values := blocks.dots(X, W) / G.diagonal(0, -2, -1))
+        couplings, gaps = blocks.gram(X, R), values[..., None, :] - values[..., None]
+        couplings = (couplings + couplings.mT) / 2
+        turns = torch.where(couplings.abs() < _COUPLING * gaps.abs(), couplings / gaps, 0)
+        head = (turns + (identity - G) / 2).to(X.dtype)
+        divisors = sign * torch.minimum(sign * values - origin, nearest)
+        R.div_(divisors[..., None, :].to(X.dtype))
+        for own, E, first_rows in zip(*map(_members, (X, R, head)), strict=True):
+            H = Reflector(A.kernels, own, False, Shard())
+            H.set_head(H.apply(E, transpose=True), first_rows)
+            own += H.apply(E)
+    return X
+
+
+def _members(B: Tensor) -> tuple[Tensor, ...]:
+    return B.unbind() if B.ndim > 2 else (B,)
+
+
+# The gradient of _solve/derivatives.py, with fixed work too.
+#
+# It is the formula for exact pairs, taken at those that were found. In each pass the guards take
+# their share of the residual by their gaps, and a filter takes the rest.
+
+# Derived: in epsilons, the rounding of a value beside the norm, and of X^T b beside b.
+_ROUNDING = 4
+
+
+def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> Tensor:
+    """(value_j - A)^-1 b_j for each wanted pair. Among those it takes only the antisymmetric part
+    of X^T B, which turns them, and none between equal values."""
+    X, values, k = found.X, found.values, plan.k
+    rounding, gaps = _ROUNDING * torch.finfo(X.dtype).eps, values[..., None, :k] - values[..., None]
+    least = values.abs().amax(-1)[..., None, None].mul_(rounding)
+    inverse_gaps = gaps / gaps.square().addcmul_(least, least).add_(TINY)
+    Z, R, shares = None, load, blocks.gram(X, load)
+    own = shares[..., :k, :]
+    turns, sizes = (own - own.mT).div_(2), blocks.dots(load, load)
+    # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
+    turns.mul_(turns.abs() > sizes.amax(-1).sqrt_().mul_(rounding)[..., None, None])
+    degrees = plan._replace(opens=False).degrees
+    for count, degree in enumerate(degrees, 1):
+        if Z is not None:
+            R = blocks.residuals(Z, A.times(Z), values[..., :k]).add_(load)
+            shares = blocks.gram(X, R)
+        step = shares * inverse_gaps
+        step[..., :k, :].zero_()
+        R = blocks.combined([X, found.R], torch.cat([-shares, step], dim=-2)).add_(R)
+        if count == len(degrees):
+            torch.mul(turns, inverse_gaps[..., :k, :], out=step[..., :k, :])
+        change = _filtered(A, found, plan, R, degree + 1).add_(blocks.combined([X], step))
+        Z = change if Z is None else Z.add_(change)
+    assert Z is not None
+    return Z
+
+
+def _filtered(A: Matrix, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:
+    """The same for an R that has no share in the wanted vectors."""
+    distances, k, width = plan.sign * found.values, plan.k, found.X.shape[-1]
+    outside = blocks.Complement(found.X[..., :k])
+    window = window_for(A, distances[..., : plan.guarded(width)], found.far, k, degree, k)
+    Z = solve(A, outside, R, distances[..., :k], plan.sign, window).nan_to_num_(0, 0, 0)
+    # By Markov's inequality no column can grow by more than degree^2 / radius, unless the window
+    # has missed a part of the spectrum.
+    loads, lengths = (blocks.dots(B, B) for B in (R, Z))
+    allowed = loads.div_(lengths).sqrt_().mul_(degree**2 / window.radius)
+    return outside.project(Z.mul_(allowed.nan_to_num_(0).clamp_(max=1)[..., None, :].to(Z.dtype)))
