@@ -8,7 +8,7 @@ from ._building_blocks import apply_h, compact_wy, modified_lu
 from ._config import __version__ as __version__
 from ._config import config
 from ._methods.options import WY, Chebyshev, Davidson, Preconditioned
-from ._operators.product import Operator
+from ._operators.user import Operator
 from ._pickles import publish as _publish
 from ._refiner import SubsetEigRefiner
 from ._result import Diagnosis, EigResult, Info, Status, Step, SvdResult

@@ -18,7 +18,7 @@ from ._inputs.problem import Closeness, Problem
 from ._kernels.precision import float32_is_degraded, without_autocast
 from ._methods.estimates import radii_of
 from ._methods.target import MAGNITUDE
-from ._operators.forms import DenseForm
+from ._operators.dense import DenseOperator
 from ._solve.batch import is_ordinary
 from ._solve.hermitian import mass_times
 from ._solve.pairs import eigenpairs, result_of
@@ -71,14 +71,14 @@ def spectral_filter(
     problem = Problem.of(A, X, M, asked, beside=signal)
     response, n = (
         Response(f, problem.dtype, device_of(A, X, M, signal)),
-        problem.A.n // problem.settings.copies,
+        problem.A.order,
     )
     signal = None if signal is None else as_dense("signal", signal).to(problem.A.device)
     B = signal[:, None] if signal is not None and signal.ndim == 1 else signal
     if signal is not None and B is not None and (B.ndim < 2 or B.shape[-2] != n):
         raise ValueError(f"signal must have {n} rows, but has shape {tuple(signal.shape)}.")
     if X is None and asked.k is None:
-        problem = problem.asking(k=problem.A.n)
+        problem = problem.asking(k=problem.A.order)
     plain = X is None and M is None and options.keys() <= {"k", "check", "dtype"}
     with without_autocast(problem.A.device):
         T, V, shared, taken = (plain and _all_pairs(problem)) or _some_pairs(problem)
@@ -129,7 +129,7 @@ def _some_pairs(problem: Problem) -> _Pairs:
             more = max(4 * k, k + solution.copies_at_cut() + 1)
         more = min(more, most if most == n else (k + most + 1) // 2)
         try:
-            solution, k = eigenpairs(problem.asking(k=more * problem.settings.copies)), more
+            solution, k = eigenpairs(problem.asking(k=more)), more
         except ValueError:  # constraints, a singular mass or a side of sigma leave fewer pairs
             most = more - 1
             continue
@@ -182,26 +182,27 @@ def _images(f: Response, T: Tensor, taken: Array, n: int) -> tuple[Tensor, Tenso
 def _all_pairs(problem: Problem) -> _Pairs | None:
     """The same for a real dense matrix that needs no care. With all pairs, f(A) = V f(V^T A V) V^T
     for any orthogonal V. So V is a constant, and backward has no system to solve."""
-    form, asked = problem.A, problem.settings
+    matrix, asked = problem.A, problem.settings
     if (
-        not isinstance(form, DenseForm)
-        or (asked.k, asked.copies) != (form.n, 1)
+        not isinstance(matrix, DenseOperator)
+        or asked.k != matrix.n
+        or asked.is_complex
         or problem.is_empty
     ):
         return None
     if private.active() or problem.dtype not in (torch.float32, torch.float64):
         return None
-    stack = form.stack(form.params).reshape(-1, form.n, form.n).contiguous()
-    if not is_ordinary(stack, form.dtype, asked.check).all():
+    stack = matrix.stack(matrix.params).reshape(-1, matrix.n, matrix.n).contiguous()
+    if not is_ordinary(stack, matrix.dtype, asked.check).all():
         return None
-    A = form.params[0].to(problem.dtype)
+    A = matrix.params[0].to(problem.dtype)
     A = (A + A.mT) / 2
     values, V = interruptibly(
-        partial(torch.linalg.eigh, A.detach()), A.is_cpu and form.n > LONG_ORDER
+        partial(torch.linalg.eigh, A.detach()), A.is_cpu and matrix.n > LONG_ORDER
     )
     if float32_is_degraded(A.device):
         A, values, V = A.double(), values.double(), V.double()
     T = torch.diag_embed(values)
     if transforms.differentiated([A]):
         T = T + V.mT @ (A - A.detach()) @ V
-    return _Pairs(T, V, *np.ones((2, form.n), dtype=bool))
+    return _Pairs(T, V, *np.ones((2, matrix.n), dtype=bool))

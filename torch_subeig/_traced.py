@@ -172,7 +172,7 @@ def _fake_eigenpairs(
     if not 1 <= (k := most if k is None else k) <= most:
         raise ValueError(f"k = {k} must be at least 1, and at most {most}.")
     dtype = asked.dtype or result_dtype(*(B.dtype for B in tensors))
-    is_complex = asked.copies > 1 or any(B.is_complex() for B in tensors)
+    is_complex = asked.is_complex or any(B.is_complex() for B in tensors)
     vectors = A.new_empty(*A.shape[:-1], k, dtype=torch.complex64 if is_complex else dtype)
     tickets = (torch.empty(1, dtype=torch.uint8, device="cpu") for _ in range(2))
     return A.new_empty(*A.shape[:-2], k, dtype=dtype), rounded(vectors, dtype), *tickets

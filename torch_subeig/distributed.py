@@ -26,7 +26,7 @@ from ._kernels.costs import costs_for, fixed
 from ._methods.options import Preconditioned
 from ._operators.base import require_finite
 from ._operators.layout import Layout, analyse
-from ._operators.sharded import ShardedForm, ShardedRows, gathered, together
+from ._operators.sharded import ShardedOperator, ShardedRows, gathered, together
 from ._result import EigResult, Info
 from ._solve.pairs import eigenpairs, result_of
 from ._support.devices import device_of, on_device_of
@@ -107,13 +107,13 @@ def _solve_together(A: Any, warm: bool, X: Any, group: Any, options: dict[str, A
             return together(lambda: callback is not None and bool(callback(info)), group)
 
         chosen = replace(chosen, callback=joint_callback)
-    form = ShardedForm(
+    matrix = ShardedOperator(
         layout,
         values,
         ShardedRows(list(counts), values.device, group, min(costs, key=attrgetter("memory"))),
     )
     dtype = chosen.dtype or result_dtype(values.dtype, *([] if X is None else [X.dtype]))
-    problem = Problem(form, None, X, chosen, dtype)
+    problem = Problem(matrix, None, X, chosen, dtype)
     return result_of(problem, eigenpairs(problem))
 
 
@@ -128,7 +128,7 @@ def _read(
         any(each is not None for each in matrices)
         or chosen.extended
         or chosen.side
-        or chosen.copies > 1
+        or chosen.is_complex
         or chosen.M_inverse is not None
         or isinstance(chosen.method, Preconditioned)
         or getattr(chosen.method, "preconditioner", None) is not None

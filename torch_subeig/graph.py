@@ -349,5 +349,5 @@ def _function(make: Callable[..., Solver], drop_trivial: bool | str, f: Response
 
 def _typed(result: Tensor, chosen: settings.Settings, graph: Graph) -> Tensor:
     """A complex `dtype` is kept to, even without a charge."""
-    result = result.to(torch.complex128) if chosen.copies > 1 else result
+    result = result.to(torch.complex128) if chosen.is_complex else result
     return rounded(result, chosen.dtype or graph.dtype)

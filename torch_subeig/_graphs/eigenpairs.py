@@ -17,15 +17,14 @@ from .._autograd import transforms
 from .._autograd.products import Reordered
 from .._inputs import settings
 from .._inputs.problem import Closeness, Problem
-from .._kernels.csr import Pattern, row_offsets
+from .._kernels.csr import Csr, Pattern, row_offsets
 from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import sum_at
 from .._kernels.stacks import offsets_of
 from .._methods.accuracy import VALUE_SHARE
 from .._methods.estimates import VALUE_ROUNDING
-from .._operators.forms import SparseForm
-from .._operators.layout import Layout
 from .._operators.rows import Rows
+from .._operators.sparse import SparseOperator
 from .._solve.derivatives import with_derivatives
 from .._solve.pairs import eigenpairs, result_of
 from .._solve.solution import Solution
@@ -300,8 +299,7 @@ class Solver:
             earlier = earlier[:, ~trivial][:, :k]
             X = torch.cat([earlier, self.random(n, k)[:, earlier.shape[1] :]], dim=1)
         pattern = self.pattern_of(rows - first, columns - first, n)
-        layout = Layout((pattern.offsets, pattern.columns), True, pattern, None, copied=True)
-        L, run = SparseForm("L", layout, values, None), slice(component, component + 1)
+        L, run = SparseOperator.of(Csr(pattern, values), "L"), slice(component, component + 1)
         asked = settings.parse(k=k, which="smallest", check=False, tol=self.tol)
         group = self.solved(run, Problem(L, None, X, asked, self.dtype, null.detach(), np.zeros(1)))
         if null.requires_grad:  # this changes no value, but follows the zero mode without a gap

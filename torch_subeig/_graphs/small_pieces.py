@@ -23,8 +23,8 @@ from .._kernels.dispatch import kernels_for
 from .._kernels.graphs import Components, Edges
 from .._kernels.stacks import offsets_of
 from .._methods.direct import DirectPairs
-from .._operators.base import SymmetricOperator
-from .._operators.forms import Form, Optionals, Params
+from .._operators.base import Optionals, Params, SymmetricOperator
+from .._operators.rows import Rows
 from .._solve.direct import solution_of
 from .._solve.solution import Solution, concatenated
 from .._support import torch_private as private
@@ -34,7 +34,7 @@ from .._support.transfers import upload
 _ROUND_ON_HOST, _ROUND_ON_DEVICE = 1 << 20, 1 << 24
 
 
-class SmallPieces(Form):
+class SmallPieces(SymmetricOperator):
     """A run of components. Its params are the Laplacian's values and the zero modes."""
 
     def __init__(
@@ -43,8 +43,8 @@ class SmallPieces(Form):
         self.edges, self.parts, self.run, self.sizes = edges, parts, run, parts.sizes[run]
         self.count, self.firsts = len(self.sizes), offsets_of(self.sizes)
         top = int(parts.sizes[: run.start].sum())
-        self.rows = slice(top, top + int(self.firsts[-1]))
-        self.name, self.n, self.dtype, self.device = "L", len(null), values.dtype, values.device
+        self._own = slice(top, top + int(self.firsts[-1]))
+        super().__init__(Rows(len(null), values.device))
         self.params = values, null
         self.tops = np.empty(self.count)  # the solve fills them in
         self.differentiated = transforms.differentiated(self.params)
@@ -80,22 +80,20 @@ class SmallPieces(Form):
 
     def _among_all(self, B: Tensor) -> Tensor:
         """With zeros for the rows of the other components."""
-        return B if len(B) == self.n else pad(B, (0, 0, self.rows.start, self.n - self.rows.stop))
+        return B if len(B) == self.n else pad(B, (0, 0, self._own.start, self.n - self._own.stop))
 
     def _lifted(self, left: Tensor, right: Tensor, B: Tensor) -> Tensor:
         """top left right^T B."""
-        left, right = (z[self.rows, None] for z in (left, right))
+        left, right = (z[self._own, None] for z in (left, right))
         return self.rotate(left, self._constants[1] * self.inner(right, B))
 
     def _laplacian_times(self, values: Tensor, B: Tensor) -> Tensor:
         inside = values * self._constants[2]
         product = SparseProduct.apply(self.edges.pattern, inside, self._by_node(B))
-        return product.index_select(0, self.parts.nodes[self.rows])
+        return product.index_select(0, self.parts.nodes[self._own])
 
-    def operator(
-        self, params: Params, check: bool, place: tuple[int, ...] = ()
-    ) -> SymmetricOperator:
-        raise NotImplementedError("Small components are diagonalised.")
+    def _multiply(self, B: Tensor) -> Tensor:
+        return self.apply([param.detach() for param in self.params], B)
 
     def apply(self, params: Params, B: Tensor) -> Tensor:
         values, null = params
@@ -114,7 +112,7 @@ class SmallPieces(Form):
         if not null.requires_grad:
             return [values_bar * inside, None]
         both = torch.cat([U, V], dim=1)
-        shares = self.inner(both, null[self.rows, None]).roll(U.shape[1], 1)
+        shares = self.inner(both, null[self._own, None]).roll(U.shape[1], 1)
         return [values_bar * inside, self._among_all(self.rotate(both, tops * shares))[:, 0]]
 
 

@@ -1,4 +1,4 @@
-"""Every accepted kind of matrix, as a `Form`."""
+"""Every accepted kind of matrix, as an operator."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from .._autograd.stored_values import stored_entries
+from .._operators.base import SymmetricOperator
 from .._operators.complex import RealOperator, real_form, real_layout, real_values
-from .._operators.forms import DenseForm, DiagonalForm, Form, OperatorForm, SparseForm
+from .._operators.dense import DenseOperator
 from .._operators.layout import Layout, analyse, unread_layout
 from .._operators.linear_operators import ArrayProduct, held_matrix, is_linear_operator, is_single
-from .._operators.product import Operator
+from .._operators.product import GramOperator, ProductOperator
+from .._operators.sparse import DiagonalOperator, SparseOperator
+from .._operators.user import GramProduct, Operator
 from .._support import memory
 from .._support import torch_private as private
 from .._support.devices import lacks_float64, working_device
@@ -28,41 +31,50 @@ _EXPECTED = (
 )
 
 
-def as_form(
+def as_matrix(
     name: str,
     A: Any,
     device: torch.device,
     known: Layout | None = None,
-    copies: int = 1,
+    as_complex: bool = False,
     waits: bool = True,
-) -> Form:
-    """`device` serves a matrix that names none. `known` is reused if it describes A. With two
-    `copies`, it is the real form of A as a complex matrix. Unless it `waits` for a device, it
+) -> SymmetricOperator:
+    """`device` serves a matrix that names none. `known` is reused if it describes A. Taken
+    `as_complex`, it is the real form of A. Unless it `waits` for a device, it
     reads nothing there that it can do without."""
+    matrix = _as_matrix(name, A, device, known, as_complex, waits)
+    matrix.is_real_form = as_complex
+    return matrix
+
+
+def _as_matrix(
+    name: str, A: Any, device: torch.device, known: Layout | None, as_complex: bool, waits: bool
+) -> SymmetricOperator:
     if isinstance(A, Operator):
         if any(map(private.is_wrapped, A.params)):
             raise NotImplementedError(
                 "torch.func cannot see through an Operator's closure. Use torch.autograd, "
                 "or pass the matrix as a dense tensor."
             )
-        return OperatorForm(name, A if copies == 1 else RealOperator(name, A), device, waits)
+        kind = GramOperator if isinstance(A, GramProduct) else ProductOperator
+        return kind(name, RealOperator(name, A) if as_complex else A, device, waits)
     if not isinstance(A, Tensor) and is_linear_operator(A):
         _checked(name, A.shape, False)
         A = as_operator(name, A) if (held := held_matrix(A)) is None else held
-        return as_form(name, A, working_device(device), None, copies, waits)
+        return as_matrix(name, A, working_device(device), None, as_complex, waits)
     if not is_scipy_sparse(A):
         if hasattr(A, "shape") and hasattr(A, "__matmul__") and not isinstance(A, _ARRAYS):
-            return as_form(name, _by_its_product(name, A), device, None, copies, waits)
+            return as_matrix(name, _by_its_product(name, A), device, None, as_complex, waits)
         A = as_any_tensor(name, A, _EXPECTED, device)
     shape = _checked(name, A.shape, isinstance(A, Tensor))
     A = densified(name, A) if 0 in shape else A
     if isinstance(A, Tensor) and private.layout_of(A) == torch.strided:
-        return DenseForm(name, A if copies == 1 else real_form(A))
+        return DenseOperator(name, real_form(A) if as_complex else A)
     indices, compressed, values = sparse_entries(name, A, device)
     if compressed and not (waits or values.is_cpu):
         layout = unread_layout(name, indices, values, math.prod(shape[:-1]))
-        return SparseForm(name, layout, values, None, shape[:-2])
-    return _sparse_form(name, indices, compressed, values, shape, known, copies)
+        return SparseOperator(name, layout, values, shape[:-2])
+    return _sparse(name, indices, compressed, values, shape, known, as_complex)
 
 
 def by_columns(A: Any) -> bool:
@@ -99,44 +111,49 @@ def row_entries(
     return *stored_entries(name, A), (A.shape[0], A.shape[1])
 
 
-def as_mass(M: Any, A: Form, device: torch.device, copies: int, name: str = "M") -> Form:
-    if isinstance(M, _ARRAYS) and _is_diagonal(M, A, A.n // copies):
+def as_mass(
+    M: Any, A: SymmetricOperator, device: torch.device, name: str = "M"
+) -> SymmetricOperator:
+    if isinstance(M, _ARRAYS) and _is_diagonal(M, A, A.order):
         diagonal = as_dense(name, M, A.device)
         if diagonal.is_complex() and private.unwrapped(diagonal).imag.any():
             raise ValueError(f"{name} is not Hermitian: a diagonal must be real.")
-        diagonal = diagonal if copies == 1 else diagonal.real.repeat_interleave(copies, dim=-1)
-        form: Form = DiagonalForm(name, diagonal)
+        diagonal = diagonal.real.repeat_interleave(2, dim=-1) if A.is_real_form else diagonal
+        matrix: SymmetricOperator = DiagonalOperator(name, diagonal)
+        matrix.is_real_form = A.is_real_form
     else:
-        form = as_form(name, M, device if lacks_float64(device) else A.device, None, copies)
-    if form.n != A.n:
+        home = device if lacks_float64(device) else A.device
+        matrix = as_matrix(name, M, home, None, A.is_real_form)
+    if matrix.n != A.n:
         raise ValueError(
-            f"{name} has order {form.n // copies} but A has order {A.n // copies}; they must be "
-            "equal."
+            f"{name} has order {matrix.order} but A has order {A.order}; they must be equal."
         )
-    if form.device != A.device:
-        raise ValueError(f"{name} is on {form.device} but A is on {A.device}. Move one with .to().")
-    return form
+    if matrix.device != A.device:
+        raise ValueError(
+            f"{name} is on {matrix.device} but A is on {A.device}. Move one with .to()."
+        )
+    return matrix
 
 
-def as_inverse_mass(inverse: Any, M: Form | None, copies: int) -> Form | None:
+def as_inverse_mass(inverse: Any, M: SymmetricOperator | None) -> SymmetricOperator | None:
     """None if M has entries, which serve better. Gradients go to M alone."""
     if inverse is not None and M is None:
         raise ValueError("M_inverse was given without M. Both are needed.")
-    if inverse is None or not isinstance(M, OperatorForm):
+    if inverse is None or not isinstance(M, ProductOperator):
         return None
     if callable(inverse) and not hasattr(inverse, "shape"):
         dtype = M.dtype.to_complex() if M.takes_complex else M.dtype
-        inverse = Operator(inverse, M.n // copies, dtype=dtype, device=M.home)
-    if copies == 1 and is_complex(inverse):
+        inverse = Operator(inverse, M.order, dtype=dtype, device=M.home)
+    if not M.is_real_form and is_complex(inverse):
         raise TypeError("M_inverse is complex, but M is real.")
     with torch.no_grad():
-        form = as_mass(inverse, M, M.home, copies, "M_inverse")
-    if form.batch:
-        raise ValueError(f"M_inverse must be one matrix, as M is, not a batch of {form.batch}.")
-    return form
+        matrix = as_mass(inverse, M, M.home, "M_inverse")
+    if matrix.batch:
+        raise ValueError(f"M_inverse must be one matrix, as M is, not a batch of {matrix.batch}.")
+    return matrix
 
 
-def _is_diagonal(M: Tensor | np.ndarray, A: Form, n: int) -> bool:
+def _is_diagonal(M: Tensor | np.ndarray, A: SymmetricOperator, n: int) -> bool:
     """A shape that could also be that of matrices is that."""
     if M.ndim < 2 or (0 in M.shape and 0 not in A.batch):
         return M.ndim == 1
@@ -152,33 +169,37 @@ def _checked(name: str, shape: Any, batched: bool) -> tuple[int, ...]:
     return tuple(shape)
 
 
-def _sparse_form(
+def _sparse(
     name: str,
     indices: tuple[Tensor, Tensor],
     compressed: bool,
     values: Tensor,
     shape: tuple[int, ...],
     known: Layout | None,
-    copies: int,
-) -> Form:
+    as_complex: bool,
+) -> SymmetricOperator:
     n = math.prod(shape[:-1])
     memory.require(8 * 4 * n, values.device, f"One vector of {name}", "Use a smaller matrix.")
     if private.active():
         with private.suspended():
             indices = private.unwrapped(indices[0]), private.unwrapped(indices[1])
-    given, values = values, values if copies == 1 else real_values(values)
-    if known and given.shape == indices[1].shape and known.fits(indices, compressed, copies * n):
+    given, values = values, real_values(values) if as_complex else values
+    if (
+        known
+        and given.shape == indices[1].shape
+        and known.fits(indices, compressed, n * (1 + as_complex))
+    ):
         # A device inspects the values on that pattern while it compares the indices.
-        form = SparseForm(name, known, values, None, shape[:-2])
+        matrix = SparseOperator(name, known, values, shape[:-2]).expect_check(None)
         with private.suspended():
             if known.has(indices):
-                return form
+                return matrix
     with private.suspended():
         plain = promoted(private.unwrapped(given).detach().real)
         layout, survey = analyse(name, indices, compressed, plain, (n, n))
-        if copies > 1:
+        if as_complex:
             layout, survey = real_layout(name, layout), None
-    return SparseForm(name, layout, values, survey, shape[:-2])
+    return SparseOperator(name, layout, values, shape[:-2]).expect_check(survey)
 
 
 def _scipy_entries(

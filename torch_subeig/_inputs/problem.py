@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._methods.options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._methods.spectrum import SpectralBounds
-from .._operators.complex import on_real_blocks, real_form
-from .._operators.forms import Form, Params, common_batch
+from .._operators.base import Params, SymmetricOperator
+from .._operators.batches import common_batch
 from .._operators.layout import Layout
-from .._operators.product import preconditioned
 from .._support.constants import EPSILON32, Array
 from .._support.devices import device_of, refuse_capture
 from .._support.tensors import is_complex, result_dtype
-from .matrices import as_form, as_inverse_mass, as_mass
+from .matrices import as_inverse_mass, as_mass, as_matrix
 from .settings import Settings
 from .start import as_constraints, as_start
 
@@ -38,17 +35,17 @@ class Closeness(NamedTuple):
 class Problem:
     """k pairs of A x = lambda M x with Y^T M x = 0, from the start X.
 
-    A complex problem is held in its real form, of twice the order and for twice as many pairs.
+    If it is complex, A and M are real forms. _solve/hermitian.py does the rest.
     """
 
-    A: Form
-    M: Form | None
+    A: SymmetricOperator
+    M: SymmetricOperator | None
     X: Tensor | None
     settings: Settings
     dtype: torch.dtype  # of the result
     Y: Tensor | None = None
     Y_values: Array | None = None  # if Y holds eigenvectors, which are then merely left out
-    M_inverse: Form | None = None
+    M_inverse: SymmetricOperator | None = None
     closeness: Closeness | None = None  # for a caller that takes a function of the matrix T
     bounds: SpectralBounds | None = None  # those of a nearby matrix, which only save work
     continued: bool = False  # that the start is an earlier result, and so is finite
@@ -58,23 +55,26 @@ class Problem:
         A: Any, X: Any, M: Any, settings: Settings, known: Layout | None = None, beside: Any = None
     ) -> Problem:
         """From the user's arguments. If none has a device, that of the tensor `beside` serves."""
-        Y = settings.orthogonal_to
-        if settings.copies > 1 or any(map(is_complex, (A, X, M, Y))):
-            settings = _for_real_form(settings)
-        device, copies = device_of(A, X, M, beside), settings.copies
+        Y, device = settings.orthogonal_to, device_of(A, X, M, beside)
+        if any(map(is_complex, (A, X, M, Y))):
+            settings = replace(settings, is_complex=True)
         if settings.steps is None:
             refuse_capture(device)
-        form = as_form("A", A, device, known, copies, settings.steps is None)
-        mass = None if M is None else as_mass(M, form, device, copies)
-        start = None if X is None else as_start(X, form.n // copies)
-        dtypes = form.dtype, (mass or form).dtype, (form if start is None else start).dtype
-        Y = None if Y is None else as_constraints(Y, form.n // copies)
-        if copies > 1:
-            start, Y = (None if B is None else real_form(B) for B in (start, Y))
-        _require_broadcast(form, mass, start, Y)
-        dtype = settings.dtype or result_dtype(*dtypes)
-        inverse = as_inverse_mass(settings.M_inverse, mass, copies)
-        return Problem(form, mass, start, settings, dtype, Y, M_inverse=inverse)
+        elif settings.is_complex:
+            raise TypeError("steps takes only real arguments. For complex ones, leave it out.")
+        matrix = as_matrix("A", A, device, known, settings.is_complex, settings.steps is None)
+        mass, n = None if M is None else as_mass(M, matrix, device), matrix.order
+        start, Y = (
+            None if X is None else as_start(X, n),
+            None if Y is None else as_constraints(Y, n),
+        )
+        _require_broadcast(matrix, mass, start, Y)
+        dtypes = matrix.dtype, (mass or matrix).dtype, (matrix if start is None else start).dtype
+        dtype, inverse = (
+            settings.dtype or result_dtype(*dtypes),
+            as_inverse_mass(settings.M_inverse, mass),
+        )
+        return Problem(matrix, mass, start, settings, dtype, Y, M_inverse=inverse)
 
     def asking(self, **changes: Any) -> Problem:
         """The same matrices, with other settings."""
@@ -90,11 +90,16 @@ class Problem:
         return 0 if self.X is None else self.X.shape[-1]
 
     @property
+    def is_checked(self) -> bool:
+        """Or else it asks for fixed steps."""
+        return self.settings.steps is None
+
+    @property
     def is_empty(self) -> bool:
         return 0 in self.A.batch
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def matrices(self) -> tuple[SymmetricOperator, ...]:
         return (self.A,) if self.M is None else (self.A, self.M)
 
     @property
@@ -121,7 +126,9 @@ class Problem:
         return EPSILON32 / 2 if single else 0.0
 
 
-def _require_broadcast(A: Form, M: Form | None, X: Tensor | None, Y: Tensor | None) -> None:
+def _require_broadcast(
+    A: SymmetricOperator, M: SymmetricOperator | None, X: Tensor | None, Y: Tensor | None
+) -> None:
     mass = M.batch if M else ()
     try:
         batch = common_batch(A.batch, mass, X, Y)
@@ -133,24 +140,3 @@ def _require_broadcast(A: Form, M: Form | None, X: Tensor | None, Y: Tensor | No
             f"The batch dimensions of M, X and orthogonal_to, {shapes}, must broadcast to "
             f"those of A, {A.batch}."
         )
-
-
-def _for_real_form(settings: Settings) -> Settings:
-    if settings.steps is not None:
-        raise TypeError("steps takes only real arguments. For complex ones, leave it out.")
-    k, method = settings.k and 2 * settings.k, _method_for_real_form(settings.method)
-    return replace(settings, copies=2, k=k, method=method)
-
-
-def _method_for_real_form(method: MethodOptions) -> MethodOptions:
-    def real(apply: Any) -> Any:
-        multiply = partial(preconditioned, apply)
-        return None if apply is None else partial(on_real_blocks, "The preconditioner", multiply)
-
-    if isinstance(method, Chebyshev):
-        return replace(method, guard=method.guard and 2 * method.guard)
-    if isinstance(method, Preconditioned):
-        return Preconditioned(real(method.apply))
-    if isinstance(method, Davidson):
-        return Davidson(real(method.preconditioner), method.max_basis and 2 * method.max_basis)
-    return method

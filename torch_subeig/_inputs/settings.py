@@ -61,7 +61,7 @@ class Settings:
     orthogonal_to: Any  # checked beside A
     M_inverse: Any  # checked beside M
     side: int = 0  # the sign of the wanted values minus sigma, or zero for either
-    copies: int = 1  # of each pair: two for a complex problem, which is solved in its real form
+    is_complex: bool = False  # as the result is
     steps: int | None = None
     propagates: bool = False  # NaN, from a member that is not finite
     sort: bool = False  # that order and signs are those of a solve without a start
@@ -107,8 +107,8 @@ def parse(
         raise ValueError(f"tol must be positive, or zero for full accuracy, not {tol}.")
     if not isinstance(method, WY | Chebyshev | Preconditioned | Davidson):
         method = _METHODS[choice("method", method, [*_METHODS])]
-    copies = 2 if isinstance(dtype, torch.dtype) and dtype.is_complex else 1
-    dtype = dtype.to_real() if copies > 1 else dtype
+    is_complex = isinstance(dtype, torch.dtype) and dtype.is_complex
+    dtype = dtype.to_real() if is_complex else dtype
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating or complex torch.dtype, not {dtype!r}.")
     if callback is not None and not callable(callback):
@@ -129,7 +129,7 @@ def parse(
         orthogonal_to=orthogonal_to,
         M_inverse=M_inverse,
         side=side,
-        copies=copies,
+        is_complex=is_complex,
         steps=None if steps is None else integer("steps", steps, 1, _MOST_STEPS),
         propagates=choice("nonfinite", nonfinite, ("raise", "propagate")) != "raise" or bool(steps),
     )

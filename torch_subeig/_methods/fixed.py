@@ -11,6 +11,7 @@ vector at the far end of the spectrum, and tells each pass where that end now li
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,10 +20,11 @@ from torch import Tensor
 from .._kernels.dispatch import REFERENCE
 from .._kernels.projection import Projection, Ranking
 from .._kernels.wy import Reflector, Shard
+from .._operators.base import SymmetricOperator
 from .._support.constants import TINY
+from .._support.tensors import result_dtype
 from . import blocks
 from .blocks import Complement
-from .matrices import Matrix
 from .spectrum import MARGIN
 
 _SEED = 0x57E9
@@ -71,7 +73,7 @@ class Found(NamedTuple):
     far: Tensor  # the distance of the far end, as one column
 
 
-def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
+def width_for(A: SymmetricOperator, columns: int, plan: Plan, n: int) -> int:
     """Of a block with at least these columns. The guards' values place the window of the next pass,
     so without a probe they are of no use to a single one. More of them fill a whole vector."""
     if plan.far is not None:
@@ -79,7 +81,7 @@ def width_for(A: Matrix, columns: int, plan: Plan, n: int) -> int:
     return min(math.ceil((max(columns, plan.k + _LEAST_GUARDS) + 2) / A.lanes) * A.lanes, n)
 
 
-def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
+def opening(A: SymmetricOperator, start: Tensor, width: int, plan: Plan) -> Tensor:
     """An orthonormal block: the start, random guards, and a probe."""
     if width > start.shape[-1]:
         probe = [_far_vector(A, start, plan.sign)] if plan.far is None else []
@@ -88,11 +90,11 @@ def opening(A: Matrix, start: Tensor, width: int, plan: Plan) -> Tensor:
     return blocks.orthonormal(start)
 
 
-def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
+def _far_vector(A: SymmetricOperator, like: Tensor, sign: int) -> Tensor:
     """By Lanczos from a random vector."""
     vectors, images = [blocks.normalised(blocks.random_like(like, 1, _SEED + 2))], []
     for _ in range(_LANCZOS_STEPS):
-        images.append(w := A.times(vectors[-1]))
+        images.append(w := A.matmul(vectors[-1]))
         for v in vectors[:-3:-1]:
             w = torch.addcmul(w, v, (v * w).sum(-2, keepdim=True), value=-1)
         vectors.append(blocks.normalised(w))
@@ -101,7 +103,7 @@ def _far_vector(A: Matrix, like: Tensor, sign: int) -> Tensor:
     return vectors[0]
 
 
-def advance(A: Matrix, X: Tensor, given: int, plan: Plan) -> Found:
+def advance(A: SymmetricOperator, X: Tensor, given: int, plan: Plan) -> Found:
     """From an orthonormal block, which is overwritten. Only its first `given` columns tell where
     the window should begin."""
     width = X.shape[-1]
@@ -116,10 +118,12 @@ def advance(A: Matrix, X: Tensor, given: int, plan: Plan) -> Found:
     return found
 
 
-def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: int) -> Found:
+def _pass(
+    A: SymmetricOperator, X: Tensor, plan: Plan, degree: int, known: int, leading: int
+) -> Found:
     """The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where
     they would outgrow all else. Guards are too rough for that."""
-    sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.times(X)
+    sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.matmul(X)
     quotients = blocks.dots(X, W)
     R = outside.project(blocks.residuals(X, W, quotients))
     distances = quotients.mul_(sign)
@@ -141,13 +145,13 @@ def _pass(A: Matrix, X: Tensor, plan: Plan, degree: int, known: int, leading: in
     # The correction of an exact vector is so small that its product with A would underflow.
     squares = blocks.dots(Z, Z)[..., None, :]
     Z.mul_(torch.where(squares > _LEAST_SQUARE[Z.dtype], squares.rsqrt(), 0).to(Z.dtype))
-    values = _rayleigh_ritz(A, X, W, Z, A.times(Z), sign, plan.far is None)
+    values = _rayleigh_ritz(A, X, W, Z, A.matmul(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
     return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)
 
 
 def _rayleigh_ritz(
-    A: Matrix, X: Tensor, W: Tensor, Z: Tensor, AZ: Tensor, sign: int, probed: bool
+    A: SymmetricOperator, X: Tensor, W: Tensor, Z: Tensor, AZ: Tensor, sign: int, probed: bool
 ) -> Tensor:
     """X becomes the first Ritz vectors in [X, Z], and W their images. If `probed`, its last column
     becomes the last of all. It returns their values."""
@@ -159,7 +163,7 @@ def _rayleigh_ritz(
         squares[..., width:], blur, value=sign * _BLUR * torch.finfo(X.dtype).eps
     )
     how = Projection(0.0, 1.0, _LEAST_INDEPENDENCE[X.dtype], 0.0, 0.0)
-    found = A.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
+    found = A.rows.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
     if probed:  # the first entry is the rank, or NaN
         last = found[..., :1, :1].long().sub_(1).clamp_(0, found.shape[-1] - 1)
         found[..., width - 1 : width] = found.gather(-1, last.expand(*found.shape[:-1], 1))
@@ -196,15 +200,17 @@ class Window(NamedTuple):
     stride: int  # the steps between two projections
 
 
-def window_for(A: Matrix, known: Tensor, far: Tensor, k: int, degree: int, width: int) -> Window:
+def window_for(
+    A: SymmetricOperator, known: Tensor, far: Tensor, k: int, degree: int, width: int
+) -> Window:
     """From the ascending distances that are `known`, of which k are wanted, and the `far` end.
 
     It begins at the last guard, unless the degree calls for more gain or has no use for so much.
     It reaches beyond the far end where the first pair would otherwise swamp the others.
     """
     digits, stride = (
-        -math.log(torch.finfo(A.dtype).eps),
-        min(A.stride(width), MOST_DEGREE + 1, degree),
+        -math.log(torch.finfo(result_dtype(A.dtype)).eps),
+        min(A.steps_per_projection(width), MOST_DEGREE + 1, degree),
     )
     first, edge, last = known[..., :1], known[..., k - 1 : k], known[..., -1:]
     span = (far - edge).mul_(1 + MARGIN)
@@ -216,14 +222,19 @@ def window_for(A: Matrix, known: Tensor, far: Tensor, k: int, degree: int, width
 
 
 def solve(
-    A: Matrix, outside: Complement, R: Tensor, distances: Tensor, sign: int, window: Window
+    A: SymmetricOperator,
+    outside: Complement,
+    R: Tensor,
+    distances: Tensor,
+    sign: int,
+    window: Window,
 ) -> Tensor:
     """About (value - A)^-1 r for each column, in the complement that holds R. It takes one product
     less than the degree. The result is yet to be projected, and may have overflowed."""
     (cut, radius, degree, stride), batched = window, R.ndim > 2
     center = cut + radius
     levels = (distances - center).div_(sign * radius).flatten()
-    weights = A.kernels.chebyshev_weights(levels, 0.0, 1.0, degree, torch.float64)
+    weights = A.rows.kernels.chebyshev_weights(levels, 0.0, 1.0, degree, torch.float64)
     center = center.mul_(sign).to(R.dtype)
     if batched:
         weights, center, radius = (
@@ -234,25 +245,36 @@ def solve(
     weights[::2].div_(radius)
     weights = weights.to(R.dtype)
     Z, previous = torch.empty_like(R), torch.empty_like(R)
-    (REFERENCE if batched else A.kernels).first_terms(R, weights, Z, previous)
+    (REFERENCE if batched else A.rows.kernels).first_terms(R, weights, Z, previous)
     for done in range(1, degree, stride):
         chunk = weights[2 * done : 2 * (done + stride)]
         if stride == 1 and not batched:
-            given = A.times(Z), R, Z, previous, chunk, center
-            Z, previous = A.kernels.projected_update(*given, outside.X), Z
+            given = A.matmul(Z), R, Z, previous, chunk, center
+            Z, previous = A.rows.kernels.projected_update(*given, outside.X), Z
             continue
         if done > 1:
             outside.project(Z)
         if done > 1 and stride > 1:
             outside.project(previous)
-        Z, previous = A.recur(R, Z, previous, chunk, center)
+        steps = partial(_batched_steps, A) if batched else A.chebyshev
+        Z, previous = steps(R, Z, previous, chunk, center)  # type: ignore[arg-type]
     return Z
+
+
+def _batched_steps(
+    A: SymmetricOperator, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each row of the `weights` is (members, 1, columns), and the `center` has one column."""
+    for a, b in zip(weights[::2], weights[1::2], strict=True):
+        ahead = A.matmul(Z).addcmul_(Z, center, value=-1).add_(R).mul_(a)
+        Z, previous = ahead.addcmul_(previous, b, value=-1), Z
+    return Z, previous
 
 
 _COUPLING = 0.1  # Tuned (training): values form a cluster if v_ij exceeds this share of their gap.
 
 
-def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> Tensor:
+def paper_steps(A: SymmetricOperator, X: Tensor, W: Tensor, sign: int, window: Window) -> Tensor:
     """X after as many steps as the window's degree. It is overwritten, and W is A X.
 
     The paper divides by the values themselves, which finds those of greatest magnitude. Where that
@@ -261,7 +283,7 @@ def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> T
     origin = (window.cut + window.radius).clamp_(min=0)
     nearest, identity = window.cut - origin, torch.eye(X.shape[-1], device=X.device)
     for step in range(window.degree):
-        W = A.times(X) if step else W
+        W = A.matmul(X) if step else W
         G = blocks.gram(X, X)
         R = blocks.residuals(X, W, values := blocks.dots(X, W) / G.diagonal(0, -2, -1))
         couplings, gaps = blocks.gram(X, R), values[..., None, :] - values[..., None]
@@ -271,7 +293,7 @@ def paper_steps(A: Matrix, X: Tensor, W: Tensor, sign: int, window: Window) -> T
         divisors = sign * torch.minimum(sign * values - origin, nearest)
         R.div_(divisors[..., None, :].to(X.dtype))
         for own, E, first_rows in zip(*map(_members, (X, R, head)), strict=True):
-            H = Reflector(A.kernels, own, False, Shard())
+            H = Reflector(A.rows.kernels, own, False, Shard())
             H.set_head(H.apply(E, transpose=True), first_rows)
             own += H.apply(E)
     return X
@@ -290,7 +312,7 @@ def _members(B: Tensor) -> tuple[Tensor, ...]:
 _ROUNDING = 4
 
 
-def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> Tensor:
+def resolved(A: SymmetricOperator, found: Found, plan: Plan, load: Tensor) -> Tensor:
     """(value_j - A)^-1 b_j for each wanted pair. Among those it takes only the antisymmetric part
     of X^T B, which turns them, and none between equal values."""
     X, values, k = found.X, found.values, plan.k
@@ -305,7 +327,7 @@ def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> Tensor:
     degrees = plan._replace(opens=False).degrees
     for count, degree in enumerate(degrees, 1):
         if Z is not None:
-            R = blocks.residuals(Z, A.times(Z), values[..., :k]).add_(load)
+            R = blocks.residuals(Z, A.matmul(Z), values[..., :k]).add_(load)
             shares = blocks.gram(X, R)
         step = shares * inverse_gaps
         step[..., :k, :].zero_()
@@ -318,7 +340,7 @@ def resolved(A: Matrix, found: Found, plan: Plan, load: Tensor) -> Tensor:
     return Z
 
 
-def _filtered(A: Matrix, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:
+def _filtered(A: SymmetricOperator, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:
     """The same for an R that has no share in the wanted vectors."""
     distances, k, width = plan.sign * found.values, plan.k, found.X.shape[-1]
     outside = blocks.Complement(found.X[..., :k])

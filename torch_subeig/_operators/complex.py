@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._kernels.csr import LARGEST_INDEX, Pattern
 from .layout import Layout
-from .product import Operator
+from .user import Operator
 
 
 def _parts(Z: Tensor) -> tuple[Tensor, Tensor]:

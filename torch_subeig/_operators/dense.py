@@ -8,17 +8,22 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._kernels.costs import FactorCost
+from .._autograd.products import DenseOuter
+from .._kernels.costs import LANES, FactorCost
 from .._kernels.wy import WyState
 from .._support.constants import EPSILON
 from .._support.interrupts import LONG_ORDER, interruptibly
+from .._support.tensors import promoted
 from .._support.transfers import download
 from .base import (
     Factorization,
+    Optionals,
+    Params,
     SymmetricOperator,
     require_finite,
     safe_scale,
 )
+from .batches import Place, member_of
 from .rows import Rows
 from .symmetry import asymmetry_error, off_diagonal, tolerated_asymmetry, typical_magnitude
 
@@ -26,20 +31,29 @@ _TILE = 256  # rows
 
 
 class DenseOperator(SymmetricOperator):
-    def __init__(
-        self,
-        A: Tensor,
-        name: str,
-        check: bool,
-        given: torch.dtype,
-        source: SymmetricOperator | None = None,
-    ) -> None:
-        """`A` is float32 or float64, promoted from the `given` type.
+    rank, stacks, lanes = 2, True, LANES // 4
+    _symmetric = True  # exactly; until it is inspected, it counts as such
 
-        If it is made from a `source`, it keeps the units in which that is held.
-        """
-        super().__init__(Rows(A.shape[0], A.device), source)
-        A = (A.T if A.stride(0) == 1 else A).contiguous()
+    def __init__(self, name: str, A: Tensor, source: SymmetricOperator | None = None) -> None:
+        super().__init__(Rows(A.shape[-1], A.device), source)
+        self.name, self.dtype, self.params, self.batch = name, A.dtype, (A,), tuple(A.shape[:-2])
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """In float32 or float64, and contiguous. Either order of its entries serves."""
+        A = promoted(self.params[0].detach())
+        A = (A.mT if A.stride(-2) == 1 else A).contiguous()
+        return A.view(-1, self.n, self.n) if self.batch else A
+
+    def batch_of(self, params: Params) -> tuple[int, ...]:
+        return tuple(params[0].shape[:-2])
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> DenseOperator:
+        return DenseOperator(self.name, member_of(params[0].detach(), place, 2)).inspected(check)
+
+    def inspected(self, check: bool = False, rescale: bool = True) -> DenseOperator:
+        """It finds its own bounds, its symmetry and its scale."""
+        A, name, given = self.matrix, self.name, self.dtype
         found = self.rows.kernels.dense_survey(A[None], check)
         largest, asymmetry = float(found.largest[0]), float(found.asymmetry[0])
         if not math.isfinite(largest):
@@ -47,7 +61,7 @@ class DenseOperator(SymmetricOperator):
         if asymmetry:
             _require_rounding(A, name, given, asymmetry)
         self._symmetric = asymmetry == 0
-        self.scale = 1.0 if source else safe_scale(largest)
+        self.scale = safe_scale(largest) if rescale else 1.0
         if self.scale != 1:
             A = A.double() / self.scale
             found = self.rows.kernels.dense_survey(A[None], False)
@@ -55,6 +69,7 @@ class DenseOperator(SymmetricOperator):
         lower, upper = float(found.lower[0]), float(found.upper[0])
         slack = self.n * (torch.finfo(A.dtype).eps * max(-lower, upper) + asymmetry / self.scale)
         self.bounds = lower - slack, upper + slack
+        return self
 
     @cached_property
     def _float32(self) -> Tensor:
@@ -85,6 +100,8 @@ class DenseOperator(SymmetricOperator):
         return self.costs.float16_pays(self.n, width)
 
     def _multiply(self, B: Tensor) -> Tensor:
+        if self.batch:
+            return self.rows.kernels.members_matmul(self.matrix, B)
         if B.dtype == torch.float32:
             return self.rows.kernels.dense_matmul(self._float32, B)
         return self.rows.kernels.symmetric_matmul(*self._for_float64, B.contiguous())
@@ -140,6 +157,19 @@ class DenseOperator(SymmetricOperator):
     def extended_residual(self, X: Tensor, B: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix if self._symmetric else self.dense()
         return self.rows.kernels.extended_residual(matrix, X, B, shifts)
+
+    def stack(self, params: Params) -> Tensor:
+        return promoted(params[0].detach())
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        A = params[0].double()
+        return (A @ B + A.mT @ B) / 2
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        A = params[0]
+        if U.shape[:-2] == A.shape[:-2]:
+            return [DenseOuter.apply(A.dtype, U, V)]
+        return [DenseOuter.apply(U.dtype, U, V).sum_to_size(A.shape).to(A.dtype)]
 
 
 def factor_dense(shifted: Tensor, shift: float, sign: int, exceptions: int) -> Factorization | None:

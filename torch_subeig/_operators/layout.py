@@ -25,6 +25,11 @@ class Layout:
     copied: bool = False  # that no tensor is the user's
     sound: Tensor | None = None  # whether the indices were valid, if only the device knows that
 
+    @staticmethod
+    def of(pattern: Pattern) -> Layout:
+        """For a canonical pattern that is not the user's."""
+        return Layout((pattern.offsets, pattern.columns), True, pattern, None, copied=True)
+
     def canonical(self, values: Tensor) -> Tensor:
         """The pattern's values, differentiably: sorted, with duplicates summed."""
         if self.sound is not None:

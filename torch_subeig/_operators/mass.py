@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.costs import FactorCost
-from .._kernels.csr import Csr
 from .._support.constants import EPSILON, TINY
 from . import factoring
 from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
@@ -68,11 +67,9 @@ def standard_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[Symmetric
         return PencilOperator(A, M, root, StoredPencil(A, M)), root
     inverse = 1 / diagonal.sqrt()
     if isinstance(A, SparseOperator):
-        pattern = A.matrix.pattern
-        values = A.matrix.values * (inverse[pattern.rows()] * inverse[pattern.columns])
-        standard = SparseOperator(Csr(pattern, values), "A", False, values.dtype)
-    else:
-        standard = DenseOperator(A.dense().mul_(inverse.outer(inverse)), "A", False, inverse.dtype)
+        standard = A.scaled(inverse).inspected()
+    else:  # a copy, on which the fused kernels run
+        standard = DenseOperator("A", A.dense().mul_(inverse.outer(inverse))).inspected()
     standard.stand_for(A, A.scale / M.scale)
     return standard, root
 

@@ -1,29 +1,27 @@
-"""A matrix known only by its product."""
+"""A matrix known only by its product: the user's function, or a Gram matrix for `svds`."""
 
 from __future__ import annotations
 
+import copy
 import math
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext, suppress
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from .._autograd.products import OperatorOuter
 from .._support import torch_private as private
 from .._support.constants import EPSILON32, TINY
-from .._support.devices import lacks_float64, workable
-from .._support.errors import EntryError, GradientWarning, warn
-from .._support.scalars import integer
-from .._support.tensors import densified, plain, require_valid_indices
-from .base import BlockMap, SymmetricOperator, moments_of, safe_scale
-from .hessian import HessianProduct, plain_layers
-from .linear_operators import block_product, is_linear_operator
+from .._support.devices import working_device
+from .._support.errors import EntryError
+from .base import Optionals, Params, SymmetricOperator, moments_of, safe_scale
+from .batches import Place, shaped_like, side_by_side
+from .complex import RealOperator
 from .rows import Rows
 from .symmetry import distinct
+from .user import GramProduct, Operator, UserProduct
 
 _PROBE_SEED = 0x51EED
 # The symmetry is tested on so many of the solve's own products, which span more than its start.
@@ -45,22 +43,31 @@ def require_block(name: str, product: object, B: Tensor) -> None:
         )
 
 
-class MatrixFreeOperator(SymmetricOperator):
-    """It spends one product on a random probe, which shows its scale and its precision."""
+class ProductOperator(SymmetricOperator):
+    """The product closes over its params, so the `params` passed in only mark the dependence."""
 
+    rank = sys.maxsize  # they hold no batch
     works_in_float32, takes_float32, expensive = False, True, True
+    _is_probed, _checks = False, 0
 
-    def __init__(
-        self,
-        multiply: BlockMap,
-        rows: Rows,
-        name: str,
-        check: bool,
-        graded: bool = False,
-    ) -> None:
-        """`multiply` leaves its argument as it is; the type that it returns tells its precision."""
-        super().__init__(rows)
-        self._function, self._name, self._checks, self.graded = multiply, name, 0, graded
+    def __init__(self, name: str, operator: Operator, device: torch.device, waits: bool) -> None:
+        """Unless it `waits` for a device, a product that has changed makes the gradient NaN."""
+        self.home = operator.device or device  # of the blocks that the user's function takes
+        super().__init__(Rows(operator.n, working_device(self.home)))
+        self.product, self._waits = UserProduct(name, operator, self.home), waits
+        self.name, self.dtype, self.params = name, self.product.dtype, operator.params
+        self._given = operator.given if isinstance(operator, RealOperator) else operator
+        self.takes_complex = self._given.dtype.is_complex
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
+        """It spends one product on a random probe, which shows its scale and its precision."""
+        other = copy.copy(self)
+        other._products, other._is_probed = [0], True
+        other._probe(check)
+        return other
+
+    def _probe(self, check: bool) -> None:
+        rows = self.rows
         self._epsilon = self.precision  # of the products' type
         probe = rows.random(1, _PROBE_SEED)
         image = self.matmul(probe)
@@ -97,18 +104,20 @@ class MatrixFreeOperator(SymmetricOperator):
         if excess[j := excess.argmax()] > 0:
             first, second = distinct(ours[j] * self.scale, theirs[j] * self.scale)
             raise EntryError(
-                f"{self._name} is not symmetric: for two vectors u and v, u.({self._name} v) = "
-                f"{first} but v.({self._name} u) = {second}. Average the product with its "
+                f"{self.name} is not symmetric: for two vectors u and v, u.({self.name} v) = "
+                f"{first} but v.({self.name} u) = {second}. Average the product with its "
                 "transpose. If it rounds to a narrower type inside, return it in that type. A "
                 "Hessian is asymmetric if a backward in the loss is not its forward's derivative.",
-                f"{self._name} is not Hermitian: for two vectors u and v, u^H ({self._name} v) has "
-                f"the real part {first}, but v^H ({self._name} u) has {second}. If the product "
+                f"{self.name} is not Hermitian: for two vectors u and v, u^H ({self.name} v) has "
+                f"the real part {first}, but v^H ({self.name} u) has {second}. If the product "
                 "rounds to complex64 inside, return it in that type.",
             )
 
     def _multiply(self, B: Tensor) -> Tensor:
-        product = self._function(B)
-        require_block(self._name, product, B)
+        product = self.product(B)
+        require_block(self.name, product, B)
+        if not self._is_probed:
+            return torch.empty_like(B).copy_(product.detach())  # the user may have kept it
         if (epsilon := torch.finfo(product.dtype).eps) > self._epsilon:
             self.precision = self._epsilon = epsilon
         out = self.rows.empty(B.shape[1], B.dtype).copy_(product.detach())  # it may be kept there
@@ -116,7 +125,7 @@ class MatrixFreeOperator(SymmetricOperator):
         # On a GPU the test would wait for the device, so only the first product takes it.
         checked = B.is_cpu or not self.products
         if checked and not math.isfinite(out.sum().item()) and bool(B.isfinite().all()):
-            raise ValueError(f"{self._name} is not finite: its product contains NaN or Inf.")
+            raise ValueError(f"{self.name} is not finite: its product contains NaN or Inf.")
         out = out if self.scale == 1 else out.div_(self.scale)
         if self._checks and (image := self._image) is not None:
             self._checks -= 1
@@ -124,266 +133,67 @@ class MatrixFreeOperator(SymmetricOperator):
             self._require_symmetry(image, B, out)
         return out
 
-    def product_seconds(self, width: int) -> float:
-        return self.costs.operator_step(self.n, width)
+    def require_unchanged(self) -> None:
+        if self._waits:
+            self.product.require_unchanged()
 
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        return shaped_like(self.product.differentiable(side_by_side(B)), B)
 
-class Operator:
-    """A symmetric or Hermitian matrix given by B -> A B, like SciPy's ``LinearOperator``.
-
-    Args:
-        matmul: Maps an n x m tensor to A times it.
-        n: The order.
-        params: The tensors that ``matmul`` depends on and that gradients should reach.
-        dtype: The type of the blocks that ``matmul`` takes, and so the accuracy that can be
-            reached. Default: the widest floating type in ``params``, or float64. A complex matrix
-            needs a complex type, here or in ``params``.
-        device: Where those blocks live. Default: that of ``params``, or of X, or the CPU.
-
-    Examples:
-        >>> d = torch.arange(1.0, 301.0, dtype=torch.float64, requires_grad=True)
-        >>> A = Operator(lambda B: d[:, None] * B, 300, params=(d,))
-        >>> eigsh(A, 1).eigenvalues.sum().backward()
-        >>> d.grad[-2:].round(decimals=6)
-        tensor([0., 1.], dtype=torch.float64)
-    """
-
-    def __init__(
-        self,
-        matmul: Callable[[Tensor], Tensor],
-        n: int,
-        params: Iterable[Tensor] | Tensor = (),
-        dtype: torch.dtype | None = None,
-        device: torch.device | str | None = None,
-    ) -> None:
-        if not callable(matmul):
-            raise TypeError(f"matmul must be callable, not {type(matmul).__name__}.")
-        given = (params,) if isinstance(params, Tensor) else tuple(params)
-        if not all(isinstance(param, Tensor) for param in given):
-            raise TypeError("params must hold only tensors.")
-        if dtype is None:
-            types = [p.dtype.to_real() for p in given if p.is_floating_point() or p.is_complex()]
-            dtype = max(types, key=lambda t: t.itemsize, default=torch.float64)
-            if any(param.is_complex() for param in given):
-                dtype = torch.promote_types(dtype, torch.complex64)
-        if not isinstance(dtype, torch.dtype):
-            raise TypeError(f"dtype must be a torch.dtype, not {dtype!r}.")
-        if device is None and given:
-            device = given[0].device
-        self.matmul = matmul
-        self.n = integer("n", n, least=1)
-        self.params = tuple({id(param): param for param in given}.values())
-        self.dtype = dtype if dtype.is_floating_point or dtype.is_complex else torch.float64
-        self.device = None if device is None else torch.empty(0, device=device).device
-
-    @staticmethod
-    def hessian(loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> Operator:
-        """The Hessian of the scalar ``loss()`` in the ``params``, flattened one after another.
-
-        Each solve calls ``loss`` once, at the params' values of that moment, so one operator serves
-        a whole training run. Its pairs are differentiable in the params; under ``torch.no_grad()``
-        the loss's graph is freed when the solve ends.
-
-        Examples:
-            >>> w = torch.linspace(0, 1, 200, dtype=torch.float64, requires_grad=True)
-            >>> eigsh(Operator.hessian(lambda: w.pow(3).sum(), w), 1).eigenvalues.detach().float()
-            tensor([6.])
-        """
-        return _Hessian(loss, params)
-
-    def _for_one_solve(self) -> Callable[[Tensor], Tensor]:
-        return self.matmul
-
-    def __repr__(self) -> str:
-        return (
-            f"Operator(n={self.n}, {len(self.params)} params, {self.dtype}, device={self.device})"
-        )
-
-
-class GramProduct(Operator):
-    """A^H A. For a stored A, `seconds` predicts a product with so many float32 columns, and `fast`
-    may take real blocks of either type, without a gradient."""
-
-    seconds: Callable[[int], float] | None = None
-    fast: Callable[[Tensor], Tensor] | None = None
-
-
-class _Hessian(Operator):
-    def __init__(self, loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> None:
-        if not callable(loss):
-            raise TypeError(
-                f"loss must be a function that computes the loss, not a {type(loss).__name__}. "
-                "Pass one like lambda: criterion(model(x), y)."
-            )
-        super().__init__(lambda B: self._for_one_solve()(B), 1, params)
-        self._loss, self.n = loss, sum(param.numel() for param in self.params)
-        if not self.n or not all(p.requires_grad and p.is_floating_point() for p in self.params):
-            raise ValueError(
-                "params must hold at least one tensor, and only real ones that require gradients. "
-                "Leave out frozen ones: [p for p in model.parameters() if p.requires_grad]."
-            )
-        if any(param.device != self.device for param in self.params):
-            raise ValueError("params must all be on one device.")
-        # The products are no finer than the narrowest param.
-        self.dtype = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
-
-    def _for_one_solve(self) -> Callable[[Tensor], Tensor]:
-        return HessianProduct(self._loss, self.params)
-
-
-_MISTAKES = (RuntimeError, ValueError, IndexError, AssertionError)
-
-
-def _from_the_host(matmul: Callable[[Tensor], Tensor], device: torch.device, B: Tensor) -> Tensor:
-    product = matmul((B.float() if B.dtype == torch.float64 else B).to(device))
-    return workable(product) if isinstance(product, Tensor) else product
-
-
-class UserProduct:
-    """An `Operator`'s matmul. The first call is kept, so that backward can notice a change."""
-
-    def __init__(self, name: str, operator: Operator, device: torch.device) -> None:
-        own = operator._for_one_solve()
-        self._name, self._matmul, self.dtype = name, own, operator.dtype
-        if lacks_float64(device):
-            self._matmul = partial(_from_the_host, self._matmul, device)
-            self.dtype = torch.float32 if self.dtype == torch.float64 else self.dtype
-        self.setting = plain_layers if isinstance(own, HessianProduct) else nullcontext
-        self._watches = torch.is_grad_enabled() and not operator.params
-        self._uses_autograd = False
-        self.probe: Tensor | None = None  # one column
-        self._image: Tensor | None = None
-
-    def differentiable(self, B: Tensor) -> Tensor:
-        with torch.set_grad_enabled(self._uses_autograd or torch.is_grad_enabled()):
-            return self._multiply(B.to(self.dtype)).double()
-
-    def _multiply(self, B: Tensor) -> Tensor:
-        product, name = self._matmul(B), f"{self._name}'s product"
-        return densified(name, plain(name, product)) if isinstance(product, Tensor) else product
-
-    def __call__(self, B: Tensor) -> Tensor:
-        """The product in the type that it was computed in."""
-        if self.probe is not None:
-            try:
-                return self._call(B, self._uses_autograd)
-            except _MISTAKES:
-                if self._uses_autograd or not self._watches:
-                    raise
-            self._uses_autograd = True  # the first call had gradients on, which hid the need
-            return self._call(B, True)
-        product = self._first(B)
-        if isinstance(product, Tensor) and product.shape == B.shape:
-            self.probe = B[:, :1].to(self.dtype, copy=True)
-            self._image = product[:, :1].detach().clone()
-        else:
-            self._explain(B, None)
+    def _checked_apply(self, B: Tensor) -> Tensor:
+        """A B, and the check of `require_unchanged` in the same call."""
+        assert self.product.probe is not None
+        product = self.apply((), torch.cat([B, self.product.probe.to(B)], dim=1))
+        product, image = product[:, :-1], product[:, -1:].detach()
+        if not self._waits:
+            changed = self.product.change(image) > 1
+            if not (image.is_cpu and changed):
+                return product * torch.where(changed, math.nan, 1.0)
+        self.product.require_unchanged(image)
         return product
 
-    def _call(self, B: Tensor, with_grad: bool) -> Tensor:
-        """The function gets a copy, which it may modify or keep."""
-        if self._uses_autograd and torch.is_inference_mode_enabled():
-            with torch.inference_mode(False):
-                return self._call(B, with_grad)
-        with torch.set_grad_enabled(with_grad):
-            product = self._multiply(B.to(self.dtype, copy=True).contiguous())
-        if isinstance(product, Tensor) and self.dtype.itemsize < product.dtype.itemsize:
-            return product.to(self.dtype) if product.is_floating_point() else product
-        return product
+    def tangent(self, params: Params, tangents: Optionals, B: Tensor) -> Tensor:
+        # The params that the product closes over carry their tangents with them.
+        with private.forward_mode():
+            change = forward_ad.unpack_dual(self.apply((), B.detach())).tangent
+        return torch.zeros_like(B) if change is None else change
 
-    def _first(self, B: Tensor) -> Tensor:
-        """Gradients stay off, which is faster, unless the product fails without them."""
-        try:
-            product = self._call(B, self._watches)
-        except _MISTAKES:
-            self._uses_autograd = True
-            try:
-                product = self._call(B, True)
-            except _MISTAKES as error:
-                self._explain(B, error)
-                raise
-        if self._watches and getattr(product, "requires_grad", False):
-            warn(
-                f"{self._name}'s product depends on tensors that require gradients, but it has no "
-                "params, so no gradient will reach them. List them in Operator(params=...).",
-                GradientWarning,
-            )
-        return product
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        return self.symmetric_outer(params, torch.cat([U, V], -1) / 2, torch.cat([V, U], -1))
 
-    def _explain(self, B: Tensor, error: Exception | None) -> None:
-        """Raise an error that says what to change, if another kind of argument works."""
-        for dtype in dict.fromkeys([self.dtype, torch.float32, torch.float64]):
-            for argument in (B, B[:, 0]):
-                works = False
-                with suppress(*_MISTAKES), torch.enable_grad():
-                    works = self._multiply(argument.to(dtype, copy=True)).shape == argument.shape
-                changes = [f"pass Operator(..., dtype={dtype})"] * (dtype != self.dtype)
-                if argument.ndim == 1:
-                    changes += [
-                        "make it take an n x m block, as in "
-                        "lambda B: torch.stack([matvec(b) for b in B.T], dim=1)"
-                    ]
-                if works and changes:
-                    raise TypeError(
-                        f"{self._name}'s matmul fails on a {tuple(B.shape)} block of "
-                        f"{self.dtype}: {', and '.join(changes)}."
-                    ) from error
-
-    def change(self, image: Tensor | None = None) -> Tensor:
-        """How far the `image` of the probe, or a new one, is from the one that the solve saw. Up to
-        one, that is rounding."""
-        assert self.probe is not None and self._image is not None
-        with torch.no_grad(), private.suspended():
-            image = self(self.probe) if image is None else image
-            noise = math.sqrt(torch.finfo(self._image.dtype).eps) * self._image.abs().max().double()
-            return (image.double() - self._image).abs().max() / noise.clamp(min=sys.float_info.min)
-
-    def require_unchanged(self, image: Tensor | None = None) -> None:
-        if not self.change(image) <= 1:
-            raise RuntimeError(
-                f"{self._name}'s matmul no longer gives the product that was solved, so the "
-                "gradient would be another matrix's. Backward calls it again: a variable that it "
-                "closes over, such as a loop's, has changed since, or it is random. Bind such "
-                "values, as in lambda B, s=s: s * (A @ B)."
-            )
+    def symmetric_outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        learnable = [param for param in self.params if param.requires_grad]
+        if not learnable:
+            return [None] * len(self.params)
+        U, V = (side_by_side(B) for B in (U, V))
+        setting = self.product.setting
+        gradients = iter(OperatorOuter.apply(self._checked_apply, setting, U, V, *learnable))
+        return [next(gradients) if param.requires_grad else None for param in self.params]
 
 
-def preconditioned(apply: Any, B: Tensor) -> Tensor:
-    """By a tensor, by a matrix that multiplies NumPy arrays, or by a function of tensors."""
-    name = "The preconditioner"
-    if isinstance(apply, Tensor):
-        require_valid_indices(name, apply := plain(name, apply))
-        return apply.to(B) @ B
-    if is_linear_operator(apply):
-        out = block_product(apply, B.cpu().numpy())
-    else:
-        out = apply @ B.cpu().numpy() if hasattr(apply, "__matmul__") else apply(B)
-    out = plain(name, out) if isinstance(out, Tensor) else out
-    return densified(name, torch.as_tensor(out, device=B.device))
+class GramOperator(ProductOperator):
+    """A^H A. If A is stored, its products are ours: they are cheap, and their cost is known."""
 
+    graded = True
+    _given: GramProduct
 
-class GramOperator(SymmetricOperator):
-    """Its products may take float32 blocks, and their cost is known."""
-
-    graded, bounds = True, (0.0, math.inf)
-
-    def __init__(
-        self,
-        rows: Rows,
-        multiply: BlockMap,
-        fast: BlockMap | None,
-        seconds: Callable[[int], float],
-    ) -> None:
-        """`multiply` takes float64 blocks, and `fast` those of either type."""
-        super().__init__(rows)
-        self._function, self._seconds = fast or multiply, seconds
-        self.works_in_float32 = fast is not None
-        image = multiply(rows.random(1, 0x6EA3))
+    def _probe(self, check: bool) -> None:
+        if self._given.seconds is None:
+            return super()._probe(check)
+        self.expensive, self.bounds = False, (0.0, math.inf)
+        self.works_in_float32 = self.takes_float32 = self._given.fast is not None
+        image = self.product(self.rows.random(1, _PROBE_SEED))
         self.scale = safe_scale(float(torch.linalg.vector_norm(image, math.inf)))
+        return None
 
     def _multiply(self, B: Tensor) -> Tensor:
-        product = self._function(B.contiguous()).contiguous()
+        if self.expensive:
+            return super()._multiply(B)
+        product = (self._given.fast or self.product)(B.contiguous()).contiguous()
         return product if self.scale == 1 else product.div_(self.scale)
 
+    def moments(self) -> tuple[float, float]:
+        return super().moments() if self.expensive else SymmetricOperator.moments(self)
+
     def product_seconds(self, width: int) -> float:
-        return self._seconds(width)
+        return (self._given.seconds or super().product_seconds)(width)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,8 +16,8 @@ from .._kernels.csr import Csr, Pattern, row_offsets
 from .._support.constants import EPSILON, Array
 from .._support.tensors import promoted
 from .._support.transfers import download
-from .base import SymmetricOperator, safe_scale
-from .forms import Form, Optionals, Params, Place
+from .base import Optionals, Params, SymmetricOperator, safe_scale
+from .batches import Place
 from .layout import Layout
 from .rows import Rows
 from .sparse import FusedProducts
@@ -174,9 +175,22 @@ class HaloPlan:
 
 
 class ShardedOperator(FusedProducts):
-    def __init__(self, plan: HaloPlan, values: Tensor, check: bool, given: torch.dtype) -> None:
-        super().__init__(plan.rows)
-        self.plan, rows, pattern = plan, plan.rows, plan.pattern
+    def __init__(self, layout: Layout, values: Tensor, rows: ShardedRows) -> None:
+        super().__init__(rows)
+        self.dtype, self.params = values.dtype, (layout.canonical(promoted(values)),)
+        self.plan, self._most_rows = (
+            HaloPlan(rows, layout.pattern),
+            int(rows.boundaries.diff().max()),
+        )
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
+        other = copy.copy(self)
+        other._products = [0]
+        other._inspect(params[0].detach().contiguous(), check)
+        return other
+
+    def _inspect(self, values: Tensor, check: bool) -> None:
+        plan, rows, pattern, given = self.plan, self.plan.rows, self.plan.pattern, self.dtype
         largest = self._greatest(float(values.abs().max()) if len(values) else 0.0)[0]
         if check:
             square, numbers, own = plan.neighbourhood(values)
@@ -226,30 +240,19 @@ class ShardedOperator(FusedProducts):
     def product_error(self, norm: float) -> float:
         return (self._longest_row + 4) * EPSILON * max(map(abs, self.bounds))
 
-
-class ShardedForm(Form):
-    def __init__(self, layout: Layout, values: Tensor, rows: ShardedRows) -> None:
-        self.name, self.n, self.dtype, self.device = "A", rows.n, values.dtype, values.device
-        self.params = (layout.canonical(promoted(values)),)
-        self.plan, self._rows = HaloPlan(rows, layout.pattern), rows
-        self._most_rows = int(rows.boundaries.diff().max())
-
     @property
     def local_rows(self) -> int:
         return self._most_rows
-
-    def operator(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
-        return ShardedOperator(self.plan, params[0].detach().contiguous(), check, self.dtype)
 
     def apply(self, params: Params, B: Tensor) -> Tensor:
         raise NotImplementedError("A sharded solve has first derivatives in reverse mode only.")
 
     def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
         U, V = self.plan.extended(U), self.plan.extended(V)
-        return [self._rows.kernels.sparse_gradient(self.plan.pattern, U, V).to(params[0].dtype)]
+        return [self.plan.rows.kernels.sparse_gradient(self.plan.pattern, U, V).to(params[0].dtype)]
 
     def total(self, partial: Tensor) -> Tensor:
-        return self._rows.total(partial)
+        return self.plan.rows.total(partial)
 
     def cotangents(
         self, T: Tensor, X: Tensor, T_bar: Tensor | None, X_bar: Tensor | None
@@ -258,7 +261,7 @@ class ShardedForm(Form):
         has the vectors in it, all ranks must join the solve."""
         if torch.is_grad_enabled():
             raise NotImplementedError("A sharded solve has no second derivatives.")
-        rows = self._rows
+        rows = self.plan.rows
         T_bar = rows.total(torch.zeros_like(T) if T_bar is None else T_bar) / rows.ranks
         if rows.greatest(T.new_tensor([X_bar is not None])).item() and X_bar is None:
             X_bar = torch.zeros_like(X)

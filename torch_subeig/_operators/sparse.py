@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,21 +12,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.costs import FactorCost
-from .._kernels.csr import LARGEST_INDEX, Csr, Pattern
+from .._autograd.products import SparseOuter, SparseProduct
+from .._kernels.costs import LANES, FactorCost
+from .._kernels.csr import LARGEST_INDEX, Csr, Pattern, Survey
 from .._kernels.dispatch import kernels_for
 from .._kernels.projection import BasisBlocks, BasisStep, Projection, Ranking
 from .._kernels.wy import WyState
+from .._support import torch_private as private
 from .._support.constants import EPSILON, Array
+from .._support.tensors import promoted
 from .._support.transfers import CPU
 from . import factoring
 from .base import (
     Factorization,
+    Optionals,
+    Params,
     SymmetricOperator,
     not_finite_error,
     safe_scale,
 )
+from .batches import Place, member_of, shaped_like, side_by_side
 from .factoring import as_scipy
+from .layout import Layout
 from .rows import Rows
 from .symmetry import Inspection, place_of
 
@@ -43,22 +51,56 @@ class FusedProducts(SymmetricOperator):
 
 
 class SparseOperator(FusedProducts):
+    """The members of a batch lie along the diagonal of one pattern."""
+
+    stacks, lanes = True, LANES // 2
+    _is_inspected = False
+
     def __init__(
         self,
-        A: Csr,
         name: str,
-        check: bool,
-        given: torch.dtype,
-        inspection: Inspection | None = None,
+        layout: Layout,
+        values: Tensor,
+        batch: tuple[int, ...] = (),
         source: SymmetricOperator | None = None,
     ) -> None:
-        """`A` is canonical, with values promoted from the `given` type.
+        super().__init__(Rows(layout.pattern.width // math.prod(batch), values.device), source)
+        self.name, self.dtype, self.layout, self.batch = name, values.dtype, layout, batch
+        self.params = (layout.canonical(promoted(values)),)
+        self._inspection: Inspection | None = None
 
-        If it is made from a `source`, it keeps the units in which that is held.
-        """
-        pattern, values = A.pattern, A.values
-        super().__init__(Rows(pattern.height, values.device), source)
-        inspection = inspection or Inspection(A)
+    @staticmethod
+    def of(A: Csr, name: str = "A", source: SymmetricOperator | None = None) -> SparseOperator:
+        """From canonical entries that are not the user's."""
+        return SparseOperator(name, Layout.of(A.pattern), A.values, source=source)
+
+    @cached_property
+    def matrix(self) -> Csr:  # type: ignore[override]
+        return Csr(self.layout.pattern, self.params[0].detach().contiguous())
+
+    def expect_check(self, survey: Survey | None) -> SparseOperator:
+        """A device starts on the inspection at once. The `survey` is a part of it, if known."""
+        if not (self.batch or private.active()):
+            self._inspection = Inspection(self.matrix, survey)
+        return self
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SparseOperator:
+        pattern, values = self.layout.pattern, params[0].detach().contiguous()
+        if self.batch:
+            member = np.ravel_multi_index(place[-len(self.batch) :], self.batch, mode="wrap")
+            first = int(member) * self.n
+            offsets = pattern.offsets[first : first + self.n + 1]
+            own = slice(int(offsets[0]), int(offsets[-1]))
+            pattern = Pattern(offsets - own.start, pattern.columns[own] - first, self.n)
+            values = values[own]
+        other = SparseOperator.of(Csr(pattern, values), self.name)
+        other.dtype, other._inspection = self.dtype, self._inspection
+        return other.inspected(check)
+
+    def inspected(self, check: bool = False, rescale: bool = True) -> SparseOperator:
+        """It finds its own bounds, its symmetry and its scale."""
+        A, name, given = self.matrix, self.name, self.dtype
+        pattern, values, inspection = A.pattern, A.values, self._inspection or Inspection(A)
         survey = inspection.survey()
         if not survey.finite:
             entry = int((~values.isfinite()).nonzero()[0])
@@ -66,11 +108,10 @@ class SparseOperator(FusedProducts):
         asymmetry, matters = (
             inspection.check_asymmetry(name, given, survey.largest) if check else (0.0, False)
         )
-        self.matrix = A
-        self._symmetric = asymmetry == 0
+        self._symmetric, self._is_inspected = asymmetry == 0, True
         if matters:
             self._symmetrize()
-        self.scale = 1.0 if source else safe_scale(survey.largest)
+        self.scale = safe_scale(survey.largest) if rescale else 1.0
         if self.scale != 1:
             self.matrix = Csr(pattern, self.matrix.values.double() / self.scale)
         lower, upper = survey.lower / self.scale, survey.upper / self.scale
@@ -78,6 +119,7 @@ class SparseOperator(FusedProducts):
             lower, upper = Inspection(self.matrix).survey()[-2:]
         slack = pattern.longest_row * asymmetry / self.scale if asymmetry else 0.0
         self.bounds = lower - slack, upper + slack
+        return self
 
     def _symmetrize(self) -> None:
         """Average each pair of entries. One without a partner is rounding noise, and is dropped."""
@@ -96,10 +138,28 @@ class SparseOperator(FusedProducts):
 
     def matmul(self, B: Tensor, room: Tensor | None = None) -> Tensor:
         self._products[0] += B.shape[1]
-        return self.rows.kernels.csr_matmul(self.matrix, B, room)
+        if self._is_inspected:
+            return self.rows.kernels.csr_matmul(self.matrix, B, room)
+        return self._multiply(B)
 
     def _multiply(self, B: Tensor) -> Tensor:
-        return self.rows.kernels.csr_matmul(self.matrix, B)
+        # cuSPARSE would need sorted indices, and may allocate, which a CUDA graph cannot hold.
+        kernels, plain = self.rows.kernels, B.is_cpu or self._is_inspected
+        multiply = kernels.csr_matmul if plain else kernels.repeatable_matmul
+        if B.ndim == 2:
+            return multiply(self.matrix, B)
+        return multiply(self.matrix, B.flatten(0, 1)).view(B.shape)
+
+    def steps_per_projection(self, width: int) -> int:
+        """Each row's entries are multiplied a dozen times for each column that is projected out."""
+        pattern = self.layout.pattern
+        return math.ceil(12 * width * pattern.height / max(pattern.entries, 1))
+
+    def scaled(self, scales: Tensor) -> SparseOperator:
+        """The scales go into its entries."""
+        pattern, flat = self.matrix.pattern, scales.flatten()
+        values = self.matrix.values * (flat[pattern.rows()] * flat[pattern.columns])
+        return SparseOperator(self.name, Layout.of(pattern), values, self.batch)
 
     def basis_step(
         self, V: BasisBlocks, values: Tensor, how: Projection, ranking: Ranking
@@ -131,6 +191,71 @@ class SparseOperator(FusedProducts):
         if not self._symmetric:
             self._symmetrize()
         return self.rows.kernels.extended_residual(self.matrix, X, B, shifts)
+
+    def stack(self, params: Params) -> Tensor:
+        pattern, values = self.layout.pattern, params[0].detach()
+        out = values.new_zeros(pattern.height, self.n)
+        out[pattern.rows(), pattern.columns % self.n] = values
+        return out.view(*self.batch, self.n, self.n)
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        B = B.expand(*np.broadcast_shapes(self.batch, B.shape[:-2]), -1, -1) if self.batch else B
+        block = side_by_side(B, self.batch)
+        product = SparseProduct.apply(self.layout.pattern, params[0].double(), block)
+        return shaped_like(product, B, self.batch)
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        U, V = (side_by_side(B, self.batch) for B in (U, V))
+        return [SparseOuter.apply(self.layout.pattern, U, V).to(params[0].dtype)]
+
+    def own_layout(self) -> None:
+        """What is then worked out from its pattern can be kept for later calls."""
+        with private.suspended():
+            self.layout = self.layout.owned()
+        vars(self).pop("matrix", None)
+
+    def detach_from_user(self) -> None:
+        self.own_layout()
+        if not self.params[0].requires_grad:  # it may be a SciPy matrix's own array
+            self.params = (self.params[0].clone(),)
+
+
+class DiagonalOperator(SymmetricOperator):
+    """A mass that is given by its diagonal, (..., n)."""
+
+    stacks = True
+
+    def __init__(self, name: str, diagonal: Tensor) -> None:
+        super().__init__(Rows(diagonal.shape[-1], diagonal.device))
+        self.name, self.dtype, self.params = name, diagonal.dtype, (diagonal,)
+        self.batch = self.batch_of(self.params)
+
+    def batch_of(self, params: Params) -> tuple[int, ...]:
+        return tuple(params[0].shape[:-1])
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SparseOperator:
+        index, values = (
+            torch.arange(self.n + 1, device=self.device),
+            member_of(params[0].detach(), place, 1),
+        )
+        pattern = Pattern(index, index[:-1].int(), self.n)
+        return SparseOperator.of(Csr(pattern, values), self.name).inspected(check)
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        return self.params[0].detach()[..., None] * B
+
+    def stack(self, params: Params) -> Tensor:
+        return promoted(params[0].detach())
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        return params[0].double()[..., None] * B
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        return [(U * V).sum(-1).sum_to_size(params[0].shape).to(params[0].dtype)]
+
+    def detach_from_user(self) -> None:
+        if not self.params[0].requires_grad:  # it may be a NumPy array's memory
+            self.params = (self.params[0].clone(),)
 
 
 # Fewer rows stay in the cache in any order; beyond the second, a block is far from doing so.

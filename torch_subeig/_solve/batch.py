@@ -25,7 +25,10 @@ from .._methods.direct import DirectPairs, distances_from
 from .._methods.estimates import VALUE_ROUNDING, radii_of
 from .._methods.ritz import SMALL_ORDER
 from .._methods.search import ATTAINABLE, FULL_ACCURACY, block_width
-from .._operators.forms import DenseForm, Params, SparseForm, flattened
+from .._operators.base import Params
+from .._operators.batches import flattened
+from .._operators.dense import DenseOperator
+from .._operators.sparse import SparseOperator
 from .._operators.symmetry import off_diagonal, tolerated_asymmetry
 from .._support.constants import EPSILON, EPSILON32, Array
 from .._support.transfers import Later, later, upload
@@ -108,7 +111,7 @@ def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dty
     """The types in which so many members are reduced in turn, if at all, and the reason."""
     A, M, k, settings, n = problem.A, problem.M, problem.k, problem.settings, problem.A.n
     # The signs of a cold solve depend on the root of M, which for a sparse one is permuted.
-    stacks = A.stacks and (M is None or (M.stacks and not isinstance(M, SparseForm)))
+    stacks = A.stacks and (M is None or (M.stacks and not isinstance(M, SparseOperator)))
     watched = settings.callback is not None or settings.progress or settings.max_iter == 0
     special = settings.method or settings.extended or settings.side or problem.Y is not None
     if not stacks or watched or special:
@@ -122,7 +125,7 @@ def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dty
         )
     if n <= SMALL_ORDER:
         return dtypes, "the matrix is small"
-    dense = isinstance(A, DenseForm)
+    dense = isinstance(A, DenseOperator)
     few_steps = count == 1 and settings.max_iter and settings.max_iter <= 5 and 8 * k < n
     if few_steps or not (dense or costs.holds_stack(count, n)):
         return [], ""

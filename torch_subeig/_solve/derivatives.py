@@ -24,7 +24,7 @@ from .._autograd import transforms
 from .._autograd.transforms import Looped, in_front, save
 from .._inputs.problem import Problem
 from .._kernels.precision import without_autocast
-from .._operators.forms import Optionals, Params
+from .._operators.base import Optionals, Params
 from .._support import torch_private as private
 from .._support.errors import GradientWarning, warn
 from .._support.transfers import upload
@@ -34,24 +34,28 @@ from .watching import blocks_of, doubtful, mask_of, norms_of, rounding_of_turns,
 _CONSTRAINED_MASS = (
     "With orthogonal_to, M has first derivatives by torch.autograd in reverse mode only."
 )
+FIRST_ORDER = (
+    "With steps there is only a first derivative, by torch.autograd in reverse mode. For "
+    "torch.func, forward mode or create_graph=True, leave steps out."
+)
 _VECTORS = 5  # the place of X among the arguments of `Resolve`
 Solver = Callable[[Problem, Params], Solution]
 
 
 def with_derivatives(problem: Problem, solve: Solver) -> Solution:
     """The solver's solution, with tensors that are differentiable in the problem's params."""
-    if transforms.differentiated(problem.params):
-        transforms.refuse_nested_forward_mode()
-        for form in problem.forms:
-            form.detach_from_user()
-        T, X, _, solution = Eigenpairs.apply(problem, solve, problem.X, problem.Y, *problem.params)
-        T, X = watched(problem, solution, T, X)
-        values = T.diagonal(dim1=-2, dim2=-1).clone()
-    else:
+    if not transforms.differentiated(problem.params):
         solution = _with_blocks(problem, solve(problem, problem.params))
         values, X = solution.values.detach(), solution.vectors.detach()
         T = torch.diag_embed(values) if problem.closeness else None
-    return replace(solution, values=values, vectors=X, T=T)
+        return replace(solution, values=values, vectors=X, T=T)
+    transforms.refuse_nested_forward_mode()
+    for matrix in problem.matrices if problem.is_checked else ():
+        matrix.detach_from_user()
+    T, X, _, solution = Eigenpairs.apply(problem, solve, problem.X, problem.Y, *problem.params)
+    # Fixed steps return X in its own type, so the user would otherwise hold what backward needs.
+    T, X = watched(problem, solution, T, X) if problem.is_checked else (T, X.clone())
+    return replace(solution, values=T.diagonal(dim1=-2, dim2=-1).clone(), vectors=X, T=T)
 
 
 def _with_blocks(problem: Problem, solution: Solution) -> Solution:
@@ -68,9 +72,13 @@ class Eigenpairs(Looped):
         problem: Problem, solve: Solver, start: Tensor | None, Y: Tensor | None, *params: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Solution]:
         solution = _with_blocks(problem, solve(replace(problem, X=start, Y=Y), params))
-        mask = upload(mask_of(problem, solution), solution.vectors.device)
+        T = torch.diag_embed(solution.values)
+        if problem.is_checked:
+            mask = upload(mask_of(problem, solution), T.device)
+        else:  # the `resolve` of fixed steps has only the turns among the returned vectors
+            mask = torch.ones_like(T, dtype=torch.bool)
         # An alias, since autograd marks the tensors that it is given, and holds the solution.
-        return torch.diag_embed(solution.values), solution.vectors.detach(), mask, solution
+        return T, solution.vectors.detach(), mask, solution
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -88,14 +96,17 @@ class Eigenpairs(Looped):
     def backward(ctx: Any, T_bar: Tensor | None, X_bar: Tensor | None, *_: None) -> Any:
         problem, solution = ctx.solved
         T, X, mask, *params = ctx.saved_tensors
+        if torch.is_grad_enabled() and not problem.is_checked:
+            raise NotImplementedError(FIRST_ORDER)
+        rotate = problem.A.rotate
         T_bar, X_bar = problem.A.cotangents(T, X, T_bar, X_bar)
         if T_bar is None and X_bar is None:
             return (None,) * (4 + len(params))
         S = torch.zeros_like(T) if T_bar is None else mask * (T_bar + T_bar.mT) / 2
-        U, Z = problem.A.rotate(X, S), None
+        U, Z = rotate(X, S), None
         if X_bar is not None:
             # The close values of a problem with a `closeness` share a block already.
-            screens = problem.closeness is None and not torch.is_grad_enabled()
+            screens = problem.is_checked and not problem.closeness and not torch.is_grad_enabled()
             N = problem.A.inner(X, X_bar) if screens or problem.M is not None else S
             if screens:
                 # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
@@ -105,11 +116,13 @@ class Eigenpairs(Looped):
             U = U + Z
         M_terms = []
         if problem.M is not None and any(ctx.needs_input_grad[4 + len(problem.A.params) :]):
-            V = X @ ((S @ T + T @ S) / 2)
-            M_terms = [(-V if Z is None else -(V + Z @ T + X @ (mask * N) / 2), X)]
+            V = rotate(X, (rotate(S, T) + rotate(T, S)) / 2)
+            M_terms = [(-V if Z is None else -(V + rotate(Z, T) + rotate(X, mask * N) / 2), X)]
             if solution.constraints is not None:
                 M_terms += _constraint_terms(problem, solution.constraints, params, X, X_bar, U)
-        return None, None, None, None, *_gradients(problem, params, (U, X), M_terms, Z is None)
+        with without_autocast(X.device):
+            gradients = _gradients(problem, params, (U, X), M_terms, Z is None)
+        return None, None, None, None, *gradients
 
     @staticmethod
     def jvp(ctx: Any, *inputs: Tensor | None) -> Any:
@@ -145,8 +158,8 @@ class Resolve(Looped):
     def forward(
         problem: Problem, solution: Solution, mask: Tensor, B: Tensor, *_: Tensor
     ) -> Tensor:
-        for form in problem.forms:
-            form.require_unchanged()
+        for matrix in problem.matrices:
+            matrix.require_unchanged()
         with without_autocast(B.device):
             return solution.resolve(B, mask)
 
@@ -234,7 +247,7 @@ def _constraint_terms(
 
 def _ranks(problem: Problem) -> list[int]:
     """How many dimensions of each param belong to one member."""
-    return [form.rank for form in problem.forms for _ in form.params]
+    return [matrix.rank for matrix in problem.matrices for _ in matrix.params]
 
 
 def _tangents(

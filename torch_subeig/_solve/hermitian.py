@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from .._autograd.transforms import Looped, in_front
 from .._inputs.problem import Problem
 from .._kernels.precision import without_autocast
 from .._methods.estimates import Verdicts
+from .._methods.options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .._methods.order import SIGN_SEED
 from .._methods.search import FULL_ACCURACY
 from .._methods.target import Target
-from .._operators.complex import real_form, to_complex, to_real
-from .._operators.forms import OperatorForm
+from .._operators.complex import on_real_blocks, real_form, to_complex, to_real
+from .._operators.product import ProductOperator
 from .._operators.rows import Rows
+from .._operators.user import preconditioned
 from .._result import Info, Status, Step
 from .._support.constants import EPSILON, TINY, Array
 from .._support.errors import EntryError
@@ -30,9 +33,14 @@ from .watching import watched_phases
 
 
 def complex_pairs(problem: Problem, solve: Solver) -> Solution:
-    start = None if problem.settings.sort else problem.X
-    if (callback := problem.settings.callback) is not None:
-        problem = problem.asking(callback=lambda info: callback(interim_report(info)))
+    """The problem that the solver gets has twice the order, and asks for twice as many pairs."""
+    settings, start = problem.settings, None if problem.settings.sort else problem.X
+    X, Y = (None if B is None else real_form(B) for B in (problem.X, problem.Y))
+    problem = replace(problem, X=X, Y=Y).asking(
+        k=2 * problem.k,
+        method=_method_for_real_form(settings.method),
+        callback=(callback := settings.callback) and (lambda info: callback(interim_report(info))),
+    )
     try:
         solution = _paired(problem, real := with_derivatives(problem, solve), start)
         if tighter := _tighter_tolerance(problem, solution):
@@ -43,11 +51,40 @@ def complex_pairs(problem: Problem, solve: Solver) -> Solution:
     return solution
 
 
+def as_real(problem: Problem, B: Tensor) -> Tensor:
+    """The user's vectors as those of the problem's A and M."""
+    return to_real(B) if problem.A.is_real_form else B
+
+
+def as_users(problem: Problem, B: Tensor) -> Tensor:
+    """The way back."""
+    return to_complex(B) if problem.A.is_real_form else B
+
+
+def start_from(problem: Problem, basis: Tensor) -> Tensor:
+    """From `Solution.basis`. That of a real form has iz beside each vector z."""
+    return to_complex(basis[..., ::2]) if problem.A.is_real_form else basis
+
+
 def mass_times(problem: Problem, B: Tensor) -> Tensor:
     """By the user's M, for a block of the result's kind."""
-    if problem.M is None or problem.settings.copies == 1:
-        return problem.mass_times(problem.params, B)
-    return to_complex(problem.mass_times(problem.params, to_real(B)))
+    if problem.M is None:
+        return B
+    return as_users(problem, problem.mass_times(problem.params, as_real(problem, B)))
+
+
+def _method_for_real_form(method: MethodOptions) -> MethodOptions:
+    def real(apply: Any) -> Any:
+        multiply = partial(preconditioned, apply)
+        return None if apply is None else partial(on_real_blocks, "The preconditioner", multiply)
+
+    if isinstance(method, Chebyshev):
+        return replace(method, guard=method.guard and 2 * method.guard)
+    if isinstance(method, Preconditioned):
+        return Preconditioned(real(method.apply))
+    if isinstance(method, Davidson):
+        return Davidson(real(method.preconditioner), method.max_basis and 2 * method.max_basis)
+    return method
 
 
 def _tighter_tolerance(problem: Problem, solution: Solution) -> float | None:
@@ -56,8 +93,8 @@ def _tighter_tolerance(problem: Problem, solution: Solution) -> float | None:
         return None
     if (worst := float(solution.verdicts.residuals.max())) <= tol:
         return None
-    operators = [form for form in problem.forms if isinstance(form, OperatorForm)]
-    precision = max([EPSILON, *(torch.finfo(form.dtype).eps for form in operators)])
+    operators = [matrix for matrix in problem.matrices if isinstance(matrix, ProductOperator)]
+    precision = max([EPSILON, *(torch.finfo(matrix.dtype).eps for matrix in operators)])
     tighter = max(tol**2 / worst / 2, FULL_ACCURACY * precision / EPSILON)
     return tighter if tighter < tol else None
 
@@ -69,7 +106,7 @@ def _paired(problem: Problem, real: Solution, start: Tensor | None) -> Solution:
     with without_autocast(Z.device):
         with torch.no_grad():
             MZ = mass_times(problem, Z.detach()).detach()
-            S = None if start is None else to_complex(start[..., : problem.k : 2].to(real.vectors))
+            S = None if start is None else start[..., : problem.k // 2].to(Z)
         C, GC, values, pairing = _Combination.apply(problem, real, Z.detach(), MZ, S)
         report, vectors = paired_report(real.report, pairing), Z @ C
         if problem.closeness is None:

@@ -19,9 +19,11 @@ from .._methods.options import WY
 from .._methods.order import SIGN_SEED, order_of, signs_of
 from .._methods.ritz import FRESH_GUARDS, SMALL_ORDER
 from .._methods.search import ATTAINABLE, block_width
-from .._operators.forms import Params, Place, member_of
+from .._operators.base import Params
+from .._operators.batches import Place, member_of
 from .._operators.pencil import Pencil
 from .._support.constants import TINY, Array
+from .._support.errors import counting
 from .audit import failed, with_digits_checked, with_ranks_checked
 from .extended import polish
 from .formulations import Standard
@@ -35,8 +37,8 @@ from .stages import Staging
 def solve_member(problem: Problem, params: Params, place: Place) -> Solution:
     """The member at this place of the batch."""
     settings, (of_A, of_M) = problem.settings, problem.split(params)
-    A = problem.A.operator(of_A, settings.check, place)
-    M = None if problem.M is None else problem.M.operator(of_M, settings.check, place)
+    A = problem.A.checked(of_A, settings.check, place)
+    M = None if problem.M is None else problem.M.checked(of_M, settings.check, place)
     X, Y, inverse = problem.X, problem.Y, None
     if X is not None:
         X = working_copy("X", member_of(X, place, 2), A.rows, problem.continued)
@@ -44,16 +46,14 @@ def solve_member(problem: Problem, params: Params, place: Place) -> Solution:
         Y = working_copy("orthogonal_to", member_of(Y, place, 2), A.rows)
     # Constraints and the paper's reflector need a root of M, and so does `direct`.
     elif problem.M_inverse and A.n > SMALL_ORDER and not isinstance(settings.method, WY):
-        inverse = problem.M_inverse.operator(problem.M_inverse.params, False)
-    pencil, k, copies = Pencil(A, M, inverse), problem.k, settings.copies
+        inverse = problem.M_inverse.checked(problem.M_inverse.params, False)
+    pencil, k = Pencil(A, M, inverse), problem.k
     Y = None if Y is None else pencil.orthonormal(Y)
     removed = 0 if Y is None else Y.shape[1]
     if k > pencil.order - removed:
-        raise ValueError(
-            f"k = {k // copies} exceeds the {(pencil.order - removed) // copies} pairs that there "
-            f"are: {pencil.order // copies} unknowns have a mass, and orthogonal_to removes "
-            f"{removed // copies}. Lower k."
-        )
+        text = "k = {} exceeds the {} pairs that there are: {} unknowns have a mass, and "
+        text += "orthogonal_to removes {}. Lower k."
+        raise counting(text, k, pencil.order - removed, pencil.order, removed)
     own = replace(problem, X=X, Y=Y if removed else None)
     return _on_one_side(own, pencil, removed) if settings.side else _solved(own, pencil)
 

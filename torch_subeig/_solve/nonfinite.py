@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from .._inputs.problem import Problem
-from .._operators.forms import Form, OperatorForm, SparseForm
+from .._operators.base import SymmetricOperator
+from .._operators.product import ProductOperator
 from .._operators.rows import Rows
+from .._operators.sparse import SparseOperator
 from .._result import EigResult, Info, Status
 from .._support.tensors import rounded
 from .pairs import eigenpairs, require_solvable, result_of
@@ -33,25 +35,29 @@ def propagated(problem: Problem, error: ValueError) -> EigResult:
     if not problem.settings.propagates:
         raise error
     require_solvable(problem)
-    k, copies, batch = problem.k, problem.settings.copies, problem.A.batch
-    link = sum(map(_zero_link, problem.forms), torch.zeros(batch, device=problem.A.device))
+    k, batch = problem.k, problem.A.batch
+    link = sum(map(_zero_link, problem.matrices), torch.zeros(batch, device=problem.A.device))
     for B in (problem.X, problem.Y):
         link = link if B is None else link + zero_link(B.to(link.device), 2)
     if not (bad := link.isnan()).any():
         raise error
     if bad.all():
-        zeros = link.new_zeros(*batch, problem.A.n // copies, k // copies)
-        zeros = rounded(zeros if copies == 1 else zeros + 0j, problem.dtype)
+        zeros = link.new_zeros(*batch, problem.A.order, k)
+        zeros = rounded(zeros + 0j if problem.A.is_real_form else zeros, problem.dtype)
         pairs, info = [zeros.real[..., 0, :], zeros], None
     else:
         X, Y = (None if B is None else mended(B, 2) for B in (problem.X, problem.Y))
         problem = replace(
-            problem, A=_mended_form(problem.A), M=problem.M and _mended_form(problem.M), X=X, Y=Y
+            problem,
+            A=_mended_matrix(problem.A),
+            M=problem.M and _mended_matrix(problem.M),
+            X=X,
+            Y=Y,
         )
         result = result_of(problem, eigenpairs(problem))
         pairs, info = list(result), result.info
     values, vectors = spoiled(pairs, link)
-    return EigResult(values, vectors, spoiled_report(info, bad, k // copies))
+    return EigResult(values, vectors, spoiled_report(info, bad, k))
 
 
 def zero_link(B: Tensor, rank: int) -> Tensor:
@@ -61,21 +67,22 @@ def zero_link(B: Tensor, rank: int) -> Tensor:
     return total.real + total.imag if total.is_complex() else total
 
 
-def _zero_link(form: Form) -> Tensor:
-    if isinstance(form, OperatorForm):
+def _zero_link(matrix: SymmetricOperator) -> Tensor:
+    if isinstance(matrix, ProductOperator):
         with torch.no_grad():
-            image = form.apply((), Rows(form.n, form.device).random(1, 0)).detach()
+            image = matrix.apply((), Rows(matrix.n, matrix.device).random(1, 0)).detach()
         return sum(
-            (zero_link(p.flatten(), 1).to(form.device) for p in form.params), zero_link(image, 2)
+            (zero_link(p.flatten(), 1).to(matrix.device) for p in matrix.params),
+            zero_link(image, 2),
         )
-    if isinstance(form, SparseForm):
-        values, owners = form.params[0], form.layout.pattern.rows() // form.n
+    if isinstance(matrix, SparseOperator):
+        values, owners = matrix.params[0], matrix.layout.pattern.rows() // matrix.n
         return (
-            values.new_zeros(math.prod(form.batch))
+            values.new_zeros(math.prod(matrix.batch))
             .index_add(0, owners, 0 * values)
-            .view(form.batch)
+            .view(matrix.batch)
         )
-    return zero_link(form.params[0], form.rank)
+    return zero_link(matrix.params[0], matrix.rank)
 
 
 def mended(B: Tensor, rank: int) -> Tensor:
@@ -85,17 +92,17 @@ def mended(B: Tensor, rank: int) -> Tensor:
     return torch.where(bad[(..., *[None] * rank)], donor, B)
 
 
-def _mended_form(form: Form) -> Form:
+def _mended_matrix(matrix: SymmetricOperator) -> SymmetricOperator:
     """The members of a sparse batch differ in their patterns, so there a unit diagonal serves."""
-    if not form.batch:
-        return form
-    other, (values,) = copy.copy(form), form.params
-    if isinstance(form, SparseForm):
-        rows = form.layout.pattern.rows()
-        bad = _zero_link(form).flatten().isnan()[rows // form.n]
-        other.params = (torch.where(bad, rows == form.layout.pattern.columns, values),)
+    if not matrix.batch:
+        return matrix
+    other, (values,) = copy.copy(matrix), matrix.params
+    if isinstance(matrix, SparseOperator):
+        rows = matrix.layout.pattern.rows()
+        bad = _zero_link(matrix).flatten().isnan()[rows // matrix.n]
+        other.params = (torch.where(bad, rows == matrix.layout.pattern.columns, values),)
     else:
-        other.params = (mended(values, form.rank),)
+        other.params = (mended(values, matrix.rank),)
     return other
 
 

@@ -15,7 +15,9 @@ from .._methods.davidson import basis_size, bytes_per_row
 from .._methods.options import Davidson
 from .._methods.ritz import FILTER_BLOCKS
 from .._methods.search import block_width
-from .._operators.forms import OperatorForm, Params, common_batch
+from .._operators.base import Params
+from .._operators.batches import common_batch
+from .._operators.product import ProductOperator
 from .._result import EigResult, Info, Status, SvdResult
 from .._support import memory
 from .._support.errors import ConvergenceError, ConvergenceWarning, naming_member, warn
@@ -33,9 +35,9 @@ def eigenpairs(problem: Problem) -> Solution:
     require_solvable(problem)
     if problem.is_empty:
         return _no_pairs(problem)
-    if problem.settings.steps is not None:
+    if not problem.is_checked:
         return fixed_steps(problem)
-    if problem.settings.copies > 1:
+    if problem.settings.is_complex:
         return complex_pairs(problem, _checked_solve)
     return with_derivatives(problem, _checked_solve)
 
@@ -94,42 +96,40 @@ def _failure_message(info: Info) -> str:
 def require_solvable(problem: Problem) -> None:
     """That so many pairs exist, and fit in memory."""
     A, k, given, settings = problem.A, problem.k, problem.given, problem.settings
-    copies, bound = settings.copies, getattr(settings.method, "max_basis", None)
-    if k > (given or A.n):
-        limit = (
-            f"the {given // copies} columns of X" if given else f"the order of A, {A.n // copies}"
-        )
-        raise ValueError(f"k = {k // copies} exceeds {limit}. Lower k.")
-    if settings.extended and any(isinstance(form, OperatorForm) for form in problem.forms):
+    bound = getattr(settings.method, "max_basis", None)
+    if k > (given or A.order):
+        limit = f"the {given} columns of X" if given else f"the order of A, {A.order}"
+        raise ValueError(f"k = {k} exceeds {limit}. Lower k.")
+    if settings.extended and any(
+        isinstance(matrix, ProductOperator) for matrix in problem.matrices
+    ):
         raise ValueError("extended=True needs the entries of A and M, which an operator hides.")
-    if bound is not None and bound < min(k + 2 * copies, A.n):
-        raise ValueError(
-            f"max_basis = {bound // copies} leaves no room: it must be at least k + 2."
-        )
+    if bound is not None and bound < min(k + 2, A.order):
+        raise ValueError(f"max_basis = {bound} leaves no room: it must be at least k + 2.")
     size = _bytes_per_row(problem, bound) + 8 * k * math.prod(A.batch)
-    purpose = f"{k // copies:,} eigenvectors of length {A.n // copies:,}"
-    memory.require(size * A.local_rows, A.device, purpose, "Lower k.")
+    purpose = f"{k:,} eigenvectors of length {A.order:,}"
+    memory.require(size * A.local_rows * A.n / A.order, A.device, purpose, "Lower k.")
 
 
 def _bytes_per_row(problem: Problem, max_basis: int | None) -> int:
     A, k, method, goal = problem.A, problem.k, problem.settings.method, problem.settings.goal
-    davidson = isinstance(method, Davidson) or (method is None and isinstance(A, OperatorForm))
+    davidson = isinstance(method, Davidson) or (method is None and isinstance(A, ProductOperator))
     if not davidson or (goal is not None and goal.kind == "nearest"):
         return (
             8 * FILTER_BLOCKS * block_width(k, problem.given, A.n, getattr(method, "guard", None))
         )
-    precision = torch.finfo(A.dtype).eps if isinstance(A, OperatorForm) else 0.0
+    precision = torch.finfo(A.dtype).eps if isinstance(A, ProductOperator) else 0.0
     size = max_basis or basis_size(k, A.n, precision, memory.capacity(A.device))
     return bytes_per_row(max(k, problem.given), min(size, A.n), precision)
 
 
 def _no_pairs(problem: Problem) -> Solution:
     """Of a batch without members."""
-    A, copies = problem.A.params[0], problem.settings.copies
-    k, dtype = problem.k // copies, torch.float64 if copies == 1 else torch.complex128
+    A, k = problem.A.params[0], problem.k
+    dtype = torch.complex128 if problem.settings.is_complex else torch.float64
     values, vectors = (
         no_results(A, torch.float64, k),
-        no_results(A, dtype, problem.A.n // copies, k),
+        no_results(A, dtype, problem.A.order, k),
     )
     report = no_report(values.shape)
     solution = Solution(values, vectors, lambda B, same: B, report)

@@ -23,6 +23,7 @@ from .._methods.target import LARGEST, SMALLEST, Target
 from .._operators.pencil import Pencil
 from .._result import Status
 from .._support.constants import TINY, Array
+from .._support.errors import counting
 from .solution import Solution
 
 _MOST_TRIALS = 100  # Derived: each one halves or doubles a distance, and float64 has 53 bits.
@@ -104,11 +105,9 @@ def locate(
             last = solve(None, 1, extreme)
             end = side * (last.values[0] - sigma) + 2 * last.bounds[0] if last.converged else end
         if reaches and centre + radius >= end:
-            raise ValueError(
-                f"Only {len(wanted) // settings.copies} eigenvalues lie "
-                f"{'above' if side > 0 else 'below'} sigma = {sigma}, and k = "
-                f"{k // settings.copies}. Lower k, or move sigma."
-            )
+            place = f"{'above' if side > 0 else 'below'} sigma = {sigma}"
+            text = "Only {} eigenvalues lie " + place + ", and k = {}. Lower k, or move sigma."
+            raise counting(text, len(wanted), k)
         if not reaches:
             centre, count = (empty + max(centre - radius, empty)) / 2, min(count + k, order)
         elif len(wanted):

@@ -74,12 +74,12 @@ class Solution:
 
     `resolve(B, same)` is the linear solve behind every derivative. Column j of its result solves
     (value_j M - A) z = b_j, without the share of each returned vector i that has same[i, j].
-    Fixed steps take None for that: they read no value, and tell equal ones on the device.
+    Fixed steps read no value, and so tell the equal ones themselves.
     """
 
     values: Tensor  # (..., k)
     vectors: Tensor  # (..., n, k). Members of different orders lie one below another instead.
-    resolve: Callable[[Tensor, Any], Tensor]
+    resolve: Callable[[Tensor, Tensor], Tensor]
     report: Report
     tol: float = 0.0  # the relative residual that was asked for
     basis: Callable[[], Tensor] | None = None  # a start for a nearby matrix, if it has guards too

@@ -17,7 +17,7 @@ from .._methods.options import WY, Chebyshev, Davidson, Preconditioned
 from .._methods.search import Block, Search
 from .._methods.wy import WyIteration
 from .._operators.base import BlockMap
-from .._operators.product import preconditioned
+from .._operators.user import preconditioned
 from .._result import Status
 from .._support.constants import TINY
 from .choose import first_method, next_method

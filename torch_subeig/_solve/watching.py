@@ -77,9 +77,9 @@ def _check_real(
 ) -> None:
     """A device is waited for once. A `closeness` is the caller's promise of a matrix function, and
     a complex problem's vectors are checked once they are paired."""
-    verdicts, epsilon, form = solution.verdicts, problem.epsilon, problem.A
+    verdicts, epsilon, matrix = solution.verdicts, problem.epsilon, problem.A
     same, cut = upload(mask_of(problem, solution), X.device), upload(verdicts.cut, X.device)
-    T_bar, X_bar = form.cotangents(T, X, T_bar, X_bar)
+    T_bar, X_bar = matrix.cotangents(T, X, T_bar, X_bar)
     found: list[tuple[str, Tensor]] = []
     cuts = verdicts.cut.any()
     if T_bar is not None:
@@ -95,8 +95,8 @@ def _check_real(
         least = math.sqrt(epsilon) * loads.amax(-1, keepdim=True)
         if cuts:
             found.append((CUT, (loads > least) & cut))
-    if X_bar is not None and not problem.closeness and problem.settings.copies == 1:
-        N = form.inner(X, X_bar)
+    if X_bar is not None and not problem.closeness and not problem.A.is_real_form:
+        N = matrix.inner(X, X_bar)
         turns = ((N - N.mT).abs() * same).amax(-1)
         found.append((BASIS, turns > least * sizes.amax(-1, keepdim=True)))
         if T_bar is not None:
@@ -216,7 +216,7 @@ def _equal(problem: Problem, verdicts: Verdicts) -> Array:
     """Which pairs of returned columns share a cluster."""
     values, groups = verdicts.values, verdicts.clusters
     same = groups[..., None] == groups[..., None, :]
-    if problem.settings.copies > 1 and (odd := same.sum(-1) % 2 == 1).any():
+    if problem.A.is_real_form and (odd := same.sum(-1) % 2 == 1).any():
         # The real form's values come twice, even where rounding has set the two apart.
         bounds = np.where(odd, verdicts.value_bounds, -np.inf)
         gaps = np.abs(values[..., None] - values[..., None, :])
@@ -244,9 +244,9 @@ def mask_of(problem: Problem, solution: Solution) -> Array:
 def doubtful(problem: Problem, verdicts: Verdicts, share: float = 0.0) -> Array:
     """Which members have a repeated value; or two of a real problem that differ by less than this
     share of the greatest, or of one."""
-    copies, k = problem.settings.copies, verdicts.values.shape[-1]
-    found = verdicts.cut.any(-1) | (verdicts.clusters.max(-1) + 1 < k // copies)
-    if not share or copies > 1:
+    twice, k = problem.A.is_real_form, verdicts.values.shape[-1]
+    found = verdicts.cut.any(-1) | (verdicts.clusters.max(-1) + 1 < k // (1 + twice))
+    if not share or twice:
         return np.asarray(found)
     values = np.sort(verdicts.values)
     gaps = values[..., 1:] - values[..., :-1]

@@ -52,6 +52,11 @@ class EntryError(ValueError):
         return ValueError(self._for_complex)
 
 
+def counting(text: str, *counts: int) -> EntryError:
+    """An error whose text has a place for each count. A real form has twice as many of all."""
+    return EntryError(text.format(*counts), text.format(*(count // 2 for count in counts)))
+
+
 @contextmanager
 def naming_member(place: tuple[int, ...]) -> Iterator[None]:
     """Inside, an error about the input says which member of a batch it concerns."""

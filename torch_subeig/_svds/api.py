@@ -18,7 +18,6 @@ from .._inputs.settings import Settings
 from .._kernels.precision import without_autocast
 from .._operators.base import require_finite
 from .._result import SvdResult
-from .._solve.fixed import refuse_transforms
 from .._solve.nonfinite import mended, spoiled, spoiled_report, zero_link
 from .._solve.pairs import act_on_failure
 from .._support import memory
@@ -26,7 +25,7 @@ from .._support import torch_private as private
 from .._support.devices import device_of, on_device_of, refuse_capture
 from .._support.scalars import integer
 from .._support.tensors import as_dense, is_complex, result_dtype, rounded
-from .fixed import DenseGram, Gram, SparseGram, triplets_in_steps
+from .fixed import Gram, triplets_in_steps
 from .rectangular import Products, Tall, as_rectangular, as_tall, is_dense
 from .triplets import triplets
 
@@ -96,7 +95,7 @@ def svds(
     A = as_rectangular(A, device)
     if k > min(A.shape[-2:]):
         raise ValueError(f"k = {k} exceeds the {min(A.shape[-2:])} singular values of A. Lower k.")
-    if asked.copies > 1 and not is_complex(A):
+    if asked.is_complex and not is_complex(A):
         raise TypeError(f"dtype is {dtype}, but A is real.")
     Vh = None if start is None else _checked_start(start, A, k)
     if steps is not None and (Vh is None or is_complex(A) or isinstance(A, Products)):
@@ -119,14 +118,11 @@ def _in_steps(
     A: Any, Vh: Tensor | None, k: int, asked: Settings, device: torch.device
 ) -> SvdResult:
     assert Vh is not None and asked.steps is not None
-    refuse_transforms()
     with without_autocast(device_of(A, otherwise=device)):
-        if is_dense(A):
-            gram: Gram = DenseGram(A)
-            given = A.dtype
-        else:
-            gram, given = SparseGram(tall := as_tall(A, device)), tall.dtype
-        return triplets_in_steps(gram, Vh.mT, k, asked.steps, asked.dtype or result_dtype(given))
+        matrix = A if is_dense(A) else as_tall(A, device)
+        return triplets_in_steps(
+            Gram(matrix), Vh.mT, asked, asked.dtype or result_dtype(matrix.dtype)
+        )
 
 
 def _propagated(

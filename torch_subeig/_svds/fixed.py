@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from functools import partial
 
 import numpy as np
@@ -11,84 +10,60 @@ import torch
 from torch import Tensor
 
 from .._autograd import transforms
+from .._inputs.problem import Problem
+from .._inputs.settings import Settings
 from .._kernels.precision import exact_matmul
 from .._methods.blocks import orthonormal
 from .._methods.estimates import Verdicts
-from .._methods.fixed import Plan
-from .._methods.matrices import Matrix
-from .._operators.forms import Optionals, Params
+from .._operators.base import Optionals, Params, SymmetricOperator
+from .._operators.rows import Rows
 from .._result import SvdResult
-from .._solve.fixed import FixedSteps
+from .._solve.fixed import fixed_steps
 from .._support.constants import TINY
 from .._support.tensors import promoted
 from .rectangular import Tall
 
 
-class Gram(Matrix):
-    """A^T A, for an A of this `shape` that is made from the `params`."""
+class Gram(SymmetricOperator):
+    """A^T A for fixed steps: a dense A in its own precision, and a sparse one in float64."""
 
-    shape: tuple[int, ...]
-    params: Params
+    rank, bounds = 2, (0.0, math.inf)
 
-    @abstractmethod
-    def image(self, V: Tensor) -> Tensor:
-        """A V, differentiably."""
+    def __init__(self, A: Tensor | Tall) -> None:
+        super().__init__(Rows(A.shape[-1], A.device))
+        self.shape, self.batch, self._A = tuple(A.shape), tuple(A.shape[:-2]), A
+        if isinstance(A, Tall):
+            self.params = A.params
+        else:  # an alias, so that the gradient stops here and does not run the user's hooks
+            self._A = promoted(A).view_as(A)
+            self.params, self.dtype = (self._A,), self._A.dtype
 
-    def gradients(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+    def image(self, V: Tensor, transposed: bool = False) -> Tensor:
+        """A V or A^T V, differentiably."""
+        if isinstance(A := self._A, Tall):
+            return (A.transposed_times if A.wide != transposed else A.times)(V) * A.scales
+        A = A.flatten(0, -3) if V.ndim < A.ndim else A
+        if transposed:
+            return exact_matmul(V.mT, A).mT.contiguous()
+        if A.is_cpu and V.ndim == 2 and A.is_contiguous() and not transforms.differentiated([A, V]):
+            return self.rows.kernels.dense_matmul(A, V)
+        return exact_matmul(A, V)
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        return self.image(self.image(B), transposed=True)
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
         with torch.enable_grad():
-            left, right = self.image(torch.cat([U, V], dim=-1)).chunk(2, dim=-1)
-            return torch.autograd.grad((left * right).sum(), list(params))
+            left, right = self.image(torch.cat([U, V], dim=-1).detach()).chunk(2, dim=-1)
+            return torch.autograd.grad((left * right).sum(), self.params)
 
 
-class DenseGram(Gram):
-    """In A's own precision."""
-
-    def __init__(self, A: Tensor) -> None:
-        self.shape, A = tuple(A.shape), promoted(A)
-        super().__init__(A.dtype, A.device)
-        # An alias, so that its gradient stops here and does not run the hooks of the user's tensor.
-        self.params = (A.flatten(0, -3) if A.ndim > 3 else A.view_as(A),)
-        self._A = self.params[0].detach()
-
-    def image(self, V: Tensor) -> Tensor:
-        if transforms.differentiated([V, *self.params]):
-            return exact_matmul(self.params[0], V)
-        return self._plain_image(V)
-
-    def _plain_image(self, V: Tensor) -> Tensor:
-        if V.ndim == 2 and V.is_cpu and self._A.is_contiguous():
-            return self.kernels.dense_matmul(self._A, V)
-        return exact_matmul(self._A, V)
-
-    def times(self, B: Tensor) -> Tensor:
-        return exact_matmul(self._plain_image(B).mT, self._A).mT.contiguous()
-
-
-class SparseGram(Gram):
-    """It has been checked, and is held in float64."""
-
-    def __init__(self, tall: Tall) -> None:
-        super().__init__(torch.float64, tall.device)
-        self.shape, self.params, self._scale = tall.shape, tall.params, tall.scales
-        self._times = tall.transposed_times if tall.wide else tall.times
-        self._transposed_times = tall.times if tall.wide else tall.transposed_times
-
-    def image(self, V: Tensor) -> Tensor:
-        return self._times(V) * self._scale
-
-    def times(self, B: Tensor) -> Tensor:
-        return self._transposed_times(self.image(B)).mul_(self._scale)
-
-
-def triplets_in_steps(
-    gram: Gram, start: Tensor, k: int, steps: int, dtype: torch.dtype
-) -> SvdResult:
+def triplets_in_steps(gram: Gram, start: Tensor, asked: Settings, dtype: torch.dtype) -> SvdResult:
     """From the columns of an earlier V."""
-    batch, plan = gram.shape[:-2], Plan(k, -1, steps, far=0.0, opens=True)
-    fixed = FixedSteps(gram, gram.shape[-1], gram.params, batch)
-    solution = fixed.with_gradient(fixed.from_start(start, plan, False), gram.dtype)
+    problem = Problem(gram, None, start, asked, gram.dtype)
+    solution, batch, k = fixed_steps(problem), gram.batch, problem.k
     V = solution.vectors
-    B = gram.image(V.flatten(0, -3) if len(batch) > 1 else V).view(*gram.shape[:-1], k)
+    B = gram.image(V)
     S = torch.linalg.vector_norm(B, dim=-2)
     U = B / S.clamp(min=torch.finfo(S.dtype).tiny)[..., None, :]
     if k > 1:  # beyond the rank, A V is rounding, and has no gradient

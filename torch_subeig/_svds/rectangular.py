@@ -25,8 +25,8 @@ from .._operators.base import require_finite, safe_scale
 from .._operators.complex import real_layout, real_values, to_complex, to_real
 from .._operators.layout import analyse
 from .._operators.linear_operators import block_product, is_linear_operator, is_single
-from .._operators.product import GramProduct, Operator
 from .._operators.rows import Rows
+from .._operators.user import GramProduct, Operator
 from .._support.constants import EPSILON, EPSILON32, TINY
 from .._support.devices import device_of
 from .._support.tensors import as_any_tensor, as_dense, densified, promoted, rounded
