@@ -182,13 +182,13 @@ class Implementation final : public Kernels {
     });
   }
 
-  void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
+  void lanczos_vector_step(Block w, Block v, Block before, Block last, Block out,
                            int threads) const override {
     with_type(w, [&](auto zero) {
       using F = decltype(zero);
       SUBEIG_ISA::lanczos_vector_step(w.elements<F>(), v.elements<F>(), before.elements<F>(),
-                                      w.rows, Y.as<F>(), last.elements<double>()[1],
-                                      out.elements<double>(), threads);
+                                      w.rows, last.elements<double>()[1], out.elements<double>(),
+                                      threads);
     });
   }
 

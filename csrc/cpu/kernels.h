@@ -48,7 +48,7 @@ public:
                           Block shifts, Projection how, Ranking ranking, Block found, Block squares,
                           int threads) const = 0;
   virtual void first_terms(Block R, Block weights, Block Z, Block previous, int threads) const = 0;
-  virtual void lanczos_vector_step(Block w, Block v, Block before, Block Y, Block last, Block out,
+  virtual void lanczos_vector_step(Block w, Block v, Block before, Block last, Block out,
                                    int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void row_dots(Block V, Block B, Block out, int threads) const = 0;

@@ -7,35 +7,20 @@
 namespace subeig::SUBEIG_ISA {
 
 // From w = A v. `out` gets alpha and beta, and w becomes the next unit vector.
-// Traffic: three passes over the vectors, two of which also read the orthonormal Y, if it is
-// present.
+// Traffic: three passes over the vectors.
 template <class T>
-void lanczos_vector_step(T *w, const T *v, const T *before, Index n, Matrix<T> Y, double beta,
-                         double *out, int threads) {
-  threads = useful_threads(threads, n * (2 + Y.cols) / 4);
-  Scratch<double> sums(1 + 2 * Y.cols);
-  sum_rows(n, 1 + 2 * Y.cols, sums.get(), threads, [&](Range rows, double *partial, int) {
-    T alpha = 0;
-#pragma omp simd reduction(+ : alpha)
-    for (Index i = rows.first; i < rows.last; ++i)
-      alpha += v[i] * (w[i] -= T(beta) * before[i]);
-    partial[0] += alpha;
-    for (int which = 0; which < 2 && Y.cols; ++which)
-      add_gram(Matrix<T>{const_cast<T *>(which ? v : w), n, 1, 1}, Y, false, rows,
-               partial + 1 + which * Y.cols);
-  });
-  const T alpha = T(out[0] = sums[0]);
-  Scratch<T> shares(Y.cols);
-  for (Index j = 0; j < Y.cols; ++j)
-    shares[j] = T(sums[1 + j] - alpha * sums[1 + Y.cols + j]);
-  sum_rows(n, 1, out + 1, threads, [&](Range rows, double *partial, int) {
-    for (Index i = rows.first; i < rows.last && Y.cols; ++i) {
-      T sum = 0;
+void lanczos_vector_step(T *w, const T *v, const T *before, Index n, double beta, double *out,
+                         int threads) {
+  threads = useful_threads(threads, n / 2);
+  sum_rows(n, 1, out, threads, [&](Range rows, double *partial, int) {
+    T sum = 0;
 #pragma omp simd reduction(+ : sum)
-      for (Index j = 0; j < Y.cols; ++j)
-        sum += Y.row(i)[j] * shares[j];
-      w[i] -= sum;
-    }
+    for (Index i = rows.first; i < rows.last; ++i)
+      sum += v[i] * (w[i] -= T(beta) * before[i]);
+    *partial += sum;
+  });
+  const T alpha = T(out[0]);
+  sum_rows(n, 1, out + 1, threads, [&](Range rows, double *partial, int) {
     T squares = 0;
 #pragma omp simd reduction(+ : squares)
     for (Index i = rows.first; i < rows.last; ++i) {
@@ -61,8 +46,8 @@ inline void lanczos_steps(Slices S, const float *values, Matrix<float> vectors,
   for (Index step = 1; step < table.rows; ++step) {
     float *v = vectors.row(step % 3), *w = vectors.row((step + 1) % 3);
     multiply(S, values, v, w, threads);
-    lanczos_vector_step(w, v, vectors.row((step + 2) % 3), vectors.cols, Matrix<float>{},
-                        table.row(step - 1)[1], table.row(step), threads);
+    lanczos_vector_step(w, v, vectors.row((step + 2) % 3), vectors.cols, table.row(step - 1)[1],
+                        table.row(step), threads);
   }
 }
 

@@ -342,19 +342,15 @@ def test_chebyshev_weights_give_the_polynomial_that_is_one_at_the_shift(rig, dty
     )
 
 
-@pytest.mark.parametrize(("n", "k"), [(2, 0), (597, 0), (597, 3), (40_001, 19)])
+@pytest.mark.parametrize("n", [2, 597, 40_001])
 @dtypes
-def test_lanczos_vector_step(rig, n, k, dtype):
+def test_lanczos_vector_step(rig, n, dtype):
     w, v, before = (
         randn(n, 1, seed=seed, dtype=dtype).to(rig.device) / n**0.5 for seed in (1, 2, 3)
     )
-    Y = rig.framed(orthogonal(n, k + 1)[:, :k].to(dtype))
     rest = w.double() - 0.25 * before
     rest -= (alpha := (rest * v).sum()) * v
-    rest -= Y.double() @ (Y.double().T @ rest)
-    found = rig.kernels.lanczos_vector_step(
-        w, v, before, Y if k else None, rest.new_tensor([9, 0.25])
-    )
+    found = rig.kernels.lanczos_vector_step(w, v, before, rest.new_tensor([9, 0.25]))
     rig.check(found, torch.stack([alpha, rest.norm()]), dtype)
     rig.check(w, rest / rest.norm(), dtype)
 

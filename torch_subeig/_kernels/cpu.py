@@ -399,13 +399,9 @@ class CpuKernels(SparseCpuKernels):
         self.native.basis_step(*matrix, V, values, how, ranking, *out, get_num_threads())
         return BasisStep(*out, V.W)
 
-    def lanczos_vector_step(
-        self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
-    ) -> Tensor:
-        if rows is not None:
-            return super().lanczos_vector_step(w, v, before, Y, last, rows)
+    def lanczos_vector_step(self, w: Tensor, v: Tensor, before: Tensor, last: Tensor) -> Tensor:
         out = torch.empty_like(last)
-        self.native.lanczos_vector_step(w, v, before, Y, last, out, get_num_threads())
+        self.native.lanczos_vector_step(w, v, before, last, out, get_num_threads())
         return out
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:

@@ -305,11 +305,7 @@ class CudaBlockKernels(ReferenceKernels):
         self.launch("projected_update", R, product, R, Z, previous, weights, center, Y, partial)
         return previous
 
-    def lanczos_vector_step(
-        self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
-    ) -> Tensor:
-        if Y is not None or rows is not None:
-            return super().lanczos_vector_step(w, v, before, Y, last, rows)
+    def lanczos_vector_step(self, w: Tensor, v: Tensor, before: Tensor, last: Tensor) -> Tensor:
         found = torch.empty_like(last)
         self.launch("lanczos_vector_step", w, w, v, before, last, found, self._partial(w, 2))
         return found

@@ -199,26 +199,13 @@ class BlockKernels:
         squares = self.basis_residuals(V.X, W, found[1, :width], V.R)
         return BasisStep(found, rows.total(squares) if rows else squares, W)
 
-    def lanczos_vector_step(
-        self, w: Tensor, v: Tensor, before: Tensor, Y: Tensor | None, last: Tensor, rows: Any = None
-    ) -> Tensor:
-        """A Lanczos step on contiguous single columns, in the complement of the orthonormal Y.
-
-        It turns w = A v into the next unit vector, and returns the float64 alpha and beta, which
-        follow the `last` ones. `rows` gives the inner product, if that is not the plain one.
-        """
-
-        def dot(x: Tensor, y: Tensor) -> Tensor:
-            plain = torch.dot(x[:, 0], (y if rows is None else rows.weighted(y))[:, 0])
-            return plain if rows is None else rows.total(plain)
-
-        alpha = dot(v, w.addcmul_(before, last[1].to(w.dtype), value=-1))
+    def lanczos_vector_step(self, w: Tensor, v: Tensor, before: Tensor, last: Tensor) -> Tensor:
+        """A Lanczos step on contiguous single columns. It turns w = A v into the next unit vector,
+        and returns the float64 alpha and beta, which follow the `last` ones."""
+        alpha = torch.dot(v[:, 0], w.addcmul_(before, last[1].to(w.dtype), value=-1)[:, 0])
         w.addcmul_(v, alpha, value=-1)
-        if Y is not None and rows is None:
-            w.sub_(self.rotate(Y, self.gram(Y, w).to(w.dtype)))
-        elif Y is not None:
-            rows.project_out(Y, w)
-        w.div_((beta := dot(w, w).sqrt_()).clamp(min=torch.finfo(w.dtype).tiny))
+        beta = torch.dot(w[:, 0], w[:, 0]).sqrt_()
+        w.div_(beta.clamp(min=torch.finfo(w.dtype).tiny))
         return torch.stack([alpha, beta]).double()
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:

@@ -118,7 +118,7 @@ def _lanczos_steps(kernels: ReferenceKernels, A: Csr, v: Tensor) -> Tensor:
         for step in (1, 2):
             before, now, ahead = (vectors[(step + j) % 3, :, None] for j in (-1, 0, 1))
             ahead.copy_(kernels.repeatable_matmul(A, now))
-            table[step] = kernels.lanczos_vector_step(ahead, now, before, None, table[step - 1])
+            table[step] = kernels.lanczos_vector_step(ahead, now, before, table[step - 1])
     return torch.cat([table.flatten(), vectors[0]])
 
 

@@ -21,6 +21,7 @@ from .._kernels.dispatch import REFERENCE
 from .._kernels.projection import Projection, Ranking
 from .._kernels.wy import Reflector, Shard
 from .._operators.base import SymmetricOperator
+from .._operators.lanczos import Recurrence
 from .._support.constants import TINY
 from .._support.tensors import result_dtype
 from . import blocks
@@ -92,15 +93,18 @@ def opening(A: SymmetricOperator, start: Tensor, width: int, plan: Plan) -> Tens
 
 def _far_vector(A: SymmetricOperator, like: Tensor, sign: int) -> Tensor:
     """By Lanczos from a random vector."""
-    vectors, images = [blocks.normalised(blocks.random_like(like, 1, _SEED + 2))], []
-    for _ in range(_LANCZOS_STEPS):
-        images.append(w := A.matmul(vectors[-1]))
-        for v in vectors[:-3:-1]:
-            w = torch.addcmul(w, v, (v * w).sum(-2, keepdim=True), value=-1)
-        vectors.append(blocks.normalised(w))
-    Z, AZ = (torch.cat(each[1:_LANCZOS_STEPS], -1) for each in (vectors, images))
-    _rayleigh_ritz(A, vectors[0], images[0], Z, AZ, sign, True)
-    return vectors[0]
+    images: list[Tensor] = []
+
+    def multiply(v: Tensor) -> Tensor:
+        images.append(A.matmul(v))
+        return images[-1].clone()
+
+    lanczos = Recurrence(multiply, blocks.dots, blocks.random_like(like, 1, _SEED + 2))
+    first, *others = (lanczos.step()[0] for _ in range(_LANCZOS_STEPS))
+    _rayleigh_ritz(
+        A, first, images[0], torch.cat(others, -1), torch.cat(images[1:], -1), sign, True
+    )
+    return first
 
 
 def advance(A: SymmetricOperator, X: Tensor, given: int, plan: Plan) -> Found:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._operators.base import BlockMap, SymmetricOperator
+from .._operators.lanczos import Recurrence
 from .._operators.rows import Rows
 from .._support.constants import TINY, Array
 
@@ -34,28 +35,16 @@ def minres(
     cannot be removed, and going on would blow the solution up. Columns that have ended are zero
     in what `multiply` is given. With `few_products` it takes no step after the last has ended.
     """
-
-    def lanczos_vector(r: Tensor) -> tuple[Tensor, Tensor]:
-        y = r if precondition is None else precondition(r)
-        return y, rows.dots(r, y).abs_().sqrt_().clamp_(min=TINY)
-
+    lanczos = Recurrence(multiply, rows.dots, B, precondition)
     Z, w, w_before = (torch.zeros_like(B) for _ in range(3))
-    r, r_before = B, B
-    y, beta = lanczos_vector(B)
-    zero = torch.zeros_like(beta)
-    ratio, d_bar, epsilon, cosine, sine = zero, zero, zero, zero - 1, zero
-    residual = beta
-    goal = (beta * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
+    residual, zero = lanczos.beta, torch.zeros_like(lanczos.beta)
+    d_bar, epsilon, cosine, sine = zero, zero, zero - 1, zero
+    goal = (residual * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
     for step in range(limit):
         active = residual > goal
         if (few_products or step % _STEPS_PER_CHECK == 0) and not active.any():
             return Z, True
-        v = y * (active / beta)
-        y = multiply(v).addcmul_(r_before, ratio, value=-1)
-        alpha = rows.dots(v, y)
-        r_before, r = r, y.addcmul_(r, alpha / beta, value=-1)
-        y, next_beta = lanczos_vector(r)
-        ratio, beta = active * next_beta / beta, next_beta
+        (v, alpha), beta = lanczos.step(active), lanczos.beta
         # One Givens rotation extends the QR factorization of the tridiagonal matrix.
         delta, gamma_bar = cosine * d_bar + sine * alpha, sine * d_bar - cosine * alpha
         old_epsilon, epsilon, d_bar = epsilon, sine * beta, -cosine * beta

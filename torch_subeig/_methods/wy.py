@@ -342,10 +342,6 @@ def _components(linked: Array) -> Array:
 
 
 _MARGIN = 0.01  # Tuned (paper): on the far end of the rest, which Lanczos sees from inside.
-# Derived: a random vector of length n has less than this share over n in an eigenvector with a
-# chance of 1e-6, which is the documented risk of a test for missed pairs.
-_UNLIKELY_SHARE = 1e-12
-_CERTIFIED_SHARE = 0.1  # Tuned (paper): of the gap, which is shown to be empty.
 MOST_CERTIFYING_STEPS = 40  # Tuned (paper): beyond this block Davidson is the cheaper proof.
 
 
@@ -361,7 +357,7 @@ class Rest:
         start: Tensor | None = None,
     ) -> None:
         """Only without a `start` is it random, and can it rule out missed pairs."""
-        A, self.sigma, self._n = search.A, sigma, search.A.n
+        A, self.sigma = search.A, sigma
 
         def squared(v: Tensor) -> Tensor:
             w = A.matmul(v).sub_(v, alpha=sigma or 0)
@@ -380,38 +376,22 @@ class Rest:
             max(_MARGIN * (self.high - self.low), float(r) / 2) for r in residuals[[0, -1]]
         ]
 
-    def steps_to_exclude(self, target: Target, edge: float) -> float:
-        """Those that `excludes` should take in all, by the growth of a Chebyshev polynomial."""
-        points, radius = self._points(target, edge), max((self.high - self.low) / 2, TINY)
-        level = min((abs(p - (self.low + self.high) / 2) / radius for p in points), default=0.0)
-        return (
-            math.log(self._n / _UNLIKELY_SHARE) / (2 * math.acosh(level)) if level > 1 else math.inf
-        )
-
     def excludes(self, target: Target, edge: float) -> bool:
         """Whether the rest has no value as near to the target as the distance `edge`.
 
         By interlacing, A then has no more such values than the block has columns.
         """
-        while points := self._points(target, edge):
-            if max(map(self._lanczos.log_christoffel, points)) < math.log(
-                _UNLIKELY_SHARE / self._n
-            ):
-                return True
-            taken, needed = len(self._lanczos.alphas), self.steps_to_exclude(target, edge)
-            if max(taken, needed) >= MOST_CERTIFYING_STEPS:
-                break
-            self.run_to(max(math.ceil(needed), taken + 2))
-            if len(self._lanczos.alphas) == taken:
-                break
-        return False
-
-    def _points(self, target: Target, edge: float) -> list[float]:
-        """A little way into the gap after the edge; none if there is no gap."""
         gap = target.span(self.low, self.high)[0] - edge
         if gap <= 0 or self.sigma is not None or target.kind == "nearest":
-            return []
-        return target.points(edge + _CERTIFIED_SHARE * gap, -math.inf, math.inf)
+            return False
+        # A tenth of the gap is shown to be empty too.
+        points = target.points(edge + gap / 10, -math.inf, math.inf)
+        excluded = all(
+            self._lanczos.excludes(point, 1 if point > self.high else -1, MOST_CERTIFYING_STEPS)
+            for point in points
+        )
+        self.run_to(0)
+        return excluded
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from . import factoring
 from .base import BlockMap, Factorization, SymmetricOperator, measure_rounding, room_for
 from .dense import DenseOperator
 from .factoring import Substitution, Sweeps
-from .lanczos import lanczos
+from .lanczos import Lanczos
 from .rows import Rows
 from .sparse import SparseOperator
 from .stored import StoredPencil, as_dense, diagonal_of, principal
@@ -179,7 +179,7 @@ def _polynomial_root(M: SymmetricOperator) -> MassRoot:
     """C^-1 = M^-1/2 as a Chebyshev series, for a mass that cannot be factored."""
     probe = M.rows.random(1, _SEED)
     for steps in (32, 128, 512, 2048):
-        values = lanczos(M, probe, steps).values
+        values = Lanczos(M, probe).run_to(steps).values
         low, high = values[0] / 2, values[-1] * 1.05
         if low <= 0 or high > _WORST_CONDITION * low:
             break
