@@ -311,8 +311,9 @@ class BlockKernels:
         weights: Tensor,
         center: float,
     ) -> None:
-        """previous = a (product - center Z + R) - b previous, for the rows a and b of `weights`."""
-        term = torch.add(product, Z, alpha=-center).add_(R)
+        """previous = a (product - center Z + R) - b previous, for the rows a and b of `weights`.
+        Here the blocks may be a batch, and the center a tensor with an entry for each member."""
+        term = torch.sub(product, Z * center).add_(R)
         previous.mul_(-weights[1]).addcmul_(term, weights[0])
 
     def projected_update(

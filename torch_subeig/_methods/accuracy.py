@@ -60,16 +60,6 @@ def resolution(search: Search, block: Block) -> float:
     return max(search.tolerance, search.rounding)
 
 
-def conclusive_residuals(search: Search, block: Block, gaps: Array) -> Array:
-    """The residuals at which no column can hide a value before the last wanted one.
-
-    By Temple's inequality, a value is off by its squared residual over its gap at most.
-    """
-    distances = search.distances(block)
-    slack = np.maximum(distances - distances[block.last], 0) + resolution(search, block)
-    return np.maximum(np.sqrt(slack * gaps) / 2, 2 * search.rounding)
-
-
 def subspace_errors(search: Search, block: Block, gaps: Array) -> Array:
     """How far each column lies outside the invariant subspace that the block approximates.
 

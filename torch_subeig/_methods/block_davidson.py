@@ -22,6 +22,7 @@ from torch import Tensor
 
 from .._kernels.costs import LANES
 from .._kernels.projection import RESIDUAL_SCALE, BasisBlocks, BasisStep, Projection
+from .._operators.chebyshev import degree_for
 from .._operators.lanczos import RISK
 from .._operators.rows import Rows
 from .._support import small
@@ -175,7 +176,7 @@ class BlockDavidson(Method):
         if len(self._evidence.passes) > 2 and len(ritz.values) > last + 1:
             least = max(least, float(ritz.distances[last + 1]))
         cut = max(cut, min(least, (edge + far) / 2))
-        polynomial = window_from(transform, cut)
+        polynomial = Polynomial.damping(transform, cut)
         rates = np.arccosh(1 + np.maximum(cut - ritz.distances[: last + 1], 0) / polynomial.radius)
         rate = float(rates[-1])
         if not far > cut > edge or transform.dtype_for(rate) != transform.dtype or not rate:
@@ -350,7 +351,7 @@ class BlockDavidson(Method):
         if not verified:
             return Iterate(block, "chebyshev", False, moved, earlier=earlier)
         gaps = np.maximum(self._evidence.bound - self._sign * block.values, TINY)
-        window = window_from(self._transform, self._evidence.passes[-1].polynomial.cut)
+        window = Polynomial.damping(self._transform, self._evidence.passes[-1].polynomial.cut)
         reach = np.maximum(window.cut - self._sign * block.values, TINY)
         solver = partial(solve_by_filter, search, window, block, reach)
         return Iterate(
@@ -430,12 +431,6 @@ def next_cut(ritz: Ritz, edge: float, known: int, size: int, far: float) -> floa
     return min(outer, last + reach, edge + _MOST_REACH * (far - edge))
 
 
-def window_from(transform: Transform, cut: float) -> Polynomial:
-    """The polynomials that damp the distances from `cut` on."""
-    low, high = transform.damped(cut)
-    return Polynomial(transform, cut, (low + high) / 2, max((high - low) / 2, TINY))
-
-
 def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynomial:
     """For random vectors, from what Lanczos has seen of the spectrum."""
     spectrum, target = search.spectrum, transform.target
@@ -443,7 +438,7 @@ def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynom
     cut = spectrum.distance_beyond(target, 2 * width)
     if cut is None and spectrum.falls_steeply(target, 2 * width):
         cut = float(np.sort(target.distance(spectrum.nodes))[-2])
-    polynomial = window_from(
+    polynomial = Polynomial.damping(
         transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut
     )
     degree = min(1 + _GAIN / _outermost_rate(polynomial), _MOST_COLD_DEGREE)
@@ -468,7 +463,7 @@ def with_degree(
     further out by its residual, and noise one as far out as the spectrum may reach.
     """
     gain = _COARSE_GAIN if polynomial.coarse else _GAIN
-    degree = max(2, math.ceil(steps / max(1, math.ceil(steps * rate / gain))))
+    degree = max(2, degree_for(steps, gain / rate))
     if noisy:
         degree = max(2, min(degree, int(_MOST_NOISE_GAIN / _outermost_rate(polynomial))))
     gaps = np.maximum(polynomial.cut - ritz.distances[: len(ritz.residuals)], TINY)

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from .._operators.base import Factorization
+from .._operators.chebyshev import degree_for, in_strides
 from .._support.constants import EPSILON32, TINY, Array
 from .accuracy import subspace_errors
 from .search import Block, Search
@@ -52,15 +53,17 @@ class Polynomial(NamedTuple):
     coarse: bool = False  # whether the steps take A's coarse copy
 
     @staticmethod
-    def damping(transform: Transform, distance: float, cut: float) -> Polynomial:
-        """The polynomials that favour `distance` over `cut` and beyond."""
+    def damping(transform: Transform, cut: float, distance: float | None = None) -> Polynomial:
+        """The polynomials that damp the distances from `cut` on. If they are to favour a given
+        `distance`, their window is never so much narrower than the gap that they overflow."""
         low, high = transform.damped(cut)
-        wanted = [transform.image(point) for point in transform.points(distance)]
-        clear = min(max(value - high, low - value) for value in wanted)
-        # A window far narrower than the gap would only overflow.
-        radius = max((high - low) / 2, clear / MOST_GROWTH, TINY)
-        if high - low < 2 * radius:
-            low = high - 2 * radius if max(wanted) > high else low
+        radius = max((high - low) / 2, TINY)
+        if distance is not None:
+            wanted = [transform.image(point) for point in transform.points(distance)]
+            clear = min(max(value - high, low - value) for value in wanted)
+            radius = max(radius, clear / MOST_GROWTH)
+            if high - low < 2 * radius and max(wanted) > high:
+                low = high - 2 * radius
         return Polynomial(transform, cut, low + radius, radius)
 
     def rates(self, values: Array) -> Array:
@@ -147,20 +150,21 @@ class Polynomial(NamedTuple):
             previous.zero_()
         else:
             rows.kernels.first_terms(R, weights, Z[:own], previous[:own])
-        stride, Y = self.stride or degree, None
+        stride, project = self.stride or max(degree, 1), None
         if R.is_cpu and degree > 1:
             stride = min(stride, math.ceil(SECONDS_PER_CALL / transform.seconds(width)))
         if self.deflated:
             Y = rows.columns(X, np.array(self.deflated)).to(R.dtype)
-            rows.project_out(Y, Z[:own])
+
+            def project(B: Tensor) -> None:
+                rows.project_out(Y, B[:own])
+
+            project(Z)
         steps = A.coarse_chebyshev if self.coarse else transform.steps
-        for done in range(not started, degree, stride):
-            chunk = weights[2 * done : 2 * (done + stride)]
-            Z, previous = steps(R, Z, previous, chunk, self.center)
-            if Y is not None:
-                rows.project_out(Y, Z[:own])
-                if stride > 1 and done + stride < degree:
-                    rows.project_out(Y, previous[:own])
+        weights = weights if started else weights[2:]
+        Z, previous = in_strides(steps, R, Z, previous, weights, self.center, stride, project)
+        if project is not None and len(weights):
+            project(Z)
         return Z[:own], previous[:own]
 
 
@@ -185,7 +189,7 @@ def solve_by_filter(
     if steps * transform.seconds(len(shifts)) > 2 * search.A.diagonalizing_seconds:
         return None
     most = math.log(2 * transform.most_gain(dtype, rates.min())) / rates.min()
-    degree = math.ceil(steps / math.ceil(steps / most))
+    degree = degree_for(steps, most)
     points = target.at(target.distance(block.values, block.residuals), block.values)
     errors = subspace_errors(search, block, gaps)
     polynomial = polynomial.limited(degree, points, errors, dtype)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from .._kernels.dispatch import REFERENCE
 from .._kernels.projection import Projection, Ranking
 from .._kernels.wy import Reflector, Shard
 from .._operators.base import SymmetricOperator
+from .._operators.chebyshev import in_strides
 from .._operators.lanczos import Recurrence
 from .._support.constants import TINY
 from .._support.tensors import result_dtype
@@ -249,30 +250,19 @@ def solve(
     weights[::2].div_(radius)
     weights = weights.to(R.dtype)
     Z, previous = torch.empty_like(R), torch.empty_like(R)
-    (REFERENCE if batched else A.rows.kernels).first_terms(R, weights, Z, previous)
-    for done in range(1, degree, stride):
-        chunk = weights[2 * done : 2 * (done + stride)]
-        if stride == 1 and not batched:
-            given = A.matmul(Z), R, Z, previous, chunk, center
-            Z, previous = A.rows.kernels.projected_update(*given, outside.X), Z
-            continue
-        if done > 1:
-            outside.project(Z)
-        if done > 1 and stride > 1:
-            outside.project(previous)
-        steps = partial(_batched_steps, A) if batched else A.chebyshev
-        Z, previous = steps(R, Z, previous, chunk, center)  # type: ignore[arg-type]
-    return Z
+    kernels = REFERENCE if batched else A.rows.kernels
+    kernels.first_terms(R, weights, Z, previous)
 
+    def projected_step(R: Tensor, Z: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+        previous, weights, center = others
+        return kernels.projected_update(A.matmul(Z), R, Z, previous, weights, center, outside.X), Z
 
-def _batched_steps(
-    A: SymmetricOperator, R: Tensor, Z: Tensor, previous: Tensor, weights: Tensor, center: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each row of the `weights` is (members, 1, columns), and the `center` has one column."""
-    for a, b in zip(weights[::2], weights[1::2], strict=True):
-        ahead = A.matmul(Z).addcmul_(Z, center, value=-1).add_(R).mul_(a)
-        Z, previous = ahead.addcmul_(previous, b, value=-1), Z
-    return Z, previous
+    fused = stride == 1 and not batched
+    steps = (
+        projected_step if fused else partial(kernels.recur, A.matmul) if batched else A.chebyshev
+    )
+    project = None if fused else outside.project
+    return in_strides(steps, R, Z, previous, weights[2:], center, stride, project)[0]
 
 
 _COUPLING = 0.1  # Tuned (training): values form a cluster if v_ij exceeds this share of their gap.

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.costs import LANES
+from .._operators.chebyshev import degree_for
 from .._support import small
 from .._support.constants import EPSILON32, TINY, Array
 from . import accuracy
@@ -198,7 +199,7 @@ class SubspaceIteration(Method):
         if cut is None:
             return rayleigh_ritz(search, X)
         nearest = target.span(spectrum.lower, spectrum.upper)[0]
-        polynomial, dtype = Polynomial.damping(self.transform, nearest, cut), self.transform.dtype
+        polynomial, dtype = Polynomial.damping(self.transform, cut, nearest), self.transform.dtype
         ends = np.array([spectrum.lower, spectrum.upper])
         polynomial = polynomial.limited(_COLD_DEGREE, ends, np.ones(2), dtype)
         shifts = np.full(width, self.transform.points(cut)[0])
@@ -313,7 +314,7 @@ class FilterPlanner:
         distances = search.distances(block)
         edge, last = float(distances[block.last]), min(float(distances[-1]), self._last_guess)
         cut = max(last, edge + transform.gap_for(self._rate, edge))
-        polynomial = Polynomial.damping(transform, edge, cut)
+        polynomial = Polynomial.damping(transform, cut, edge)
         shifts = self._target.at(np.minimum(distances, cut), block.values)
         rates = np.maximum(polynomial.rates(shifts[block.wanted]), TINY)
         slowest = min(rates.tolist())
@@ -327,8 +328,8 @@ class FilterPlanner:
         guards, given_guards = block.width - search.k, self._from_start - search.k
         informed = self.passes > 0 or 4 * given_guards > 3 * guards
         gain = min(transform.most_gain(dtype, slowest), math.inf if informed else _FIRST_GAIN)
-        passes = math.ceil(steps / min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
-        degree = min(math.ceil(steps / passes), self._degree_limit)
+        degree = degree_for(steps, min(max(math.log(2 * gain) / slowest, 1), self._degree_limit))
+        passes = math.ceil(steps / degree)
         if isinstance(transform, Inverted) and not self.passes:
             degree = 0  # the start's values mean little until its rough part is gone
         polynomial = self._limited(polynomial, degree, block, distances, errors, dtype)

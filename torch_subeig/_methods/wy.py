@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .._kernels.projection import solve_projected
 from .._kernels.wy import Control, WyState
+from .._operators.chebyshev import degree_for
 from .._operators.lanczos import Lanczos
 from .._result import Diagnosis
 from .._support import small
@@ -538,7 +539,7 @@ class TailSolver:
         dtype = transform.dtype_for(gap_rate)
         gain = min(transform.most_gain(dtype, gap_rate), max(1 / max(error, TINY), _LEAST_GAIN))
         steps = max(float((np.log(_OVERSHOOT * np.maximum(excess, TINY)) / rates).max()), 1.0)
-        degree = math.ceil(steps / math.ceil(steps * slowest / math.log(2 * gain)))
+        degree = degree_for(steps, math.log(2 * gain) / slowest)
         polynomial = Polynomial(transform, 0.0, variant.alpha, radius)
         spread = float(polynomial.rates(block.values).max() - polynomial.rates(shifts).min())
         regrowth = max(min(_MOST_REGROWTH, 1 / max(error, TINY)), 1)

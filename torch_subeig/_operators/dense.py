@@ -15,15 +15,9 @@ from .._support.constants import EPSILON
 from .._support.interrupts import LONG_ORDER, interruptibly
 from .._support.tensors import promoted
 from .._support.transfers import download
-from .base import (
-    Factorization,
-    Optionals,
-    Params,
-    SymmetricOperator,
-    require_finite,
-    safe_scale,
-)
+from .base import Factorization, Optionals, Params, SymmetricOperator, require_finite
 from .batches import Place, member_of
+from .probing import safe_scale
 from .rows import Rows
 from .symmetry import asymmetry_error, off_diagonal, tolerated_asymmetry, typical_magnitude
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse.linalg import aslinearoperator
 
 from .._support.constants import Array
 from .linear_operators import block_product, is_single
+from .probing import probe
 
 _MOST_ERROR = 1e-4  # beyond this, it belongs to another matrix than A
 
@@ -47,10 +49,15 @@ class GivenInverse:
         if not (np.isfinite(U).all() and (sizes := norms(U)).all()):
             return 0.0
         U = U / sizes
-        W = self._times(np.column_stack([U, U[:, 0] * np.pi]), Y)
-        products = self._inner(U, W[:, :2])
-        errors = norms(W[:, 2:] / np.pi - W[:, :1])[0], abs(products[0, 1] - products[1, 0].conj())
-        noise = float(max(errors) / norms(W[:, :2]).max())
+        W = self._times(U, Y)
+        products = self._inner(U, W)
+        probed = probe(
+            lambda B: torch.from_numpy(self._times(B.numpy(), Y)),
+            torch.from_numpy(U[:, :1]),
+            lambda B: norms(B.numpy()),
+        )
+        errors = probed.error * probed.unit, abs(products[0, 1] - products[1, 0].conj())
+        noise = float(max(errors) / norms(W).max())
         return noise if noise > np.finfo(self.dtype).eps else 0.0
 
     def purified(self, X: Array, Y: Array | None) -> Array:
@@ -61,7 +68,7 @@ class GivenInverse:
         return np.linalg.solve(np.linalg.cholesky(self._inner(W, W)), W.conj().T).conj().T
 
     def inverts(self, A: Any, sigma: float) -> bool:
-        probe = np.random.default_rng(0).standard_normal((self._inverse.shape[0], 1))
-        x = block_product(self._inverse, probe.astype(self.dtype))
-        residual = block_product(aslinearoperator(A), x) - sigma * self._mass_times(x) - probe
-        return bool(np.linalg.norm(residual) < _MOST_ERROR * np.linalg.norm(probe))
+        b = np.random.default_rng(0).standard_normal((self._inverse.shape[0], 1))
+        x = block_product(self._inverse, b.astype(self.dtype))
+        residual = block_product(aslinearoperator(A), x) - sigma * self._mass_times(x) - b
+        return bool(np.linalg.norm(residual) < _MOST_ERROR * np.linalg.norm(b))

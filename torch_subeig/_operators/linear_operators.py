@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.constants import EPSILON, EPSILON32, Array
+from .._support.constants import Array
 from .._support.tensors import as_any_tensor
+from .probing import probe
 
 
 def is_linear_operator(A: Any) -> bool:
@@ -70,11 +70,16 @@ class ArrayProduct:
     def _rounds(self) -> bool:
         """A failure of linearity shows it, and so does a refusal of double precision."""
         v = np.random.default_rng(0).standard_normal((self._A.shape[0], 1))
+
+        def by_vectors(B: Tensor) -> Tensor:
+            return torch.from_numpy(
+                np.hstack([block_product(self._A, b.numpy()) for b in B.split(1, 1)])
+            )
+
         try:
-            once, again = block_product(self._A, v), block_product(self._A, math.pi * v) / math.pi
+            return probe(by_vectors, torch.from_numpy(v)).is_single
         except (TypeError, ValueError, RuntimeError):
             return True
-        return bool(abs(once - again).max() > math.sqrt(EPSILON * EPSILON32) * abs(once).max())
 
     def __call__(self, B: Tensor) -> Tensor:
         if self._may_round and self._rounds:

@@ -58,6 +58,19 @@ class MassRoot:
     transposed_solve: BlockMap  # C^-T B
     static: BlockMap | None = None  # A^-1 B among the unknowns without mass
 
+    @staticmethod
+    def of(L: Tensor) -> MassRoot:
+        """From a lower triangle, or a diagonal as one column; or from a batch of either."""
+        if L.shape[-1] == 1:
+            return MassRoot(L.shape[-2], L.mul, L.mul, *[L.reciprocal().mul] * 2)
+        return MassRoot(
+            L.shape[-2],
+            L.matmul,
+            L.mT.matmul,
+            lambda B: torch.linalg.solve_triangular(L, B, upper=False).contiguous(),
+            lambda B: torch.linalg.solve_triangular(L.mT, B, upper=True).contiguous(),
+        )
+
 
 def standard_form(A: SymmetricOperator, M: SymmetricOperator) -> tuple[SymmetricOperator, MassRoot]:
     """C^-1 A C^-T, and C, for the matrices as the two operators hold them."""
@@ -130,8 +143,7 @@ def _sole_diagonal(M: SymmetricOperator) -> Tensor | None:
 def root_of(M: SymmetricOperator, strict: bool = True) -> MassRoot:
     """If `strict`, a pivot at the level of rounding counts as zero."""
     if (diagonal := _sole_diagonal(M)) is not None:
-        weights = diagonal.sqrt()[:, None]
-        return MassRoot(M.n, weights.mul, weights.mul, *[weights.reciprocal().mul] * 2)
+        return MassRoot.of(diagonal.sqrt()[:, None])
     least = M.n * EPSILON * strict
     if isinstance(M, SparseOperator):
         cost = M.factor_cost()
@@ -146,13 +158,7 @@ def _dense_root(M: Tensor, least: float) -> MassRoot:
     L, failed = torch.linalg.cholesky_ex(M)
     if failed or (L.diagonal().square() <= least * M.diagonal()).any():
         raise SingularMassError("its factorization meets a pivot that is zero or negative")
-    return MassRoot(
-        len(M),
-        L.matmul,
-        L.T.matmul,
-        lambda B: torch.linalg.solve_triangular(L, B, upper=False).contiguous(),
-        lambda B: torch.linalg.solve_triangular(L.T, B, upper=True).contiguous(),
-    )
+    return MassRoot.of(L)
 
 
 def _sparse_root(M: SparseOperator, least: float) -> MassRoot:

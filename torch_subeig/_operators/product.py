@@ -13,12 +13,14 @@ from torch.autograd import forward_ad
 
 from .._autograd.products import OperatorOuter
 from .._support import torch_private as private
-from .._support.constants import EPSILON32, TINY
+from .._support.constants import EPSILON32
 from .._support.devices import working_device
 from .._support.errors import EntryError
-from .base import Optionals, Params, SymmetricOperator, moments_of, safe_scale
+from . import probing
+from .base import Optionals, Params, SymmetricOperator, moments_of
 from .batches import Place, shaped_like, side_by_side
 from .complex import RealOperator
+from .probing import safe_scale
 from .rows import Rows
 from .symmetry import distinct
 from .user import GramProduct, Operator, UserProduct
@@ -69,21 +71,17 @@ class ProductOperator(SymmetricOperator):
     def _probe(self, check: bool) -> None:
         rows = self.rows
         self._epsilon = self.precision  # of the products' type
-        probe = rows.random(1, _PROBE_SEED)
-        image = self.matmul(probe)
+        v = rows.random(1, _PROBE_SEED)
+        image = self.matmul(v)
         self.scale = safe_scale(float(torch.linalg.vector_norm(image, math.inf)))
-        self._moments = moments_of(rows, probe, image.div_(self.scale))
+        self._moments = moments_of(rows, v, image.div_(self.scale))
         if self._epsilon > EPSILON32:
-            self.precision = self._measured_precision(probe, image)
+            # The margins on a 16-bit type's epsilon would leave no digit. So the precision is such
+            # that the attainable residual is twice the measured noise.
+            noise = max(probing.probe(self.matmul, v, rows.norms).noise, self._epsilon / 2)
+            self.precision = min(noise / 4, self._epsilon)
         image = image.float() if self.precision >= EPSILON32 else image
         self._image, self._checks = image if check else None, check * _CHECKED_PRODUCTS
-
-    def _measured_precision(self, probe: Tensor, image: Tensor) -> float:
-        """The margins on a 16-bit type's epsilon would leave no digit. So the precision is such
-        that the attainable residual is twice the noise, which a failure of linearity shows."""
-        noise = self.rows.norms(self.matmul(probe * math.e).div_(math.e).sub_(image))[0]
-        noise = max(noise / max(self.rows.norms(image)[0], TINY), self._epsilon / 2)
-        return min(float(noise) / 4, self._epsilon)
 
     def moments(self) -> tuple[float, float]:
         return self._moments

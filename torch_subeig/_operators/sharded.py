@@ -16,9 +16,10 @@ from .._kernels.csr import Csr, Pattern, row_offsets
 from .._support.constants import EPSILON, Array
 from .._support.tensors import promoted
 from .._support.transfers import download
-from .base import Optionals, Params, SymmetricOperator, safe_scale
+from .base import Optionals, Params, SymmetricOperator
 from .batches import Place
 from .layout import Layout
+from .probing import safe_scale
 from .rows import Rows
 from .sparse import FusedProducts
 from .symmetry import Inspection

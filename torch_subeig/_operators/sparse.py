@@ -23,17 +23,11 @@ from .._support.constants import EPSILON, Array
 from .._support.tensors import promoted
 from .._support.transfers import CPU
 from . import factoring
-from .base import (
-    Factorization,
-    Optionals,
-    Params,
-    SymmetricOperator,
-    not_finite_error,
-    safe_scale,
-)
+from .base import Factorization, Optionals, Params, SymmetricOperator, not_finite_error
 from .batches import Place, member_of, shaped_like, side_by_side
 from .factoring import as_scipy
 from .layout import Layout
+from .probing import safe_scale
 from .rows import Rows
 from .symmetry import Inspection, place_of
 

@@ -28,6 +28,7 @@ from .._methods.search import ATTAINABLE, FULL_ACCURACY, block_width
 from .._operators.base import Params
 from .._operators.batches import flattened
 from .._operators.dense import DenseOperator
+from .._operators.mass import MassRoot
 from .._operators.sparse import SparseOperator
 from .._operators.symmetry import off_diagonal, tolerated_asymmetry
 from .._support.constants import EPSILON, EPSILON32, Array
@@ -40,26 +41,14 @@ _GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
 _MOST_CONDITION = 300  # up to which the root of a mass loses no more than the default tolerance
 
 
-class Roots(NamedTuple):
-    """M = L L^T for each member. Diagonal ones are held as columns."""
-
-    L: Tensor
-    inverse: Tensor
-    conditions: Array  # of M with a unit diagonal
-
-    def apply(self, factor: Tensor, B: Tensor, transpose: bool) -> Tensor:
-        if factor.shape[2] == 1:
-            return factor * B
-        return (factor.mT if transpose else factor) @ B
-
-
 class _Members(NamedTuple):
     """C = L^-1 A L^-T and the start L^T X, for some members."""
 
     numbers: Array  # their places in the flattened batch
     C: Tensor  # contiguous, and symmetric up to rounding
     survey: DenseSurvey
-    roots: Roots | None
+    L: Tensor | None  # M = L L^T, as `MassRoot.of` takes it
+    conditions: Array  # of M with a unit diagonal
     start: Tensor | None  # k unit columns in float64
     quotients: Later[Array] | None  # of a start that is followed, stacked on its residuals
     begun: Diagonalization | None  # by a device, before the survey was read
@@ -67,16 +56,13 @@ class _Members(NamedTuple):
     def where(self, kept: Array) -> _Members:
         if kept.all():
             return self
-        index, roots, quotients = (
-            upload(np.flatnonzero(kept), self.C.device),
-            self.roots,
-            self.quotients,
-        )
+        index, quotients = upload(np.flatnonzero(kept), self.C.device), self.quotients
         return _Members(
             self.numbers[kept],
             self.C[index],
             DenseSurvey(*(field[kept] for field in self.survey)),
-            roots and Roots(roots.L[index], roots.inverse[index], roots.conditions[kept]),
+            None if self.L is None else self.L[index],
+            self.conditions[kept],
             None if self.start is None else self.start[index],
             quotients and (lambda: quotients()[:, kept]),
             None,
@@ -160,17 +146,18 @@ def _standard_form(
         A.dtype,
         problem.settings.check,
     )
-    usable, roots, start, quotients, begun = np.ones(len(C), dtype=bool), None, None, None, None
+    usable, conditions = np.ones(len(C), dtype=bool), np.zeros(len(C))
+    L = start = quotients = begun = None
     if M is not None:
         masses = flattened(M.stack(of_M), shape, M.rank).contiguous()
-        roots, definite = _roots(masses, M.dtype, check)
+        L, conditions, definite = _roots(masses, M.dtype, check)
         usable &= definite & is_ordinary(C, given, check)
-        half = roots.apply(roots.inverse, C.double(), False)
-        C = roots.apply(roots.inverse, half.mT, False).contiguous()
+        solve = MassRoot.of(L).solve
+        C = solve(solve(C.double()).mT).contiguous()
         given, check = C.dtype, False
     if problem.X is not None:
         start = flattened(problem.X, shape, 2).to(C.device, torch.float64)
-        start = start if roots is None else roots.apply(roots.L, start, True)
+        start = start if L is None else MassRoot.of(L).transposed_times(start)
         norms = start.square().sum(1, keepdim=True).sqrt_()
         start, sizes = (start / norms)[:, :, : problem.k], later(norms[:, 0])
         if problem.settings.goal is None:
@@ -181,7 +168,7 @@ def _standard_form(
     survey, ordinary = _surveyed(C, given, check)
     if start is not None:
         usable &= ((sizes() > LEAST_NORM) & (sizes() < MOST_NORM)).all(1)
-    members = _Members(np.arange(len(C)), C, survey, roots, start, quotients, begun)
+    members = _Members(np.arange(len(C)), C, survey, L, conditions, start, quotients, begun)
     return members.where(usable & ordinary)
 
 
@@ -220,7 +207,7 @@ def _diagonalized(
             (residuals.max(1) > FULL_ACCURACY) & bool(tol), UNEVEN_SHARE, 4 * STIFF_SHARE
         )
         good = good & ~(tiny & (survey.least_row < shares * pairs.norms[:, 0]))
-    return _for_the_user(solution, members.roots), good
+    return _for_the_user(solution, members), good
 
 
 def _distances_from_start(spectra: Array, quotients: Array, residuals: Array) -> Array:
@@ -232,20 +219,21 @@ def _distances_from_start(spectra: Array, quotients: Array, residuals: Array) ->
     return np.maximum(low - spectra, spectra - high) - rounding * abs(spectra).max(1, keepdims=True)
 
 
-def _for_the_user(standard: Solution, roots: Roots | None) -> Solution:
+def _for_the_user(standard: Solution, members: _Members) -> Solution:
     """With a dimension for the members, and in the coordinates of the user's pencil."""
+    root = None if members.L is None else MassRoot.of(members.L)
 
     def users(Y: Tensor) -> Tensor:
         Y = Y.view(len(standard.values), -1, Y.shape[1])
-        return Y if roots is None else roots.apply(roots.inverse, Y, True)
+        return Y if root is None else root.transposed_solve(Y)
 
     def resolve(B: Tensor, same: Tensor) -> Tensor:
-        B = B if roots is None else roots.apply(roots.inverse, B, False)
+        B = B if root is None else root.solve(B)
         return users(standard.resolve(B.flatten(0, 1), same))
 
     report = standard.report
-    if roots is not None:
-        defects = ATTAINABLE * EPSILON * roots.conditions[:, None]
+    if root is not None:
+        defects = ATTAINABLE * EPSILON * members.conditions[:, None]
         report = report.revised(lambda verdicts: verdicts.with_defect(defects))
     return replace(standard, vectors=users(standard.vectors), resolve=resolve, report=report)
 
@@ -269,14 +257,14 @@ def _surveyed(A: Tensor, given: torch.dtype, check: bool) -> tuple[DenseSurvey, 
     return survey, usable
 
 
-def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Roots, Array]:
-    """Also which members are definite and well conditioned."""
+def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Tensor, Array, Array]:
+    """L, the conditions, and which members are definite and well conditioned."""
     diagonal = (M if M.ndim == 2 else M.diagonal(dim1=1, dim2=2)).double()[:, :, None]
     limit = _GREATEST_ENTRY[torch.float64]
     usable = ((diagonal > 1 / limit) & (diagonal < limit)).all(1)[:, 0].numpy(force=True)
     sizes = diagonal.sqrt()
     if M.ndim == 2:
-        return Roots(sizes, 1 / sizes, np.zeros(len(M))), usable
+        return sizes, np.zeros(len(M)), usable
     usable &= _surveyed(M, given, check)[1]
     unit = (M.double() + M.mT) / (2 * sizes * sizes.mT)
     L, failed = torch.linalg.cholesky_ex(unit)
@@ -284,4 +272,4 @@ def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Roots, Array]:
     inverse = torch.linalg.solve_triangular(L, identity, upper=False)
     norms = [B.abs().sum(2).amax(1) for B in (unit, inverse.mT @ inverse)]
     conditions = torch.where(failed == 0, norms[0] * norms[1], torch.inf).numpy(force=True)
-    return Roots(sizes * L, inverse / sizes.mT, conditions), usable & (conditions < _MOST_CONDITION)
+    return sizes * L, conditions, usable & (conditions < _MOST_CONDITION)

@@ -21,13 +21,14 @@ from .._kernels.csr import Csr, Pattern
 from .._kernels.dispatch import kernels_for
 from .._kernels.precision import exact_matmul
 from .._methods.search import ATTAINABLE, FULL_ACCURACY
-from .._operators.base import require_finite, safe_scale
+from .._operators.base import require_finite
 from .._operators.complex import real_layout, real_values, to_complex, to_real
 from .._operators.layout import analyse
 from .._operators.linear_operators import block_product, is_linear_operator, is_single
+from .._operators.probing import probe, safe_scale
 from .._operators.rows import Rows
 from .._operators.user import GramProduct, Operator
-from .._support.constants import EPSILON, EPSILON32, TINY
+from .._support.constants import EPSILON, EPSILON32
 from .._support.devices import device_of
 from .._support.tensors import as_any_tensor, as_dense, densified, promoted, rounded
 from .._support.transfers import upload
@@ -298,20 +299,17 @@ class Products:
         """Random vectors show its size, its precision, what it depends on, and whether the
         transpose is its own."""
         working = torch.promote_types(self.dtype, torch.float64)
-        probe = Rows(sum(self.shape), self.device).random(1, _PROBE_SEED)
-        u, v = probe.to(working).split(list(self.shape))
-        images, self.params = with_sources(
-            lambda: (self.times(torch.cat([v, math.pi * v], dim=1), False), self.times(u, True))
-        )
-        (Av, again), Au = images[0].detach().T, images[1].detach()[:, 0]
-        self.size = float(torch.cat([Av, Au]).abs().max())
+        random = Rows(sum(self.shape), self.device).random(1, _PROBE_SEED)
+        u, v = random.to(working).split(list(self.shape))
+        (_, Au), self.params = with_sources(lambda: (self.times(v, False), self.times(u, True)))
+        probed = probe(lambda B: self.times(B, False), v)
+        Av, Au = probed.image[:, 0], Au.detach()[:, 0] / probed.unit
+        self.size = probed.unit * float(torch.cat([Av, Au]).abs().max())
         if not math.isfinite(self.size):
             raise ValueError("A is not finite: its product contains NaN or Inf.")
-        Av, again, Au = (each / (self.size or 1) for each in (Av, again, Au))
-        noise = float((again / math.pi - Av).norm() / Av.norm().clamp(min=TINY))
-        self.precision = EPSILON32 if noise > math.sqrt(EPSILON * EPSILON32) else EPSILON
+        self.precision = EPSILON32 if probed.is_single else EPSILON
         defect = (torch.vdot(u[:, 0], Av) - torch.vdot(Au, v[:, 0])).abs()
-        if defect > _MOST_DEFECT * max(self.precision, noise) * (Av.norm() + Au.norm()):
+        if defect > _MOST_DEFECT * max(self.precision, probed.noise) * (Av.norm() + Au.norm()):
             raise ValueError(
                 "A's transpose does not belong to A: for two vectors u and v, u.(A v) differs from "
                 "v.(A^T u). For a LinearOperator, check rmatvec."
