@@ -88,7 +88,7 @@ def tracking(A: Any, k: int, drift: float, pairs: int = 2, **options: Any) -> Ru
 
 
 def unwatched(run: Run) -> Run:
-    """A callback would send each member of a batch through the driver."""
+    """A callback would send each member of a batch through the iteration."""
     return lambda callback, **more: run(**more)
 
 

@@ -20,8 +20,7 @@ from ._support.errors import GradientWarning, warn
 
 State = TypeVar("State")
 
-# Calls that no backward repeats are forgotten, beyond the least number, once they fill the bytes.
-_LEAST_CALLS, _MOST_CALLS, _MOST_BYTES = 16, 1024, 1 << 28
+_MOST_BYTES = 1 << 28  # of the records of calls that backward may repeat
 _UNKNOWN = (
     "Backward called a SubsetEigRefiner on a matrix that matches no one call of its forward pass, "
     "so the gradient may belong to vectors of other signs. Call it outside the checkpoint, or use "
@@ -69,7 +68,9 @@ class RepeatableCalls(Generic[State]):
         room = _MOST_BYTES // sum(
             B.untyped_storage().nbytes() for B in (basis, vectors) if B is not None
         )
-        del self._records[: -min(max(room, _LEAST_CALLS), _MOST_CALLS)]
+        # Calls that no backward repeats are forgotten once they fill the memory, but never the last
+        # 16.
+        del self._records[: -min(max(room, 16), 1024)]
 
     def state_before(self, problem: Problem) -> State:
         """Of the call that this one repeats."""

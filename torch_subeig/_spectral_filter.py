@@ -1,4 +1,4 @@
-"""spectral_filter."""
+"""`spectral_filter`: a function of a matrix on some of its pairs, times a signal."""
 
 from __future__ import annotations
 
@@ -28,10 +28,6 @@ from ._support.devices import device_of, on_device_of
 from ._support.interrupts import LONG_ORDER, interruptibly
 from ._support.tensors import as_dense, rounded
 from ._support.transfers import upload
-
-# A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64 it
-# matters only for close values; in float32 it always may.
-_CLOSE, _ALL = Closeness(1e-5, unit=1.0), Closeness(2.0, unit=1.0)
 
 
 @transforms.uncompiled
@@ -119,7 +115,14 @@ class _Pairs(NamedTuple):
 
 def _some_pairs(problem: Problem) -> _Pairs:
     """Without a start, k grows until each member has a pair beyond its repeated values."""
-    problem = replace(problem, closeness=_CLOSE if problem.dtype == torch.float64 else _ALL)
+    # A difference of f over a gap g has an error of about epsilon / g, on f's own scale. In float64
+    # that matters only for close values; in float32 it always may.
+    problem = replace(
+        problem,
+        closeness=Closeness(1e-5, unit=1.0)
+        if problem.dtype == torch.float64
+        else Closeness(2.0, unit=1.0),
+    )
     solution = eigenpairs(problem)
     (n, k), wanted = solution.vectors.shape[-2:], solution.verdicts.values
     taken, most = np.ones(k, dtype=bool), n

@@ -23,12 +23,10 @@ from ._support.scalars import integer, real
 __all__ = ["eigsh"]
 
 _WHICH = ("LM", "SM", "LA", "SA", "BE")
-_LEAST_TOLERANCE = 100  # epsilons of the input's type; below it, the solve is as accurate as it can
 
 
 _NOISE_MARGIN = 16  # on the measured error of OPinv
 _DROWNING = 100  # a value of an inverse so many times another costs that one too many digits
-_WORST_INVERSE = 1e-2  # a value with a greater relative error has not converged
 
 
 class _Found(NamedTuple):
@@ -129,7 +127,8 @@ class _Problem:
                 if greatest.converged[0] and abs(greatest.values[0]) > _DROWNING * sizes.max():
                     greatest = greatest._replace(vectors=purified(greatest.vectors, Y))
                     return self._solve(k, greatest.joined(known), **goal)
-        limit = max(self.tol or 0, _WORST_INVERSE)
+        # A value that may be off by over 1% has not converged.
+        limit = max(self.tol or 0, 1e-2)
         return found._replace(converged=found.converged & (errors <= limit))
 
 
@@ -192,11 +191,12 @@ def eigsh(
     precision = np.finfo(A.dtype if A.dtype.char in "fF" else np.float64)
     tol = real("tol", tol or 0)
     seed = 0 if rng is None else int(np.random.default_rng(rng).integers(2**32))
+    # Below 100 epsilons of the input's type, the solve is as accurate as it can be.
     problem = _Problem(
         A if OPinv is not None else _written_out_if_small(A),
         M,
         sigma,
-        tol if tol > _LEAST_TOLERANCE * precision.eps else None,
+        tol if tol > 100 * precision.eps else None,
         _start(v0, A.shape[0], dtype),
         {"seed": seed, "max_iter": maxiter, "M_inverse": _as_declared("Minv", _readable(Minv))},
     )

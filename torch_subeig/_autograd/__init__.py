@@ -1,1 +1,2 @@
-"""Building blocks for autograd that know nothing of eigenproblems."""
+"""Differentiable products, reflectors and matrix functions. _solve/derivatives.py builds on
+them."""

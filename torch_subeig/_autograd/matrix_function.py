@@ -19,8 +19,6 @@ from .._support.tensors import as_dense
 from .transforms import Function
 
 _NOISE = 8  # the epsilons by which a difference of two values of f is off, at the least
-# A greater mismatch between f and its slopes, beside f or one, is a step that they have not seen.
-_MOST_NOISE = EPSILON32 ** (2 / 3)
 
 
 class Response:
@@ -105,7 +103,8 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     def mixed(B: Tensor) -> Tensor:
         return (B * mixture).sum(0, keepdim=True)
 
-    allowed = _MOST_NOISE * (sizes.clamp(min=1) * mixture.abs()).sum(0)
+    # A greater mismatch between f and its slopes is not rounding, but a step in f.
+    allowed = EPSILON32 ** (2 / 3) * (sizes.clamp(min=1) * mixture.abs()).sum(0)
     ascending, order = values.sort()
     low, high = ascending[..., :-1], ascending[..., 1:]
     places = order.argsort()  # f always gets the values' own shape and order

@@ -14,8 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOST_CUPY_STEPS = 20_000  # it cannot be stopped in any other way
-
 
 def top_by_eigh(A: Tensor, k: int) -> tuple[Tensor, Tensor]:
     values, V = torch.linalg.eigh(A)
@@ -42,12 +40,13 @@ def cupy_eigsh(A: Tensor, X: Tensor, goal: float, largest: bool = True) -> Tenso
     else:
         parts = A.values(), A.col_indices(), A.crow_indices()
         matrix = sparse.csr_matrix(tuple(map(cupy.from_dlpack, parts)), shape=tuple(A.shape))
+    # CuPy's solver can be stopped only by a limit on its steps.
     _, V = import_module("cupyx.scipy.sparse.linalg").eigsh(
         matrix,
         X.shape[1],
         which="LA" if largest else "SA",
         v0=cupy.from_dlpack(X.sum(1, dtype=A.dtype)),
-        maxiter=_MOST_CUPY_STEPS,
+        maxiter=20_000,
         tol=goal,
     )
     return torch.from_dlpack(V)

@@ -23,10 +23,6 @@ from .._support.scalars import flag, integer
 from .._support.tensors import as_tensor, densified, promoted
 from .._support.transfers import download, later, upload
 
-# Up to so many edges on a GPU, the host checks them and finds the components. On the device that
-# takes dozens of waits, which only a larger graph repays.
-_MOST_ON_HOST = 1 << 19
-
 
 @dataclass(frozen=True)
 class Graph:
@@ -118,7 +114,9 @@ def read_graph(
         )
     weights, symmetrize = _shaped_weights(edge_weight, index), flag("symmetrize", symmetrize)
     batch = None if batch is None else as_index("batch", batch)
-    if index.is_cpu or index.shape[1] > _MOST_ON_HOST or private.active():
+    # The host checks the edges and finds the components, unless they are very many: on a device
+    # that takes dozens of waits.
+    if index.is_cpu or index.shape[1] > 1 << 19 or private.active():
         return _analysed(index, weights, num_nodes, symmetrize, batch)
     readings = [
         None if each is None else later(each) for each in (index, _readable(weights), batch)

@@ -39,11 +39,6 @@ from .groups import Group, Lowest, segment_rotate, stacked_rows
 from .small_pieces import SmallPieces, lowest_pairs
 from .verdict import degree_excess, is_uneven
 
-# Components of up to this many nodes are solved together, as dense matrices.
-_SMALL = 512
-_SMALL_SPARE = 6  # further pairs of those cost little, and as a rule end any repeated value
-_SAME = 1e-11  # the share by which two components' copies of one value may differ
-_BYTES_PER_ENTRY = 32  # of the vectors: with their copies, and the matrix that they come from
 # For a function of T, values that differ by less than this share of the greatest share a block.
 _CLOSE = {torch.float64: 1e-6, torch.float32: 1e-3}
 
@@ -118,7 +113,8 @@ class Solver:
     def lowest(self, drop_trivial: bool | str, spare: int | None = None) -> Lowest:
         """In a search for copies, each component has so many `spare` pairs beyond those of k."""
         sizes, k = self.parts.sizes, self.k + (spare or 0)
-        size = _BYTES_PER_ENTRY * float((sizes * np.minimum(sizes, k).astype(float)).sum())
+        # An entry takes 32 bytes, with its copies and the matrix that it comes from.
+        size = 32 * float((sizes * np.minimum(sizes, k).astype(float)).sum())
         purpose = f"{min(k, sizes.max(initial=0)):,} pairs of each component"
         remedy = "Pass a lower k, which does not end inside a much repeated value."
         memory.require(size, self.graph.weights.device, purpose, remedy)
@@ -136,7 +132,8 @@ class Solver:
                 if not self.normalized:
                     tops = tops.scatter_reduce(0, batch, degrees, "amax")
                 floors += 4 * VALUE_ROUNDING * EPSILON * (1 if self.normalized else download(tops))
-        share = max(2 * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps, _SAME)
+        # Two components' copies of one value may differ by this share.
+        share = max(2 * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps, 1e-11)
         while True:
             lowest = self.lowest(drop_trivial, spare)
             copies, sizes = lowest.copies(share, floors), self.parts.sizes
@@ -192,9 +189,11 @@ class Solver:
         sizes = self.parts.sizes
         among_k = drop_trivial is False and not self.for_function  # the zero mode
         count = max(self.k - among_k, 1) + (spare or 0)
-        small = int(np.searchsorted(sizes, max(_SMALL, 4 * count), side="right"))
+        # Small components are solved together, as dense matrices.
+        small = int(np.searchsorted(sizes, max(512, 4 * count), side="right"))
         runs = _runs(sizes[:small], count)
-        ample = count if spare is None else count + _SMALL_SPARE
+        # A few further pairs cost little, and as a rule end any repeated value.
+        ample = count if spare is None else count + 6
         groups = [each for run in runs for each in self._together(run, ample)]
         groups += self._alone(np.arange(small, len(sizes)), count)
         if drop_trivial is True:

@@ -18,7 +18,6 @@ from .eigenpairs import Solver
 from .groups import Group
 
 _MOST_STACKED = 256  # nodes. Components of one size up to this are solved as a dense batch.
-_MOST_FLUX = 1e-6  # radians around a balanced cycle, which leave a value below 1e-12
 
 
 class MagneticSolver(Solver):
@@ -89,5 +88,6 @@ class MagneticSolver(Solver):
         while (parents < n).any():
             total, parents = total + total[parents], parents[parents]
         flux = np.abs(np.exp(1j * (total[rows] - total[columns] - angles)) - 1)
-        twisted = download(parts.label)[rows[flux > _MOST_FLUX]]
+        # A cycle with a flux below 1e-6 radians leaves a value below 1e-12, and counts as balanced.
+        twisted = download(parts.label)[rows[flux > 1e-6]]
         return np.bincount(twisted, minlength=len(parts.sizes)) == 0

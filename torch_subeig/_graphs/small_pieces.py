@@ -30,9 +30,6 @@ from .._solve.solution import Solution, concatenated
 from .._support import torch_private as private
 from .._support.transfers import upload
 
-# A round's matrices, and its vectors, have at most about this many elements.
-_ROUND_ON_HOST, _ROUND_ON_DEVICE = 1 << 20, 1 << 24
-
 
 class SmallPieces(SymmetricOperator):
     """A run of components. Its params are the Laplacian's values and the zero modes."""
@@ -51,7 +48,9 @@ class SmallPieces(SymmetricOperator):
 
     def runs(self) -> Iterator[slice]:
         sizes, first = self.sizes, 0
-        most = _ROUND_ON_HOST if self.device.type == "cpu" else _ROUND_ON_DEVICE
+        # The elements of a round's matrices, or of its vectors. On the CPU they should stay in
+        # cache.
+        most = 1 << 20 if self.device.type == "cpu" else 1 << 24
         while first < self.count:
             elements = sizes[first:].cumsum() * sizes[first:]
             last = first + max(1, int(np.searchsorted(elements, most)))

@@ -19,10 +19,6 @@ from .._support.constants import EPSILON
 from .._support.errors import ConvergenceWarning, warn
 from .edges import Graph
 
-_SMALL_ENTRY = math.sqrt(STIFF_SHARE)  # beside a vector's greatest
-_MOST_LIGHT_NODES = 4096  # of one graph: their equations are solved as a dense system
-_MOST_CONDITION = 1e8  # of that system
-
 
 def is_uneven(graph: Graph) -> bool:
     """Whether some rows of D - W are small beside others, as `refine` reckons that."""
@@ -79,7 +75,9 @@ def random_walk_vectors(graph: Graph, charge: float, values: Tensor, Y: Tensor) 
 
     peaks = greatest(sizes)
     heavy = greatest(degrees * (sizes == peaks) * (peaks > 0))
-    light = (degrees > 0) & (degrees < STIFF_SHARE * heavy) & (sizes < _SMALL_ENTRY * peaks)
+    light = (
+        (degrees > 0) & (degrees < STIFF_SHARE * heavy) & (sizes < math.sqrt(STIFF_SHARE) * peaks)
+    )
     rows, columns = graph.edges.rows, graph.edges.columns
     steps = graph.weights / graph.root_degrees[rows].square()
     steps = steps * torch.exp(1j * graph.angles(charge)) if charge else steps
@@ -110,13 +108,15 @@ def _from_their_rows(
     """x with its entries at these nodes solved from factor x = P x, if that determines them. The
     entries of P in their rows are `steps`."""
     count = len(nodes)
-    if count > _MOST_LIGHT_NODES:
+    # Their equations are solved as a dense system.
+    if count > 4096:
         return x
     places = torch.searchsorted(nodes, columns).clamp(max=count - 1)
     inside = nodes[places] == columns
     K = factor * torch.eye(count, dtype=x.dtype, device=x.device)
     K = K.index_put((rows, places), -steps * inside, accumulate=True)
     inverse, failed = torch.linalg.inv_ex(K)
-    if failed or not inverse.detach().abs().max() < _MOST_CONDITION:
+    # A worse condition would leave under half of the digits.
+    if failed or not inverse.detach().abs().max() < 1e8:
         return x
     return x.index_put((nodes,), inverse @ sum_at(rows, steps * ~inside * x[columns], count))

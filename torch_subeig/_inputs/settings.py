@@ -31,8 +31,6 @@ _TARGETS = {
     "above": None,
     "below": None,
 }
-_MOST_STEPS = 10**6  # which take minutes on any matrix
-_SIDES = {"above": 1, "below": -1}
 _METHODS: dict[str, MethodOptions] = {
     "auto": None,
     "wy": WY(),
@@ -92,7 +90,7 @@ def parse(
     nonfinite: Any = "raise",
 ) -> Settings:
     name = choice("which", which.lower() if isinstance(which, str) else which, [*_TARGETS])
-    goal, side = _TARGETS[name], _SIDES.get(name, 0)
+    goal, side = _TARGETS[name], {"above": 1, "below": -1}.get(name, 0)
     if side and sigma is None:
         raise ValueError(f"which={which!r} needs sigma, the value that the pairs lie {name}.")
     if sigma is not None:
@@ -113,6 +111,7 @@ def parse(
         raise TypeError(f"dtype must be a floating or complex torch.dtype, not {dtype!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    # A million steps take minutes on any matrix.
     settings = Settings(
         k=None if k is None else integer("k", k, least=1),
         goal=goal,
@@ -130,7 +129,7 @@ def parse(
         M_inverse=M_inverse,
         side=side,
         is_complex=is_complex,
-        steps=None if steps is None else integer("steps", steps, 1, _MOST_STEPS),
+        steps=None if steps is None else integer("steps", steps, 1, 10**6),
         propagates=choice("nonfinite", nonfinite, ("raise", "propagate")) != "raise" or bool(steps),
     )
     if steps is not None:

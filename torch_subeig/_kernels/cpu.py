@@ -1,4 +1,4 @@
-"""The native solver for stacks."""
+"""The native CPU kernels: each method allocates through torch and makes one call."""
 
 from __future__ import annotations
 
@@ -215,7 +215,7 @@ class SparseCpuKernels(ReferenceKernels):
 _MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
 _MOST_ROWS = 12  # long vectors, beyond which BLAS combines them faster
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
-_WIDEST_PROJECTION, _WIDEST_BASIS = 160, 288  # beyond these orders LAPACK is faster
+_WIDEST_BASIS = 288  # beyond this order LAPACK is faster
 
 
 def _pattern_and_values(A: Csr | Tensor) -> tuple[Pattern | int, Tensor]:
@@ -336,7 +336,8 @@ class CpuKernels(SparseCpuKernels):
         return sums
 
     def projected_pairs(self, G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
-        if len(G) > _WIDEST_PROJECTION:
+        # At greater orders LAPACK is faster.
+        if len(G) > 160:
             return super().projected_pairs(G, H, ranking)
         out = G.new_empty(len(G) + 2, len(G))
         self.native.projected_pairs(G, H, ranking, LEAST_INDEPENDENCE, out)

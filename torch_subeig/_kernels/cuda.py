@@ -1,4 +1,8 @@
-"""The CUDA solver for stacks."""
+"""The native CUDA kernels: each method allocates through torch and launches on its stream.
+
+Wide products are cuBLAS's, and the small eigenproblems of a checked solve are the host's. Whatever
+has no kernel stays with the reference kernels.
+"""
 
 from __future__ import annotations
 
@@ -81,11 +85,6 @@ class JacobiDiagonalization(Diagonalization):
         return Z
 
 
-# The native CUDA kernels on tall blocks: each method allocates through torch and launches on its
-# stream. See cuda.py.
-#
-# Wide products are cuBLAS's, and the small eigenproblems of a checked solve are the host's.
-
 # Sums over rows go by segments: enough to fill a large GPU, each long enough to be worth a block.
 MOST_SEGMENTS, LEAST_SEGMENT_ROWS = 1024, 128
 # As in csrc/cuda/kernels.h.
@@ -110,6 +109,8 @@ def _on_host(*tensors: Tensor) -> list[Tensor]:
 
 
 class CudaBlockKernels(ReferenceKernels):
+    """Those on tall blocks."""
+
     name = "cuda"
 
     def __init__(self, module: Any, host: ReferenceKernels) -> None:
@@ -314,13 +315,12 @@ class CudaBlockKernels(ReferenceKernels):
         self.launch("first_terms", R, R, weights, Z, previous)
 
 
-# The native CUDA kernels. Those that read a matrix or a graph are here, and those on tall blocks
-# are inherited. Whatever has no kernel stays with the reference kernels.
-
 _ROWS_PER_SURVEY_BLOCK = 32
 
 
 class CudaKernels(CudaBlockKernels):
+    """And those that read a matrix or a graph."""
+
     def dense_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """As A^T B, which cuBLAS forms faster. Where it would round to TF32, `gram` does it."""
         if A.dtype == B.dtype == torch.float32 and float32_is_degraded(B.device):

@@ -50,9 +50,6 @@ def exact_matmul(A: Tensor, B: Tensor) -> Tensor:
     return out
 
 
-_SPLITTER = 2.0**27 + 1
-
-
 def two_sum(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """The rounded sum, and its rounding error."""
     total = a + b
@@ -79,6 +76,7 @@ def accumulate(a: Tensor, x: Tensor, high: Tensor, low: Tensor) -> tuple[Tensor,
 
 
 def _split(a: Tensor) -> tuple[Tensor, Tensor]:
-    spread = _SPLITTER * a
+    # Dekker's split, into two halves of 26 bits.
+    spread = (2.0**27 + 1) * a
     high = spread - (spread - a)
     return high, a - high

@@ -16,7 +16,6 @@ from .._support.constants import TINY, Array
 LEAST_INDEPENDENCE = 1e-6
 # Residuals are held times this, which keeps them clear of float32's underflow.
 RESIDUAL_SCALE = 2.0**20
-_LEAST_POLISHED_GAP = 1e-6  # of the norm, for a Newton step whose square is negligible
 
 
 class Ranking(NamedTuple):
@@ -201,7 +200,8 @@ def _polished(T: Tensor, values: Tensor, V: Tensor, k: int) -> tuple[Tensor, Ten
     couplings = V.T @ (T @ V[:, :k] - V[:, :k] * values[:k])
     # Among themselves they turn, and so stay orthonormal.
     couplings[:k], gaps = (couplings[:k] + couplings[:k].T) / 2, values[:k] - values[:, None]
-    V[:, :k] += V @ torch.where(gaps.abs() > _LEAST_POLISHED_GAP, couplings / gaps, 0)
+    # Across a gap of over 1e-6 of the norm, the square of a Newton step is negligible.
+    V[:, :k] += V @ torch.where(gaps.abs() > 1e-6, couplings / gaps, 0)
     values[:k] += couplings.diagonal()
     return values, V
 

@@ -18,11 +18,6 @@ from .._support.constants import EPSILON, EPSILON32, Array
 from .._support.interrupts import LONG_ORDER, interruptibly
 from .._support.transfers import Later, download, later, upload
 
-# Matrices are read in panels of about this many elements, so that nothing of their size is made.
-_PANEL_ON_HOST, _PANEL_ON_DEVICE = 1 << 16, 1 << 24
-# Padding may multiply an order by the first, and so the work by about two. Up to the second, a call
-# costs more than its work.
-_PADDING, _FREE_ORDER = 1.35, 32
 # cuSOLVER's batched routine wants gigabytes of workspace for more members, and refuses 32,768.
 _MOST_MEMBERS = 8192
 
@@ -39,7 +34,8 @@ class DenseSurvey(NamedTuple):
 
 def reference_survey(A: Tensor, mirrored: bool) -> DenseSurvey:
     count, n = A.shape[:2]
-    height = max(1, (_PANEL_ON_HOST if A.is_cpu else _PANEL_ON_DEVICE) // (count * n))
+    # Matrices are read in panels, so that nothing of their size is allocated.
+    height = max(1, (1 << 16 if A.is_cpu else 1 << 24) // (count * n))
     sums, peaks, skews = A.new_zeros(3, count, n)
     for top in range(0, n, height):
         rows = slice(top, top + height)
@@ -128,7 +124,9 @@ def buckets_of(orders: Array, padded: bool) -> list[Array]:
     buckets, left = [], np.arange(len(orders))
     while len(left):
         most = orders[left].max()
-        least = most if not padded else most / _PADDING if most > _FREE_ORDER else 0
+        # Padding an order by 1.35 about doubles the work. Up to 32, a call costs more than its
+        # work.
+        least = most if not padded else most / 1.35 if most > 32 else 0
         alike = left[orders[left] >= least]
         buckets += np.split(alike, range(_MOST_MEMBERS, len(alike), _MOST_MEMBERS))
         left = left[orders[left] < least]
@@ -190,11 +188,6 @@ def batched_eigh(A: Tensor) -> tuple[Tensor, Tensor]:
         if failed.any():
             raise torch.linalg.LinAlgError("cuSOLVER's eigenvalues have failed to converge.")
     return values, V.mT
-
-
-# Derived: each step gains float32's precision over the relative gap, so these take a float32 pair
-# to float64's rounding across gaps of 1e-4.
-_NEWTON_STEPS = 3
 
 
 class Pairs(NamedTuple):
@@ -322,7 +315,9 @@ class _Bucket:
     def pairs(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Float32 vectors take Newton steps, for which they all together are a rough inverse."""
         A, (V, X, inverse_gaps) = self._symmetric(self._entries()), self._parts(columns)
-        for _ in range(_NEWTON_STEPS * self._rough):
+        # Each step gains float32's precision over the relative gap, so three take a float32 pair to
+        # float64's rounding across gaps of 1e-4.
+        for _ in range(3 * self._rough):
             X = torch.baddbmm(X, V, (V.mT @ residuals_of(A, X)[1]).mul_(inverse_gaps))
             X = torch.baddbmm(X, X, X.mT @ X, beta=1.5, alpha=-0.5)  # orthonormal, to second order
         values, R = residuals_of(A, X)

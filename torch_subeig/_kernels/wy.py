@@ -20,9 +20,6 @@ from torch import Tensor
 from .._support.constants import TINY, Array
 from .._support.transfers import download, upload
 
-# H departs from orthogonality by epsilon over the square of Y1's least singular value.
-_LEAST_SINGULAR_VALUE = 0.1
-
 
 class Control(NamedTuple):
     """A run of steps. It stops before one that is not its first if the residuals meet their goals,
@@ -89,7 +86,8 @@ class Reflector:
         head[self._own] = X[:own]
         head = head if shard.total is None else shard.total(head)
         identity = torch.eye(K, dtype=X.dtype, device=X.device)
-        if direct and torch.linalg.svdvals(head - identity)[-1] >= _LEAST_SINGULAR_VALUE:
+        # H departs from orthogonality by epsilon over the square of Y1's least singular value.
+        if direct and torch.linalg.svdvals(head - identity)[-1] >= 0.1:
             self._Y, self._signs = X.clone(), X.new_ones(K)
             self._Y[:own] -= identity[self._own]
             self._T = -torch.linalg.inv(head - identity).T

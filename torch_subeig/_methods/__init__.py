@@ -1,1 +1,1 @@
-"""The iterations. Each is a `Method`, written against an operator, and imports no other."""
+"""The methods, each in one file, and the mathematics that they share. None imports another."""

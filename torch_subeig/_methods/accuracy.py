@@ -14,23 +14,20 @@ from .._support.errors import ConvergenceWarning, warn
 from .estimates import Estimates
 from .search import Block, Search
 
-# Tuned (hard): values below this share of ||A|| are tiny. The default residual then leaves vector
-# errors of 1e-10 or more, so the solve goes on.
+# Values below this share of ||A|| are tiny. The default residual would leave errors of 1e-10 or
+# more in their vectors, so the solve goes on until those are below TINY_VALUE_ERROR.
 TINY_SHARE = 1e-4
-# Tuned (hard): the vector error at which it ends.
-TINY_VALUE_ERROR = 4e-12
-# Tuned (trust): a value and its rows below this share of the norm would keep fewer than 9 digits.
+TINY_VALUE_ERROR = 4e-12  # of such a vector
+# A value and its rows below this share of the norm would keep fewer than 9 digits.
 STIFF_SHARE = 1e-5
-# Tuned (trust): a value is resolved if rounding moves it by less than the first of these multiples
+# A value is resolved if rounding moves it by less than the first of these multiples
 # of the precision times itself, or the second times the scale of its rows. In float64 that is six
 # digits of the one, or eight of the other.
 VALUE_SHARE, ROW_SHARE = 4e9, 1e8
-UNEVEN_SHARE = 1e-3  # Tuned (trust): the share of the norm below which rows count as small.
-# Tuned (trust): without a goal, relative gaps below this need not be resolved.
-_FOLLOWING_RESOLUTION = math.sqrt(EPSILON) / 16
-# Tuned (training): however loose the tolerance, a derivative's residual falls by this factor.
+UNEVEN_SHARE = 1e-3  # the share of the norm below which rows count as small
+# However loose the tolerance, a derivative's residual falls by this factor.
 LEAST_REDUCTION = 1e-4
-BAD_LUCK = 4  # Tuned (trust): allows for a random guard that holds less than its share of a vector.
+BAD_LUCK = 4  # a random guard may hold so many times less than its share of a vector
 
 
 def has_tiny_values(search: Search, block: Block) -> bool:
@@ -56,7 +53,8 @@ def resolution(search: Search, block: Block) -> float:
     if has_tiny_values(search, block):
         return search.rounding
     if search.goal is None:  # only the report and the gradients depend on it
-        return max(search.tolerance, search.rounding, _FOLLOWING_RESOLUTION * block.largest)
+        # Pairs that are followed need not be parted across a relative gap of 1e-9.
+        return max(search.tolerance, search.rounding, math.sqrt(EPSILON) / 16 * block.largest)
     return max(search.tolerance, search.rounding)
 
 

@@ -36,18 +36,9 @@ from .method import Iterate, Method, Obstacle, Stop
 from .ritz import known_pairs, rayleigh_ritz, reordered, ritz_pairs
 from .search import Block, Search
 
-_NOISE = 3  # Tuned (suite): the residual of the first correction's noise, over the start's.
-_MARGIN = 0.8  # Tuned (trust): on the goals, since the last Rayleigh-Ritz step mixes residuals.
-# Tuned (trust): a pass has failed unless it divides the residuals by this, or moves the values by
-# their residual over this, or brings the test for missed pairs nearer.
+# A pass has failed unless it divides the residuals by this, or moves the values by their residual
+# over this, or brings the test for missed pairs nearer.
 _LEAST_PROGRESS = 3
-_MOST_FAILURES = 3  # Tuned (trust).
-_LEAST_BULK = 1e-3  # Derived: of the norm. Float32 resolves too little of a narrower spectrum.
-_LEAST_HELD = 0.25  # Tuned (trust): of a followed start, beside what the first block held.
-_CLEAR_OF_ROUNDING = 100  # Tuned (training): a greater residual still shows the noise in a column.
-# Derived: a copy of A may move any value by so small a share of the gap before the window. A missed
-# pair then still grows at nearly the rate that the test for it assumes.
-_COARSE_MARGIN = 8
 _BOTH_ENDS = "the other end may hold wanted pairs"
 _SLOW = "the filter would be slow"
 
@@ -88,7 +79,8 @@ class BlockDavidson(Method):
         self._start = start = None if start is None else reordered(search, start)
         self._wanted = search.k if start is None else start.last + 1
         self._evidence = Evidence(search, self._sign)
-        self._failures, self._margin = 0, _MARGIN
+        # The goals lie below the tolerance, since the last Rayleigh-Ritz step mixes residuals.
+        self._failures, self._margin = 0, 0.8
         self._stop: str | None = None
         self._basis: BlockBasis | None = None
         self.shown = start  # the last block that the loop has seen
@@ -142,7 +134,8 @@ class BlockDavidson(Method):
         self._shifts = np.append(values[:width], [search.spectrum.mean] * (width - len(residuals)))
         self._on_device = search.rows.tensor(self._shifts.copy())
         self._noise: Array | None = np.ones(width)
-        scale = _NOISE / max(search.spectrum.width, TINY)
+        # The noise in the first correction has three times the start's residual.
+        scale = 3 / max(search.spectrum.width, TINY)
         self._noise[: len(residuals)] = scale * np.maximum(residuals, search.rounding)
         self._step_seconds = self._transform.seconds(width)
         self._bulk = search.spectrum.bulk_begins(self._transform.target, 2 * width)
@@ -192,12 +185,14 @@ class BlockDavidson(Method):
                 return _SLOW
         noisy, A = self._noise is not None, search.A
         if transform.dtype == torch.float32 and not self._failures and A.coarse_pays(width):
-            polynomial = polynomial._replace(coarse=_COARSE_MARGIN * A.coarse_error < cut - edge)
+            # The coarse copy may move a value by an eighth of the gap before the window. A missed
+            # pair then still grows at nearly the rate that the test for it assumes.
+            polynomial = polynomial._replace(coarse=8 * A.coarse_error < cut - edge)
         steps = generous(search, steps, rate, width)
         polynomial = with_degree(polynomial, steps, rate, ritz, noisy)
         columns = None
         # An N that came with the start takes in no noise, so the evidence must grow in X.
-        in_X = self._has_given_N and self._progress.worst > _CLEAR_OF_ROUNDING * search.rounding
+        in_X = self._has_given_N and self._progress.worst > 100 * search.rounding
         if not (noisy or in_X):
             columns = active_columns(goals, len(ritz.values), width)
         if columns and not goals.met and are_free(search, columns.stop - columns.start, width):
@@ -209,7 +204,7 @@ class BlockDavidson(Method):
         search, spectrum, width = self._search, self._search.spectrum, len(self._shifts)
         first, edge = float(self._ritz.distances[0]), float(self._ritz.distances[last])
         other = max(self._sign * spectrum.lowest, self._sign * spectrum.highest)
-        if self._failures >= _MOST_FAILURES:
+        if self._failures >= 3:
             return "the passes gained little"
         at_rounding = self._progress.worst < search.A.precision * search.norm
         if self._failures and at_rounding and not self._goals.met:
@@ -219,7 +214,9 @@ class BlockDavidson(Method):
         if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
             return "the wanted values are tiny beside the largest"
         rise = self._ritz.residuals[: last + 1].max() * (len(self._evidence.passes) < 3)
-        if other - edge + rise < _LEAST_BULK * (edge - first):  # a rough value may yet move
+        # Float32 resolves too little of a bulk that is 1e3 times narrower than the wanted values'
+        # spread.
+        if other - edge + rise < 1e-3 * (edge - first):  # a rough value may yet move
             return "the first values lie far outside the others"
         if search.target is not self._transform.target and other > self._progress.worst - edge:
             return _BOTH_ENDS
@@ -277,7 +274,8 @@ class BlockDavidson(Method):
         parts = rows.inner(start.X, basis.X), rows.inner(start.X.to(basis.N.dtype), basis.N)
         overlap = download(torch.cat(parts, dim=1))[:, : len(self._ritz.values)]
         self._wanted = int(start.continuing(overlap)[-1]) + 1
-        if start.captured(overlap) < _LEAST_HELD * start.captured(first.overlap):
+        # The block must keep a quarter of what it first held of the start.
+        if start.captured(overlap) < 0.25 * start.captured(first.overlap):
             self._stop = "pairs nearer the end displaced the start"
 
     def _widen(self, basis: BlockBasis, width: int) -> None:
@@ -367,24 +365,12 @@ class BlockDavidson(Method):
         )
 
 
-WIDTH_STEP = LANES // 2  # Derived: the float32 columns in an AVX2 vector.
-OVERSHOOT = 3  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
-_GAIN = 11  # Tuned (suite): of a pass. Float32 bears little more.
-_COARSE_GAIN = 8  # Derived: the same for float16, whose rounding is about exp(-8.3).
-# Tuned (suite): the window begins at least the first share of the way to the last Ritz value, and
-# at most the second share of the way to the far end.
-_LEAST_REACH, _MOST_REACH = 0.01, 0.35
-# Derived: a column may be outgrown by this factor over the error of those before it. Float32 sums
-# then still resolve its independent part.
-_MOST_GROWTH = 3e3
-_MOST_NOISE_GAIN = 25  # Derived: the squares of what has grown so far still fit float32.
-# Derived: an outlier holds 1 / sqrt(n) of a random vector. Once that share has grown beyond this,
-# float32 sums no longer tell the vectors apart.
-_MOST_COLD_GROWTH = 400
-_MOST_COLD_DEGREE = 64  # Tuned (suite): of the first pass without a start.
-# Tuned (trust): the test for missed pairs needs so many corrected columns beside the copies of one
-# value: before the goals are met, and after.
-_SPARE_COLUMNS = 4, 12
+WIDTH_STEP = LANES // 2  # the float32 columns in an AVX2 vector
+# A pass aims so far below its goal. T_m is exp(m rate) / 2, which accounts for a factor of two.
+OVERSHOOT = 3
+_GAIN = 11  # the logarithm of what one pass gains; float32 bears little more
+# The window begins at most this share of the way to the far end of the spectrum.
+_MOST_REACH = 0.35
 
 
 def width_for(columns: int) -> int:
@@ -427,7 +413,8 @@ def next_cut(ritz: Ritz, edge: float, known: int, size: int, far: float) -> floa
     outer = (
         float(ritz.distances[-1]) if len(ritz.distances) > max(known, len(ritz.residuals)) else far
     )
-    reach = max((last - first) * (size - known) / known, _LEAST_REACH * (outer - edge))
+    # If those are all copies of one value, their spacing says nothing.
+    reach = max((last - first) * (size - known) / known, 0.01 * (outer - edge))
     return min(outer, last + reach, edge + _MOST_REACH * (far - edge))
 
 
@@ -441,9 +428,11 @@ def cold_polynomial(search: Search, transform: Transform, width: int) -> Polynom
     polynomial = Polynomial.damping(
         transform, nearest + _MOST_REACH * (far - nearest) if cut is None else cut
     )
-    degree = min(1 + _GAIN / _outermost_rate(polynomial), _MOST_COLD_DEGREE)
+    degree = min(1 + _GAIN / _outermost_rate(polynomial), 64)
     seen = max(polynomial.rate(spectrum.lowest), polynomial.rate(spectrum.highest), TINY)
-    most = math.log(_MOST_COLD_GROWTH * math.sqrt(search.A.n)) / seen
+    # An outlier holds 1 / sqrt(n) of a random vector. Once that share has grown beyond 400, float32
+    # sums no longer tell the vectors apart.
+    most = math.log(400 * math.sqrt(search.A.n)) / seen
     return polynomial._replace(degree=max(int(min(degree, most)), 1))
 
 
@@ -462,26 +451,27 @@ def with_degree(
     are locked: apply-H projects them out of the recurrence. A column may hide a value that lies
     further out by its residual, and noise one as far out as the spectrum may reach.
     """
-    gain = _COARSE_GAIN if polynomial.coarse else _GAIN
+    # Float16's rounding is about exp(-8.3).
+    gain = 8 if polynomial.coarse else _GAIN
     degree = max(2, degree_for(steps, gain / rate))
     if noisy:
-        degree = max(2, min(degree, int(_MOST_NOISE_GAIN / _outermost_rate(polynomial))))
+        # After a gain of e^25, the squares of the noise still fit float32.
+        degree = max(2, min(degree, int(25 / _outermost_rate(polynomial))))
     gaps = np.maximum(polynomial.cut - ritz.distances[: len(ritz.residuals)], TINY)
     rates = np.arccosh(1 + (gaps + ritz.residuals) / polynomial.radius)
-    return polynomial.for_rates(degree, rates, ritz.residuals / gaps, _MOST_GROWTH)
+    # A column may be outgrown by 3e3 over the error of those before it. Float32 sums then still
+    # resolve its independent part.
+    return polynomial.for_rates(degree, rates, ritz.residuals / gaps, 3e3)
 
 
 def active_columns(goals: Goals, known: int, width: int) -> slice | None:
     """The Ritz vectors to correct, unless they are X's: those that are not done, and the next ones
     up to a whole vector. Correcting those improves N, and feeds the test for missed pairs."""
-    spare = _SPARE_COLUMNS[goals.met]
+    # The test for missed pairs needs so many corrected columns beside the copies of one value.
+    spare = 12 if goals.met else 4
     count = min(width, width_for(max(goals.close - goals.done, goals.copies + spare)))
     first = min(goals.done, known - count)
     return slice(first, first + count) if first > 0 or (first == 0 and count < width) else None
-
-
-# Tuned (suite): N is too rough for a value within this share of the way to the window.
-_CLOSE_SHARE = 0.003
 
 
 class Ritz(NamedTuple):
@@ -517,7 +507,8 @@ def goals_for(
     if len(known) > wanted:
         edge = known[wanted - 1]
         nearness += 2 * search.result_epsilon * abs(edge)
-        reach = _CLOSE_SHARE * max(cut - edge, 0)
+        # N is too rough for a value that lies so close to the last wanted one.
+        reach = 0.003 * max(cut - edge, 0)
         clear = max(nearness, min(search.tolerance, reach))
         while needed < len(known) and known[needed] - known[needed - 1] <= clear:
             needed += 1
@@ -553,11 +544,6 @@ def _harmless(search: Search, distances: Array, gaps: Array) -> Array:
     return search.result_epsilon / 4 * np.minimum(apart.min(1), gaps)
 
 
-# Derived: sums resolve the independent part of a vector down to about a hundred epsilon of its
-# square. In float64 a wider margin costs nothing.
-_LEAST_INDEPENDENCE = {torch.float32: 1e-5, torch.float64: 1e-10}
-
-
 class Correction(NamedTuple):
     """What the filter leaves."""
 
@@ -575,7 +561,9 @@ class BlockBasis:
         self.neighbours = 0  # so many of its columns count; the rest is only room
         self._set_block(search.rows.empty(width), search.rows.empty(width, dtype))
         self.epsilon = max(torch.finfo(dtype).eps, search.A.precision)
-        self._least = max(_LEAST_INDEPENDENCE[dtype], search.A.precision)
+        # Sums resolve the independent part of a vector down to about a hundred epsilons of its
+        # square. In float64 a wider margin costs nothing.
+        self._least = max(1e-5 if dtype == torch.float32 else 1e-10, search.A.precision)
         self.blur = 2 * self.epsilon * search.norm  # how far that rounding can move a value
 
     def take(self, block: Block | None) -> None:
@@ -701,13 +689,8 @@ def _padded(rows: Rows, B: Tensor, width: int) -> Tensor:
 # large in several directions, u cannot exist, unless c was tiny in all of them. This is
 # Christoffel's bound for a block.
 
-_MOST_LOG_GROWTH = 40  # Derived: beyond this, float32 would have kept nothing but u.
-_SPURIOUS_GROWTH = 64 * EPSILON  # Derived: the rounding of a small matrix's eigenvalues.
-_SPARE_GAIN = 2  # Tuned (suite): beyond what the test should need.
-_LEAST_TEST_GAIN = 0.5  # Tuned (trust): from one test to the next.
-_CLOSING = 0.95  # Tuned (training): a window that comes nearer by this factor has not settled.
-_MOST_SHORTFALL = 16  # Derived: more than new random vectors would need.
-_LAST_TWO = np.arange(2)[:, None, None]
+_SPARE_GAIN = 2  # the logarithm of the growth that is planned beyond what the test should need
+_MOST_SHORTFALL = 16  # the logarithm of more growth than new random vectors would need
 
 Verdict = Literal["complete", "short", "crowded", "spent"]
 
@@ -792,10 +775,11 @@ class Evidence:
             self.bound = middle
             return "complete"
         # While the window closes in, values before it have yet to be found, and hold T back.
-        closing = len(self.passes) > 1 and cut - edge < _CLOSING * (
+        closing = len(self.passes) > 1 and cut - edge < 0.95 * (
             self.passes[-2].polynomial.cut - edge
         )
-        stalled = not (moving or closing) and missing > self.shortfall - _LEAST_TEST_GAIN
+        # Otherwise each test should come nearer to passing than the last.
+        stalled = not (moving or closing) and missing > self.shortfall - 0.5
         stalled |= missing > _MOST_SHORTFALL
         self.shortfall, self.gained = max(missing, 0), not stalled
         if stalled and len(self.passes) > 1 and not self._renewed:
@@ -838,10 +822,12 @@ def _gains(points: Array, passes: list[Pass]) -> tuple[Array, Array]:
     own, levels = (values - center) / radius, (points[:, None] - center) / radius
     ones = np.copysign(np.maximum(np.abs(own), 1), own)  # a value in the window counts as its edge
     # The logarithm of T_m, which is complex inside the window.
-    angles = np.arccosh(np.concatenate([levels, ones[None]]) + 0j) * (degree - _LAST_TWO)
+    last_two = degree - np.arange(2)[:, None, None]
+    angles = np.arccosh(np.concatenate([levels, ones[None]]) + 0j) * last_two
     logs = angles + np.log1p(np.exp(-2 * angles))
     logs = logs[:, :-1] - logs[:, -1:]
-    gains = np.exp(np.minimum(logs.real, _MOST_LOG_GROWTH)) * np.cos(logs.imag)
+    # Beyond a growth of e^40, float32 would have kept nothing but the missed vector.
+    gains = np.exp(np.minimum(logs.real, 40)) * np.cos(logs.imag)
     ratios = np.divide(levels - own, levels - ones, np.ones(levels.shape), where=levels != ones)
     return gains[:, :, None], (RESIDUAL_SCALE * (gains - 1) * ratios)[:, :, None]
 
@@ -859,7 +845,8 @@ def _shortfall(T: Array, bounds: Array, copies: tuple[int, ...], hiding: Array) 
         return math.inf
     T /= peaks[:, None, None]
     squares = small.eigvalsh(small.matmul(T, T.swapaxes(1, 2)))
-    squares -= _SPURIOUS_GROWTH * squares[:, -1:]
+    # So much of each may be rounding.
+    squares -= 64 * EPSILON * squares[:, -1:]
     growth = (squares * _unlikely(T.shape[1], copies)).max(1)
     return float((np.log(hiding / np.maximum(growth, TINY)) / 2 - np.log(peaks)).max())
 

@@ -11,9 +11,6 @@ from .._kernels.dispatch import kernels_for
 from .._kernels.precision import exact_matmul
 from .._support.constants import TINY
 
-_SHIFT = 1e-12  # Derived: far above the rounding of a float64 Gram matrix of unit columns.
-_SPARE_SEED = 0x5BA2
-
 
 def gram(U: Tensor, V: Tensor) -> Tensor:
     """U^T V in float64."""
@@ -53,10 +50,11 @@ def orthonormal(B: Tensor) -> Tensor:
     if B.ndim == 2 or B.is_cpu:
         Q, R = torch.linalg.qr(B)  # with Cholesky's signs, so that all devices take the same steps
         return torch.where(R.diagonal(0, -2, -1)[..., None, :] < 0, -Q, Q).contiguous()
-    Q = _cholesky_step(B.double(), _SHIFT)
+    # The shift is far above the rounding of a float64 Gram matrix of unit columns.
+    Q = _cholesky_step(B.double(), 1e-12)
     # Columns that have each lost less than this of their square are well conditioned together.
     independent = Q.square().sum(1, keepdim=True) > 1 - 0.5 / B.shape[2]
-    Q = torch.where(independent | Q.isnan(), Q, random_like(Q, B.shape[2], _SPARE_SEED))
+    Q = torch.where(independent | Q.isnan(), Q, random_like(Q, B.shape[2], 0x5BA2))
     return _cholesky_step(_cholesky_step(Q, 0), 0).to(B.dtype).contiguous()
 
 

@@ -25,17 +25,6 @@ from .options import Davidson
 from .ritz import FILTER_BLOCKS, orthonormalize, ritz_pairs
 from .search import ATTAINABLE, Block, Search
 
-# Tuned (operators): the first step may take so many products beside k. Each later one may take
-# three times as many as the last, up to the second number.
-_FIRST_PRODUCTS, _MOST_PRODUCTS = 20, 600
-_AIM = 0.9  # Tuned (operators): the share of the tolerance that is not left to rounding.
-_LEAST_AIM = 0.05  # Tuned (sweep): to which missed pairs may lower that.
-_WEAR = 8  # Tuned (trust): the roundings by which a restart may move the images, with a margin.
-# Tuned (operators): with less room beside the wanted vectors, steps are taken singly, so that a
-# restart can keep the last direction.
-_LEAST_ROOM_FOR_RUNS = 16
-_KEPT_SHARE = 0.4  # Tuned (operators): a restart keeps this share of the unwanted vectors.
-
 
 class _RankedPairs(NamedTuple):
     """The pairs of the basis. The first `needed` must converge, and the best others follow."""
@@ -68,7 +57,9 @@ class DavidsonIteration(Method):
         self._family = "davidson" if search.precondition is None else search.family
         self._basis = Basis(search, min(capacity_for(search), search.A.n))
         self._stepped = False
-        self._allowance, self._aim = search.k + _FIRST_PRODUCTS, _AIM
+        # The products that the next step may take. Each may take three times those of the last.
+        # The residuals aim at 0.9 of the tolerance, and leave the rest to rounding.
+        self._allowance, self._aim = search.k + 20, 0.9
         self._turn, self._runs = 0, RunLength()  # the pair whose residual comes next
         self._previous: Array | None = None  # that pair before the last expansion
         self._moved = 0.0  # the squared size of this step
@@ -142,7 +133,8 @@ class DavidsonIteration(Method):
         spare = basis.capacity - count
         if len(basis) == basis.capacity:
             single = spare > 1 and run == 1
-            self._restart(count + int(_KEPT_SHARE * spare), self._previous if single else None)
+            # A restart keeps the best 40% of the unwanted vectors.
+            self._restart(count + int(0.4 * spare), self._previous if single else None)
         self._previous, old = self._ritz.S[:, min(self._turn, count - 1)], len(basis)
         steps = min(run, basis.capacity - old) - 1
         basis.extend(T if orthonormal else basis.orthonormalize(T), steps=steps)
@@ -154,7 +146,8 @@ class DavidsonIteration(Method):
     def _converge(self, until: int) -> bool:
         """Expand until every wanted residual meets the aim, or the products run out."""
         search, basis, precondition = self._search, self._basis, self._precondition
-        in_runs = not precondition and basis.capacity - search.k >= _LEAST_ROOM_FOR_RUNS
+        # With little room, steps are taken singly, so that a restart can keep the last direction.
+        in_runs = not precondition and basis.capacity - search.k >= 16
         while len(basis) < search.A.n:
             lacking = search.k - len(basis)
             if search.A.products >= until and lacking <= 0:
@@ -210,9 +203,8 @@ class DavidsonIteration(Method):
         One new product measures those errors. If they matter, the images are made anew.
         """
         search, rows, basis = self._search, self._search.rows, self._basis
-        worn = (
-            _WEAR * search.A.precision * search.norm * math.sqrt(self._restarts) > search.tolerance
-        )
+        # Each restart may move the images by a few roundings.
+        worn = 8 * search.A.precision * search.norm * math.sqrt(self._restarts) > search.tolerance
         self._noise = 0.0
         if not (self._fresh or worn):
             total = self._ritz.S[:, : self._ritz.needed].sum(1, keepdims=True)
@@ -265,7 +257,7 @@ class DavidsonIteration(Method):
             self._phase = ProductForecast()
             if self._ritz.needed > self._search.k:
                 # The tolerance is wider than the gaps, so many more pairs may have been skipped.
-                self._aim = min(self._aim, max(self._aim / 2, _LEAST_AIM))
+                self._aim = min(self._aim, max(self._aim / 2, 0.05))
             return self._expand(test.found.double())
         ritz, self._test = self._ritz, None
         guard = self._distances(ritz.values[ritz.needed :]).min(initial=np.inf)
@@ -300,7 +292,7 @@ class DavidsonIteration(Method):
             return stop
         search, self._stepped = self._search, True
         until, self._moved = search.A.products + self._allowance, 0.0
-        self._allowance = min(3 * self._allowance, max(_MOST_PRODUCTS, self._allowance))
+        self._allowance = min(3 * self._allowance, max(600, self._allowance))
         if self._verified:  # more is asked than the tolerance, as for tiny values
             self._aim, self._accurate = 0.0, False
         while search.A.products < until:
@@ -356,11 +348,6 @@ class DavidsonIteration(Method):
 # has one error, but its Krylov space must first part the columns again. That pays if much is to
 # gain.
 
-# Tuned (operators): the factor on the residuals from which the sum is better: before the columns
-# have been multiplied, and after.
-_MERGING_GAIN, _LATE_MERGING_GAIN = 20, 60
-_RANDOM_SHARE = 0.3  # Tuned (operators): a sum with this relative residual is of a random start.
-
 
 def load(search: Search, basis: Basis, start: Block | Tensor | None, may_merge: bool) -> bool:
     """Returns whether columns were merged that may have to be added after all."""
@@ -380,8 +367,9 @@ def load(search: Search, basis: Basis, start: Block | Tensor | None, may_merge: 
     basis.extend(total, image := search.A.matmul(total))
     size = max(float(rows.norms(image)[0]), math.sqrt(search.A.moments()[1]), TINY)
     residual = float(rows.norms(rows.project_out(Q, image))[0]) / size
-    if residual > _MERGING_GAIN * search.tol:
-        return residual < _RANDOM_SHARE
+    # The sum is better if the residuals must fall by over 20. Above 0.3 the start was random.
+    if residual > 20 * search.tol:
+        return residual < 0.3
     basis.extend(rows.rotate(Q, turn[:, 1:]))
     return False
 
@@ -396,7 +384,8 @@ def distances_from_wanted(values: Array, wanted: Array) -> Array:
 def _load_pairs(search: Search, basis: Basis, start: Block, may_merge: bool) -> bool:
     rows, wanted = search.rows, start.wanted
     gains = np.maximum(start.residuals[wanted] / max(search.tolerance, TINY), 1)
-    if may_merge and np.log(gains).mean() > math.log(_LATE_MERGING_GAIN):
+    # These columns have been multiplied already, so their sum pays only at a greater gain.
+    if may_merge and np.log(gains).mean() > math.log(60):
         weights = np.isin(np.arange(start.width), wanted)[:, None] / math.sqrt(search.k)
         basis.extend(rows.rotate(start.X, weights), rows.rotate(start.W, weights))
         return True
@@ -406,31 +395,22 @@ def _load_pairs(search: Search, basis: Basis, start: Block, may_merge: bool) -> 
     return False
 
 
-_SPARE_VECTORS = 30  # Tuned (operators): beside twice the wanted ones.
-_LEAST_SPARE_VECTORS = 5  # Tuned (operators): beside the wanted ones, however large the matrix is.
-_MEMORY_SHARE = 1 / 6  # Derived: the results and the user's product need about as much again.
-_MOST_ROUNDS = 4  # Derived: two projections suffice, and two more for a vector inside the basis.
-# Derived: one projection passes this share of the basis's loss of orthogonality on to a new vector,
-# and hundreds of them must not add up to one.
-_HARMLESS_SHARE = 1e-3
-# Derived: what a product leaves outside an invariant space, in its roundings and with a margin.
-_BREAKDOWN = 64
-_WORKING_BYTES = 16  # Derived: two float64 vectors.
-
-
 def _storage(precision: float) -> torch.dtype:
     return torch.float32 if precision >= EPSILON32 else torch.float64
 
 
 def basis_size(k: int, rows: int, precision: float, memory: float) -> int:
     """The default bound on the basis, where each holder has so many rows and bytes."""
-    fitting = _MEMORY_SHARE * memory / (2 * _storage(precision).itemsize * max(rows, 1))
-    return int(max(min(2 * k + _SPARE_VECTORS, fitting), k + _LEAST_SPARE_VECTORS))
+    # A sixth of the memory: the results and the user's product need about as much again.
+    fitting = 1 / 6 * memory / (2 * _storage(precision).itemsize * max(rows, 1))
+    # More than 2 k + 30 vectors save few products, and fewer than k + 5 leave no room to restart.
+    return int(max(min(2 * k + 30, fitting), k + 5))
 
 
 def bytes_per_row(k: int, size: int, precision: float) -> int:
     """Of a run with a basis of this size."""
-    return 2 * size * _storage(precision).itemsize + (k + 1) * _WORKING_BYTES
+    # The basis and its images, and two float64 vectors for each pair and one more.
+    return 2 * size * _storage(precision).itemsize + (k + 1) * 16
 
 
 def _as_columns(lying: Tensor) -> Tensor:
@@ -483,7 +463,9 @@ class Basis:
     def next_vector(self, w: Tensor, recent: Tensor, count: int) -> Array:
         """The `orthonormalize_row` kernel, for the first `count` vectors."""
         kernel = self._rows.kernels.orthonormalize_row
-        return kernel(w, recent, self._V[:count], _HARMLESS_SHARE, self._unusual)
+        # One projection may pass on 1e-3 of the basis's loss of orthogonality: hundreds of such
+        # losses must not add up to one.
+        return kernel(w, recent, self._V[:count], 1e-3, self._unusual)
 
     def _residual_rows(self, S: Array, values: Array) -> Tensor:
         R, turn = self._combined(self._W, S), self._rows.tensor((-values * S).T)
@@ -507,7 +489,8 @@ class Basis:
         """In place, also against the basis. A dependent column becomes a random one."""
         rows = self._rows
         T /= rows.peaks(T)
-        for _ in range(_MOST_ROUNDS):
+        # Two projections suffice, and two more for a vector inside the basis.
+        for _ in range(4):
             orthonormalize(rows, T, self._search.next_seed())
             if np.square(self.project_out(T, len(self))).sum() < 0.5:
                 break
@@ -526,7 +509,8 @@ class Basis:
         H[:old, :old], V[old:new] = self.H, T.T
         image = self.times(_as_columns(V[old:new])) if image is None else image
         W[old:new], unknown = image.T, old  # the columns of H from this one on
-        least = _BREAKDOWN * self._search.A.precision
+        # Rounding leaves up to so much of a product outside an invariant space.
+        least = 64 * self._search.A.precision
         for _ in range(steps):
             first, w = max(new - 2, 0), V[new : new + 1]
             found = self.next_vector(w.copy_(image.view(1, -1)), V[first:new], new)
@@ -556,12 +540,6 @@ def capacity_for(search: Search) -> int:
     """The most vectors in the basis."""
     A, asked = search.A, search.options.max_basis if isinstance(search.options, Davidson) else None
     return asked or basis_size(search.k, A.n, A.precision, A.costs.available())
-
-
-# Tuned (operators): a run is at most this share of the products so far, and of those still to go.
-_SPENT_SHARE, _TO_GO_SHARE = 0.125, 0.6
-_GREATEST_RATE = 4  # Tuned (operators): few steps gain more e-folds.
-_FADING = 0.6  # Tuned (operators): the factor on the fastest rate of the past, with each run.
 
 
 class ProductForecast:
@@ -594,10 +572,13 @@ class RunLength:
         """After so many products, with a residual of `excess` times its aim."""
         (then, before), needed = self._last, math.log(excess)
         self._last = products, needed
-        self._rate = max(_FADING * self._rate, (before - needed) / max(products - then, 1))
+        # The fastest rate of the past counts, but for less with each run.
+        self._rate = max(0.6 * self._rate, (before - needed) / max(products - then, 1))
         to_go = needed / self._rate if self._rate > 0 else math.inf
-        likely = min(_SPENT_SHARE * products, _TO_GO_SHARE * to_go)
-        return max(1, int(max(likely, needed / _GREATEST_RATE)))
+        # A run is at most an eighth of the products so far, and well under those still to go.
+        likely = min(0.125 * products, 0.6 * to_go)
+        # Hardly any step gains more than e^4.
+        return max(1, int(max(likely, needed / 4)))
 
 
 def writing_out_pays(search: Search, products: int) -> bool:

@@ -16,9 +16,8 @@ import numpy as np
 
 from .._support.constants import EPSILON, TINY, Array
 
-# Tuned (trust): the error of a Ritz value in units of a product's rounding, with a margin.
+# The error of a Ritz value in units of a product's rounding, with a margin.
 VALUE_ROUNDING = 16
-_NORM_ROUNDING = 1e-12  # Derived: it covers the relative rounding of a residual's norm.
 
 
 def along(rows: Array, columns: Array) -> Array:
@@ -172,10 +171,11 @@ class Estimates:
         of a vector's error is at most the residual over the gap (Davis and Kahan).
         """
         sines = (residuals + precision * np.abs(values)) / self._separations(columns)
+        # The factor covers the rounding of a residual's norm.
         return Verdicts(
             self.converged(columns, residuals),
             residuals / np.maximum(self.norm, TINY),
-            residuals * (1 + _NORM_ROUNDING) + product_error,
+            residuals * (1 + 1e-12) + product_error,
             np.minimum(sines + self.result_epsilon / 2, 1),
             *self._clusters_of(columns),
             values,

@@ -29,15 +29,11 @@ from .search import Block, Search
 from .spectrum import Spectrum
 from .target import Target
 
-SECONDS_PER_CALL = 0.05  # Derived: Python regains control, and sees Ctrl-C, without a felt delay.
-# Derived: no direction may outgrow a column by more in one pass, or Cholesky QR loses the rank.
+# A native call returns after about so long, so that Ctrl-C works without a felt delay.
+SECONDS_PER_CALL = 0.05
+# No direction may outgrow a column by more in one pass, or Cholesky QR loses the rank.
 MOST_GROWTH = 1e5
-# Tuned (trust): a column can be projected out if its error is below the first, and its squared
-# error after one step of growth is below the second.
-_DEFLATABLE_ERROR, _DEFLATION_LEAK = 1e-3, 1e-2
-_MOST_REGROWTH = 0.1  # Tuned (trust): the size that it may regain between two projections.
-# Tuned (training): a linear solve aims this far below its goal, and assumes at least this rate.
-_SOLVE_OVERSHOOT, _LEAST_SOLVE_RATE = 6, 1e-4
+_DEFLATABLE_ERROR = 1e-3  # a rougher column cannot be projected out of the recurrence
 
 
 class Polynomial(NamedTuple):
@@ -109,12 +105,15 @@ class Polynomial(NamedTuple):
         allowed = np.log(growth / present) / np.maximum(rates, TINY)
         if allowed.min() >= degree + 1:
             return self._replace(degree=max(degree, self.transform.least_degree))
+        # A column can be projected out if its error is small, and its square stays so after one
+        # step.
         known = (errors <= _DEFLATABLE_ERROR) & (
-            np.minimum(errors, 1) ** 2 <= _DEFLATION_LEAK * np.exp(-rates)
+            np.minimum(errors, 1) ** 2 <= 1e-2 * np.exp(-rates)
         )
         degree = max(int(allowed[~known].min(initial=degree)), self.transform.least_degree)
         deflated = np.flatnonzero(known & (allowed < degree + 1) & (rates > 0))
-        strides = np.log(_MOST_REGROWTH / shares[deflated]) / rates[deflated]
+        # Between two projections, none may grow back to more than a tenth of a column.
+        strides = np.log(0.1 / shares[deflated]) / rates[deflated]
         stride = max(1, int(strides.min())) if len(deflated) else 0
         return self._replace(degree=degree, deflated=tuple(deflated.tolist()), stride=stride)
 
@@ -183,9 +182,11 @@ def solve_by_filter(
     rates = polynomial.rates(shifts)
     if not rates.all():  # a value has moved into the window since
         return None
-    rates = np.maximum(rates, _LEAST_SOLVE_RATE)
+    # A floor on the rate keeps the degree finite.
+    rates = np.maximum(rates, 1e-4)
     dtype = transform.dtype_for(float(rates.min()))
-    steps = float((np.log(_SOLVE_OVERSHOOT * excess) / rates).max())
+    # Aiming six times below the goal saves a further pass as a rule.
+    steps = float((np.log(6 * excess) / rates).max())
     if steps * transform.seconds(len(shifts)) > 2 * search.A.diagonalizing_seconds:
         return None
     most = math.log(2 * transform.most_gain(dtype, rates.min())) / rates.min()
@@ -201,13 +202,6 @@ def solve_by_filter(
 #
 # A rate is the logarithm of the gain per step of a Chebyshev recurrence on B.
 
-_MOST_GAIN = {torch.float32: 1e6, torch.float64: 1e10}  # Tuned (suite): per pass.
-# Tuned (suite): a pass gains at least the first, and the second times rate^2 / epsilon.
-_LEAST_GAIN, _GAIN_PER_RATE = 1e2, 16
-# Derived: a rate is about 2 sqrt(gap / ||A||), and float32 resolves gaps down to 8 epsilon ||A||.
-_LEAST_FLOAT32_RATE = 2 * math.sqrt(8 * EPSILON32)
-
-_SPARSER = 4  # Tuned (sweep): the values near sigma may lie so much further apart than on average.
 
 Values = TypeVar("Values", float, Array)
 
@@ -216,7 +210,7 @@ class Transform:
     """B = A: for the ends of the spectrum."""
 
     family = "chebyshev"
-    # Tuned (suite): the gain per step to try, if the block's values suggest less.
+    # The gain per step to try, if the block's values suggest less.
     first_rate = 0.06
     least_degree = 1  # one step is the paper's plain step, z = r / (theta - c)
     products_per_step = 1
@@ -239,12 +233,14 @@ class Transform:
         return self.target.points(distance, self.spectrum.lower, self.spectrum.upper)
 
     def dtype_for(self, rate: float) -> torch.dtype:
-        return self.dtype if rate > _LEAST_FLOAT32_RATE else torch.float64
+        # A rate is about 2 sqrt(gap / ||A||), and float32 resolves gaps down to 8 epsilon ||A||.
+        return self.dtype if rate > 2 * math.sqrt(8 * EPSILON32) else torch.float64
 
     def most_gain(self, dtype: torch.dtype, rate: float) -> float:
         """What one pass can gain: rounding the matrix moves a correction by epsilon / gap."""
-        rounding = max(_LEAST_GAIN, _GAIN_PER_RATE * rate**2 / torch.finfo(dtype).eps)
-        return min(_MOST_GAIN[dtype], rounding, 1 / max(self.error, TINY))
+        rounding = max(1e2, 16 * rate**2 / torch.finfo(dtype).eps)
+        most = 1e6 if dtype == torch.float32 else 1e10  # a few digits short of the type's own
+        return min(most, rounding, 1 / max(self.error, TINY))
 
     def image(self, values: Values) -> Values:
         return values
@@ -300,7 +296,7 @@ class Transform:
 class Squared(Transform):
     """B = (A - sigma)^2: for the interior, with products alone. Gaps shrink to their squares."""
 
-    first_rate = 0.02  # Tuned (trust).
+    first_rate = 0.02
     products_per_step = 3  # two, and the passes between them
 
     def image(self, values: Values) -> Values:
@@ -320,7 +316,8 @@ class Squared(Transform):
 
     def least_seconds(self, width: int) -> float:
         """Evenly spaced values give a rate of about width / n."""
-        rate = _SPARSER * width / self.A.n
+        # The values near sigma may lie four times further apart than on average.
+        rate = 4 * width / self.A.n
         return -math.log(self._search.tol / math.sqrt(self.A.n)) / rate * self.seconds(width)
 
     def transformed(self, R: Tensor, shifts: Array) -> Tensor:
@@ -344,7 +341,7 @@ class Inverted(Transform):
     """B = (A - shift)^-1, which may be inexact: it too only ever sees residuals."""
 
     family = "preconditioned"
-    first_rate = 0.8  # Tuned (hard).
+    first_rate = 0.8
     least_degree = 0
 
     def __init__(

@@ -1,10 +1,10 @@
-"""The passes: correct every column of the block, and then Rayleigh-Ritz on both.
+"""Fixed steps: a set number of filter steps, in passes that never wait for the device.
 
-The basis holds the block itself, so a pass cannot lose its rank or make its values worse. A
-correction that has overflowed is only of no use.
+A pass corrects every column of the block, and then takes Rayleigh-Ritz on block and corrections. So
+it cannot lose its rank or make its values worse, and a correction that overflowed is only useless.
 
-After the wanted columns and their guards, a block has two more. The scout takes in noise at every
-call, so that a pair can enter which all other columns are orthogonal to. The probe is the Ritz
+After the wanted columns and their guards, a block has two more. One is randomised at each call, to
+catch new eigenvectors that all other columns are orthogonal to. The last, the probe, is the Ritz
 vector at the far end of the spectrum, and tells each pass where that end now lies.
 """
 
@@ -30,16 +30,8 @@ from .blocks import Complement
 from .spectrum import MARGIN
 
 _SEED = 0x57E9
-_LANCZOS_STEPS = 8  # Tuned (training): they find the far end for a block that has no probe yet.
-_MOST_FIRST_DEGREE = 8  # Tuned (training).
-_LEAST_GUARDS = 2  # Tuned (training).
-_BLUR = 2  # Derived: the epsilons of the norm by which a sum of products may be off.
-_NOISE = 0.3  # Tuned (training): the norm of what the scout takes in.
-_LARGEST_ENTRY = 1e6  # Derived: of a correction. Its products then fit float32 beside A's entries.
-_LEAST_SQUARE = {torch.float32: 1e-30, torch.float64: 1e-200}  # Derived: clear of underflow.
-# Derived: a direction that keeps less of its square is dropped. Rounding then leaves the result
-# orthonormal to about four digits at the worst in float32, and to seven in float64.
-_LEAST_INDEPENDENCE = {torch.float32: 1e-3, torch.float64: 1e-8}
+_LEAST_GUARDS = 2  # columns beside the wanted ones
+_LARGEST_ENTRY = 1e6  # of a correction, so that its products with A fit float32
 
 
 class Plan(NamedTuple):
@@ -56,7 +48,7 @@ class Plan(NamedTuple):
     @property
     def degrees(self) -> list[int]:
         """Of the passes. A user's start may be rough and has no guards, so a short one leads."""
-        first = min(self.steps // 4, _MOST_FIRST_DEGREE) if self.opens else 0
+        first = min(self.steps // 4, 8) if self.opens else 0
         passes = math.ceil((self.steps - first) / MOST_DEGREE)
         return [first] * bool(first) + [(self.steps - first + j) // passes for j in range(passes)]
 
@@ -101,7 +93,8 @@ def _far_vector(A: SymmetricOperator, like: Tensor, sign: int) -> Tensor:
         return images[-1].clone()
 
     lanczos = Recurrence(multiply, blocks.dots, blocks.random_like(like, 1, _SEED + 2))
-    first, *others = (lanczos.step()[0] for _ in range(_LANCZOS_STEPS))
+    # Eight steps are enough: every later pass improves the vector.
+    first, *others = (lanczos.step()[0] for _ in range(8))
     _rayleigh_ritz(
         A, first, images[0], torch.cat(others, -1), torch.cat(images[1:], -1), sign, True
     )
@@ -114,7 +107,8 @@ def advance(A: SymmetricOperator, X: Tensor, given: int, plan: Plan) -> Found:
     width = X.shape[-1]
     if plan.far is None and width > plan.k + 1:
         noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED))
-        blocks.normalised(X[..., -2:-1].add_(noise, alpha=_NOISE * math.sqrt(3 / X.shape[-2])))
+        # The noise has a norm of about 0.3.
+        blocks.normalised(X[..., -2:-1].add_(noise, alpha=0.3 * math.sqrt(3 / X.shape[-2])))
     known = min(given, plan.guarded(width))
     leading = known if plan.opens else plan.k  # a user's columns may come in any order
     for degree in plan.degrees:
@@ -149,7 +143,8 @@ def _pass(
     blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
     # The correction of an exact vector is so small that its product with A would underflow.
     squares = blocks.dots(Z, Z)[..., None, :]
-    Z.mul_(torch.where(squares > _LEAST_SQUARE[Z.dtype], squares.rsqrt(), 0).to(Z.dtype))
+    least = 1e-30 if Z.dtype == torch.float32 else 1e-200
+    Z.mul_(torch.where(squares > least, squares.rsqrt(), 0).to(Z.dtype))
     values = _rayleigh_ritz(A, X, W, Z, A.matmul(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
     return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)
@@ -165,9 +160,11 @@ def _rayleigh_ritz(
     squares, products = grams.unflatten(-2, (2, -1)).diagonal(0, -2, -1).unbind(-2)
     blur = products[..., :width].abs().amax(-1, keepdim=True)
     products[..., width:].addcmul_(
-        squares[..., width:], blur, value=sign * _BLUR * torch.finfo(X.dtype).eps
+        squares[..., width:], blur, value=sign * 2 * torch.finfo(X.dtype).eps
     )
-    how = Projection(0.0, 1.0, _LEAST_INDEPENDENCE[X.dtype], 0.0, 0.0)
+    # A direction that keeps less of its square is dropped. Rounding then leaves the result
+    # orthonormal to four digits at the worst in float32, and to seven in float64.
+    how = Projection(0.0, 1.0, 1e-3 if X.dtype == torch.float32 else 1e-8, 0.0, 0.0)
     found = A.rows.kernels.basis_pairs(grams, grams.new_empty(0), how, Ranking(sign))
     if probed:  # the first entry is the rank, or NaN
         last = found[..., :1, :1].long().sub_(1).clamp_(0, found.shape[-1] - 1)
@@ -189,11 +186,7 @@ def signs_toward(X: Tensor, reference: Tensor) -> Tensor:
 #
 # A distance is a value times the `sign` that makes the wanted ones least. A gain is a logarithm.
 
-MOST_DEGREE = 24  # Tuned (training): of a pass, and between two projections.
-_LEAST_GAIN = 2  # Tuned (training): of the last wanted pair over the window.
-# Tuned (training): as shares of the type's digits, the most that this pair need gain, and the most
-# that the first may between two projections.
-_MOST_GAIN, _MOST_GROWTH = 0.75, 0.5
+MOST_DEGREE = 24  # of a pass, and between two projections
 
 
 class Window(NamedTuple):
@@ -219,10 +212,12 @@ def window_for(
     )
     first, edge, last = known[..., :1], known[..., k - 1 : k], known[..., -1:]
     span = (far - edge).mul_(1 + MARGIN)
-    least, most = (math.tanh(g / degree / 2) ** 2 for g in (_LEAST_GAIN, _MOST_GAIN * digits))
+    # The last wanted pair gains at least e^2 over the window, and at most 3/4 of the type's digits.
+    least, most = (math.tanh(g / degree / 2) ** 2 for g in (2, 0.75 * digits))
     reach = torch.clamp(last - edge, span * least, span * min(most, 1 - MARGIN))
     cut = edge + reach
-    safe = (cut - first).div_(math.cosh(_MOST_GROWTH * digits / stride) - 1)
+    # Between two projections the first pair may gain half of those digits.
+    safe = (cut - first).div_(math.cosh(0.5 * digits / stride) - 1)
     return Window(cut, torch.maximum((span - reach).div_(2), safe).add_(TINY), degree, stride)
 
 
@@ -265,9 +260,6 @@ def solve(
     return in_strides(steps, R, Z, previous, weights[2:], center, stride, project)[0]
 
 
-_COUPLING = 0.1  # Tuned (training): values form a cluster if v_ij exceeds this share of their gap.
-
-
 def paper_steps(A: SymmetricOperator, X: Tensor, W: Tensor, sign: int, window: Window) -> Tensor:
     """X after as many steps as the window's degree. It is overwritten, and W is A X.
 
@@ -282,7 +274,8 @@ def paper_steps(A: SymmetricOperator, X: Tensor, W: Tensor, sign: int, window: W
         R = blocks.residuals(X, W, values := blocks.dots(X, W) / G.diagonal(0, -2, -1))
         couplings, gaps = blocks.gram(X, R), values[..., None, :] - values[..., None]
         couplings = (couplings + couplings.mT) / 2
-        turns = torch.where(couplings.abs() < _COUPLING * gaps.abs(), couplings / gaps, 0)
+        # Two values form a cluster if their coupling exceeds a tenth of their gap.
+        turns = torch.where(couplings.abs() < 0.1 * gaps.abs(), couplings / gaps, 0)
         head = (turns + (identity - G) / 2).to(X.dtype)
         divisors = sign * torch.minimum(sign * values - origin, nearest)
         R.div_(divisors[..., None, :].to(X.dtype))
@@ -302,8 +295,7 @@ def _members(B: Tensor) -> tuple[Tensor, ...]:
 # It is the formula for exact pairs, taken at those that were found. In each pass the guards take
 # their share of the residual by their gaps, and a filter takes the rest.
 
-# Derived: in epsilons, the rounding of a value beside the norm, and of X^T b beside b.
-_ROUNDING = 4
+_ROUNDING = 4  # in epsilons: of a value beside the norm, and of X^T b beside b
 
 
 def resolved(A: SymmetricOperator, found: Found, plan: Plan, load: Tensor) -> Tensor:

@@ -8,13 +8,11 @@ from .._support.constants import EPSILON32, TINY, Array
 from .search import Block, Search
 from .target import LARGEST, MAGNITUDE, SMALLEST, Target
 
-# Tuned (trust): a column with this share of a random vector's squared residual approximates
+# A column with this share of a random vector's squared residual approximates
 # nothing.
 _RANDOM_SHARE = 0.7
-# Tuned (trust): a direction of the start has left the block once less than this of it is there.
+# A direction of the start has left the block once less than this of it is there.
 _LOST_SHARE = 0.02
-# Tuned (trust): the relative residual up to which a start may be an exact one rounded to float32.
-_FLOAT32_RESIDUAL = 100 * EPSILON32
 
 
 class StartTracker:
@@ -94,7 +92,8 @@ class StartTracker:
             return False
         roughness = self._residuals.max()
         moved = np.abs(self._values[:, None] - block.values[block.wanted]).min(1).max()
-        harmless = roughness <= _FLOAT32_RESIDUAL * search.norm and moved <= 2 * roughness
+        # An exact start that was rounded to float32 may have such a residual.
+        harmless = roughness <= 100 * EPSILON32 * search.norm and moved <= 2 * roughness
         if harmless and captured >= _LOST_SHARE:
             return False
         if (end := search.target) is not None:  # the start may reach it, within its residuals

@@ -22,10 +22,7 @@ from .target import LARGEST, SMALLEST, Target
 if TYPE_CHECKING:
     from .subspace import SubspaceIteration
 
-# Derived: a factorization that the user did not ask for leaves most of the memory to their program.
-_MEMORY_SHARE = 0.25
 TYPICAL_SOLVES = 12  # of the block, in an iteration on the inverse
-_SINGULAR_RETREAT = 64  # Tuned (trust): the factor on the offset, after a pivot of zero.
 
 
 def affordable(A: SymmetricOperator, worth: float) -> FactorCost | None:
@@ -35,14 +32,16 @@ def affordable(A: SymmetricOperator, worth: float) -> FactorCost | None:
 
 
 def fits(A: SymmetricOperator, cost: FactorCost | None) -> bool:
-    return cost is not None and cost.size <= _MEMORY_SHARE * room_for(cost, A)
+    # A factorization that the user did not ask for leaves most of the memory to their program.
+    return cost is not None and cost.size <= 0.25 * room_for(cost, A)
 
 
 def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorization:
     """Factor just beside sigma, which may be an eigenvalue."""
     offset = max(offset, 4 * search.rounding, 4 * math.ulp(sigma))
     while (factorization := search.A.factor(sigma + offset, 0)) is None:
-        offset *= _SINGULAR_RETREAT
+        # A pivot was zero, so move further away.
+        offset *= 64
     return factorization
 
 
@@ -69,17 +68,8 @@ def required_cost(A: SymmetricOperator) -> FactorCost:
     return cost
 
 
-# Tuned (trust): the first interior shift lies this share of the block's likely reach from sigma,
-# and a later one this share of its true reach.
-_FIRST_OFFSET, _LATER_OFFSET = 1e-6, 1e-3
-_TOO_NEAR = 1e-9  # Tuned (trust): the share of the reach within which a value swamps the others.
-_ONE_CLUSTER = 64  # Tuned (trust): a block whose reach is below this times rounding is one cluster.
-# Tuned (hard): an end's shift lies at least the spread of the wanted values over this beyond them.
+# A shift lies beyond the wanted values by at least their spread over this.
 _SPREADS_PER_MARGIN = 50
-# Tuned (hard): while those values are rough, the lesser of these shares of the spread and of ||A||.
-_ROUGH_SPREAD_SHARE, _ROUGH_NORM_SHARE = 1e-4, 1e-10
-_RETREAT = 8  # Tuned (hard): the factor on the margin, after a shift that was not beyond the end.
-_MOST_RETREATS = 64  # Derived: 8^64 exceeds the ratio of any two numbers in a scaled matrix.
 
 
 def end_of(search: Search, block: Block) -> Target | None:
@@ -114,13 +104,15 @@ def interior_offset(search: Search, block: Block, shift: float | None) -> float 
     """
     assert search.target is not None
     if shift is None:
-        return _FIRST_OFFSET * search.spectrum.width * block.width / search.A.n
+        # The reach is not known yet, and is guessed from the mean spacing.
+        return 1e-6 * search.spectrum.width * block.width / search.A.n
     reach = float(search.distances(block).max())
     offset = shift - search.target.sigma
-    if reach <= _ONE_CLUSTER * search.rounding or block.worst > reach / 4:
+    # The block is one cluster, or too rough to tell.
+    if reach <= 64 * search.rounding or block.worst > reach / 4:
         return None
-    if offset > reach / 4 or np.abs(block.values - shift).min() < _TOO_NEAR * reach:
-        return _LATER_OFFSET * reach
+    if offset > reach / 4 or np.abs(block.values - shift).min() < 1e-9 * reach:
+        return 1e-3 * reach
     return None
 
 
@@ -145,7 +137,8 @@ def factor_beyond(search: Search, end: Target, edge: Edge, first_try: bool) -> F
     first = min(edge.first, end.span(spectrum.lowest, spectrum.highest)[0])
     spread, least = edge.last - first, ATTAINABLE * search.rounding
     # A shift too near the first value would magnify every change of A, and its rounding.
-    rough_margin = min(_ROUGH_SPREAD_SHARE * spread, _ROUGH_NORM_SHARE * search.norm)
+    # Rough values tell nothing of the gap, so the shift then stays very near.
+    rough_margin = min(1e-4 * spread, 1e-10 * search.norm)
     margin = max(spread / _SPREADS_PER_MARGIN if edge.warm else rough_margin, least)
     surely = end.span(*search.A.bounds)[0] - margin
     step = max(min(edge.doubt, first - end.span(spectrum.lower, spectrum.upper)[0]), least)
@@ -153,11 +146,13 @@ def factor_beyond(search: Search, end: Target, edge: Edge, first_try: bool) -> F
     # Most ill-conditioned ends are those of semidefinite matrices, where zero is the best shift.
     if first_try and -LANCZOS_SLACK * search.norm <= first <= max(spread, 4 * step):
         shift = min(first, 0) - margin
-    for _ in range(_MOST_RETREATS):
+    # 8^64 exceeds the ratio of any two numbers in a scaled matrix.
+    for _ in range(64):
         factorization = search.A.factor(sign * max(shift, surely), sign)
         if factorization is not None:
             return factorization
-        step = _RETREAT * max(step, first - shift)
+        # The shift was not beyond the end, so go further out.
+        step = 8 * max(step, first - shift)
         shift, surely = first - step, surely - least
     raise FloatingPointError("No shift makes A definite. Check that A is finite and symmetric.")
 

@@ -13,10 +13,6 @@ from .._operators.lanczos import Recurrence
 from .._operators.rows import Rows
 from .._support.constants import TINY, Array
 
-_STEPS_PER_CHECK = 8  # Tuned (training): a check waits for the device.
-_SPARE_STEPS, _MOST_STEPS = 40, 20_000  # Tuned (trust).
-_LEAST_STEPS = 32  # Tuned (trust): before it gives way to a direct solve.
-
 
 def minres(
     rows: Rows,
@@ -42,7 +38,8 @@ def minres(
     goal = (residual * torch.as_tensor(reduction, device=B.device)).clamp_(min=2 * TINY)
     for step in range(limit):
         active = residual > goal
-        if (few_products or step % _STEPS_PER_CHECK == 0) and not active.any():
+        # A check waits for the device, so only every eighth step has one.
+        if (few_products or step % 8 == 0) and not active.any():
             return Z, True
         (v, alpha), beta = lanczos.step(active), lanczos.beta
         # One Givens rotation extends the QR factorization of the tridiagonal matrix.
@@ -95,14 +92,15 @@ def solve_correction(
 
 
 def step_limit(n: int) -> int:
-    """Rounding makes MINRES take a few times n steps on a hard system."""
-    return min(4 * n + _SPARE_STEPS, _MOST_STEPS)
+    """Rounding makes MINRES take a few times n steps on a hard system. The cap bounds the time."""
+    return min(4 * n + 40, 20_000)
 
 
 def steps_within(A: SymmetricOperator, seconds: float, width: int) -> int | None:
     """Those that MINRES may take before a direct solve of this cost; None if there is no such."""
     steps = seconds / A.product_seconds(width) / A.costs.steps_per_minres
-    return _LEAST_STEPS + int(steps) if steps < math.inf else None
+    # It gets a fair try even where the direct solve is nearly free.
+    return 32 + int(steps) if steps < math.inf else None
 
 
 class DiagonalizedCorrection:

@@ -21,14 +21,7 @@ from .minres import solve_correction, step_limit, steps_within
 from .ritz import rayleigh_ritz
 from .search import Search
 
-_UNEVEN_SPACING = 10  # Tuned (trust): a gap is first guessed this far below the mean spacing.
-_EXACT_SHARE = 1 / 16  # Derived: this share of `rounding` is one epsilon, the least residual.
-# Tuned (trust): a solve reduces its residual by this multiple of the pair's relative residual,
-_FORCING = 30
-# Tuned (trust): aims this far below the tolerance,
-_OVERSHOOT = 8
-# Tuned (trust): and stays within these reductions. Tiny values get at least the last one.
-_MOST_REDUCTION, _LEAST_REDUCTION, _TINY_VALUE_REDUCTION = 1e-8, 0.3, 1e-3
+_EXACT_SHARE = 1 / 16  # of `rounding`: one epsilon, the least residual that there can be
 
 
 class Newton(Method):
@@ -43,7 +36,8 @@ class Newton(Method):
         assert search.tracker is not None
         search.aim(None)
         A, self.block = search.A, search.tracker.block
-        self.gaps = np.full(self.block.width, search.spectrum.width / (_UNEVEN_SPACING * A.n))
+        # At first a gap is guessed at a tenth of the mean spacing.
+        self.gaps = np.full(self.block.width, search.spectrum.width / (10 * A.n))
         cost = affordable(A, math.inf) if search.may_factor else None
         self._factoring = math.inf if cost is None else cost.seconds * self.block.width
         seconds = min(self._factoring, search.direct_seconds)
@@ -70,10 +64,10 @@ class Newton(Method):
         # A value is off by about its residual squared. Solving further than that would lead
         # to whichever eigenvalue happens to be nearest.
         relative = block.residuals / search.norm
-        enough = search.tolerance / _OVERSHOOT / np.maximum(block.residuals, TINY)
+        enough = search.tolerance / 8 / np.maximum(block.residuals, TINY)
         if has_tiny_values(search, block):
-            enough = np.minimum(enough, _TINY_VALUE_REDUCTION)
-        reduction = np.maximum(_FORCING * relative, enough).clip(_MOST_REDUCTION, _LEAST_REDUCTION)
+            enough = np.minimum(enough, 1e-3)
+        reduction = np.maximum(30 * relative, enough).clip(1e-8, 0.3)
         # A finished column is left alone. Its residual is rounding, and at a repeated value the
         # equation is singular, so a solve would turn that noise into a large correction.
         reduction[(enough >= 1) & (block.residuals <= search.rounding)] = 1

@@ -57,8 +57,8 @@ def matching(shares: Array) -> Array:
     return columns.reshape(best.shape)
 
 
-NEARLY_ORTHONORMAL = 0.05  # Derived: the shares in the span are then right to this much.
-_GRAM_ROUNDING = 64  # Derived: this many epsilon per column outweigh a Gram matrix's rounding.
+# The start's Gram matrix is ignored if it is this near the identity.
+NEARLY_ORTHONORMAL = 0.05
 
 
 class StartVectors:
@@ -75,7 +75,8 @@ class StartVectors:
         if np.abs(G - np.eye(len(G))).sum(1).max() < NEARLY_ORTHONORMAL:
             return None
         U, S, _ = svd(G)
-        kept = _GRAM_ROUNDING * len(G) * EPSILON < S
+        # Weaker directions are the Gram matrix's rounding.
+        kept = 64 * len(G) * EPSILON < S
         return (U[:, kept] / np.sqrt(S[kept])).T
 
     def follow(self, count: int) -> None:

@@ -18,31 +18,23 @@ from .estimates import overlapping, value_errors
 from .search import Block, Search, members
 from .target import SMALLEST
 
-# Derived: one round to restore the rank, two to remove the amplified rounding, and one to spare.
-_MOST_ROUNDS = 4
-# Derived: a Gram matrix of a condition below this leaves errors under the default tolerance.
-_HARMLESS_AMPLIFICATION = 64
-# Tuned (trust): the amplified rounding counts once the residuals are within this factor of it.
-_NOISE_MARGIN = 16
-# Derived: p random columns of length n have inner products of norm 2 sqrt(p / n). From n = 16 p
-# on, that is at most a half.
-_ROWS_PER_RANDOM_COLUMN = 16
-# Tuned (trust): so many guards are random in each solve, to find a pair that crosses in from afar.
+# So many guards are random in each solve, to find a pair that crosses in from afar.
 FRESH_GUARDS = 2
-FILTER_BLOCKS = 7  # Derived: at its peak the filter holds about so many float64 blocks.
-SMALL_ORDER = 96  # Tuned (ablation): up to this order, `direct` beats any iteration.
+FILTER_BLOCKS = 7  # at its peak the filter holds about so many float64 blocks
+SMALL_ORDER = 96  # up to this order, `direct` beats any iteration
 
 
 def rayleigh_ritz(search: Search, X: Tensor) -> Block:
     """The Ritz pairs in the span of X, which is overwritten."""
-    for _ in range(_MOST_ROUNDS):
+    # One round restores the rank, two remove the amplified rounding, and one is to spare.
+    for _ in range(4):
         if (rotated := _rotated(search, X, search.A.matmul(X))) is None:
             orthonormalize(search.rows, X, search.renewal_seed())
             continue
         block, amplification = rotated
         # An ill-conditioned block leaves errors that matter only once the residuals are small.
-        noise = max(_NOISE_MARGIN * EPSILON * amplification, search.tol) * search.norm
-        if amplification < _HARMLESS_AMPLIFICATION or block.worst > noise:
+        noise = max(16 * EPSILON * amplification, search.tol) * search.norm
+        if amplification < 64 or block.worst > noise:
             return block
         X = block.X
     raise FloatingPointError("Rayleigh-Ritz broke down. Check that A is finite and symmetric.")
@@ -67,7 +59,9 @@ def with_random_guards(search: Search, block: Block, width: int) -> Block:
     X[:, :old] = block.X
     guards = rows.random(width - old, search.renewal_seed(), out=X[:, old:])
     rows.project_out(block.X, guards.mul_(math.sqrt(3 / rows.n)))
-    if _ROWS_PER_RANDOM_COLUMN * width > rows.n:
+    # The inner products of p random columns have the norm 2 sqrt(p / n), which must be below a
+    # half.
+    if 16 * width > rows.n:
         return rayleigh_ritz(search, X)
     product, target = search.A.matmul(guards), search.target
     assert target is not None
@@ -136,17 +130,13 @@ def wanted_columns(search: Search, overlap: Array | None) -> Array:
     return search.start.continuing(overlap)
 
 
-# Derived: this many epsilon per column outweigh the rounding of a scaled Gram matrix.
-_SHIFT = 64
-# Derived: two shifted rounds restore the rank and two plain ones finish; this is twice that.
-_MOST_QR_ROUNDS = 8
-
-
 def orthonormalize(rows: Rows, X: Tensor, seed: int) -> Tensor:
     """Orthonormalise in place, column after column; a dependent column becomes a random one."""
     width = X.shape[1]
-    shift = _SHIFT * width * EPSILON
-    for attempt in range(_MOST_QR_ROUNDS):
+    # The shift outweighs the rounding of a scaled Gram matrix.
+    shift = 64 * width * EPSILON
+    # Two shifted rounds restore the rank, and two plain ones finish. As many are to spare.
+    for attempt in range(8):
         G = rows.gram(X, X, symmetric=True)
         if not np.isfinite(G).all():
             break
@@ -171,10 +161,6 @@ def orthonormalize(rows: Rows, X: Tensor, seed: int) -> Tensor:
 # Rayleigh-Ritz mixes equal values at random. That would spoil the signs, and would mix an
 # unconverged guard into a converged column.
 
-_LEAST_OVERLAP = 1e-3  # Tuned (trust): a cluster with less of the start in it holds only guards.
-_LEAST_SHARE = 0.1  # Tuned (trust): of a start column in a cluster, beside the greatest one.
-_HARMLESS_ROUNDING = 0.75  # Tuned (trust): a turn may always add this share of the rounding.
-
 
 def aligned(search: Search, block: Block) -> Block | None:
     """The block with its clusters turned, or None if no turn is free of cost in the residuals.
@@ -195,13 +181,15 @@ def aligned(search: Search, block: Block) -> Block | None:
     while pending:
         columns = pending.pop()
         values, overlap = block.values[columns], block.overlap[:, columns]
-        if np.abs(overlap).max() < _LEAST_OVERLAP:
+        # A cluster that holds next to nothing of the start holds only guards.
+        if np.abs(overlap).max() < 1e-3:
             continue
         Q = search.rows.agreed(_nearest_basis(overlap))
         coupling = Q.T @ ((values - values[0])[:, None] * Q)
         guess = values[0] + coupling.diagonal()
         np.fill_diagonal(coupling, 0)
-        harmless = max(tight[columns].min() - rounding / 2, _HARMLESS_ROUNDING * rounding)
+        # A turn may always add most of one rounding error to the residuals.
+        harmless = max(tight[columns].min() - rounding / 2, 0.75 * rounding)
         if np.sqrt((coupling**2).sum(0)).max() > harmless or _displaces(search, columns, guess):
             parts = [columns[part] for part in members(overlapping(values, tight[columns]))]
             pending += [part for part in parts if len(part) < len(columns)]
@@ -227,7 +215,8 @@ def _displaces(search: Search, columns: Array, values: Array) -> bool:
 def _nearest_basis(overlap: Array) -> Array:
     """The rotation of a cluster whose leading columns are nearest to the start's columns in it."""
     _, sizes, Vh = small.svd(overlap)
-    rank = max(1, int((sizes > _LEAST_SHARE * sizes[0]).sum()))
+    # Only the directions that have a fair share in the cluster count.
+    rank = max(1, int((sizes > 0.1 * sizes[0]).sum()))
     inside = overlap @ Vh[:rank].T
     # Pivoting picks start columns that are independent within the cluster.
     chosen, rest = [], inside.copy()

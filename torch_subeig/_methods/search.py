@@ -24,12 +24,9 @@ if TYPE_CHECKING:
     from .._solve.formulations import Formulation
     from .following import StartTracker
 
-# Derived: the default relative residual is 45 epsilon, a small multiple of what rounding leaves.
+# The default relative residual is 45 epsilons, a small multiple of what rounding leaves.
 FULL_ACCURACY = 1e-14
-# Tuned (trust): the residual that every method reaches, in units of a product's rounding.
-ATTAINABLE = 8
-# Derived: Marsaglia's congruential generator, which has the full period of 2^32.
-_MULTIPLIER, _INCREMENT, _PERIOD = 69069, 12345, 2**32
+ATTAINABLE = 8  # the residual that every method reaches, in roundings of a product
 
 
 def block_width(k: int, given: int, n: int, guard: int | None) -> int:
@@ -102,7 +99,8 @@ class Search:
         self.start = self.X = self.tracker = None
 
     def next_seed(self) -> int:
-        self._seed = (self._seed * _MULTIPLIER + _INCREMENT) % _PERIOD
+        # Marsaglia's congruential generator, which has the full period.
+        self._seed = (self._seed * 69069 + 12345) % 2**32
         return self._seed
 
     def renewal_seed(self) -> int:

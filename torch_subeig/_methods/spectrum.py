@@ -14,12 +14,12 @@ from .._operators.lanczos import Lanczos, Quadrature
 from .._support.constants import EPSILON32
 from .target import Target
 
-_COLD_STEPS, _STEPS, _STEPS_WHEN_KNOWN = 10, 7, 3  # Tuned (suite): of Lanczos.
-# Tuned (suite): bounds are padded by this share of the spectrum's width, which costs half that
+_STEPS_WHEN_KNOWN = 3  # of Lanczos, if an earlier solve has left bounds
+# Bounds are padded by this share of the spectrum's width, which costs half that
 # share in filter steps.
 MARGIN = 0.04
 LANCZOS_SLACK = 1e-6  # a float32 Lanczos value is off by this share of ||A|| at most
-_NODE_ROUNDING = 16  # Derived: the epsilons by which a few Lanczos steps can misplace a node.
+_NODE_ROUNDING = 16  # the epsilons by which a few Lanczos steps can misplace a Ritz value
 
 
 class SpectralBounds(NamedTuple):
@@ -40,7 +40,7 @@ class Probe:
 
     def __init__(self, A: SymmetricOperator, seed: int, cold: bool) -> None:
         """A `cold` solve places its first window by the nodes, and so needs more of them."""
-        self.run, self.steps = _run_from(A, A.rows.random(1, seed)), _COLD_STEPS if cold else _STEPS
+        self.run, self.steps = _run_from(A, A.rows.random(1, seed)), 10 if cold else 7
         if A.runs_ahead:
             self.run.queue(self.steps)
 

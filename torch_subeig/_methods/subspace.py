@@ -25,18 +25,9 @@ from .method import Iterate, Method, Obstacle, Stop
 from .ritz import rayleigh_ritz, reordered, with_random_guards
 from .search import ATTAINABLE, Block, Search
 
-# Derived: above the greatest gain of a pass, so no planned correction is so large.
-_BLOWN_UP = 1e12
-_MOST_WIDENING = 4  # it keeps the memory within O(nk)
-_COLD_DEGREE = 64  # Tuned (suite): the most steps on a random block.
-_WARM_RESIDUAL = 1e-3  # Tuned (hard): a start below this relative residual knows its values.
-_TIE = 1e-3  # Tuned (trust): distances that differ by less than this share count as equal.
-_LONG_RUN = 8  # Tuned (hard): after so many passes, the plans have proved too hopeful.
-# Tuned (trust): Lanczos steps that repair unsafe bounds, from a random vector or a spoilt guard.
-_RANDOM_REPAIR_STEPS, _GUARD_REPAIR_STEPS = 40, 12
-# Tuned (trust): a guard that recedes by this share of the spectrum shows that the bounds are
-# unsafe.
-_MOST_RETREAT = 0.05
+_BLOWN_UP = 1e12  # a correction above the greatest gain of a pass, which no plan intends
+_MOST_WIDENING = 4  # of the block, which keeps the memory within O(nk)
+_TIE = 1e-3  # distances that differ by less than this share count as equal
 
 
 class SubspaceIteration(Method):
@@ -61,7 +52,8 @@ class SubspaceIteration(Method):
             start = reordered(search, start)
             self.block = self._widened(start, width)
         given = start is not None and search.start is not None
-        self.warm = given and (start or self.block).worst < _WARM_RESIDUAL * search.norm
+        # A start with a small residual knows its values.
+        self.warm = given and (start or self.block).worst < 1e-3 * search.norm
         self._opening: Iterate | None = Iterate(start or self.block, search.family, False)
 
     @property
@@ -76,8 +68,8 @@ class SubspaceIteration(Method):
         self.cut = plan.polynomial.cut
         if not self.passes:
             seconds = max(plan.seconds, self.transform.least_seconds(block.width))
-        else:  # while the window is a guess the plan is too low, and the time spent is added to it
-            seconds = plan.seconds + (self.spent if plan.guessed or self.passes > _LONG_RUN else 0)
+        else:  # the plan is too hopeful while the window is a guess, or after many passes
+            seconds = plan.seconds + (self.spent if plan.guessed or self.passes > 8 else 0)
         costly = seconds > 2 * search.direct_seconds
         if better := better_inverse(search, self, search.direct_seconds if costly else seconds):
             (self.transform, self.reason), self.name, self.spent = better, "shift_invert", 0.0
@@ -99,7 +91,7 @@ class SubspaceIteration(Method):
         X, corrections = self._corrected(plan)
         while not sum(corrections.tolist()) < _BLOWN_UP and plan.polynomial.degree > 1:
             # Part of the spectrum lay outside its bounds: look harder, and take fewer steps.
-            search.spectrum.explore(search.rows.random(1, search.next_seed()), _RANDOM_REPAIR_STEPS)
+            search.spectrum.explore(search.rows.random(1, search.next_seed()), 40)
             self._planner.limit_degree(plan.polynomial.degree // 4)
             X, corrections = self._corrected(plan := self._planner.plan(block))
         polynomial = plan.polynomial
@@ -111,7 +103,8 @@ class SubspaceIteration(Method):
         moved = math.hypot(*corrections[: block.last + 1 - plan.locked].tolist())
         self._planner.learn(block, self.block, plan, moved)
         before = max(polynomial.cut, float(search.distances(block)[-1]))
-        self._worst_allowed = before + _MOST_RETREAT * search.spectrum.width + search.rounding
+        # A guard that recedes by 5% of the spectrum shows that its bounds are unsafe.
+        self._worst_allowed = before + 0.05 * search.spectrum.width + search.rounding
         return self._iterate(polynomial, moved)
 
     def _corrected(self, plan: FilterPlan) -> tuple[Tensor, Array]:
@@ -201,7 +194,7 @@ class SubspaceIteration(Method):
         nearest = target.span(spectrum.lower, spectrum.upper)[0]
         polynomial, dtype = Polynomial.damping(self.transform, cut, nearest), self.transform.dtype
         ends = np.array([spectrum.lower, spectrum.upper])
-        polynomial = polynomial.limited(_COLD_DEGREE, ends, np.ones(2), dtype)
+        polynomial = polynomial.limited(64, ends, np.ones(2), dtype)
         shifts = np.full(width, self.transform.points(cut)[0])
         Z = polynomial.solve(rows.residuals(X, search.A.matmul(X), shifts, None, dtype), shifts, X)
         filtered, corrections = rows.corrected(X, Z, np.ones(width))
@@ -217,7 +210,7 @@ class SubspaceIteration(Method):
         distances = search.distances(block)
         # A filter only brings values nearer, unless the far end lies outside its window.
         if distances[-1] > self._worst_allowed and not isinstance(self.transform, Inverted):
-            search.spectrum.explore(block.X[:, -1:], _GUARD_REPAIR_STEPS)
+            search.spectrum.explore(block.X[:, -1:], 12)
             sound = max(block.last + 1, int((distances <= self._worst_allowed).sum()))
             block = reordered(search, block, keep=sound)
         elif (keep := self._evidence.without_leftovers(block)) < width:
@@ -231,23 +224,12 @@ class SubspaceIteration(Method):
 #
 # Gains are logarithmic, and a rate is the gain per step.
 
-_MOST_DEGREE = 5000  # Tuned (hard).
-_FIRST_GAIN = 1e4  # Tuned (suite): the first pass aims low, since its window is a guess.
-_CROWDING = 0.6  # Tuned (suite): the guards' spacing, as a share of the last wanted values'.
-_OVERSHOOT = 8  # Tuned (suite): on every needed gain. A factor of two is T_m's own.
-# Tuned (suite): a column with a smaller error hides no value beyond its own residual.
-_RESOLVED_ERROR = 0.3
-# Tuned (suite): values show their true spacing if they spread over these multiples of their two
-# errors, residual^2 / ||A|| and rounding.
-_CLEAR_OF_RESIDUALS, _CLEAR_OF_ROUNDING = 1e4, 100
-_LEAST_RATE_SHARE = 0.05  # Tuned (hard): how far such a spacing may lower the first rate.
-# Derived: the error of a float32 Lanczos value, relative to ||A||, with a margin.
-_LANCZOS_ERROR = 64 * EPSILON32
-_GUESSED_EXCESS = 1.01  # Derived: a gap wider than the block's by more than rounding is a guess.
-_LEAST_TELLING_GAIN = math.log(10)  # Tuned (suite): a pass that plans for less tells nothing.
-# Tuned (suite): with more than the first share, a guessed gap can grow; with less than the second,
-# it must shrink. The rate changes by the last two factors.
-_AMPLE_SHARE, _POOR_SHARE, _RATE_RISE, _RATE_FALL = 0.8, 0.4, 1.5, 3
+_MOST_DEGREE = 5000  # of a pass
+_LEAST_RATE_SHARE = 0.05  # to which a start's narrow spacing may lower the first rate
+_FIRST_GAIN = 1e4  # the first pass aims low, since its window is a guess
+# A pass aims so far below its goal. T_m is exp(m rate) / 2, which accounts for a factor of two.
+_OVERSHOOT = 8
+_LEAST_TELLING_GAIN = math.log(10)  # a pass that plans for less tells nothing of the rate
 
 
 class FilterPlan(NamedTuple):
@@ -298,11 +280,13 @@ class FilterPlanner:
         """
         search, distances = self._search, self._search.distances(block)
         middle = block.width // 3  # spectra grow denser inward, so the outermost values mislead
-        spacing = _CROWDING * (distances[-1] - distances[middle]) / max(block.width - 1 - middle, 1)
+        # The guards are taken to lie closer together than the last wanted values.
+        spacing = 0.6 * (distances[-1] - distances[middle]) / max(block.width - 1 - middle, 1)
         self._last_guess = float(distances[-1] + spacing * (width - block.width))
         edge = float(distances[block.last])
-        unclear = _CLEAR_OF_RESIDUALS * block.worst**2 / max(search.norm, TINY)
-        unclear += _CLEAR_OF_ROUNDING * search.rounding
+        # Values show their true spacing only if they spread far beyond their two errors.
+        unclear = 1e4 * block.worst**2 / max(search.norm, TINY)
+        unclear += 100 * search.rounding
         gap, usual_gap = self._last_guess - edge, self._transform.gap_for(self._rate, edge)
         if not self.passes and edge - distances[0] > unclear and 0 <= gap < usual_gap:
             self._rate *= max(math.sqrt(gap / usual_gap), _LEAST_RATE_SHARE)
@@ -337,7 +321,8 @@ class FilterPlanner:
         seconds += passes * self.ritz_seconds(block)
         gain = max(polynomial.degree * slowest - math.log(2), 0.0)
         final = informed and polynomial.degree >= steps
-        guessed = cut - edge > _GUESSED_EXCESS * (last - edge)
+        # A gap that is wider than the block's by more than rounding is a guess.
+        guessed = cut - edge > 1.01 * (last - edge)
         locked = self._locked(block, dtype)
         return FilterPlan(polynomial, dtype, locked, shifts, gain, guessed, final, seconds)
 
@@ -397,9 +382,11 @@ class FilterPlanner:
         # accurate columns. And the block may have missed one that Lanczos saw.
         outermost = target.span(spectrum.lower, spectrum.upper)[0]
         hidden = np.maximum(distances - block.residuals, outermost)
-        accurate = np.where(errors < _RESOLVED_ERROR, hidden, -math.inf)
+        # A column with a small error hides no value beyond its own residual.
+        accurate = np.where(errors < 0.3, hidden, -math.inf)
         points = target.at(np.maximum(hidden, np.maximum.accumulate(accurate)), block.values)
-        nearest = hidden[0] - _LANCZOS_ERROR * self._search.norm
+        # The Lanczos run was in float32.
+        nearest = hidden[0] - 64 * EPSILON32 * self._search.norm
         if seen := [
             v for v in (spectrum.lowest, spectrum.highest) if target.distance_of(v) < nearest
         ]:
@@ -437,10 +424,12 @@ class FilterPlanner:
             achieved = max(achieved, math.log(max(old.worst, TINY) / max(after, TINY)))
         if plan.gain < _LEAST_TELLING_GAIN or after <= ATTAINABLE * search.rounding:
             return
-        if plan.guessed and achieved > _AMPLE_SHARE * plan.gain:
-            self._rate = min(_RATE_RISE * self._rate, 4 * self._transform.first_rate)
-        elif plan.guessed and achieved < _POOR_SHARE * plan.gain:
-            self._rate = max(self._rate / _RATE_FALL, 1 / _MOST_DEGREE)
+        # A guessed gap grows if the pass gained most of what it planned, and shrinks if it gained
+        # little.
+        if plan.guessed and achieved > 0.8 * plan.gain:
+            self._rate = min(1.5 * self._rate, 4 * self._transform.first_rate)
+        elif plan.guessed and achieved < 0.4 * plan.gain:
+            self._rate = max(self._rate / 3, 1 / _MOST_DEGREE)
             self.crowded = self._rate < self._usual_rate / 4
 
 
@@ -449,9 +438,6 @@ class FilterPlanner:
 # A random guard holds about n^-1/2 of any eigenvector. Once the filters have favoured the edge of
 # the wanted set over the block's last value by much more than n^1/2, an eigenvector beyond that
 # edge has come to dominate the guards, and Rayleigh-Ritz has put it in its place.
-
-# Tuned (trust): the last guards should be the least accurate; these are far from it.
-_LEFTOVER = 1e-2
 
 
 class GuardEvidence:
@@ -480,10 +466,8 @@ class GuardEvidence:
         distances, residuals, keep = self._search.distances(block), block.residuals, block.width
         if self._dropped or distances[-1] > self._last_of_start + self._search.rounding:
             return keep
-        while (
-            keep > block.last + 2
-            and residuals[keep - 1] < _LEFTOVER * residuals[block.last :].max()
-        ):
+        # The last guards should be the least accurate ones, and these are far from it.
+        while keep > block.last + 2 and residuals[keep - 1] < 1e-2 * residuals[block.last :].max():
             keep -= 1
         self._dropped = keep < block.width
         return keep

@@ -32,15 +32,7 @@ from .ritz import orthonormalize, rayleigh_ritz, wanted_columns
 from .search import Block, Search, members
 from .target import MAGNITUDE, Target
 
-_DELTA = 5 * EPSILON  # Derived: the paper's threshold for clusters is 10 u ||A||.
-# Tuned (paper): Lanczos steps on the rest of the spectrum, at first and at most. In between they
-# are one in so many of the products so far, so that they never dominate a run.
-_FIRST_LANCZOS_STEPS, _MOST_LANCZOS_STEPS, _PRODUCTS_PER_LANCZOS_STEP = 12, 80, 16
-_WINDOW_LANCZOS_STEPS = 7  # Tuned (paper): a window needs less, and its gap is guessed anyway.
-# Tuned (paper): the products after which that is done again; sooner if the variant cannot converge.
-_FIRST_REVIEW, _EARLY_REVIEW = 96, 8
-# Derived: the steps of one call stay within the `patience`, and a GPU queues all of them.
-_MOST_STEPS, _MOST_QUEUED_STEPS = 192, 16
+_FIRST_REVIEW = 96  # products, after which the rest of the spectrum is estimated again
 
 
 class WyIteration(Method):
@@ -140,7 +132,8 @@ class WyIteration(Method):
     @property
     def _delta(self) -> float:
         search, given = self._search, self._options.delta
-        return _DELTA * search.norm if given is None else given / search.A.scale
+        # The paper's threshold for clusters is 10 u ||A||.
+        return 5 * EPSILON * search.norm if given is None else given / search.A.scale
 
     def _measured(self, X: Tensor, guess: Array | None) -> Block:
         search = self._search
@@ -152,8 +145,10 @@ class WyIteration(Method):
         """Choose the variant, or improve what is known of it. The slowest column's residual is rich
         in the vectors that set the rate, so a later estimate begins there."""
         search, block, options, old = self._search, self.block, self._options, self._variant
-        steps = min(self._products // _PRODUCTS_PER_LANCZOS_STEP, _MOST_LANCZOS_STEPS)
-        steps = max(steps, _WINDOW_LANCZOS_STEPS if options.accelerate else _FIRST_LANCZOS_STEPS)
+        # One Lanczos step for 16 products so far, so that the estimate never dominates a run.
+        steps = min(self._products // 16, 80)
+        # A filter's window needs fewer, since its gap is guessed anyway.
+        steps = max(steps, 7 if options.accelerate else 12)
         if self._rest is None or not self._converges():
             self._choose_variant(Rest(search, block, None, steps))
         else:
@@ -162,9 +157,8 @@ class WyIteration(Method):
             R = search.rows.residuals(x, w, block.values[j])
             rest = Rest(search, block, old.sigma, steps, R)
             self._variant = replace(old, low=min(old.low, rest.low), high=max(old.high, rest.high))
-        self._next_review = max(
-            _FIRST_REVIEW if self._converges() else _EARLY_REVIEW, 4 * self._products
-        )
+        # A variant that cannot converge is reviewed soon.
+        self._next_review = max(_FIRST_REVIEW if self._converges() else 8, 4 * self._products)
 
     def _choose_variant(self, rest: Rest) -> None:
         options = self._options
@@ -191,10 +185,11 @@ class WyIteration(Method):
         alone = direct or tail is not None or self._preprocess == "always"
         if options.stop == "correction" and not search.default_tolerance:
             goals[wanted] = -1
+        # The steps of one call stay within the `patience`, and a GPU queues all of them.
         most = min(
             most,
             self._next_review - self._products,
-            _MOST_STEPS if block.X.is_cpu else _MOST_QUEUED_STEPS,
+            192 if block.X.is_cpu else 16,
         )
         most = min(most, math.ceil(SECONDS_PER_CALL / (2 * A.product_seconds(block.width))))
         control = Control(
@@ -262,9 +257,9 @@ class WyIteration(Method):
         return self._rest.excludes(target, edge + resolution(search, block))
 
 
-# Tuned (paper): the theory needs |v_ij| below this share of d_j - d_i, or they are a cluster.
+# The theory needs |v_ij| below this share of d_j - d_i. Otherwise the two values are a cluster.
 MOST_COUPLING = 0.1
-# Derived: the correction squares a loss of orthogonality, so it repairs this one in two steps.
+# The correction squares a loss of orthogonality, so it repairs this one in two steps.
 MOST_SKEW = 1e-4
 
 
@@ -342,8 +337,7 @@ def _components(linked: Array) -> Array:
         labels = lowest
 
 
-_MARGIN = 0.01  # Tuned (paper): on the far end of the rest, which Lanczos sees from inside.
-MOST_CERTIFYING_STEPS = 40  # Tuned (paper): beyond this block Davidson is the cheaper proof.
+MOST_CERTIFYING_STEPS = 40  # of Lanczos; beyond them block Davidson is the cheaper test
 
 
 class Rest:
@@ -374,7 +368,9 @@ class Rest:
         self.low, self.high = float(values[0]), float(values[-1])
         # How far the true ends may lie beyond those.
         self.margins = [
-            max(_MARGIN * (self.high - self.low), float(r) / 2) for r in residuals[[0, -1]]
+            # Lanczos sees them from inside.
+            max(0.01 * (self.high - self.low), float(r) / 2)
+            for r in residuals[[0, -1]]
         ]
 
     def excludes(self, target: Target, edge: float) -> bool:
@@ -477,16 +473,6 @@ def choose_variant(
 # or a Chebyshev recurrence, solve the same equation better. They act on the residual, which is
 # formed in float64, so their own rounding is relative to the error and float32 serves.
 
-_OVERSHOOT = 4  # Tuned (paper): on the needed gain. A factor of two is T_m's own.
-_LEAST_GAIN = 100  # Tuned (paper): of one outer step, however rough the block is.
-_MOST_DEGREE = 1000  # Tuned (paper).
-# Tuned (paper): the block's own directions may grow by this between two projections.
-_MOST_REGROWTH = 1e3
-# Tuned (paper): the true gap is guessed as at least this share of the one that Lanczos sees.
-_LEAST_GAP_SHARE = 1 / 16
-# Derived: with a window of this share of the gap, the recurrence is Richardson's to six digits.
-_NO_WINDOW = 1e-3
-
 
 @dataclass(frozen=True)
 class TailSolver:
@@ -504,7 +490,7 @@ class TailSolver:
         gap = max(sizes[0] - self.variant.reach, 0.0)
         guess = sizes[1] - sizes[0] if len(sizes) > 1 else gap / 2
         guess = guess if gap < sizes[0] / 4 else gap
-        return float(sizes[0] - min(gap, max(guess, _LEAST_GAP_SHARE * gap)))
+        return float(sizes[0] - min(gap, max(guess, 1 / 16 * gap)))
 
     def rates(self, values: Array) -> Array:
         """The logarithm of each column's gain per product."""
@@ -534,28 +520,31 @@ class TailSolver:
             return None
         offsets = variant.image(shifts) - variant.alpha
         radius = self._radius(offsets) if self.accelerate else 0.0
-        radius = max(radius, _NO_WINDOW * float(np.abs(offsets).min()))
+        # With so narrow a window, the recurrence is Richardson's to six digits.
+        radius = max(radius, 1e-3 * float(np.abs(offsets).min()))
         gap_rate = slowest if self.accelerate else math.sqrt(2 * slowest)
         dtype = transform.dtype_for(gap_rate)
-        gain = min(transform.most_gain(dtype, gap_rate), max(1 / max(error, TINY), _LEAST_GAIN))
-        steps = max(float((np.log(_OVERSHOOT * np.maximum(excess, TINY)) / rates).max()), 1.0)
+        # However rough the block is, an outer step aims to gain two digits.
+        gain = min(transform.most_gain(dtype, gap_rate), max(1 / max(error, TINY), 100))
+        # Aim below the goal: T_m is only half of exp(m rate).
+        steps = max(float((np.log(4 * np.maximum(excess, TINY)) / rates).max()), 1.0)
         degree = degree_for(steps, math.log(2 * gain) / slowest)
         polynomial = Polynomial(transform, 0.0, variant.alpha, radius)
         spread = float(polynomial.rates(block.values).max() - polynomial.rates(shifts).min())
-        regrowth = max(min(_MOST_REGROWTH, 1 / max(error, TINY)), 1)
+        # The block's own directions may grow by 1e3 between two projections.
+        regrowth = max(min(1e3, 1 / max(error, TINY)), 1)
         stride = max(1, int(min(math.log(regrowth) / max(spread, TINY), degree)))
         deflated = tuple(range(block.width))
         polynomial = Polynomial(
-            transform, 0.0, variant.alpha, radius, min(degree, _MOST_DEGREE), deflated, stride
+            transform, 0.0, variant.alpha, radius, min(degree, 1000), deflated, stride
         )
         scaled = self.search.rows.residuals(R, R, np.zeros(len(sizes)), 1 / sizes, dtype)
         return polynomial.solve(scaled, shifts, block.X)
 
 
-# Derived: the theorem assumes an error below the first, and then eta(epsilon) is below the second.
+# The theorem assumes an error below the first, and then eta(epsilon) is below the second.
 _MOST_ERROR, _ETA = 1 / 100, 7
-_LEAD, _CLUSTER_TERM, _ERROR_TERM = 0.98, 46, 92  # Derived: the constants of its condition.
-_LEAST_ERROR = 1e-50  # Derived: it keeps the squares of the rhos finite.
+_LEAD, _CLUSTER_TERM, _ERROR_TERM = 0.98, 46, 92  # the constants of its condition
 
 
 def admissible_factor(rho_1: float, rho_2: float) -> float:
@@ -570,7 +559,7 @@ def diagnose(values: Array, wanted: Array, rest: float, correction: float) -> Di
     least, norm = float(np.abs(values[wanted]).min()), max(float(np.abs(values).max()), rest, TINY)
     gamma = rest / max(least, TINY)
     # The steps shrink by gamma, so the error is their sum.
-    error = max(correction / (1 - gamma), _LEAST_ERROR) if gamma < 1 else math.inf
+    error = max(correction / (1 - gamma), 1e-50) if gamma < 1 else math.inf
     gap = float(np.diff(np.sort(values)).min(initial=2 * norm))
     rho_1 = math.sqrt(gap / (2 * _ETA * math.sqrt(len(values)) * norm)) / error
     rho_2 = math.sqrt(least / (_ETA * norm)) / error

@@ -21,8 +21,6 @@ from .probing import safe_scale
 from .rows import Rows
 from .symmetry import asymmetry_error, off_diagonal, tolerated_asymmetry, typical_magnitude
 
-_TILE = 256  # rows
-
 
 class DenseOperator(SymmetricOperator):
     rank, stacks, lanes = 2, True, LANES // 4
@@ -198,7 +196,7 @@ def _require_rounding(A: Tensor, name: str, given: torch.dtype, asymmetry: float
         return
     sizes = torch.linalg.vector_norm(A, math.inf, dim=1).clamp_(min=typical)
     allowed = sizes * tolerated_asymmetry(given, off_diagonal(A), n)
-    for rows in torch.arange(n, device=A.device).split(_TILE):
+    for rows in torch.arange(n, device=A.device).split(256):
         excess = (A[rows] - A.T[rows]).abs_() - torch.minimum(allowed[rows, None], allowed)
         if excess.max() > 0:
             row, j = divmod(int(excess.argmax()), n)

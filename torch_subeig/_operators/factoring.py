@@ -34,8 +34,6 @@ _SYMMETRIC = {
     "options": {"SymmetricMode": True},
 }
 _IN_ORDER = _SYMMETRIC | {"permc_spec": "NATURAL"}
-# The factors act on residuals, so an error of this size only limits the gain of a pass.
-_MOST_BACKWARD_ERROR, _MOST_REFINEMENTS = 1e-9, 2
 LONG_ENTRIES = 50_000  # from here on, a matrix that fills in takes a second to factor
 _CHOLMOD_ENTRIES = 20_000  # a smaller matrix is factored before CVXOPT is imported
 
@@ -159,8 +157,9 @@ def _stabilized(K: Any, solve: BlockMap, device: torch.device) -> BlockMap | Non
             Z.sub_(solve(kernels_for(B.device).csr_matmul(matrix, Z.contiguous()).sub_(B)))
         return Z
 
-    for steps in range(_MOST_REFINEMENTS + 1):
-        if _backward_error(K, partial(refined, matrix, steps)) < _MOST_BACKWARD_ERROR:
+    for steps in range(3):  # of iterative refinement
+        # The factors act on residuals, so an error of this size only limits the gain of a pass.
+        if _backward_error(K, partial(refined, matrix, steps)) < 1e-9:
             return partial(refined, matrix.on(device), steps) if steps else solve
     return None
 
@@ -193,10 +192,6 @@ def _inverse(permutation: Any) -> Tensor:
     inverse = np.empty(len(permutation), dtype=np.int64)
     inverse[permutation] = np.arange(len(permutation))
     return torch.from_numpy(inverse)
-
-
-_BYTES_PER_ENTRY = 100  # on a device: the factors, and the room that cuSPARSE takes for them
-_MOST_DISAGREEMENT = 1e-8  # between the two places; a factor too near singular stays on the host
 
 
 class Triangle(NamedTuple):
@@ -268,14 +263,16 @@ class Substitution:
     def _uploaded(self) -> Stages:
         """Empty if they do not fit, or if torch's solver fails or disagrees with ours."""
         device, n = self._device, self._triangles[0].size[0]
-        if _BYTES_PER_ENTRY * self._entries > costs_for(device).available() / 2:
+        # With cuSPARSE's workspace, an entry of the factors takes about 100 bytes.
+        if 100 * self._entries > costs_for(device).available() / 2:
             return ()
         probe = kernels_for(CPU).empty(n, 1, torch.float64, CPU)
         expected = _in_turn(self._triangles, kernels_for(CPU).random_block(0, 0, probe))
         with suppress(RuntimeError):
             there = tuple(each.on(device) for each in self._triangles)
             error = _in_turn(there, upload(probe, device)).cpu() - expected
-            if error.abs().max() <= _MOST_DISAGREEMENT * expected.abs().max():
+            # A factor too near singular gives other results there, and stays on the host.
+            if error.abs().max() <= 1e-8 * expected.abs().max():
                 return there
         return ()
 

@@ -12,8 +12,6 @@ from .._support.constants import Array
 from .linear_operators import block_product, is_single
 from .probing import probe
 
-_MOST_ERROR = 1e-4  # beyond this, it belongs to another matrix than A
-
 
 class GivenInverse:
     """The pencil (`transformed`, M) has the values 1 / (lambda - sigma). Vectors Y are
@@ -71,4 +69,5 @@ class GivenInverse:
         b = np.random.default_rng(0).standard_normal((self._inverse.shape[0], 1))
         x = block_product(self._inverse, b.astype(self.dtype))
         residual = block_product(aslinearoperator(A), x) - sigma * self._mass_times(x) - b
-        return bool(np.linalg.norm(residual) < _MOST_ERROR * np.linalg.norm(b))
+        # With a greater residual it is the inverse of some other matrix.
+        return bool(np.linalg.norm(residual) < 1e-4 * np.linalg.norm(b))

@@ -25,12 +25,6 @@ from .rows import Rows
 from .sparse import SparseOperator
 from .stored import StoredPencil, as_dense, diagonal_of, principal
 
-_SEED = 0x3A55
-# A matrix-free mass of up to this order is written out and factored.
-_SMALL = 256
-# The polynomial for M^-1/2 has degree about 18 sqrt(condition).
-_WORST_CONDITION = 1e6
-
 
 class SingularMassError(ValueError):
     """M has no inverse, so the pencil has no standard form."""
@@ -149,7 +143,8 @@ def root_of(M: SymmetricOperator, strict: bool = True) -> MassRoot:
         cost = M.factor_cost()
         if cost is not None and cost.size < room_for(cost, M) / 4:
             return _sparse_root(M, least)
-    if isinstance(M, DenseOperator) or M.n <= _SMALL:
+    # A small mass that is known only by its product is written out.
+    if isinstance(M, DenseOperator) or M.n <= 256:
         return _dense_root(as_dense(M), least)
     return _polynomial_root(M)
 
@@ -183,11 +178,12 @@ def _sparse_root(M: SparseOperator, least: float) -> MassRoot:
 
 def _polynomial_root(M: SymmetricOperator) -> MassRoot:
     """C^-1 = M^-1/2 as a Chebyshev series, for a mass that cannot be factored."""
-    probe = M.rows.random(1, _SEED)
+    probe = M.rows.random(1, 0x3A55)
     for steps in (32, 128, 512, 2048):
         values = Lanczos(M, probe).run_to(steps).values
         low, high = values[0] / 2, values[-1] * 1.05
-        if low <= 0 or high > _WORST_CONDITION * low:
+        # The polynomial's degree is about 18 sqrt(high / low).
+        if low <= 0 or high > 1e6 * low:
             break
         solve = _inverse_square_root(M, low, high)
         error = M.rows.norms(solve(M.matmul(solve(probe))) - probe) / M.rows.norms(probe)
@@ -227,9 +223,6 @@ def _inverse_square_root(M: SymmetricOperator, low: float, high: float) -> Block
 #
 # Unknowns without mass follow from the others, x_0 = -A_00^-1 A_0m x_m, which is Guyan's static
 # condensation. With that extension E and M_mm = C C^T, the standard form is C^-1 E^T A E C^-T.
-
-# A singular M is made definite by this share of its diagonal, which is within its own rounding.
-_REGULARIZATION = 64 * EPSILON
 
 
 def has_massless_unknowns(M: SymmetricOperator) -> bool:
@@ -303,7 +296,8 @@ def semidefinite_root(M: SymmetricOperator, refusal: SingularMassError) -> MassR
     if diagonal is None:
         raise refusal
     try:
-        inner = root_of(principal(M, massive, _REGULARIZATION * diagonal[massive]), strict=False)
+        # This share of the diagonal makes M definite, and is within its own rounding.
+        inner = root_of(principal(M, massive, 64 * EPSILON * diagonal[massive]), strict=False)
     except SingularMassError:
         raise not_semidefinite("its factorization meets a negative pivot") from None
 
@@ -325,8 +319,6 @@ def _embedded(inner: MassRoot, massive: Tensor) -> tuple[BlockMap, BlockMap]:
 #
 # M^-1 A is symmetric in the inner product x^T M y. Methods take every inner product from `Rows`, so
 # they run on it unchanged.
-
-_MOST_DEFECT = 1e-3  # of M^-1 M from the identity
 
 
 class WeightedRows(Rows):
@@ -382,7 +374,8 @@ class WeightedOperator(SymmetricOperator):
         mean = float(M.rows.gram(probe, MU)[0, 0]) / sizes[0] ** 2
         super().__init__(WeightedRows(M, mean * float(sizes[1])), A)
         defect = float((self.rows.norms(self.solve(MU) - U) / (self.rows.norms(U) + TINY)).max())
-        if not (defect < _MOST_DEFECT and np.all(sizes > 0)):
+        # An iterative inverse may be inexact, but three digits are the least that can converge.
+        if not (defect < 1e-3 and np.all(sizes > 0)):
             raise ValueError(
                 f"M_inverse is not the inverse of M: M_inverse(M u) is off from u by {defect:.1e} "
                 "of its size. Solve more accurately, or leave it out."

@@ -25,10 +25,7 @@ from .rows import Rows
 from .stored import written_out
 
 _SEED = 0x5CA1E
-_QUANTILE = 0.2  # Tuned (trust).
-_LENIENCY = 5e6  # Derived: from the eight digits that the audit asks for down to one.
-_MOST_LOG = 700  # Derived: the range of float64.
-_LEAST_INDEPENDENCE = 1e-13  # Derived: a weaker direction among unit columns is their rounding.
+_MOST_LOG = 700  # the range of float64, as a natural logarithm
 
 
 class Pencil:
@@ -89,7 +86,8 @@ class Pencil:
         sizes = torch.linalg.vector_norm(self.to_standard(Y), dim=0)
         Y = Y / torch.where(sizes > 0, sizes, 1.0)
         _, S, Vh = torch.linalg.svd(self.to_standard(Y), full_matrices=False)
-        kept = _LEAST_INDEPENDENCE * S[0] < S
+        # A weaker direction among unit columns is only their rounding.
+        kept = 1e-13 * S[0] < S
         return Y @ (Vh[kept].T / (S[kept] * math.sqrt(self.mass_scale)))
 
     @cached_property
@@ -141,7 +139,7 @@ class Pencil:
     def local_scales(self, X: Tensor) -> Array:
         """The size of the rows on which each column lives, in the units of the values.
 
-        It is a low quantile of their sizes, weighted by the column's squares, and right within a
+        It is the 20% quantile of their sizes, weighted by the column's squares, and right within a
         factor of e. Huge rows inflate ||A||, but not this.
         """
         logs, roots = self._rows
@@ -151,7 +149,7 @@ class Pencil:
             (bins,), weights, True
         )
         totals = self.rows.host_total(histogram).cumsum(0)
-        return self.scale * np.exp((totals >= _QUANTILE * totals[-1]).argmax(0) - _MOST_LOG)
+        return self.scale * np.exp((totals >= 0.2 * totals[-1]).argmax(0) - _MOST_LOG)
 
     def vanishes_beside(self, X: Tensor, epsilon: float) -> bool:
         """Whether these eigenvectors account for every row of A, up to that row's own rounding."""
@@ -166,7 +164,8 @@ class Pencil:
         otherwise even matrix, its value need keep only one digit of theirs."""
         roots = self._rows[1]
         bulk = self.local_scales(torch.where(roots > 0, 1 / roots, 0)[:, None])
-        return np.clip(bulk, scales, _LENIENCY * scales)
+        # The factor leads from the eight digits that the audit asks for down to one.
+        return np.clip(bulk, scales, 5e6 * scales)
 
     @cached_property
     def side(self) -> int:

@@ -26,8 +26,6 @@ from .symmetry import distinct
 from .user import GramProduct, Operator, UserProduct
 
 _PROBE_SEED = 0x51EED
-# The symmetry is tested on so many of the solve's own products, which span more than its start.
-_CHECKED_PRODUCTS = 4
 
 
 def require_block(name: str, product: object, B: Tensor) -> None:
@@ -81,7 +79,8 @@ class ProductOperator(SymmetricOperator):
             noise = max(probing.probe(self.matmul, v, rows.norms).noise, self._epsilon / 2)
             self.precision = min(noise / 4, self._epsilon)
         image = image.float() if self.precision >= EPSILON32 else image
-        self._image, self._checks = image if check else None, check * _CHECKED_PRODUCTS
+        # Symmetry is tested on the solve's first four products, which span more than its start.
+        self._image, self._checks = image if check else None, check * 4
 
     def moments(self) -> tuple[float, float]:
         return self._moments

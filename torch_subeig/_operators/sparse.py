@@ -258,7 +258,6 @@ _SAMPLE, _SCATTERED_SHARE = (
     256,
     1 / 16,
 )  # of the order, by which a typical entry is off the diagonal
-_UNEVEN = 0.5  # the deviation of the rows' lengths, over their mean
 _WINDOW = 256  # as in csrc/cpu/slices.h
 
 
@@ -300,7 +299,8 @@ def _order(A: Csr) -> Array | None:
     if (distances > _SCATTERED_SHARE * n).mean() < 1 / 3:
         return None
     lengths = np.diff(offsets).clip(max=np.iinfo(np.uint16).max).astype(np.uint16)
-    if lengths.std() > _UNEVEN * lengths.mean():
+    # The rows have very uneven lengths.
+    if lengths.std() > 0.5 * lengths.mean():
         return np.argsort(lengths, kind="stable")
     if n < _MANY_ROWS:
         return None

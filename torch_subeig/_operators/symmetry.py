@@ -16,7 +16,6 @@ from .._support.errors import EntryError
 from .._support.transfers import Later, later
 
 _LEAST_MANTISSAS = 4
-_SAMPLE = 1024  # entries from which the typical magnitude is taken
 
 
 def tolerated_asymmetry(dtype: torch.dtype, values: Tensor | None = None, terms: int = 1) -> float:
@@ -58,7 +57,8 @@ def off_diagonal(A: Tensor) -> Tensor:
 
 def typical_magnitude(values: Tensor) -> Later[float]:
     """The median of a sample of the entries that are not zero. A few huge ones cannot move it."""
-    sample = later(values.reshape(-1)[:: values.numel() // _SAMPLE | 1])
+    # About a thousand entries show the typical magnitude.
+    sample = later(values.reshape(-1)[:: values.numel() // 1024 | 1])
 
     def median() -> float:
         sizes = np.sort(np.abs(sample()[sample() != 0]))
@@ -86,9 +86,6 @@ def asymmetry_error(name: str, i: int, j: int, upper: float, lower: float) -> Va
         f"be conjugates, but their {part} parts are {parts[0]} and {parts[1]}. Store both "
         f"triangles, or pass ({name} + {name}.mH) / 2. Use .conj().T for SciPy or NumPy.",
     )
-
-
-_USUAL_RANGE = 1e3  # of the largest entry over a typical one, unless the matrix is badly scaled
 
 
 class Inspection:
@@ -143,7 +140,8 @@ class Inspection:
                 i, j = (i if numbers is None else int(numbers[i]) for i in place_of(pattern, entry))
                 raise asymmetry_error(name, i, j, float(A.values[entry]), float(partners[entry]))
         # A difference in the last bit moves a residual by less than its own rounding.
-        return asymmetry, asymmetry > EPSILON * min(largest, _USUAL_RANGE * typical)
+        # Only in a badly scaled matrix is the largest entry over 1e3 times a typical one.
+        return asymmetry, asymmetry > EPSILON * min(largest, 1e3 * typical)
 
 
 def place_of(pattern: Pattern, entry: int) -> tuple[int, int]:

@@ -38,7 +38,6 @@ from .solution import Solution
 
 # The entries within which no square that matters leaves the type's range.
 _GREATEST_ENTRY = {torch.float32: 1e15, torch.float64: 1e100}
-_MOST_CONDITION = 300  # up to which the root of a mass loses no more than the default tolerance
 
 
 class _Members(NamedTuple):
@@ -272,4 +271,5 @@ def _roots(M: Tensor, given: torch.dtype, check: bool) -> tuple[Tensor, Array, A
     inverse = torch.linalg.solve_triangular(L, identity, upper=False)
     norms = [B.abs().sum(2).amax(1) for B in (unit, inverse.mT @ inverse)]
     conditions = torch.where(failed == 0, norms[0] * norms[1], torch.inf).numpy(force=True)
-    return sizes * L, conditions, usable & (conditions < _MOST_CONDITION)
+    # Up to a condition of 300, the root loses no more than the default tolerance.
+    return sizes * L, conditions, usable & (conditions < 300)

@@ -1,4 +1,4 @@
-"""Which method runs first, and which takes over at an obstacle. docs/architecture.md draws it.
+"""Which method runs first, and which takes over at an obstacle. docs/architecture.md lists it.
 
 The way only leads forward: from Davidson to block Davidson, to subspace iteration, which may go on
 with an inverse; from any of those to Newton's method, if the start is displaced; and from anywhere

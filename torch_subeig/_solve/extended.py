@@ -17,8 +17,6 @@ from .._support.errors import ConvergenceWarning, warn
 from .resolvent import Resolvent
 from .solution import Report
 
-_MOST_STEPS = 12  # Derived: at a digit or more a step, enough for any error that can be removed.
-
 
 def polish(resolvent: Resolvent, report: Report, epsilon: float) -> tuple[Tensor, Report]:
     """The resolvent's vectors, and their report. `epsilon` is that of the result's type."""
@@ -33,7 +31,8 @@ def polish(resolvent: Resolvent, report: Report, epsilon: float) -> tuple[Tensor
     mass_scale = 1.0 if M is None else M.scale
     zeros = torch.zeros_like(values)
     size = np.inf
-    for _ in range(_MOST_STEPS):
+    # A step gains a digit or more, so twelve remove any error that can be removed.
+    for _ in range(12):
         B, B_low = (X, None) if M is None else M.extended_residual(X, X, zeros)
         shifts = values * (mass_scale / A.scale)
         high, low = A.extended_residual(X, B, shifts)

@@ -1,4 +1,4 @@
-"""From the user's matrices and start to pairs with a gradient."""
+"""A call with `steps`: from its `Problem` to a `Solution`, by the passes of _methods/fixed.py."""
 
 from __future__ import annotations
 

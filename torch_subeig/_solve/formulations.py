@@ -1,4 +1,7 @@
-"""What a formulation is: a symmetric operator, and the maps between its pairs and the user's."""
+"""The user's problem as one symmetric operator: in standard form, or shifted and inverted.
+
+A formulation holds that operator, and maps its pairs to the user's and back.
+"""
 
 from __future__ import annotations
 
@@ -122,14 +125,8 @@ class Standard(Formulation):
 # values near zero, where they inflate nothing. So it serves badly scaled and singular pencils.
 
 _SEED = 0x1A7E
-# Tuned (trust): the first shift lies this share of the rows' scale from zero, or from sigma.
-_FIRST_MARGIN, _FIRST_OFFSET = 1e-10, 1e-13
-_RETREAT = 100  # Tuned (trust): the factor on that distance, after a shift that failed.
-_MOST_END_SHIFTS = 24  # Derived: they reach 1e36 times the rows' scale.
-_MOST_INTERIOR_SHIFTS = 6  # Derived: they reach 1e-3 of it; more would put other pairs first.
-_PASSES_PER_SHIFT = 50  # Tuned (trust).
-_HARMLESS_ERROR = 1e-12  # Tuned (hard): a solve this accurate is not refined.
-_MOST_ERROR = 0.01  # Derived: refinement then takes nine steps at most.
+_RETREAT = 100  # each shift that fails is followed by one so much further out
+_MOST_ERROR = 0.01  # of a solve; refinement then takes nine steps at most
 
 
 class Inverse(Formulation):
@@ -164,10 +161,12 @@ class Inverse(Formulation):
         sigma, scale = goal.sigma / pencil.scale, scale / pencil.scale
         side = {"smallest": 1, "largest": -1}.get(goal.kind, 0)
         if side:
-            shifts = [-side * _FIRST_MARGIN * scale * _RETREAT**i for i in range(_MOST_END_SHIFTS)]
+            # From just beyond zero, out to 1e36 times the rows' scale.
+            shifts = [-side * 1e-10 * scale * _RETREAT**i for i in range(24)]
         else:
-            offset = -pencil.side * _FIRST_OFFSET * max(scale, abs(sigma))  # outward, at an end
-            shifts = [sigma, *(sigma + offset * _RETREAT**i for i in range(_MOST_INTERIOR_SHIFTS))]
+            # Out to 1e-3 of that scale. A shift further from sigma would put other pairs first.
+            offset = -pencil.side * 1e-13 * max(scale, abs(sigma))  # outward, at an end
+            shifts = [sigma, *(sigma + offset * _RETREAT**i for i in range(6))]
         count = 0 if constraints is None else constraints.shape[1]
         for shift in shifts:
             factorization = _refined(stored, stored.factor(shift, side, count))
@@ -256,7 +255,7 @@ class InverseOperator(SymmetricOperator):
     def factor_cost(self, worth: float = math.inf) -> FactorCost | None:
         """A second inversion needs its own search for a shift, which takes many passes."""
         assert self._cost is not None
-        search = _PASSES_PER_SHIFT * self.costs.ritz_call + 4 * self._cost.seconds
+        search = 50 * self.costs.ritz_call + 4 * self._cost.seconds
         return self._cost._replace(
             seconds=search, seconds_per_column=self.product_seconds(LANES) / LANES
         )
@@ -313,7 +312,8 @@ def _refined(stored: StoredPencil, factorization: Factorization | None) -> Facto
     stiff_error = (correction(B, Z) * roots).abs().max() / (Z * roots).abs().max().clamp(min=TINY)
     if not (error < _MOST_ERROR and stiff_error < _MOST_ERROR):
         return None
-    if error <= _HARMLESS_ERROR:
+    # So accurate a solve needs no refinement.
+    if error <= 1e-12:
         return Factorization(shift, solve, error, factorization.negatives)
     steps = math.ceil(math.log(EPSILON) / math.log(2 * error)) - 1
     return Factorization(shift, _iterated(solve, correction, steps), 0.0, factorization.negatives)

@@ -19,8 +19,6 @@ from .._result import EigResult, Info, Status
 from .._support.tensors import rounded
 from .pairs import eigenpairs, require_solvable, result_of
 
-_CAUSE = "The input holds NaN or Inf."
-
 
 def result_or_nan(problem: Problem) -> EigResult:
     try:
@@ -130,5 +128,5 @@ def spoiled_report(info: Info | None, bad: Tensor, k: int) -> Info:
         residuals=info.residuals.masked_fill(bad, math.nan),
         value_bounds=info.value_bounds.masked_fill(bad, math.nan),
         vector_errors=info.vector_errors.masked_fill(bad, math.nan),
-        cause=_CAUSE,
+        cause="The input holds NaN or Inf.",
     )

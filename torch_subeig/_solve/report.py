@@ -188,7 +188,7 @@ def _run(search: Search, iterate: Iterate, status: Status, history: History) -> 
     )
 
 
-_LENGTH, _SECONDS_PER_DRAWING = 30, 0.1  # Derived: it fits a line, and is redrawn without flicker.
+_LENGTH = 30  # of the progress bar, in characters
 
 
 class ProgressBar:
@@ -198,7 +198,8 @@ class ProgressBar:
         self._drawn = 0.0
 
     def draw(self, search: Search, block: Block, steps: int, converged: bool) -> None:
-        if time.monotonic() - self._drawn < _SECONDS_PER_DRAWING and not converged:
+        # Ten drawings a second do not flicker.
+        if time.monotonic() - self._drawn < 0.1 and not converged:
             return
         self._drawn = time.monotonic()
         residual = max(block.worst / max(search.norm, TINY), TINY)

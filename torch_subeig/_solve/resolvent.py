@@ -27,13 +27,6 @@ from .._support.transfers import Later, later
 from .formulations import Standard
 from .report import Stage
 
-_MOST_PASSES = 40  # Tuned (trust).
-_LOAD_ROUNDING = 16 * EPSILON  # Derived: what projecting the block out of a load leaves of it.
-# Tuned (training): MINRES aims at this share of its goal, but at no more than this reduction.
-_MINRES_MARGIN, _MOST_MINRES_REDUCTION = 0.2, 1e-10
-# Tuned (trust): a solution whose rounding reaches this share of its load shows a singular system.
-_SINGULAR_SHARE = 1e-4
-
 
 class KnownPairs(NamedTuple):
     """Pairs that are known, but not wanted."""
@@ -73,7 +66,8 @@ class Resolvent:
         B = torch.div(B, peaks, out=rows.empty(B.shape[1])).nan_to_num_(0, 0, 0)
         shares, squares, MX = rows.inner(X, B), rows.dots(B, B), pencil.mass_times(X)
         rows.add_product(B, MX, -shares)
-        floors = _LOAD_ROUNDING * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
+        # Projecting the block out of a load leaves about 16 epsilons of it.
+        floors = 16 * EPSILON * (squares / rows.dots(B, B).clamp_(min=TINY**2)).sqrt_()
         for stage in self.stages:
             columns, ascending = stage.columns, stage.columns.argsort()
             own = later(rows.columns(floors[None], columns[ascending])[0])
@@ -133,7 +127,7 @@ class _StageResolvent:
         solver = None if self._overflows else self._iterate.solver
         Z, R = rows.empty(B.shape[1]).zero_(), rows.empty(B.shape[1]).copy_(B)
         best, before, failures = (math.inf, Z), math.inf, 0
-        for _ in range(_MOST_PASSES):
+        for _ in range(40):
             self._take_block_share(Z, R)
             lengths, residuals, sizes = rows.norms_later(Z), rows.norms(R), loads()
             scale, floor = search.norm * lengths(), self._floors() * sizes
@@ -181,10 +175,12 @@ class _StageResolvent:
 
     def _minres_step(self, R: Tensor, residuals: Array, excess: Array) -> Tensor:
         search = self._search
-        reduction = np.maximum(_MINRES_MARGIN / excess, _MOST_MINRES_REDUCTION)
+        # Aim well below the goal, but at no more digits than one run of MINRES can gain.
+        reduction = np.maximum(0.2 / excess, 1e-10)
         if not self._overflows:
             Z = self._correction(R, reduction, self._iterate.precondition, 0.0)
-            if (self._rows.norms(Z) * search.rounding <= _SINGULAR_SHARE * residuals).all():
+            # A solution so large that its rounding shows beside the load means a singular system.
+            if (self._rows.norms(Z) * search.rounding <= 1e-4 * residuals).all():
                 return Z
         # An equal value lies outside the block, and what belongs to it cannot be removed.
         self._singular = True

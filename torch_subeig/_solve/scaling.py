@@ -20,16 +20,12 @@ from .._methods.order import matching
 from .._methods.search import Block, Search
 from .._support.constants import EPSILON, Array
 
-# Tuned (trust): wanted values below this share of the first one are better found without it,
+# Wanted values below this share of the first one are better found without it.
 _OUTLIER_SHARE = 1e-3
-# Tuned (trust): if that one has at least this share of the norm.
-_LEAST_OUTLIER = 1e-2
-# Derived: in a Gram matrix, values below these shares of the first lose more than three digits of
+_LEAST_OUTLIER = 1e-2  # the share of the norm from which that first value counts as an outlier
+# In a Gram matrix, values below these shares of the first lose more than three digits of
 # a float64 result, or any of a narrower one.
 _GRADED_SHARE, _NARROW_GRADED_SHARE = 1e-6, 1e-10
-# Tuned (trust): the inverse magnifies the errors of a start, so one that is followed goes there
-# only when it would otherwise fail.
-_FOLLOWED_STIFF_SHARE = 2e-7
 
 
 class Outliers(NamedTuple):
@@ -105,8 +101,10 @@ def _stiff_scale(search: Search, block: Block) -> float | None:
     formulation = search.formulation
     theta = block.values[block.wanted]
     errors = formulation.value_errors(theta, np.full(search.k, search.rounding))
+    # The inverse magnifies the errors of a start, so one that is followed goes there only when it
+    # would otherwise fail.
+    share = STIFF_SHARE if search.goal is not None else 2e-7
     # What counts as small is judged by the errors, so it holds for the inverse too.
-    share = STIFF_SHARE if search.goal is not None else _FOLLOWED_STIFF_SHARE
     limits = share * errors * search.norm / max(search.rounding, np.finfo(float).tiny)
     small = np.abs(formulation.values(theta)) < limits
     if not small.any() or formulation.pencil.least_row_scale >= limits[small].max():

@@ -26,10 +26,6 @@ from .._support.constants import TINY, Array
 from .._support.errors import counting
 from .solution import Solution
 
-_MOST_TRIALS = 100  # Derived: each one halves or doubles a distance, and float64 has 53 bits.
-_END_TOLERANCE = 1e-3  # Derived: the end only stops a search whose steps double.
-_PADDING_SEED = 0x51DE
-
 
 class Trial(NamedTuple):
     """The pairs of one solve."""
@@ -84,8 +80,9 @@ def locate(
     count, start = order if order <= SMALL_ORDER else min(2 * k + 2, order), None
     if X is not None and count < order:
         centre, count = max(_farthest(pencil, X[:, :k], sigma, side), 0) / 2, k + 2
-        start = torch.cat([X[:, :k], pencil.rows.random(2, _PADDING_SEED)], dim=1)
-    for _ in range(_MOST_TRIALS):
+        start = torch.cat([X[:, :k], pencil.rows.random(2, 0x51DE)], dim=1)
+    # Each trial halves or doubles a distance, and float64 has 53 bits.
+    for _ in range(100):
         goal = Target("nearest", sigma + side * centre)
         trial, start = solve(start, count, replace(quiet, goal=goal)), None
         if quiet.tol and (np.abs(trial.values - sigma) <= trial.bounds).any():
@@ -101,7 +98,8 @@ def locate(
         if reaches and len(wanted) >= k:
             return _location(trial, wanted[:k], sigma, side, min(centre - radius, empty))
         if end == math.inf and reaches and count < order:
-            extreme = replace(quiet, goal=LARGEST if side > 0 else SMALLEST, tol=_END_TOLERANCE)
+            # A rough end will do: it only stops a search whose steps double.
+            extreme = replace(quiet, goal=LARGEST if side > 0 else SMALLEST, tol=1e-3)
             last = solve(None, 1, extreme)
             end = side * (last.values[0] - sigma) + 2 * last.bounds[0] if last.converged else end
         if reaches and centre + radius >= end:

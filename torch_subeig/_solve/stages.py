@@ -28,11 +28,7 @@ from .resolvent import KnownPairs
 from .scaling import Outliers, StiffRows, remedy_for
 from .solve import solve
 
-_STIFF_RATIO = 1e3  # Tuned (trust): a row or a value this far above the wanted rows is a stiff one.
-_LEAST_SHARE = 0.1  # Tuned (trust): a vector with this much of it in the start is a followed one.
-_MOST_STIFF_ROWS = 128  # Derived: their vectors then take about the memory of a small solve.
-# Derived: wanted rows below this share of the norm are sure to fail audit.py.
-_HOPELESS_SHARE = 1e-9
+_STIFF_RATIO = 1e3  # a row or a value this far above the wanted rows is a stiff one
 
 
 class Staging:
@@ -125,7 +121,8 @@ class Staging:
         if (rest := self._deflate(formulation, X, len(columns), settings, stiff.scale)) is not None:
             return self._solve(rest, X, columns, settings, remedies=False)
         scale = self._pencil.tolerable_scales(np.array([stiff.scale]))[0]
-        if scale < _HOPELESS_SHARE * stiff.norm and settings.max_iter is None:
+        # Wanted rows so far below the norm are sure to fail the audit.
+        if scale < 1e-9 * stiff.norm and settings.max_iter is None:
             settings = replace(settings, max_iter=len(self.history.steps) + 1)
         return self._solve(formulation, X, columns, settings, remedies=False)
 
@@ -174,9 +171,8 @@ class Staging:
         """Each stiff row has one huge value at most. If they are few, find those and lock them."""
         pencil, constraints, found = self._pencil, self._constraints, len(self.stages)
         count = pencil.rows_above(_STIFF_RATIO * scale)
-        if pencil.rows.sharded or not 0 < count <= min(
-            _MOST_STIFF_ROWS, formulation.operator.n - k
-        ):
+        # The vectors of 128 stiff rows take about the memory of a small solve.
+        if pencil.rows.sharded or not 0 < count <= min(128, formulation.operator.n - k):
             return None
         method = None if settings.method is None else Chebyshev()
         search = replace(settings, goal=MAGNITUDE, method=method, callback=None)
@@ -195,7 +191,8 @@ class Staging:
         if settings.goal is not None:
             kept &= settings.goal.distance(values) > settings.goal.distance_of(0.0)
         else:
-            kept &= self._shares(X, k, vectors) < _LEAST_SHARE
+            # A vector that has a tenth of its weight in the start is a followed one.
+            kept &= self._shares(X, k, vectors) < 0.1
         if not kept.any():
             return None
         vectors = vectors[:, kept.tolist()]

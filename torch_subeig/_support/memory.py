@@ -12,7 +12,6 @@ from pathlib import Path
 import torch
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_ALWAYS_FITS = 2**22  # bytes
 
 
 def capacity(device: torch.device) -> float:
@@ -52,7 +51,8 @@ def _installed(device: torch.device) -> float:
 
 def require(size: float, device: torch.device, purpose: str, remedy: str) -> None:
     """Raise MemoryError if `size` bytes exceed the device's memory."""
-    if size > _ALWAYS_FITS and size > capacity(device):
+    # A few megabytes always fit, and asking takes time.
+    if size > 2**22 and size > capacity(device):
         raise MemoryError(
             f"{purpose} would need about {size / 2**30:,.1f} GiB, but this process can have "
             f"{capacity(device) / 2**30:,.1f} GiB on the {device.type} device. {remedy}"

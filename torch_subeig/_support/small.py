@@ -14,13 +14,9 @@ import torch
 from .constants import Array
 from .interrupts import LONG_ORDER, interruptibly
 
-_MOST_NUMPY_ORDER = 32
-_MOST_NUMPY_PRODUCT = 2**18  # multiply-adds, up to which OpenBLAS keeps to one thread
-_MOST_SLABS = 16
-
 
 def _is_small(A: Array) -> bool:
-    return max(A.shape) <= _MOST_NUMPY_ORDER
+    return max(A.shape) <= 32
 
 
 def _tensor(A: Array) -> torch.Tensor:
@@ -30,10 +26,11 @@ def _tensor(A: Array) -> torch.Tensor:
 def matmul(A: Array, B: Array) -> Array:
     """On one thread while that takes under a millisecond. Beside a GPU torch's threads are asleep,
     and waking them can take several."""
-    rows, slab = A.shape[-2], _MOST_NUMPY_PRODUCT // max(B.shape[-2] * B.shape[-1], 1)
+    # OpenBLAS keeps to one thread up to 2^18 multiply-adds.
+    rows, slab = A.shape[-2], 2**18 // max(B.shape[-2] * B.shape[-1], 1)
     if rows <= slab:
         return A @ B
-    if 0 < rows <= _MOST_SLABS * slab:
+    if 0 < rows <= 16 * slab:
         return np.concatenate([A[..., i : i + slab, :] @ B for i in range(0, rows, slab)], -2)
     return (_tensor(A) @ _tensor(B)).numpy()
 

@@ -89,13 +89,9 @@ def rounded(result: Tensor, dtype: torch.dtype) -> Tensor:
     return result.to(torch.complex128 if dtype == torch.float64 else torch.complex64)
 
 
-_PLAIN_TYPES = Tensor, torch.nn.Parameter
-_BY_ROWS = torch.sparse_csr, torch.sparse_bsr
-
-
 def plain(name: str, tensor: Tensor) -> Tensor:
     """The ordinary tensor that a subclass stands for, with its gradient; or else a TypeError."""
-    if type(tensor) in _PLAIN_TYPES:
+    if type(tensor) in (Tensor, torch.nn.Parameter):
         return tensor
     geometric = sys.modules.get("torch_geometric")
     for kind in ("EdgeIndex", "Index"):
@@ -130,7 +126,7 @@ def require_valid_indices(name: str, tensor: Tensor) -> None:
 
 
 def _require_valid_compression(name: str, A: Tensor) -> None:
-    by_rows, values = A.layout in _BY_ROWS, A.values()
+    by_rows, values = A.layout in (torch.sparse_csr, torch.sparse_bsr), A.values()
     offsets = A.crow_indices() if by_rows else A.ccol_indices()
     indices = A.col_indices() if by_rows else A.row_indices()
     depth = A.ndim - A.dense_dim() - 2

@@ -1,4 +1,4 @@
-"""Every private name of torch's that the package uses. tests/test_torch_private.py has a test for
+"""Every private name of torch's that the package uses. The tests have a case for
 each, since some would otherwise stop matching in silence."""
 
 from __future__ import annotations

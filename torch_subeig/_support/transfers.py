@@ -24,12 +24,11 @@ T = TypeVar("T")
 Later = Callable[[], T]  # a value that may have to be waited for
 
 CPU = torch.device("cpu")
-# Bytes. CUDA moves up to the first from any memory without waiting, and torch keeps what it pins.
-_MOST_PAGEABLE, _MOST_PINNED = 1 << 16, 1 << 24
 
 
 def _is_for_pinning(tensor: Tensor) -> bool:
-    return _MOST_PAGEABLE < tensor.nbytes <= _MOST_PINNED
+    # CUDA moves up to 64 KB from any memory without waiting, and torch keeps all that it pins.
+    return 1 << 16 < tensor.nbytes <= 1 << 24
 
 
 def upload(small: Array | Tensor, device: torch.device) -> Tensor:

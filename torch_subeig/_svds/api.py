@@ -1,4 +1,4 @@
-"""svds."""
+"""`svds`: its arguments, and its result."""
 
 from __future__ import annotations
 

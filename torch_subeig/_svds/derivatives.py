@@ -35,7 +35,6 @@ _TANGENTS = (
     "Some singular values are repeated, and single triplets have no tangent there. These tangents "
     "are right for functions of each whole cluster's subspaces and sum."
 )
-_MOST_SKEW = 64 * EPSILON  # of columns that count as orthogonal; LAPACK's may be as far off
 
 
 class Clusters(NamedTuple):
@@ -65,7 +64,8 @@ def decomposition_of(B: Tensor, epsilon: float) -> tuple[Tensor, Tensor, Tensor]
     sizes = gram.diagonal(dim1=-2, dim2=-1).real.sqrt()
     identity = torch.eye(B.shape[-1], dtype=B.dtype, device=B.device)
     skew = gram.div_(sizes[..., None] * sizes[..., None, :]).sub_(identity)
-    if not skew.abs().max() <= max(_MOST_SKEW, epsilon / 64):
+    # LAPACK's columns too may be 64 epsilons from orthogonal.
+    if not skew.abs().max() <= max(64 * EPSILON, epsilon / 64):
         return torch.linalg.svd(B, full_matrices=False)
     s, order = sizes.sort(descending=True, stable=True)
     return B.gather(-1, order[..., None, :].expand(B.shape)) / s[..., None, :], s, identity[order]

@@ -33,9 +33,7 @@ from .._support.devices import device_of
 from .._support.tensors import as_any_tensor, as_dense, densified, promoted, rounded
 from .._support.transfers import upload
 
-_NARROW = 8  # columns
 _PIECE_BYTES = 256  # of a row: the CPU gathers from much wider blocks more slowly
-_GRAM_BLOCK = 192  # the least width of the block rows in which a Gram matrix is formed
 _EXPECTED = (
     "a dense or sparse tensor, a NumPy array, a SciPy sparse matrix or LinearOperator, or an "
     "object with shape, @ and a transpose"
@@ -112,7 +110,8 @@ class Tall(ABC):
 def _symmetric_gram(A: Tensor) -> Tensor:
     """A^H A by block rows of its upper triangle, which saves nearly half of the work."""
     order = A.shape[-1]
-    G, width = A.new_empty(*A.shape[:-2], order, order), max(_GRAM_BLOCK, order // 8)
+    # Block rows of under 192 would be too narrow for BLAS to reach its speed.
+    G, width = A.new_empty(*A.shape[:-2], order, order), max(192, order // 8)
     for top in range(0, order, width):
         own, rest = slice(top, top + width), slice(top + width, None)
         G[..., own, top:] = A[..., own].mH @ A[..., top:]
@@ -156,7 +155,7 @@ def _dense_product(A: Tensor, B: Tensor) -> Tensor:
     kernels = kernels_for(A.device)
     if A.is_cpu and A.is_contiguous():
         return kernels.dense_matmul(A, B)
-    if A.is_cpu and A.T.is_contiguous() and B.shape[1] <= _NARROW:  # BLAS would repack A
+    if A.is_cpu and A.T.is_contiguous() and B.shape[1] <= 8:  # BLAS would repack A
         return kernels.gram(B, A.T).to(B.dtype).T.contiguous()
     return exact_matmul(A, B)
 
@@ -266,10 +265,6 @@ def as_tall(A: Any, device: torch.device) -> Tall:
     return _Dense(A) if is_dense(A) else _Sparse(A, device)
 
 
-_PROBE_SEED = 0x7EC7
-_MOST_DEFECT = 1e3  # of v.(A^H u) from u.(A v), in the roundings of a product
-
-
 class Products:
     """Blocks are of double precision, whatever the user's object takes."""
 
@@ -299,7 +294,7 @@ class Products:
         """Random vectors show its size, its precision, what it depends on, and whether the
         transpose is its own."""
         working = torch.promote_types(self.dtype, torch.float64)
-        random = Rows(sum(self.shape), self.device).random(1, _PROBE_SEED)
+        random = Rows(sum(self.shape), self.device).random(1, 0x7EC7)
         u, v = random.to(working).split(list(self.shape))
         (_, Au), self.params = with_sources(lambda: (self.times(v, False), self.times(u, True)))
         probed = probe(lambda B: self.times(B, False), v)
@@ -309,7 +304,8 @@ class Products:
             raise ValueError("A is not finite: its product contains NaN or Inf.")
         self.precision = EPSILON32 if probed.is_single else EPSILON
         defect = (torch.vdot(u[:, 0], Av) - torch.vdot(Au, v[:, 0])).abs()
-        if defect > _MOST_DEFECT * max(self.precision, probed.noise) * (Av.norm() + Au.norm()):
+        # A thousand roundings leave room for long sums inside the products.
+        if defect > 1e3 * max(self.precision, probed.noise) * (Av.norm() + Au.norm()):
             raise ValueError(
                 "A's transpose does not belong to A: for two vectors u and v, u.(A v) differs from "
                 "v.(A^T u). For a LinearOperator, check rmatvec."

@@ -33,15 +33,7 @@ from .rectangular import Tall
 
 Found = tuple[Tensor, Tensor, Tensor, Info]  # U, S, V and the report
 
-_SUBSPACE = Closeness(2.0)  # only the span of the Gram matrix's vectors is differentiated
-_FIRST_SHARE = 1 / 16  # the last value is first assumed to be this share of the first
 _ROUNDING_SHARE = 1 / 64  # of a narrow result's, at which products with A stop by default
-# A formed Gram matrix serves values down to these shares of the first: in float64 with three digits
-# fewer than LAPACK's, and for a narrower result with all that it can hold.
-_LEAST_SHARE, _LEAST_NARROW_SHARE = 1e-3, 1e-5
-_MOST_GRAM_SHARE = 2 / 3  # of all triplets, beyond which the whole SVD is as fast
-_STAGES = 3  # the solves that a graded spectrum is taken to need
-_MOST_ENTRIES = 1 << 25  # of a matrix that is written out: a few seconds
 
 
 def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
@@ -79,8 +71,10 @@ def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
     on_dense = costs.typical_solve(order, k, lambda count: costs.dense_step(order, count), warm)
     formed = tall.forming_seconds() + min(on_dense, costs.selected_pairs(order, k, 1))
     # Otherwise the memory would not stay a small multiple of the result's.
-    fits = 8 * width >= order or (order <= MOST_WRITTEN_OUT and height * order <= _MOST_ENTRIES)
-    if len(tall.shape) == 2 and order > SMALL_ORDER and k > _MOST_GRAM_SHARE * order:
+    # Writing out 2^25 entries takes a few seconds.
+    fits = 8 * width >= order or (order <= MOST_WRITTEN_OUT and height * order <= 1 << 25)
+    # For over two thirds of the triplets, the whole SVD is as fast.
+    if len(tall.shape) == 2 and order > SMALL_ORDER and k > 2 / 3 * order:
         yield "whole"
         return
     if len(tall.shape) > 2 or width == order:
@@ -88,7 +82,8 @@ def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
         return
     if formed < by_products and (fits or tall.is_dense):
         yield "formed"
-        if fits and costs.decomposition(height, order) < _STAGES * by_products:
+        # A graded spectrum is taken to need three solves.
+        if fits and costs.decomposition(height, order) < 3 * by_products:
             yield "whole"
     yield "products"
     if fits:
@@ -97,7 +92,8 @@ def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
 
 def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> Solution:
     """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
-    G, share = tall.formed_gram() if formed else tall.gram(), 1.0 if asked.k == 1 else _FIRST_SHARE
+    # The last value is at first assumed to be a sixteenth of the first.
+    G, share = tall.formed_gram() if formed else tall.gram(), 1.0 if asked.k == 1 else 1 / 16
     rounding = torch.finfo(asked.dtype or torch.float64).eps
     aim = asked.tol or _ROUNDING_SHARE * rounding * (not formed)
     if formed and 8 * (asked.k or 0) > tall.order:  # rough vectors would need a large SVD after
@@ -110,7 +106,8 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
         problem = Problem.of(
             G, X, None, replace(asked, tol=tol or (FULL_ACCURACY if formed else None))
         )
-        gram = eigenpairs(replace(problem, closeness=_SUBSPACE))
+        # All values share one block, so that only the span of the vectors is differentiated.
+        gram = eigenpairs(replace(problem, closeness=Closeness(2.0)))
         least, verdicts = _least_share(gram), gram.verdicts
         resolutions = verdicts.resolutions / verdicts.values.max(-1, keepdims=True).clip(TINY)
         reached = max(verdicts.residuals.max(), resolutions.max())
@@ -130,7 +127,9 @@ def _least_share(gram: Solution) -> float:
 
 
 def _has_lost_digits(gram: Solution, asked: Settings) -> bool:
-    least = _LEAST_SHARE if asked.dtype == torch.float64 else _LEAST_NARROW_SHARE
+    # A formed Gram matrix serves values down to this share of the first: in float64 with three
+    # digits fewer than LAPACK's, and for a narrower result with all that it can hold.
+    least = 1e-3 if asked.dtype == torch.float64 else 1e-5
     least = FULL_ACCURACY / asked.tol if asked.tol else least
     return gram.report.run.status == Status.converged and _least_share(gram) < least
 
@@ -179,7 +178,6 @@ def _decomposed(tall: Tall, reference: Tensor, asked: Settings, earlier: Info | 
 
 _DEFAULT_RESIDUAL = 1e-10  # in float64: what a value of 1e-4 of the first can reach
 _LEAST_DIGITS = 1e-4  # a narrow result's residual may be larger, up to this share of its own value
-_NEGLIGIBLE = 1e-3  # of the rounding, in a bound
 _PROBES, _PROBE_SEED, _PROBE_MARGIN = 4, 0x5BD5, 16
 
 
@@ -198,7 +196,7 @@ def gram_report(tall: Tall, gram: Report, asked: Settings, U: Tensor, S: Tensor,
     resolutions = gram.verdicts.resolutions / gram.verdicts.values[..., :1].clip(TINY)
     blur = (S.square() + upload(resolutions, S.device) * first.square()).sqrt() - S
     rounding, doubts = rounding_of(tall) * first + epsilon * S, blur
-    if (blur > torch.minimum(_NEGLIGIBLE * rounding, (tol or _DEFAULT_RESIDUAL) * first)).any():
+    if (blur > torch.minimum(1e-3 * rounding, (tol or _DEFAULT_RESIDUAL) * first)).any():
         probes = Rows(tall.order, tall.device).random(_PROBES, _PROBE_SEED).to(V.dtype)
         rest = tall.times(probes - V @ (V.mH @ probes)).norm(dim=(-2, -1))[..., None]
         doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
