@@ -209,7 +209,7 @@ def _followed(G: Tensor, overlap: Array, groups: Array, equal: Array) -> tuple[A
 
 
 def _turned(found: Arrangement, overlap: Array, groups: Array) -> Arrangement:
-    """With the basis nearest the start in each cluster: the polar factor of their overlap."""
+    """With the basis nearest the start in each cluster."""
     members, turns, sure, (k, width) = found.turned, found.S, found.sure.copy(), overlap.shape[1:]
     S, groups = turns[members], groups + width * np.arange(len(members))[:, None]
     new = along(groups, found.columns[members])
@@ -224,12 +224,19 @@ def _turned(found: Arrangement, overlap: Array, groups: Array) -> Arrangement:
         i, j = places[run][:, :, None], columns[run][:, None]
         shares = np.nan_to_num(overlap[member, i[:, :count], j])
         absent = np.linalg.norm(shares, axis=2, keepdims=True) < _LEAST_DIRECTION
-        shares = torch.from_numpy(np.where(absent, S[member, j, i[:, :count]], shares))
-        U, strengths, Vh = torch.linalg.svd(shares)
-        S[member, j, i] = torch.cat([U @ Vh[:, :count], Vh[:, count:]], dim=1).numpy()
-        sure[members[own[strengths[:, -1].numpy() <= _LEAST_DIRECTION / 2] // width]] = False
+        shares = np.where(absent, S[member, j, i[:, :count]], shares)
+        S[member, j, i], strengths = nearest_basis(shares)
+        sure[members[own[strengths[:, -1] <= _LEAST_DIRECTION / 2] // width]] = False
     turns[members] = S
     return found._replace(sure=sure, turns=turns)
+
+
+def nearest_basis(shares: Array) -> tuple[Array, Array]:
+    """As rows, the basis of a cluster that begins nearest to some start columns, which have these
+    rows of `shares` in it: their polar factor, completed. Also their singular values."""
+    U, strengths, Vh = torch.linalg.svd(torch.from_numpy(shares))
+    first, rest = Vh.tensor_split([U.shape[-1]], dim=-2)
+    return torch.cat([U @ first, rest], dim=-2).numpy(), strengths.numpy()
 
 
 def _sorted_by(groups: Array, count: int) -> tuple[Array, Array]:

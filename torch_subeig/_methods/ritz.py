@@ -15,6 +15,7 @@ from .._operators.rows import Rows
 from .._support import small
 from .._support.constants import EPSILON, Array
 from .estimates import overlapping, value_errors
+from .order import nearest_basis
 from .search import Block, Search, members
 from .target import SMALLEST
 
@@ -184,7 +185,7 @@ def aligned(search: Search, block: Block) -> Block | None:
         # A cluster that holds next to nothing of the start holds only guards.
         if np.abs(overlap).max() < 1e-3:
             continue
-        Q = search.rows.agreed(_nearest_basis(overlap))
+        Q = search.rows.agreed(nearest_basis(overlap[_independent_rows(overlap)])[0].T)
         coupling = Q.T @ ((values - values[0])[:, None] * Q)
         guess = values[0] + coupling.diagonal()
         np.fill_diagonal(coupling, 0)
@@ -212,18 +213,12 @@ def _displaces(search: Search, columns: Array, values: Array) -> bool:
     return bool(excess > search.tolerance / 2 + search.rounding)
 
 
-def _nearest_basis(overlap: Array) -> Array:
-    """The rotation of a cluster whose leading columns are nearest to the start's columns in it."""
-    _, sizes, Vh = small.svd(overlap)
-    # Only the directions that have a fair share in the cluster count.
-    rank = max(1, int((sizes > 0.1 * sizes[0]).sum()))
-    inside = overlap @ Vh[:rank].T
-    # Pivoting picks start columns that are independent within the cluster.
-    chosen, rest = [], inside.copy()
-    for _ in range(rank):
-        squares = (rest**2).sum(1)
+def _independent_rows(overlap: Array) -> list[int]:
+    """The start's columns that have a fair share in a cluster and are independent there, by
+    Gram-Schmidt with pivoting."""
+    chosen, rest, least = [], overlap, 0.01 * (overlap**2).sum(1).max()
+    while (squares := (rest**2).sum(1)).max() > least:
         chosen.append(int(squares.argmax()))
         pivot = rest[chosen[-1]]
-        rest = rest - np.outer(rest @ pivot, pivot) / max(squares.max(), EPSILON**2)
-    U, _, Wh = small.svd(inside[sorted(chosen)])
-    return np.concatenate([Vh[:rank].T @ (U @ Wh).T, Vh[rank:].T], axis=1)
+        rest = rest - np.outer(rest @ pivot, pivot) / squares.max()
+    return sorted(chosen)
