@@ -185,6 +185,39 @@ def competing_problem(seed):
     return p
 
 
+def dense_problem(seed):
+    """A dense matrix whose end stands clear, as block Lanczos likes it, but holds many copies and
+    close values, also just across the last wanted one. Half are rounded to float32."""
+    random = np.random.default_rng([seed, 4])
+    n, k = 2 * int(random.integers(240, 320)), int(random.choice([1, 2, 4, 5, 8, 12, 20]))
+    values = 1 / np.arange(1, n + 1) ** random.choice([0.5, 1, 2])
+    for _ in range(random.integers(0, 4)):
+        first, size = random.choice([k - 1, random.integers(k)]), random.choice([2, 2, 3, 4, 5, 7])
+        spacing = random.choice([0, 1]) * 10.0 ** -random.uniform(3, 15)
+        values[first : first + size] = values[first] - spacing * np.arange(size)
+    which = str(random.choice(["largest", "smallest", "LM"]))
+    if which == "LM":
+        values *= random.choice([-1, 1], n)
+    else:
+        values = (values - random.choice([0, 0, 1, 0.3])) * (1 if which == "largest" else -1)
+    Q = torch.linalg.qr(torch.from_numpy(random.standard_normal((n, n))))[0]
+    if random.random() < 0.3:  # local vectors, and copies that rounding does not split
+        Q = (
+            torch.from_numpy(sparse_rotation(random, n).toarray())
+            if seed % 2
+            else torch.eye(n).to(Q)
+        )
+    A = (Q * torch.from_numpy(values)) @ Q.T
+    A = ((A + A.T) / 2).to(torch.float32 if random.random() < 0.5 else torch.float64)
+    values, Q = (each.numpy() for each in torch.linalg.eigh(A.double()))
+    options = {"which": which}
+    if tol := random.choice([0, 0, 0, 1e-3, 1e-6]):
+        options["tol"] = float(tol)
+    wanted = np.argsort(distances(values, options), kind="stable")[:k]
+    label = f"dense seed {seed}: n={n} k={k} {A.dtype} {options}"
+    return Problem(A.double().numpy(), values, Q, None, wanted, options, label, A)
+
+
 def operator_problem(seed):
     """One of the above as an operator, at any tolerance, in float32 too, and with a small basis."""
     p, random = (end_problem if seed % 4 == 0 else problem)(seed), np.random.default_rng([seed, 1])
@@ -249,7 +282,8 @@ def audit(p, result):
     apart = abs(values - p.values[:, None])
     violated = apart.min(0) > info.value_bounds.numpy() + forming
     residuals = np.linalg.norm(p.A @ X - X * values, axis=0)
-    wrong = residuals > 1.01 * tol * norm + forming / 4
+    lenient = bool(rounding) and p.X is None and "tol" not in p.options
+    wrong = residuals > 1.01 * (tol + 1e-6 * lenient) * norm + forming / 4
     wrong |= abs(X.conj().T @ X - np.eye(len(values))).max(0) > 1e-13 + rounding
     slack = 2 * np.sqrt(len(values)) * tol * norm + forming
     if p.options.get("which") == "auto":
@@ -269,6 +303,7 @@ def audit(p, result):
         inside[np.argsort(-shares[:, mates].sum(1))[: mates.sum()]] = True
         error = np.sqrt(shares[~inside, j].sum())
         blur = forming / 4 / apart[~inside, j].min(initial=np.inf) + 1e-15
+        wrong[j] |= lenient and error - blur > 1e-4
         low += info.vector_errors[j].item() < (error - blur) / 2
     converged = info.converged.numpy()
     return {

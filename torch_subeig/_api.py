@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -70,8 +71,10 @@ def refine(
             the finite pairs are returned, which needs a factorization.
         tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default, or zero, is as
             accurate as the result can hold: 1e-14, or for float32 a vector error below its
-            rounding. It goes further for values far below ||A||, such as those of a matrix with
-            a few huge entries; an explicit ``tol`` does not, and warns if it leaves no digit.
+            rounding. In every other function, the default for float32 is a residual of 1e-6
+            and a vector error of 1e-4, and zero gives every digit. Either goes further for
+            values far below ||A||, such as those of a matrix with a few huge entries; an
+            explicit ``tol`` does not, and warns if it leaves no digit.
         max_iter: The most outer steps. Default: 200, or 50,000 for ``"wy"``.
         method: ``"auto"``, ``"wy"``, ``"chebyshev"``, ``"preconditioned"`` or ``"davidson"``, or
             a ``WY``, ``Chebyshev``, ``Preconditioned`` or ``Davidson`` with options.
@@ -131,7 +134,7 @@ def refine(
         steps=steps,
         nonfinite=nonfinite,
     )
-    return result_or_nan(Problem.of(A, X, M, chosen))
+    return result_or_nan(Problem.of(A, X, M, replace(chosen, every_digit=True)))
 
 
 @traceable("k")
@@ -161,9 +164,10 @@ def eigsh(
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
     It is ``refine`` from a random block made from ``seed``, and takes the same keywords but
-    ``steps``; the global random state is not touched. Any 1 <= k <= n works. The values ascend.
-    Each vector has a positive product with one fixed pseudo-random vector, so its sign or phase
-    does not depend on ties, rounding or the seed.
+    ``steps``; the global random state is not touched. A float32 result has a residual of 1e-6 and
+    a vector error of 1e-4 by default, and every digit at ``tol=0``. Any 1 <= k <= n works. The
+    values ascend. Each vector has a positive product with one fixed pseudo-random vector, so its
+    sign or phase does not depend on ties, rounding or the seed.
 
     Examples:
         >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues

@@ -74,7 +74,8 @@ class Info:
         products: The number of columns multiplied by A.
         history: A ``Step`` for each outer step.
         method: The method of the last step: ``"wy"``, ``"chebyshev"``, ``"preconditioned"``,
-            ``"davidson"``, ``"minres"`` (scattered pairs) or ``"direct"`` (small problems).
+            ``"lanczos"``, ``"davidson"``, ``"minres"`` (scattered pairs) or ``"direct"``
+            (small problems).
         backend: ``"cpu"`` or ``"cuda"`` for native kernels, ``"torch"`` for the reference kernels.
         diagnosis: A ``Diagnosis`` for ``"wy"``, else None.
         path: A pair ``(method, reason)`` for each method that took a step, in order. The names are

@@ -122,6 +122,7 @@ def _read(
 ) -> tuple[Settings, Layout, Tensor, Tensor | None]:
     """Everything that a rank can check alone."""
     chosen = settings.parse(**{name: value for name, value in options.items() if name != "M"})
+    chosen = replace(chosen, every_digit=True) if warm else chosen
     settings.require_checked(chosen, "The sharded solver")
     matrices = options.get("M"), chosen.orthogonal_to
     if (

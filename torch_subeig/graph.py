@@ -329,7 +329,8 @@ def _solver(
         start = start * graph.root_degrees.detach()[:, None]
     kind, dtype = MagneticSolver if charge else Solver, chosen.dtype or graph.dtype
     gated, normalized = zero_modes and differentiated([graph.weights]), normalization is not None
-    return kind(graph, k, normalized, dtype, for_function, start, chosen.tol, charge, gated)
+    tol = 0.0 if chosen.every_digit else chosen.tol
+    return kind(graph, k, normalized, dtype, for_function, start, tol, charge, gated)
 
 
 def _function(make: Callable[..., Solver], drop_trivial: bool | str, f: Response) -> GraphFunction:

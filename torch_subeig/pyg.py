@@ -67,7 +67,7 @@ class AddLaplacianEigenvectorPE(BaseTransform):
 
     def forward(self, data: Any) -> Any:
         batch = data.batch if isinstance(data, Batch) else None
-        tol = self.kwargs.get("tol") or None  # SciPy's zero means full accuracy
+        tol = self.kwargs.get("tol")
         _, vectors, _ = laplacian_eigenpairs(
             data.edge_index,
             self.k,

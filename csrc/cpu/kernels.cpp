@@ -192,6 +192,15 @@ class Implementation final : public Kernels {
     });
   }
 
+  void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block out,
+                          int threads) const override {
+    with_type(V, [&](auto zero) {
+      using F = decltype(zero);
+      SUBEIG_ISA::lanczos_block_step(V.as<F>(), coupled, block.as<F>(), floor,
+                                     out.elements<double>(), threads);
+    });
+  }
+
   void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const override {
     with_type(out, [&](auto zero) {
       using F = decltype(zero);

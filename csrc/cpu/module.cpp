@@ -77,6 +77,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("basis_residuals", &Kernels::basis_residuals, unlocked)
       .def("basis_step", &Kernels::basis_step, unlocked)
       .def("first_terms", &Kernels::first_terms, unlocked)
+      .def("lanczos_block_step", &Kernels::lanczos_block_step, unlocked)
       .def("lanczos_vector_step", &Kernels::lanczos_vector_step, unlocked)
       .def("basis_combine", &Kernels::basis_combine, unlocked)
       .def("row_dots", &Kernels::row_dots, unlocked)

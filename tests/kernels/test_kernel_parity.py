@@ -418,6 +418,26 @@ def test_orthonormalize_row(host, n, recent, m, outside, dtype):
     assert (w[0] - Q[-1]).norm() < tol / outside and (V[recent:].double() @ w[0]).norm() < tol
 
 
+@pytest.mark.parametrize(("n", "m", "coupled"), [(9, 0, 0), (531, 12, 4), (40_001, 8, 0)])
+@pytest.mark.parametrize("rank", [4, 2])
+@dtypes
+def test_lanczos_block_step(host, n, m, coupled, rank, dtype):
+    Q = torch.linalg.qr(randn(n, m + 4)).Q
+    shares, rest = randn(m, 4, seed=1), Q[:, m : m + rank] @ randn(rank, 4, seed=2)
+    shares[:coupled] = 0
+    V, block = host.framed(Q.T.to(dtype)), (Q[:, :m] @ shares + rest).to(dtype).contiguous()
+    alpha, beta = torch.from_numpy(host.kernels.lanczos_block_step(V, coupled, block)).split(4)
+    tol = 300 * torch.finfo(dtype).eps
+    assert (V.double() @ V.double().T - torch.eye(m + 4)).abs().max() < tol
+    assert (block.double() @ beta - rest).norm() < tol and torch.equal(block.T, V[m:])
+    assert not beta.tril(-1).any() and (not m or (alpha - shares[-4:]).norm() < tol)
+
+
+def test_lanczos_block_step_reports_a_zero_product(host):
+    V = torch.eye(8, 20)
+    assert np.isnan(host.kernels.lanczos_block_step(V, 0, torch.zeros(20, 4))[0, 0])
+
+
 @shapes
 def test_dense_matmul_while_tf32_is_allowed(rig, n, k, monkeypatch):
     A, B = randn(n, n, dtype=torch.float32).to(rig.device), rig.block(n, k, torch.float32)

@@ -62,6 +62,7 @@ class Settings:
     is_complex: bool = False  # as the result is
     steps: int | None = None
     propagates: bool = False  # NaN, from a member that is not finite
+    every_digit: bool = False  # that without a `tol`, a float32 result is right to its last digit
     sort: bool = False  # that order and signs are those of a solve without a start
 
     @property
@@ -116,6 +117,7 @@ def parse(
         k=None if k is None else integer("k", k, least=1),
         goal=goal,
         tol=tol or None,
+        every_digit=tol == 0,
         max_iter=None if max_iter is None else integer("max_iter", max_iter, least=0),
         method=method,
         dtype=dtype,

@@ -18,7 +18,7 @@ from .entries import ENTRIES, WEIGHTS, Derivative
 from .graphs import Components, Edges
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import ReferenceKernels
-from .reference_blocks import WIDEST_PRODUCT
+from .reference_blocks import LANCZOS_BLOCK, WIDEST_PRODUCT, least_pivot
 from .reference_sparse import Center
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of, places_of
 from .wy import WyState
@@ -403,6 +403,11 @@ class CpuKernels(SparseCpuKernels):
     def lanczos_vector_step(self, w: Tensor, v: Tensor, before: Tensor, last: Tensor) -> Tensor:
         out = torch.empty_like(last)
         self.native.lanczos_vector_step(w, v, before, last, out, get_num_threads())
+        return out
+
+    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Array:
+        out, floor = np.empty((2 * LANCZOS_BLOCK, LANCZOS_BLOCK)), least_pivot(V.dtype)
+        self.native.lanczos_block_step(V, coupled, block, floor, out, get_num_threads())
         return out
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from .projection import (
     reference_pairs,
 )
 
+LANCZOS_BLOCK = 4  # as in csrc/cpu/lanczos.h
 # Long vectors are widened to float64 so many entries at a time, which bounds the copy.
 PIECE_ENTRIES = 2**22
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
@@ -208,6 +210,41 @@ class BlockKernels:
         w.div_(beta.clamp(min=torch.finfo(w.dtype).tiny))
         return torch.stack([alpha, beta]).double()
 
+    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Array:
+        """The contiguous `block` holds A times the last four of V's older rows, which are
+        orthonormal. It becomes the next orthonormal block, and so do V's four last rows.
+
+        It returns the diagonal block alpha of the projected matrix, stacked on the triangle beta
+        below it; or NaN first, if no new directions are left. Rows before `coupled` have only
+        rounding errors in the product. Where that has no rank, such errors fill it up.
+        """
+        old, W = V[:-LANCZOS_BLOCK], V[-LANCZOS_BLOCK:].copy_(block.T)
+        out = np.vstack([np.zeros((LANCZOS_BLOCK,) * 2), np.eye(LANCZOS_BLOCK)])
+
+        def project(rows: Tensor) -> Array:
+            shares = exact_matmul(rows, W.T)
+            W.sub_(exact_matmul(shares.T, rows))
+            return download(shares.double())
+
+        first = project(old[coupled:])
+        for turn in range(5):  # again only after a cancellation
+            shares, G = project(old), download(W.double() @ W.double().T)
+            if len(old) and not turn:
+                out[:LANCZOS_BLOCK] = first[-LANCZOS_BLOCK:] + shares[-LANCZOS_BLOCK:]
+            U, trace = np.triu(G), G.trace()
+            if not 0 < trace < math.inf:
+                break
+            for j, row in enumerate(U):  # Cholesky, with a floor under the pivots
+                row[j:] -= U[:j, j] @ U[:j, j:]
+                row[j] = max(row[j], least_pivot(V.dtype) * trace)
+                row /= math.sqrt(row[j])
+            W.copy_(torch.linalg.solve_triangular(W.new_tensor(U.T), W, upper=False))
+            out[LANCZOS_BLOCK:] = U @ out[LANCZOS_BLOCK:]
+            if U.diagonal().min() ** 2 > max(trace / 32, (shares**2).sum()):
+                block.copy_(W.T)
+                return out
+        return out * math.nan
+
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""
         parts = S.split([B.shape[1] for B in blocks])
@@ -368,6 +405,11 @@ class BlockKernels:
             self.chebyshev_update(multiply(Z), R, Z[:own], previous[:own], step, center)
             Z, previous = previous, Z
         return Z, previous
+
+
+def least_pivot(dtype: torch.dtype) -> float:
+    """The share of a Gram matrix's trace below which a pivot is only its rounding."""
+    return 32 * torch.finfo(dtype).eps
 
 
 def _scramble(x: Any) -> Any:

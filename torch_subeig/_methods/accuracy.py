@@ -11,13 +11,12 @@ import numpy as np
 
 from .._support.constants import EPSILON, Array
 from .._support.errors import ConvergenceWarning, warn
-from .estimates import Estimates
+from .estimates import TINY_SHARE, Estimates
 from .search import Block, Search
 
-# Values below this share of ||A|| are tiny. The default residual would leave errors of 1e-10 or
-# more in their vectors, so the solve goes on until those are below TINY_VALUE_ERROR.
-TINY_SHARE = 1e-4
-TINY_VALUE_ERROR = 4e-12  # of such a vector
+# For tiny values the default residual would leave errors of 1e-10 or more in the vectors, so the
+# solve goes on until those are below this.
+TINY_VALUE_ERROR = 4e-12
 # A value and its rows below this share of the norm would keep fewer than 9 digits.
 STIFF_SHARE = 1e-5
 # A value is resolved if rounding moves it by less than the first of these multiples
@@ -35,17 +34,21 @@ def has_tiny_values(search: Search, block: Block) -> bool:
     return search.default_tolerance and block.largest < TINY_SHARE * search.norm
 
 
-def estimates(search: Search, block: Block, gaps: Array) -> Estimates:
+def estimates(
+    search: Search, block: Block, gaps: Array, truncation: Array | None = None
+) -> Estimates:
     sizes = search.norm, search.tolerance, search.rounding, resolution(search, block)
-    asked = search.result_epsilon, search.default_tolerance
-    return Estimates(block.values, block.residuals, gaps, *sizes, *asked)
+    asked = search.result_epsilon, search.default_tolerance, search.is_lenient, search.A.graded
+    return Estimates(block.values, block.residuals, gaps, *sizes, *asked, truncation)
 
 
-def tolerances(search: Search, block: Block, gaps: Array | None) -> Array:
+def tolerances(
+    search: Search, block: Block, gaps: Array | None, truncation: Array | None = None
+) -> Array:
     """The residual to reach in each wanted column. Only known gaps can relax it."""
     if gaps is None:
         return np.full(search.k, search.tolerance)
-    return estimates(search, block, gaps).tolerances(block.wanted)
+    return estimates(search, block, gaps, truncation).tolerances(block.wanted)
 
 
 def resolution(search: Search, block: Block) -> float:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 import operator
 from bisect import bisect_left, bisect_right
-from functools import cache, partial
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,13 +23,12 @@ from torch import Tensor
 from .._kernels.costs import LANES
 from .._kernels.projection import RESIDUAL_SCALE, BasisBlocks, BasisStep, Projection
 from .._operators.chebyshev import degree_for
-from .._operators.lanczos import RISK
+from .._operators.lanczos import unlikely_squares
 from .._operators.rows import Rows
 from .._support import small
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .._support.transfers import download, later
-from .accuracy import TINY_SHARE
-from .estimates import VALUE_ROUNDING
+from .estimates import TINY_SHARE, VALUE_ROUNDING
 from .filter import Polynomial, Transform, solve_by_filter
 from .inverse import factoring_beats
 from .method import Iterate, Method, Obstacle, Stop
@@ -538,10 +537,10 @@ def _most_repeated(ascending: list[float], nearness: float) -> tuple[int, int]:
 
 
 def _harmless(search: Search, distances: Array, gaps: Array) -> Array:
-    """The residuals that leave errors below the rounding of a narrow result type."""
+    """The residuals that a narrow result type needs by default."""
     apart = np.abs(distances[:, None] - distances)
     apart[apart <= search.result_epsilon * np.abs(distances)] = search.norm
-    return search.result_epsilon / 4 * np.minimum(apart.min(1), gaps)
+    return search.default_residuals(distances, np.minimum(apart.min(1), gaps))
 
 
 class Correction(NamedTuple):
@@ -847,14 +846,5 @@ def _shortfall(T: Array, bounds: Array, copies: tuple[int, ...], hiding: Array) 
     squares = small.eigvalsh(small.matmul(T, T.swapaxes(1, 2)))
     # So much of each may be rounding.
     squares -= 64 * EPSILON * squares[:, -1:]
-    growth = (squares * _unlikely(T.shape[1], copies)).max(1)
+    growth = (squares * unlikely_squares(T.shape[1], copies)).max(1)
     return float((np.log(hiding / np.maximum(growth, TINY)) / 2 - np.log(peaks)).max())
-
-
-@cache
-def _unlikely(width: int, copies: tuple[int, ...]) -> Array:
-    """For ascending eigenvalues. With p directions at least that large beside the copies' own: a
-    sum of p squared normal numbers is above this, but for RISK."""
-    halves = np.maximum(np.arange(width, 0, -1) - np.array(copies)[:, None], 0) / 2
-    logs = math.log(RISK) + np.vectorize(math.lgamma)(halves + 1)
-    return 2 * np.exp(logs / np.maximum(halves, TINY))

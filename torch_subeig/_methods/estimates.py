@@ -14,10 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.constants import EPSILON, TINY, Array
+from .._support.constants import EPSILON, EPSILON32, TINY, Array
 
 # The error of a Ritz value in units of a product's rounding, with a margin.
 VALUE_ROUNDING = 16
+LENIENT_RESIDUAL = 1e-6  # of ||A||: the default for float32 results of every call but `refine`
+TINY_SHARE = 1e-4  # of ||A||, below which a value is tiny
 
 
 def along(rows: Array, columns: Array) -> Array:
@@ -33,6 +35,27 @@ def along(rows: Array, columns: Array) -> Array:
 def value_errors(residuals: Array, gaps: Array) -> Array:
     """A Ritz value is off by at most its residual, and by its square over the gap."""
     return residuals * np.minimum(1, 4 * residuals / np.maximum(gaps, TINY))
+
+
+def default_residuals(
+    values: Array,
+    separations: Array,
+    norm: Array | float,
+    epsilon: float,
+    lenient: bool,
+    graded: bool,
+) -> Array:
+    """The residuals that are harmless to a result of this `epsilon`: they leave errors below its
+    rounding. If `lenient`, a float32 vector may be off by 1e-4, at a residual of 1e-6 of the norm,
+    as long as its value is not tiny and keeps all its digits. In a `graded` matrix the values are
+    squares, and that residual holds for their roots."""
+    harmless = epsilon / 4 * np.minimum(separations, norm)
+    if not lenient or epsilon < EPSILON32:
+        return harmless
+    sizes = np.abs(values)
+    enough = np.minimum(1e-4 * separations, np.sqrt(epsilon * sizes * separations) / 4)
+    most = LENIENT_RESIDUAL * (np.sqrt(norm * sizes) if graded else norm)
+    return np.maximum(harmless, np.minimum(enough, most) * (sizes >= TINY_SHARE * norm))
 
 
 def overlapping(values: Array, radii: Array) -> Array:
@@ -107,6 +130,9 @@ class Estimates:
     resolution: Array | float  # pairs whose values are this near may stand in for each other
     result_epsilon: float
     default_tolerance: bool
+    lenient: bool = False  # as in `default_residuals`
+    graded: bool = False
+    truncation: Array | None = None  # the part of each residual that is not rounding, if known
     blur: Array | None = None  # how far the rounding of A's entries may have moved each value
 
     @cached_property
@@ -136,20 +162,34 @@ class Estimates:
         return overlapping(self.values, np.maximum(self._radii, self.blur))
 
     def _separations(self, columns: Array) -> Array:
-        """The distance from each of these values to the spectrum outside its cluster."""
+        """The distance from each of these values to the spectrum outside its cluster: the
+        residual over it is the vector's error."""
         groups, values = along(self._unresolved, columns), along(self.values, columns)
         ascending, members = np.sort(self.values), _counts(self._unresolved, self.values.shape)
         beyond = np.full((*values.shape[:-1], 1), np.inf)
         ends, padded = members.cumsum(-1), np.concatenate([-beyond, ascending, beyond], -1)
         below, above = (along(padded, along(each, groups)) for each in (ends - members, ends + 1))
         apart = np.minimum(values - below, above - values)
-        return np.maximum(np.minimum(apart, along(self.gaps, columns)), TINY)
+        gaps = along(self.gaps, columns)
+        apart = np.maximum(np.minimum(apart, gaps), TINY)
+        if self.truncation is None:
+            return apart
+        # Rounding is spread over the whole spectrum, and Rayleigh-Ritz has removed it from the
+        # block, up to second order (Saad). So it counts only over the gap to what lies outside.
+        residuals = np.maximum(along(self.residuals, columns), TINY)
+        sines = (
+            along(self.truncation, columns) + self.rounding / VALUE_ROUNDING
+        ) / apart + residuals / gaps * (1 + residuals.max() / apart)
+        return np.maximum(apart, residuals / sines)
 
     def tolerances(self, columns: Array) -> Array:
         """The residual to reach in each of these. A narrow result type may relax it."""
         if not self.default_tolerance or self.result_epsilon <= EPSILON:
             return np.zeros(columns.shape) + self.tolerance
-        harmless = self.result_epsilon / 4 * np.minimum(self._separations(columns), self.norm)
+        asked = self.norm, self.result_epsilon, self.lenient, self.graded
+        harmless = default_residuals(
+            along(self.values, columns), self._separations(columns), *asked
+        )
         return np.maximum(self.tolerance, harmless)
 
     def converged(self, columns: Array, residuals: Array) -> Array:

@@ -32,6 +32,7 @@ class Iterate:
     correction: float | None = None  # the step's size in the wanted columns; None before any step
     gaps: Array | None = None  # each column's distance to the spectrum outside the block
     error: float = np.inf  # the vectors' error, where the method knows better than the residuals
+    truncation: Array | None = None  # the part of each residual that is not rounding, if known
     finished: bool | None = None  # the verdict of a method with a stopping rule of its own
     diagnosis: Diagnosis | None = None
     earlier: Array | None = None  # for each step since the last iterate: residuals, then its size
@@ -47,6 +48,7 @@ class Obstacle(Enum):
 
     ROUGH_START = auto()  # the start is not accurate as it is
     LONG = auto()  # a filter has less overhead than single products
+    NARROW = auto()  # a narrow block cannot show all copies of a value, or make use of the start
     NEEDS_GUARDS = auto()  # a float64 block with random guards is the surer way, or an inverse is
     INTERIOR = auto()  # sigma was taken for an end of the spectrum, and is none
     DISPLACED = auto()  # pairs nearer the end are pushing the start out of the block

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._kernels.costs import LANES
 from .._operators.base import BlockMap
 from .._support.constants import TINY, Array
-from .estimates import VALUE_ROUNDING
+from .estimates import VALUE_ROUNDING, default_residuals
 from .options import Chebyshev, Davidson, MethodOptions, Preconditioned
 from .order import StartVectors, order_of
 from .spectrum import Probe, SpectralBounds, Spectrum
@@ -51,6 +51,7 @@ class Search:
         options: MethodOptions,
         precondition: BlockMap | None,
         tol: float | None,
+        every_digit: bool,
         result_epsilon: float,
         entry_rounding: float,
         seed: int,
@@ -68,6 +69,7 @@ class Search:
         self.A, self.rows, self.k, self.goal = A, A.rows, k, goal
         self.target = goal  # what blocks are sorted by: the goal, or an end that holds it
         self.default_tolerance = tol is None
+        self.is_lenient = tol is None and not every_digit  # see `default_residuals`
         self.tol = tol or max(FULL_ACCURACY, ATTAINABLE * A.precision)
         self.result_epsilon = result_epsilon  # of the type that the result is rounded to
         self.norm = 0.0  # a lower estimate of ||A||, which only grows
@@ -132,6 +134,10 @@ class Search:
         self.norm = max(self.norm, norm)
         self.tolerance = self.tol * self.norm
         self.rounding = VALUE_ROUNDING * self.A.precision * self.norm + self.A.floor
+
+    def default_residuals(self, values: Array, separations: Array) -> Array:
+        asked = self.result_epsilon, self.is_lenient, self.A.graded
+        return default_residuals(values, separations, self.norm, *asked)
 
     def distances(self, block: Block) -> Array:
         """Of each column from the present target."""

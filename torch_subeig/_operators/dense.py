@@ -50,7 +50,7 @@ class DenseOperator(SymmetricOperator):
         largest, asymmetry = float(found.largest[0]), float(found.asymmetry[0])
         if not math.isfinite(largest):
             require_finite(name, A)
-        if asymmetry:
+        if asymmetry > tolerated_asymmetry(given, None, self.n) * min(found.least_row[0], largest):
             _require_rounding(A, name, given, asymmetry)
         self._symmetric = asymmetry == 0
         self.scale = safe_scale(largest) if rescale else 1.0

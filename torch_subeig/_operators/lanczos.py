@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +97,16 @@ class Barrier:
     def shortfall(self) -> float:
         """The logarithm of the growth that the sum still needs; not positive once it has enough."""
         return self._needed - self._log_sum
+
+
+@cache
+def unlikely_squares(width: int, copies: tuple[int, ...]) -> Array:
+    """The test's thresholds for a block: a row for each count of `copies`, and a column for each of
+    its directions, from the least grown on. With p directions at least as grown beside the copies'
+    own, a sum of p squared normal numbers is above this, but for RISK."""
+    halves = np.maximum(np.arange(width, 0, -1) - np.array(copies)[:, None], 0) / 2
+    logs = math.log(RISK) + np.vectorize(math.lgamma)(halves + 1)
+    return 2 * np.exp(logs / np.maximum(halves, TINY))
 
 
 def ritz_values(alphas: list[float], betas: list[float]) -> Quadrature:

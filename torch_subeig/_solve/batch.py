@@ -118,6 +118,9 @@ def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dty
         return dtypes, "k is near the order"
     if dense:
         alone = costs.typical_solve(n, k, partial(costs.dense_step, n), problem.X is not None)
+        # Members share the overhead of the direct solver, and its backward is the faster one.
+        if count == 1 and problem.X is None and settings.goal and settings.goal.kind != "nearest":
+            alone = min(alone, costs.typical_lanczos(n, k, partial(costs.dense_step, n)))
     else:  # it is written out only for a fourfold gain
         step = partial(costs.sparse_step, n, costs.operator_entries * n)
         alone = costs.typical_solve(n, k, step, False) / 4

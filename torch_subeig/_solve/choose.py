@@ -1,8 +1,9 @@
 """Which method runs first, and which takes over at an obstacle. docs/architecture.md lists it.
 
-The way only leads forward: from Davidson to block Davidson, to subspace iteration, which may go on
-with an inverse; from any of those to Newton's method, if the start is displaced; and from anywhere
-to the direct solver. Only a stagnated solve may go back, to Davidson, and that is its last method.
+The way only leads forward: from block Lanczos or Davidson to block Davidson, to subspace iteration,
+which may go on with an inverse; from any of those to Newton's method, if the start is displaced;
+and from anywhere to the direct solver. Only a stagnated solve may go back, to Davidson, and that is
+its last method.
 """
 
 from __future__ import annotations
@@ -11,7 +12,9 @@ import math
 
 import torch
 
+from .._methods import block_lanczos
 from .._methods.block_davidson import BlockDavidson
+from .._methods.block_lanczos import BlockLanczos
 from .._methods.davidson import DavidsonIteration, capacity_for, writing_out_pays
 from .._methods.direct import Direct
 from .._methods.filter import Squared, Transform
@@ -34,6 +37,15 @@ def first_method(search: Search) -> Method:
     if goal is None:
         assert X is not None
         return StartCheck(search, rayleigh_ritz(search, X.clone()), _spares_products(search))
+    if _few_steps_may_do(search, goal):
+        return BlockLanczos(search)
+    return _toward_the_goal(search)
+
+
+def _toward_the_goal(search: Search, reason: str | None = None) -> Method:
+    """From the user's start, if there is one."""
+    goal, X = search.goal, search.X
+    assert goal is not None
     if direct := _direct_if_cheap(search):
         return direct
     if _spares_products(search) and goal.kind != "nearest" and search.given <= capacity_for(search):
@@ -45,9 +57,9 @@ def first_method(search: Search) -> Method:
     if search.target.kind != "nearest":
         if _spares_products(search):
             return DavidsonIteration(search, start)
-        if search.target is goal and _suits_lanczos(search, goal):
+        if search.target is goal and _suits_davidson(search, goal):
             return DavidsonIteration(search, start, "few values stand apart")
-    return _filter(search, start)
+    return _filter(search, start, reason)
 
 
 def next_method(search: Search, stop: Stop) -> Method | None:
@@ -60,6 +72,8 @@ def next_method(search: Search, stop: Stop) -> Method | None:
         case Obstacle.LONG if search.goal is None:
             assert search.tracker is not None
             return _following(search, search.tracker.block, False, reason)
+        case Obstacle.NARROW:
+            return _toward_the_goal(search, reason)
         case Obstacle.LONG:
             return _filter(search, block, reason)
         case Obstacle.NEEDS_GUARDS:
@@ -91,7 +105,22 @@ def _spares_products(search: Search) -> bool:
     return isinstance(search.options, Davidson) or search.precondition is not None
 
 
-def _suits_lanczos(search: Search, end: Target) -> bool:
+def _few_steps_may_do(search: Search, goal: Target) -> bool:
+    """Whether block Lanczos can afford the steps that an easy spectrum takes."""
+    A, rows, k = search.A, search.rows, search.k
+    if (
+        search.options
+        or goal.kind == "nearest"
+        or A.expensive
+        or rows.sharded
+        or not rows.euclidean
+    ):
+        return False
+    steps = block_lanczos.affordable_steps(search, block_lanczos.working_type(search))
+    return 2 * block_lanczos.capacity_for(k) < A.n and steps > 20 + k / 2
+
+
+def _suits_davidson(search: Search, end: Target) -> bool:
     """Lanczos steps take the values of a steep spectrum one after another, where a filter would let
     the first ones swamp the others. And they soon exhaust a spectrum of few values."""
     if search.options is not None or search.A.runs_ahead:

@@ -155,7 +155,7 @@ def _estimates(search: Search, iterate: Iterate) -> Estimates:
         spacings = np.diff(np.sort(np.append(block.values, 0.0)))
         spacings = spacings[spacings > search.rounding + 2 * block.residuals.max()]
         gaps = np.full(block.width, max(spacings.min(initial=search.norm / search.A.n) / 10, TINY))
-    return accuracy.estimates(search, block, gaps)
+    return accuracy.estimates(search, block, gaps, iterate.truncation)
 
 
 def _verdicts(search: Search, iterate: Iterate, estimates: Estimates, history: History) -> Verdicts:

@@ -19,6 +19,7 @@ from .._methods.method import Iterate
 from .._methods.order import matching
 from .._methods.search import Block, Search
 from .._support.constants import EPSILON, Array
+from .stopping import converged_columns
 
 # Wanted values below this share of the first one are better found without it.
 _OUTLIER_SHARE = 1e-3
@@ -64,7 +65,7 @@ def _outliers(search: Search, iterate: Iterate, for_speed: bool) -> Outliers | N
     small = (sizes + block.residuals[block.wanted])[order] < _OUTLIER_SHARE * lead
     if lead < _LEAST_OUTLIER * search.norm or not small[-1]:
         return None
-    done = iterate.verified and block.worst <= search.tolerance
+    done = bool(converged_columns(search, iterate).all())
     slow = for_speed and iterate.family != "davidson"  # which locks outliers
     slow &= not done
     if search.A.graded and search.default_tolerance and not slow:

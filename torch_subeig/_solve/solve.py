@@ -129,6 +129,7 @@ def _search_for(problem: Problem, formulation: Formulation, X: Tensor | None = N
         options=options,
         precondition=precondition,
         tol=settings.tol,
+        every_digit=settings.every_digit,
         result_epsilon=problem.epsilon,
         entry_rounding=problem.entry_rounding,
         seed=settings.seed,

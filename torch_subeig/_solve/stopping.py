@@ -22,7 +22,9 @@ def converged_columns(search: Search, iterate: Iterate) -> Array:
         return np.full(search.k, iterate.finished and iterate.verified)
     if not iterate.verified or block.worst <= search.tolerance:
         return np.full(search.k, iterate.verified)
-    return block.residuals[block.wanted] <= accuracy.tolerances(search, block, iterate.gaps)
+    return block.residuals[block.wanted] <= accuracy.tolerances(
+        search, block, iterate.gaps, iterate.truncation
+    )
 
 
 def is_finished(search: Search, iterate: Iterate, progress: Progress) -> bool:

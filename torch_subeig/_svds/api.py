@@ -58,8 +58,9 @@ def svds(
             that its products depend on. Its small values have the digits that those leave.
         k: The number of triplets, at most min(m, n).
         start: An earlier ``Vh``, of at least k rows. The result keeps its signs.
-        tol: Stop when every ||A^H u - s v|| <= tol S[0]. By default the solve is as accurate as it
-            can be, and must reach 1e-10, or the rounding of a narrower result.
+        tol: Stop when every ||A^H u - s v|| <= tol S[0]. By default that is 1e-6 for a float32
+            result. Otherwise, and at zero, the solve is as accurate as it can be, and must reach
+            1e-10, or the rounding of a narrower result.
         seed: As in ``eigsh``.
         max_iter: As in ``refine``.
         dtype: As in ``refine``.

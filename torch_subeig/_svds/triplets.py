@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from .._inputs.problem import Closeness, Problem
 from .._inputs.settings import Settings
 from .._kernels.costs import costs_for
 from .._kernels.dispatch import kernels_for
-from .._methods.estimates import Verdicts, overlapping
+from .._methods.estimates import LENIENT_RESIDUAL, Verdicts, overlapping
 from .._methods.order import SIGN_SEED
 from .._methods.ritz import SMALL_ORDER
 from .._methods.search import FULL_ACCURACY, block_width
@@ -42,7 +43,11 @@ def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
         A, real = tall.dense(), torch.float64
         U, V = (no_results(A, A.dtype, size, k) for size in A.shape[-2:])
         return U, no_results(A, real, k), V, no_report((*A.shape[:-2], k)).info()
-    ways, reference, earlier = [*_ways(tall, k, X is not None)], X, None
+    ways, reference, earlier = (
+        [*_ways(tall, k, X is not None, 1 if _is_lenient(asked) else 2)],
+        X,
+        None,
+    )
     quiet = replace(asked, on_failure="ignore", check=False)
     for way in ways:
         if way == "whole":
@@ -60,14 +65,16 @@ def triplets(tall: Tall, X: Tensor | None, k: int, asked: Settings) -> Found:
     return _decomposed(tall, reference[..., :k], asked, earlier)
 
 
-def _ways(tall: Tall, k: int, warm: bool) -> Iterator[str]:
-    """In the order of their predicted times."""
+def _ways(tall: Tall, k: int, warm: bool, size: int) -> Iterator[str]:
+    """In the order of their predicted times, for products in so many 32-bit words."""
     if not tall.is_stored:
         yield "products"
         return
     costs, (height, order) = costs_for(tall.device), sorted(tall.shape[-2:], reverse=True)
     width = block_width(k, 0, order, None)
     by_products = costs.typical_solve(order, k, tall.step_seconds, warm)
+    if tall.is_dense and not warm:
+        by_products = min(by_products, size * costs.typical_lanczos(order, k, tall.step_seconds))
     on_dense = costs.typical_solve(order, k, lambda count: costs.dense_step(order, count), warm)
     formed = tall.forming_seconds() + min(on_dense, costs.selected_pairs(order, k, 1))
     # Otherwise the memory would not stay a small multiple of the result's.
@@ -95,6 +102,9 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
     # The last value is at first assumed to be a sixteenth of the first.
     G, share = tall.formed_gram() if formed else tall.gram(), 1.0 if asked.k == 1 else 1 / 16
     rounding = torch.finfo(asked.dtype or torch.float64).eps
+    if _is_lenient(asked) and not formed and tall.is_stored:
+        return _subspace(G, X, asked)  # the default tolerance allows for the squares
+    asked = replace(asked, every_digit=True)
     aim = asked.tol or _ROUNDING_SHARE * rounding * (not formed)
     if formed and 8 * (asked.k or 0) > tall.order:  # rough vectors would need a large SVD after
         aim = 0.0
@@ -103,11 +113,7 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
     while True:
         tol = aim * share if aim * share > tall.least_tolerance else None
         # The default would go on to rescue tiny values, which forming has spoilt already.
-        problem = Problem.of(
-            G, X, None, replace(asked, tol=tol or (FULL_ACCURACY if formed else None))
-        )
-        # All values share one block, so that only the span of the vectors is differentiated.
-        gram = eigenpairs(replace(problem, closeness=Closeness(2.0)))
+        gram = _subspace(G, X, replace(asked, tol=tol or (FULL_ACCURACY if formed else None)))
         least, verdicts = _least_share(gram), gram.verdicts
         resolutions = verdicts.resolutions / verdicts.values.max(-1, keepdims=True).clip(TINY)
         reached = max(verdicts.residuals.max(), resolutions.max())
@@ -118,6 +124,16 @@ def _solve_gram(tall: Tall, formed: bool, X: Tensor | None, asked: Settings) -> 
         ):
             return gram
         X, share = gram.vectors.detach(), min(least, share) / 2
+
+
+def _subspace(G: Any, X: Tensor | None, asked: Settings) -> Solution:
+    """All values share one block, so that only the span of the vectors is differentiated."""
+    return eigenpairs(replace(Problem.of(G, X, None, asked), closeness=Closeness(2.0)))
+
+
+def _is_lenient(asked: Settings) -> bool:
+    """Whether a float32 result has the default tolerance."""
+    return asked.tol is None and not asked.every_digit and asked.dtype == torch.float32
 
 
 def _least_share(gram: Solution) -> float:
@@ -201,7 +217,8 @@ def gram_report(tall: Tall, gram: Report, asked: Settings, U: Tensor, S: Tensor,
         rest = tall.times(probes - V @ (V.mH @ probes)).norm(dim=(-2, -1))[..., None]
         doubts = torch.minimum(blur, (_PROBE_MARGIN * rest - S).clamp(min=0))
     bounds = (residuals + doubts + rounding) * tall.scales[..., None]
-    allowed = torch.minimum(epsilon * first, _LEAST_DIGITS * S).clamp(min=_DEFAULT_RESIDUAL * first)
+    share = max(epsilon, LENIENT_RESIDUAL * _is_lenient(asked))
+    allowed = torch.minimum(share * first, _LEAST_DIGITS * S).clamp(min=_DEFAULT_RESIDUAL * first)
     if tall.precision > EPSILON:
         allowed = torch.maximum(_LEAST_DIGITS * S, tall.least_tolerance * first)
     accurate = torch.maximum(residuals, doubts) <= (tol * first if tol else allowed)
