@@ -142,6 +142,14 @@ def test_modified_lu(rig, n, k, dtype):
     rig.check(identity - Y @ T @ Y[:k].T, Q * signs, dtype)
 
 
+def test_modified_lu_of_a_wide_block(host):
+    Q, identity = orthogonal(450, 401), torch.eye(450, 401, dtype=DOUBLE)
+    Y, U, T, signs = host.kernels.modified_lu(Q)
+    host.check(Y @ U, Q - identity * signs, DOUBLE)
+    host.check(identity - Y @ T @ Y[:401].T, Q * signs, DOUBLE)
+    assert U.diagonal().abs().min() >= 1 and not U.tril(-1).any() and not Y.triu(1).any()
+
+
 @shapes
 @dtypes
 def test_residual(rig, n, k, dtype):

@@ -18,7 +18,7 @@ from .entries import ENTRIES, WEIGHTS, Derivative
 from .graphs import Components, Edges
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import ReferenceKernels
-from .reference_blocks import LANCZOS_BLOCK, WIDEST_PRODUCT, least_pivot
+from .reference_blocks import LANCZOS_BLOCK, LU_PANEL, WIDEST_PRODUCT, least_pivot
 from .reference_sparse import Center
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of, places_of
 from .wy import WyState
@@ -295,6 +295,8 @@ class CpuKernels(SparseCpuKernels):
 
     def modified_lu(self, Q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         n, k = Q.shape
+        if k > 6 * LU_PANEL:  # matrix products are then faster on the head
+            return super().modified_lu(Q)
         Y, U, T, signs = self._like(Q, n, k), Q.new_empty(k, k), Q.new_empty(k, k), Q.new_empty(k)
         self.native.modified_lu(Q, Y, U, T, signs, get_num_threads())
         return Y, U, T, signs

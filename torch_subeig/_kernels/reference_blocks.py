@@ -24,6 +24,7 @@ from .projection import (
     reference_pairs,
 )
 
+LU_PANEL = 64  # columns that modified LU eliminates one by one
 LANCZOS_BLOCK = 4  # as in csrc/cpu/lanczos.h
 # Long vectors are widened to float64 so many entries at a time, which bounds the copy.
 PIECE_ENTRIES = 2**22
@@ -91,11 +92,14 @@ class BlockKernels:
         k = Q.shape[1]
         head = Q[:k].to(torch.float64, copy=True)
         signs = head.new_empty(k)
-        for j in range(k):
-            signs[j] = torch.where(head[j, j] < 0, 1.0, -1.0)
-            head[j, j] -= signs[j]
-            head[j + 1 :, j] /= head[j, j]
-            head[j + 1 :, j + 1 :] -= head[j + 1 :, j, None] * head[j, j + 1 :]
+        if k > LU_PANEL:
+            self._factor_by_panels(head, signs)
+        else:
+            for j in range(k):
+                signs[j] = torch.where(head[j, j] < 0, 1.0, -1.0)
+                head[j, j] -= signs[j]
+                head[j + 1 :, j] /= head[j, j]
+                head[j + 1 :, j + 1 :] -= head[j + 1 :, j, None] * head[j, j + 1 :]
         identity = torch.eye(k, dtype=head.dtype, device=head.device)
         Y1, U = head.tril(-1) + identity, head.triu()
         T = torch.linalg.solve_triangular(Y1.T, -U * signs, upper=True, left=False)
@@ -103,6 +107,18 @@ class BlockKernels:
         Y = exact_matmul(Q, inverse.to(Q.dtype)).contiguous()
         Y[:k] = Y1
         return Y, U.to(Q.dtype).contiguous(), T.to(Q.dtype).contiguous(), signs.to(Q.dtype)
+
+    def _factor_by_panels(self, head: Tensor, signs: Tensor) -> None:
+        """In place. A pivot's sign depends only on the Schur complement, so LU's blocked form
+        holds."""
+        solve = torch.linalg.solve_triangular
+        for first in range(0, len(head), LU_PANEL):
+            own, rest = slice(first, first + LU_PANEL), slice(first + LU_PANEL, None)
+            L, U, _, signs[own] = self.modified_lu(head[own, own].contiguous())
+            head[own, own] = L.tril(-1) + U
+            head[own, rest] = solve(L, head[own, rest], upper=False)
+            head[rest, own] = solve(U, head[rest, own], upper=True, left=False)
+            head[rest, rest].addmm_(head[rest, own], head[own, rest], alpha=-1)
 
     def residual(self, X: Tensor, W: Tensor, shifts: Tensor) -> Tensor:
         """The 3 x k float64 sums x.x, x.r and r.r of each column, where r = w - shift x."""
