@@ -8,6 +8,7 @@ from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
@@ -213,6 +214,14 @@ class Problem:
         peers: dict[str, Values] = {}
         if n <= MOST_WRITTEN_OUT:
             peers["svd" if "svds" in form else "eigh"] = self._whole
+        if (
+            form == "dense"
+            and target in ("largest", "smallest")
+            and self.sigma is None
+            and n <= MOST_WRITTEN_OUT
+        ):
+            subset = (0, k - 1) if target == "smallest" else (n - k, n - 1)
+            peers["eigh of a subset"] = lambda: la.eigh(self.A, subset_by_index=subset)[0]
         if form == "batch" or 3 * k > n:
             return peers
         options = {"k": k, "tol": tol or 0, "v0": np.random.default_rng(0).standard_normal(n)}

@@ -93,7 +93,7 @@ def calls() -> Iterator[tuple[str, Callable[[], Call]]]:
     )
     yield "mesh in float64, n = 19,650", lambda: pairs(generated.grid(150, 131), 16, **low)
     yield "bcsstk17 in float64", lambda: pairs(problems.read("bcsstk17"), 6)
-    yield "operator on pubmed", lambda: pairs(sla.aslinearoperator(adjacency("pubmed")) * 2, 6)
+    yield "operator on pubmed", lambda: pairs(problems.by_products(adjacency("pubmed")), 6)
     yield "svds, dense 4,000 x 1,500", lambda: triplets(samples(4000, 1500), 20)
     yield "svds, sparse 33,696 x 10,000", lambda: triplets(adjacency("email-Enron")[:, :10_000], 10)
 
