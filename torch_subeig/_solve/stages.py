@@ -149,8 +149,8 @@ class Staging:
         places = np.concatenate([stage.columns for stage in self.stages[found:]])
         solved = np.isin(columns, places[good])
         self.stages, self._constraints = self.stages[:found], constraints
-        if solved.any():
-            self._solve(inverse, *_some(X, columns, solved), settings)
+        if solved.any():  # fewer pairs take other steps, so their residuals must be checked again
+            solved[solved] = self._on_inverse(inverse, *_some(X, columns, solved), settings)
         return solved
 
     def _inverse(self, goal: Target, scale: float) -> Formulation | None:
