@@ -33,6 +33,7 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "planted": (planted.problem, audit_planted, 0.15),
     "close ends": (planted.end_problem, audit_planted, 0.1),
     "dense ends": (planted.dense_problem, audit_planted, 0.05),
+    "inverses": (planted.inverse_problem, audit_planted, 0.05),
     "operators": (planted.operator_problem, audit_planted, 0.15),
     "complex": (planted.complex_problem, audit_planted, 0.1),
     "competing ends": (planted.competing_problem, audit_planted, 0.1),

@@ -218,6 +218,25 @@ def dense_problem(seed):
     return Problem(A.double().numpy(), values, Q, None, wanted, options, label, A)
 
 
+def inverse_problem(seed):
+    """Many pairs at the low end of a sparse matrix that is factored, with copies and close
+    values."""
+    random = np.random.default_rng([seed, 5])
+    n, k = 2 * int(random.integers(200, 800)), int(random.choice([12, 16, 30]))
+    values = np.sort(random.uniform(0, 1, n)) ** random.choice([1, 2, 3])
+    for _ in range(random.integers(0, 4)):
+        first, size = random.choice([k - 1, random.integers(k)]), random.choice([2, 2, 3, 4, 6])
+        spacing = random.choice([0, 1]) * 10.0 ** -random.uniform(6, 16)
+        values[first : first + size] = values[first] + spacing * np.arange(size)
+    sign, Q = random.choice([-1, 1]), sparse_rotation(random, n)
+    values = sign * (np.sort(values) - random.choice([0, values.min(), 0.3]))
+    options = {"which": "smallest" if sign > 0 else "largest", "method": "preconditioned"}
+    if tol := random.choice([0, 0, 0, 1e-6, 1e-10]):
+        options["tol"] = float(tol)
+    A, label = Q @ sp.diags(values) @ Q.T, f"inverse seed {seed}: n={n} k={k} {options}"
+    return Problem((A + A.T) / 2, values, Q, None, np.arange(k), options, label)
+
+
 def operator_problem(seed):
     """One of the above as an operator, at any tolerance, in float32 too, and with a small basis."""
     p, random = (end_problem if seed % 4 == 0 else problem)(seed), np.random.default_rng([seed, 1])

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.generated import grid
 from torch_subeig import eigsh, refine, svds
 from torch_subeig._methods.block_lanczos import BlockLanczos
 
 from .. import planted
-from ..matrices import DOUBLE, randn
+from ..matrices import DOUBLE, line_values, randn
 
 N = 700
 FALLING = 1 / torch.arange(1, N + 1, dtype=DOUBLE)
@@ -85,9 +86,10 @@ def test_the_run_knows_the_share_of_an_eigenvector_in_its_start(monkeypatch):
         assert np.allclose(seen[restarts], seen["start"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(48, 54))
-def test_planted_copies_and_close_values(seed):
-    problem = planted.dense_problem(seed)
+@pytest.mark.parametrize("seed", range(40, 46))
+@pytest.mark.parametrize("make", [planted.dense_problem, planted.inverse_problem])
+def test_planted_copies_and_close_values(make, seed):
+    problem = make(seed)
     counts = planted.audit(problem, planted.solve(problem))
     assert not any(counts[fault] for fault in ("unconverged", "violated", "wrong", "low"))
 
@@ -120,3 +122,23 @@ def test_float32_triplets_meet_the_default_residual():
     U, S, Vh = (part.double() for part in svds(A, 4))
     assert (A.double().T @ U - Vh.T * S).norm(dim=0).max() < 1.2e-6
     assert torch.allclose(S, torch.linalg.svdvals(A.double())[:4], rtol=1.2e-7, atol=0)
+
+
+@pytest.mark.parametrize("sides", [(40, 37), (40, 40), (11, 11, 11)])
+def test_many_modes_of_a_grid_on_the_inverse(sides):
+    """A square has double values, and a cube has sixfold ones, which a narrow block cannot show."""
+    exact = np.sort(sum(np.ix_(*(np.asarray(line_values(side, side)) for side in sides))).ravel())[
+        :20
+    ]
+    result = eigsh(grid(*sides), 20, which="smallest", method="preconditioned")
+    assert result.info.status == "converged" and np.allclose(result.eigenvalues, exact, 1e-12, 0)
+
+
+def test_the_gradient_after_lanczos_on_the_inverse():
+    A, v = torch.from_numpy(grid(21, 17).toarray()).requires_grad_(), randn(21 * 17, seed=1)
+    found = eigsh(A, 16, which="smallest", method="preconditioned").eigenvectors
+    ours, theirs = (
+        torch.autograd.grad((X.T @ v).square() @ torch.arange(16.0).double(), A)[0]
+        for X in (found, torch.linalg.eigh(A)[1][:, :16])
+    )
+    assert (ours - (theirs + theirs.T) / 2).norm() < 1e-9 * theirs.norm()

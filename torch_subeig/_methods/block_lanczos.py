@@ -30,11 +30,13 @@ from .._kernels.reference_blocks import LANCZOS_BLOCK as BLOCK
 from .._operators.lanczos import unlikely_squares
 from .._support import small
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
+from .accuracy import TINY_VALUE_ERROR
 from .estimates import VALUE_ROUNDING, value_errors
-from .filter import Polynomial, Transform, solve_by_filter
+from .filter import Inverted, Polynomial, Transform, solve_by_filter
 from .method import Iterate, Method, Obstacle, Stop
 from .ritz import rayleigh_ritz
 from .search import Block, Search
+from .target import LARGEST, SMALLEST
 
 _GUARDS = 4  # Ritz vectors that join the wanted ones in the last Rayleigh-Ritz step
 
@@ -93,19 +95,38 @@ class BlockLanczos(Method):
 
     name = "block_lanczos"
 
-    def __init__(self, search: Search) -> None:
-        super().__init__(search, "few steps should do")
+    def __init__(self, search: Search, reason: str = "few steps should do") -> None:
+        super().__init__(search, reason)
         assert search.target is not None
         self._target, self._capacity = search.target, capacity_for(search.k)
         self._finished: Block | None = None
-        self._begin(working_type(search))
+        self._begin(self._first_type())
+
+    def _first_type(self) -> torch.dtype:
+        return working_type(self._search)
+
+    def _affordable_steps(self, dtype: torch.dtype) -> float:
+        search, steps = self._search, affordable_steps(self._search, dtype)
+        # A filter can use a start, but must still run long enough to rule out missed pairs.
+        return steps if search.X is None else min(steps, 10 + search.k / 2)
+
+    def _multiply(self, Q: Tensor) -> Tensor:
+        return self._search.A.matmul(Q)
+
+    def _observe(self, values: Array) -> None:
+        self._search.observe(values)
+
+    def _goals(self, values: Array, separations: Array) -> Array:
+        """For the residuals of the wanted Ritz pairs."""
+        search, goals = self._search, np.full(len(values), self._search.tolerance)
+        if not search.default_tolerance:
+            return goals
+        return np.maximum(goals, search.default_residuals(values, separations))
 
     def _begin(self, dtype: torch.dtype) -> None:
         search, rows, size = self._search, self._search.rows, self._capacity + BLOCK
         self._precision = max(torch.finfo(dtype).eps, search.A.precision)
-        self._budget = affordable_steps(search, dtype)
-        if search.X is not None:  # a filter can use it, but must still run to rule out missed pairs
-            self._budget = min(self._budget, 10 + search.k / 2)
+        self._budget = self._affordable_steps(dtype)
         # The vectors are rows. An odd number of cache lines apart, they share no set of the cache.
         self._V = rows.kernels.empty(size, rows.n + 15 & -16 | 16, dtype, rows.device)[:, : rows.n]
         self._T = np.zeros((size, size))  # its lower triangle, and below that beta E^T
@@ -117,19 +138,19 @@ class BlockLanczos(Method):
 
     def step(self, most: int) -> Iterate | Stop:
         if self._finished is not None:
-            return Stop(Obstacle.LONG, "rounding keeps the residuals too large", self._finished)
+            return self._give_way("rounding keeps the residuals too large", self._finished)
         if most <= 0:
-            return Stop(Obstacle.NARROW, "no step is allowed")
+            return self._give_way("no step is allowed")
         earlier: list[Array] = []
         while True:
             if not self._extend():
-                return Stop(Obstacle.NARROW, "the Krylov space has ended")
+                return self._give_way("the Krylov space has ended")
             ritz = self._ritz()
             if isinstance(shortfall := self._shortfall(ritz), str):
                 if self._V.dtype == torch.float64:
-                    return Stop(Obstacle.NARROW, shortfall)
+                    return self._give_way(shortfall)
                 if self._steps > self._budget / 2:
-                    return self._give_way(ritz, shortfall)
+                    return self._give_way(shortfall, self._seed_from(ritz))
                 self._begin(torch.float64)
                 continue
             full = self._size == self._capacity
@@ -139,26 +160,27 @@ class BlockLanczos(Method):
                     self._restart(ritz)
                 return found
             if not self._plan_next_look(shortfall):
-                return self._give_way(ritz, "Lanczos's method would be slow")
+                return self._give_way("Lanczos's method would be slow", self._seed_from(ritz))
             if full:
                 earlier.append(np.append(ritz.residuals[: self._search.k + _GUARDS], 1.0))
                 self._restart(ritz)
 
-    def _give_way(self, ritz: _Ritz, reason: str) -> Stop:
-        """To a filter, which begins with the user's start, or else with the Ritz vectors."""
-        if self._search.X is not None:
-            return Stop(Obstacle.NARROW, reason)
-        return Stop(Obstacle.LONG, reason, self._block(ritz))
+    def _give_way(self, reason: str, block: Block | None = None) -> Stop:
+        return Stop(Obstacle.NARROW if block is None else Obstacle.LONG, reason, block)
+
+    def _seed_from(self, ritz: _Ritz) -> Block | None:
+        """For a filter, unless the user's start is likely to be better."""
+        return self._block(ritz) if self._search.X is None else None
 
     def _extend(self) -> bool:
         """Take steps until a look is due or the basis is full. False at a breakdown."""
-        A, step, T = self._search.A, self._search.rows.kernels.lanczos_block_step, self._T
+        step, T = self._search.rows.kernels.lanczos_block_step, self._T
         for _ in range(
             min(max(self._due - self._steps, 1), (self._capacity - self._size) // BLOCK)
         ):
             old, new = self._size, self._size + BLOCK
             coupled = 0 if old == self._kept else old - BLOCK  # kept vectors couple to one block
-            self._Q = A.matmul(self._Q).contiguous()
+            self._Q = self._multiply(self._Q).contiguous()
             T[old : new + BLOCK, old:new] = step(self._V[: new + BLOCK], coupled, self._Q)
             if not math.isfinite(T[old, old]):
                 return False
@@ -168,7 +190,7 @@ class BlockLanczos(Method):
     def _ritz(self) -> _Ritz:
         m = self._size
         values, S = small.eigh(self._T[:m, :m])
-        self._search.observe(values[[0, -1]])
+        self._observe(values[[0, -1]])
         order = np.argsort(self._target.distance(values), kind="stable")
         S, beta = S[:, order], self._T[m : m + BLOCK, m - BLOCK : m]
         return _Ritz(values[order], S, S[-BLOCK:].T @ beta.T, S[self._kept : self._kept + BLOCK])
@@ -202,14 +224,12 @@ class BlockLanczos(Method):
     def _shortfall(self, ritz: _Ritz) -> float | str:
         """The logarithm of the gain that is still needed: first in the residuals, and then in the
         test for missed pairs. Or else why this type cannot give it."""
-        search, k, blur = self._search, self._search.k, self._blur
+        k, blur = self._search.k, self._blur
         distances, residuals = self._target.distance(ritz.values), ritz.residuals[:k]
         copies, gap = self._copies(ritz), distances[k] - distances[k - 1]
         apart = np.abs(ritz.values[:k, None] - ritz.values[: k + 1])
-        apart[:, :k][copies] = search.norm
-        goals = np.full(k, search.tolerance)
-        if search.default_tolerance:
-            goals = np.maximum(goals, search.default_residuals(ritz.values[:k], apart.min(1)))
+        apart[:, :k][copies] = np.abs(ritz.values).max()
+        goals = self._goals(ritz.values[:k], apart.min(1))
         # Ritz values that have settled to this much already show what rounding will prevent.
         settled = residuals < blur
         if (settled & (copies.sum(1) >= BLOCK)).any():
@@ -291,6 +311,71 @@ class BlockLanczos(Method):
             earlier=table,
             solver=partial(_solve_by_filter, search, block, cut),
             isolated=True,
+        )
+
+
+class InverseLanczos(BlockLanczos):
+    """On (A - shift)^-1, for a shift beyond the wanted end (Ericsson and Ruhe 1980).
+
+    Its values are mu = 1 / (lambda - shift). One more solve takes a Ritz vector with the residual r
+    to one whose residual for A is r / mu^2.
+    """
+
+    def __init__(self, search: Search, inverse: Inverted, start: Block, reason: str) -> None:
+        """Subspace iteration goes on from the `start` if this method gives way."""
+        self._inverse, self._start, self._greatest = inverse, start, 0.0
+        super().__init__(search, f"on the inverse, as {reason}")
+        self._target = LARGEST if inverse.target.kind == "smallest" else SMALLEST
+
+    def _first_type(self) -> torch.dtype:
+        return torch.float64
+
+    def _affordable_steps(self, dtype: torch.dtype) -> float:
+        """Subspace iteration would solve for about a dozen blocks of 1.5 k columns."""
+        return 30 + 4 * self._search.k
+
+    def _multiply(self, Q: Tensor) -> Tensor:
+        return self._inverse.solve(Q)
+
+    def _observe(self, values: Array) -> None:
+        self._greatest = max(self._greatest, float(np.abs(values).max()))
+
+    @property
+    def _blur(self) -> float:
+        """A solve is exact for a matrix within A's rounding."""
+        own = VALUE_ROUNDING * (self._precision + self._inverse.error) * self._greatest
+        return own + self._search.rounding * self._greatest**2
+
+    def _goals(self, values: Array, separations: Array) -> Array:
+        """By default the vectors of tiny values must be accurate too."""
+        search, squares = self._search, values**2 + TINY
+        goals = (
+            super()._goals(self._inverse.shift + values / squares, separations / squares) * squares
+        )
+        error = max(TINY_VALUE_ERROR, search.result_epsilon / 4)
+        return np.minimum(goals, error * separations) if search.default_tolerance else goals
+
+    def _give_way(self, reason: str, block: Block | None = None) -> Stop:
+        return Stop(Obstacle.NEEDS_GUARDS, reason, block or self._start, self._inverse)
+
+    def _block(self, ritz: _Ritz) -> Block:
+        """A quarter more columns, since backward's filter needs a wide gap."""
+        width = min(self._search.k * 5 // 4 + _GUARDS, len(ritz.values) - 1)
+        X = self._vectors(ritz.S[:, :width] / ritz.values[:width]).T.contiguous()
+        return rayleigh_ritz(self._search, self._inverse.solve(X))
+
+    def _iterate(self, ritz: _Ritz, verified: bool, earlier: list[Array]) -> Iterate:
+        search, inverse, block = self._search, self._inverse, self._block(ritz)
+        if not verified:
+            return Iterate(block, inverse.family, False, 1.0)
+        self._finished, distances = block, search.distances(block)
+        gaps = np.maximum(distances[-1] - distances, TINY)
+        apart = np.abs(ritz.values[: search.k] - ritz.values[search.k])
+        error = float((ritz.residuals[: search.k] / apart).max())
+        window = Polynomial.damping(inverse, float(distances[-1]), float(distances[block.last]))
+        solver = partial(solve_by_filter, search, window, block, gaps)
+        return Iterate(
+            block, inverse.family, True, error, gaps, error, solver=solver, isolated=True
         )
 
 

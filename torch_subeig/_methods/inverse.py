@@ -157,6 +157,14 @@ def factor_beyond(search: Search, end: Target, edge: Edge, first_try: bool) -> F
     raise FloatingPointError("No shift makes A definite. Check that A is finite and symmetric.")
 
 
+def suits_lanczos(search: Search) -> bool:
+    """Whether block Lanczos should run on the inverse. For few pairs, its four columns would be
+    hardly fewer than a filter's."""
+    A, goal = search.A, search.goal
+    cold = search.X is None and goal is not None and goal.one_sided and search.precondition is None
+    return cold and 12 <= search.k < A.n / 8 and search.rows.euclidean and not A.runs_ahead
+
+
 def better_inverse(
     search: Search, method: SubspaceIteration, seconds: float
 ) -> tuple[Inverted, str] | None:
@@ -188,7 +196,9 @@ def better_inverse(
     if end is None:
         factorization = factor_near(search, target.sigma, offset)
     else:
-        factorization = factor_beyond(search, end, Edge.of(block, end, method.warm), shift is None)
+        # Lanczos too needs the wider margin, or the first value's rounding would drown the others.
+        edge = Edge.of(block, end, method.warm or (shift is None and suits_lanczos(search)))
+        factorization = factor_beyond(search, end, edge, shift is None)
     return Inverted(search, target, factorization, cost.seconds_per_column), reason
 
 

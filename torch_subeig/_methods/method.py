@@ -15,6 +15,7 @@ from .._operators.base import BlockMap
 from .._result import Diagnosis
 from .._support.constants import Array
 from .accuracy import resolution
+from .filter import Inverted
 from .search import Block, Search
 
 # solve(R, shifts, sizes, excess) is about the Z of (shifts - A) Z diag(sizes) = R, column by column
@@ -50,6 +51,7 @@ class Obstacle(Enum):
     LONG = auto()  # a filter has less overhead than single products
     NARROW = auto()  # a narrow block cannot show all copies of a value, or make use of the start
     NEEDS_GUARDS = auto()  # a float64 block with random guards is the surer way, or an inverse is
+    FACTORED = auto()  # without a start, Lanczos needs fewer solves than a filter on the inverse
     INTERIOR = auto()  # sigma was taken for an end of the spectrum, and is none
     DISPLACED = auto()  # pairs nearer the end are pushing the start out of the block
     COSTLY = auto()  # diagonalising is cheaper
@@ -62,6 +64,7 @@ class Stop(NamedTuple):
     obstacle: Obstacle
     reason: str  # a clause, for `info.path`
     block: Block | None = None  # from which a successor can go on
+    inverse: Inverted | None = None  # a factorization that it should use
 
 
 class Method(ABC):

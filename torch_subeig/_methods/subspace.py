@@ -20,7 +20,7 @@ from .._support.constants import EPSILON32, TINY, Array
 from . import accuracy
 from .accuracy import BAD_LUCK, resolution
 from .filter import Inverted, Polynomial, Transform, solve_by_filter
-from .inverse import better_inverse
+from .inverse import better_inverse, suits_lanczos
 from .method import Iterate, Method, Obstacle, Stop
 from .ritz import rayleigh_ritz, reordered, with_random_guards
 from .search import ATTAINABLE, Block, Search
@@ -39,7 +39,8 @@ class SubspaceIteration(Method):
         super().__init__(search, reason)
         self._target, self._evidence = transform.target, GuardEvidence(search, start)
         self._planner = FilterPlanner(search, transform, self._evidence)
-        self.name, self.transform = "chebyshev", transform
+        self.name = "shift_invert" if isinstance(transform, Inverted) else "chebyshev"
+        self.transform = transform
         self.spent = 0.0  # predicted seconds on this transform so far
         width, fixed = search.width, search.guard is not None and search.goal is not None
         self._most_width = width if fixed else min(_MOST_WIDENING * width, search.A.n)
@@ -72,6 +73,8 @@ class SubspaceIteration(Method):
             seconds = plan.seconds + (self.spent if plan.guessed or self.passes > 8 else 0)
         costly = seconds > 2 * search.direct_seconds
         if better := better_inverse(search, self, search.direct_seconds if costly else seconds):
+            if suits_lanczos(search) and not isinstance(self.transform, Inverted):
+                return Stop(Obstacle.FACTORED, better[1], block, better[0])
             (self.transform, self.reason), self.name, self.spent = better, "shift_invert", 0.0
             self._planner.use(self.transform)
             return self._planner.plan(block)

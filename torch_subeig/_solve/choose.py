@@ -1,9 +1,9 @@
 """Which method runs first, and which takes over at an obstacle. docs/architecture.md lists it.
 
 The way only leads forward: from block Lanczos or Davidson to block Davidson, to subspace iteration,
-which may go on with an inverse; from any of those to Newton's method, if the start is displaced;
-and from anywhere to the direct solver. Only a stagnated solve may go back, to Davidson, and that is
-its last method.
+which may go on with an inverse, after a turn of block Lanczos on that; from any of those to
+Newton's method, if the start is displaced; and from anywhere to the direct solver. Only a stagnated
+solve may go back, to Davidson, and that is its last method.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import torch
 
 from .._methods import block_lanczos
 from .._methods.block_davidson import BlockDavidson
-from .._methods.block_lanczos import BlockLanczos
+from .._methods.block_lanczos import BlockLanczos, InverseLanczos
 from .._methods.davidson import DavidsonIteration, capacity_for, writing_out_pays
 from .._methods.direct import Direct
 from .._methods.filter import Squared, Transform
@@ -77,7 +77,10 @@ def next_method(search: Search, stop: Stop) -> Method | None:
         case Obstacle.LONG:
             return _filter(search, block, reason)
         case Obstacle.NEEDS_GUARDS:
-            return SubspaceIteration(search, _transform(search), block, reason)
+            return SubspaceIteration(search, stop.inverse or _transform(search), block, reason)
+        case Obstacle.FACTORED:
+            assert stop.inverse is not None and block is not None
+            return InverseLanczos(search, stop.inverse, block, reason)
         case Obstacle.INTERIOR:
             assert block is not None
             search.aim(search.goal)
