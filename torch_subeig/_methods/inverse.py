@@ -48,7 +48,7 @@ def factor_near(search: Search, sigma: float, offset: float = 0.0) -> Factorizat
 def factoring_beats(search: Search, seconds: float, width: int) -> bool:
     """Whether it beats this forecast of block Davidson, though it needs a block thrice as wide."""
     cost = affordable(search.A, seconds / 2) if search.may_factor else None
-    columns = 3 * TYPICAL_SOLVES * width
+    columns = _lanczos_solves(search) if suits_lanczos(search) else 3 * TYPICAL_SOLVES * width
     return cost is not None and seconds > cost.seconds + columns * cost.seconds_per_column
 
 
@@ -165,6 +165,11 @@ def suits_lanczos(search: Search) -> bool:
     return cold and 12 <= search.k < A.n / 8 and search.rows.euclidean and not A.runs_ahead
 
 
+def _lanczos_solves(search: Search) -> int:
+    """It takes about 3 k + 80 columns, and the rest of its work is worth twice as many."""
+    return 3 * (3 * search.k + 80)
+
+
 def better_inverse(
     search: Search, method: SubspaceIteration, seconds: float
 ) -> tuple[Inverted, str] | None:
@@ -218,7 +223,10 @@ def _worthwhile(search: Search, method: SubspaceIteration, seconds: float) -> Fa
         due = method.passes > 1 and method.spent > cost.seconds / 2
         nearer = slack > 4 * (spread + min(gap, distances[-1] - distances[0]))
         return cost if due and nearer and seconds > 2 * (cost.seconds + solves) else None
-    return cost if seconds > cost.seconds + 1.5 * solves else None
+    solves = (
+        _lanczos_solves(search) * cost.seconds_per_column if suits_lanczos(search) else 1.5 * solves
+    )
+    return cost if seconds > cost.seconds + solves else None
 
 
 def _iterative_inverse(A: SymmetricOperator, shift: float, precondition: BlockMap) -> Factorization:
