@@ -204,7 +204,8 @@ class BlockLanczos(Method):
         np.fill_diagonal(self._T[:keep, :keep], ritz.values[:keep])
         self._T[keep : keep + BLOCK, :keep] = ritz.couplings[:keep].T
         self._size = self._kept = keep
-        self._cycles.append(ritz._replace(S=np.zeros(0)))
+        # The test needs only four rows of S, and a view of them would keep all of it.
+        self._cycles.append(ritz._replace(S=np.zeros(0), entry=ritz.entry.copy()))
 
     def _vectors(self, S: Array) -> Tensor:
         """V S, as rows."""
