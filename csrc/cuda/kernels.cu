@@ -228,6 +228,23 @@ void lanczos_steps(Pattern A, Block values, Block hubs, Block slots, Block vecto
   }
 }
 
+void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block partial, Block out,
+                        Stream stream) {
+  with_type(V, [&](auto zero) {
+    using F = decltype(zero);
+    Matrix<double> sums = partial.as<double>();
+    double *done = sums.row(--sums.rows), *alpha = out.elements<double>();
+    for (int number = 0; number < kLanczosRounds; ++number) {
+      const Index first = number ? 0 : coupled;
+      const LanczosRound<F> round{{V.as<F>().row(first), V.rows - first, V.cols, V.stride},
+                                  block.elements<F>(), sums, alpha,
+                                  alpha + kLanczosBlock * kLanczosBlock, done + number, number, floor};
+      launch(sum_shares<F>, grid_of(sums.rows, ceil_div(round.V.rows, kWarps)), kThreads, stream, round);
+      launch(orthonormalize_block<F>, grid_of(ceil_div(V.cols, kThreads)), kThreads, stream, round);
+    }
+  });
+}
+
 void projected_update(Block product, Block R, Block Z, Block previous, Block weights, Block center,
                       Block Y, Block partial, Stream stream) {
   with_type(R, [&](auto zero) {

@@ -16,6 +16,7 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("first_terms", &cuda::first_terms, unlocked);
   module.def("lanczos_steps", &cuda::lanczos_steps, unlocked);
   module.def("lanczos_vector_step", &cuda::lanczos_vector_step, unlocked);
+  module.def("lanczos_block_step", &cuda::lanczos_block_step, unlocked);
   module.def("projected_update", &cuda::projected_update, unlocked);
   module.def("symmetric_outer", &cuda::symmetric_outer, unlocked);
   module.def("normalized_laplacian", &cuda::normalized_laplacian, unlocked);

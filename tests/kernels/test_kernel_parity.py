@@ -427,23 +427,24 @@ def test_orthonormalize_row(host, n, recent, m, outside, dtype):
 
 
 @pytest.mark.parametrize(("n", "m", "coupled"), [(9, 0, 0), (531, 12, 4), (40_001, 8, 0)])
-@pytest.mark.parametrize("rank", [4, 2])
+@pytest.mark.parametrize("rank", [4, 2, 1])
 @dtypes
-def test_lanczos_block_step(host, n, m, coupled, rank, dtype):
+def test_lanczos_block_step(rig, n, m, coupled, rank, dtype):
     Q = torch.linalg.qr(randn(n, m + 4)).Q
     shares, rest = randn(m, 4, seed=1), Q[:, m : m + rank] @ randn(rank, 4, seed=2)
     shares[:coupled] = 0
-    V, block = host.framed(Q.T.to(dtype)), (Q[:, :m] @ shares + rest).to(dtype).contiguous()
-    alpha, beta = torch.from_numpy(host.kernels.lanczos_block_step(V, coupled, block)).split(4)
+    V, block = rig.framed(Q.T.to(dtype)), (Q[:, :m] @ shares + rest).to(rig.device, dtype)
+    found = rig.kernels.lanczos_block_step(V, coupled, block := block.contiguous())()
+    (alpha, beta), V, block = torch.from_numpy(found).split(4), V.cpu(), block.cpu()
     tol = 300 * torch.finfo(dtype).eps
     assert (V.double() @ V.double().T - torch.eye(m + 4)).abs().max() < tol
     assert (block.double() @ beta - rest).norm() < tol and torch.equal(block.T, V[m:])
     assert not beta.tril(-1).any() and (not m or (alpha - shares[-4:]).norm() < tol)
 
 
-def test_lanczos_block_step_reports_a_zero_product(host):
-    V = torch.eye(8, 20)
-    assert np.isnan(host.kernels.lanczos_block_step(V, 0, torch.zeros(20, 4))[0, 0])
+def test_lanczos_block_step_reports_a_zero_product(rig):
+    V = torch.eye(8, 20, device=rig.device)
+    assert np.isnan(rig.kernels.lanczos_block_step(V, 0, V.new_zeros(20, 4))()[0, 0])
 
 
 @shapes

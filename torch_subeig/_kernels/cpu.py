@@ -407,10 +407,10 @@ class CpuKernels(SparseCpuKernels):
         self.native.lanczos_vector_step(w, v, before, last, out, get_num_threads())
         return out
 
-    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Array:
+    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
         out, floor = np.empty((2 * LANCZOS_BLOCK, LANCZOS_BLOCK)), least_pivot(V.dtype)
         self.native.lanczos_block_step(V, coupled, block, floor, out, get_num_threads())
-        return out
+        return lambda: out
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         gram = S.new_empty(S.shape[1], S.shape[1], dtype=torch.float64)

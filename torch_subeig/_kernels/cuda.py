@@ -25,7 +25,7 @@ from .graphs import Components, Edges
 from .precision import exact_matmul, float32_is_degraded
 from .projection import Projection, Ranking, basis_pairs_by_cholesky
 from .reference import ReferenceKernels
-from .reference_blocks import WIDEST_PRODUCT, chunked_gram
+from .reference_blocks import LANCZOS_BLOCK, WIDEST_PRODUCT, chunked_gram, least_pivot
 from .reference_sparse import Center
 from .stacks import DenseSurvey, Diagonalization, Stack, offsets_of, places_of
 from .wy import WyState
@@ -310,6 +310,16 @@ class CudaBlockKernels(ReferenceKernels):
         found = torch.empty_like(last)
         self.launch("lanczos_vector_step", w, w, v, before, last, found, self._partial(w, 2))
         return found
+
+    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
+        rows, n = V.shape
+        if (size := rows * LANCZOS_BLOCK) > _MOST_SHARES:
+            return super().lanczos_block_step(V, coupled, block)
+        # Every thread block adds the segments up, so there are few.
+        partial = V.new_empty(min(n // 512 + 1, 64) + 1, size, dtype=torch.float64)
+        out = partial.new_empty(2 * LANCZOS_BLOCK, LANCZOS_BLOCK)
+        self.launch("lanczos_block_step", V, V, coupled, block, least_pivot(V.dtype), partial, out)
+        return later(out)
 
     def first_terms(self, R: Tensor, weights: Tensor, Z: Tensor, previous: Tensor) -> None:
         self.launch("first_terms", R, R, weights, Z, previous)

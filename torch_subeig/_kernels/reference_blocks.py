@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._support.constants import Array
-from .._support.transfers import download
+from .._support.transfers import Later, download
 from .precision import exact_matmul
 from .projection import (
     RESIDUAL_SCALE,
@@ -25,7 +25,7 @@ from .projection import (
 )
 
 LU_PANEL = 64  # columns that modified LU eliminates one by one
-LANCZOS_BLOCK = 4  # as in csrc/cpu/lanczos.h
+LANCZOS_BLOCK = 4  # as in csrc/cpu/lanczos.h and csrc/cuda/lanczos.cuh
 # Long vectors are widened to float64 so many entries at a time, which bounds the copy.
 PIECE_ENTRIES = 2**22
 # Sums over rows go by chunks: one running sum would lose a digit by n = 25,000.
@@ -226,7 +226,7 @@ class BlockKernels:
         w.div_(beta.clamp(min=torch.finfo(w.dtype).tiny))
         return torch.stack([alpha, beta]).double()
 
-    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Array:
+    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
         """The contiguous `block` holds A times the last four of V's older rows, which are
         orthonormal. It becomes the next orthonormal block, and so do V's four last rows.
 
@@ -258,8 +258,8 @@ class BlockKernels:
             out[LANCZOS_BLOCK:] = U @ out[LANCZOS_BLOCK:]
             if U.diagonal().min() ** 2 > max(trace / 32, (shares**2).sum()):
                 block.copy_(W.T)
-                return out
-        return out * math.nan
+                return lambda: out
+        return lambda: out * math.nan
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
         """Set `out`, which is none of the blocks, to [B1 B2 ...] S; return its float64 Gram."""

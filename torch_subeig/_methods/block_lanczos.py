@@ -18,6 +18,7 @@ would have had to be nearly orthogonal to that eigenvector.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from .._kernels.reference_blocks import LANCZOS_BLOCK as BLOCK
 from .._operators.lanczos import unlikely_squares
 from .._support import small
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
+from .._support.transfers import Later
 from .accuracy import TINY_VALUE_ERROR
 from .estimates import VALUE_ROUNDING, value_errors
 from .filter import Inverted, Polynomial, Transform, solve_by_filter
@@ -58,7 +60,7 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
     """After so many steps, a filter or the direct solver would have been faster. A filter takes
     about as many steps, on more columns, and has Rayleigh-Ritz steps besides."""
     A, k, size = search.A, search.k, dtype.itemsize // 4
-    if A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
+    if not A.runs_ahead and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
         return 0.0  # as for a sparse matrix, on which a filter's further columns are free
     own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, capacity_for(k))
     theirs = size * A.product_seconds(max(k, 2 * BLOCK))
@@ -174,18 +176,24 @@ class BlockLanczos(Method):
 
     def _extend(self) -> bool:
         """Take steps until a look is due or the basis is full. False at a breakdown."""
-        step, T = self._search.rows.kernels.lanczos_block_step, self._T
-        for _ in range(
-            min(max(self._due - self._steps, 1), (self._capacity - self._size) // BLOCK)
-        ):
-            old, new = self._size, self._size + BLOCK
-            coupled = 0 if old == self._kept else old - BLOCK  # kept vectors couple to one block
-            self._Q = self._multiply(self._Q).contiguous()
-            T[old : new + BLOCK, old:new] = step(self._V[: new + BLOCK], coupled, self._Q)
-            if not math.isfinite(T[old, old]):
+        count = min(max(self._due - self._steps, 1), (self._capacity - self._size) // BLOCK)
+        starts = range(self._size, self._size + count * BLOCK, BLOCK)
+        readings: Iterable[Later[Array]] = map(self._queue_step, starts)
+        if self._search.A.runs_ahead:  # all of them share one wait
+            readings = list(readings)
+        for old, reading in zip(starts, readings, strict=True):
+            self._T[old : old + 2 * BLOCK, old : old + BLOCK] = reading()
+            if not math.isfinite(self._T[old, old]):
                 return False
-            self._size, self._steps = new, self._steps + 1
+        self._size, self._steps = starts.stop, self._steps + count
         return True
+
+    def _queue_step(self, old: int) -> Later[Array]:
+        """The one that multiplies the block after so many vectors."""
+        coupled = 0 if old == self._kept else old - BLOCK  # kept vectors couple to one block
+        self._Q = self._multiply(self._Q).contiguous()
+        step = self._search.rows.kernels.lanczos_block_step
+        return step(self._V[: old + 2 * BLOCK], coupled, self._Q)
 
     def _ritz(self) -> _Ritz:
         m = self._size

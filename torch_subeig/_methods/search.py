@@ -82,8 +82,12 @@ class Search:
             self.start = StartVectors(self.rows, X[:, : self.k])
         self._seed, self._earlier = seed, earlier
         self._spectrum: Spectrum | None = None
-        # A device starts on the estimate, which then comes back with the first Ritz values.
-        self._probe = Probe(A, self.next_seed(), X is None) if A.runs_ahead else None
+        self._probe: Probe | None = None
+
+    def expect_spectrum(self) -> None:
+        """A device starts on the estimate, which then comes back with the first Ritz values."""
+        if self.A.runs_ahead and self._probe is self._spectrum is None:
+            self._probe = Probe(self.A, self.next_seed(), self.X is None)
 
     def aim(self, target: Target | None) -> None:
         """Sort blocks by this target from now on."""

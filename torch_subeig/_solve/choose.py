@@ -36,6 +36,7 @@ def first_method(search: Search) -> Method:
         required_cost(search.A)  # refuses at once what cannot be factored
     if goal is None:
         assert X is not None
+        search.expect_spectrum()
         return StartCheck(search, rayleigh_ritz(search, X.clone()), _spares_products(search))
     if _few_steps_may_do(search, goal):
         return BlockLanczos(search)
@@ -50,6 +51,7 @@ def _toward_the_goal(search: Search, reason: str | None = None) -> Method:
         return direct
     if _spares_products(search) and goal.kind != "nearest" and search.given <= capacity_for(search):
         return DavidsonIteration(search, X)
+    search.expect_spectrum()
     start = None if X is None else rayleigh_ritz(search, X.clone())
     if goal.kind == "nearest":
         _aim_at_sigma(search, goal)
