@@ -14,6 +14,8 @@ from .._kernels.entries import ENTRIES, Derivative
 from .params import partial_derivatives
 from .transforms import Function, Looped, in_front, save
 
+Form = Callable[[Tensor, Tensor], Tensor]  # trace(U^T A V)
+
 
 class _Bilinear(Looped):
     @staticmethod
@@ -170,24 +172,26 @@ class Reordered(Looped):
 
 
 class OperatorOuter(Function):
-    """The gradient of trace(U^T A V) in the params that the product closes over.
+    """The gradient of a `form` in the params that it closes over.
 
     U and V depend on those params too. They are detached here, so that this derivative stays a
-    partial one. `setting` makes the context in which the product's graph is differentiated.
+    partial one. `setting` makes the context in which the form's graph is differentiated.
     """
 
     @staticmethod
     def _gradients(
-        multiply: Callable[[Tensor], Tensor],
+        form: Form,
         U: Tensor,
         V: Tensor,
         params: Any,
         differentiable: bool,
     ) -> tuple[Tensor, ...]:
-        product = multiply(V)
+        trace = form(U, V)
         gradients: Any = [None] * len(params)
-        if product.requires_grad:
-            gradients = partial_derivatives([product], params, [U], differentiable)
+        if trace.requires_grad:
+            gradients = partial_derivatives(
+                [trace], params, [torch.ones_like(trace)], differentiable
+            )
         if all(gradient is None for gradient in gradients):
             raise RuntimeError(
                 "The Operator's matmul does not depend differentiably on any of its params. "
@@ -200,22 +204,22 @@ class OperatorOuter(Function):
     @staticmethod
     def forward(
         ctx: Any,
-        multiply: Callable[[Tensor], Tensor],
+        form: Form,
         setting: Any,
         U: Tensor,
         V: Tensor,
         *params: Tensor,
     ) -> Any:
-        ctx.multiply, ctx.setting, ctx.params = multiply, setting, params
+        ctx.form, ctx.setting, ctx.params = form, setting, params
         ctx.save_for_backward(U, V)
         with torch.enable_grad(), setting():
-            return OperatorOuter._gradients(multiply, U.detach(), V.detach(), params, False)
+            return OperatorOuter._gradients(form, U.detach(), V.detach(), params, False)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         U, V = (block.detach().requires_grad_() for block in ctx.saved_tensors)
         with torch.enable_grad(), ctx.setting():
-            gradients = OperatorOuter._gradients(ctx.multiply, U, V, ctx.params, True)
+            gradients = OperatorOuter._gradients(ctx.form, U, V, ctx.params, True)
             total = torch.stack(
                 [(g * c.conj()).real.sum() for g, c in zip(gradients, cotangents, strict=True)]
             )

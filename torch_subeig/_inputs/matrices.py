@@ -16,9 +16,9 @@ from .._operators.complex import RealOperator, real_form, real_layout, real_valu
 from .._operators.dense import DenseOperator
 from .._operators.layout import Layout, analyse, unread_layout
 from .._operators.linear_operators import ArrayProduct, held_matrix, is_linear_operator, is_single
-from .._operators.product import GramOperator, ProductOperator
+from .._operators.product import ProductOperator
 from .._operators.sparse import DiagonalOperator, SparseOperator
-from .._operators.user import GramProduct, Operator
+from .._operators.user import Operator
 from .._support import memory
 from .._support import torch_private as private
 from .._support.devices import lacks_float64, working_device
@@ -50,14 +50,15 @@ def as_matrix(
 def _as_matrix(
     name: str, A: Any, device: torch.device, known: Layout | None, as_complex: bool, waits: bool
 ) -> SymmetricOperator:
+    if isinstance(A, SymmetricOperator):
+        return A
     if isinstance(A, Operator):
         if any(map(private.is_wrapped, A.params)):
             raise NotImplementedError(
                 "torch.func cannot see through an Operator's closure. Use torch.autograd, "
                 "or pass the matrix as a dense tensor."
             )
-        kind = GramOperator if isinstance(A, GramProduct) else ProductOperator
-        return kind(name, RealOperator(name, A) if as_complex else A, device, waits)
+        return ProductOperator(name, RealOperator(name, A) if as_complex else A, device, waits)
     if not isinstance(A, Tensor) and is_linear_operator(A):
         _checked(name, A.shape, False)
         A = as_operator(name, A) if (held := held_matrix(A)) is None else held

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._support.constants import Array
 from .linear_operators import block_product, is_single
-from .probing import probe
+from .probing import asymmetry, probe
 
 
 class GivenInverse:
@@ -48,13 +48,13 @@ class GivenInverse:
             return 0.0
         U = U / sizes
         W = self._times(U, Y)
-        products = self._inner(U, W)
+        skew = asymmetry(U[:, :1], U[:, 1:], W[:, :1], W[:, 1:], self._inner, norms)
         probed = probe(
             lambda B: torch.from_numpy(self._times(B.numpy(), Y)),
             torch.from_numpy(U[:, :1]),
             lambda B: norms(B.numpy()),
         )
-        errors = probed.error * probed.unit, abs(products[0, 1] - products[1, 0].conj())
+        errors = probed.error * probed.unit, abs(skew.ours - skew.theirs)[0]
         noise = float(max(errors) / norms(W).max())
         return noise if noise > np.finfo(self.dtype).eps else 0.0
 

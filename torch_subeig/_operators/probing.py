@@ -1,4 +1,5 @@
-"""What one vector shows of a product that is known only as a function: its size and rounding.
+"""What one vector shows of a product that is known only as a function: its size, its rounding and
+its symmetry.
 
 A function that rounds is not quite linear, so f(pi v) / pi - f(v) is a sample of its errors.
 """
@@ -7,12 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
+
+Block = TypeVar("Block", Tensor, Array)
 
 
 class Probed(NamedTuple):
@@ -48,6 +52,34 @@ def probe(
     images[:, 1:] -= images[:, :1]
     size, *errors = norms(images).tolist()
     return Probed(images[:, :1], unit, size, max(errors))
+
+
+class Asymmetry(NamedTuple):
+    """u.(A v) and (A^H u).v for each column v, which differ by rounding unless A is at fault."""
+
+    ours: Array
+    theirs: Array
+    sizes: Array  # of the images, for a u as long as v
+    terms: int
+
+    def exceeds(self, precision: float) -> Array:
+        """A thousand roundings leave room for long sums inside the products, and each inner product
+        adds its own."""
+        allowed = 1e3 * precision * self.sizes * math.log2(self.terms + 1)
+        return np.asarray(np.abs(self.ours - self.theirs) > allowed)
+
+
+def asymmetry(
+    u: Block,
+    v: Block,
+    Au: Block,
+    Av: Block,
+    inner: Callable[[Block, Block], Array],
+    norms: Callable[[Block], Array],
+) -> Asymmetry:
+    """For one column u, and its image under the adjoint."""
+    sizes = np.maximum(norms(Av), norms(Au) * norms(v) / norms(u))
+    return Asymmetry(inner(u, Av)[0], inner(Au, v)[0], sizes, len(v))
 
 
 def safe_scale(largest: float) -> float:

@@ -1,17 +1,20 @@
-"""A matrix known only by its product: the user's function, or a Gram matrix for `svds`."""
+"""A matrix known only by its product, such as the user's function."""
 
 from __future__ import annotations
 
 import copy
 import math
 import sys
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._autograd.products import OperatorOuter
+from .._autograd.products import Form, OperatorOuter
 from .._support import torch_private as private
 from .._support.constants import EPSILON32
 from .._support.devices import working_device
@@ -23,7 +26,7 @@ from .complex import RealOperator
 from .probing import safe_scale
 from .rows import Rows
 from .symmetry import distinct
-from .user import GramProduct, Operator, UserProduct
+from .user import Operator, UserProduct
 
 _PROBE_SEED = 0x51EED
 
@@ -43,10 +46,36 @@ def require_block(name: str, product: object, B: Tensor) -> None:
         )
 
 
-class ProductOperator(SymmetricOperator):
-    """The product closes over its params, so the `params` passed in only mark the dependence."""
+class ClosureOperator(SymmetricOperator):
+    """Its product closes over its params, so the `params` passed in only mark the dependence."""
 
-    rank = sys.maxsize  # they hold no batch
+    rank = sys.maxsize  # `vmap` cannot reach them
+    _setting: Callable[[], AbstractContextManager[Any]] = nullcontext  # for its derivatives
+
+    @abstractmethod
+    def _form(self, U: Tensor, V: Tensor) -> Tensor:
+        """trace(U^T A V) for the symmetric part of A, differentiably."""
+
+    def tangent(self, params: Params, tangents: Optionals, B: Tensor) -> Tensor:
+        # The params that the product closes over carry their tangents with them.
+        with private.forward_mode():
+            change = forward_ad.unpack_dual(self.apply((), B.detach())).tangent
+        return torch.zeros_like(B) if change is None else change
+
+    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
+        return self._gradients(self._form, U, V)
+
+    def _gradients(self, form: Form, U: Tensor, V: Tensor) -> Optionals:
+        learnable = [param for param in self.params if param.requires_grad]
+        if not learnable:
+            return [None] * len(self.params)
+        gradients = iter(OperatorOuter.apply(form, self._setting, U, V, *learnable))
+        return [next(gradients) if param.requires_grad else None for param in self.params]
+
+
+class ProductOperator(ClosureOperator):
+    """The user's function."""
+
     works_in_float32, takes_float32, expensive = False, True, True
     _is_probed, _checks = False, 0
 
@@ -56,8 +85,8 @@ class ProductOperator(SymmetricOperator):
         super().__init__(Rows(operator.n, working_device(self.home)))
         self.product, self._waits = UserProduct(name, operator, self.home), waits
         self.name, self.dtype, self.params = name, self.product.dtype, operator.params
-        self._given = operator.given if isinstance(operator, RealOperator) else operator
-        self.takes_complex = self._given.dtype.is_complex
+        given = operator.given if isinstance(operator, RealOperator) else operator
+        self.takes_complex, self._setting = given.dtype.is_complex, self.product.setting
 
     def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
         """It spends one product on a random probe, which shows its scale and its precision."""
@@ -87,19 +116,12 @@ class ProductOperator(SymmetricOperator):
 
     def _require_symmetry(self, image: Tensor, B: Tensor, product: Tensor) -> None:
         """Compare u.(A v) with v.(A u), for the probe u and each column v."""
-        rows, probe, image = (
-            self.rows,
-            self.rows.random(1, _PROBE_SEED).to(B.dtype),
-            image.to(B.dtype),
+        probe = self.rows.random(1, _PROBE_SEED).to(B.dtype)
+        found = probing.asymmetry(
+            probe, B, image.to(B.dtype), product, self.rows.gram, self.rows.norms
         )
-        ours, theirs = rows.gram(probe, product)[0], rows.gram(image, B)[0]
-        sizes = rows.norms(B) / rows.norms(probe)
-        precision = max(self.precision, torch.finfo(B.dtype).eps)
-        # Each inner product sums n rounding errors of random sign.
-        noise = np.maximum(rows.norms(product), rows.norms(image) * sizes)
-        excess = np.abs(ours - theirs) - 1e3 * precision * noise * math.log2(self.n + 1)
-        if excess[j := excess.argmax()] > 0:
-            first, second = distinct(ours[j] * self.scale, theirs[j] * self.scale)
+        if (faulty := found.exceeds(max(self.precision, torch.finfo(B.dtype).eps))).any():
+            first, second = distinct(*(each[faulty][0] * self.scale for each in found[:2]))
             raise EntryError(
                 f"{self.name} is not symmetric: for two vectors u and v, u.({self.name} v) = "
                 f"{first} but v.({self.name} u) = {second}. Average the product with its "
@@ -149,48 +171,11 @@ class ProductOperator(SymmetricOperator):
         self.product.require_unchanged(image)
         return product
 
-    def tangent(self, params: Params, tangents: Optionals, B: Tensor) -> Tensor:
-        # The params that the product closes over carry their tangents with them.
-        with private.forward_mode():
-            change = forward_ad.unpack_dual(self.apply((), B.detach())).tangent
-        return torch.zeros_like(B) if change is None else change
+    def _trace(self, U: Tensor, V: Tensor) -> Tensor:
+        return (side_by_side(U) * self._checked_apply(side_by_side(V))).sum()
 
-    def outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
-        return self.symmetric_outer(params, torch.cat([U, V], -1) / 2, torch.cat([V, U], -1))
+    def _form(self, U: Tensor, V: Tensor) -> Tensor:
+        return self._trace(torch.cat([U, V], -1) / 2, torch.cat([V, U], -1))
 
     def symmetric_outer(self, params: Params, U: Tensor, V: Tensor) -> Optionals:
-        learnable = [param for param in self.params if param.requires_grad]
-        if not learnable:
-            return [None] * len(self.params)
-        U, V = (side_by_side(B) for B in (U, V))
-        setting = self.product.setting
-        gradients = iter(OperatorOuter.apply(self._checked_apply, setting, U, V, *learnable))
-        return [next(gradients) if param.requires_grad else None for param in self.params]
-
-
-class GramOperator(ProductOperator):
-    """A^H A. If A is stored, its products are ours: they are cheap, and their cost is known."""
-
-    graded = True
-    _given: GramProduct
-
-    def _probe(self, check: bool) -> None:
-        if self._given.seconds is None:
-            return super()._probe(check)
-        self.expensive, self.bounds = False, (0.0, math.inf)
-        self.works_in_float32 = self.takes_float32 = self._given.fast is not None
-        image = self.product(self.rows.random(1, _PROBE_SEED))
-        self.scale = safe_scale(float(torch.linalg.vector_norm(image, math.inf)))
-        return None
-
-    def _multiply(self, B: Tensor) -> Tensor:
-        if self.expensive:
-            return super()._multiply(B)
-        product = (self._given.fast or self.product)(B.contiguous()).contiguous()
-        return product if self.scale == 1 else product.div_(self.scale)
-
-    def moments(self) -> tuple[float, float]:
-        return super().moments() if self.expensive else SymmetricOperator.moments(self)
-
-    def product_seconds(self, width: int) -> float:
-        return (self._given.seconds or super().product_seconds)(width)
+        return self._gradients(self._trace, U, V)

@@ -95,14 +95,6 @@ class Operator:
         )
 
 
-class GramProduct(Operator):
-    """A^H A. For a stored A, `seconds` predicts a product with so many float32 columns, and `fast`
-    may take real blocks of either type, without a gradient."""
-
-    seconds: Callable[[int], float] | None = None
-    fast: Callable[[Tensor], Tensor] | None = None
-
-
 class _Hessian(Operator):
     def __init__(self, loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> None:
         if not callable(loss):

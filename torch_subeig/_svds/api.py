@@ -25,8 +25,8 @@ from .._support import torch_private as private
 from .._support.devices import device_of, on_device_of, refuse_capture
 from .._support.scalars import integer
 from .._support.tensors import as_dense, is_complex, result_dtype, rounded
-from .fixed import Gram, triplets_in_steps
-from .rectangular import Products, Tall, as_rectangular, as_tall, is_dense
+from .fixed import triplets_in_steps
+from .gram import Gram, Products, as_gram, as_rectangular, is_dense
 from .triplets import triplets
 
 
@@ -120,10 +120,8 @@ def _in_steps(
 ) -> SvdResult:
     assert Vh is not None and asked.steps is not None
     with without_autocast(device_of(A, otherwise=device)):
-        matrix = A if is_dense(A) else as_tall(A, device)
-        return triplets_in_steps(
-            Gram(matrix), Vh.mT, asked, asked.dtype or result_dtype(matrix.dtype)
-        )
+        gram = as_gram(A, device, in_steps=True)
+        return triplets_in_steps(gram, Vh.mT, asked, asked.dtype or result_dtype(gram.given_dtype))
 
 
 def _propagated(
@@ -153,13 +151,15 @@ def _propagated(
 
 def _solved(A: Any, Vh: Tensor | None, k: int, asked: Settings, device: torch.device) -> SvdResult:
     refuse_capture(device_of(A, otherwise=device))
-    tall = as_tall(A, device)
-    dtype = asked.dtype or result_dtype(tall.dtype)
-    with without_autocast(tall.device):
-        X = None if Vh is None else _as_start(Vh, tall)
-        U, S, V, info = triplets(tall, X, k, replace(asked, dtype=dtype, steps=None))
-    U, V = (V, U) if tall.wide else (U, V)
-    U, S, Vh = (rounded(B, dtype) for B in (U, S * tall.scales[..., None], V.mH.resolve_conj()))
+    gram = as_gram(A, device)
+    dtype = asked.dtype or result_dtype(gram.given_dtype)
+    with without_autocast(gram.device):
+        X = None if Vh is None else _as_start(Vh, gram)
+        U, S, V, info = triplets(
+            gram, X, k, replace(asked, dtype=dtype, steps=None, is_complex=gram.is_real_form)
+        )
+    U, V = (V, U) if gram.wide else (U, V)
+    U, S, Vh = (rounded(B, dtype) for B in (U, S * gram.units[..., None], V.mH.resolve_conj()))
     result = SvdResult(U, S, Vh, info)
     act_on_failure(result, asked.on_failure)
     return result
@@ -179,8 +179,8 @@ def _checked_start(start: Any, A: Any, k: int) -> Tensor:
     return Vh
 
 
-def _as_start(Vh: Tensor, tall: Tall) -> Tensor:
+def _as_start(Vh: Tensor, gram: Gram) -> Tensor:
     require_finite("start", Vh)
-    V = Vh.mH.resolve_conj().to(tall.device, tall.working)
+    V = Vh.mH.resolve_conj().to(gram.device, gram.working)
     with torch.no_grad():
-        return tall.transposed_times(V).detach() if tall.wide else V
+        return gram.times(V, True).detach() if gram.wide else V

@@ -1,11 +1,12 @@
-"""An m x n matrix for `svds`: its products and its Gram matrix, in float64 and differentiably."""
+"""An m x n matrix for `svds`, as the operator of its Gram matrix."""
 
 from __future__ import annotations
 
+import copy
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,19 @@ from torch import Tensor
 from .._autograd import transforms
 from .._autograd.params import with_sources
 from .._autograd.products import SparseProduct
-from .._inputs.matrices import by_columns, is_scipy_sparse, sparse_entries
-from .._kernels.costs import costs_for
+from .._inputs.matrices import as_matrix, by_columns, is_scipy_sparse, sparse_entries
 from .._kernels.csr import Csr, Pattern
-from .._kernels.dispatch import kernels_for
 from .._kernels.precision import exact_matmul
 from .._methods.search import ATTAINABLE, FULL_ACCURACY
-from .._operators.base import require_finite
+from .._operators.base import Params, SymmetricOperator, require_finite
+from .._operators.batches import Place
 from .._operators.complex import real_layout, real_values, to_complex, to_real
 from .._operators.layout import analyse
 from .._operators.linear_operators import block_product, is_linear_operator, is_single
-from .._operators.probing import probe, safe_scale
+from .._operators.probing import asymmetry, probe, safe_scale
+from .._operators.product import ClosureOperator
 from .._operators.rows import Rows
-from .._operators.user import GramProduct, Operator
+from .._operators.user import Operator
 from .._support.constants import EPSILON, EPSILON32
 from .._support.devices import device_of
 from .._support.tensors import as_any_tensor, as_dense, densified, promoted, rounded
@@ -40,60 +41,62 @@ _EXPECTED = (
 )
 
 
-class Tall(ABC):
-    """A, or its adjoint if A is `wide`, divided by a power of two for each member."""
+class Gram(ClosureOperator):
+    """A^H A; or A A^H, if the m x n matrix A is taken as `wide`. Its `times` is the first factor
+    that a vector meets, which is held divided by a power of two for each member: its `units`."""
 
-    params: tuple[Tensor, ...]  # what its products are differentiable in
-    is_stored, is_dense = True, False
-    precision = EPSILON  # of a product
+    graded, bounds = True, (0.0, math.inf)
+    is_dense = False
 
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
-        self.shape, self.dtype, self.device = shape, dtype, device  # those of A
-        self.wide, self.order = shape[-2] < shape[-1], min(shape[-2:])
-        self.working = torch.promote_types(dtype, torch.float64)  # the type of its blocks
-        self.scales = torch.ones((), dtype=torch.float64, device=device)
-        self._height, self._costs = max(shape[-2:]), costs_for(device)
+    def __init__(self, A: Any, wide: bool) -> None:
+        """A is anything with that matrix's shape, type and device."""
+        self.shape, self.wide, self.given_dtype = tuple(A.shape), wide, A.dtype
+        self.height, order = self.shape[-2:][:: -1 if wide else 1]
+        self.is_real_form, self.works_in_float32 = A.dtype.is_complex, not A.dtype.is_complex
+        super().__init__(Rows(order * (1 + self.is_real_form), A.device))
+        self.batch = self.shape[:-2]
+        self.working = torch.promote_types(A.dtype, torch.float64)  # the type of its blocks
+        self.units = torch.ones((), dtype=torch.float64, device=A.device)
 
     @property
     def least_tolerance(self) -> float:
-        """That its Gram matrix can meet."""
         return max(FULL_ACCURACY, ATTAINABLE * self.precision)
 
     @abstractmethod
-    def times(self, V: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def transposed_times(self, U: Tensor) -> Tensor: ...
+    def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
+        """By the factor or its adjoint, differentiably. B is complex if they are."""
 
     def dense(self) -> Tensor:
+        """The factor."""
         return self.times(torch.eye(self.order, dtype=self.working, device=self.device))
 
-    def gram(self) -> Operator:
-        """By its products."""
-        G = GramProduct(self._gram_times, self.order, self.params, self.working, self.device)
-        if self.is_stored:
-            G.seconds, G.fast = self.step_seconds, None if self.dtype.is_complex else self._fast
-        return G
-
-    def _gram_times(self, B: Tensor) -> Tensor:
-        return self.transposed_times(self.times(B))
-
-    def _fast(self, B: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def formed_gram(self) -> Tensor:
+    def formed(self) -> Tensor:
         A = self.dense()
         return A.mH @ A if transforms.differentiated([A]) else _symmetric_gram(A)
 
-    def step_seconds(self, width: int) -> float:
-        """Of a product of the Gram matrix with so many float32 columns."""
-        raise NotImplementedError
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
+        other = copy.copy(self)
+        other._products = [0]
+        other.scale = safe_scale(float(self._multiply(self.rows.random(1, 0x51EED)).abs().max()))
+        return other
 
-    def forming_seconds(self) -> float:
-        return self._costs.gram_matrix(self._height, self.order)
+    def _image(self, B: Tensor) -> Tensor:
+        return self.times(to_complex(B) if self.is_real_form else B)
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        product = self.times(self._image(B), True)
+        return to_real(product) if self.is_real_form else product
+
+    def _multiply(self, B: Tensor) -> Tensor:
+        product = self.apply((), B.contiguous()).contiguous()
+        return product if self.scale == 1 else product.div_(self.scale)
+
+    def _form(self, U: Tensor, V: Tensor) -> Tensor:
+        left, right = self._image(torch.cat([U, V], dim=-1)).chunk(2, dim=-1)
+        return (left.conj() * right).real.sum()
 
     def _scaled(self, values: Tensor, rank: int) -> Tensor:
-        """The entries, of which `rank` dimensions belong to one member."""
+        """The entries in double precision, of which `rank` dimensions belong to one member."""
         peaks = values.real.new_zeros(())
         if values.numel():
             entries = values.detach().flatten(-rank)
@@ -101,10 +104,10 @@ class Tall(ABC):
             peaks = torch.maximum(-entries.amin(-1), entries.amax(-1))
         if not peaks.isfinite().all():
             require_finite("A" if rank == 2 else "A.values()", values.detach())
-        scales = [safe_scale(peak) for peak in peaks.flatten().tolist()]
-        self.scales = upload(np.array(scales), self.device).view(peaks.shape)
+        units = [safe_scale(peak) for peak in peaks.flatten().tolist()]
+        self.units = upload(np.array(units), self.device).view(peaks.shape)
         values = values.to(torch.promote_types(values.dtype, torch.float64))
-        return values if {*scales} == {1} else values / self.scales[(..., *[None] * rank)]
+        return values if {*units} == {1} else values / self.units[(..., *[None] * rank)]
 
 
 def _symmetric_gram(A: Tensor) -> Tensor:
@@ -119,62 +122,61 @@ def _symmetric_gram(A: Tensor) -> Tensor:
     return G
 
 
-class _Dense(Tall):
+class _Dense(Gram):
     is_dense = True
 
-    def __init__(self, A: Tensor) -> None:
-        super().__init__(tuple(A.shape), A.dtype, A.device)
-        self._given, A = A.detach(), self._scaled(A if A.is_complex() else promoted(A), 2)
-        self.params = (A.mH if self.wide else A.view_as(A),)
-
-    def times(self, V: Tensor) -> Tensor:
-        return self.params[0] @ V
-
-    def transposed_times(self, U: Tensor) -> Tensor:
-        return self.params[0].mH @ U
+    def __init__(self, A: Tensor, wide: bool, waits: bool) -> None:
+        """Unless it `waits` for a device, it reads no entry, and keeps A's precision."""
+        super().__init__(A, wide)
+        self._given, A = A.detach(), A if A.is_complex() else promoted(A)
+        if waits:
+            A = self._scaled(A, 2)
+        else:
+            self.dtype = A.dtype
+        # An alias, so that a partial derivative stops here.
+        self.params = (A.mH if wide else A.view_as(A),)
 
     def dense(self) -> Tensor:
         return self.params[0]
 
     @cached_property
     def _float32(self) -> Tensor:
-        if self.dtype == torch.float32 and self.scales == 1:
+        if self.given_dtype == torch.float32 and self.units == 1:
             return self._given.T if self.wide else self._given
         return self.params[0].detach().float()
 
-    def _fast(self, B: Tensor) -> Tensor:
-        A = self._float32 if B.dtype == torch.float32 else self.params[0].detach()
-        return _dense_product(A.T, _dense_product(A, B))
+    def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
+        """A is read along its memory."""
+        A = self.params[0] if B.dtype == self.params[0].dtype else self._float32
+        A = A.flatten(0, -3) if B.ndim < A.ndim else A
+        A = A.mH if adjoint else A
+        plain = (
+            A.is_cpu and A.ndim == 2 and not (A.is_complex() or transforms.differentiated([A, B]))
+        )
+        if A.is_contiguous() or not A.mT.is_contiguous():
+            native = plain and A.is_contiguous()
+            return (
+                self.rows.kernels.dense_matmul(A, B.contiguous()) if native else exact_matmul(A, B)
+            )
+        if plain and B.shape[1] <= 8:  # BLAS would repack A
+            return self.rows.kernels.gram(B.contiguous(), A.T).to(B.dtype).T.contiguous()
+        return exact_matmul(B.mT, A.mT).mT.contiguous()
 
-    def step_seconds(self, width: int) -> float:
-        return 2 * self._costs.dense_step(math.isqrt(self._height * self.order), width)
+    def product_seconds(self, width: int) -> float:
+        return 2 * self.costs.dense_step(math.isqrt(self.height * self.order), width)
 
 
-def _dense_product(A: Tensor, B: Tensor) -> Tensor:
-    """For an A in either order, which is read along its memory."""
-    kernels = kernels_for(A.device)
-    if A.is_cpu and A.is_contiguous():
-        return kernels.dense_matmul(A, B)
-    if A.is_cpu and A.T.is_contiguous() and B.shape[1] <= 8:  # BLAS would repack A
-        return kernels.gram(B, A.T).to(B.dtype).T.contiguous()
-    return exact_matmul(A, B)
-
-
-class _Sparse(Tall):
-    def __init__(self, A: Any, device: torch.device) -> None:
+class _Sparse(Gram):
+    def __init__(self, A: Any, wide: bool, device: torch.device) -> None:
         indices, compressed, values = sparse_entries("A", A, device)
-        height, width = A.shape[::-1] if by_columns(A) else A.shape
-        super().__init__(tuple(A.shape), values.dtype, values.device)
-        layout = analyse("A", indices, compressed, promoted(values.detach().real), (height, width))[
-            0
-        ]
+        super().__init__(values.new_empty(()).expand(A.shape), wide)
+        stored = tuple(A.shape[::-1] if by_columns(A) else A.shape)
+        layout, _ = analyse("A", indices, compressed, promoted(values.detach().real), stored)
         if values.is_complex():
             layout, values = real_layout("A", layout), real_values(values)
-        pattern, values = (
-            layout.owned().pattern,
-            self._scaled(layout.canonical(promoted(values)), 1),
-        )
-        if by_columns(A) != self.wide:
+        pattern = layout.owned().pattern
+        values = self._scaled(layout.canonical(promoted(values)), 1)
+        if by_columns(A) != wide:
             pattern, order = pattern.transposed
             values = values[order]
         self.params, (transposed, order) = (values.clone(),), pattern.transposed
@@ -182,63 +184,61 @@ class _Sparse(Tall):
         offsets = torch.cat([pattern.offsets, pattern.offsets[-1:].expand(pattern.width)])
         self._corner = Pattern(offsets, pattern.columns + pattern.height, len(offsets) - 1)
 
-    def _product(self, B: Tensor, transposed: bool) -> Tensor:
-        if B.is_complex():
-            return to_complex(self._product(to_real(B), transposed))
-        return self._real_product(B, transposed)
-
-    def _real_product(self, B: Tensor, transposed: bool) -> Tensor:
+    def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
         """With derivatives, as one half of a product with [[0, A], [A^T, 0]]."""
+        if B.is_complex():
+            return to_complex(self.times(to_real(B), adjoint))
         if not transforms.differentiated([*self.params, B]):
-            return kernels_for(B.device).csr_matmul(self._plain[transposed], B.contiguous())
+            return self.rows.kernels.csr_matmul(self._plain[adjoint], B.contiguous())
         height, width = self._plain[0].pattern.height, self._plain[0].pattern.width
-        padded = torch.nn.functional.pad(B, (0, 0, 0, width) if transposed else (0, 0, height, 0))
+        padded = torch.nn.functional.pad(B, (0, 0, 0, width) if adjoint else (0, 0, height, 0))
         product = SparseProduct.apply(self._corner, *self.params, padded)
-        return 2 * (product[height:] if transposed else product[:height])
+        return 2 * (product[height:] if adjoint else product[:height])
 
-    def times(self, V: Tensor) -> Tensor:
-        return self._product(V, False)
-
-    def transposed_times(self, U: Tensor) -> Tensor:
-        return self._product(U, True)
-
-    def _fast(self, B: Tensor) -> Tensor:
-        multiply = kernels_for(B.device).csr_matmul
+    def _multiply(self, B: Tensor) -> Tensor:
         if B.is_cpu and B.shape[1] * B.itemsize > 2 * _PIECE_BYTES:
             pieces = B.split(_PIECE_BYTES // B.itemsize, dim=1)
-            return torch.cat([self._fast(piece.contiguous()) for piece in pieces], dim=1)
-        return multiply(self._plain[1], multiply(self._plain[0], B))
+            return torch.cat([*map(super()._multiply, pieces)], dim=1)
+        return super()._multiply(B)
 
     def dense(self) -> Tensor:
-        if self.dtype.is_complex:
+        if self.is_real_form:
             return super().dense()
         pattern, values = self._plain[0].pattern, self.params[0]
         places = pattern.rows(), pattern.columns.long()
-        return values.new_zeros(self._height, self.order).index_put(places, values)
+        return values.new_zeros(self.height, self.order).index_put(places, values)
 
-    def step_seconds(self, width: int) -> float:
-        rows, entries = self._height + self.order, 2 * len(self.params[0])
-        return self._costs.operator_call + self._costs.sparse_step(rows, entries, width)
+    def product_seconds(self, width: int) -> float:
+        rows, entries = self.height + self.order, 2 * len(self.params[0])
+        return self.costs.operator_call + self.costs.sparse_step(rows, entries, width)
 
 
-class _ByProducts(Tall):
-    is_stored = False
+class _ByProducts(Gram):
+    """The solver takes it as it takes any function of the user's."""
 
-    def __init__(self, A: Products) -> None:
-        super().__init__(A.shape, A.dtype, A.device)
-        self._products, self.params, self.precision = A, A.params, A.precision
-        self.scales = self.scales * safe_scale(A.size)
+    expensive = True
 
-    def times(self, V: Tensor) -> Tensor:
-        return self._products.times(V, self.wide) / self.scales
+    def __init__(self, A: Products, wide: bool) -> None:
+        super().__init__(A, wide)
+        self._A, self.params, self.precision = A, A.params, A.precision
+        self.units *= (unit := safe_scale(A.size))
 
-    def transposed_times(self, U: Tensor) -> Tensor:
-        return self._products.times(U, not self.wide) / self.scales
+        def product(B: Tensor) -> Tensor:
+            B = A.times(A.times(B, wide) / unit, not wide) / unit
+            return rounded(B, torch.float32) if A.precision > EPSILON else B
 
-    def _gram_times(self, B: Tensor) -> Tensor:
-        """In the type whose precision it has."""
-        product = super()._gram_times(B)
-        return rounded(product, torch.float32) if self.precision > EPSILON else product
+        function = Operator(product, self.order, A.params, self.working, A.device)
+        self._function = as_matrix("A", function, A.device, as_complex=self.is_real_form)
+        self._function.graded = True
+
+    def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
+        return self._A.times(B, adjoint != self.wide) / self.units
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
+        return self._function.checked(params, check)
+
+    def require_unchanged(self) -> None:
+        self._function.require_unchanged()
 
 
 def as_rectangular(A: Any, device: torch.device) -> Any:
@@ -258,11 +258,13 @@ def is_dense(A: Any) -> bool:
     return isinstance(A, Tensor) and A.layout == torch.strided
 
 
-def as_tall(A: Any, device: torch.device) -> Tall:
-    """From `as_rectangular`. The `device` serves a matrix that has none."""
+def as_gram(A: Any, device: torch.device, in_steps: bool = False) -> Gram:
+    """From `as_rectangular`: the smaller Gram matrix, or for fixed steps that of the right vectors.
+    The `device` serves a matrix that has none."""
+    wide = A.shape[-2] < A.shape[-1] and not in_steps
     if isinstance(A, Products):
-        return _ByProducts(A)
-    return _Dense(A) if is_dense(A) else _Sparse(A, device)
+        return _ByProducts(A, wide)
+    return _Dense(A, wide, not in_steps) if is_dense(A) else _Sparse(A, wide, device)
 
 
 class Products:
@@ -298,14 +300,16 @@ class Products:
         u, v = random.to(working).split(list(self.shape))
         (_, Au), self.params = with_sources(lambda: (self.times(v, False), self.times(u, True)))
         probed = probe(lambda B: self.times(B, False), v)
-        Av, Au = probed.image[:, 0], Au.detach()[:, 0] / probed.unit
+        Av, Au = probed.image, Au.detach() / probed.unit
         self.size = probed.unit * float(torch.cat([Av, Au]).abs().max())
         if not math.isfinite(self.size):
             raise ValueError("A is not finite: its product contains NaN or Inf.")
         self.precision = EPSILON32 if probed.is_single else EPSILON
-        defect = (torch.vdot(u[:, 0], Av) - torch.vdot(Au, v[:, 0])).abs()
-        # A thousand roundings leave room for long sums inside the products.
-        if defect > 1e3 * max(self.precision, probed.noise) * (Av.norm() + Au.norm()):
+        p, q, Ap, Aq = (B.numpy(force=True) for B in (u, v, Au, Av))
+        found = asymmetry(
+            p, q, Ap, Aq, lambda U, V: U.conj().T @ V, partial(np.linalg.norm, axis=0)
+        )
+        if found.exceeds(max(self.precision, probed.noise)).any():
             raise ValueError(
                 "A's transpose does not belong to A: for two vectors u and v, u.(A v) differs from "
                 "v.(A^T u). For a LinearOperator, check rmatvec."
