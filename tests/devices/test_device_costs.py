@@ -66,6 +66,7 @@ def test_rates_are_within_a_factor_of_two_of_the_peaks(card):
 @pytest.mark.parametrize(("card", "n"), [("T4", 64), ("RTX 4080", 64), *((c, 128) for c in CARDS)])
 def test_float32_batches_go_to_cusolver(card, n):
     problem = Problem.of(torch.eye(n), None, None, parse(k=6, tol=1e-6, which="largest"))
+    problem.A.costs = costs(card)
     assert plan_for(problem, 256, costs(card))[0][0] == SINGLE
     assert costs(card).stack_plan(np.full(256, n), SINGLE).most_jacobi == 0
 

@@ -66,6 +66,11 @@ class Settings:
     sort: bool = False  # that order and signs are those of a solve without a start
 
     @property
+    def is_lenient(self) -> bool:
+        """Whether a float32 result has the default tolerance of `default_residuals`."""
+        return self.tol is None and not self.every_digit
+
+    @property
     def is_paper(self) -> bool:
         return isinstance(self.method, WY)
 

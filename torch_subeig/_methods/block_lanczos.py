@@ -26,6 +26,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._kernels.costs import lanczos_capacity
 from .._kernels.precision import exact_matmul
 from .._kernels.reference_blocks import LANCZOS_BLOCK as BLOCK
 from .._operators.lanczos import unlikely_squares
@@ -43,11 +44,6 @@ from .target import LARGEST, SMALLEST
 _GUARDS = 4  # Ritz vectors that join the wanted ones in the last Rayleigh-Ritz step
 
 
-def capacity_for(k: int) -> int:
-    """The most vectors in the basis. With fewer, restarts cost many products."""
-    return BLOCK * math.ceil((2 * k + 40) / BLOCK)
-
-
 def working_type(search: Search) -> torch.dtype:
     """Float32, where its rounding leaves the residuals below the tolerance."""
     loose = search.tol >= 4 * EPSILON32 or (
@@ -62,7 +58,7 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
     A, k, size = search.A, search.k, dtype.itemsize // 4
     if not A.runs_ahead and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
         return 0.0  # as for a sparse matrix, on which a filter's further columns are free
-    own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, capacity_for(k))
+    own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, lanczos_capacity(k))
     theirs = size * A.product_seconds(max(k, 2 * BLOCK))
     overhead = A.costs.typical_passes * A.costs.ritz_call / 2
     against_filter = overhead / (own - theirs) if own > theirs else math.inf
@@ -100,7 +96,7 @@ class BlockLanczos(Method):
     def __init__(self, search: Search, reason: str = "few steps should do") -> None:
         super().__init__(search, reason)
         assert search.target is not None
-        self._target, self._capacity = search.target, capacity_for(search.k)
+        self._target, self._capacity = search.target, lanczos_capacity(search.k)
         self._finished: Block | None = None
         self._begin(self._first_type())
 

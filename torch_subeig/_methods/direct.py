@@ -14,13 +14,28 @@ import torch
 from torch import Tensor
 
 from .._kernels.stacks import Diagonalization, Stack
-from .._operators.base import BlockMap
+from .._operators.base import BlockMap, SymmetricOperator
 from .._support.constants import EPSILON, TINY, Array
 from .estimates import along, radii_of, whole_clusters
 from .method import Iterate, Method
-from .ritz import known_pairs, rayleigh_ritz
-from .search import Block, Search
+from .ritz import SMALL_ORDER, known_pairs, rayleigh_ritz
+from .search import Block, Search, block_width
 from .target import Target
+
+
+def why_direct(A: SymmetricOperator, k: int, given: int, seconds: float, by_lanczos: bool) -> str:
+    """Why the direct solver, which takes so many `seconds`, should find k pairs of a member of A
+    from a start of `given` columns. Empty if an iteration should, which may be `by_lanczos`."""
+    if A.n <= SMALL_ORDER:
+        return "the matrix is small"
+    if block_width(k, given, A.n, None) == A.n:
+        return "k is near the order"
+    iterating = A.costs.typical_solve(A.n, k, A.product_seconds, given > 0)
+    if A.entries_seconds():  # it is written out only for a threefold gain
+        iterating /= 3
+    elif by_lanczos and not given:
+        iterating = min(iterating, A.costs.typical_lanczos(A.n, k, A.product_seconds))
+    return "diagonalising is predicted to be cheaper" * (seconds < iterating)
 
 
 def distances_from(goal: Target, spectra: Array) -> Array:

@@ -51,7 +51,7 @@ class Search:
         options: MethodOptions,
         precondition: BlockMap | None,
         tol: float | None,
-        every_digit: bool,
+        is_lenient: bool,
         result_epsilon: float,
         entry_rounding: float,
         seed: int,
@@ -69,7 +69,7 @@ class Search:
         self.A, self.rows, self.k, self.goal = A, A.rows, k, goal
         self.target = goal  # what blocks are sorted by: the goal, or an end that holds it
         self.default_tolerance = tol is None
-        self.is_lenient = tol is None and not every_digit  # see `default_residuals`
+        self.is_lenient = is_lenient  # see `default_residuals`
         self.tol = tol or max(FULL_ACCURACY, ATTAINABLE * A.precision)
         self.result_epsilon = result_epsilon  # of the type that the result is rounded to
         self.norm = 0.0  # a lower estimate of ||A||, which only grows

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.projection import solve_projected
 from .._kernels.wy import Control, WyState
 from .._operators.chebyshev import degree_for
 from .._operators.lanczos import Lanczos
@@ -30,7 +29,7 @@ from .method import Iterate, Method, Obstacle, Stop
 from .options import WY
 from .ritz import orthonormalize, rayleigh_ritz, wanted_columns
 from .search import Block, Search, members
-from .target import MAGNITUDE, Target
+from .target import MAGNITUDE, SMALLEST, Target
 
 _FIRST_REVIEW = 96  # products, after which the rest of the spectrum is estimated again
 
@@ -317,14 +316,18 @@ def with_clusters_resolved(search: Search, block: Block, delta: float) -> Block:
     np.fill_diagonal(linked, False)
     if not linked.any():
         return block
-    turn, guess = np.eye(block.width), values.copy()
+    X, W, values, residuals = (
+        block.X.clone(),
+        block.W.clone(),
+        values.copy(),
+        block.residuals.copy(),
+    )
     for columns in members(_components(linked)):
-        square = np.ix_(columns, columns)
-        own, S, amplification = solve_projected(*map(torch.from_numpy, (G[square], H[square])))
-        if amplification.isfinite():
-            guess[columns], turn[square] = own.numpy(), S.numpy()
-    X, W, turn = block.X.clone(), block.W.clone(), rows.agreed(turn)
-    return _block(search, X, W, *rows.ritz_rotate(X, W, turn, rows.agreed(guess)))
+        index = rows.tensor(columns)
+        own, images = X[:, index], W[:, index]
+        if (step := rows.ritz_step(own, images, None, SMALLEST.ranking)) is not None:
+            X[:, index], W[:, index], values[columns], residuals[columns] = own, images, *step[:2]
+    return _block(search, X, W, values, residuals)
 
 
 def _components(linked: Array) -> Array:

@@ -170,7 +170,8 @@ class SparseOperator(FusedProducts):
         return self.fused_wy_steps(self.matrix, X, W, state)
 
     def product_seconds(self, width: int) -> float:
-        return self.costs.sparse_step(self.n, self.matrix.pattern.entries, width)
+        members = math.prod(self.batch)
+        return self.costs.sparse_step(self.n, self.layout.pattern.entries // members, width)
 
     def product_error(self, norm: float) -> float:
         return (self.matrix.pattern.longest_row + 4) * EPSILON * max(map(abs, self.bounds))

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +20,10 @@ from .._kernels.costs import Costs, costs_for
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey, Diagonalization, Stack, residuals_of
 from .._methods.accuracy import STIFF_SHARE, UNEVEN_SHARE
-from .._methods.direct import DirectPairs, distances_from
+from .._methods.direct import DirectPairs, distances_from, why_direct
 from .._methods.estimates import VALUE_ROUNDING, radii_of
 from .._methods.ritz import SMALL_ORDER
-from .._methods.search import ATTAINABLE, FULL_ACCURACY, block_width
+from .._methods.search import ATTAINABLE, FULL_ACCURACY
 from .._operators.base import Params
 from .._operators.batches import flattened
 from .._operators.dense import DenseOperator
@@ -108,24 +107,15 @@ def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dty
         dtypes[:0] = [torch.float32] * (
             k * n * radii_of(np.zeros(1), 1.0, n, 0.0, EPSILON32).item() < 1 / 4
         )
-    if n <= SMALL_ORDER:
-        return dtypes, "the matrix is small"
-    dense = isinstance(A, DenseOperator)
     few_steps = count == 1 and settings.max_iter and settings.max_iter <= 5 and 8 * k < n
-    if few_steps or not (dense or costs.holds_stack(count, n)):
+    fits = isinstance(A, DenseOperator) or costs.holds_stack(count, n)
+    if n > SMALL_ORDER and (few_steps or not fits):
         return [], ""
-    if block_width(k, problem.given, n, None) == n:
-        return dtypes, "k is near the order"
-    if dense:
-        alone = costs.typical_solve(n, k, partial(costs.dense_step, n), problem.X is not None)
-        # Members share the overhead of the direct solver, and its backward is the faster one.
-        if count == 1 and problem.X is None and settings.goal and settings.goal.kind != "nearest":
-            alone = min(alone, costs.typical_lanczos(n, k, partial(costs.dense_step, n)))
-    else:  # it is written out only for a fourfold gain
-        step = partial(costs.sparse_step, n, costs.operator_entries * n)
-        alone = costs.typical_solve(n, k, step, False) / 4
-    pays = costs.selected_pairs(n, k, count, dtypes[0]) < alone
-    return dtypes if pays else [], "diagonalising is predicted to be cheaper"
+    # Members share the overhead of the direct solver, and its backward is the faster one.
+    by_lanczos = count == 1 and settings.goal is not None and settings.goal.kind != "nearest"
+    seconds = costs.selected_pairs(n, k, count, dtypes[0]) if n > SMALL_ORDER else 0.0
+    reason = why_direct(A, k, problem.given, seconds, by_lanczos)
+    return dtypes if reason else [], reason
 
 
 def _needs_no_step(problem: Problem, members: _Members) -> bool:

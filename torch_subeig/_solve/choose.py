@@ -12,18 +12,19 @@ import math
 
 import torch
 
+from .._kernels.costs import lanczos_capacity
 from .._methods import block_lanczos
 from .._methods.block_davidson import BlockDavidson
 from .._methods.block_lanczos import BlockLanczos, InverseLanczos
 from .._methods.davidson import DavidsonIteration, capacity_for, writing_out_pays
-from .._methods.direct import Direct
+from .._methods.direct import Direct, why_direct
 from .._methods.filter import Squared, Transform
 from .._methods.following import StartTracker
 from .._methods.inverse import required_cost
 from .._methods.method import Method, Obstacle, StartCheck, Stop
 from .._methods.newton import Newton
 from .._methods.options import WY, Chebyshev, Davidson, Preconditioned
-from .._methods.ritz import SMALL_ORDER, rayleigh_ritz, reordered
+from .._methods.ritz import rayleigh_ritz, reordered
 from .._methods.search import Block, Search
 from .._methods.spectrum import LANCZOS_SLACK
 from .._methods.subspace import SubspaceIteration
@@ -122,7 +123,7 @@ def _few_steps_may_do(search: Search, goal: Target) -> bool:
     ):
         return False
     steps = block_lanczos.affordable_steps(search, block_lanczos.working_type(search))
-    return 2 * block_lanczos.capacity_for(k) < A.n and steps > 20 + k / 2
+    return 2 * lanczos_capacity(k) < A.n and steps > 20 + k / 2
 
 
 def _suits_davidson(search: Search, end: Target) -> bool:
@@ -206,17 +207,12 @@ def _likely_end(search: Search, target: Target, start: Block | None) -> Target |
 
 
 def _direct_if_cheap(search: Search) -> Method | None:
-    A, goal, warm = search.A, search.goal, search.X is not None
-    if search.options is None and A.n <= SMALL_ORDER:
-        return Direct(search, "the matrix is small")
-    # Davidson's method, if it was named, runs on a matrix of any order.
-    named = isinstance(search.options, Davidson) and not (goal and goal.kind == "nearest")
-    if search.width == A.n and not named:
-        return Direct(search, "k is near the order")
-    if A.expensive:  # a typical solve takes 40 products, and 5 for each pair
-        pays = goal is not None and writing_out_pays(search, 40 + 5 * search.k)
-    else:
-        typical = A.costs.typical_solve(A.n, search.k, A.product_seconds, warm)
-        least = A.costs.selected_pairs(A.n, search.k, 1)  # which settles most calls
-        pays = typical > 2 * least and typical > 2 * search.direct_seconds
-    return Direct(search, "diagonalising is predicted to be cheaper") if pays else None
+    A, goal, options = search.A, search.goal, search.options
+    if options is not None:  # Davidson's method, if it was named, runs on a matrix of any order
+        named = isinstance(options, Davidson) and not (goal and goal.kind == "nearest")
+        return Direct(search, "k is near the order") if search.width == A.n and not named else None
+    seconds = search.direct_seconds
+    if A.expensive:  # its products count, and a typical solve takes 40, and 5 for each pair
+        seconds = 0.0 if goal and writing_out_pays(search, 40 + 5 * search.k) else math.inf
+    reason = why_direct(A, search.k, search.given, seconds, False)
+    return Direct(search, reason) if reason else None

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -307,7 +307,7 @@ class Products:
         self.precision = EPSILON32 if probed.is_single else EPSILON
         p, q, Ap, Aq = (B.numpy(force=True) for B in (u, v, Au, Av))
         found = asymmetry(
-            p, q, Ap, Aq, lambda U, V: U.conj().T @ V, partial(np.linalg.norm, axis=0)
+            p, q, Ap, Aq, lambda U, V: U.conj().T @ V, lambda B: np.linalg.norm(B, axis=0)
         )
         if found.exceeds(max(self.precision, probed.noise)).any():
             raise ValueError(

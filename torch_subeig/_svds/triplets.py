@@ -132,7 +132,7 @@ def _subspace(G: Any, X: Tensor | None, asked: Settings) -> Solution:
 
 def _is_lenient(asked: Settings) -> bool:
     """Whether a float32 result has the default tolerance."""
-    return asked.tol is None and not asked.every_digit and asked.dtype == torch.float32
+    return asked.is_lenient and asked.dtype == torch.float32
 
 
 def _least_share(pairs: Solution) -> float:
