@@ -470,10 +470,10 @@ class Implementation final : public Kernels {
     return lay_out(orders.elements<Index>(), orders.cols, members.elements<Stack::Member>());
   }
 
-  void reduce_stack(Stack S, int threads) const override {
+  void reduce_stack(Stack S, Index low, Index high, int threads) const override {
     with_type(S.reflectors, [&](auto zero) {
       with_type(S.entries, [&](auto given) {
-        isa::reduce_stack<decltype(zero), decltype(given)>({S}, threads);
+        isa::reduce_stack<decltype(zero), decltype(given)>({S}, low, high, threads);
       });
     });
   }

@@ -100,7 +100,7 @@ public:
                                   int threads) const = 0;
   virtual void symmetric_outer(Block U, Block V, Block out, int threads) const = 0;
   virtual Index lay_out_stack(Block orders, int itemsize, Block members) const = 0;
-  virtual void reduce_stack(Stack S, int threads) const = 0;
+  virtual void reduce_stack(Stack S, Index low, Index high, int threads) const = 0;
   virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
   virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;
   virtual void symmetric_matmul(Block A, bool mirrored, Block B, Block out, int threads) const = 0;

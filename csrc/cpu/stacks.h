@@ -59,13 +59,20 @@ template <class T> Index lay_out_stack(const Index *orders, Index count, Stack::
   return members[count].reflector;
 }
 
-template <class T, class G> void reduce_stack(ReducedStack<T> S, int threads) {
+// It finds all values, unless `low` and `high` count those that are needed at the two ends.
+template <class T, class G>
+void reduce_stack(ReducedStack<T> S, Index low, Index high, int threads) {
   const Index n = S.greatest_order(), count = S.stack.count;
   S.for_members(Reducer<T>::room(n, threads) * sizeof(T), threads,
                 [&](Index m, Team team, void *room) {
                   Reducer<T>(S.triangle(m), S.order(m), static_cast<T *>(room), team)
                       .run(S.template matrix<G>(m), 1 / S.stack.scales[m], S.reduced(m));
+                  team.wait();
+                  if (low)
+                    outer_eigenvalues(S.tridiagonal(m), low, high, team);
                 });
+  if (low)
+    return;
   threads = useful_threads(threads, 16 * S.stack.members[count].entry);
   const Index width = lesser(kLanes, ceil_div(count, threads));
   const Lines room(threads * (2 * n + 4));

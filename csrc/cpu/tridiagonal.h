@@ -1,4 +1,4 @@
-// Tridiagonal matrices with entries near one: all their eigenvalues, shifted solves, and chosen
+// Tridiagonal matrices with entries near one: their eigenvalues, shifted solves, and chosen
 // eigenvectors. The recurrences are serial, so the lanes hold different matrices or shifts.
 #pragma once
 
@@ -89,6 +89,47 @@ inline void eigenvalues(const Tridiagonal *matrices, int count, Line *room) {
       return;
     qr_sweep(d, squares, last, shift);
   }
+}
+
+// Only the `low` least and the `high` greatest eigenvalues, by bisection: as many lie below a point
+// as T minus that point has negative pivots. Evenly spaced values stand in for those between.
+inline void outer_eigenvalues(Tridiagonal T, Index low, Index high, Team team) {
+  using Part = Line::Part;
+  double diagonal = 0, coupling = 0;
+  for (Index i = 0; i < T.n; ++i) {
+    diagonal = __builtin_fmax(diagonal, __builtin_fabs(T.rows[i].diagonal));
+    coupling = __builtin_fmax(coupling, i ? __builtin_fabs(T.rows[i].off_diagonal) : 0);
+  }
+  const Index count = low + high, skipped = T.n - count;
+  for (Index first = kLanes * team.member; first < count; first += kLanes * team.size) {
+    Line point{}, number{};
+    for (int l = 0; l < kLanes; ++l)
+      number[l] = double(first + l + (first + l < low ? 0 : skipped));
+    double step = diagonal + 2 * coupling; // Gershgorin's bound, at most three times the norm
+    for (int bit = 0; bit < 55; ++bit) {
+      Line pivot{}, below{};
+      for (Part &part : pivot.part)
+        part += 1;
+      for (Index i = 0; i < T.n; ++i) {
+        // The floor keeps 0 / 0 away. A zero pivot is followed by an infinite one, which is right.
+        const double off = i ? T.rows[i].off_diagonal : 0, square = off * off + 1e-290;
+        for (int h = 0; h < Line::parts; ++h) {
+          pivot.part[h] = (T.rows[i].diagonal + 0.0 - point.part[h]) - square / pivot.part[h];
+          below.part[h] += pivot.part[h] < 0 ? Part{} + 1 : Part{};
+        }
+      }
+      step /= 2;
+      for (int h = 0; h < Line::parts; ++h)
+        point.part[h] += below.part[h] > number.part[h] ? Part{} - step : Part{} + step;
+    }
+    for (int l = 0; l < kLanes && first + l < count; ++l)
+      T.values[Index(number[l])] = point[l];
+  }
+  team.wait();
+  const double before = T.values[low - 1],
+               spacing = (T.values[T.n - high] - before) / (skipped + 1);
+  for (Index j = 0; team.member == 0 && j < skipped; ++j)
+    T.values[low + j] = before + double(j + 1) * spacing;
 }
 
 // T - shift = P L U for each lane's shift. A pivot is at least a rounding error of T.

@@ -237,9 +237,15 @@ void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block
     for (int number = 0; number < kLanczosRounds; ++number) {
       const Index first = number ? 0 : coupled;
       const LanczosRound<F> round{{V.as<F>().row(first), V.rows - first, V.cols, V.stride},
-                                  block.elements<F>(), sums, alpha,
-                                  alpha + kLanczosBlock * kLanczosBlock, done + number, number, floor};
-      launch(sum_shares<F>, grid_of(sums.rows, ceil_div(round.V.rows, kWarps)), kThreads, stream, round);
+                                  block.elements<F>(),
+                                  sums,
+                                  alpha,
+                                  alpha + kLanczosBlock * kLanczosBlock,
+                                  done + number,
+                                  number,
+                                  floor};
+      launch(sum_shares<F>, grid_of(sums.rows, ceil_div(round.V.rows, kWarps)), kThreads, stream,
+             round);
       launch(orthonormalize_block<F>, grid_of(ceil_div(V.cols, kThreads)), kThreads, stream, round);
     }
   });

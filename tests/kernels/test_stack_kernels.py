@@ -1,5 +1,7 @@
 """The kernels for many small matrices, on every instruction set, against LAPACK."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -211,3 +213,14 @@ def test_products_with_members(rig, dtype, count, n, k):
     A, B = (randn(count, n, n) / n**0.5).to(dtype), randn(count, n, k, seed=1).to(dtype)
     found = rig.kernels.members_matmul(A.to(rig.device), B.to(rig.device))
     close(found, A.double() @ B.double(), 50 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("ends", [(1, 5), (9, 1), (6, 6)])
+@pytest.mark.parametrize("name", [*HARD, "random"])
+def test_the_values_at_the_ends_alone(host, name, ends):
+    A = HARD[name]() if name in HARD else randn(203, 203)
+    stack, right = stack_of([A, -A]), np.linalg.eigvalsh(A + A.T) / 2
+    found = host.kernels.diagonalize(replace(stack, ends=ends)).spectra
+    known, norm = np.r_[: ends[0], -ends[1] : 0], abs(right).max()
+    assert abs(found - [right, -right[::-1]])[:, known].max() <= 1e-14 * norm
+    assert np.diff(found).min() >= -1e-15 * norm

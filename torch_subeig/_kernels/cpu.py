@@ -29,7 +29,8 @@ _MOST_RESIDUAL = 40 * EPSILON
 
 
 class Tridiagonalization(Diagonalization):
-    """Householder's reduction, the QR iteration for the values, and inverse iteration for vectors.
+    """Householder's reduction, the QR iteration for all values or bisection for a few, and inverse
+    iteration for vectors.
 
     If the reduction is in float32, all is exact for a matrix that far from the given one, and only
     the residuals show it.
@@ -43,10 +44,10 @@ class Tridiagonalization(Diagonalization):
         reflectors, rows = kernels.empty(1, size, dtype, stack.entries.device), members[-1, 0]
         reduced, values = np.empty(rows * _REDUCED_ROW), np.empty(rows)
         self._view = members, stack.entries, reflectors, stack.scales, reduced, values
-        self._run("reduce_stack")
+        self._run("reduce_stack", *stack.ends or (0, 0))
         self.values = values * stack.scales.repeat(stack.orders)
 
-    def _run(self, kernel: str, *blocks: Tensor | Array) -> None:
+    def _run(self, kernel: str, *blocks: Tensor | Array | int) -> None:
         threads = torch.get_num_threads()
 
         def work() -> None:  # it keeps all the memory alive, should the caller be interrupted

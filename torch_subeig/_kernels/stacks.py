@@ -52,7 +52,7 @@ def reference_survey(A: Tensor, mirrored: bool) -> DenseSurvey:
 def offsets_of(sizes: Array) -> Array:
     """Where each of these runs begins, and where the last one ends."""
     offsets = np.zeros(len(sizes) + 1, dtype=np.int64)
-    np.cumsum(sizes, out=offsets[1:])
+    sizes.cumsum(out=offsets[1:])
     return offsets
 
 
@@ -72,6 +72,8 @@ class Stack:
     entries: Tensor  # float32 or float64: matrix after matrix, each row after row
     orders: Array  # contiguous, and int64
     peaks: Array | Later[Array]  # about the greatest magnitude in each
+    # Only so many least and greatest values need be right. Any that ascend may stand between them.
+    ends: tuple[int, int] | None = None
 
     @property
     def sizes(self) -> Array:
@@ -79,7 +81,7 @@ class Stack:
 
     @cached_property
     def uniform(self) -> bool:
-        return bool((self.orders == self.orders[0]).all())
+        return len(self.orders) == 1 or bool((self.orders == self.orders[0]).all())
 
     @cached_property
     def rows(self) -> Array:
@@ -221,9 +223,9 @@ class Diagonalization:
     @cached_property
     def spectra(self) -> Array:
         """The values, in a row for each member. A shorter one repeats its last."""
-        orders, firsts = self.stack.orders, self.stack.rows[:-1]
         if self.stack.uniform:
-            return self.values.reshape(len(orders), -1)
+            return self.values.reshape(len(self.stack.orders), -1)
+        orders, firsts = self.stack.orders, self.stack.rows[:-1]
         return self.values[
             firsts[:, None] + np.minimum(np.arange(orders.max()), orders[:, None] - 1)
         ]
