@@ -151,3 +151,18 @@ def test_an_index_may_not_leave_its_member(offsets, columns, message):
     A = torch.sparse_csr_tensor(*indices, torch.ones(2, 2), (2, 2, 2), check_invariants=False)
     with pytest.raises(ValueError, match=message):
         eigsh(A, 1)
+
+
+@pytest.mark.parametrize("copies", [1, 2, 3, 9])
+def test_a_cut_cluster_that_reaches_beyond_the_values_found_by_bisection(copies):
+    values = torch.linspace(0, 1, 150, dtype=torch.float64)
+    values[-2 - copies : -2] = values[-3].item()
+    Q = torch.linalg.qr(randn(150, 150)).Q
+    A = ((Q * values) @ Q.T).expand(3, -1, -1).clone().requires_grad_()
+    result = eigsh(A, 3, which="largest")
+    assert result.info.method == "direct" and result.info.cuts_cluster == (copies > 1)
+    weights, x = randn(150, seed=1), Q[:, -1]
+    (result.eigenvectors[..., -1] @ weights).square().sum().backward()
+    shares = (Q.T @ weights / (1 - values)).nan_to_num(0, 0, 0)
+    half = torch.outer(Q @ shares, x) * (x @ weights)
+    assert (A.grad - half - half.T).norm() < 1e-10 * half.norm()

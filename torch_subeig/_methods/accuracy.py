@@ -39,7 +39,7 @@ def estimates(
 ) -> Estimates:
     sizes = search.norm, search.tolerance, search.rounding, resolution(search, block)
     asked = search.result_epsilon, search.default_tolerance, search.is_lenient, search.A.graded
-    return Estimates(block.values, block.residuals, gaps, *sizes, *asked, truncation)
+    return Estimates(block.values, block.residuals, lambda: gaps, *sizes, *asked, truncation)
 
 
 def tolerances(

@@ -7,7 +7,7 @@ It takes a stack, which is one matrix, a batch, or the components of some graphs
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from .._kernels.stacks import Diagonalization, Stack
 from .._operators.base import BlockMap, SymmetricOperator
 from .._support.constants import EPSILON, TINY, Array
+from .._support.transfers import Later
 from .estimates import along, radii_of, whole_clusters
 from .method import Iterate, Method
 from .ritz import SMALL_ORDER, known_pairs, rayleigh_ritz
@@ -73,7 +74,11 @@ class DirectPairs:
         first = self._order[:, : counts.max()]
         wanted[np.arange(len(first))[:, None], first] = np.arange(first.shape[1]) < counts
         self._epsilon, self._rounding = epsilon, rounding
-        if whole and not (begins := self._begins()).all():
+        begins = self._begins()
+        # The members in which no wanted value has another in its cluster.
+        self.stand_alone = np.asarray((begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1))
+        self.are_apart = bool(self.stand_alone.all())
+        if whole and not self.are_apart:
             self._wanted = wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(
                 wanted.shape
             )
@@ -93,12 +98,6 @@ class DirectPairs:
         begins[:, 1:] |= spectra[:, 1:] - spectra[:, :-1] > radii[:, 1:] + radii[:, :-1]
         return begins
 
-    @property
-    def stand_alone(self) -> Array:
-        """The members in which no wanted value has another in its cluster."""
-        wanted = self._wanted
-        return np.asarray((self._begins()[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1))
-
     def read(self) -> tuple[Array, Array]:
         """The Rayleigh quotients and the residuals, for which a device is waited for."""
         values, residuals = self._reading()
@@ -107,26 +106,27 @@ class DirectPairs:
             values = np.where(self.present, values, outside)
         return values, residuals
 
-    @cached_property
-    def gaps(self) -> Array:
-        """From each value to the nearest one that has no column. The wanted ones are a run, or one
-        at each end, so at most two others lie next to them."""
-        spectra, wanted = self.found.spectra, self._wanted
-        next_to = np.zeros(wanted.shape, dtype=bool)
-        next_to[:, 1:] = wanted[:, :-1]
-        next_to[:, :-1] |= wanted[:, 1:]
-        next_to &= ~wanted
-        places = np.column_stack(
-            [next_to.argmax(1), spectra.shape[1] - 1 - next_to[:, ::-1].argmax(1)]
-        )
-        others = np.where(along(next_to, places), along(spectra, places), np.inf)
-        own = along(spectra, self._order)
-        return np.minimum(np.abs(own - others[:, :1]), np.abs(own - others[:, 1:]))
+    @property
+    def gaps(self) -> Later[Array]:
+        """From each value to the nearest one that has no column. It holds no tall block."""
+        return partial(_gaps, self.found.spectra, self._wanted, self._order)
 
     def solver(self, columns: Array) -> BlockMap:
         """(value - A)^-1 b for these columns, and a contiguous b for each that is orthogonal to X.
         The result's share in X is arbitrary."""
         return partial(self.found.resolve, along(self._chosen, columns))
+
+
+def _gaps(spectra: Array, wanted: Array, order: Array) -> Array:
+    """The wanted values are a run, or one at each end, so at most two others lie next to them."""
+    next_to = np.zeros(wanted.shape, dtype=bool)
+    next_to[:, 1:] = wanted[:, :-1]
+    next_to[:, :-1] |= wanted[:, 1:]
+    next_to &= ~wanted
+    places = np.column_stack([next_to.argmax(1), spectra.shape[1] - 1 - next_to[:, ::-1].argmax(1)])
+    others = np.where(along(next_to, places), along(spectra, places), np.inf)
+    own = along(spectra, order)
+    return np.minimum(np.abs(own - others[:, :1]), np.abs(own - others[:, 1:]))
 
 
 class Direct(Method):
@@ -180,7 +180,7 @@ class Direct(Method):
                 block.X, pairs.solver(columns_at(shifts)[None])(load.contiguous())
             )
 
-        gaps = pairs.gaps[0, columns_at(block.values)]
+        gaps = pairs.gaps()[0, columns_at(block.values)]
         return Iterate(
             block,
             self._family,

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
+from .._support.transfers import Later
 
 # The error of a Ritz value in units of a product's rounding, with a margin.
 VALUE_ROUNDING = 16
@@ -123,7 +124,7 @@ class Estimates:
 
     values: Array
     residuals: Array
-    gaps: Array  # from each value to the spectrum outside the block
+    gaps: Later[Array]  # from each value to the spectrum outside the block
     norm: Array | float  # a lower estimate of ||A||
     tolerance: Array | float  # on the residuals
     rounding: Array | float  # of the values
@@ -136,8 +137,12 @@ class Estimates:
     blur: Array | None = None  # how far the rounding of A's entries may have moved each value
 
     @cached_property
+    def _gaps(self) -> Array:
+        return self.gaps()
+
+    @cached_property
     def _radii(self) -> Array:
-        radii = np.minimum(value_errors(self.residuals, self.gaps), self.resolution)
+        radii = np.minimum(value_errors(self.residuals, self._gaps), self.resolution)
         return radii + (self.rounding / 2 + self.result_epsilon * np.abs(self.values))
 
     @cached_property
@@ -170,7 +175,7 @@ class Estimates:
         ends, padded = members.cumsum(-1), np.concatenate([-beyond, ascending, beyond], -1)
         below, above = (along(padded, along(each, groups)) for each in (ends - members, ends + 1))
         apart = np.minimum(values - below, above - values)
-        gaps = along(self.gaps, columns)
+        gaps = along(self._gaps, columns)
         apart = np.maximum(np.minimum(apart, gaps), TINY)
         if self.truncation is None:
             return apart

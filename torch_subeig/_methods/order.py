@@ -165,7 +165,7 @@ def arrange(
     count, width = block.values.shape
     wanted, sure = np.arange(k)[None].repeat(count, 0), np.ones(count, dtype=bool)
     if overlap is not None:
-        errors = value_errors(block.residuals, block.gaps)
+        errors = value_errors(block.residuals, block.gaps())
         groups = overlapping(
             block.values, np.minimum(errors, block.tolerance / 4) + block.rounding / 2
         )

@@ -7,7 +7,7 @@ do not notice.
 from __future__ import annotations
 
 import math
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ class Rows:
         self.kernels = kernels_for(device)
         self.costs = costs_for(device)
         self.tensor = partial(upload, device=device)  # for a small array
-        self._identity = cache(partial(torch.eye, device=device))
+        self._identities: dict[tuple[int, torch.dtype], Tensor] = {}
 
     def total(self, own: Tensor) -> Tensor:
         """The sum of a small tensor over all holders of rows, on the device."""
@@ -86,7 +86,9 @@ class Rows:
 
     def project_out(self, Y: Tensor, B: Tensor) -> Tensor:
         """B -= Y Y^T B in place: apply-H with T = I, for an orthonormal Y."""
-        return self.apply_h(Y, self._identity(Y.shape[1], dtype=Y.dtype), B)
+        if (key := (Y.shape[1], Y.dtype)) not in self._identities:
+            self._identities[key] = torch.eye(key[0], dtype=Y.dtype, device=self.device)
+        return self.apply_h(Y, self._identities[key], B)
 
     def host_total(self, own: Tensor) -> Array:
         return download(self.total(own))

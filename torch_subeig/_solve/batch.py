@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -164,9 +165,35 @@ def _standard_form(
     return members.where(usable & ordinary)
 
 
-def _diagonalization(C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype) -> Diagonalization:
-    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks)
+def _diagonalization(
+    C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype, ends: tuple[int, int] | None = None
+) -> Diagonalization:
+    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks, ends)
     return kernels_for(C.device).diagonalize(stack, dtype)
+
+
+def _ends(problem: Problem) -> tuple[int, int] | None:
+    """The wanted values and two more, if they are so few that bisection beats finding all."""
+    goal, n, count = problem.settings.goal, problem.A.n, problem.k + 2
+    if goal is None or goal.kind == "nearest" or n <= SMALL_ORDER or problem.A.runs_ahead:
+        return None
+    ends = 1 if goal.kind == "largest" else count, 1 if goal.kind == "smallest" else count
+    return ends if 8 * sum(ends) <= n else None
+
+
+def _chosen(
+    problem: Problem, members: _Members, found: Diagonalization, whole: bool
+) -> DirectPairs:
+    if members.quotients is None:
+        assert problem.settings.goal is not None
+        distances, counts = (
+            distances_from(problem.settings.goal, found.spectra),
+            np.array(problem.k),
+        )
+    else:
+        distances = _distances_from_start(found.spectra, *members.quotients())
+        counts = np.maximum((distances <= 0).sum(1), problem.k)
+    return DirectPairs(found, distances, counts, problem.epsilon, 2 * problem.entry_rounding, whole)
 
 
 def _diagonalized(
@@ -174,22 +201,11 @@ def _diagonalized(
 ) -> tuple[Solution, Array]:
     """Also the members for which that solution is good. After a float32 reduction, those are only
     the ones whose wanted values it can tell from the others."""
-    survey, goal, tol, exact = (
-        members.survey,
-        problem.settings.goal,
-        problem.settings.tol,
-        dtype == torch.float64,
-    )
-    found = members.begun or _diagonalization(members.C, survey.largest, dtype)
-    if members.quotients is None:
-        assert goal is not None
-        distances, counts = distances_from(goal, found.spectra), np.array(problem.k)
-    else:
-        distances = _distances_from_start(found.spectra, *members.quotients())
-        counts = np.maximum((distances <= 0).sum(1), problem.k)
-    pairs = DirectPairs(
-        found, distances, counts, problem.epsilon, 2 * problem.entry_rounding, exact
-    )
+    survey, tol, exact = members.survey, problem.settings.tol, dtype == torch.float64
+    reduced = partial(_diagonalization, members.C, survey.largest, dtype)
+    pairs = _chosen(problem, members, members.begun or reduced(_ends(problem)), exact)
+    if pairs.stack.ends and pairs.X.shape[1] > problem.k + 1:  # a cluster may reach beyond those
+        pairs = _chosen(problem, members, reduced(), exact)
     row_sums = np.maximum(-survey.lower, survey.upper)
     solution, values, residuals, good = solution_of(problem, pairs, members.start, row_sums, reason)
     good = good if exact else good & pairs.stand_alone

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,9 @@ from .._operators.base import BlockMap
 from .._operators.rows import WIDEST_SELECTION, Rows
 from .._result import Status, Step
 from .._support.constants import EPSILON, TINY, Array
-from .._support.transfers import download, later
+from .._support.transfers import CPU, download, later
 from .solution import Report, Run, Solution
+from .watching import are_close, close_gap
 
 
 class Diagonalized(NamedTuple):
@@ -38,13 +39,15 @@ def solution_of(
     """`start` has k unit columns for each member, and `row_sums` bounds those of each |A|."""
     settings, stack, X = problem.settings, pairs.stack, pairs.X
     # A device works on all these products while the host waits for the first.
+    start = None if start is None else start.flatten(0, -2).contiguous()
     probed = later(_inner(stack, _probe(stack), X)) if start is None or settings.sort else None
     overlap = None if start is None else later(_inner(stack, start, X))
     gram = later(_inner(stack, start, start)) if start is not None and not settings.goal else None
     tol, rounding, norms = settings.tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON, pairs.norms
     sizes = norms, tol * norms, rounding * norms, max(tol, rounding) * norms
     estimates = Estimates(*pairs.read(), pairs.gaps, *sizes, problem.epsilon, settings.tol is None)
-    if estimates.may_be_blurred(problem.entry_rounding):  # by that share of |x|^T |A| |x|
+    # The rounding of the entries blurs a value by that share of |x|^T |A| |x|.
+    if not pairs.are_apart and estimates.may_be_blurred(problem.entry_rounding):
         magnitudes = X.abs().view(len(norms), -1, X.shape[1])
         spread = (magnitudes * (_matrices(stack).abs().double() @ magnitudes)).sum(1)
         estimates = replace(estimates, blur=problem.entry_rounding * download(spread))
@@ -59,7 +62,8 @@ def solution_of(
         quotients, R = residuals_of((A + A.mT).div_(2), turned)
         sums = torch.stack([quotients[:, 0], torch.linalg.vector_norm(R, dim=1)])
         values[found.turned], residuals[found.turned] = download(sums)
-    values *= along(pairs.present, columns)
+    if not pairs.present.all():
+        values *= along(pairs.present, columns)
     good = found.sure & estimates.converged(columns, residuals).all(1)
     relative = residuals / np.maximum(norms, TINY)
     worst = Step(torch.from_numpy(relative[np.where(good, relative.max(1), -1).argmax()]), 0.0)
@@ -68,7 +72,10 @@ def solution_of(
     product_errors = ((stack.orders + 4) * EPSILON / 2 * row_sums)[:, None]
     report = Report(run, partial(_verdicts, estimates, columns, values, residuals, product_errors))
     resolve = partial(_resolved, pairs.solver(columns), stack, X, estimates, found.columns)
-    solution = Solution(stack.tensor(values.copy()), vectors, resolve, report, tol)
+    simple = pairs.are_apart and not are_close(values, close_gap(problem.epsilon)).any()
+    solution = Solution(
+        stack.tensor(values.copy()), vectors, resolve, report, tol, is_simple=simple
+    )
     return Diagonalized(solution, values, relative, good)
 
 
@@ -90,15 +97,16 @@ def _resolved(
 ) -> Tensor:
     """X, which has these `columns`, takes its share exactly. The tridiagonal form takes the
     rest."""
-    values, k, B = stack.tensor(along(estimates.values, columns)), B.shape[1], B.contiguous()
-    shares = _inner(stack, X, B)
-    Z = solve(_times(stack, X, -shares, B))
-    shares *= (values[:, None, :k] - values[:, :, None]).reciprocal_().nan_to_num_(0, 0, 0)
-    shares[:, :k].masked_fill_(same, 0)
+    values, k, B = along(estimates.values, columns), B.shape[1], B.contiguous()
+    gaps = values[:, None, :k] - values[:, :, None]
     if X.shape[1] > k:  # the rest of a cluster that k cuts
         groups = along(estimates.clusters, columns)
-        shares[:, k:].masked_fill_(stack.tensor(groups[:, k:, None] == groups[:, None, :k]), 0)
-    return _times(stack, X, shares - _inner(stack, X, Z), Z)
+        gaps[:, k:] *= groups[:, k:, None] != groups[:, None, :k]
+    gaps[np.abs(gaps) < 1e-308] = np.inf
+    shares = _inner(stack, X, B)
+    Z = solve(_times(stack, X, -shares, B))
+    shares.div_(stack.tensor(gaps))[:, :k].masked_fill_(same, 0)
+    return _times(stack, X, shares.sub_(_inner(stack, X, Z)), Z)
 
 
 def _matrices(stack: Stack) -> Tensor:
@@ -106,15 +114,24 @@ def _matrices(stack: Stack) -> Tensor:
     return stack.entries.view(len(stack.orders), -1, int(stack.orders[0]))
 
 
+@lru_cache(16)
+def _sign_vector(n: int) -> Array:
+    return Rows(n, CPU).random(1, SIGN_SEED).numpy()
+
+
 def _probe(stack: Stack) -> Tensor:
     """The fixed vector that sets the signs, on the rows of each member."""
-    probe = Rows(int(stack.orders.max()), stack.entries.device).random(1, SIGN_SEED)
-    return probe if stack.uniform else probe.index_select(0, stack.tensor(stack.places))
+    return stack.tensor(_sign_vector(int(stack.orders.max())).take(stack.places, 0))
+
+
+def _by_blas(stack: Stack, B: Tensor) -> bool:
+    """For narrow blocks, our kernels on segments take fewer calls and less time."""
+    return B.shape[1] > 32 and stack.uniform
 
 
 def _inner(stack: Stack, U: Tensor, V: Tensor) -> Tensor:
-    """U^T V for each member. If all have one order, they may share a U."""
-    if not stack.uniform:
+    """U^T V for each member."""
+    if not _by_blas(stack, V):
         return kernels_for(V.device).segment_gram(stack.offsets, U, V)
     n = int(stack.orders[0])
     return U.reshape(-1, n, U.shape[-1]).mT @ V.reshape(-1, n, V.shape[-1])
@@ -122,7 +139,7 @@ def _inner(stack: Stack, U: Tensor, V: Tensor) -> Tensor:
 
 def _times(stack: Stack, X: Tensor, S: Tensor, B: Tensor | None = None) -> Tensor:
     """B + X S for each member."""
-    if not stack.uniform:
+    if not _by_blas(stack, X):
         return kernels_for(X.device).segment_rotate(stack.offsets, X, S, B)
     X = X.view(len(S), -1, X.shape[1])
     out = X @ S if B is None else torch.baddbmm(B.view(len(S), -1, B.shape[1]), X, S)

@@ -169,7 +169,7 @@ def _fetched(
     theta, residuals, rounding = theta[:, :known], residuals[:, :known], VALUE_ROUNDING * epsilon
     gaps = np.maximum(np.abs(theta - theta[:, -1:]), TINY)
     sizes = 0 * norm, rounding * norm, rounding * norm
-    estimates = Estimates(theta, residuals, gaps, norm, *sizes, epsilon, False)
+    estimates = Estimates(theta, residuals, lambda: gaps, norm, *sizes, epsilon, False)
     columns = np.arange(plan.k)[None, :: plan.order].repeat(len(theta), 0)
     theta, residuals = along(theta, columns), along(residuals, columns)
     with np.errstate(invalid="ignore", over="ignore"):

@@ -86,6 +86,7 @@ class Solution:
     bounds: SpectralBounds | None = None  # of the spectrum, for that matrix too
     constraints: Tensor | None = None  # M-orthonormal, and padded with zero columns
     copies_at_cut: Callable[[], int] = int  # about how many, if k cuts a value; zero if unknown
+    is_simple: bool = False  # if it is known without the verdicts that no value is near another
     # For a problem with a `closeness`: diag(values), with the derivatives inside its blocks; and a
     # number for each column, which those in one block share.
     T: Tensor | None = None
@@ -169,6 +170,7 @@ def concatenated(parts: Sequence[Solution]) -> Solution:
         constraints=torch.cat([pad(Y, (0, width - Y.shape[-1])) for Y in constraints])
         if width
         else None,
+        is_simple=all(part.is_simple for part in parts),
         copies_at_cut=lambda: max(part.copies_at_cut() for part in parts),
     )
 

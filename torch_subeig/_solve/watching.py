@@ -37,6 +37,8 @@ Check = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], None]
 
 def watched(problem: Problem, solution: Solution, T: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     """T and X of this solution, as they are unless it has close values."""
+    if solution.is_simple:
+        return T, X
     verdicts, check = solution.verdicts, partial(_check_real, problem, solution)
     if problem.closeness:  # the caller takes a function of the matrix T, which only a cut can spoil
         return _Watched.apply(check, False, T, X) if verdicts.cut.any() else (T, X)
@@ -236,6 +238,9 @@ def blocks_of(problem: Problem, verdicts: Verdicts) -> Array:
 
 def mask_of(problem: Problem, solution: Solution) -> Array:
     """Which pairs of returned columns share a block of T."""
+    if solution.is_simple and solution.blocks is None:
+        *batch, k = solution.values.shape
+        return np.tile(np.eye(k, dtype=bool), (*batch, 1, 1))
     if (blocks := solution.blocks) is None:
         return _equal(problem, solution.verdicts)
     return blocks[..., None] == blocks[..., None, :]
@@ -248,10 +253,15 @@ def doubtful(problem: Problem, verdicts: Verdicts, share: float = 0.0) -> Array:
     found = verdicts.cut.any(-1) | (verdicts.clusters.max(-1) + 1 < k // (1 + twice))
     if not share or twice:
         return np.asarray(found)
-    values = np.sort(verdicts.values)
+    return np.asarray(found | are_close(verdicts.values, share))
+
+
+def are_close(values: Array, share: float) -> Array:
+    """Which members have two values that differ, but by less than that."""
+    values = np.sort(values)
     gaps = values[..., 1:] - values[..., :-1]
     close = gaps < share * abs(values).max(-1, keepdims=True, initial=1)
-    return np.asarray(found | (close & (gaps != 0)).any(-1))
+    return np.asarray((close & (gaps != 0)).any(-1))
 
 
 def norms_of(problem: Problem, X: Tensor, X_bar: Tensor) -> tuple[Tensor, Tensor]:

@@ -178,7 +178,7 @@ def _decomposed(gram: Gram, reference: Tensor, asked: Settings, earlier: Info | 
     first, rounding = np.maximum(values[..., :1], TINY), 2 * rounding_of(gram)
     # A value's vectors also have its negative beside them, at twice its size.
     sizes = first, (asked.tol or _DEFAULT_RESIDUAL) * first, rounding * first, 0.0
-    estimates = Estimates(values, np.zeros_like(values), values, *sizes, epsilon, False)
+    estimates = Estimates(values, np.zeros_like(values), lambda: values, *sizes, epsilon, False)
     groups = estimates.clusters.reshape(whole.S.shape)
     same = groups[..., None] == groups[..., None, :]
     cut = same[..., k:].any(-1) & (np.arange(gram.order) < k)
