@@ -50,7 +50,11 @@ def test_it_takes_about_as_many_products_as_arpack(k):
     calls = []
     A = sla.LinearOperator((N, N), lambda v: calls.append(1) or STEEP.numpy() * v, dtype=float)
     sla.eigsh(A, k, which="LA", tol=1e-6, v0=np.ones(N))
-    assert products(eigsh, k, which="largest", tol=1e-6) <= 1.6 * len(calls)
+    theirs = len(calls)
+    assert eigsh(A, k, which="largest", tol=1e-6).info.products <= 1.6 * theirs
+    eigsh(blocks := Counted(STEEP), k, which="largest", tol=1e-6)
+    if k > 1:  # a function of blocks gets more columns, in far fewer calls
+        assert sum(blocks.widths) <= 2 * theirs and len(blocks.widths) <= 0.6 * theirs
 
 
 @pytest.mark.parametrize("which", ["auto", "largest"])

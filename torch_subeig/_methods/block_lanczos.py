@@ -46,6 +46,8 @@ _GUARDS = 4  # Ritz vectors that join the wanted ones in the last Rayleigh-Ritz 
 
 def working_type(search: Search) -> torch.dtype:
     """Float32, where its rounding leaves the residuals below the tolerance."""
+    if search.A.precision >= EPSILON32:
+        return torch.float32
     loose = search.tol >= 4 * EPSILON32 or (
         search.is_lenient and search.result_epsilon >= EPSILON32
     )
@@ -56,6 +58,8 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
     """After so many steps, a filter or the direct solver would have been faster. A filter takes
     about as many steps, on more columns, and has Rayleigh-Ritz steps besides."""
     A, k, size = search.A, search.k, dtype.itemsize // 4
+    if A.expensive:  # a filter would take several times the products, and writing it out takes n
+        return min(200.0, A.n / (2 * BLOCK))
     if not A.runs_ahead and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
         return 0.0  # as for a sparse matrix, on which a filter's further columns are free
     own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, lanczos_capacity(k))
@@ -109,7 +113,8 @@ class BlockLanczos(Method):
         return steps if search.X is None else min(steps, 10 + search.k / 2)
 
     def _multiply(self, Q: Tensor) -> Tensor:
-        return self._search.A.matmul(Q)
+        A = self._search.A
+        return A.matmul(Q) if A.takes_float32 else A.matmul(Q.double()).to(Q.dtype)
 
     def _observe(self, values: Array) -> None:
         self._search.observe(values)
@@ -124,6 +129,7 @@ class BlockLanczos(Method):
     def _begin(self, dtype: torch.dtype) -> None:
         search, rows, size = self._search, self._search.rows, self._capacity + BLOCK
         self._precision = max(torch.finfo(dtype).eps, search.A.precision)
+        self._could_be_finer = self._precision > search.A.precision and dtype == torch.float32
         self._budget = self._affordable_steps(dtype)
         # The vectors are rows. An odd number of cache lines apart, they share no set of the cache.
         self._V = rows.kernels.empty(size, rows.n + 15 & -16 | 16, dtype, rows.device)[:, : rows.n]
@@ -145,7 +151,7 @@ class BlockLanczos(Method):
                 return self._give_way("the Krylov space has ended")
             ritz = self._ritz()
             if isinstance(shortfall := self._shortfall(ritz), str):
-                if self._V.dtype == torch.float64:
+                if not self._could_be_finer:
                     return self._give_way(shortfall)
                 if self._steps > self._budget / 2:
                     return self._give_way(shortfall, self._seed_from(ritz))
@@ -242,7 +248,7 @@ class BlockLanczos(Method):
         if settled[-1] and gap < 4 * blur:
             return "no gap follows the last wanted value"
         known = value_errors(residuals, apart.min(1)) < blur
-        if self._V.dtype == torch.float32 and self._needs_float64(ritz, known):
+        if self._could_be_finer and self._needs_float64(ritz, known):
             return "float32 rounds too much"
         # Rounding takes the other half of each goal.
         if (excess := float((2 * residuals / np.maximum(goals, TINY)).max())) > 1:
@@ -314,7 +320,7 @@ class BlockLanczos(Method):
             gaps,
             truncation=truncation,
             earlier=table,
-            solver=partial(_solve_by_filter, search, block, cut),
+            solver=None if search.A.expensive else partial(_solve_by_filter, search, block, cut),
             isolated=True,
         )
 

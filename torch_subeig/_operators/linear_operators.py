@@ -41,13 +41,13 @@ def is_single(A: Any) -> bool:
 def block_product(A: Any, B: Array) -> Array:
     """Without a `matmat` of its own, SciPy would pass `matvec` columns of shape (n, 1). Many
     functions that were written for `eigsh`, which passes vectors, misread those in silence."""
-    if B.shape[1] > 1 and _takes_blocks(A):
+    if B.shape[1] > 1 and takes_blocks(A):
         return np.asarray(A.matmat(B))
     columns = [np.array(A.matvec(b.copy())).reshape(-1, 1) for b in B.T]
     return np.hstack(columns) if columns[1:] else columns[0]
 
 
-def _takes_blocks(A: Any, transposed: bool = False) -> bool:
+def takes_blocks(A: Any, transposed: bool = False) -> bool:
     """Whether it, or else its transpose, has a product for blocks, and so has each of its terms."""
     base = sys.modules["scipy.sparse.linalg"].LinearOperator
     name = "_rmatmat" if transposed else "_matmat"
@@ -55,9 +55,9 @@ def _takes_blocks(A: Any, transposed: bool = False) -> bool:
     turns = type(A).__name__ in ("_TransposedLinearOperator", "_AdjointLinearOperator")
     terms = filter(is_linear_operator, terms_of(A))
     own = getattr(type(A), name) is not getattr(base, name) or (
-        transposed and type(A)._adjoint is not base._adjoint and _takes_blocks(A.H)
+        transposed and type(A)._adjoint is not base._adjoint and takes_blocks(A.H)
     )
-    return own and all(given) and all(_takes_blocks(B, transposed != turns) for B in terms)
+    return own and all(given) and all(takes_blocks(B, transposed != turns) for B in terms)
 
 
 class ArrayProduct:
@@ -65,6 +65,7 @@ class ArrayProduct:
 
     def __init__(self, name: str, A: Any, may_round: bool) -> None:
         self._name, self._A, self._may_round = name, A, may_round
+        self.takes_blocks = takes_blocks(A)
 
     @cached_property
     def _rounds(self) -> bool:

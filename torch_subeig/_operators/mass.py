@@ -97,7 +97,10 @@ class PencilOperator(SymmetricOperator):
         """`massless` counts the unknowns without mass, with the sign that A has on them."""
         super().__init__(A.rows if root.order == A.n else Rows(root.order, A.rows.device), A)
         self._A, self._M, self._root, self._stored, self._massless = A, M, root, stored, massless
-        self.expensive = A.expensive or M.expensive
+        self.expensive, self.takes_blocks = (
+            A.expensive or M.expensive,
+            A.takes_blocks and M.takes_blocks,
+        )
         self._unit = 1.0  # of this matrix, in those of A over those of M
         self._unit, self.precision, _ = measure_rounding(self, max(A.precision, M.precision))
         self.scale = self._unit * A.scale / M.scale

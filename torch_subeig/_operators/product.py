@@ -26,7 +26,7 @@ from .complex import RealOperator
 from .probing import safe_scale
 from .rows import Rows
 from .symmetry import distinct
-from .user import Operator, UserProduct
+from .user import Hessian, Operator, UserProduct
 
 _PROBE_SEED = 0x51EED
 
@@ -86,6 +86,7 @@ class ProductOperator(ClosureOperator):
         self.product, self._waits = UserProduct(name, operator, self.home), waits
         self.name, self.dtype, self.params = name, self.product.dtype, operator.params
         given = operator.given if isinstance(operator, RealOperator) else operator
+        self.takes_blocks = getattr(given.matmul, "takes_blocks", not isinstance(given, Hessian))
         self.takes_complex, self._setting = given.dtype.is_complex, self.product.setting
 
     def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:

@@ -84,7 +84,7 @@ class Operator:
             >>> eigsh(Operator.hessian(lambda: w.pow(3).sum(), w), 1).eigenvalues.detach().float()
             tensor([6.])
         """
-        return _Hessian(loss, params)
+        return Hessian(loss, params)
 
     def _for_one_solve(self) -> Callable[[Tensor], Tensor]:
         return self.matmul
@@ -95,7 +95,7 @@ class Operator:
         )
 
 
-class _Hessian(Operator):
+class Hessian(Operator):
     def __init__(self, loss: Callable[[], Tensor], params: Iterable[Tensor] | Tensor) -> None:
         if not callable(loss):
             raise TypeError(

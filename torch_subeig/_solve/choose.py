@@ -29,6 +29,7 @@ from .._methods.search import Block, Search
 from .._methods.spectrum import LANCZOS_SLACK
 from .._methods.subspace import SubspaceIteration
 from .._methods.target import LARGEST, SMALLEST, Target
+from .._support.constants import EPSILON32
 
 
 def first_method(search: Search) -> Method:
@@ -114,16 +115,18 @@ def _spares_products(search: Search) -> bool:
 def _few_steps_may_do(search: Search, goal: Target) -> bool:
     """Whether block Lanczos can afford the steps that an easy spectrum takes."""
     A, rows, k = search.A, search.rows, search.k
-    if (
-        search.options
-        or goal.kind == "nearest"
-        or A.expensive
-        or rows.sharded
-        or not rows.euclidean
-    ):
+    if search.options or goal.kind == "nearest" or rows.sharded or not rows.euclidean:
         return False
-    steps = block_lanczos.affordable_steps(search, block_lanczos.working_type(search))
-    return 2 * lanczos_capacity(k) < A.n and steps > 20 + k / 2
+    dtype, capacity = block_lanczos.working_type(search), lanczos_capacity(k)
+    if A.expensive:
+        # Davidson's method takes up to half the columns, in twice the calls. It is ahead if those
+        # are single ones anyway, for very few pairs, and from a start; and its basis can shrink.
+        fits = 6 * capacity * dtype.itemsize * A.n < A.costs.available()
+        if not (
+            A.takes_blocks and k >= 4 and search.X is None and fits and A.precision <= EPSILON32
+        ):
+            return False
+    return 2 * capacity < A.n and block_lanczos.affordable_steps(search, dtype) > 20 + k / 2
 
 
 def _suits_davidson(search: Search, end: Target) -> bool:

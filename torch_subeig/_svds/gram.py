@@ -24,7 +24,7 @@ from .._operators.base import Params, SymmetricOperator, require_finite
 from .._operators.batches import Place
 from .._operators.complex import real_layout, real_values, to_complex, to_real
 from .._operators.layout import analyse
-from .._operators.linear_operators import block_product, is_linear_operator, is_single
+from .._operators.linear_operators import block_product, is_linear_operator, is_single, takes_blocks
 from .._operators.probing import asymmetry, probe, safe_scale
 from .._operators.product import ClosureOperator
 from .._operators.rows import Rows
@@ -229,7 +229,7 @@ class _ByProducts(Gram):
 
         function = Operator(product, self.order, A.params, self.working, A.device)
         self._function = as_matrix("A", function, A.device, as_complex=self.is_real_form)
-        self._function.graded = True
+        self._function.graded, self._function.takes_blocks = True, A.takes_blocks
 
     def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
         return self._A.times(B, adjoint != self.wide) / self.units
@@ -279,6 +279,7 @@ class Products:
             dtype = as_any_tensor("A", np.zeros(1, dtype)).dtype
         self.dtype = dtype if dtype.is_floating_point or dtype.is_complex else torch.float64
         self._sides = _on_arrays(A) if is_linear_operator(A) else _on_tensors(A, self.dtype)
+        self.takes_blocks = not is_linear_operator(A) or (takes_blocks(A) and takes_blocks(A, True))
         self._probe()
 
     def times(self, B: Tensor, adjoint: bool) -> Tensor:
