@@ -35,6 +35,8 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "dense ends": (planted.dense_problem, audit_planted, 0.05),
     "inverses": (planted.inverse_problem, audit_planted, 0.05),
     "operators": (planted.operator_problem, audit_planted, 0.15),
+    "operators on blocks": (planted.block_operator_problem, audit_planted, 0.04),
+    "sides": (planted.side_problem, audit_planted, 0.04),
     "complex": (planted.complex_problem, audit_planted, 0.1),
     "competing ends": (planted.competing_problem, audit_planted, 0.1),
     "structured": (structured.problem, structured.audit, 0.4),

@@ -59,6 +59,9 @@ def sparse_rotation(random, n):
 
 
 def distances(values, options):
+    if side := {"above": 1, "below": -1}.get(options.get("which")):
+        places = side * (values - options["sigma"])
+        return np.where(places > 0, places, np.inf)
     if "sigma" in options:
         return abs(values - options["sigma"])
     table = {"largest": -values, "smallest": values, "LM": -abs(values), "SM": abs(values)}
@@ -235,6 +238,31 @@ def inverse_problem(seed):
         options["tol"] = float(tol)
     A, label = Q @ sp.diags(values) @ Q.T, f"inverse seed {seed}: n={n} k={k} {options}"
     return Problem((A + A.T) / 2, values, Q, None, np.arange(k), options, label)
+
+
+def side_problem(seed):
+    """The pairs on one side of a sigma, which may lie very near to a value on either side."""
+    p, random = problem(seed), np.random.default_rng([seed, 6])
+    gaps = np.diff(p.values)
+    place = random.choice(np.flatnonzero(gaps > 1e-6 * np.ptp(p.values)))
+    sigma = p.values[place] + random.choice([1e-4, 0.1, 0.5, 0.9, 1 - 1e-4]) * gaps[place]
+    p.options = {"which": str(random.choice(["above", "below"])), "sigma": float(sigma)}
+    places = distances(p.values, p.options)
+    p.wanted = np.argsort(places, kind="stable")[: min(len(p.wanted), np.isfinite(places).sum())]
+    p.X = None if p.X is None else p.X[:, : len(p.wanted)]
+    p.label = f"side {p.label} -> {p.options}"
+    return p
+
+
+def block_operator_problem(seed):
+    """A `dense_problem` as a function of blocks, which rounds to its type."""
+    p = dense_problem(seed)
+    A, dtype = torch.from_numpy(p.A), p.given.dtype
+    p.given = torch_subeig.Operator(lambda B: (A @ B.double()).to(dtype), len(A), dtype=dtype)
+    if dtype == torch.float32:
+        p.options.setdefault("tol", 1e-6)
+    p.label = f"operator {p.label}"
+    return p
 
 
 def operator_problem(seed):

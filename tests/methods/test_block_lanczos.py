@@ -87,7 +87,15 @@ def test_the_run_knows_the_share_of_an_eigenvector_in_its_start(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(40, 46))
-@pytest.mark.parametrize("make", [planted.dense_problem, planted.inverse_problem])
+@pytest.mark.parametrize(
+    "make",
+    [
+        planted.dense_problem,
+        planted.inverse_problem,
+        planted.block_operator_problem,
+        planted.side_problem,
+    ],
+)
 def test_planted_copies_and_close_values(make, seed):
     problem = make(seed)
     counts = planted.audit(problem, planted.solve(problem))
@@ -142,3 +150,12 @@ def test_the_gradient_after_lanczos_on_the_inverse():
         for X in (found, torch.linalg.eigh(A)[1][:, :16])
     )
     assert (ours - (theirs + theirs.T) / 2).norm() < 1e-9 * theirs.norm()
+
+
+@pytest.mark.parametrize(("copies", "k"), [(2, 4), (3, 4), (3, 5)])
+def test_it_finishes_where_k_cuts_a_few_copies(copies, k):
+    values = FALLING.clone()
+    values[3 : 3 + copies] = 0.25
+    result = eigsh(rotated(values), k)
+    assert result.info.cuts_cluster and result.info.method == "lanczos"
+    assert (result.eigenvalues - values[:k].flip(0)).abs().max() < 1e-14

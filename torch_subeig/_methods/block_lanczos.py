@@ -102,6 +102,7 @@ class BlockLanczos(Method):
         assert search.target is not None
         self._target, self._capacity = search.target, lanczos_capacity(search.k)
         self._finished: Block | None = None
+        self._needed = search.k  # with the rest of a repeated value that k cuts
         self._begin(self._first_type())
 
     def _first_type(self) -> torch.dtype:
@@ -203,6 +204,11 @@ class BlockLanczos(Method):
         self._observe(values[[0, -1]])
         order = np.argsort(self._target.distance(values), kind="stable")
         S, beta = S[:, order], self._T[m : m + BLOCK, m - BLOCK : m]
+        self._needed, gaps = self._search.k, np.diff(self._target.distance(values[order]))
+        # Values that only float32 cannot part are a matter for float64.
+        most = self._search.k + (0 if self._could_be_finer else BLOCK - 2)
+        while self._needed < most and gaps[self._needed - 1] < 2 * self._blur:
+            self._needed += 1
         return _Ritz(values[order], S, S[-BLOCK:].T @ beta.T, S[self._kept : self._kept + BLOCK])
 
     def _restart(self, ritz: _Ritz) -> None:
@@ -228,14 +234,14 @@ class BlockLanczos(Method):
         return VALUE_ROUNDING * self._precision * self._search.norm + self._search.A.floor
 
     def _copies(self, ritz: _Ritz) -> Array:
-        """Which of the wanted values the run cannot tell apart."""
-        values = ritz.values[: self._search.k]
+        """Which of the needed values the run cannot tell apart."""
+        values = ritz.values[: self._needed]
         return np.abs(values - values[:, None]) <= 2 * self._blur
 
     def _shortfall(self, ritz: _Ritz) -> float | str:
         """The logarithm of the gain that is still needed: first in the residuals, and then in the
         test for missed pairs. Or else why this type cannot give it."""
-        k, blur = self._search.k, self._blur
+        k, blur = self._needed, self._blur
         distances, residuals = self._target.distance(ritz.values), ritz.residuals[:k]
         copies, gap = self._copies(ritz), distances[k] - distances[k - 1]
         apart = np.abs(ritz.values[:k, None] - ritz.values[: k + 1])
@@ -266,10 +272,11 @@ class BlockLanczos(Method):
         goals = search.default_residuals(ritz.values[:k], reach)
         return bool((known & (goals < EPSILON32 * (3 * sizes + search.norm / 4))).any())
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def _missing_growth(self, ritz: _Ritz, edge: float) -> float:
         """The logarithm of the factor by which M is too large, at the distance `edge` or beside any
         wanted value. There, each copy that has been found accounts for one direction of M."""
-        k, target = self._search.k, self._target
+        k, target = self._needed, self._target
         edges = target.points(edge, -math.inf, math.inf)
         outward = target.at(target.distance(ritz.values[:k]) - self._blur, ritz.values[:k])
         points = np.append(edges, outward)
@@ -310,7 +317,7 @@ class BlockLanczos(Method):
         cut = float(distances[width - 1])
         gaps = np.maximum(distances[width] - search.distances(block), TINY)
         truncation = ritz.residuals[:width].copy()
-        truncation[: search.k] = (self._copies(ritz) * truncation[: search.k]).max(1)
+        truncation[: self._needed] = (self._copies(ritz) * truncation[: self._needed]).max(1)
         moved = float(np.minimum(block.residuals / gaps, 1)[: search.k].max())
         return Iterate(
             block,
@@ -381,7 +388,7 @@ class InverseLanczos(BlockLanczos):
             return Iterate(block, inverse.family, False, 1.0)
         self._finished, distances = block, search.distances(block)
         gaps = np.maximum(distances[-1] - distances, TINY)
-        apart = np.abs(ritz.values[: search.k] - ritz.values[search.k])
+        apart = np.abs(ritz.values[: search.k] - ritz.values[self._needed])
         error = float((ritz.residuals[: search.k] / apart).max())
         window = Polynomial.damping(inverse, float(distances[-1]), float(distances[block.last]))
         solver = partial(solve_by_filter, search, window, block, gaps)
