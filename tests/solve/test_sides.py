@@ -92,3 +92,10 @@ def test_the_gradient_is_that_of_eigh():
         for X in (ours, torch.linalg.eigh(A)[1][:, 50:52])
     )
     close(*gradients, 1e-11)
+
+
+def test_many_copies_just_behind_sigma_cost_few_products():
+    values = np.r_[np.zeros(600), np.linspace(0.02, 8, 600)]
+    result = eigsh(rotated(values), 6, sigma=0.002, which="above")
+    close(result.eigenvalues, values[600:606])
+    assert result.info.products < 800

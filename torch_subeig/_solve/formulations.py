@@ -178,7 +178,12 @@ class Inverse(Formulation):
         return Inverse(self.pencil, self._stored, self._factorization, self._side, constraints)
 
     def goal(self, goal: Target) -> Target:
-        return {1: LARGEST, -1: SMALLEST, 0: MAGNITUDE}[self._side]
+        """Around a shift inside the spectrum, an end stands for the pairs on that side of it."""
+        return {1: LARGEST, -1: SMALLEST, 0: goal if goal.one_sided else MAGNITUDE}[self._side]
+
+    @property
+    def shift(self) -> float:
+        return self._shift * self.pencil.scale
 
     def start(self, X: Tensor) -> Tensor:
         return self.pencil.to_standard(self.operator.projected(X))

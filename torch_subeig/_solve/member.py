@@ -18,7 +18,8 @@ from .._methods.minres import multiplicity
 from .._methods.options import WY
 from .._methods.order import SIGN_SEED, order_of, signs_of
 from .._methods.ritz import FRESH_GUARDS, SMALL_ORDER
-from .._methods.search import ATTAINABLE, block_width
+from .._methods.search import ATTAINABLE, FULL_ACCURACY, block_width
+from .._methods.target import LARGEST, SMALLEST
 from .._operators.base import Params
 from .._operators.batches import Place, member_of
 from .._operators.pencil import Pencil
@@ -26,10 +27,10 @@ from .._support.constants import TINY, Array
 from .._support.errors import counting
 from .audit import failed, with_digits_checked, with_ranks_checked
 from .extended import polish
-from .formulations import Standard
+from .formulations import Inverse, Standard
 from .report import History, ProgressBar, Stage
 from .resolvent import KnownPairs, Resolvent
-from .sides import locate
+from .sides import inverse_at_sigma, locate, located_by
 from .solution import Report, Run, Solution, most_severe
 from .stages import Staging
 
@@ -59,8 +60,22 @@ def solve_member(problem: Problem, params: Params, place: Place) -> Solution:
 
 
 def _on_one_side(problem: Problem, pencil: Pencil, removed: int) -> Solution:
-    """Trial solves find the point to which the wanted pairs are the nearest."""
-    location = locate(partial(_solved, pencil=pencil), problem, pencil, pencil.order - removed)
+    """By the inverse at sigma. Where that is not accurate enough, or cannot be had, toward the
+    point to which the wanted pairs are the nearest."""
+    settings, location = problem.settings, None
+    assert settings.goal is not None
+    if inverse := inverse_at_sigma(problem, pencil):
+        # With too few values on that side, the next ones are crowded, and the solve is cut short.
+        end = LARGEST if settings.side > 0 else SMALLEST
+        there = problem.asking(goal=end, side=0, tol=None, every_digit=True, max_iter=12)
+        solution = _solved(replace(there, bounds=None), pencil, inverse)
+        location = located_by(solution, settings.goal.sigma, settings.side)
+        enough = settings.tol or max(FULL_ACCURACY, problem.epsilon)
+        if location and solution.verdicts.residuals.max() <= enough:
+            return solution
+    location = location or locate(
+        partial(_solved, pencil=pencil), problem, pencil, pencil.order - removed
+    )
     sort = problem.X is None or problem.settings.sort
     aimed = problem.asking(k=problem.k, goal=location.goal, side=0, sort=sort)
     solution = _solved(replace(aimed, X=location.start(problem.X), bounds=None), pencil)
@@ -72,11 +87,12 @@ def _on_one_side(problem: Problem, pencil: Pencil, removed: int) -> Solution:
     return replace(solution, report=failed(solution.report, np.ones(problem.k, bool), cause))
 
 
-def _solved(problem: Problem, pencil: Pencil) -> Solution:
-    """The problem's X and Y are the pencil's own, and Y is M-orthonormal."""
+def _solved(problem: Problem, pencil: Pencil, inverse: Inverse | None = None) -> Solution:
+    """The problem's X and Y are the pencil's own, and Y is M-orthonormal. Given an `inverse`, the
+    goal is one of its ends."""
     with closing(ProgressBar()) as bar:
         staging = Staging(problem, pencil, History(bar if problem.settings.progress else None))
-        staging.solve()
+        staging.solve(inverse)
     stages, known, Y = staging.stages, staging.deflated, problem.Y
     start = None if problem.settings.sort else problem.X
     vectors, verdicts, run = stages[0].vectors, stages[0].verdicts, stages[0].run
@@ -85,7 +101,7 @@ def _solved(problem: Problem, pencil: Pencil) -> Solution:
     if pencil.M is not None:
         verdicts = verdicts.with_defect(_defect_of_mass(pencil, vectors))
     report, settings = Report.of(run, verdicts), problem.settings
-    if settings.goal is not None:
+    if settings.goal is not None and inverse is None:
         report = with_ranks_checked(report, settings.goal, stages, known)
     report = with_digits_checked(report, settings, stages, vectors, staging.history.norm)
     if Y is not None and problem.Y_values is not None:

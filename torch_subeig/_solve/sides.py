@@ -1,8 +1,9 @@
 """The pairs nearest sigma on one side of it.
 
-They are neighbours in the spectrum, so they are also the pairs nearest to some other point. The
-pairs nearest to a trial point fill an interval around it; one that reaches back to sigma, and holds
-enough of them, shows that point.
+They lie at one end of the inverse of A - sigma M, if that can be had. And they are neighbours in
+the spectrum, so they are also the pairs nearest to some other point. The pairs nearest to a trial
+point fill an interval around it; one that reaches back to sigma, and holds enough of them, shows
+that point.
 """
 
 from __future__ import annotations
@@ -18,12 +19,15 @@ from torch import Tensor
 
 from .._inputs.problem import Problem
 from .._inputs.settings import Settings
+from .._methods.inverse import fits
 from .._methods.ritz import SMALL_ORDER
 from .._methods.target import LARGEST, SMALLEST, Target
 from .._operators.pencil import Pencil
+from .._operators.stored import StoredPencil
 from .._result import Status
 from .._support.constants import TINY, Array
 from .._support.errors import counting
+from .formulations import Inverse
 from .solution import Solution
 
 
@@ -115,6 +119,26 @@ def locate(
             centre = empty + radius
     best = np.lexsort((np.abs(places), places < -trial.bounds))[:k]
     return _location(trial._replace(converged=False), best, sigma, side, 0.0)
+
+
+def inverse_at_sigma(problem: Problem, pencil: Pencil) -> Inverse | None:
+    """None if sigma is a value, if the matrices cannot be factored, or if the user steers."""
+    settings, stored = problem.settings, StoredPencil(pencil.A, pencil.M)
+    steered = settings.method or settings.callback or settings.max_iter is not None
+    if steered or pencil.order <= SMALL_ORDER or not fits(pencil.A, stored.factor_cost()):
+        return None
+    assert settings.goal is not None
+    inverse = Inverse.beside(pencil, stored, settings.goal, pencil.least_row_scale, problem.Y)
+    return inverse if inverse and inverse.shift == settings.goal.sigma else None
+
+
+def located_by(solution: Solution, sigma: float, side: int) -> Location | None:
+    """From the pairs at that end of the inverse, if they are clearly on that side."""
+    trial = Trial.of(solution)
+    places = side * (trial.values - sigma)
+    if not (trial.converged and (places > 2 * trial.bounds).all()):
+        return None
+    return _location(trial, np.argsort(places, kind="stable"), sigma, side, 0.0)
 
 
 def _farthest(pencil: Pencil, X: Tensor, sigma: float, side: int) -> float:

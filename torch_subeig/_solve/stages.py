@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -41,19 +42,24 @@ class Staging:
         self.stages: list[Stage] = []
         self.deflated: list[KnownPairs] = []
 
-    def solve(self) -> None:
-        problem, pencil, goal = self._problem, self._pencil, self._settings.goal
-        formulation: Formulation | None = None
-        if problem.continued and goal != MAGNITUDE:
+    def solve(self, inverse: Inverse | None = None) -> None:
+        """On this inverse, or else in the formulation that suits the pencil."""
+        problem, A = self._problem, self._pencil.standard
+        if inverse is not None and A is not None:  # residuals are reported beside the user's norm
+            mean, variance = A.moments()
+            self.history.norm = math.sqrt(mean**2 + variance) * A.scale
+        formulation = inverse or self._first_formulation()
+        self._solve(formulation, problem.X, np.arange(problem.k), self._settings, problem.bounds)
+
+    def _first_formulation(self) -> Formulation:
+        pencil, goal = self._pencil, self._settings.goal
+        if self._problem.continued and goal != MAGNITUDE:
             pencil.expect_small_values()
         if pencil.refusal is None:
-            formulation = Standard(pencil, self._constraints)
-        elif goal is not None and goal.kind != "magnitude":
-            formulation = self._inverse(goal, pencil.least_row_scale)
-        if formulation is None:
-            assert pencil.refusal is not None
+            return Standard(pencil, self._constraints)
+        if goal is None or (inverse := self._inverse(goal, pencil.least_row_scale)) is None:
             raise pencil.refusal
-        self._solve(formulation, problem.X, np.arange(problem.k), self._settings, problem.bounds)
+        return inverse
 
     def _solve(
         self,
