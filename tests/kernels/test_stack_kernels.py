@@ -224,3 +224,13 @@ def test_the_values_at_the_ends_alone(host, name, ends):
     known, norm = np.r_[: ends[0], -ends[1] : 0], abs(right).max()
     assert abs(found - [right, -right[::-1]])[:, known].max() <= 1e-14 * norm
     assert np.diff(found).min() >= -1e-15 * norm
+
+
+def test_wide_products_on_segments(host):
+    U, V, S = randn(300, 130), randn(300, 140, seed=1), randn(2, 130, 140, seed=2)
+    offsets, parts = torch.tensor([0, 100, 300]), (slice(100), slice(100, None))
+    host.check(
+        host.kernels.segment_gram(offsets, U, V), torch.stack([U[p].T @ V[p] for p in parts])
+    )
+    expected = V + torch.cat([U[p] @ s for p, s in zip(parts, S, strict=True)])
+    host.check(host.kernels.segment_rotate(offsets, U, S, V), expected)

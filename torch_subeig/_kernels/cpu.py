@@ -16,6 +16,7 @@ from .._support.transfers import Later
 from .csr import Csr, Pattern, Survey, SymmetricFactor
 from .entries import ENTRIES, WEIGHTS, Derivative
 from .graphs import Components, Edges
+from .precision import exact_matmul
 from .projection import LEAST_INDEPENDENCE, BasisBlocks, BasisStep, Projection, Ranking
 from .reference import ReferenceKernels
 from .reference_blocks import LANCZOS_BLOCK, LU_PANEL, WIDEST_PRODUCT, least_pivot
@@ -76,6 +77,7 @@ class Tridiagonalization(Diagonalization):
 
 
 _HUGE_PAGE = 1 << 21  # bytes
+_WIDEST_SEGMENT_PRODUCT = 128**2  # a larger one repays a call of BLAS for each segment
 _PANEL, _ENTRIES_PER_THREAD = 8, 1 << 13  # the first as in csrc/cpu/supernodes.h
 
 
@@ -500,6 +502,9 @@ class CpuKernels(SparseCpuKernels):
         return out
 
     def segment_gram(self, offsets: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        if U.shape[1] * V.shape[1] > _WIDEST_SEGMENT_PRODUCT:
+            left, right = (B.tensor_split(offsets[1:-1]) for B in (U, V))
+            return torch.stack([exact_matmul(u.T, v) for u, v in zip(left, right, strict=True)])
         out = U.new_zeros(len(offsets) - 1, U.shape[1], V.shape[1], dtype=torch.float64)
         self.native.segment_gram(offsets, U, V, out.flatten(1), get_num_threads())
         return out.to(U.dtype)
@@ -507,6 +512,9 @@ class CpuKernels(SparseCpuKernels):
     def segment_rotate(
         self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
     ) -> Tensor:
+        if S.shape[1] * S.shape[2] > _WIDEST_SEGMENT_PRODUCT:
+            out = torch.cat([*map(exact_matmul, X.tensor_split(offsets[1:-1]), S)])
+            return out if B is None else out.add_(B)
         out, S = self._like(X, len(X), S.shape[2]), S.contiguous()
         self.native.segment_rotate(offsets, X, S.flatten(1), B, out, get_num_threads())
         return out
