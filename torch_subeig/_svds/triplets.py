@@ -98,8 +98,11 @@ def _ways(gram: Gram, k: int, warm: bool, size: int) -> Iterator[str]:
 
 def _solve_gram(gram: Gram, formed: bool, X: Tensor | None, asked: Settings) -> Solution:
     """A triplet's residual is the Gram matrix's over its value, so the last one sets the `tol`."""
-    # The last value is at first assumed to be a sixteenth of the first.
-    G, share = gram.formed() if formed else gram, 1.0 if asked.k == 1 else 1 / 16
+    # At first the values are assumed to fall a little faster than 1 / k.
+    G, share = (
+        gram.formed() if formed else gram,
+        0.9 if asked.k == 1 else 1 / max(16, 4 * (asked.k or 0)),
+    )
     rounding = torch.finfo(asked.dtype or torch.float64).eps
     if _is_lenient(asked) and not formed and not gram.expensive:
         return _subspace(G, X, asked)  # the default tolerance allows for the squares
