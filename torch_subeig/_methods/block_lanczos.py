@@ -61,7 +61,8 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
     if A.expensive:  # a filter would take several times the products, and writing it out takes n
         return min(200.0, A.n / (2 * BLOCK))
     if not A.runs_ahead and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
-        return 0.0  # as for a sparse matrix, on which a filter's further columns are free
+        # As for a sparse matrix, on which a filter's further columns are free.
+        return 30.0 + 2 * k if search.falls_steeply else 0.0
     own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, lanczos_capacity(k))
     theirs = size * A.product_seconds(max(k, 2 * BLOCK))
     overhead = A.costs.typical_passes * A.costs.ritz_call / 2
@@ -109,9 +110,8 @@ class BlockLanczos(Method):
         return working_type(self._search)
 
     def _affordable_steps(self, dtype: torch.dtype) -> float:
-        search, steps = self._search, affordable_steps(self._search, dtype)
-        # A filter can use a start, but must still run long enough to rule out missed pairs.
-        return steps if search.X is None else min(steps, 10 + search.k / 2)
+        """With a start too: a filter must still run long enough to rule out missed pairs."""
+        return affordable_steps(self._search, dtype)
 
     def _multiply(self, Q: Tensor) -> Tensor:
         A = self._search.A
@@ -174,8 +174,10 @@ class BlockLanczos(Method):
         return Stop(Obstacle.NARROW if block is None else Obstacle.LONG, reason, block)
 
     def _seed_from(self, ritz: _Ritz) -> Block | None:
-        """For a filter, unless the user's start is likely to be better."""
-        return self._block(ritz) if self._search.X is None else None
+        """For a filter, unless the user's start is likely to be better, or no filter suits."""
+        return (
+            self._block(ritz) if self._search.X is None and not self._search.falls_steeply else None
+        )
 
     def _extend(self) -> bool:
         """Take steps until a look is due or the basis is full. False at a breakdown."""

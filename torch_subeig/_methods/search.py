@@ -122,6 +122,13 @@ class Search:
         self._raise_norm(max(-self._spectrum.lowest, self._spectrum.highest))
         return self._spectrum
 
+    @property
+    def falls_steeply(self) -> bool:
+        """Whether a filter would let the first wanted values swamp the others. It finds fewer than
+        a dozen pairs in one stage."""
+        assert self.goal is not None
+        return self.k >= 12 and self.spectrum.falls_steeply(self.goal, 2 * self.k)
+
     def bounds(self) -> SpectralBounds | None:
         """What a later solve can use."""
         return self._earlier if self._spectrum is None else self._spectrum.bounds()

@@ -130,13 +130,11 @@ def _few_steps_may_do(search: Search, goal: Target) -> bool:
 
 
 def _suits_davidson(search: Search, end: Target) -> bool:
-    """Lanczos steps take the values of a steep spectrum one after another, where a filter would let
-    the first ones swamp the others. And they soon exhaust a spectrum of few values."""
+    """Lanczos steps take the values of a steep spectrum one after another. And they soon exhaust a
+    spectrum of few values."""
     if search.options is not None or search.A.runs_ahead:
         return False
-    # The filter finds fewer than a dozen pairs in one stage.
-    steep = search.k >= 12 and search.spectrum.falls_steeply(end, 2 * search.k)
-    return steep or search.spectrum.begins_with_copies(end, search.width)
+    return search.falls_steeply or search.spectrum.begins_with_copies(end, search.width)
 
 
 def _aim_at_sigma(search: Search, goal: Target) -> None:
