@@ -41,7 +41,7 @@ CASES = {
     "davidson: expensive": lambda: eigsh(operator(csr(STEEP)), 3),
     "block_lanczos: steps": lambda: eigsh(operator(csr(STEEP)), 4),
     "block_lanczos: should do": lambda: eigsh(STEEP, 20),
-    "davidson: stand apart": lambda: eigsh(sp.diags(np.arange(3000.0) % 3), 20),
+    "davidson: stand apart": lambda: eigsh(sp.diags(np.repeat(0.5 ** np.arange(600.0), 5)), 20),
     "block_davidson: long": lambda: eigsh(operator(csr(path(3000))), 2, which="largest"),
     "minres: start": lambda: refine(path(400), scattered(400), method="chebyshev"),
     "rayleigh_quotient: factoring": lambda: refine(path(5000), scattered(5000)),

@@ -127,3 +127,8 @@ def test_the_direct_solver_of_an_operator_has_eighs_gradient():
     couplings = outside.T @ (B[:, None] * inside) / (values[wanted] - values[~wanted, None])
     half = outside @ couplings @ inside.T
     close(torch.autograd.grad((B[:, None] * X**2).sum(), A)[0], half + half.T, 1e-11)
+
+
+def test_many_copies_of_the_first_value_do_not_come_one_by_one():
+    result = eigsh(sp.diags(np.arange(6000.0) % 3), 40)
+    assert (result.eigenvalues - 2).abs().max() < 1e-13 and result.info.method != "davidson"

@@ -210,8 +210,10 @@ class BlockDavidson(Method):
             return "rounding keeps the residuals above the tolerance"
         if width - self._spare > 2 * search.k + WIDTH_STEP + 4 or 3 * width > search.A.n:
             return "a cluster reaches far beyond the wanted pairs"
-        if search.default_tolerance and max(abs(first), abs(edge)) < TINY_SHARE * search.norm:
-            return "the wanted values are tiny beside the largest"
+        # A rough last value may be on its way past zero, unless the first is tiny too.
+        doubt = min(abs(first), self._ritz.residuals[: search.k].max())
+        if search.default_tolerance and max(doubt, abs(edge)) < TINY_SHARE * search.norm:
+            return "wanted values are tiny beside the largest"
         rise = self._ritz.residuals[: last + 1].max() * (len(self._evidence.passes) < 3)
         # Float32 resolves too little of a bulk that is 1e3 times narrower than the wanted values'
         # spread.

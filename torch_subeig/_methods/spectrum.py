@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._operators.base import SymmetricOperator
 from .._operators.lanczos import Lanczos, Quadrature
-from .._support.constants import EPSILON32
 from .target import Target
 
 _STEPS_WHEN_KNOWN = 3  # of Lanczos, if an earlier solve has left bounds
@@ -102,13 +101,6 @@ class Spectrum:
         the spectrum is then as good as one point beside them."""
         order = target.distance(self.nodes).argsort()
         return len(order) > _STEPS_WHEN_KNOWN and self.weights[order[:-2]].sum() < count / self._A.n
-
-    def begins_with_copies(self, target: Target, count: int) -> bool:
-        """Whether the first node has converged, and with its twins holds so many values."""
-        distances, rounding = target.distance(self.nodes), _NODE_ROUNDING * EPSILON32 * self.norm
-        first = distances.argmin()
-        weight = self.weights[distances < distances[first] + rounding].sum()
-        return bool(self.residuals[first] < rounding and weight > count / self._A.n)
 
     def bulk_begins(self, target: Target, count: int) -> float:
         """A distance before which hardly more than `count` eigenvalues lie, by the nodes."""

@@ -61,7 +61,8 @@ def _toward_the_goal(search: Search, reason: str | None = None) -> Method:
     if search.target.kind != "nearest":
         if _spares_products(search):
             return DavidsonIteration(search, start)
-        if search.target is goal and _suits_davidson(search, goal):
+        plain = search.target is goal and search.options is None and not search.A.runs_ahead
+        if plain and search.falls_steeply:  # it takes such values one after another
             return DavidsonIteration(search, start, "few values stand apart")
     return _filter(search, start, reason)
 
@@ -127,14 +128,6 @@ def _few_steps_may_do(search: Search, goal: Target) -> bool:
         ):
             return False
     return 2 * capacity < A.n and block_lanczos.affordable_steps(search, dtype) > 20 + k / 2
-
-
-def _suits_davidson(search: Search, end: Target) -> bool:
-    """Lanczos steps take the values of a steep spectrum one after another. And they soon exhaust a
-    spectrum of few values."""
-    if search.options is not None or search.A.runs_ahead:
-        return False
-    return search.falls_steeply or search.spectrum.begins_with_copies(end, search.width)
 
 
 def _aim_at_sigma(search: Search, goal: Target) -> None:
