@@ -222,10 +222,10 @@ def dense_problem(seed):
 
 
 def inverse_problem(seed):
-    """Many pairs at the low end of a sparse matrix that is factored, with copies and close
+    """Pairs at or near the low end of a sparse matrix that is factored, with copies and close
     values."""
     random = np.random.default_rng([seed, 5])
-    n, k = 2 * int(random.integers(200, 800)), int(random.choice([12, 16, 30]))
+    n, k = 2 * int(random.integers(200, 800)), int(random.choice([1, 3, 6, 12, 16, 30]))
     values = np.sort(random.uniform(0, 1, n)) ** random.choice([1, 2, 3])
     for _ in range(random.integers(0, 4)):
         first, size = random.choice([k - 1, random.integers(k)]), random.choice([2, 2, 3, 4, 6])
@@ -236,8 +236,13 @@ def inverse_problem(seed):
     options = {"which": "smallest" if sign > 0 else "largest", "method": "preconditioned"}
     if tol := random.choice([0, 0, 0, 1e-6, 1e-10]):
         options["tol"] = float(tol)
+    if seed % 3 == 0:  # at a value, halfway between two, or anywhere
+        del options["which"]
+        place, share = random.integers(2 * k), random.choice([0, 0.5, random.random()])
+        options["sigma"] = float(values[place] + share * (values[place + 1] - values[place]))
+    wanted = np.argsort(distances(values, options), kind="stable")[:k]
     A, label = Q @ sp.diags(values) @ Q.T, f"inverse seed {seed}: n={n} k={k} {options}"
-    return Problem((A + A.T) / 2, values, Q, None, np.arange(k), options, label)
+    return Problem((A + A.T) / 2, values, Q, None, wanted, options, label)
 
 
 def side_problem(seed):

@@ -10,7 +10,7 @@ import torch
 
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 
-from ..matrices import csr, noisy, operator, path, path_pairs
+from ..matrices import csr, noisy, operator, path, path_pairs, randn
 
 EASY = sp.diags(np.r_[np.linspace(0, 0.9, 2996), 0.94, 0.96, 0.98, 1], format="csr")
 STEEP = sp.diags(0.8 ** np.arange(3000.0), format="csr")
@@ -34,9 +34,10 @@ CASES = {
     "chebyshev: inside": lambda: eigsh(path(200), 2, sigma=1.0, method="chebyshev"),
     "block_lanczos: few steps": lambda: eigsh(torch.diag(1 / torch.arange(1.0, 901)), 4),
     "block_lanczos: inverse": lambda: eigsh(path(20_000), 30, which="smallest"),
-    "shift_invert: factoring": lambda: eigsh(path(20_000), 8, which="smallest"),
-    "shift_invert: cheaper": lambda: eigsh(path(20_000), 3, sigma=1.0),
-    "shift_invert: asked": lambda: eigsh(EASY, 4, which="largest", method="preconditioned"),
+    "block_lanczos: factoring": lambda: eigsh(path(20_000), 3, which="smallest"),
+    "shift_invert: factoring": lambda: refine(path(20_000), randn(20_000, 8), which="smallest"),
+    "shift_invert: cheaper": lambda: refine(path(20_000), randn(20_000, 3), sigma=1.0),
+    "shift_invert: asked": lambda: refine(EASY, noisy(TOP, 1e-3), method="preconditioned"),
     "davidson: asked": lambda: eigsh(EASY, 4, method=Preconditioned(torch.clone)),
     "davidson: expensive": lambda: eigsh(operator(csr(STEEP)), 3),
     "block_lanczos: steps": lambda: eigsh(operator(csr(STEEP)), 4),

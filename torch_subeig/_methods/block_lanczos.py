@@ -39,7 +39,7 @@ from .filter import Inverted, Polynomial, Transform, solve_by_filter
 from .method import Iterate, Method, Obstacle, Stop
 from .ritz import rayleigh_ritz
 from .search import Block, Search
-from .target import LARGEST, SMALLEST
+from .target import LARGEST, MAGNITUDE, SMALLEST
 
 _GUARDS = 4  # Ritz vectors that join the wanted ones in the last Rayleigh-Ritz step
 
@@ -335,7 +335,8 @@ class BlockLanczos(Method):
 
 
 class InverseLanczos(BlockLanczos):
-    """On (A - shift)^-1, for a shift beyond the wanted end (Ericsson and Ruhe 1980).
+    """On (A - shift)^-1, for a shift beyond the wanted end or beside sigma (Ericsson and Ruhe
+    1980).
 
     Its values are mu = 1 / (lambda - shift). One more solve takes a Ritz vector with the residual r
     to one whose residual for A is r / mu^2.
@@ -345,7 +346,9 @@ class InverseLanczos(BlockLanczos):
         """Subspace iteration goes on from the `start` if this method gives way."""
         self._inverse, self._start, self._greatest = inverse, start, 0.0
         super().__init__(search, f"on the inverse, as {reason}")
-        self._target = LARGEST if inverse.target.kind == "smallest" else SMALLEST
+        self._target = {"smallest": LARGEST, "largest": SMALLEST}.get(
+            inverse.target.kind, MAGNITUDE
+        )
 
     def _first_type(self) -> torch.dtype:
         return torch.float64
@@ -384,11 +387,18 @@ class InverseLanczos(BlockLanczos):
         X = self._vectors(ritz.S[:, :width] / ritz.values[:width]).T.contiguous()
         return rayleigh_ritz(self._search, self._inverse.solve(X))
 
+    def _ranks_as_sigma_does(self, ritz: _Ritz) -> bool:
+        """Whether all that lies beyond the middle of the gap is further from sigma too."""
+        inverse, sizes = self._inverse, np.abs(ritz.values[self._needed - 1 : self._needed + 1])
+        return bool(1 / sizes.mean() - 1 / sizes[0] > 2 * abs(inverse.shift - inverse.target.sigma))
+
     def _iterate(self, ritz: _Ritz, verified: bool, earlier: list[Array]) -> Iterate:
         search, inverse, block = self._search, self._inverse, self._block(ritz)
         if not verified:
             return Iterate(block, inverse.family, False, 1.0)
         self._finished, distances = block, search.distances(block)
+        if self._target is MAGNITUDE and not self._ranks_as_sigma_does(ritz):
+            return Iterate(block, inverse.family, False, 1.0)
         gaps = np.maximum(distances[-1] - distances, TINY)
         apart = np.abs(ritz.values[: search.k] - ritz.values[self._needed])
         error = float((ritz.residuals[: search.k] / apart).max())

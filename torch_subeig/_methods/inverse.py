@@ -158,11 +158,11 @@ def factor_beyond(search: Search, end: Target, edge: Edge, first_try: bool) -> F
 
 
 def suits_lanczos(search: Search) -> bool:
-    """Whether block Lanczos should run on the inverse. For few pairs, its four columns would be
-    hardly fewer than a filter's."""
+    """Whether block Lanczos should run on the inverse. A filter is ahead from a start."""
     A, goal = search.A, search.goal
-    cold = search.X is None and goal is not None and goal.one_sided and search.precondition is None
-    return cold and 12 <= search.k < A.n / 8 and search.rows.euclidean and not A.runs_ahead
+    if goal is None or goal.kind == "magnitude" or search.X is not None or search.precondition:
+        return False
+    return search.k < A.n / 8 and search.rows.euclidean and not A.runs_ahead
 
 
 def _lanczos_solves(search: Search) -> int:
