@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from tests import batched, planted, side_doors, structured, training_loops
@@ -44,6 +45,7 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "graphs": (side_doors.graph_problem, side_doors.audit_graph, 0.1),
     "svds": (side_doors.svds_problem, side_doors.audit_svds, 0.1),
     "batches": (batched.problem, batched.audit, 0.1),
+    "long batches": (partial(batched.problem, long=True), batched.audit, 0.01),
     "functions": (training_loops.function_problem, training_loops.audit_function, 0.2),
     "steps": (training_loops.steps_problem, training_loops.audit_steps, 0.04),
     "laplacians": (training_loops.laplacian_problem, training_loops.audit_laplacian, 0.04),

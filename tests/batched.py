@@ -39,12 +39,16 @@ def spectrum(random, n, k, which):
     return np.sort(values)
 
 
-def problem(seed):
+def problem(seed, long=False):
+    """A `long` one has many float32 members, which block Lanczos takes all at once."""
     random = np.random.default_rng(seed)
     n = 2 * int(random.integers(*random.choice([(7, 48), (49, 130), (230, 330), (230, 330)])))
     k, count = int(random.integers(1, 9)), int(random.integers(2, 6))
     which = str(random.choice(["largest"] * 4 + ["smallest", "LM", "LM", "SM", "auto", "auto"]))
     options, narrow = {"which": which}, random.random() < 0.5
+    if long:
+        n, count, narrow = 2 * int(random.integers(250, 290)), 8, True
+        options["which"] = which = str(random.choice(["largest", "smallest", "LM"]))
     if tol := random.choice([0, 0, 1e-3, 1e-6, 1e-6 if narrow else 1e-10]):
         options["tol"] = float(tol)
     start = (

@@ -192,12 +192,17 @@ class Implementation final : public Kernels {
     });
   }
 
-  void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block out,
+  void lanczos_block_step(Block V, Index old, Index coupled, Block block, double floor, Block out,
                           int threads) const override {
     with_type(V, [&](auto zero) {
       using F = decltype(zero);
-      SUBEIG_ISA::lanczos_block_step(V.as<F>(), coupled, block.as<F>(), floor,
-                                     out.elements<double>(), threads);
+      const Index n = V.cols, count = block.rows / n;
+      for_members(count, threads, [&](Index m, int team) {
+        SUBEIG_ISA::lanczos_block_step(
+            rows_of(V.as<F>(), m * (V.rows / count), old + kLanczosBlock), coupled,
+            rows_of(block.as<F>(), m * n, n), floor, out.as<double>().row(m * 2 * kLanczosBlock),
+            team);
+      });
     });
   }
 

@@ -50,8 +50,8 @@ public:
   virtual void first_terms(Block R, Block weights, Block Z, Block previous, int threads) const = 0;
   virtual void lanczos_vector_step(Block w, Block v, Block before, Block last, Block out,
                                    int threads) const = 0;
-  virtual void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block out,
-                                  int threads) const = 0;
+  virtual void lanczos_block_step(Block V, Index old, Index coupled, Block block, double floor,
+                                  Block out, int threads) const = 0;
   virtual void basis_combine(Blocks blocks, Block S, Block out, Block gram, int threads) const = 0;
   virtual void row_dots(Block V, Block B, Block out, int threads) const = 0;
   virtual void row_combine(Block S, Block V, Block out, bool add, int threads) const = 0;

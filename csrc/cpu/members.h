@@ -10,17 +10,21 @@ template <class T> SUBEIG_INLINE Matrix<T> rows_of(Matrix<T> B, Index first, Ind
   return {B.row(first), count, B.cols, B.stride};
 }
 
-// A thread takes whole members. If they are too few for the threads, each in turn has them all.
+// Calls body(member, threads). A thread takes whole members; if they are too few for the threads,
+// each in turn has them all.
+template <class Body> void for_members(Index count, int threads, Body body) {
+  if (count >= threads)
+    return for_each(count, threads, [&](Index member, int) { body(member, 1); });
+  for (Index member = 0; member < count; ++member)
+    body(member, threads);
+}
+
 template <class T> void members_matmul(Matrix<T> A, Matrix<T> B, Matrix<T> out, int threads) {
-  const Index n = A.cols, count = A.rows / n;
-  const auto multiply = [&](Index member, int team) {
+  const Index n = A.cols;
+  for_members(A.rows / n, threads, [&](Index member, int team) {
     const auto own = [=](Matrix<T> C) { return rows_of(C, member * n, n); };
     dense_matmul(own(A), own(B), own(out), false, team);
-  };
-  if (count >= threads)
-    return for_each(count, threads, [&](Index member, int) { multiply(member, 1); });
-  for (Index member = 0; member < count; ++member)
-    multiply(member, threads);
+  });
 }
 
 // out = (A + A^T) B / 2, in double. If not `mirrored`, A counts as symmetric.

@@ -228,25 +228,25 @@ void lanczos_steps(Pattern A, Block values, Block hubs, Block slots, Block vecto
   }
 }
 
-void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block partial, Block out,
-                        Stream stream) {
+void lanczos_block_step(Block V, Index old, Index coupled, Block block, double floor, Block partial,
+                        Block out, Stream stream) {
   with_type(V, [&](auto zero) {
     using F = decltype(zero);
-    Matrix<double> sums = partial.as<double>();
-    double *done = sums.row(--sums.rows), *alpha = out.elements<double>();
+    const Index count = block.rows / V.cols, segments = partial.rows / count - 1;
     for (int number = 0; number < kLanczosRounds; ++number) {
-      const Index first = number ? 0 : coupled;
-      const LanczosRound<F> round{{V.as<F>().row(first), V.rows - first, V.cols, V.stride},
-                                  block.elements<F>(),
-                                  sums,
-                                  alpha,
-                                  alpha + kLanczosBlock * kLanczosBlock,
-                                  done + number,
-                                  number,
-                                  floor};
-      launch(sum_shares<F>, grid_of(sums.rows, ceil_div(round.V.rows, kWarps)), kThreads, stream,
+      const Index first = number ? 0 : coupled, rows = old + kLanczosBlock - first;
+      const LanczosRound<F> round{
+          {V.as<F>().row(first), rows, V.cols, V.stride},
+          V.rows / count,
+          block.elements<F>(),
+          {partial.elements<double>(), segments, partial.cols, partial.stride},
+          out.elements<double>(),
+          number,
+          floor};
+      launch(sum_shares<F>, grid_of(segments, ceil_div(rows, kWarps), count), kThreads, stream,
              round);
-      launch(orthonormalize_block<F>, grid_of(ceil_div(V.cols, kThreads)), kThreads, stream, round);
+      launch(orthonormalize_block<F>, grid_of(ceil_div(V.cols, kThreads), 1, count), kThreads,
+             stream, round);
     }
   });
 }

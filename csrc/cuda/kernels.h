@@ -60,10 +60,10 @@ void lanczos_steps(Pattern A, Block values, Block hubs, Block slots, Block vecto
 // For contiguous columns, and without a Y. `partial` has two columns.
 void lanczos_vector_step(Block w, Block v, Block before, Block last, Block found, Block partial,
                          Stream stream);
-// V has at most kMostShares / 4 rows. `partial` has four columns for each of those, and a row more
-// than there are segments.
-void lanczos_block_step(Block V, Index coupled, Block block, double floor, Block partial, Block out,
-                        Stream stream);
+// The members lie below one another. `partial` has 4 (old + 4) columns, at most kMostShares, and
+// for each member a row more than there are segments.
+void lanczos_block_step(Block V, Index old, Index coupled, Block block, double floor, Block partial,
+                        Block out, Stream stream);
 // `partial` is scratch of R's type, with a column for each entry of Y^T R: at most kMostShares.
 void projected_update(Block product, Block R, Block Z, Block previous, Block weights, Block center,
                       Block Y, Block partial, Stream stream);

@@ -67,18 +67,30 @@ constexpr int kLanczosBlock = 4;
 // many it takes, so the last ones do nothing if W is orthonormal by then.
 template <class T> struct LanczosRound {
   Matrix<T> V;            // the rows that are projected out, and then four for the result
+  Index height;           // of each member's share of those
   T *W;                   // contiguous
-  Matrix<double> partial; // for each segment of W's rows, S above W^T W
-  double *alpha, *beta;
-  double *done; // whether W is orthonormal: before this round, and after it
+  Matrix<double> partial; // for each segment of W's rows, S above W^T W; and then a row for `done`
+  double *alpha;          // and below it beta
   int number;
   double floor; // under the pivots, beside the trace
 
-  __device__ bool is_needless() const { return number && done[0]; }
+  // That of the member which this layer of the grid takes.
+  __device__ LanczosRound own() const {
+    LanczosRound round = *this;
+    const Index member = blockIdx.z;
+    round.V.data = V.row(member * height), round.W += member * V.cols * kLanczosBlock;
+    round.partial.data = partial.row(member * (partial.rows + 1));
+    round.alpha += member * 2 * kLanczosBlock * kLanczosBlock;
+    return round;
+  }
+  // Whether W is orthonormal: before this round, and after it.
+  __device__ double *done() const { return partial.row(partial.rows) + number; }
+  __device__ bool is_needless() const { return number && done()[0]; }
 };
 
 // A warp takes one row of S or of W^T W, on one segment.
-template <class T> __global__ void __launch_bounds__(kThreads) sum_shares(LanczosRound<T> round) {
+template <class T> __global__ void __launch_bounds__(kThreads) sum_shares(LanczosRound<T> all) {
+  const LanczosRound<T> round = all.own();
   constexpr int B = kLanczosBlock;
   const Index i = Index(blockIdx.y) * kWarps + threadIdx.x / kWarp, old = round.V.rows - B;
   if (round.is_needless() || i >= round.V.rows)
@@ -97,7 +109,8 @@ template <class T> __global__ void __launch_bounds__(kThreads) sum_shares(Lanczo
 
 // Every block forms U, and then a thread takes one row of W.
 template <class T>
-__global__ void __launch_bounds__(kThreads, 1) orthonormalize_block(LanczosRound<T> round) {
+__global__ void __launch_bounds__(kThreads, 1) orthonormalize_block(LanczosRound<T> all) {
+  const LanczosRound<T> round = all.own();
   constexpr int B = kLanczosBlock, E = B * B;
   SUBEIG_SHARED(double, S, kMostShares);
   SUBEIG_SHARED(double, shared, kWarps *E);
@@ -105,7 +118,7 @@ __global__ void __launch_bounds__(kThreads, 1) orthonormalize_block(LanczosRound
   const bool records = blockIdx.x == 0 && threadIdx.x == 0;
   if (round.is_needless()) {
     if (records)
-      round.done[1] = 1;
+      round.done()[1] = 1;
     return;
   }
   const int old = int(round.V.rows) - B, entry = threadIdx.x % E;
@@ -151,18 +164,18 @@ __global__ void __launch_bounds__(kThreads, 1) orthonormalize_block(LanczosRound
   // The product is V^T alpha + W beta, before the round and after it.
   SUBEIG_UNROLLED(c, B) {
     double before[B];
-    SUBEIG_UNROLLED(j, B) { before[j] = round.number ? round.beta[j * B + c] : j == c; }
+    SUBEIG_UNROLLED(j, B) { before[j] = round.number ? round.alpha[E + j * B + c] : j == c; }
     SUBEIG_UNROLLED(i, B) {
       double alpha = round.number ? round.alpha[i * B + c] : 0, beta = 0;
       SUBEIG_UNROLLED(j, B) {
         alpha += old ? S[(old - B + i) * B + j] * before[j] : 0;
         beta += U[i][j] * before[j];
       }
-      round.alpha[i * B + c] = alpha, round.beta[i * B + c] = beta;
+      round.alpha[i * B + c] = alpha, round.alpha[E + i * B + c] = beta;
     }
   }
-  round.done[1] = round.number && 32 * least > trace && lost < least;
-  if (!round.done[1] && round.number == kLanczosRounds - 1)
+  round.done()[1] = round.number && 32 * least > trace && lost < least;
+  if (!round.done()[1] && round.number == kLanczosRounds - 1)
     round.alpha[0] = NAN;
 }
 

@@ -434,7 +434,7 @@ def test_lanczos_block_step(rig, n, m, coupled, rank, dtype):
     shares, rest = randn(m, 4, seed=1), Q[:, m : m + rank] @ randn(rank, 4, seed=2)
     shares[:coupled] = 0
     V, block = rig.framed(Q.T.to(dtype)), (Q[:, :m] @ shares + rest).to(rig.device, dtype)
-    found = rig.kernels.lanczos_block_step(V, coupled, block := block.contiguous())()
+    found = rig.kernels.lanczos_block_step(V, m, coupled, block := block.contiguous())()
     (alpha, beta), V, block = torch.from_numpy(found).split(4), V.cpu(), block.cpu()
     tol = 300 * torch.finfo(dtype).eps
     assert (V.double() @ V.double().T - torch.eye(m + 4)).abs().max() < tol
@@ -442,9 +442,19 @@ def test_lanczos_block_step(rig, n, m, coupled, rank, dtype):
     assert not beta.tril(-1).any() and (not m or (alpha - shares[-4:]).norm() < tol)
 
 
+def test_lanczos_block_step_on_a_batch_with_a_member_that_ends(rig):
+    Q, given = torch.linalg.qr(randn(3, 70, 16)).Q, randn(3, 70, 4, seed=1)
+    given[1] = 0
+    V, block = Q.mT.to(rig.device, copy=True).contiguous(), given.to(rig.device, copy=True)
+    alpha, beta = torch.from_numpy(rig.kernels.lanczos_block_step(V, 4, 0, block)()).split(4, 1)
+    assert alpha[1, 0, 0].isnan() and torch.equal(V[:, 8:].cpu(), Q.mT[:, 8:])
+    assert (Q[..., :4] @ alpha + block.cpu() @ beta - given)[::2].abs().max() < 1e-14
+    assert (V[::2, :8] @ V[::2, :8].mT - torch.eye(8, device=rig.device)).abs().max() < 1e-14
+
+
 def test_lanczos_block_step_reports_a_zero_product(rig):
     V = torch.eye(8, 20, device=rig.device)
-    assert np.isnan(rig.kernels.lanczos_block_step(V, 0, V.new_zeros(20, 4))()[0, 0])
+    assert np.isnan(rig.kernels.lanczos_block_step(V, 4, 0, V.new_zeros(20, 4))()[0, 0])
 
 
 @shapes

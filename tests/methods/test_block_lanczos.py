@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.generated import grid
 from torch_subeig import eigsh, refine, svds
-from torch_subeig._methods.block_lanczos import BlockLanczos
+from torch_subeig._methods.block_lanczos import Run
 
 from .. import planted
 from ..matrices import DOUBLE, line_values, randn
@@ -66,7 +66,7 @@ def test_no_copy_is_missed_at_a_loose_tolerance(copies, dtype):
 def test_the_run_knows_the_share_of_an_eigenvector_in_its_start(monkeypatch):
     """That is the test for missed pairs. Here the eigenvector is known, and lies further in."""
     seen, values = {}, torch.linspace(0, 1, N, dtype=DOUBLE) ** 20
-    extend, look = BlockLanczos._extend, BlockLanczos._ritz
+    extend, look = Run.extend, Run.ritz
 
     def extending(self):
         seen.setdefault("start", self._Q[-40].numpy().copy())
@@ -79,8 +79,8 @@ def test_the_run_knows_the_share_of_an_eigenvector_in_its_start(monkeypatch):
         seen[len(self._cycles)] = shares
         return ritz
 
-    monkeypatch.setattr(BlockLanczos, "_extend", extending)
-    monkeypatch.setattr(BlockLanczos, "_ritz", looking)
+    monkeypatch.setattr(Run, "extend", extending)
+    monkeypatch.setattr(Run, "ritz", looking)
     eigsh(torch.diag(values), 4)
     for restarts in (0, 1):
         assert np.allclose(seen[restarts], seen["start"], rtol=1e-5)
@@ -159,3 +159,33 @@ def test_it_finishes_where_k_cuts_a_few_copies(copies, k):
     result = eigsh(rotated(values), k)
     assert result.info.cuts_cluster and result.info.method == "lanczos"
     assert (result.eigenvalues - values[:k].flip(0)).abs().max() < 1e-14
+
+
+def affinity_batch():
+    A = torch.stack([rotated(FALLING**power, torch.float32) for power in (1, 0.8, 1.2, 0.9) * 2])
+    assert eigsh(A, 5).info.method == "lanczos"
+    return A
+
+
+@pytest.mark.parametrize("inside", [False, True], ids=["any load", "a load in the span"])
+def test_a_batch_and_its_gradient(inside):
+    A, v = affinity_batch().requires_grad_(), randn(N, 5, seed=1)
+    exact, gradients = torch.linalg.eigh(A.double()), []
+    for values, X in (eigsh(A, 5), (exact[0][:, -5:], exact[1][..., -5:])):
+        loss = X.square().sum() if inside else (X * v).sum(1).square().sum()
+        gradients += torch.autograd.grad(values.square().sum() + loss, A)
+    ours, theirs = gradients
+    assert (ours - (theirs + theirs.mT) / 2).norm() < 1e-4 * theirs.norm()
+
+
+def test_members_that_a_batch_cannot_finish_go_another_way():
+    A, copies, cut = affinity_batch(), FALLING.clone(), FALLING.clone()
+    copies[:5], cut[5] = 1, cut[4]
+    A[1], A[2], A[3] = torch.diag(copies), torch.diag(cut), 0
+    A[4], A[5] = (flat := randn(N, N).float()) + flat.T, torch.ones(N, N)
+    result = eigsh(A.requires_grad_(), 5, which="largest")
+    exact = torch.linalg.eigvalsh(A.detach().double())[:, -5:]
+    assert ((result.eigenvalues - exact).abs() <= 2e-7 * exact[:, -1:]).all()
+    assert result.info.converged.all() and result.info.cuts_cluster
+    result.eigenvectors[0].pow(4).sum().backward()
+    assert A.grad[0].any() and not A.grad[1:].any()

@@ -410,9 +410,10 @@ class CpuKernels(SparseCpuKernels):
         self.native.lanczos_vector_step(w, v, before, last, out, get_num_threads())
         return out
 
-    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
-        out, floor = np.empty((2 * LANCZOS_BLOCK, LANCZOS_BLOCK)), least_pivot(V.dtype)
-        self.native.lanczos_block_step(V, coupled, block, floor, out, get_num_threads())
+    def lanczos_block_step(self, V: Tensor, old: int, coupled: int, block: Tensor) -> Later[Array]:
+        out = np.empty((*V.shape[:-2], 2 * LANCZOS_BLOCK, LANCZOS_BLOCK))
+        given = V.flatten(0, -2), old, coupled, block.flatten(0, -2), least_pivot(V.dtype)
+        self.native.lanczos_block_step(*given, out.reshape(-1, LANCZOS_BLOCK), get_num_threads())
         return lambda: out
 
     def basis_combine(self, blocks: Sequence[Tensor], S: Tensor, out: Tensor) -> Tensor:
@@ -494,6 +495,9 @@ class CpuKernels(SparseCpuKernels):
     def diagonalize(self, stack: Stack, dtype: torch.dtype = torch.float64) -> Diagonalization:
         found = Tridiagonalization(self, stack, dtype)
         return super().diagonalize(stack) if np.isnan(found.values).any() else found
+
+    def members_symmetric_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        return torch.stack([self.symmetric_matmul(a, True, b) for a, b in zip(A, B, strict=True)])
 
     def members_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         out = torch.empty_like(B)

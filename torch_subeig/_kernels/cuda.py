@@ -89,6 +89,7 @@ class JacobiDiagonalization(Diagonalization):
 MOST_SEGMENTS, LEAST_SEGMENT_ROWS = 1024, 128
 # As in csrc/cuda/kernels.h.
 _MOST_PARTS, _WIDEST_IN_PLACE, _WIDEST_JACOBI, _MOST_SHARES = 6, 32, 128, 4096
+_MOST_LAYERS = 65_535  # of a grid
 # Up to this order one core of the host solves a small eigenproblem sooner than cuSOLVER does.
 _WIDEST_ON_HOST = 128
 
@@ -311,14 +312,15 @@ class CudaBlockKernels(ReferenceKernels):
         self.launch("lanczos_vector_step", w, w, v, before, last, found, self._partial(w, 2))
         return found
 
-    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
-        rows, n = V.shape
-        if (size := rows * LANCZOS_BLOCK) > _MOST_SHARES:
-            return super().lanczos_block_step(V, coupled, block)
+    def lanczos_block_step(self, V: Tensor, old: int, coupled: int, block: Tensor) -> Later[Array]:
+        (*batch, _, n), size = V.shape, (old + LANCZOS_BLOCK) * LANCZOS_BLOCK
+        if size > _MOST_SHARES or (count := math.prod(batch)) > _MOST_LAYERS:
+            return super().lanczos_block_step(V, old, coupled, block)
         # Every thread block adds the segments up, so there are few.
-        partial = V.new_empty(min(n // 512 + 1, 64) + 1, size, dtype=torch.float64)
-        out = partial.new_empty(2 * LANCZOS_BLOCK, LANCZOS_BLOCK)
-        self.launch("lanczos_block_step", V, V, coupled, block, least_pivot(V.dtype), partial, out)
+        partial = V.new_empty(count * (min(n // 512 + 1, 64) + 1), size, dtype=torch.float64)
+        out = partial.new_empty(*batch, 2 * LANCZOS_BLOCK, LANCZOS_BLOCK)
+        given = V.flatten(0, -2), old, coupled, block.flatten(0, -2), least_pivot(V.dtype)
+        self.launch("lanczos_block_step", V, *given, partial, out.flatten(0, -2))
         return later(out)
 
     def first_terms(self, R: Tensor, weights: Tensor, Z: Tensor, previous: Tensor) -> None:

@@ -48,6 +48,11 @@ class ReferenceKernels(SparseKernels):
         """Its errors may be as large as those of `dtype`."""
         return Diagonalization(stack, torch.float64 if stack.entries.is_cpu else dtype)
 
+    def members_symmetric_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """(A + A^T) B / 2 for two contiguous batches, of which B is in float64."""
+        A = A.double()
+        return torch.baddbmm(A @ B, A.mT, B, beta=0.5, alpha=0.5)
+
     def members_matmul(self, A: Tensor, B: Tensor) -> Tensor:
         """A B for two contiguous batches of one type, to its full precision."""
         return exact_matmul(A, B)

@@ -226,15 +226,21 @@ class BlockKernels:
         w.div_(beta.clamp(min=torch.finfo(w.dtype).tiny))
         return torch.stack([alpha, beta]).double()
 
-    def lanczos_block_step(self, V: Tensor, coupled: int, block: Tensor) -> Later[Array]:
-        """The contiguous `block` holds A times the last four of V's older rows, which are
-        orthonormal. It becomes the next orthonormal block, and so do V's four last rows.
+    def lanczos_block_step(self, V: Tensor, old: int, coupled: int, block: Tensor) -> Later[Array]:
+        """The contiguous `block` holds A times the last four of V's first `old` rows, which are
+        orthonormal. It becomes the next orthonormal block, and so do V's next four rows. Both may
+        be batches.
 
         It returns the diagonal block alpha of the projected matrix, stacked on the triangle beta
         below it; or NaN first, if no new directions are left. Rows before `coupled` have only
         rounding errors in the product. Where that has no rank, such errors fill it up.
         """
-        old, W = V[:-LANCZOS_BLOCK], V[-LANCZOS_BLOCK:].copy_(block.T)
+        if V.ndim > 2:
+            members = [
+                self.lanczos_block_step(v, old, coupled, b)() for v, b in zip(V, block, strict=True)
+            ]
+            return partial(np.stack, members)
+        basis, W = V[:old], V[old : old + LANCZOS_BLOCK].copy_(block.T)
         out = np.vstack([np.zeros((LANCZOS_BLOCK,) * 2), np.eye(LANCZOS_BLOCK)])
 
         def project(rows: Tensor) -> Array:
@@ -242,10 +248,10 @@ class BlockKernels:
             W.sub_(exact_matmul(shares.T, rows))
             return download(shares.double())
 
-        first = project(old[coupled:])
+        first = project(basis[coupled:])
         for turn in range(5):  # again only after a cancellation
-            shares, G = project(old), download(W.double() @ W.double().T)
-            if len(old) and not turn:
+            shares, G = project(basis), download(W.double() @ W.double().T)
+            if old and not turn:
                 out[:LANCZOS_BLOCK] = first[-LANCZOS_BLOCK:] + shares[-LANCZOS_BLOCK:]
             U, trace = np.triu(G), G.trace()
             if not 0 < trace < math.inf:

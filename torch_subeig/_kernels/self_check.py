@@ -85,8 +85,8 @@ def _results(
         yield from _of_a_long_row(kernels, random(_LONG_ROW, 2, 6))
         yield "lanczos_steps", _lanczos_steps(kernels, A, X[:, 0] / X[:, 0].norm())
         V, block = X.new_empty(8, _ROWS), X[:, :4].contiguous()
-        kernels.lanczos_block_step(V[:4], 0, block)
-        found = kernels.lanczos_block_step(V, 0, block.add_(Y[:, :4]))()
+        kernels.lanczos_block_step(V, 0, 0, block)
+        found = kernels.lanczos_block_step(V, 4, 0, block.add_(Y[:, :4]))()
         yield "lanczos_block_step", torch.cat([X.new_tensor(found), V.T[:, 4:], block])
 
 

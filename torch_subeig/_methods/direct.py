@@ -16,9 +16,8 @@ from torch import Tensor
 from .._kernels.stacks import Diagonalization, Stack
 from .._operators.base import BlockMap, SymmetricOperator
 from .._support.constants import EPSILON, TINY, Array
-from .._support.transfers import Later
 from .estimates import along, radii_of, whole_clusters
-from .method import Iterate, Method
+from .method import Iterate, MemberPairs, Method
 from .ritz import SMALL_ORDER, known_pairs, rayleigh_ritz
 from .search import Block, Search, block_width
 from .target import Target
@@ -47,12 +46,11 @@ def distances_from(goal: Target, spectra: Array) -> Array:
     return np.abs(spectra - np.clip(goal.sigma, spectra[:, :1], spectra[:, -1:]))
 
 
-class DirectPairs:
-    """The least distant pairs of each member, and then the rest of their clusters.
+class DirectPairs(MemberPairs):
+    """With the rest of their clusters. A column that a member lacks is zero, and has a value of its
+    own far outside the spectrum."""
 
-    X holds the members' rows one below another, and small arrays have a row for each member. A
-    column that a member lacks is zero, and has a value of its own far outside the spectrum.
-    """
+    method = family = "direct"
 
     def __init__(
         self,
@@ -88,6 +86,7 @@ class DirectPairs:
         self._order = self._order.take(columns, axis=1, mode="clip")
         self._chosen = np.where(self.present, self._order, -1)
         self.X, self._reading = found.pairs_later(self._chosen)
+        self.gaps, self.products = partial(_gaps, spectra, wanted, self._order), len(self.X)
 
     def _begins(self) -> Array:
         """Which values begin a cluster."""
@@ -99,21 +98,13 @@ class DirectPairs:
         return begins
 
     def read(self) -> tuple[Array, Array]:
-        """The Rayleigh quotients and the residuals, for which a device is waited for."""
         values, residuals = self._reading()
         if not self.present.all():
             outside = 4 * (self.norms + TINY) * np.arange(1, values.shape[1] + 1)
             values = np.where(self.present, values, outside)
         return values, residuals
 
-    @property
-    def gaps(self) -> Later[Array]:
-        """From each value to the nearest one that has no column. It holds no tall block."""
-        return partial(_gaps, self.found.spectra, self._wanted, self._order)
-
     def solver(self, columns: Array) -> BlockMap:
-        """(value - A)^-1 b for these columns, and a contiguous b for each that is orthogonal to X.
-        The result's share in X is arbitrary."""
         return partial(self.found.resolve, along(self._chosen, columns))
 
 

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._kernels.stacks import Stack
 from .._operators.base import BlockMap
 from .._result import Diagnosis
 from .._support.constants import Array
+from .._support.transfers import Later
 from .accuracy import resolution
 from .filter import Inverted
 from .search import Block, Search
@@ -117,3 +119,31 @@ class StartCheck(Method):
             self._search.spectrum  # noqa: B018
         self._offers += 1
         return Iterate(self._start, self._search.family, True)
+
+
+class MemberPairs(ABC):
+    """The least distant pairs of each member of a stack, by a method that takes all at once.
+
+    X holds the members' rows one below another, and small arrays have a row for each member.
+    """
+
+    method: str  # as `info.path` has it
+    family: str
+    stack: Stack
+    X: Tensor
+    norms: Array  # as a column
+    present: Array  # which columns a member has
+    gaps: Later[Array]  # from each value to the nearest that has no column; it holds no tall block
+    are_apart: bool  # if it is known that no wanted value has another in its cluster
+    products: int
+    exact: int | None = None  # so many leading columns are eigenvectors, unless all are
+    truncation: Array | None = None  # as an `Iterate` has it
+
+    @abstractmethod
+    def read(self) -> tuple[Array, Array]:
+        """The Rayleigh quotients and the residuals, for which a device is waited for."""
+
+    @abstractmethod
+    def solver(self, columns: Array) -> BlockMap:
+        """(value - A)^-1 b for these columns, and a contiguous b for each that is orthogonal to the
+        exact ones. The result's share in those is arbitrary."""

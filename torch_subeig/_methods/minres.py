@@ -1,5 +1,5 @@
-"""MINRES on all columns at once, for symmetric systems that may be indefinite; and the direct
-solve that takes over from it on a small matrix."""
+"""MINRES on all columns at once, for symmetric systems that may be indefinite; the direct
+solve that takes over from it on a small matrix; and conjugate gradients for batches."""
 
 from __future__ import annotations
 
@@ -55,6 +55,27 @@ def minres(
         Z.addcmul_(w, cosine * residual)
         residual = torch.where(active, sine * residual, residual)
     return Z, not (residual > goal).any()
+
+
+def conjugate_gradients(multiply: BlockMap, R: Tensor, reduction: float) -> tuple[Tensor, float]:
+    """The same for definite systems, on a batch of blocks and in its type, with a third of the work
+    beside the products. R is overwritten. Also returns the worst residual over its goal."""
+
+    def dots(U: Tensor, V: Tensor) -> Tensor:
+        return torch.linalg.vecdot(U, V, dim=-2).unsqueeze_(-2)
+
+    Z, direction, squares = torch.zeros_like(R), R.clone(), dots(R, R)
+    goal = (squares * reduction**2).clamp_(min=torch.finfo(R.dtype).tiny)
+    for step in range(step_limit(R.shape[-2])):
+        active = squares > goal
+        if (R.is_cpu or step % 8 == 0) and not active.any():  # a check waits for the device
+            break
+        image = multiply(direction)
+        length = torch.where(active, squares / dots(direction, image), 0)
+        Z.addcmul_(direction, length)
+        before, squares = squares, dots(R.addcmul_(image, length, value=-1), R)
+        torch.addcmul(R, direction, torch.where(active, squares / before, 0), out=direction)
+    return Z, math.sqrt((squares / goal).nan_to_num_(0).max())
 
 
 def solve_correction(

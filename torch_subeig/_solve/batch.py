@@ -1,4 +1,4 @@
-"""The members of a batch that are diagonalised together. One matrix is a batch of one.
+"""The members of a batch that are solved together. One matrix is a batch of one.
 
 No error is raised here: a faulty or badly scaled member is left for the iteration, which says what
 is wrong, or has a remedy.
@@ -7,6 +7,7 @@ is wrong, or has a remedy.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,12 +18,14 @@ from torch import Tensor
 
 from .._inputs.problem import Problem
 from .._inputs.start import LEAST_NORM, MOST_NORM
-from .._kernels.costs import Costs, costs_for
+from .._kernels.costs import Costs, costs_for, lanczos_capacity
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey, Diagonalization, Stack, residuals_of
 from .._methods.accuracy import STIFF_SHARE, UNEVEN_SHARE
+from .._methods.block_lanczos import LanczosPairs
 from .._methods.direct import DirectPairs, distances_from, why_direct
-from .._methods.estimates import VALUE_ROUNDING, radii_of
+from .._methods.estimates import TINY_SHARE, VALUE_ROUNDING, default_residuals, radii_of
+from .._methods.method import MemberPairs
 from .._methods.ritz import SMALL_ORDER
 from .._methods.search import ATTAINABLE, FULL_ACCURACY
 from .._operators.base import Params
@@ -75,13 +78,20 @@ def solve_together(
     Where a member comes again, its earlier solution does not count."""
     left, parts, numbers = np.ones(math.prod(shape), dtype=bool), [], []
     dtypes, reason = plan_for(problem, len(left), costs_for(problem.A.device))
-    if dtypes and not _needs_no_step(
-        problem, members := _standard_form(problem, params, shape, dtypes[0])
+    attempts: list[Callable[[_Members], tuple[Solution, Array] | None]]
+    attempts = [partial(_diagonalized, problem, dtype, reason) for dtype in dtypes]
+    if steps := _lanczos_steps(problem, len(left)):
+        attempts.insert(0, partial(_by_lanczos, problem, steps))
+    begun = dtypes[0] if dtypes and not steps else None
+    if attempts and not _needs_no_step(
+        problem, members := _standard_form(problem, params, shape, begun)
     ):
-        for dtype in dtypes:
+        for attempt in attempts:
             if not len((members := members.where(left[members.numbers])).numbers):
                 break
-            solution, good = _diagonalized(problem, members, dtype, reason)
+            if (found := attempt(members)) is None:
+                continue
+            solution, good = found
             members = members._replace(begun=None)
             if good.any():
                 parts.append(solution)
@@ -92,14 +102,33 @@ def solve_together(
     return parts, numbers, np.flatnonzero(left)
 
 
-def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dtype], str]:
-    """The types in which so many members are reduced in turn, if at all, and the reason."""
-    A, M, k, settings, n = problem.A, problem.M, problem.k, problem.settings, problem.A.n
+def _may_stack(problem: Problem) -> bool:
+    A, M, settings = problem.A, problem.M, problem.settings
     # The signs of a cold solve depend on the root of M, which for a sparse one is permuted.
     stacks = A.stacks and (M is None or (M.stacks and not isinstance(M, SparseOperator)))
     watched = settings.callback is not None or settings.progress or settings.max_iter == 0
     special = settings.method or settings.extended or settings.side or problem.Y is not None
-    if not stacks or watched or special:
+    return stacks and not (watched or special)
+
+
+def _lanczos_steps(problem: Problem, count: int) -> float:
+    """Those that block Lanczos can afford on all members at once; none if that is too few."""
+    A, k, goal = problem.A, problem.k, problem.settings.goal
+    if count == 1 or A.n <= 2 * lanczos_capacity(k) or goal is None or goal.kind == "nearest":
+        return 0.0
+    narrow = A.dtype.is_floating_point and A.dtype.itemsize <= 4 and problem.M is None
+    lenient = problem.settings.is_lenient and problem.epsilon >= EPSILON32
+    loose = lenient or (problem.settings.tol or 0) >= 4 * EPSILON32
+    if not (narrow and loose and isinstance(A, DenseOperator) and _may_stack(problem)):
+        return 0.0
+    steps = A.costs.lanczos_steps_together(A.n, k, count)
+    return steps if steps > 20 + k / 2 else 0.0
+
+
+def plan_for(problem: Problem, count: int, costs: Costs) -> tuple[list[torch.dtype], str]:
+    """The types in which so many members are reduced in turn, if at all, and the reason."""
+    A, k, settings, n = problem.A, problem.k, problem.settings, problem.A.n
+    if not _may_stack(problem):
         return [], ""
     dtypes = [torch.float64]
     if problem.epsilon >= EPSILON32 and costs.reduces_in_float32(n, count, settings.tol):
@@ -130,9 +159,9 @@ def _needs_no_step(problem: Problem, members: _Members) -> bool:
 
 
 def _standard_form(
-    problem: Problem, params: Params, shape: tuple[int, ...], dtype: torch.dtype
+    problem: Problem, params: Params, shape: tuple[int, ...], dtype: torch.dtype | None
 ) -> _Members:
-    """Of the ordinary members. A device begins to diagonalise them in this type."""
+    """Of the ordinary members. A device begins to diagonalise them in this type, if any."""
     A, M, (of_A, of_M) = problem.A, problem.M, problem.split(params)
     C, given, check = (
         flattened(A.stack(of_A), shape, 2).contiguous(),
@@ -156,7 +185,7 @@ def _standard_form(
         if problem.settings.goal is None:
             values, R = residuals_of(C.double(), start)
             quotients = later(torch.stack([values[:, 0], R.square_().sum(1).sqrt_()]))
-    if len(C) > 1 and not C.is_cpu:
+    if dtype and len(C) > 1 and not C.is_cpu:
         begun = _diagonalization(C, lambda: survey.largest, dtype)
     survey, ordinary = _surveyed(C, given, check)
     if start is not None:
@@ -197,18 +226,43 @@ def _chosen(
 
 
 def _diagonalized(
-    problem: Problem, members: _Members, dtype: torch.dtype, reason: str
+    problem: Problem, dtype: torch.dtype, reason: str, members: _Members
 ) -> tuple[Solution, Array]:
     """Also the members for which that solution is good. After a float32 reduction, those are only
     the ones whose wanted values it can tell from the others."""
-    survey, tol, exact = members.survey, problem.settings.tol, dtype == torch.float64
+    survey, exact = members.survey, dtype == torch.float64
     reduced = partial(_diagonalization, members.C, survey.largest, dtype)
     pairs = _chosen(problem, members, members.begun or reduced(_ends(problem)), exact)
     if pairs.stack.ends and pairs.X.shape[1] > problem.k + 1:  # a cluster may reach beyond those
         pairs = _chosen(problem, members, reduced(), exact)
+    solution, good = _judged(problem, members, pairs, reason)
+    return solution, good if exact else good & pairs.stand_alone
+
+
+def _by_lanczos(problem: Problem, steps: float, members: _Members) -> tuple[Solution, Array] | None:
+    settings, C = problem.settings, members.C
+    assert settings.goal is not None
+
+    def goals(norms: Array, values: Array, separations: Array) -> Array:
+        asked = norms, problem.epsilon, settings.is_lenient, False
+        harmless = default_residuals(values, separations, *asked) * (settings.tol is None)
+        return np.maximum(harmless, (settings.tol or FULL_ACCURACY) * norms)
+
+    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), members.survey.largest)
+    if not (pairs := LanczosPairs.of(stack, problem.k, settings.goal, goals, settings.seed, steps)):
+        return None
+    solution, good = _judged(problem, members, pairs, "few steps should do")
+    # Backward takes only the wanted vectors as exact. And tiny values need more than a residual.
+    tiny = np.abs(solution.verdicts.values).max(1) < TINY_SHARE * pairs.norms[:, 0]
+    return solution, good & pairs.verified & ~solution.verdicts.cut.any(1) & ~tiny
+
+
+def _judged(
+    problem: Problem, members: _Members, pairs: MemberPairs, reason: str
+) -> tuple[Solution, Array]:
+    survey, tol = members.survey, problem.settings.tol
     row_sums = np.maximum(-survey.lower, survey.upper)
     solution, values, residuals, good = solution_of(problem, pairs, members.start, row_sums, reason)
-    good = good if exact else good & pairs.stand_alone
     # A tiny value may lie on tiny rows. The iteration can tell, and has remedies.
     if (tiny := np.abs(values).min(1) < (tol or STIFF_SHARE) * pairs.norms[:, 0]).any():
         shares = np.where(

@@ -1,4 +1,4 @@
-"""The `Solution` of the direct solver, for the members of a batch or the components of graphs."""
+"""The `Solution` of members that were solved at once: those of a batch, or components of graphs."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from torch import Tensor
 from .._inputs.problem import Problem
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import Stack, residuals_of
-from .._methods.direct import DirectPairs
 from .._methods.estimates import VALUE_ROUNDING, Estimates, Verdicts, along
+from .._methods.method import MemberPairs
 from .._methods.order import SIGN_SEED, Arrangement, arrange
 from .._methods.search import FULL_ACCURACY
 from .._operators.base import BlockMap
@@ -34,7 +34,7 @@ class Diagonalized(NamedTuple):
 
 
 def solution_of(
-    problem: Problem, pairs: DirectPairs, start: Tensor | None, row_sums: Array, reason: str
+    problem: Problem, pairs: MemberPairs, start: Tensor | None, row_sums: Array, reason: str
 ) -> Diagonalized:
     """`start` has k unit columns for each member, and `row_sums` bounds those of each |A|."""
     settings, stack, X = problem.settings, pairs.stack, pairs.X
@@ -45,7 +45,9 @@ def solution_of(
     gram = later(_inner(stack, start, start)) if start is not None and not settings.goal else None
     tol, rounding, norms = settings.tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON, pairs.norms
     sizes = norms, tol * norms, rounding * norms, max(tol, rounding) * norms
+    lenient = settings.is_lenient and pairs.truncation is not None  # for an iteration
     estimates = Estimates(*pairs.read(), pairs.gaps, *sizes, problem.epsilon, settings.tol is None)
+    estimates.lenient, estimates.truncation = lenient, pairs.truncation
     # The rounding of the entries blurs a value by that share of |x|^T |A| |x|.
     if not pairs.are_apart and estimates.may_be_blurred(problem.entry_rounding):
         magnitudes = X.abs().view(len(norms), -1, X.shape[1])
@@ -67,11 +69,12 @@ def solution_of(
     good = found.sure & estimates.converged(columns, residuals).all(1)
     relative = residuals / np.maximum(norms, TINY)
     worst = Step(torch.from_numpy(relative[np.where(good, relative.max(1), -1).argmax()]), 0.0)
-    backend, path = kernels_for(X.device).name, (("direct", reason),)
-    run = Run(Status.converged, 1, (worst,), len(X), "direct", backend, path)
+    backend, path = kernels_for(X.device).name, ((pairs.method, reason),)
+    run = Run(Status.converged, 1, (worst,), pairs.products, pairs.family, backend, path)
     product_errors = ((stack.orders + 4) * EPSILON / 2 * row_sums)[:, None]
     report = Report(run, partial(_verdicts, estimates, columns, values, residuals, product_errors))
-    resolve = partial(_resolved, pairs.solver(columns), stack, X, estimates, found.columns)
+    exact = X[:, : pairs.exact].contiguous(), estimates, found.columns[:, : pairs.exact]
+    resolve = partial(_resolved, pairs.solver(columns), stack, *exact)
     simple = pairs.are_apart and not are_close(values, close_gap(problem.epsilon)).any()
     solution = Solution(
         stack.tensor(values.copy()), vectors, resolve, report, tol, is_simple=simple
@@ -95,8 +98,7 @@ def _resolved(
     B: Tensor,
     same: Tensor,
 ) -> Tensor:
-    """X, which has these `columns`, takes its share exactly. The tridiagonal form takes the
-    rest."""
+    """X, which has these `columns`, takes its share exactly. `solve` takes the rest."""
     values, k, B = along(estimates.values, columns), B.shape[1], B.contiguous()
     gaps = values[:, None, :k] - values[:, :, None]
     if X.shape[1] > k:  # the rest of a cluster that k cuts
