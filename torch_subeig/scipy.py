@@ -90,6 +90,8 @@ class _Problem:
         seed = options.pop("seed")
         floor = 0.0 if self.inverse is None else _NOISE_MARGIN * self.inverse.noise(Y)
         tol = max(self.tol or 0, floor) or None
+        if self.inverse is not None and known is None:
+            options |= _without_factoring(self.M, self.inverse)
         if k == 1 and self.start is not None and known is None:
             result = _api.refine(A, self.start, tol=tol, **options)
         else:
@@ -232,6 +234,24 @@ def _shifted(problem: _Problem, k: int, which: str, lower: int, inverse: Any) ->
             raise
         return problem.pairs(k, which, lower)
     return found._replace(values=problem.sigma + 1 / found.values)
+
+
+def _without_factoring(M: Any, inverse: GivenInverse) -> dict[str, Any]:
+    """The keywords for a sparse mass that is far from singular, and is not diagonal. Its pencil
+    needs only the product with the `inverse` times M, in the inner product of M."""
+    if not sp.issparse(M) or M.nnz <= M.shape[0] or M.shape[0] <= SMALL_ORDER:
+        return {}
+    least = _api.eigsh(M, 1, which="smallest", tol=1e-3, max_iter=8, on_failure="ignore")
+    value, mean = (
+        float(least.eigenvalues - least.info.value_bounds),
+        float(M.diagonal().real.mean()),
+    )
+    if not (least.info.converged.all() and value > 1e-3 * mean):
+        return {}
+    quotient = as_operator("OPinv", inverse.over_mass, declared_type=True)
+    quotient._skew = mean / value
+    hidden = LinearOperator(M.shape, M.dot, matmat=M.dot, dtype=np.result_type(M.dtype, float))
+    return {"M": hidden, "M_inverse": quotient}
 
 
 def _buckling(problem: _Problem, k: int, which: str, inverse: Any) -> _Found:

@@ -210,3 +210,23 @@ def test_operators_are_called_as_scipy_calls_them():
     np.testing.assert_allclose(eigsh(Own(float, (150, 150)), 1)[0], [150])
     np.testing.assert_allclose(eigsh(both.T @ both, 2)[0], d[-2:] ** 2)
     np.testing.assert_allclose(eigsh(np.diag(d + 0j), 1, which="SR")[0], [1])
+
+
+@pytest.mark.parametrize("which", ["LM", "LA", "SA"])
+@pytest.mark.parametrize(
+    ("unit", "dtype"), [(1, float), (1e-14, float), (1e12, complex), (1, "f4")]
+)
+def test_a_given_inverse_spares_a_consistent_mass_its_factorization(
+    unit, dtype, which, monkeypatch
+):
+    monkeypatch.setattr("torch_subeig._operators.factoring.factor_mass", None)
+    K, M = line(400).astype(dtype), (unit * (sp.identity(400) - line(400) / 6)).astype(dtype)
+    values, sigma = line_values(400, 400) / (1 - line_values(400, 400) / 6) / unit, 1.01 / unit
+    solve = sla.splu(sp.csc_matrix(K - sigma * M).astype(dtype)).solve
+    inverse = sla.LinearOperator(K.shape, solve, dtype=dtype)
+    found, X = eigsh(K, 4, M=M, sigma=sigma, which=which, OPinv=inverse)
+    ranks = {"LM": -1 / abs(values - sigma), "LA": 1 / (sigma - values), "SA": 1 / (values - sigma)}
+    error = 1e-4 if dtype == "f4" else 1e-10
+    np.testing.assert_allclose(found, np.sort(values[ranks[which].argsort()[:4]]), error)
+    assert abs(X.conj().T @ M @ X - np.eye(4)).max() < error
+    assert abs(K @ X - M @ X * found).max() < error * abs(X).max()

@@ -20,6 +20,7 @@ class GivenInverse:
     def __init__(self, inverse: Any, M: Any) -> None:
         self._inverse, self._M = inverse, None if M is None else aslinearoperator(M)
         self.transformed = inverse if M is None else self._M @ inverse @ self._M
+        self.over_mass = inverse if M is None else inverse @ self._M
         self.dtype = np.result_type(inverse.dtype, np.float32 if is_single(inverse) else float)
 
     def _mass_times(self, B: Array) -> Array:

@@ -369,23 +369,29 @@ class WeightedOperator(SymmetricOperator):
         self, A: SymmetricOperator, M: SymmetricOperator, inverse: SymmetricOperator
     ) -> None:
         self._A, self._M, self._inverse, self._unit = A, M, inverse, 1.0
-        probe = M.rows.random(1, 0x1D7E)
+        skew = getattr(inverse, "skew", None)
+        self._is_given = skew is not None  # whole, as the `inverse`
+        skew, defect = (skew, 0.0) if skew else self._probed()
+        super().__init__(WeightedRows(M, skew), A)
+        least = max(A.precision, M.precision, inverse.precision, defect)
+        self._unit, self.precision, _ = measure_rounding(self, least)
+        self.scale = self._unit * A.scale / M.scale
+
+    def _probed(self) -> tuple[float, float]:
+        """The skew of `WeightedRows`, and the inverse's relative error."""
+        M, probe = self._M, self._M.rows.random(1, 0x1D7E)
         # The second column leans toward the least values of M, which the first hardly feels.
         U = torch.cat([probe, self.solve(probe)], dim=1)
-        MU = M.matmul(U)
-        sizes = M.rows.norms(U)
+        MU, sizes, norms = M.matmul(U), M.rows.norms(U), WeightedRows(M, 1.0).norms
         mean = float(M.rows.gram(probe, MU)[0, 0]) / sizes[0] ** 2
-        super().__init__(WeightedRows(M, mean * float(sizes[1])), A)
-        defect = float((self.rows.norms(self.solve(MU) - U) / (self.rows.norms(U) + TINY)).max())
+        defect = float((norms(self.solve(MU) - U) / (norms(U) + TINY)).max())
         # An iterative inverse may be inexact, but three digits are the least that can converge.
         if not (defect < 1e-3 and np.all(sizes > 0)):
             raise ValueError(
                 f"M_inverse is not the inverse of M: M_inverse(M u) is off from u by {defect:.1e} "
                 "of its size. Solve more accurately, or leave it out."
             )
-        least = max(A.precision, M.precision, inverse.precision, defect)
-        self._unit, self.precision, _ = measure_rounding(self, least)
-        self.scale = self._unit * A.scale / M.scale
+        return mean * float(sizes[1]), defect
 
     def solve(self, B: Tensor) -> Tensor:
         """By M as it is held."""
@@ -397,6 +403,8 @@ class WeightedOperator(SymmetricOperator):
         return MassRoot(self.n, self._M.matmul, torch.clone, self.solve, torch.clone)
 
     def _multiply(self, B: Tensor) -> Tensor:
+        if self._is_given:
+            return self.solve(B).div_(self._unit * self._A.scale)
         return self.solve(self._A.matmul(B)).div_(self._unit)
 
     def product_seconds(self, width: int) -> float:

@@ -86,6 +86,7 @@ class ProductOperator(ClosureOperator):
         self.product, self._waits = UserProduct(name, operator, self.home), waits
         self.name, self.dtype, self.params = name, self.product.dtype, operator.params
         given = operator.given if isinstance(operator, RealOperator) else operator
+        self.skew = given._skew
         self.takes_blocks = getattr(given.matmul, "takes_blocks", not isinstance(given, Hessian))
         self.takes_complex, self._setting = given.dtype.is_complex, self.product.setting
 

@@ -43,6 +43,10 @@ class Operator:
         tensor([0., 1.], dtype=torch.float64)
     """
 
+    # In the place of `M_inverse`, it may be M^-1 A itself, for a solve without derivatives. This is
+    # then the mean of M's spectrum over its least value.
+    _skew: float | None = None
+
     def __init__(
         self,
         matmul: Callable[[Tensor], Tensor],
