@@ -16,7 +16,8 @@ import torch_subeig
 from benchmarks.problems import by_products
 from torch_subeig import Operator, SubsetEigRefiner, eigsh, graph, nn, refine, svds
 from torch_subeig._checkup import races, report
-from torch_subeig._checkup.problems import kernel_matrices, network
+from torch_subeig._checkup.peers import top_by_eigh
+from torch_subeig._checkup.problems import kernel_matrices, network, subspace_loss
 from torch_subeig._checkup.race import Entrant, Race
 from torch_subeig._kernels import dispatch
 from torch_subeig._kernels.costs import DeviceCosts, costs_for
@@ -329,3 +330,14 @@ def test_the_filter_takes_float16_only_where_that_resolves_the_gap(gpu, shift, m
     assert ("narrow_step" in gpu.launches) == (shift == 0)
     assert_eigenpairs(A, result, values[-1])
     close(result.eigenvalues / values[-1], values[-9:] / values[-1], 1e-14)
+
+
+def test_block_lanczos_on_a_batch_agrees_with_eigh(device, monkeypatch):
+    monkeypatch.setattr("torch_subeig._solve.batch._lanczos_steps", lambda *_: 40)
+    exact, gradients = kernel_matrices(2, 200).float().double().requires_grad_(), []
+    A = exact.detach().float().to(device).requires_grad_()
+    result = eigsh(A, 2)
+    assert result.info.method == "lanczos"
+    for given, pairs in ((A, result), (exact, top_by_eigh(exact, 2))):
+        gradients.append(torch.autograd.grad(subspace_loss(*pairs), given)[0].cpu())
+    assert (gradients[0] - gradients[1]).norm() < 1e-4 * gradients[1].norm()

@@ -136,6 +136,14 @@ def test_graphs_of_many_orders_take_a_few_calls(gpu):
     close(*found, 1e-8)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_steps_of_block_lanczos_share_their_waits(gpu, dtype):
+    A = kernel_matrices(1, 1200)[0].to(dtype)
+    result = counted(gpu, 10, eigsh, A.to(gpu.device), 6)
+    assert result.info.method == "lanczos" and gpu.launches.count("lanczos_block_step") > 12
+    close(result.eigenvalues, torch.linalg.eigvalsh(A.double())[-6:], 1e-5)
+
+
 def test_extended_precision_takes_few_operators(gpu):
     A = kernel_matrices(1, 512)[0].to(gpu.device)
     gpu.clear()

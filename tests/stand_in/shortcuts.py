@@ -69,6 +69,10 @@ def dense_survey(A, mirrored, partial, stream):
     out[:] = np.stack(found, 2).max(1).repeat(len(out) // len(members), 0)
 
 
+def lanczos_block_step(V, old, coupled, block, floor, partial, out, stream):
+    NATIVE.lanczos_block_step(V, old, coupled, block, floor, out, 1)
+
+
 def csr_matmul(A, values, hubs, slots, B, out, stream):
     NATIVE.csr_matmul(A, values, B, out, 1)
 

@@ -67,7 +67,8 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
     A, k, size = search.A, search.k, dtype.itemsize // 4
     if A.expensive:  # a filter would take several times the products, and writing it out takes n
         return min(200.0, A.n / (2 * BLOCK))
-    if not A.runs_ahead and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
+    dense = not A.entries_seconds()
+    if not dense and A.product_seconds(2 * BLOCK) <= A.product_seconds(BLOCK):
         # As for a sparse matrix, on which a filter's further columns are free.
         return 30.0 + 2 * k if search.falls_steeply else 0.0
     own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, lanczos_capacity(k))

@@ -125,9 +125,13 @@ class Search:
     @property
     def falls_steeply(self) -> bool:
         """Whether a filter would let the first wanted values swamp the others. It finds fewer than
-        a dozen pairs in one stage."""
+        a dozen pairs in one stage. A GPU is not waited for to find out."""
         assert self.goal is not None
-        return self.k >= 12 and self.spectrum.falls_steeply(self.goal, 2 * self.k)
+        return (
+            self.k >= 12
+            and not self.A.runs_ahead
+            and self.spectrum.falls_steeply(self.goal, 2 * self.k)
+        )
 
     def bounds(self) -> SpectralBounds | None:
         """What a later solve can use."""

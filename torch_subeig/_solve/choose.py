@@ -61,8 +61,8 @@ def _toward_the_goal(search: Search, reason: str | None = None) -> Method:
     if search.target.kind != "nearest":
         if _spares_products(search):
             return DavidsonIteration(search, start)
-        plain = search.target is goal and search.options is None and not search.A.runs_ahead
-        if plain and search.falls_steeply:  # it takes such values one after another
+        # It takes the values of a steep spectrum one after another.
+        if search.target is goal and search.options is None and search.falls_steeply:
             return DavidsonIteration(search, start, "few values stand apart")
     return _filter(search, start, reason)
 
