@@ -8,7 +8,7 @@ import torch
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 
 from ..matrices import close, csr, grid, noisy, randn
-from ..planted import sparse_rotation
+from ..planted import audit, competing_problem, solve, sparse_rotation
 
 N = 3000
 Q = sparse_rotation(np.random.default_rng(0), N)
@@ -89,3 +89,11 @@ def test_the_extra_columns_of_a_start_prove_nothing(gap, columns, method):
     d = np.r_[2.0 - gap, 2:601]
     result = refine(sp.diags(d), np.eye(600)[:, columns], k=1, which="smallest", method=method)
     close(result.eigenvalues, d[:1], 1e-11)
+
+
+@pytest.mark.parametrize(
+    "seed", [8000113, 8000225], ids=["parted from a dense end", "more than the random guards"]
+)
+def test_a_refiner_finds_all_lone_values_that_appear_at_the_other_end(seed):
+    problem = competing_problem(seed)
+    assert not audit(problem, solve(problem))["wrong"]

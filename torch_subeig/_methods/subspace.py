@@ -145,12 +145,20 @@ class SubspaceIteration(Method):
         large = large[::-1][: rows.n - new.width]
         if not len(large):
             return new
-        X = torch.cat([new.X, rows.rotate(R, V[:, large] / np.sqrt(squares[large]))], dim=1)
-        parted = reordered(search, rayleigh_ritz(search, X), new.width)
+        directions = rows.rotate(R, V[:, large] / np.sqrt(squares[large]))
+        joined = rayleigh_ritz(search, torch.cat([new.X, directions], dim=1))
+        parted = reordered(search, joined, new.width)
         ours, theirs = (search.distances(each)[each.last] for each in (parted, new))
         if ours >= theirs - search.rounding:
             parted = min(parted, self._without_mirror_images(new), key=self._tied_residual)
-        return parted if self._tied_residual(parted) < stuck / 2 else new
+        if not self._tied_residual(parted) < stuck / 2:
+            return new
+        # All that the guards held of a missed pair on the other side may lie in their residuals. So
+        # the strongest directions of those replace the last guards.
+        if not (count := min(len(large), (new.width - parted.last - 1) // 2)):
+            return parted
+        kept = rows.columns(parted.X, np.arange(new.width - count))
+        return rayleigh_ritz(search, torch.cat([kept, directions[:, :count]], dim=1))
 
     def _without_mirror_images(self, block: Block) -> Block:
         """Each column times A minus the value opposite its own. In an exact tie either side will
@@ -448,10 +456,26 @@ class GuardEvidence:
 
     def __init__(self, search: Search, start: Block | None) -> None:
         self._search = search
-        self._last_of_start = -math.inf if start is None else float(search.distances(start).max())
-        self._dropped = False
+        self._dropped, self._last_of_start, self._least = False, -math.inf, np.zeros(0)
+        if start is not None:
+            self._begin_from(start, start.width, search.width)
         self._applied: list[Polynomial] = []
         self._renewals = search.renewals
+
+    def _begin_from(self, block: Block, count: int, width: int) -> None:
+        """So many of its columns are followed by random ones, up to this width."""
+        distances = self._search.distances(block)
+        order = distances.argsort()[:count]
+        self._last_of_start, self._random = float(distances[order[-1]]), max(width - count, 1)
+        # The values that those columns approximate are no nearer than this.
+        self._least = (distances - block.residuals - 4 * self._search.rounding)[order]
+
+    def _is_spent(self, block: Block) -> bool:
+        """Whether each random guard has become a wanted pair that the start had missed. None is
+        then left to show a further one."""
+        least = self._least[: block.last + 1]
+        nearer = np.sort(self._search.distances(block)[: block.last + 1]).searchsorted(least)
+        return len(least) > 0 and bool((nearer - np.arange(len(least))).max() >= self._random)
 
     def _current(self) -> list[Polynomial]:
         """The block's last value speaks only for the filters that all its columns have seen."""
@@ -467,6 +491,9 @@ class GuardEvidence:
         """How many columns to keep. Accurate ones of the start may trail the random guards for
         ever, and would hold the window back. They are dropped, once."""
         distances, residuals, keep = self._search.distances(block), block.residuals, block.width
+        if self._is_spent(block):  # half of the guards make room for random ones
+            self._begin_from(block, keep := (block.width + block.last + 1) // 2, block.width)
+            return keep
         if self._dropped or distances[-1] > self._last_of_start + self._search.rounding:
             return keep
         # The last guards should be the least accurate ones, and these are far from it.
@@ -480,7 +507,7 @@ class GuardEvidence:
         search, last = self._search, block.last
         if block.width == search.A.n:
             return 0.0
-        if last + 1 == block.width:
+        if last + 1 == block.width or self._is_spent(block):
             return math.log(BAD_LUCK * search.rows.dimension)
         distances = transform.target.distance(block.values, block.residuals).tolist()
         resolution = accuracy.resolution(search, block)
