@@ -19,7 +19,7 @@ from .._support import torch_private as private
 from .._support.constants import EPSILON, Array
 from .._support.devices import is_capturing
 from .._support.transfers import Later, download, later, upload
-from .costs import card_costs
+from .costs import WIDEST_ON_HOST, card_costs
 from .csr import CHUNK_ENTRIES, HUB_ENTRIES, Csr, Pattern, Survey, survey_of
 from .graphs import Components, Edges
 from .precision import exact_matmul, float32_is_degraded
@@ -90,8 +90,6 @@ MOST_SEGMENTS, LEAST_SEGMENT_ROWS = 1024, 128
 # As in csrc/cuda/kernels.h.
 _MOST_PARTS, _WIDEST_IN_PLACE, _WIDEST_JACOBI, _MOST_SHARES = 6, 32, 128, 4096
 _MOST_LAYERS = 65_535  # of a grid
-# Up to this order one core of the host solves a small eigenproblem sooner than cuSOLVER does.
-_WIDEST_ON_HOST = 128
 
 
 def _for_cublas(X: Tensor, columns: int) -> bool:
@@ -198,7 +196,7 @@ class CudaBlockKernels(ReferenceKernels):
         return sums
 
     def projected_pairs(self, G: Tensor, H: Tensor, ranking: Ranking) -> Tensor:
-        if len(G) > _WIDEST_ON_HOST:
+        if len(G) > WIDEST_ON_HOST:
             return super().projected_pairs(G, H, ranking)
         inner, outer = _on_host(G, H)
         return upload(self._host.projected_pairs(inner, outer, ranking), G.device)
@@ -227,7 +225,7 @@ class CudaBlockKernels(ReferenceKernels):
     ) -> Tensor:
         """A basis without X is that of fixed steps, which may not wait."""
         width = grams.shape[-1]
-        if len(values) and width > _WIDEST_ON_HOST:
+        if len(values) and width > WIDEST_ON_HOST:
             return basis_pairs_by_cholesky(grams, values, how, ranking)
         if len(values):
             sums, shifts = _on_host(grams, values)

@@ -27,7 +27,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.costs import lanczos_capacity
+from .._kernels.costs import WIDEST_ON_HOST, lanczos_capacity
 from .._kernels.dispatch import kernels_for
 from .._kernels.precision import exact_matmul
 from .._kernels.projection import solve_projected
@@ -37,7 +37,7 @@ from .._operators.base import BlockMap
 from .._operators.lanczos import unlikely_squares
 from .._support import small
 from .._support.constants import EPSILON, EPSILON32, TINY, Array
-from .._support.transfers import Later, download, later, upload
+from .._support.transfers import CPU, Later, download, later, upload
 from .accuracy import TINY_VALUE_ERROR, warn_of_inexact_solve
 from .blocks import Complement, random_like
 from .estimates import VALUE_ROUNDING, along, value_errors
@@ -73,7 +73,7 @@ def affordable_steps(search: Search, dtype: torch.dtype) -> float:
         return 30.0 + 2 * k if search.falls_steeply else 0.0
     own = A.product_seconds(BLOCK * size) + size * A.costs.lanczos_step(A.n, lanczos_capacity(k))
     theirs = size * A.product_seconds(max(k, 2 * BLOCK))
-    overhead = A.costs.typical_passes * A.costs.ritz_call / 2
+    overhead = A.costs.passes_overhead(A.n, k)
     against_filter = overhead / (own - theirs) if own > theirs else math.inf
     # In a longer run, restarts have lost so much of the Krylov space that the filter is ahead. The
     # more columns that has, the later this is.
@@ -240,16 +240,21 @@ class Run:
 
 
 def _all_pairs(lower: Array, device: torch.device) -> tuple[Array, Array]:
-    """Of the matrices with these lower triangles. LAPACK would take those of a batch in turn."""
-    if lower.ndim == 2:
+    """Of the matrices with these lower triangles. LAPACK would take those of a batch in turn; and
+    beside a GPU its threads are asleep, and take milliseconds to wake."""
+    m, shape = lower.shape[-1], lower.shape
+    if lower.ndim == 2 and device.type == "cpu":
         return small.eigh(lower)
-    (count, m), T = lower.shape[:2], np.tril(lower) + np.tril(lower, -1).swapaxes(1, 2)
-    stack = Stack(upload(T.ravel(), device), np.full(count, m), np.abs(T).max((1, 2)))
-    S, reading = (
-        kernels_for(device).diagonalize(stack).pairs_later(np.tile(np.arange(m), (count, 1)))
-    )
-    vectors = download(S).reshape(T.shape)
-    return reading()[0], vectors
+    T = np.where(np.tri(m, dtype=bool), lower, lower.swapaxes(-1, -2)).reshape(-1, m * m)
+    if lower.ndim == 2 and m > WIDEST_ON_HOST:
+        values, S = map(later, torch.linalg.eigh(upload(T, device).view(m, m)))
+        return values(), S()
+    device = CPU if lower.ndim == 2 else device
+    stack = Stack(upload(T.ravel(), device), np.full(len(T), m), np.abs(T).max(1))
+    found = kernels_for(device).diagonalize(stack)
+    X, reading = found.pairs_later(np.tile(np.arange(m), (len(T), 1)))
+    vectors = download(X).reshape(shape)
+    return reading()[0].reshape(shape[:-1]), vectors
 
 
 def _iterate_gaps(ritz: Ritz, look: Look, distances: Array) -> tuple[Array, Array]:
