@@ -8,7 +8,7 @@ import torch
 from torch_subeig import Chebyshev, Preconditioned, eigsh, refine
 
 from ..matrices import close, csr, grid, noisy, randn
-from ..planted import audit, competing_problem, solve, sparse_rotation
+from ..planted import audit, competing_problem, problem, solve, sparse_rotation
 
 N = 3000
 Q = sparse_rotation(np.random.default_rng(0), N)
@@ -95,5 +95,16 @@ def test_the_extra_columns_of_a_start_prove_nothing(gap, columns, method):
     "seed", [8000113, 8000225], ids=["parted from a dense end", "more than the random guards"]
 )
 def test_a_refiner_finds_all_lone_values_that_appear_at_the_other_end(seed):
-    problem = competing_problem(seed)
-    assert not audit(problem, solve(problem))["wrong"]
+    case = competing_problem(seed)
+    assert not audit(case, solve(case))["wrong"]
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [8050438, 8050389, 8050550],
+    ids=["the last guards hold a pair", "a new guard mixes with a pair", "guards are nearly clean"],
+)
+def test_the_evidence_of_the_guards_is_reached_and_true(seed):
+    case = problem(seed)
+    result = solve(case)
+    assert result.info.converged.all() and not audit(case, result)["wrong"]

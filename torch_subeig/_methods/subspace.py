@@ -154,11 +154,12 @@ class SubspaceIteration(Method):
         if not self._tied_residual(parted) < stuck / 2:
             return new
         # All that the guards held of a missed pair on the other side may lie in their residuals. So
-        # the strongest directions of those replace the last guards.
-        if not (count := min(len(large), (new.width - parted.last - 1) // 2)):
+        # the strongest directions of those become further guards.
+        room = min(_MOST_WIDENING * search.width, rows.n) - new.width
+        if (count := min(len(large), 4, room)) <= 0:
             return parted
-        kept = rows.columns(parted.X, np.arange(new.width - count))
-        return rayleigh_ritz(search, torch.cat([kept, directions[:, :count]], dim=1))
+        search.renewals += 1  # they have seen no filter, so the evidence begins again
+        return rayleigh_ritz(search, torch.cat([parted.X, directions[:, :count]], dim=1))
 
     def _without_mirror_images(self, block: Block) -> Block:
         """Each column times A minus the value opposite its own. In an exact tie either side will
@@ -360,7 +361,8 @@ class FilterPlanner:
         near = min(map(polynomial.rate, points(edge - accuracy.resolution(self._search, block))))
         advantage = max(near - max(map(polynomial.rate, points(last))), TINY)
         clean = max(self._evidence.clean_residual(block), TINY)
-        converging = math.log(4 * max(max(block.residuals.tolist()) / clean, 1)) / rate
+        excess = max(max(block.residuals.tolist()) / clean, 1)
+        converging = math.log(self._overshoot / 2 * excess) / rate
         return min((self._shortfall + math.log(_OVERSHOOT)) / advantage, converging)
 
     def _locked(self, block: Block, dtype: torch.dtype) -> int:
@@ -429,11 +431,13 @@ class FilterPlanner:
         self.crowded = False
         before, after = (max(block.residuals.tolist()) for block in (old, new))
         achieved = math.log(max(before, TINY) / max(after, TINY))
+        # Residuals below this floor show no gain. Guards must go on until they are clean.
+        floor = min(ATTAINABLE * search.rounding, self._evidence.clean_residual(new))
         if old.worst > search.tolerance:
             # Guards of the wanted columns' own cluster may have lent them their errors.
-            after = new.worst
+            after, floor = new.worst, ATTAINABLE * search.rounding
             achieved = max(achieved, math.log(max(old.worst, TINY) / max(after, TINY)))
-        if plan.gain < _LEAST_TELLING_GAIN or after <= ATTAINABLE * search.rounding:
+        if plan.gain < _LEAST_TELLING_GAIN or after <= floor:
             return
         # A guessed gap grows if the pass gained most of what it planned, and shrinks if it gained
         # little.
