@@ -154,9 +154,12 @@ class SubspaceIteration(Method):
         if not self._tied_residual(parted) < stuck / 2:
             return new
         # All that the guards held of a missed pair on the other side may lie in their residuals. So
-        # the strongest directions of those become further guards.
+        # the strongest directions of those become further guards. But where one tie fills the
+        # block, they would only mix its two sides again.
+        distances = search.distances(parted)
+        edge = distances[parted.last]
         room = min(_MOST_WIDENING * search.width, rows.n) - new.width
-        if (count := min(len(large), 4, room)) <= 0:
+        if (count := min(len(large), 4, room)) <= 0 or distances[-1] <= edge + _TIE * abs(edge):
             return parted
         search.renewals += 1  # they have seen no filter, so the evidence begins again
         return rayleigh_ritz(search, torch.cat([parted.X, directions[:, :count]], dim=1))
