@@ -51,13 +51,15 @@ from .target import LARGEST, MAGNITUDE, SMALLEST, Target
 _GUARDS = 4  # Ritz vectors that join the wanted ones in the last Rayleigh-Ritz step
 
 
+def float32_suffices(tol: float, is_lenient: bool, result_epsilon: float) -> bool:
+    """Whether its rounding leaves the residuals below the tolerance."""
+    return tol >= 4 * EPSILON32 or (is_lenient and result_epsilon >= EPSILON32)
+
+
 def working_type(search: Search) -> torch.dtype:
-    """Float32, where its rounding leaves the residuals below the tolerance."""
     if search.A.precision >= EPSILON32:
         return torch.float32
-    loose = search.tol >= 4 * EPSILON32 or (
-        search.is_lenient and search.result_epsilon >= EPSILON32
-    )
+    loose = float32_suffices(search.tol, search.is_lenient, search.result_epsilon)
     return search.inner_dtype(torch.float32 if loose else torch.float64)
 
 

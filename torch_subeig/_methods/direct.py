@@ -68,7 +68,7 @@ class DirectPairs(MemberPairs):
         self.found, self.stack, spectra = found, found.stack, found.spectra
         self.norms = np.maximum(-spectra[:, :1], spectra[:, -1:])
         self._order, counts = distances.argsort(kind="stable"), np.reshape(counts, (-1, 1))
-        self._wanted = wanted = np.zeros(spectra.shape, dtype=bool)
+        wanted = np.zeros(spectra.shape, dtype=bool)
         first = self._order[:, : counts.max()]
         wanted[np.arange(len(first))[:, None], first] = np.arange(first.shape[1]) < counts
         self._epsilon, self._rounding = epsilon, rounding
@@ -77,9 +77,7 @@ class DirectPairs(MemberPairs):
         self.stand_alone = np.asarray((begins[:, 1:] | ~(wanted[:, 1:] | wanted[:, :-1])).all(1))
         self.are_apart = bool(self.stand_alone.all())
         if whole and not self.are_apart:
-            self._wanted = wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(
-                wanted.shape
-            )
+            wanted = whole_clusters(wanted.ravel(), begins.ravel()).reshape(wanted.shape)
             self._order = np.where(wanted, distances, np.inf).argsort(kind="stable")
         totals = wanted.sum(1, keepdims=True)
         self.present = (columns := np.arange(max(totals.max(), width))) < totals

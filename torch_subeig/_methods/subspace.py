@@ -156,10 +156,8 @@ class SubspaceIteration(Method):
         # All that the guards held of a missed pair on the other side may lie in their residuals. So
         # the strongest directions of those become further guards. But where one tie fills the
         # block, they would only mix its two sides again.
-        distances = search.distances(parted)
-        edge = distances[parted.last]
         room = min(_MOST_WIDENING * search.width, rows.n) - new.width
-        if (count := min(len(large), 4, room)) <= 0 or distances[-1] <= edge + _TIE * abs(edge):
+        if (count := min(len(large), 4, room)) <= 0 or self._tied(parted)[-1]:
             return parted
         search.renewals += 1  # they have seen no filter, so the evidence begins again
         return rayleigh_ritz(search, torch.cat([parted.X, directions[:, :count]], dim=1))
@@ -173,11 +171,14 @@ class SubspaceIteration(Method):
         R = rows.residuals(block.X, block.W, block.values)
         return rayleigh_ritz(search, rows.corrected(block.X, R, 1 / apart)[0])
 
-    def _tied_residual(self, block: Block) -> float:
-        """The greatest residual of the wanted columns, and of guards that are as far as they."""
+    def _tied(self, block: Block) -> Array:
+        """Which columns are wanted, or are guards that are as far as those."""
         distances = self._search.distances(block)
         edge = distances[block.last]
-        return float(block.residuals[distances <= edge + _TIE * abs(edge)].max(initial=block.worst))
+        return np.asarray(distances <= edge + _TIE * abs(edge))
+
+    def _tied_residual(self, block: Block) -> float:
+        return float(block.residuals[self._tied(block)].max(initial=block.worst))
 
     def _iterate(self, polynomial: Polynomial, moved: float) -> Iterate:
         search, block = self._search, self.block

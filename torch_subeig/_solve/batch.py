@@ -22,7 +22,7 @@ from .._kernels.costs import Costs, costs_for, lanczos_capacity
 from .._kernels.dispatch import kernels_for
 from .._kernels.stacks import DenseSurvey, Diagonalization, Stack, residuals_of
 from .._methods.accuracy import STIFF_SHARE, UNEVEN_SHARE
-from .._methods.block_lanczos import LanczosPairs
+from .._methods.block_lanczos import LanczosPairs, float32_suffices
 from .._methods.direct import DirectPairs, distances_from, why_direct
 from .._methods.estimates import TINY_SHARE, VALUE_ROUNDING, default_residuals, radii_of
 from .._methods.method import MemberPairs
@@ -117,8 +117,9 @@ def _lanczos_steps(problem: Problem, count: int) -> float:
     if count == 1 or A.n <= 2 * lanczos_capacity(k) or goal is None or goal.kind == "nearest":
         return 0.0
     narrow = A.dtype.is_floating_point and A.dtype.itemsize <= 4 and problem.M is None
-    lenient = problem.settings.is_lenient and problem.epsilon >= EPSILON32
-    loose = lenient or (problem.settings.tol or 0) >= 4 * EPSILON32
+    loose = float32_suffices(
+        problem.settings.tol or 0, problem.settings.is_lenient, problem.epsilon
+    )
     if not (narrow and loose and isinstance(A, DenseOperator) and _may_stack(problem)):
         return 0.0
     steps = A.costs.lanczos_steps_together(A.n, k, count)
@@ -194,11 +195,14 @@ def _standard_form(
     return members.where(usable & ordinary)
 
 
+def _stack(C: Tensor, peaks: Array | Later[Array], ends: tuple[int, int] | None = None) -> Stack:
+    return Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks, ends)
+
+
 def _diagonalization(
     C: Tensor, peaks: Array | Later[Array], dtype: torch.dtype, ends: tuple[int, int] | None = None
 ) -> Diagonalization:
-    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), peaks, ends)
-    return kernels_for(C.device).diagonalize(stack, dtype)
+    return kernels_for(C.device).diagonalize(_stack(C, peaks, ends), dtype)
 
 
 def _ends(problem: Problem) -> tuple[int, int] | None:
@@ -240,7 +244,7 @@ def _diagonalized(
 
 
 def _by_lanczos(problem: Problem, steps: float, members: _Members) -> tuple[Solution, Array] | None:
-    settings, C = problem.settings, members.C
+    settings, stack = problem.settings, _stack(members.C, members.survey.largest)
     assert settings.goal is not None
 
     def goals(norms: Array, values: Array, separations: Array) -> Array:
@@ -248,7 +252,6 @@ def _by_lanczos(problem: Problem, steps: float, members: _Members) -> tuple[Solu
         harmless = default_residuals(values, separations, *asked) * (settings.tol is None)
         return np.maximum(harmless, (settings.tol or FULL_ACCURACY) * norms)
 
-    stack = Stack(C.view(-1), np.full(len(C), C.shape[1]), members.survey.largest)
     if not (pairs := LanczosPairs.of(stack, problem.k, settings.goal, goals, settings.seed, steps)):
         return None
     solution, good = _judged(problem, members, pairs, "few steps should do")

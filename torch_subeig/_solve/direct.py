@@ -46,8 +46,8 @@ def solution_of(
     tol, rounding, norms = settings.tol or FULL_ACCURACY, VALUE_ROUNDING * EPSILON, pairs.norms
     sizes = norms, tol * norms, rounding * norms, max(tol, rounding) * norms
     lenient = settings.is_lenient and pairs.truncation is not None  # for an iteration
-    estimates = Estimates(*pairs.read(), pairs.gaps, *sizes, problem.epsilon, settings.tol is None)
-    estimates.lenient, estimates.truncation = lenient, pairs.truncation
+    known = *pairs.read(), pairs.gaps, *sizes, problem.epsilon, settings.tol is None
+    estimates = Estimates(*known, lenient=lenient, truncation=pairs.truncation)
     # The rounding of the entries blurs a value by that share of |x|^T |A| |x|.
     if not pairs.are_apart and estimates.may_be_blurred(problem.entry_rounding):
         magnitudes = X.abs().view(len(norms), -1, X.shape[1])
