@@ -23,6 +23,7 @@ from ..matrices import (
     randn,
     read,
 )
+from ..planted import sparse_rotation
 
 
 @pytest.mark.parametrize(
@@ -130,3 +131,18 @@ def test_a_float32_start_reaches_full_accuracy_on_real_matrices(name, data):
     assert_eigenpairs(A, result, result.eigenvalues.max())
     assert result.eigenvalues.sum() >= values.sum() * (1 - 1e-5)
     assert result.info.backend == "cpu"
+
+
+@pytest.mark.parametrize("seed", [*range(1, 40, 2), 85, 165])
+def test_a_rough_start_beside_outliers_keeps_its_pairs(seed):
+    """Its noise in the outliers' vectors moves its values past many of their neighbours."""
+    random = np.random.default_rng(seed)
+    n, k = 2 * int(random.integers(100, 400)), int(random.integers(1, 6))
+    values = random.uniform(-1, 1, n)
+    values[:3] *= 10.0 ** random.uniform(1, 5, 3)
+    values, Q = np.sort(values), sparse_rotation(random, n).toarray()
+    A = sp.csr_matrix((Q * values) @ Q.T)
+    wanted = n // 2 + np.arange(k) if seed % 4 == 1 else random.choice(n, k, replace=False)
+    X = Q[:, wanted] + random.choice([0.1, 0.2, 0.25]) * random.standard_normal((n, k)) / n**0.5
+    found = refine((A + A.T) / 2, X, method="preconditioned", on_failure="raise").eigenvalues
+    assert abs(found.numpy() - values[wanted]).max() < 1e-13 * abs(values).max()

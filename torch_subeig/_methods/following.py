@@ -30,14 +30,8 @@ class StartTracker:
             spread."""
             return residuals**2 / np.maximum(variance + (values - mean) ** 2, TINY)
 
-        noise = errors(
-            *(
-                search.A.moments()
-                if few_products
-                else (search.spectrum.mean, search.spectrum.variance)
-            )
-        )
-        if few_products and noise.min() < _RANDOM_SHARE <= noise.max():
+        noise = errors(*search.A.moments()) if few_products else np.full(len(values), np.inf)
+        if not few_products or noise.min() < _RANDOM_SHARE <= noise.max():
             # A random probe may hold too little of an outlier, which alone gives this variance.
             spectrum = search.spectrum
             reach = max(spectrum.highest - spectrum.mean, spectrum.mean - spectrum.lowest)

@@ -12,14 +12,14 @@ import math
 import numpy as np
 from torch import Tensor
 
-from .._support.constants import TINY
+from .._support.constants import TINY, Array
 from .accuracy import has_tiny_values
 from .estimates import overlapping
 from .inverse import affordable, factor_near
 from .method import Iterate, Method, Obstacle, Stop
 from .minres import solve_correction, step_limit, steps_within
 from .ritz import rayleigh_ritz
-from .search import Search
+from .search import Block, Search
 
 _EXACT_SHARE = 1 / 16  # of `rounding`: one epsilon, the least residual that there can be
 
@@ -50,17 +50,31 @@ class Newton(Method):
             if search.direct_seconds < self._factoring:
                 return Stop(Obstacle.COSTLY, "MINRES costs more than diagonalising would")
         Z = self._by_factoring() if self._over_budget else self._by_minres()
+        new, corrections = self._corrected(Z)
+        if self._share_of_start(new) < self._share_of_start(block) / 2:
+            # A little of a far eigenvector can move a value past its neighbours, and an accurate
+            # solve then leads to one of those. A rough one removes the far vectors first.
+            enough = block.residuals.max() / 10 / np.maximum(block.residuals, TINY)
+            new, corrections = self._corrected(self._solved(enough)[0])
+        self.block = new
         residuals = np.maximum(block.residuals, _EXACT_SHARE * search.rounding)
-        X, sizes = search.rows.corrected(block.X, Z, np.ones(block.width))
-        self.block, corrections = rayleigh_ritz(search, X), sizes()
         # An error e leaves a residual of at least gap e, so each step bounds the gap.
         self.gaps = np.minimum(self.gaps, residuals / np.maximum(corrections, TINY) / 2)
         moved = float(np.linalg.norm(corrections[block.wanted]))
         family = "preconditioned" if self._over_budget or search.precondition else "minres"
         return Iterate(self.block, family, True, moved, self.gaps, precondition=search.precondition)
 
+    def _corrected(self, Z: Tensor) -> tuple[Block, Array]:
+        """The next block, and the size of each column's correction."""
+        X, sizes = self._search.rows.corrected(self.block.X, Z, np.ones(self.block.width))
+        return rayleigh_ritz(self._search, X), sizes()
+
+    def _share_of_start(self, block: Block) -> float:
+        assert self._search.start is not None and block.overlap is not None
+        return self._search.start.captured(block.overlap)
+
     def _by_minres(self) -> Tensor:
-        search, block, most = self._search, self.block, step_limit(self._search.A.n)
+        search, block = self._search, self.block
         # A value is off by about its residual squared. Solving further than that would lead
         # to whichever eigenvalue happens to be nearest.
         relative = block.residuals / search.norm
@@ -71,13 +85,18 @@ class Newton(Method):
         # A finished column is left alone. Its residual is rounding, and at a repeated value the
         # equation is singular, so a solve would turn that noise into a large correction.
         reduction[(enough >= 1) & (block.residuals <= search.rounding)] = 1
-        R = search.rows.residuals(block.X, block.W, block.values)
-        limit = min(most, self._budget or most)
-        Z, reached = solve_correction(
-            search.A, block.X, block.values, R, reduction, limit, search.precondition
-        )
+        Z, reached = self._solved(reduction)
         self._over_budget = self._budget is not None and not reached
         return Z
+
+    def _solved(self, reduction: Array) -> tuple[Tensor, bool]:
+        """The corrections by MINRES, and whether each residual fell so far within the budget."""
+        search, block, most = self._search, self.block, step_limit(self._search.A.n)
+        R = search.rows.residuals(block.X, block.W, block.values)
+        limit = min(most, self._budget or most)
+        return solve_correction(
+            search.A, block.X, block.values, R, reduction, limit, search.precondition
+        )
 
     def _by_factoring(self) -> Tensor:
         """Close values share a factorization."""
