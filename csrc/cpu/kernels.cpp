@@ -19,6 +19,7 @@
 #include "stacks.h"
 #include "supernodes.h"
 #include "survey.h"
+#include "symmetric.h"
 #include "vectors.h"
 #include "wy.h"
 
@@ -456,9 +457,16 @@ class Implementation final : public Kernels {
   }
 
   void symmetric_matmul(Block A, bool mirrored, Block B, Block out, int threads) const override {
-    with_type(A, [&](auto entry) {
-      isa::symmetric_matmul(A.as<decltype(entry)>(), mirrored, B.as<double>(), out.as<double>(),
-                            threads);
+    with_types(A, B, [&](auto entry, auto zero) {
+      using F = decltype(zero);
+      isa::symmetric_matmul(A.as<decltype(entry)>(), mirrored, B.as<F>(), out.as<F>(), threads);
+    });
+  }
+
+  void gram_matmul(Block A, Block B, Block out, int threads) const override {
+    with_types(A, B, [&](auto entry, auto zero) {
+      using F = decltype(zero);
+      isa::gram_matmul(A.as<decltype(entry)>(), B.as<F>(), out.as<F>(), threads);
     });
   }
 

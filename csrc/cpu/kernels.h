@@ -103,6 +103,7 @@ public:
   virtual void reduce_stack(Stack S, Index low, Index high, int threads) const = 0;
   virtual void stack_vectors(Stack S, Block chosen, Block X, Block sums, int threads) const = 0;
   virtual void stack_resolve(Stack S, Block chosen, Block B, Block Z, int threads) const = 0;
+  virtual void gram_matmul(Block A, Block B, Block out, int threads) const = 0;
   virtual void symmetric_matmul(Block A, bool mirrored, Block B, Block out, int threads) const = 0;
   virtual void members_matmul(Block A, Block B, Block out, int threads) const = 0;
   virtual Index pair_edges(Block edges, Block offsets, Block entries, Block places) const = 0;

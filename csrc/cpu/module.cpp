@@ -110,6 +110,7 @@ PYBIND11_MODULE(_cpu, module) {
       .def("reduce_stack", &Kernels::reduce_stack, unlocked)
       .def("stack_vectors", &Kernels::stack_vectors, unlocked)
       .def("stack_resolve", &Kernels::stack_resolve, unlocked)
+      .def("gram_matmul", &Kernels::gram_matmul, unlocked)
       .def("symmetric_matmul", &Kernels::symmetric_matmul, unlocked)
       .def("members_matmul", &Kernels::members_matmul, unlocked)
       .def("pair_edges", &Kernels::pair_edges, unlocked)

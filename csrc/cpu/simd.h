@@ -20,8 +20,9 @@ constexpr int kVectorBytes = 16, kRegisters = 16;
 #endif
 
 // Asks for the line `offset` elements after p. That may lie beyond the array; it is never read.
-template <class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
-  __builtin_prefetch(reinterpret_cast<const void *>(std::uintptr_t(p) + offset * sizeof(T)));
+template <int Cache = 1, class T> SUBEIG_INLINE void prefetch(const T *p, Index offset = 0) {
+  const std::uintptr_t place = std::uintptr_t(p) + offset * sizeof(T);
+  __builtin_prefetch(reinterpret_cast<const void *>(place), 0, 4 - Cache);
 }
 
 // GCC would rather load a vector again for each use, which makes a product wait for its loads.

@@ -309,14 +309,25 @@ def test_basis_step_is_rayleigh_ritz_on_the_span(rig, k, m, known, z, dtype):
     rig.check(R / RESIDUAL_SCALE, (d - found[1, :k]) * X, dtype)
 
 
-@pytest.mark.parametrize(("n", "k"), [(1, 1), (67, 3), (203, 24), (90, 70)])
-@dtypes
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (67, 3), (203, 24), (90, 70), (1101, 5)])
+@pytest.mark.parametrize(
+    "types", [(torch.float32, torch.float32), (torch.float32, DOUBLE), (DOUBLE, DOUBLE)]
+)
 @pytest.mark.parametrize("mirrored", [False, True])
-def test_symmetric_matmul(rig, n, k, dtype, mirrored):
-    A, B = rig.block(n, n, dtype).contiguous(), rig.block(n, k, DOUBLE).contiguous()
+def test_symmetric_matmul(rig, n, k, types, mirrored):
+    A, B = rig.block(n, n, types[0]).contiguous(), rig.block(n, k, types[1]).contiguous()
     A = A if mirrored else A + A.T
     expected = (A.double() + A.T) / 2 if mirrored else A.double()
-    rig.check(rig.kernels.symmetric_matmul(A, mirrored, B), expected @ B)
+    rig.check(rig.kernels.symmetric_matmul(A, mirrored, B), expected @ B.double(), B.dtype)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (597, 43, 4), (30, 211, 7), (400, 300, 24)])
+@pytest.mark.parametrize(
+    "types", [(torch.float32, torch.float32), (torch.float32, DOUBLE), (DOUBLE, DOUBLE)]
+)
+def test_gram_matmul(rig, shape, types):
+    A, B = rig.block(*shape[:2], types[0]), rig.block(*shape[1:], types[1])
+    rig.check(rig.kernels.gram_matmul(A, B), A.double().T @ (A.double() @ B.double()), B.dtype)
 
 
 @shapes

@@ -215,7 +215,7 @@ class SparseCpuKernels(ReferenceKernels):
         return out
 
 
-_MOST_DOTS, _NARROW, _WIDEST_OUTER = 12, 32, 64  # columns
+_MOST_STREAMED, _MOST_DOTS, _NARROW, _WIDEST_OUTER = 6, 12, 32, 64  # columns
 _MOST_ROWS = 12  # long vectors, beyond which BLAS combines them faster
 _WIDEST_TALL = 6 * WIDEST_PRODUCT  # while the small factor fits the cache, ours keep up with BLAS
 _WIDEST_BASIS = 288  # beyond this order LAPACK is faster
@@ -271,11 +271,19 @@ class CpuKernels(SparseCpuKernels):
         return out
 
     def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:
-        """It widens and mirrors a panel at a time, in the cache."""
-        if B.shape[1] > (_NARROW if A.dtype == B.dtype and not mirrored else _WIDEST_OUTER):
+        """It widens and mirrors a tile at a time, in the cache. Without either, half the traffic
+        pays only for the few columns that are bound by it."""
+        if B.shape[1] > (_MOST_STREAMED if A.dtype == B.dtype and not mirrored else _WIDEST_OUTER):
             return super().symmetric_matmul(A, mirrored, B)
         out = self._like(B, *B.shape)
         self.native.symmetric_matmul(A, mirrored, B, out, get_num_threads())
+        return out
+
+    def gram_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        if B.shape[1] > (_MOST_DOTS if A.dtype == B.dtype else _WIDEST_OUTER):
+            return super().gram_matmul(A, B)
+        out = self._like(B, *B.shape)
+        self.native.gram_matmul(A, B, out, get_num_threads())
         return out
 
     def dense_chebyshev_steps(

@@ -75,10 +75,15 @@ class BlockKernels:
         return exact_matmul(A, B)
 
     def symmetric_matmul(self, A: Tensor, mirrored: bool, B: Tensor) -> Tensor:
-        """(A + A^T) B / 2 for a float64 B. Unless `mirrored`, A counts as symmetric."""
+        """(A + A^T) B / 2 in B's type, which is at least as wide. Unless `mirrored`, A counts as
+        symmetric."""
         if not mirrored:
             return self.dense_matmul(A, B)
         return exact_matmul(A, B).add_(exact_matmul(A.T, B)).div_(2)
+
+    def gram_matmul(self, A: Tensor, B: Tensor) -> Tensor:
+        """A^T (A B) in B's type, which is at least as wide."""
+        return exact_matmul(A.T, exact_matmul(A, B))
 
     def apply_h(
         self, Y: Tensor, T: Tensor, B: Tensor, transpose: bool = False, out: Tensor | None = None

@@ -95,7 +95,7 @@ class DenseOperator(SymmetricOperator):
         if self.batch:
             return self.rows.kernels.members_matmul(self.matrix, B)
         if B.dtype == torch.float32:
-            return self.rows.kernels.dense_matmul(self._float32, B)
+            return self.rows.kernels.symmetric_matmul(self._float32, False, B.contiguous())
         return self.rows.kernels.symmetric_matmul(*self._for_float64, B.contiguous())
 
     def chebyshev(

@@ -96,7 +96,7 @@ class Gram(ClosureOperator):
         return (left.conj() * right).real.sum()
 
     def _scaled(self, values: Tensor, rank: int) -> Tensor:
-        """The entries in double precision, of which `rank` dimensions belong to one member."""
+        """The entries in their units, of which `rank` dimensions belong to one member."""
         peaks = values.real.new_zeros(())
         if values.numel():
             entries = values.detach().flatten(-rank)
@@ -106,8 +106,10 @@ class Gram(ClosureOperator):
             require_finite("A" if rank == 2 else "A.values()", values.detach())
         units = [safe_scale(peak) for peak in peaks.flatten().tolist()]
         self.units = upload(np.array(units), self.device).view(peaks.shape)
-        values = values.to(torch.promote_types(values.dtype, torch.float64))
-        return values if {*units} == {1} else values / self.units[(..., *[None] * rank)]
+        if {*units} == {1}:
+            return values
+        wide = values.to(torch.promote_types(values.dtype, torch.float64))
+        return wide / self.units[(..., *[None] * rank)]
 
 
 def _symmetric_gram(A: Tensor) -> Tensor:
@@ -122,6 +124,13 @@ def _symmetric_gram(A: Tensor) -> Tensor:
     return G
 
 
+def _is_plain(A: Tensor, *blocks: Tensor) -> bool:
+    """Whether the CPU's kernels can multiply by it."""
+    return (
+        A.is_cpu and A.ndim == 2 and not (A.is_complex() or transforms.differentiated([A, *blocks]))
+    )
+
+
 class _Dense(Gram):
     is_dense = True
 
@@ -131,13 +140,15 @@ class _Dense(Gram):
         self._given, A = A.detach(), A if A.is_complex() else promoted(A)
         if waits:
             A = self._scaled(A, 2)
+            # The CPU widens a plain matrix piece by piece, in its cache.
+            A = A if _is_plain(A) else A.to(self.working)
         else:
-            self.dtype = A.dtype
+            self.dtype = self.working = A.dtype
         # An alias, so that a partial derivative stops here.
         self.params = (A.mH if wide else A.view_as(A),)
 
     def dense(self) -> Tensor:
-        return self.params[0]
+        return self.params[0].to(self.working)
 
     @cached_property
     def _float32(self) -> Tensor:
@@ -147,20 +158,24 @@ class _Dense(Gram):
 
     def times(self, B: Tensor, adjoint: bool = False) -> Tensor:
         """A is read along its memory."""
-        A = self.params[0] if B.dtype == self.params[0].dtype else self._float32
+        A = self._entries_for(B)
         A = A.flatten(0, -3) if B.ndim < A.ndim else A
-        A = A.mH if adjoint else A
-        plain = (
-            A.is_cpu and A.ndim == 2 and not (A.is_complex() or transforms.differentiated([A, B]))
-        )
-        if A.is_contiguous() or not A.mT.is_contiguous():
-            native = plain and A.is_contiguous()
-            return (
-                self.rows.kernels.dense_matmul(A, B.contiguous()) if native else exact_matmul(A, B)
-            )
+        A, plain = A.mH if adjoint else A, _is_plain(A, B)
+        if plain and A.is_contiguous():
+            return self.rows.kernels.dense_matmul(A, B.contiguous())
+        if A.is_contiguous() or not A.mT.is_contiguous() or A.dtype != B.dtype:
+            return exact_matmul(A, B)
         if plain and B.shape[1] <= 8:  # BLAS would repack A
             return self.rows.kernels.gram(B.contiguous(), A.T).to(B.dtype).T.contiguous()
         return exact_matmul(B.mT, A.mT).mT.contiguous()
+
+    def _entries_for(self, B: Tensor) -> Tensor:
+        return self._float32 if B.dtype == torch.float32 != self.params[0].dtype else self.params[0]
+
+    def apply(self, params: Params, B: Tensor) -> Tensor:
+        if _is_plain(A := self._entries_for(B), B) and A.is_contiguous() and B.ndim == 2:
+            return self.rows.kernels.gram_matmul(A, B.contiguous())
+        return super().apply(params, B)
 
     def product_seconds(self, width: int) -> float:
         return 2 * self.costs.dense_step(math.isqrt(self.height * self.order), width)
@@ -175,7 +190,7 @@ class _Sparse(Gram):
         if values.is_complex():
             layout, values = real_layout("A", layout), real_values(values)
         pattern = layout.owned().pattern
-        values = self._scaled(layout.canonical(promoted(values)), 1)
+        values = self._scaled(layout.canonical(promoted(values)), 1).double()
         if by_columns(A) != wide:
             pattern, order = pattern.transposed
             values = values[order]
