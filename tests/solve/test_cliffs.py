@@ -132,3 +132,30 @@ def test_the_direct_solver_of_an_operator_has_eighs_gradient():
 def test_many_copies_of_the_first_value_do_not_come_one_by_one():
     result = eigsh(sp.diags(np.arange(6000.0) % 3), 40)
     assert (result.eigenvalues - 2).abs().max() < 1e-13 and result.info.method != "davidson"
+
+
+@pytest.mark.parametrize(("which", "sign"), [("smallest", -1), ("largest", 1)])
+def test_more_pairs_than_the_rank_need_neither_stages_nor_a_long_filter(which, sign):
+    rng, n, hubs = np.random.default_rng(1), 2000, 25
+    ends = rng.integers(hubs, size=3000), rng.integers(hubs, n, size=3000)
+    B = sp.csr_matrix((np.ones(3000), ends), (n, n))
+    result = eigsh(B + B.T, hubs + 11, which=which)
+    singular = np.linalg.svd(B[:hubs].toarray(), compute_uv=False)
+    close(result.eigenvalues, np.sort(np.r_[sign * singular, np.zeros(11)]), 1e-12)
+    assert len(result.info.path) <= 2 and result.info.products < 6000
+
+
+def test_a_damped_gram_matrix_with_dead_units_takes_one_diagonalization():
+    G = orthogonal(200, 7).float()
+    G[::2] = 0
+    A = G @ G.T + 1e-12 * torch.eye(200)
+    result = eigsh(A, 200)
+    close(result.eigenvalues, torch.linalg.eigvalsh(A.double()), 1e-7)
+    assert ((result.eigenvalues / 1e-12 - 1).abs() < 1e-5).sum() == 100
+    assert result.info.products == 200
+
+
+def test_tiny_rows_of_several_sizes_keep_their_digits_beside_a_block_of_low_rank():
+    G, tiny = orthogonal(120, 7), torch.logspace(-30, -25, 6, dtype=torch.float64)
+    values = eigsh(torch.block_diag(G @ G.T, tiny.diag()).float(), 126).eigenvalues
+    assert (values[:, None] / tiny - 1).abs().amin(0).max() < 1e-6

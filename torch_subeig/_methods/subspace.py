@@ -277,6 +277,7 @@ class FilterPlanner:
         self._transform, self._target = transform, transform.target
         self.passes = 0
         self._overshoot: float = _OVERSHOOT
+        self._after_copies = 0.0
         self.error = math.inf  # of the wanted vectors, as their last correction suggests
         self._rate = self._usual_rate = transform.first_rate
 
@@ -313,7 +314,8 @@ class FilterPlanner:
         search, transform = self._search, self._transform
         distances = search.distances(block)
         edge, last = float(distances[block.last]), min(float(distances[-1]), self._last_guess)
-        cut = max(last, edge + transform.gap_for(self._rate, edge))
+        gap = max(transform.gap_for(self._rate, edge), self._gap_after_copies(block, distances))
+        cut = max(last, edge + gap)
         polynomial = Polynomial.damping(transform, cut, edge)
         shifts = self._target.at(np.minimum(distances, cut), block.values)
         rates = np.maximum(polynomial.rates(shifts[block.wanted]), TINY)
@@ -341,6 +343,18 @@ class FilterPlanner:
         guessed = cut - edge > 1.01 * (last - edge)
         locked = self._locked(block, dtype)
         return FilterPlan(polynomial, dtype, locked, shifts, gain, guessed, final, seconds)
+
+    def _gap_after_copies(self, block: Block, distances: Array) -> float:
+        """If all guards are rough copies of the last wanted value, their values show no gap. But an
+        error at the distance g raises a copy's value by its squared residual over g."""
+        if type(self._transform) is not Transform or not self._target.one_sided:
+            return 0.0
+        rises = distances[block.last + 1 :] - distances[block.last]
+        if (shown := rises > self._search.rounding).any():
+            gap = float((block.residuals[block.last + 1 :][shown] ** 2 / rises[shown]).min())
+            # That is a mean over the error, which may begin nearer.
+            self._after_copies = min(gap, self._search.spectrum.width) / 4 * (gap > 16 * rises[-1])
+        return self._after_copies
 
     def _steps_to_converge(self, block: Block, gaps: Array, rates: Array) -> float:
         """Until every wanted column is done: T_m(t) is about exp(m rate) / 2."""
@@ -445,7 +459,9 @@ class FilterPlanner:
             return
         # A guessed gap grows if the pass gained most of what it planned, and shrinks if it gained
         # little.
-        if plan.guessed and achieved > 0.8 * plan.gain:
+        if self._after_copies and achieved < 0.4 * plan.gain:
+            self._after_copies = 0.0
+        elif plan.guessed and achieved > 0.8 * plan.gain:
             self._rate = min(1.5 * self._rate, 4 * self._transform.first_rate)
         elif plan.guessed and achieved < 0.4 * plan.gain:
             self._rate = max(self._rate / 3, 1 / _MOST_DEGREE)

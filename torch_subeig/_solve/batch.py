@@ -271,8 +271,22 @@ def _judged(
         shares = np.where(
             (residuals.max(1) > FULL_ACCURACY) & bool(tol), UNEVEN_SHARE, 4 * STIFF_SHARE
         )
-        good = good & ~(tiny & (survey.least_row < shares * pairs.norms[:, 0]))
+        doubtful = tiny & (survey.least_row < shares * pairs.norms[:, 0])
+        zeros = (np.abs(values) < 4 * torch.finfo(members.C.dtype).eps * pairs.norms).sum(1)
+        for j in np.flatnonzero(doubtful & (zeros > 1)).tolist():
+            doubtful[j] = not _only_damped(members.C[j], shares[j] * pairs.norms[j, 0], zeros[j])
+        good = good & ~doubtful
     return _for_the_user(solution, members), good
+
+
+def _only_damped(A: Tensor, limit: float, zeros: int) -> bool:
+    """Whether A has low rank, plus a multiple of the identity that is left only in its empty rows.
+    So its rows below the `limit` hold one and the same diagonal entry, and have fewer values than
+    there are `zeros` within rounding. Those have no digits for a further stage to find."""
+    small = torch.linalg.vector_norm(A, math.inf, dim=1) < limit
+    diagonal = A.diagonal()[small]
+    alone = A[small].count_nonzero() == diagonal.count_nonzero()
+    return len(diagonal) < zeros and bool(alone & (diagonal == diagonal[:1]).all())
 
 
 def _distances_from_start(spectra: Array, quotients: Array, residuals: Array) -> Array:

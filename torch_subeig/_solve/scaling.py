@@ -67,7 +67,7 @@ def _outliers(search: Search, iterate: Iterate, for_speed: bool) -> Outliers | N
         return None
     done = bool(converged_columns(search, iterate).all())
     slow = for_speed and iterate.family != "davidson"  # which locks outliers
-    slow &= not done
+    slow = slow and not done and _rest_is_narrow(search, lead)
     if search.A.graded and search.default_tolerance and not slow:
         share = _GRADED_SHARE if search.result_epsilon <= EPSILON else _NARROW_GRADED_SHARE
         if sizes[order[-1]] > share * lead or not (done or block.worst < share * lead):
@@ -84,6 +84,13 @@ def _outliers(search: Search, iterate: Iterate, for_speed: bool) -> Outliers | N
     return Outliers(
         np.flatnonzero(np.isin(matching(abs(block.overlap[:, block.wanted])), order[:count]))
     )
+
+
+def _rest_is_narrow(search: Search, lead: float) -> bool:
+    """A filter gains nothing by the removal of outliers if the other end is as far out."""
+    goal, spectrum = search.goal, search.spectrum
+    assert goal is not None
+    return not goal.one_sided or goal.span(spectrum.lowest, spectrum.highest)[1] < lead / 4
 
 
 def _stiff_rows(search: Search, block: Block) -> StiffRows | None:
