@@ -33,7 +33,13 @@ from ._support.transfers import upload
 @transforms.uncompiled
 @on_device_of("A", "X", "M", "signal")
 def spectral_filter(
-    A: Any, X: Any, f: Callable[[Tensor], Tensor], signal: Any, *, M: Any = None, **options: Any
+    A: Any,
+    X: Any = None,
+    f: Callable[[Tensor], Tensor] | None = None,
+    signal: Any = None,
+    *,
+    M: Any = None,
+    **options: Any,
 ) -> Tensor:
     """V f(values) V^H signal, for some pairs (values, V) of A, or for all.
 
@@ -58,9 +64,11 @@ def spectral_filter(
         >>> A = torch.diag(torch.tensor([4.0, 4.0, 1.0]))
         >>> spectral_filter(A, torch.eye(3)[:, :2], torch.sqrt, torch.ones(3))
         tensor([2., 2., 0.])
-        >>> spectral_filter(A, None, torch.sqrt, None).diagonal()
+        >>> spectral_filter(A, f=torch.sqrt).diagonal()
         tensor([2., 2., 1.])
     """
+    if f is None:
+        raise TypeError("spectral_filter needs a function, as in spectral_filter(A, f=torch.sqrt).")
     asked = settings.require_checked(settings.parse(**options), "spectral_filter")
     if X is None and asked.goal is None and not asked.side:
         asked = replace(asked, goal=MAGNITUDE)

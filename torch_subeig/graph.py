@@ -9,33 +9,29 @@ edge get the same gradient.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._autograd.matrix_function import Response
 from ._autograd.stored_values import hermitian_csr
 from ._autograd.transforms import differentiated, uncompiled
-from ._graphs.edges import Graph, read_graph, read_pairs
+from ._graphs.edges import Graph, read_graph
 from ._graphs.eigenpairs import Solver, read_start, trivial_modes
-from ._graphs.functions import GraphFunction
 from ._graphs.magnetic import MagneticSolver
+from ._graphs.spectrum import Spectrum, start_from, typed
 from ._graphs.verdict import judge_values, random_walk_vectors
 from ._inputs import settings
 from ._kernels.csr import LARGEST_INDEX
 from ._kernels.graphs import sum_at
-from ._kernels.precision import without_autocast
 from ._support import memory
 from ._support.devices import device_of, on_device_of
 from ._support.scalars import choice, integer, real
-from ._support.tensors import as_dense, result_dtype, rounded
+from ._support.tensors import as_dense, as_tensor, result_dtype
 from ._support.transfers import upload
 
-__all__ = ["laplacian", "laplacian_eigenpairs", "spectral_filter", "spectral_kernel"]
+__all__ = ["laplacian", "laplacian_eigenpairs", "spectral_filter", "spectral_kernel", "spectrum"]
 
 
 @uncompiled
@@ -49,6 +45,7 @@ def laplacian(
     *,
     symmetrize: bool = False,
     charge: float = 0.0,
+    nonfinite: str = "raise",
 ) -> Tensor:
     """L = I - D^-1/2 W D^-1/2, or D - W, as a CSR tensor that is differentiable in the weights.
 
@@ -64,6 +61,8 @@ def laplacian(
         charge: If not zero, the result is the complex magnetic Laplacian of a directed graph. W is
             then (W + W^T) / 2 times exp(2 pi i charge (W - W^T)), entry by entry, and D is that of
             the first factor.
+        nonfinite: With ``"propagate"``, a weight that is NaN or infinite is no error. The entries
+            and the weights' gradient are then NaN, as a ``GradScaler`` expects.
 
     Examples:
         >>> laplacian(torch.tensor([[0, 1], [1, 0]])).to_dense()
@@ -71,12 +70,11 @@ def laplacian(
                 [-1.,  1.]])
     """
     normalized = choice("normalization", normalization, ("sym", None)) is not None
-    chosen, charge = settings.parse(dtype=dtype), real("charge", charge)
-    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0)
-    values = _typed(
-        graph.laplacian_values(normalized, charge, chosen.dtype or graph.dtype), chosen, graph
-    )
-    return hermitian_csr(graph.edges.pattern, values)
+    chosen = settings.parse(dtype=dtype, nonfinite=nonfinite)
+    graph, charge = _read(edge_index, edge_weight, num_nodes, None, symmetrize, charge, chosen)
+    dtype = chosen.dtype or graph.dtype
+    values = graph.spoiled(graph.laplacian_values(normalized, charge, dtype), slice(None))
+    return hermitian_csr(graph.edges.pattern, typed(values, chosen, dtype))
 
 
 @uncompiled
@@ -95,6 +93,7 @@ def laplacian_eigenpairs(
     tol: float | None = None,
     symmetrize: bool = False,
     charge: float = 0.0,
+    nonfinite: str = "raise",
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The k lowest eigenpairs of each graph's Laplacian, differentiable in the edge weights.
 
@@ -120,6 +119,8 @@ def laplacian_eigenpairs(
         symmetrize: As in ``laplacian``.
         charge: As in ``laplacian``. The vectors are then complex, and a component has a zero mode
             only if the phases around each of its cycles cancel.
+        nonfinite: With ``"propagate"``, a graph that has such a weight gives NaN, and the others
+            are solved.
 
     Returns:
         ``values`` (graphs, k), ascending; ``vectors`` (nodes, k); and ``mask`` (graphs, k). Where a
@@ -132,10 +133,8 @@ def laplacian_eigenpairs(
         (tensor([[1., 2., 0.]]), tensor([[ True,  True, False]]))
     """
     k, drop_trivial = integer("k", k, 1, LARGEST_INDEX), trivial_modes(drop_trivial)
-    chosen = settings.parse(dtype=dtype, tol=tol)
-    graph, charge = _read(
-        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
-    )
+    chosen = settings.parse(dtype=dtype, tol=tol, nonfinite=nonfinite)
+    graph, charge = _read(edge_index, edge_weight, num_nodes, batch, symmetrize, charge, chosen)
     purpose = f"{k:,} pairs of {graph.count:,} graphs with {graph.n:,} nodes"
     memory.require(16 * k * (graph.n + graph.count), graph.weights.device, purpose, "Lower k.")
     solver = _solver(graph, k, normalization, chosen, start, charge)
@@ -149,7 +148,66 @@ def laplacian_eigenpairs(
     if normalization == "rw":
         vectors = random_walk_vectors(graph, charge, values, vectors)
     mask = upload(np.arange(k) < lowest.counts[:, None], values.device)
-    return values.to(solver.dtype).contiguous(), _typed(vectors, chosen, graph), mask
+    values, vectors = graph.spoiled(values, slice(None)), graph.spoiled(vectors, graph.batch)
+    return values.to(solver.dtype).contiguous(), typed(vectors, chosen, solver.dtype), mask
+
+
+@uncompiled
+@on_device_of("edge_index", "edge_weight")
+def spectrum(
+    edge_index: Any,
+    k: int | None = None,
+    *,
+    edge_weight: Any = None,
+    batch: Any = None,
+    num_nodes: int | None = None,
+    normalization: str | None = "sym",
+    drop_trivial: bool | str = False,
+    dtype: torch.dtype | None = None,
+    start: Any = None,
+    tol: float | None = None,
+    symmetrize: bool = False,
+    charge: float = 0.0,
+    nonfinite: str = "raise",
+) -> Spectrum:
+    """The k lowest pairs of each graph's Laplacian, for any number of functions and layers.
+
+    The result has ``filter(f, signal)`` and ``kernel(f, at)``, which are ``spectral_filter`` and
+    ``spectral_kernel`` with the same exact derivatives. ``SpectralConv`` takes it as ``pairs``.
+    However often it is used, there is one solve forward and one backward.
+
+    Args:
+        edge_index: As in ``laplacian_eigenpairs``.
+        k: Pairs per graph, zero modes included. If it ends inside a repeated value, all the copies
+            count, in other components too. Default: all, which takes the square of each
+            component's size in memory.
+        edge_weight: As in ``laplacian``.
+        batch: As in ``laplacian_eigenpairs``.
+        num_nodes: As in ``laplacian_eigenpairs``.
+        normalization: As in ``laplacian_eigenpairs``. For ``"rw"`` a signal is first multiplied
+            by the degrees, so that with all pairs the result is f(I - D^-1 W) signal.
+        drop_trivial: As in ``laplacian_eigenpairs``, but by default the zero modes count.
+        dtype: Of the values that f gets, and of the results. The default is as in ``laplacian``;
+            if that is float32, a float64 signal takes a second solve.
+        start: An earlier spectrum of the same nodes, or vectors as in ``laplacian_eigenpairs``.
+            Large components start from it.
+        tol: As in ``laplacian_eigenpairs``.
+        symmetrize: As in ``laplacian``.
+        charge: As in ``laplacian``.
+        nonfinite: As in ``laplacian_eigenpairs``.
+
+    Examples:
+        >>> pairs = spectrum(torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]]))
+        >>> pairs.filter(lambda t: (-t).exp(), torch.tensor([1.0, 0, 0]))
+        tensor([0.4678, 0.3057, 0.0999])
+        >>> pairs.kernel(lambda t: (-t).exp(), torch.tensor([[0, 0], [0, 2]]))
+        tensor([0.4678, 0.0999])
+    """
+    drop_trivial = trivial_modes(drop_trivial)
+    chosen = settings.parse(dtype=dtype, tol=tol, nonfinite=nonfinite)
+    graph, charge = _read(edge_index, edge_weight, num_nodes, batch, symmetrize, charge, chosen)
+    solver = _solver(graph, k, normalization, chosen, start, charge, True, drop_trivial is False)
+    return Spectrum(solver, chosen, normalization, drop_trivial, device_of(edge_index, edge_weight))
 
 
 @uncompiled
@@ -170,6 +228,7 @@ def spectral_filter(
     tol: float | None = None,
     symmetrize: bool = False,
     charge: float = 0.0,
+    nonfinite: str = "raise",
 ) -> Tensor:
     """X f(values) X^T signal, for the k lowest pairs of each graph's Laplacian.
 
@@ -182,21 +241,9 @@ def spectral_filter(
         f: Maps a tensor of values, one by one, to a real one of that shape, or with a further last
             dimension for c channels. It may be a network, and must take values of any shape.
         signal: (nodes, m), or (nodes,).
-        k: Pairs per graph, zero modes included. If it ends inside a repeated value, all the copies
-            count, in other components too. Default: all, which takes the square of each
-            component's size in memory.
-        edge_weight: As in ``laplacian``.
-        batch: As in ``laplacian_eigenpairs``.
+        k: As in ``spectrum``, like the keywords that are not listed here.
         num_nodes: Default: the length of the signal.
-        normalization: As in ``laplacian_eigenpairs``. For ``"rw"`` the signal is first multiplied
-            by the degrees, so that with all pairs the result is f(I - D^-1 W) signal.
-        drop_trivial: As in ``laplacian_eigenpairs``, but by default the zero modes count.
-        dtype: Of the values that f gets, and of the result. Default: the wider of the weights' and
-            the signal's, at least float32.
-        start: As in ``laplacian_eigenpairs``.
-        tol: As in ``laplacian_eigenpairs``.
-        symmetrize: As in ``laplacian``.
-        charge: As in ``laplacian``. The result is then X f(values) X^H signal.
+        dtype: Default: the wider of the weights' and the signal's, at least float32.
 
     Returns:
         A tensor of the signal's shape, with a further last dimension c if f has channels.
@@ -210,34 +257,25 @@ def spectral_filter(
     signal = as_dense("signal", signal, device_of(edge_index))
     if num_nodes is None and batch is None and signal.ndim:
         num_nodes = len(signal)
-    chosen = settings.parse(dtype=dtype, tol=tol)
-    graph, charge = _read(
-        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
-    )
-    if signal.ndim not in (1, 2) or len(signal) != graph.n or signal.device != graph.weights.device:
-        raise ValueError(
-            f"signal must have shape ({graph.n},) or ({graph.n}, m) and be on "
-            f"{graph.weights.device}, not {tuple(signal.shape)} on {signal.device}."
-        )
     if dtype is None and signal.real.is_floating_point():
-        given = [signal.dtype] if edge_weight is None else [signal.dtype, graph.dtype]
-        chosen = replace(chosen, dtype=result_dtype(*given))
-    response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
-    function = _function(
-        partial(_solver, graph, k, normalization, chosen, start, charge), drop_trivial, response
-    )
-    B = signal[:, None] if signal.ndim == 1 else signal
-    B = B * graph.root_degrees[:, None] if normalization == "rw" else B
-    with without_autocast(B.device):
-        in_parts = B.is_complex() and not charge
-        y = (
-            torch.complex(function.times(B.real), function.times(B.imag))
-            if in_parts
-            else function.times(B)
-        )
-    y = y / graph.root_degrees[:, None, None] if normalization == "rw" else y
-    y = y[:, 0] if signal.ndim == 1 else y
-    return _typed(y if response.has_channels else y[..., 0], chosen, graph)
+        weights = signal if edge_weight is None else as_tensor("edge_weight", edge_weight)
+        given = weights.dtype if weights.real.is_floating_point() else torch.get_default_dtype()
+        dtype = result_dtype(signal.dtype, given)
+    return spectrum(
+        edge_index,
+        k,
+        edge_weight=edge_weight,
+        batch=batch,
+        num_nodes=num_nodes,
+        normalization=normalization,
+        drop_trivial=drop_trivial,
+        dtype=dtype,
+        start=start,
+        tol=tol,
+        symmetrize=symmetrize,
+        charge=charge,
+        nonfinite=nonfinite,
+    ).filter(f, signal)
 
 
 @uncompiled
@@ -258,6 +296,7 @@ def spectral_kernel(
     tol: float | None = None,
     symmetrize: bool = False,
     charge: float = 0.0,
+    nonfinite: str = "raise",
 ) -> Tensor:
     """Entries of the matrix that ``spectral_filter`` applies, X f(values) X^T, without forming it.
 
@@ -279,20 +318,21 @@ def spectral_kernel(
         >>> spectral_kernel(path, lambda t: (-t).exp(), torch.tensor([[0, 0], [0, 2]]))
         tensor([0.4678, 0.0999])
     """
-    chosen = settings.parse(dtype=dtype, tol=tol)
-    graph, charge = _read(
-        edge_index, edge_weight, num_nodes, batch, normalization, symmetrize, charge
-    )
-    at = read_pairs(at, graph)
-    response = Response(f, chosen.dtype or graph.dtype, device_of(edge_index, edge_weight))
-    function = _function(
-        partial(_solver, graph, k, normalization, chosen, start, charge), drop_trivial, response
-    )
-    with without_autocast(at.device):
-        entries = function.at(at)
-    if normalization == "rw":
-        entries = entries * (graph.root_degrees[at[1]] / graph.root_degrees[at[0]])[:, None]
-    return _typed(entries if response.has_channels else entries[:, 0], chosen, graph)
+    return spectrum(
+        edge_index,
+        k,
+        edge_weight=edge_weight,
+        batch=batch,
+        num_nodes=num_nodes,
+        normalization=normalization,
+        drop_trivial=drop_trivial,
+        dtype=dtype,
+        start=start,
+        tol=tol,
+        symmetrize=symmetrize,
+        charge=charge,
+        nonfinite=nonfinite,
+    ).kernel(f, at)
 
 
 def _read(
@@ -300,15 +340,16 @@ def _read(
     edge_weight: Any,
     num_nodes: int | None,
     batch: Any,
-    normalization: str | None,
     symmetrize: bool,
     charge: float,
+    chosen: settings.Settings,
 ) -> tuple[Graph, float]:
     charge = real("charge", charge)
-    choice("normalization", normalization, ("sym", "rw", None))
+    symmetrize = symmetrize or charge != 0
     if num_nodes is None and getattr(batch, "ndim", 0) == 1:
         num_nodes = len(batch)
-    return read_graph(edge_index, edge_weight, num_nodes, symmetrize or charge != 0, batch), charge
+    graph = read_graph(edge_index, edge_weight, num_nodes, symmetrize, batch, chosen.propagates)
+    return graph, charge
 
 
 def _solver(
@@ -324,31 +365,12 @@ def _solver(
     """`for_function` says that the caller takes a function of the pairs. If all `zero_modes` count,
     that is smooth in a weight of zero between two components."""
     k = max(graph.n, 1) if k is None else integer("k", k, 1, LARGEST_INDEX)
-    start = read_start(start, graph, charge != 0)
-    if start is not None and normalization == "rw":
+    choice("normalization", normalization, ("sym", "rw", None))
+    earlier = isinstance(start, Spectrum)
+    start = read_start(start_from(start) if earlier else start, graph, charge != 0)
+    if start is not None and normalization == "rw" and not earlier:
         start = start * graph.root_degrees.detach()[:, None]
     kind, dtype = MagneticSolver if charge else Solver, chosen.dtype or graph.dtype
     gated, normalized = zero_modes and differentiated([graph.weights]), normalization is not None
     tol = 0.0 if chosen.every_digit else chosen.tol
     return kind(graph, k, normalized, dtype, for_function, start, tol, charge, gated)
-
-
-def _function(make: Callable[..., Solver], drop_trivial: bool | str, f: Response) -> GraphFunction:
-    drop_trivial = trivial_modes(drop_trivial)
-    solver = make(for_function=True, zero_modes=drop_trivial is False)
-    lowest, copies = solver.with_copies(drop_trivial)
-    if solver.uneven:
-        with torch.no_grad():
-            # Only as many columns as any graph has.
-            judged = lowest._replace(k=min(lowest.k, int(lowest.counts.max(initial=0))))
-            judge_values(
-                solver.graph, solver.charge, solver.values_of(judged), solver.vectors_of(judged)
-            )
-    with without_autocast(solver.graph.weights.device):
-        return GraphFunction(lowest.taking(copies), f, result_dtype(solver.dtype))
-
-
-def _typed(result: Tensor, chosen: settings.Settings, graph: Graph) -> Tensor:
-    """A complex `dtype` is kept to, even without a charge."""
-    result = result.to(torch.complex128) if chosen.is_complex else result
-    return rounded(result, chosen.dtype or graph.dtype)

@@ -7,24 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd.matrix_function import Response
 from ._autograd.products import SegmentGram, SegmentRotate
 from ._autograd.transforms import differentiated, uncompiled
 from ._graphs.edges import as_index, read_graph
 from ._graphs.eigenpairs import Solver
-from ._graphs.functions import GraphFunction
+from ._graphs.spectrum import BEYOND_SPECTRUM, Spectrum, convolved, window_basis
+from ._inputs import settings
 from ._kernels.csr import row_offsets
-from ._kernels.precision import without_autocast
 from ._support.devices import workable
 from ._support.errors import warn
-from ._support.scalars import flag, integer
+from ._support.scalars import choice, flag, integer
 from ._support.tensors import densified, plain, promoted
-from ._support.transfers import upload
 
 __all__ = ["SpectralConv"]
-
-# The cut-off for a graph whose pairs are all used: above the normalised spectrum, which ends at 2.
-_BEYOND_SPECTRUM = 3.0
 
 
 class SpectralConv(torch.nn.Module):
@@ -36,8 +31,10 @@ class SpectralConv(torch.nn.Module):
     of the nodes. Gradients reach the edge weights as in ``graph.spectral_filter``.
 
     Call it as ``conv(x, edge_index, edge_weight=None, batch=None)``, with x of shape
-    (nodes, in_channels). For a fixed graph, ``conv(x, batch=batch, pairs=pairs)`` takes
-    ``pairs = laplacian_eigenpairs(edge_index, k + 1, ...)``, whose last column is the cutoff.
+    (nodes, in_channels). Layers share a solve by ``conv(x, pairs=pairs)``, where
+    ``pairs = graph.spectrum(edge_index, k + 1, drop_trivial=True, ...)`` has at least so many. For
+    graphs that never change, ``conv(x, batch=batch, pairs=pairs)`` also takes the tensors of
+    ``laplacian_eigenpairs(edge_index, k + 1, ...)``, which can be stored.
 
     Args:
         in_channels: Features per node, in.
@@ -46,6 +43,7 @@ class SpectralConv(torch.nn.Module):
         degree: Of the polynomial.
         bias: Whether to add one.
         symmetrize: As in ``graph.laplacian``.
+        nonfinite: As in ``graph.laplacian_eigenpairs``.
 
     Examples:
         >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
@@ -53,7 +51,7 @@ class SpectralConv(torch.nn.Module):
         torch.Size([3, 8])
     """
 
-    symmetrize = False  # for a pickled layer that has no such field
+    symmetrize, nonfinite = False, "raise"  # for a pickled layer that has no such fields
 
     def __init__(
         self,
@@ -64,12 +62,14 @@ class SpectralConv(torch.nn.Module):
         degree: int = 3,
         bias: bool = True,
         symmetrize: bool = False,
+        nonfinite: str = "raise",
     ) -> None:
         super().__init__()
         self.in_channels = integer("in_channels", in_channels, least=1)
         self.out_channels = integer("out_channels", out_channels, least=1)
         self.k = integer("k", k, least=1)
         self.symmetrize = flag("symmetrize", symmetrize)
+        self.nonfinite = choice("nonfinite", nonfinite, ("raise", "propagate"))
         self.spectral = torch.nn.Linear(in_channels, out_channels, bias=False)
         self.root = torch.nn.Linear(in_channels, out_channels, bias=bias)
         terms = integer("degree", degree, least=0) + 1
@@ -91,7 +91,7 @@ class SpectralConv(torch.nn.Module):
         edge_weight: Any = None,
         batch: Any = None,
         *,
-        pairs: tuple[Tensor, Tensor, Tensor] | None = None,
+        pairs: Spectrum | tuple[Tensor, Tensor, Tensor] | None = None,
     ) -> Tensor:
         x = _dense("x", x)
         if x.ndim != 2 or x.shape[1] != self.in_channels:
@@ -101,49 +101,35 @@ class SpectralConv(torch.nn.Module):
         if (pairs is None) == (edge_index is None):
             raise ValueError("Pass either edge_index or pairs.")
         out, x = self.root(x), promoted(x)
-        if pairs is None:
-            return out + self._on_edges(x, edge_index, edge_weight, batch).to(out.dtype)
+        if pairs is None or isinstance(pairs, Spectrum):
+            return out + self._on_spectrum(x, pairs, edge_index, edge_weight, batch).to(out)
         values, V, mask, batch = self._given(x, pairs, batch)
-        cutoff = torch.where(mask[:, -1], values[:, -1], _BEYOND_SPECTRUM)[:, None]
-        weights = self._response(values / cutoff.clamp(min=torch.finfo(values.dtype).tiny))
+        cutoff = torch.where(mask[:, -1], values[:, -1], BEYOND_SPECTRUM)[:, None]
+        t = values / cutoff.clamp(min=torch.finfo(values.dtype).tiny)
+        weights = window_basis(t, len(self.coefficients)) @ self.coefficients.to(t.dtype)
         weights, V = weights * (cutoff > 0)[..., None], V.to(x.dtype)
         if len(values) == 1:
             H = self.spectral((V.T @ x).to(self.coefficients.dtype)) * weights[0]
             return out + V.to(out.dtype) @ H.to(out.dtype)
         return out + self._on_each_graph(weights, V, x, batch).to(out.dtype)
 
-    def _response(self, t: Tensor) -> Tensor:
-        """g(t) for each output channel, by Chebyshev's polynomials on [0, 1]."""
-        mapped, terms = 2 * t - 1, [(window := 1 - t * t) * window]
-        for step in range(len(self.coefficients) - 1):
-            terms.append(2 * mapped * terms[-1] - terms[-2] if step else mapped * terms[-1])
-        return torch.stack(terms, dim=-1) @ self.coefficients.to(t.dtype)
-
     def _mixed(self, H: Tensor) -> Tensor:
         """The weights act on the coefficients of x, which are far fewer than its rows."""
         return workable(self.spectral(H.to(self.coefficients)))
 
     @uncompiled
-    def _on_edges(self, x: Tensor, edge_index: Any, edge_weight: Any, batch: Any) -> Tensor:
-        graph = read_graph(edge_index, edge_weight, len(x), self.symmetrize, batch)
-        solver = Solver(graph, min(self.k, graph.n) + 1, True, x.dtype, for_function=True)
-        if differentiated([graph.weights]):  # no one copy of a repeated cutoff has a gradient
-            lowest, copies = solver.with_copies(True)
-            lowest, cutoff = lowest.taking(copies), solver.mean_of(lowest, copies)
-        else:
-            cutoff = solver.values_of(lowest := solver.lowest(True))[:, -1]
-        cutoff = torch.where(
-            upload(lowest.counts >= solver.k, cutoff.device), cutoff, _BEYOND_SPECTRUM
-        )
-        with without_autocast(x.device):
-            units = torch.where(cutoff > 0, cutoff, 1)
-            function = GraphFunction(
-                lowest, Response(self._response, x.dtype, x.device), x.dtype, units
-            )
-            y = function.times(workable(x), self._mixed).squeeze(1)
-        if any((group.values[group.present] <= 0).any() for group in lowest.groups):
-            y = y * (cutoff > 0)[graph.batch, None]  # rounding has closed some graph's window
-        return y.to(x.device)
+    def _on_spectrum(
+        self, x: Tensor, spectrum: Spectrum | None, edge_index: Any, edge_weight: Any, batch: Any
+    ) -> Tensor:
+        if spectrum is None:
+            asked = settings.parse(nonfinite=self.nonfinite)
+            edges = edge_index, edge_weight, len(x), self.symmetrize, batch
+            graph = read_graph(*edges, asked.propagates)
+            solver = Solver(graph, min(self.k, graph.n) + 1, True, x.dtype, for_function=True)
+            # Copies of the cutoff have weight zero, and matter only to the weights' gradient.
+            whole = differentiated([graph.weights])
+            spectrum = Spectrum(solver, asked, "sym", True, x.device, whole)
+        return convolved(spectrum, self.k, workable(x), self._mixed, self.coefficients)
 
     @uncompiled
     def _on_each_graph(self, weights: Tensor, V: Tensor, x: Tensor, batch: Tensor) -> Tensor:

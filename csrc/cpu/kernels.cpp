@@ -410,7 +410,7 @@ class Implementation final : public Kernels {
   void segment_gram(Block offsets, Block U, Block V, Block out, int threads) const override {
     with_type(U, [&](auto zero) {
       using F = decltype(zero);
-      isa::segment_gram(offsets.elements<Index>(), U.as<F>(), V.as<F>(), out.as<double>(), threads);
+      isa::segment_gram(offsets.elements<Index>(), U.as<F>(), V.as<F>(), out.as<F>(), threads);
     });
   }
 

@@ -6,12 +6,18 @@
 
 namespace subeig::SUBEIG_ISA {
 
-// out[s] += U[segment s]^T V[segment s]. Each row of `out` is one such matrix.
+// out[s] = U[segment s]^T V[segment s], summed in double. Each row of `out` is one such matrix.
 template <class T>
-void segment_gram(const Index *offsets, Matrix<T> U, Matrix<T> V, Matrix<double> out, int threads) {
-  for_each(out.rows, useful_threads(threads, U.rows * U.cols * V.cols), [&](Index s, int) {
+void segment_gram(const Index *offsets, Matrix<T> U, Matrix<T> V, Matrix<T> out, int threads) {
+  threads = useful_threads(threads, U.rows * U.cols * V.cols);
+  const Index own = padded<double>(out.cols);
+  Scratch<double> room(threads * own);
+  for_each(out.rows, threads, [&](Index s, int thread) {
+    double *sums = room.get() + thread * own;
     for (Index i = offsets[s]; i < offsets[s + 1]; i += kChunkRows)
-      add_gram(U, V, false, {i, lesser(i + kChunkRows, offsets[s + 1])}, out.row(s));
+      add_gram(U, V, false, {i, lesser(i + kChunkRows, offsets[s + 1])}, sums);
+    for (Index e = 0; e < out.cols; ++e)
+      out.row(s)[e] = T(sums[e]), sums[e] = 0;
   });
 }
 

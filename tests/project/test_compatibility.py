@@ -32,7 +32,9 @@ def test_the_public_signatures_extend_the_released_ones():
         assert ("**" in line) <= ("**" in found)
         line, found = (re.sub(r", \*\*\w+", "", text) for text in (line, found))
         # Arguments with defaults may follow the released ones.
-        assert re.fullmatch(re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)*\)?", found)
+        pattern = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)*\)?"
+        # And a released argument may gain a default.
+        assert re.fullmatch(re.sub(r"(?<=\w),", "(=None)?,", pattern), found)
 
 
 def test_the_report_keeps_its_fields():

@@ -70,8 +70,9 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     with torch.no_grad():
         noise = _means((_NOISE * f.epsilon) * (images.abs() + (slopes * values).abs()))
         apart = (torch.addcmul(rises, mean_slopes, gaps, value=-1).abs() > noise) & (gaps != 0)
-    noisy = _drowned(f, values.detach(), images.detach(), slopes.detach())
-    apart = apart & ~(noisy if used is None else noisy & used[..., None] & used[..., None, :])
+    if not apart.is_cpu or private.unwrapped(apart).any():  # a device is not waited for
+        noisy = _drowned(f, values.detach(), images.detach(), slopes.detach())
+        apart = apart & ~(noisy if used is None else noisy & used[..., None] & used[..., None, :])
     gaps = torch.where(apart, gaps, 1)
     first = torch.where(apart, rises / gaps, mean_slopes)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._kernels.dispatch import REFERENCE, kernels_for
 from .._kernels.graphs import Edges, both_directions, sum_at
 from .._operators.base import require_finite
 from .._operators.symmetry import distinct, tolerated_asymmetry
+from .._solve.nonfinite import spoiled
 from .._support import memory
 from .._support import torch_private as private
 from .._support.scalars import flag, integer
@@ -38,6 +39,11 @@ class Graph:
     count: int  # of graphs
     degree_bound: float
     twin: Graph | None = None  # the same on the host, where that has analysed it for a device
+    link: Tensor | None = None  # for each graph: NaN if its weights were not finite, or else zero
+
+    def spoiled(self, B: Tensor, owners: Tensor | slice) -> Tensor:
+        """With NaN in the rows whose graph has such weights, and in those weights' gradient."""
+        return B if self.link is None else spoiled([B], self.link[owners])[0]
 
     @property
     def analysed(self) -> Graph:
@@ -102,8 +108,14 @@ def _unbatched(name: str, tensor: Tensor) -> Tensor:
 
 
 def read_graph(
-    edge_index: Any, edge_weight: Any, num_nodes: Any, symmetrize: Any, batch: Any = None
+    edge_index: Any,
+    edge_weight: Any,
+    num_nodes: Any,
+    symmetrize: Any,
+    batch: Any = None,
+    propagates: bool = False,
 ) -> Graph:
+    """If it `propagates`, a graph with a weight that is not finite loses its edges."""
     index = as_index("edge_index", edge_index)
     if num_nodes is None and hasattr(edge_index, "sparse_size"):  # PyG's EdgeIndex
         num_nodes = max(filter(None, edge_index.sparse_size()), default=None)
@@ -114,8 +126,25 @@ def read_graph(
         )
     weights, symmetrize = _shaped_weights(edge_weight, index), flag("symmetrize", symmetrize)
     batch = None if batch is None else as_index("batch", batch)
-    # The host checks the edges and finds the components, unless they are very many: on a device
-    # that takes dozens of waits.
+    try:
+        return _on_its_device(index, weights, num_nodes, symmetrize, batch)
+    except ValueError:
+        if not propagates or weights is None or weights.isfinite().all():
+            raise
+    whole = _on_its_device(index, None, num_nodes, True, batch)
+    owners = whole.batch[index[0]]
+    link = sum_at(owners, 0 * weights.double(), whole.count)
+    with private.suspended():
+        kept = ~private.unwrapped(link).isnan()[private.unwrapped(owners)]
+        index = index[:, kept]
+    return replace(_on_its_device(index, weights[kept], whole.n, symmetrize, batch), link=link)
+
+
+def _on_its_device(
+    index: Tensor, weights: Tensor | None, num_nodes: Any, symmetrize: bool, batch: Tensor | None
+) -> Graph:
+    """The host checks the edges and finds the components, unless they are very many: on a device
+    that takes dozens of waits."""
     if index.is_cpu or index.shape[1] > 1 << 19 or private.active():
         return _analysed(index, weights, num_nodes, symmetrize, batch)
     readings = [

@@ -121,10 +121,10 @@ class Solver:
         groups = self.groups(drop_trivial, spare)
         return Lowest.of(groups, self.parts, self._graphs(), self.graph.count, self.k)
 
-    def with_copies(self, drop_trivial: bool | str) -> tuple[Lowest, list[Array]]:
-        """Also each group's copies of its graph's k-th value. Components are solved again for more
-        pairs until none ends in a copy, unless that is the last that it has."""
-        floors, spare = np.zeros(self.graph.count), int(drop_trivial is not False)
+    @cached_property
+    def _floors(self) -> Array:
+        """The rounding of each graph's values."""
+        floors = np.zeros(self.graph.count)
         if not self.uneven:  # where tiny values have their digits
             with private.suspended():
                 degrees = private.unwrapped(self.graph.analysed.degrees).detach()
@@ -132,11 +132,21 @@ class Solver:
                 if not self.normalized:
                     tops = tops.scatter_reduce(0, batch, degrees, "amax")
                 floors += 4 * VALUE_ROUNDING * EPSILON * (1 if self.normalized else download(tops))
+        return floors
+
+    def copies(self, lowest: Lowest) -> list[Array]:
+        """Each group's copies of its graph's k-th value."""
         # Two components' copies of one value may differ by this share.
         share = max(2 * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps, 1e-11)
+        return lowest.copies(share, self._floors)
+
+    def whole(self, drop_trivial: bool | str) -> Lowest:
+        """With all `copies`. Components are solved again for more pairs until none ends in a copy,
+        unless that is the last that it has."""
+        spare = int(drop_trivial is not False)
         while True:
             lowest = self.lowest(drop_trivial, spare)
-            copies, sizes = lowest.copies(share, floors), self.parts.sizes
+            copies, sizes = self.copies(lowest), self.parts.sizes
             unfinished = [
                 group.run.start
                 for group, own in zip(lowest.groups, copies, strict=True)
@@ -145,7 +155,8 @@ class Solver:
                 ).any()
             ]
             if not unfinished:
-                return lowest, copies
+                self._copies_at_cut.clear()  # which would keep the solves' memory
+                return lowest
             with torch.no_grad(), private.suspended():
                 counted = [self._copies_at_cut.get(j, int)() for j in unfinished]
             spare = max(4 * (spare + self.k), spare + max(counted) + 1)

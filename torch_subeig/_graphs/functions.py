@@ -6,6 +6,7 @@ value. Only its blocks of close values need the divided differences, and few com
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,66 +26,62 @@ from .._support.transfers import download, upload
 from .groups import Group, Lowest, segment_gram, segment_rotate, stacked_rows
 
 
-class _Couplings(NamedTuple):
-    """The off-diagonal part of f(T), for the components of a group that have one."""
+class _Blocks(NamedTuple):
+    """The blocks of close values in a group's T, for the components that have any."""
 
     members: Array
     columns: Array  # for each: those that share a block, and then repeats that have no weight
-    E: Tensor  # (channels, members, columns, columns)
+    rows: Tensor  # the places of those among the columns of all components
+    T: Tensor  # (members, columns, columns)
+    used: Tensor  # which of the columns are taken
 
 
-class _OnGroup(NamedTuple):
-    """The function on one group."""
-
+class _Piece(NamedTuple):
     group: Group
     X: Tensor
-    weights: Tensor  # (components, columns, channels), and zero for a pair that is not taken
-    blocks: _Couplings | None
+    blocks: _Blocks | None
 
 
-class GraphFunction:
-    """It works in the precision of `dtype`. Its results end in a dimension for the channels."""
+class TakenPairs:
+    """All that functions of the same pairs share. They work in the precision of `dtype`."""
 
     def __init__(
-        self, lowest: Lowest, f: Response, dtype: torch.dtype, units: Tensor | None = None
+        self, lowest: Lowest, taken: list[Array], dtype: torch.dtype, units: Tensor | None = None
     ) -> None:
-        """With `units`, f takes each graph's values over its unit, and must vanish at the last."""
-        self._parts, self._device = lowest.parts, lowest.parts.label.device
-        groups, taken = lowest.groups, lowest.taken()
-        if units is not None:
-            owners = (self._tensor(lowest.owners[group.run]) for group in groups)
-            groups = [
-                group._replace(T=group.T / units.index_select(0, owner)[:, None, None])
-                for group, owner in zip(groups, owners, strict=True)
-            ]
-        images = self._images(f, groups, taken)
-        self._pieces = []
-        for group, own, weights in zip(groups, taken, images, strict=True):
-            X = group.X.to(dtype.to_complex() if group.X.is_complex() else dtype)
-            blocks = self._blocks(f, group, own, X.dtype)
-            self._pieces.append(_OnGroup(group, X, weights.to(X.dtype), blocks))
+        """With `units`, a function takes each graph's values over its unit."""
+        self.parts, self.pieces = lowest.parts, list[_Piece]()
+        values, chosen = [], []
+        for group, own in zip(lowest.groups, taken, strict=True):
+            members, coupled = group.coupled(own)
+            # The further columns only showed where the copies of the last value end.
+            width = int(np.flatnonzero(own.any(0) | coupled.any((0, 1))).max(initial=0)) + 1
+            group, own, coupled = group.narrowed(width), own[:, :width], coupled[:, :width, :width]
+            if units is not None:
+                unit = units.index_select(0, self.tensor(lowest.owners[group.run]))
+                group = group._replace(T=group.T / unit[:, None, None])
+            X = group.X.to(dtype.to_complex() if group.X.is_complex() else dtype).contiguous()
+            matter = len(members) and transforms.differentiated([group.T])
+            blocks = self._blocks(group.T, own, members, coupled) if matter else None
+            self.pieces.append(_Piece(group, X, blocks))
+            values.append(group.values_with_gradient().flatten())
+            chosen.append(own.ravel())
+        mask = np.concatenate(chosen)
+        self.values = stacked_rows(values).index_select(0, self.tensor(np.flatnonzero(mask)))
+        self._places = self.tensor(mask.cumsum() * mask)
 
-    def _tensor(self, small: Array) -> Tensor:
-        return upload(small, self._device)
+    def tensor(self, small: Array) -> Tensor:
+        return upload(small, self.parts.label.device)
 
-    def _images(self, f: Response, groups: list[Group], taken: list[Array]) -> list[Tensor]:
-        """f sees the values that are taken, as one vector."""
-        chosen = np.concatenate([own.ravel() for own in taken])
-        values = torch.cat([group.values_with_gradient().flatten() for group in groups])
-        images = f(values.index_select(0, self._tensor(np.flatnonzero(chosen)))).T
-        images = pad(images, (0, 0, 1, 0)).index_select(0, self._tensor(chosen.cumsum() * chosen))
-        pieces = images.split([own.size for own in taken])
-        return [piece.unflatten(0, own.shape) for piece, own in zip(pieces, taken, strict=True)]
+    def spread(self, images: Tensor) -> list[Tensor]:
+        """From a row for each of the `values` to (components, columns, channels) for each group,
+        with zeros for the pairs that are not taken."""
+        images = pad(images.to(self.pieces[0].X.dtype), (0, 0, 1, 0)).index_select(0, self._places)
+        shapes = [piece.group.values.shape for piece in self.pieces]
+        parts = images.split([*map(math.prod, shapes)]) if shapes[1:] else [images]
+        return [part.unflatten(0, shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def _blocks(
-        self, f: Response, group: Group, taken: Array, dtype: torch.dtype
-    ) -> _Couplings | None:
-        if not transforms.differentiated([group.T]):
-            return None
-        width, (members, coupled) = taken.shape[1], group.coupled(taken)
-        if not len(members):
-            return None
-        shared = np.asarray(coupled.any(2))
+    def _blocks(self, T: Tensor, taken: Array, members: Array, coupled: Array) -> _Blocks:
+        width, shared = taken.shape[1], np.asarray(coupled.any(2))
         counts = shared.sum(1, keepdims=True)
         real = np.arange(counts.max()) < counts
         columns = np.argsort(~shared, axis=1, kind="stable")[:, : real.shape[1]]
@@ -95,16 +92,50 @@ class GraphFunction:
         kept = coupled[each, columns[:, :, None], columns[:, None]]
         kept &= real[:, :, None] & real[:, None]
         kept |= np.eye(real.shape[1], dtype=bool)
-        T = group.T.flatten().index_select(0, self._tensor(places.ravel())).view(places.shape)
-        E = off_diagonal(f, T * self._tensor(kept), self._tensor(taken.take(rows)))
-        return _Couplings(members, columns, E.to(dtype))
+        T = T.flatten().index_select(0, self.tensor(places.ravel())).view(places.shape)
+        used = self.tensor(taken.take(rows))
+        return _Blocks(members, columns, self.tensor(rows.ravel()), T * self.tensor(kept), used)
+
+
+class _OnGroup(NamedTuple):
+    """A function on one group."""
+
+    piece: _Piece
+    weights: Tensor  # (components, columns, channels)
+    E: Tensor | None  # the off-diagonal part of f(T): (channels, members, columns, columns)
+
+
+class GraphFunction(NamedTuple):
+    """Its results end in a dimension for the channels."""
+
+    pairs: TakenPairs
+    groups: list[_OnGroup]
+
+    @staticmethod
+    def of(pairs: TakenPairs, f: Response) -> GraphFunction:
+        """f sees the values that are taken, as one vector."""
+        groups = []
+        for piece, weights in zip(pairs.pieces, pairs.spread(f(pairs.values).T), strict=True):
+            blocks = piece.blocks
+            E = None if blocks is None else off_diagonal(f, blocks.T, blocks.used).to(piece.X.dtype)
+            groups.append(_OnGroup(piece, weights, E))
+        return GraphFunction(pairs, groups)
+
+    def combined(self, coefficients: Tensor) -> GraphFunction:
+        """The function whose channels are these columns' combinations of the present ones."""
+        C = coefficients.to(self.groups[0].weights)
+        groups = [
+            _OnGroup(piece, weights @ C, None if E is None else torch.tensordot(C, E, ([0], [0])))
+            for piece, weights, E in self.groups
+        ]
+        return GraphFunction(self.pairs, groups)
 
     def times(self, signal: Tensor, mix: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """(nodes, columns of the signal, channels). With `mix`, which maps the signal's
         coefficients to a column for each channel, each filters its own: (nodes, 1, channels)."""
-        nodes, places = self._parts.nodes, self._parts.places
+        nodes, places = self.pairs.parts.nodes, self.pairs.parts.places
         signal, results = Reordered.apply(signal, nodes, places), []
-        for group, X, weights, blocks in self._pieces:
+        for (group, X, blocks), weights, E in self.groups:
             H = segment_gram(
                 group.offsets,
                 X,
@@ -112,17 +143,16 @@ class GraphFunction:
             )
             H = H[..., None] if mix is None else mix(H).to(X.dtype)[:, :, None]
             W = H * weights[:, :, None]
-            if blocks is not None:
-                rows = self._tensor((blocks.members[:, None] * H.shape[1] + blocks.columns).ravel())
-                own = H.flatten(0, 1).index_select(0, rows).unflatten(0, blocks.columns.shape)
-                turned = (blocks.E @ own.movedim(-1, 0)).movedim(0, -1).flatten(0, 1)
-                W = W.flatten(0, 1).index_add(0, rows, turned).view(W.shape)
+            if blocks is not None and E is not None:
+                own = H.flatten(0, 1).index_select(0, blocks.rows).unflatten(0, blocks.used.shape)
+                turned = (E @ own.movedim(-1, 0)).movedim(0, -1).flatten(0, 1)
+                W = W.flatten(0, 1).index_add(0, blocks.rows, turned).view(W.shape)
             results.append(segment_rotate(group.offsets, X, W.flatten(2)).unflatten(1, W.shape[2:]))
         return Reordered.apply(stacked_rows(results), places, nodes)
 
     def at(self, pairs: Tensor) -> Tensor:
         """(pairs, channels), for a (2, pairs) of valid nodes."""
-        parts, pieces = self._parts, self._pieces
+        parts, pieces = self.pairs.parts, self.groups
         with private.suspended():
             owner, other = (parts.label.index_select(0, ends) for ends in pairs)
             left, right = (parts.places.index_select(0, ends) for ends in pairs)
@@ -133,29 +163,29 @@ class GraphFunction:
             order = owner.argsort(stable=True)
             firsts = download(row_offsets(owner, len(parts.sizes)))
             own = []
-            for run, rows, *_ in (piece.group for piece in pieces):
-                origin = self._tensor(np.array([[rows.start], [rows.start], [run.start]]))
+            for run, rows, *_ in (piece.group for piece in self.pairs.pieces):
+                origin = self.pairs.tensor(np.array([[rows.start], [rows.start], [run.start]]))
                 own.append(terms[:, order[firsts[run.start] : firsts[run.stop]]] - origin)
             back = order.argsort()
         return Reordered.apply(torch.cat([*map(self._entries, pieces, own)]), back, order)
 
     def _entries(self, part: _OnGroup, terms: Tensor) -> Tensor:
         """For terms that name two of the group's rows, and their component."""
-        group, X, weights, blocks = part
+        ((group, X, blocks), weights, E), tensor = part, self.pairs.tensor
         out = entries(terms, X, X.conj(), weights)
-        if blocks is None:
+        if blocks is None or E is None:
             return out
         # The rows of the members that have blocks, and the terms among those.
-        members, firsts = blocks.members, offsets_of(self._parts.sizes[group.run])
+        members, firsts = blocks.members, offsets_of(self.pairs.parts.sizes[group.run])
         sizes, shifts = np.diff(firsts)[members], np.full(len(firsts), -1)
         shifts[members] = firsts[members] - offsets_of(sizes)[:-1]
         with private.suspended():
-            shift = self._tensor(shifts)[terms[2].clamp(min=-1)]
+            shift = tensor(shifts)[terms[2].clamp(min=-1)]
             left, right = (terms[:2] - shift) * (shift >= 0)
             terms = torch.stack([torch.zeros_like(left), right, torch.where(shift < 0, -1, left)])
         places = places_of(firsts, members)[:, None] * X.shape[1] + blocks.columns.repeat(sizes, 0)
-        V = X.flatten().index_select(0, self._tensor(places.ravel())).view(places.shape)
-        E = blocks.E.movedim(0, -1)
-        VE = segment_rotate(self._tensor(offsets_of(sizes)), V, E.flatten(2))
+        V = X.flatten().index_select(0, tensor(places.ravel())).view(places.shape)
+        E = E.movedim(0, -1)
+        VE = segment_rotate(tensor(offsets_of(sizes)), V, E.flatten(2))
         coupled = entries(terms, V.new_ones(1, V.shape[1]), V.conj(), VE.unflatten(1, E.shape[2:]))
         return out + coupled

@@ -38,6 +38,13 @@ class Group(NamedTuple):
         # Only rounding makes one negative.
         return values - values.detach().clamp(max=0) if (self.values < 0).any() else values
 
+    def narrowed(self, width: int) -> Group:
+        """To its first columns."""
+        if width == self.X.shape[1]:
+            return self
+        T, X = self.T[:, :width, :width], self.X[:, :width]
+        return Group(self.run, self.rows, self.offsets, T, X, *(a[:, :width] for a in self[-4:]))
+
     def with_zero_modes(self, null: Tensor, present: Array, values: Array | None) -> Group:
         """In a first column. They have these `values`, if those are not all zero."""
         T, zeros = pad(self.T, (1, 0, 1, 0)), np.zeros(len(present), dtype=int)
@@ -115,6 +122,11 @@ class Lowest(NamedTuple):
         shaped = [own.reshape(g.present.shape) for own, g in zip(pieces, groups, strict=True)]
         return Lowest(groups, parts, owners, shaped, np.bincount(graphs, present, count), k)
 
+    def with_k(self, k: int) -> Lowest:
+        """Fewer pairs; or more, if no graph has any further ones."""
+        ranks = [np.where(own < min(k, self.k), own, k) for own in self.ranks]
+        return self._replace(ranks=ranks, k=k)
+
     def copies(self, share: float, floors: Array) -> list[Array]:
         """For each group: the pairs whose value is their graph's k-th, within this share of it and
         the graph's floor."""
@@ -127,14 +139,6 @@ class Lowest(NamedTuple):
             own = self.owners[group.run, None]
             found.append(group.with_mates(np.abs(group.values - edges[own]) <= reach[own]))
         return found
-
-    def taking(self, more: list[Array]) -> Lowest:
-        """With these pairs too, which share the last place."""
-        ranks = zip(self.ranks, more, strict=True)
-        return self._replace(ranks=[own - (mask & (own == self.k)) for own, mask in ranks])
-
-    def taken(self) -> list[Array]:
-        return [ranks < self.k for ranks in self.ranks]
 
 
 def stacked_rows(blocks: list[Tensor]) -> Tensor:

@@ -517,9 +517,9 @@ class CpuKernels(SparseCpuKernels):
         if U.shape[1] * V.shape[1] > _WIDEST_SEGMENT_PRODUCT:
             left, right = (B.tensor_split(offsets[1:-1]) for B in (U, V))
             return torch.stack([exact_matmul(u.T, v) for u, v in zip(left, right, strict=True)])
-        out = U.new_zeros(len(offsets) - 1, U.shape[1], V.shape[1], dtype=torch.float64)
+        out = U.new_empty(offsets.shape[0] - 1, U.shape[1], V.shape[1])
         self.native.segment_gram(offsets, U, V, out.flatten(1), get_num_threads())
-        return out.to(U.dtype)
+        return out
 
     def segment_rotate(
         self, offsets: Tensor, X: Tensor, S: Tensor, B: Tensor | None = None
@@ -527,7 +527,7 @@ class CpuKernels(SparseCpuKernels):
         if S.shape[1] * S.shape[2] > _WIDEST_SEGMENT_PRODUCT:
             out = torch.cat([*map(exact_matmul, X.tensor_split(offsets[1:-1]), S)])
             return out if B is None else out.add_(B)
-        out, S = self._like(X, len(X), S.shape[2]), S.contiguous()
+        out, S = self._like(X, X.shape[0], S.shape[2]), S.contiguous()
         self.native.segment_rotate(offsets, X, S.flatten(1), B, out, get_num_threads())
         return out
 
