@@ -142,7 +142,9 @@ def test_an_earlier_spectrum_starts_each_large_component(normalization, monkeypa
 
 
 CALLS = {
-    "pairs": lambda w, **kw: graph.laplacian_eigenpairs(EDGES, 3, w, batch=BATCH, **kw)[0][BATCH],
+    "pairs": lambda w, **kw: graph.laplacian_eigenpairs(EDGES, 3, w, batch=BATCH, **kw)[0].sum(1)[
+        BATCH
+    ],
     "filter": lambda w, **kw: graph.spectral_filter(
         EDGES, torch.exp, randn(N), 3, edge_weight=w, batch=BATCH, normalization=None, **kw
     ),
