@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from tests import batched, planted, side_doors, structured, training_loops
+from tests import batched, drifting, planted, side_doors, structured, training_loops
 
 from .timing import arguments, header, row
 
@@ -48,6 +48,7 @@ KINDS: dict[str, tuple[Callable[[int], Any], Callable[[Any], Counter[str]], floa
     "long batches": (partial(batched.problem, long=True), batched.audit, 0.01),
     "functions": (training_loops.function_problem, training_loops.audit_function, 0.2),
     "steps": (training_loops.steps_problem, training_loops.audit_steps, 0.04),
+    "auto steps": (drifting.problem, drifting.audit, 0.04),
     "laplacians": (training_loops.laplacian_problem, training_loops.audit_laplacian, 0.04),
     "hessians": (training_loops.hessian_problem, training_loops.audit_hessian, 0.02),
 }

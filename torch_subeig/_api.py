@@ -39,7 +39,7 @@ def refine(
     progress: bool = False,
     orthogonal_to: Any = None,
     M_inverse: Any = None,
-    steps: int | None = None,
+    steps: int | str | None = None,
     nonfinite: str = "raise",
 ) -> EigResult:
     """Solve A x = lambda M x to full accuracy for the pairs that X approximates, differentiably.
@@ -97,7 +97,9 @@ def refine(
             ``"smallest"``, A real, and any M a vector. Nothing is tested, nothing warns, and NaN
             propagates. Columns come from the wanted end inward, each with the sign of the start's
             nearest column. The status is ``stopped``, and ``info.residuals`` tell what was reached.
-            With ``method="wy"`` they are the paper's plain steps. See docs/training.md.
+            With ``method="wy"`` they are the paper's plain steps. ``"auto"`` takes as many as
+            vectors and a gradient that are right to about 1% need, or else does a checked solve.
+            See docs/training.md.
         nonfinite: ``"raise"`` a ``ValueError`` at NaN or Inf in the input; or ``"propagate"``,
             which gives that member of a batch NaN, in its gradient too, and solves the others. The
             status is then ``diverged``, without a warning.

@@ -73,6 +73,10 @@ class Function(torch.autograd.Function):
         if "backward" in vars(cls):
             cls.backward = staticmethod(uncompiled(cls.backward))  # type: ignore[method-assign]
 
+    @classmethod
+    def apply(cls, *args: Any) -> Any:
+        return super().apply(*args) if private.active() else private.apply_plainly(cls, args)
+
 
 class Looped(Function):
     """A Function that `vmap` runs once per member: kernels and solvers take one matrix."""
@@ -92,9 +96,7 @@ class Looped(Function):
             if isinstance(argument, Tensor):
                 given[place] = plain("A derivative", argument)
                 tensors.append(given[place])
-        if private.active():
-            return super().apply(*given)
-        return private.apply_plainly(cls, given) if differentiated(tensors) else cls.forward(*given)
+        return super().apply(*given) if differentiated(tensors) else cls.forward(*given)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:

@@ -58,11 +58,11 @@ class Problem:
         Y, device = settings.orthogonal_to, device_of(A, X, M, beside)
         if any(map(is_complex, (A, X, M, Y))):
             settings = replace(settings, is_complex=True)
-        if settings.steps is None:
+        if settings.waits:
             refuse_capture(device)
-        elif settings.is_complex:
+        if settings.steps and settings.is_complex:
             raise TypeError("steps takes only real arguments. For complex ones, leave it out.")
-        matrix = as_matrix("A", A, device, known, settings.is_complex, settings.steps is None)
+        matrix = as_matrix("A", A, device, known, settings.is_complex, settings.waits)
         mass, n = None if M is None else as_mass(M, matrix, device), matrix.order
         start, Y = (
             None if X is None else as_start(X, n),

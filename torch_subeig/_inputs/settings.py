@@ -60,7 +60,7 @@ class Settings:
     M_inverse: Any  # checked beside M
     side: int = 0  # the sign of the wanted values minus sigma, or zero for either
     is_complex: bool = False  # as the result is
-    steps: int | None = None
+    steps: int | str | None = None
     propagates: bool = False  # NaN, from a member that is not finite
     every_digit: bool = False  # that without a `tol`, a float32 result is right to its last digit
     sort: bool = False  # that order and signs are those of a solve without a start
@@ -69,6 +69,11 @@ class Settings:
     def is_lenient(self) -> bool:
         """Whether a float32 result has the default tolerance of `default_residuals`."""
         return self.tol is None and not self.every_digit
+
+    @property
+    def waits(self) -> bool:
+        """Whether the host may wait for a device."""
+        return self.steps in (None, "auto")
 
     @property
     def is_paper(self) -> bool:
@@ -117,7 +122,10 @@ def parse(
         raise TypeError(f"dtype must be a floating or complex torch.dtype, not {dtype!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    # A million steps take minutes on any matrix.
+    if isinstance(steps, str):
+        choice("steps, unless it is a number,", steps, ("auto",))
+    elif steps is not None:
+        steps = integer("steps", steps, 1, 10**6)  # a million take minutes on any matrix
     settings = Settings(
         k=None if k is None else integer("k", k, least=1),
         goal=goal,
@@ -136,7 +144,7 @@ def parse(
         M_inverse=M_inverse,
         side=side,
         is_complex=is_complex,
-        steps=None if steps is None else integer("steps", steps, 1, 10**6),
+        steps=steps,
         propagates=choice("nonfinite", nonfinite, ("raise", "propagate")) != "raise" or bool(steps),
     )
     if steps is not None:

@@ -11,8 +11,9 @@ vector at the far end of the spectrum, and tells each pass where that end now li
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class Plan(NamedTuple):
 
     k: int
     sign: int  # 1 for the smallest values, and -1 for the largest
-    steps: int
+    steps: int  # zero if a `Schedule` chooses them
     paper: bool = False  # whether they are the paper's plain steps
     far: float | None = None  # the distance of the far end, if it is known: then there is no probe
     order: int = 1  # -1 to return the columns from the inside outward
@@ -65,6 +66,22 @@ class Found(NamedTuple):
     values: Tensor
     squares: Tensor  # of the norms of the residuals
     far: Tensor  # the distance of the far end, as one column
+
+
+class Sighting(NamedTuple):
+    """What shows whether a pass has met new pairs."""
+
+    held: Tensor  # the share of each wanted vector that the wanted ones and guards had before
+    growth: Tensor  # the square of the random column's correction, as one column
+
+
+class Schedule(Protocol):
+    """It chooses each degree from what the passes show, in place of the plan's. Zero ends them."""
+
+    def first(self, distances: Tensor, far: Tensor) -> int: ...
+    def next(self, found: Found, sighting: Sighting) -> int: ...
+    def first_backward(self) -> int: ...
+    def next_backward(self, taken: list[int], squares: list[Tensor]) -> int: ...
 
 
 def width_for(A: SymmetricOperator, columns: int, plan: Plan, n: int) -> int:
@@ -101,27 +118,43 @@ def _far_vector(A: SymmetricOperator, like: Tensor, sign: int) -> Tensor:
     return first
 
 
-def advance(A: SymmetricOperator, X: Tensor, given: int, plan: Plan) -> Found:
+def advance(
+    A: SymmetricOperator, X: Tensor, given: int, plan: Plan, schedule: Schedule | None
+) -> Found:
     """From an orthonormal block, which is overwritten. Only its first `given` columns tell where
     the window should begin."""
-    width = X.shape[-1]
-    if plan.far is None and width > plan.k + 1:
-        noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED))
-        # The noise has a norm of about 0.3.
-        blocks.normalised(X[..., -2:-1].add_(noise, alpha=0.3 * math.sqrt(3 / X.shape[-2])))
+    width, degrees, count = X.shape[-1], plan.degrees, 0
     known = min(given, plan.guarded(width))
     leading = known if plan.opens else plan.k  # a user's columns may come in any order
-    for degree in plan.degrees:
-        found = _pass(A, X, plan, degree, known, leading)
-        known, leading = plan.guarded(width), plan.k
+    degree: int | Callable[[Tensor, Tensor], int] = schedule.first if schedule else degrees[0]
+    while degree:
+        if plan.far is None and width > plan.k + 1 and (schedule or not count):
+            noise = blocks.Complement(X).project(blocks.random_like(X, 1, _SEED + 3 * count))
+            # The noise has a norm of about 0.3.
+            blocks.normalised(X[..., -2:-1].add_(noise, alpha=0.3 * math.sqrt(3 / X.shape[-2])))
+        found, S, squares = _pass(A, X, plan, degree, known, leading)
+        known, leading, count = plan.guarded(width), plan.k, count + 1
+        if schedule:
+            held = S[..., :known, : plan.k].square().sum(-2)
+            degree = schedule.next(found, Sighting(held, squares[..., 0, -2:-1]))
+        else:
+            degree = degrees[count] if count < len(degrees) else 0
     return found
 
 
 def _pass(
-    A: SymmetricOperator, X: Tensor, plan: Plan, degree: int, known: int, leading: int
-) -> Found:
-    """The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where
-    they would outgrow all else. Guards are too rough for that."""
+    A: SymmetricOperator,
+    X: Tensor,
+    plan: Plan,
+    degree: int | Callable[[Tensor, Tensor], int],
+    known: int,
+    leading: int,
+) -> tuple[Found, Tensor, Tensor]:
+    """Also the rotation of [X, Z] to the new X, and the squares of the corrections' norms.
+
+    The `leading` columns hold the wanted pairs, and are projected out of the recurrence, where they
+    would outgrow all else. Guards are too rough for that.
+    """
     sign, outside, W = plan.sign, blocks.Complement(X[..., :leading]), A.matmul(X)
     quotients = blocks.dots(X, W)
     R = outside.project(blocks.residuals(X, W, quotients))
@@ -131,30 +164,35 @@ def _pass(
         far = distances.amax(-1, keepdim=True).add_(size)
     else:
         far = torch.full_like(distances[..., :1], plan.far)
-    window = window_for(A, distances[..., :known].sort().values, far, plan.k, degree, leading)
-    if plan.paper:
+    ascending = distances[..., :known].sort().values
+    degree = degree(ascending, far) if callable(degree) else degree
+    window = window_for(A, ascending, far, plan.k, degree, leading)
+    if plan.paper and plan.steps:
         Z = R / window.radius[..., None, :].to(R.dtype)
+    else:  # under a schedule, even the paper's steps need the filter for the random column
+        Z = solve(A, outside, R, distances, sign, window)
+    if plan.paper:
         Y, AY = (B[..., :known].clone(memory_format=torch.contiguous_format) for B in (X, W))
         Z[..., :known] = paper_steps(A, Y, AY, sign, window)
-    else:
-        Z = solve(A, outside, R, distances, sign, window)
     if plan.far is None:  # the probe climbs along its residual
         torch.div(R[..., -1], size.to(R.dtype), out=Z[..., -1])
-    blocks.Complement(X).project(Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY))
+    if plan.steps:  # a schedule must see an overflow, and then gives way
+        Z.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY)
+    blocks.Complement(X).project(Z)
     # The correction of an exact vector is so small that its product with A would underflow.
     squares = blocks.dots(Z, Z)[..., None, :]
     least = 1e-30 if Z.dtype == torch.float32 else 1e-200
     Z.mul_(torch.where(squares > least, squares.rsqrt(), 0).to(Z.dtype))
-    values = _rayleigh_ritz(A, X, W, Z, A.matmul(Z), sign, plan.far is None)
+    values, S = _rayleigh_ritz(A, X, W, Z, A.matmul(Z), sign, plan.far is None)
     far = torch.maximum(far, sign * values[..., -1:])
-    return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far)
+    return Found(X, R := blocks.residuals(X, W, values), values, blocks.dots(R, R), far), S, squares
 
 
 def _rayleigh_ritz(
     A: SymmetricOperator, X: Tensor, W: Tensor, Z: Tensor, AZ: Tensor, sign: int, probed: bool
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """X becomes the first Ritz vectors in [X, Z], and W their images. If `probed`, its last column
-    becomes the last of all. It returns their values."""
+    becomes the last of all. It returns their values and that rotation."""
     grams, width = blocks.basis_grams(X, Z, W, AZ), X.shape[-1]
     # Z's values move inward by their rounding, so that a nearly dependent direction wins no tie.
     squares, products = grams.unflatten(-2, (2, -1)).diagonal(0, -2, -1).unbind(-2)
@@ -172,7 +210,7 @@ def _rayleigh_ritz(
     S = found[..., 3:, :width]
     blocks.rotate_basis(X, Z, S)
     blocks.rotate_basis(W, AZ, S)
-    return found[..., 1, :width]
+    return found[..., 1, :width], S
 
 
 def signs_toward(X: Tensor, reference: Tensor) -> Tensor:
@@ -206,19 +244,29 @@ def window_for(
     It begins at the last guard, unless the degree calls for more gain or has no use for so much.
     It reaches beyond the far end where the first pair would otherwise swamp the others.
     """
-    digits, stride = (
-        -math.log(torch.finfo(result_dtype(A.dtype)).eps),
-        min(A.steps_per_projection(width), MOST_DEGREE + 1, degree),
-    )
+    digits, stride = _digits(A), _stride(A, degree, width)
     first, edge, last = known[..., :1], known[..., k - 1 : k], known[..., -1:]
     span = (far - edge).mul_(1 + MARGIN)
     # The last wanted pair gains at least e^2 over the window, and at most 3/4 of the type's digits.
     least, most = (math.tanh(g / degree / 2) ** 2 for g in (2, 0.75 * digits))
     reach = torch.clamp(last - edge, span * least, span * min(most, 1 - MARGIN))
     cut = edge + reach
-    # Between two projections the first pair may gain half of those digits.
-    safe = (cut - first).div_(math.cosh(0.5 * digits / stride) - 1)
+    safe = (cut - first).mul_(least_radius(A, degree, width))
     return Window(cut, torch.maximum((span - reach).div_(2), safe).add_(TINY), degree, stride)
+
+
+def least_radius(A: SymmetricOperator, degree: int, width: int) -> float:
+    """Of a window, over its distance from the first pair. Between two projections of so many
+    columns, that pair may gain half of the type's digits."""
+    return 1 / (math.cosh(0.5 * _digits(A) / _stride(A, degree, width)) - 1)
+
+
+def _digits(A: SymmetricOperator) -> float:
+    return -math.log(torch.finfo(result_dtype(A.dtype)).eps)
+
+
+def _stride(A: SymmetricOperator, degree: int, width: int) -> int:
+    return min(A.steps_per_projection(width), MOST_DEGREE + 1, degree)
 
 
 def solve(
@@ -298,40 +346,66 @@ def _members(B: Tensor) -> tuple[Tensor, ...]:
 _ROUNDING = 4  # in epsilons: of a value beside the norm, and of X^T b beside b
 
 
-def resolved(A: SymmetricOperator, found: Found, plan: Plan, load: Tensor) -> Tensor:
+def resolved(
+    A: SymmetricOperator,
+    found: Found,
+    plan: Plan,
+    load: Tensor,
+    schedule: Schedule | None,
+    Z: Tensor | None = None,
+) -> Tensor:
     """(value_j - A)^-1 b_j for each wanted pair. Among those it takes only the antisymmetric part
-    of X^T B, which turns them, and none between equal values."""
+    of X^T B, which turns them, and none between equal values. A given Z solves for all else."""
     X, values, k = found.X, found.values, plan.k
     rounding, gaps = _ROUNDING * torch.finfo(X.dtype).eps, values[..., None, :k] - values[..., None]
     least = values.abs().amax(-1)[..., None, None].mul_(rounding)
     inverse_gaps = gaps / gaps.square().addcmul_(least, least).add_(TINY)
-    Z, R, shares = None, load, blocks.gram(X, load)
+    shares = blocks.gram(X, load)
     own = shares[..., :k, :]
     turns, sizes = (own - own.mT).div_(2), blocks.dots(load, load)
     # Where the loss feels a turn only by rounding, 1 / gap would magnify that.
     turns.mul_(turns.abs() > sizes.amax(-1).sqrt_().mul_(rounding)[..., None, None])
-    degrees = plan._replace(opens=False).degrees
-    for count, degree in enumerate(degrees, 1):
-        if Z is not None:
-            R = blocks.residuals(Z, A.matmul(Z), values[..., :k]).add_(load)
-            shares = blocks.gram(X, R)
+    turns.mul_(inverse_gaps[..., :k, :])
+    inverse_gaps[..., :k, :].zero_()
+
+    def after_guards(R: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """What is left of a residual, and the guards' step."""
         step = shares * inverse_gaps
-        step[..., :k, :].zero_()
-        R = blocks.combined([X, found.R], torch.cat([-shares, step], dim=-2)).add_(R)
-        if count == len(degrees):
-            torch.mul(turns, inverse_gaps[..., :k, :], out=step[..., :k, :])
-        change = _filtered(A, found, plan, R, degree + 1).add_(blocks.combined([X], step))
+        return blocks.combined([X, found.R], torch.cat([-shares, step], dim=-2)).add_(R), step
+
+    if Z is not None:
+        return Z.add_(blocks.combined([X[..., :k]], turns))
+    (R, step), taken = after_guards(load, shares), list[int]()
+    if schedule:
+        degrees, sizes = [schedule.first_backward()], blocks.dots(R, R)
+    else:
+        degrees = plan._replace(opens=False).degrees
+    while len(taken) < len(degrees):
+        taken.append(degrees[len(taken)])
+        change = _filtered(A, found, plan, R, taken[-1] + 1)
         Z = change if Z is None else Z.add_(change)
+        if schedule or len(taken) < len(degrees):
+            Z.add_(blocks.combined([X], step))
+            R = blocks.residuals(Z, A.matmul(Z), values[..., :k]).add_(load)
+            R, step = after_guards(R, blocks.gram(X, R))
+        if schedule:
+            squares = [sizes, blocks.dots(R, R), blocks.dots(Z, Z), step.square().sum(-2)]
+            degrees += filter(None, [schedule.next_backward(taken, squares)])
     assert Z is not None
-    return Z
+    step[..., :k, :] = turns
+    return Z.add_(blocks.combined([X], step))
 
 
 def _filtered(A: SymmetricOperator, found: Found, plan: Plan, R: Tensor, degree: int) -> Tensor:
-    """The same for an R that has no share in the wanted vectors."""
+    """The same for an R that has no share in the wanted vectors. Without a schedule, the result is
+    kept finite and moderate."""
     distances, k, width = plan.sign * found.values, plan.k, found.X.shape[-1]
     outside = blocks.Complement(found.X[..., :k])
     window = window_for(A, distances[..., : plan.guarded(width)], found.far, k, degree, k)
-    Z = solve(A, outside, R, distances[..., :k], plan.sign, window).nan_to_num_(0, 0, 0)
+    Z = solve(A, outside, R, distances[..., :k], plan.sign, window)
+    if not plan.steps:
+        return outside.project(Z)
+    Z.nan_to_num_(0, 0, 0)
     # By Markov's inequality no column can grow by more than degree^2 / radius, unless the window
     # has missed a part of the spectrum.
     loads, lengths = (blocks.dots(B, B) for B in (R, Z))

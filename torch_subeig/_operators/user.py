@@ -141,6 +141,7 @@ class UserProduct:
         self._uses_autograd = False
         self.probe: Tensor | None = None  # one column
         self._image: Tensor | None = None
+        self._size: Tensor  # the greatest entry of that product
 
     def differentiable(self, B: Tensor) -> Tensor:
         with torch.set_grad_enabled(self._uses_autograd or torch.is_grad_enabled()):
@@ -164,6 +165,8 @@ class UserProduct:
         if isinstance(product, Tensor) and product.shape == B.shape:
             self.probe = B[:, :1].to(self.dtype, copy=True)
             self._image = product[:, :1].detach().clone()
+            # The probe may be a null vector, whose image is all rounding.
+            self._size = product.detach().abs().max().double()
         else:
             self._explain(B, None)
         return product
@@ -223,7 +226,7 @@ class UserProduct:
         assert self.probe is not None and self._image is not None
         with torch.no_grad(), private.suspended():
             image = self(self.probe) if image is None else image
-            noise = math.sqrt(torch.finfo(self._image.dtype).eps) * self._image.abs().max().double()
+            noise = math.sqrt(torch.finfo(self._image.dtype).eps) * self._size
             return (image.double() - self._image).abs().max() / noise.clamp(min=sys.float_info.min)
 
     def require_unchanged(self, image: Tensor | None = None) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -20,32 +21,44 @@ from .._methods.order import SIGN_SEED
 from .._methods.search import ATTAINABLE
 from .._operators.batches import flattened
 from .._operators.sparse import DiagonalOperator
-from .._result import EigResult, Status
+from .._result import Status
 from .._support import torch_private as private
 from .._support.constants import TINY
 from .._support.tensors import result_dtype
 from .._support.transfers import download
+from .auto_steps import HandOver, Watch
+from .checked import checked_solve
 from .derivatives import FIRST_ORDER, with_derivatives
-from .solution import PER_COLUMN, Report, Run, Solution
+from .solution import Report, Run, Solution
 
 
 def fixed_steps(problem: Problem) -> Solution:
     """From the problem's start."""
     assert problem.X is not None
-    solution = FixedSteps(problem).from_start(problem.X)
-    return with_derivatives(problem, lambda *_: solution)
+    steps = FixedSteps(problem)
+    try:
+        return steps.differentiable(steps.from_start(problem.X))
+    except HandOver as obstacle:
+        reason = str(obstacle)
+    checked = with_derivatives(_checked(problem).asking(sort=True), checked_solve)
+    return steps.arranged(checked, problem.X, reason)
+
+
+def _checked(problem: Problem) -> Problem:
+    return problem.asking(k=problem.k, steps=None, method=None, every_digit=False, sort=False)
 
 
 class FixedSteps:
     """The passes on C = S A S, where S is the inverse root of a diagonal mass. Its vectors are the
     user's over S. Blocks have at most one batch dimension, and are in A's precision."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, noted: Callable[[str], object] = id) -> None:
+        """If backward hands over to the checked solver, the reason is `noted`."""
         A, M, settings = problem.A, problem.M, problem.settings
         if private.active() or private.in_dual_level():
             raise NotImplementedError(FIRST_ORDER)
         self.A, self.n, self.batch, self.dtype = A, A.n, A.batch, result_dtype(A.dtype)
-        self._scales, self._sort = None, settings.sort
+        self._scales, self._sort, self._problem, self._noted = None, settings.sort, problem, noted
         if M is not None:
             if not isinstance(M, DiagonalOperator):
                 raise ValueError("With steps, M must be diagonal, and given as a vector.")
@@ -55,8 +68,13 @@ class FixedSteps:
         assert settings.goal is not None and settings.steps is not None
         sign = int(settings.goal.distance_of(1.0))
         far = settings.goal.span(*self.A.bounds)[1]
-        known, order = far if far < math.inf else None, sign if settings.sort else 1
-        self._plan = Plan(problem.k, sign, settings.steps, settings.is_paper, known, order)
+        steps = settings.steps if isinstance(settings.steps, int) else 0
+        # Without a probe there would be no random column either.
+        known, order = far if far < math.inf and steps else None, sign if settings.sort else 1
+        self._plan = Plan(problem.k, sign, steps, settings.is_paper, known, order)
+
+    def differentiable(self, solution: Solution) -> Solution:
+        return with_derivatives(self._problem, lambda *_: solution)
 
     def start(self, X: Tensor) -> Tensor:
         """The user's columns as unit ones of C."""
@@ -78,9 +96,10 @@ class FixedSteps:
             width = width_for(
                 self.A, plan.k + plan.k // 2 if carried else X.shape[-1], plan, self.n
             )
+            watch = self._watch(plan, width)
             start = self.start(X[..., : plan.guarded(width)] if carried else X)
             block = opening(self.A, start, width, plan)
-            return self._advanced(block, start.shape[-1], plan, None if sort else start)
+            return self._advanced(block, start.shape[-1], plan, watch, None if sort else start)
 
     def settled(self, X: Tensor) -> Tensor:
         """A block for `from_block`, from the wanted vectors and any guards. It takes 32 steps to
@@ -89,29 +108,39 @@ class FixedSteps:
             X, True, self._plan._replace(steps=32, paper=False)
         ).start_for_nearby()
 
-    def arranged(self, ascending: EigResult, start: Tensor | None) -> EigResult:
-        """The result of a checked solve, in the order and with the signs of fixed steps."""
-        (values, X), info = ascending, ascending.info
-        if self._plan.sign < 0:
-            columns = {name: getattr(info, name).flip(-1) for name in PER_COLUMN}
-            values, X, info = values.flip(-1), X.flip(-1), replace(info, **columns)
-        if start is not None:
+    def arranged(self, ascending: Solution, start: Tensor | None, reason: str = "") -> Solution:
+        """A checked solve's pairs and report, in the order and with the signs of fixed steps. Its
+        path begins with the `reason` why it ran."""
+        values, X, report = ascending.values, ascending.vectors, ascending.report
+        if reason:
+            (name, why), *later = report.run.path
+            path = (name, f"{reason}: {why}"), *later
+            report = replace(report, run=report.run._replace(path=path))
+        if self._plan.sign < 0 and not self._sort:
+            values, X = values.flip(-1), X.flip(-1)
+            report = report.revised(lambda found: found.each(lambda field: field[..., ::-1]))
+        if start is not None and not self._sort:
             with torch.no_grad(), without_autocast(X.device):
                 signs = signs_toward(self.start(X), self.start(start))
             X = X * signs.view(*self.batch, 1, -1).to(X.dtype)
-        return EigResult(values, X, info)
+        return replace(ascending, values=values, vectors=X, report=report)
 
     def from_block(self, block: Tensor) -> Solution:
         """The passes from the X of earlier ones."""
         with torch.no_grad(), without_autocast(self.A.device):
             block = _members(block.to(self.A.device, self.dtype), self.batch)
-            return self._advanced(
-                block.clone(), block.shape[-1], self._plan, None if self._sort else block
-            )
+            width, start = block.shape[-1], None if self._sort else block
+            watch = self._watch(self._plan, width)
+            return self._advanced(block.clone(), width, self._plan, watch, start)
 
-    def _advanced(self, X: Tensor, given: int, plan: Plan, start: Tensor | None) -> Solution:
+    def _watch(self, plan: Plan, width: int) -> Watch | None:
+        return None if plan.steps else Watch(self.A, plan, width, self.dtype)
+
+    def _advanced(
+        self, X: Tensor, given: int, plan: Plan, watch: Watch | None, start: Tensor | None
+    ) -> Solution:
         """The whole block is its `basis`."""
-        found, S = advance(self.A, X, given, plan), self._scales
+        found, S = advance(self.A, X, given, plan, watch), self._scales
         reference = blocks.random_like(X, 1, SIGN_SEED) if start is None else start
         wanted = X[..., : plan.k]
         wanted.mul_(signs_toward(wanted, reference))
@@ -124,12 +153,19 @@ class FixedSteps:
 
         def resolve(B: Tensor, same: Tensor) -> Tensor:
             load = _members(in_order(B), self.batch).to(self.dtype)
-            return users(
-                resolved(self.A, found, plan, (load if S is None else load * S).contiguous())
-            )
+            load = (load if S is None else load * S).contiguous()
+            try:
+                return users(resolved(self.A, found, plan, load, watch))
+            except HandOver as reason:
+                self._noted(str(reason))
+            problem = replace(_checked(self._problem), X=users(wanted))
+            Z = checked_solve(problem, problem.params).resolve(B.double(), same)
+            Z = _members(in_order(Z), self.batch).to(self.dtype)
+            return users(resolved(self.A, found, plan, load, None, Z if S is None else Z / S))
 
         values = self._batched(in_order(found.values[..., : plan.k].to(self.dtype, copy=True)))
-        report = report_of(found.values, found.squares, plan, self.batch, self.dtype)
+        degrees = watch.degrees if watch else plan.degrees
+        report = report_of(found.values, found.squares, plan, degrees, self.batch, self.dtype)
         return Solution(
             values, users(wanted).contiguous(), resolve, report, basis=lambda: self._batched(X)
         )
@@ -143,18 +179,24 @@ def _members(B: Tensor, batch: tuple[int, ...]) -> Tensor:
 
 
 def report_of(
-    values: Tensor, squares: Tensor, plan: Plan, batch: tuple[int, ...], dtype: torch.dtype
+    values: Tensor,
+    squares: Tensor,
+    plan: Plan,
+    degrees: list[int],
+    batch: tuple[int, ...],
+    dtype: torch.dtype,
 ) -> Report:
     """For the `values` of a block of this type, and the `squares` of their residuals' norms."""
-    method, passes = "wy" if plan.paper else "chebyshev", len(plan.degrees)
+    method, passes = "wy" if plan.paper else "chebyshev", len(degrees)
+    why = f"steps={plan.steps} was asked for" if plan.steps else f'steps="auto" took {sum(degrees)}'
     run = Run(
         Status.stopped,
         passes,
         (),
-        (plan.steps + passes) * values.numel(),
+        (sum(degrees) + passes) * values.numel(),
         method,
         kernels_for(values.device).name,
-        (("wy" if plan.paper else "block_davidson", f"steps={plan.steps} was asked for"),),
+        (("wy" if plan.paper else "block_davidson", why),),
     )
     return Report(run, partial(_fetched, values, squares, plan, batch, torch.finfo(dtype).eps))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -18,6 +18,7 @@ from .._operators.sparse import SparseOperator
 from .._result import EigResult, Info, Status
 from .._support.tensors import rounded
 from .pairs import eigenpairs, require_solvable, result_of
+from .solution import Solution
 
 
 def result_or_nan(problem: Problem) -> EigResult:
@@ -28,7 +29,9 @@ def result_or_nan(problem: Problem) -> EigResult:
     return result_of(problem, solution)
 
 
-def propagated(problem: Problem, error: ValueError) -> EigResult:
+def propagated(
+    problem: Problem, error: ValueError, solve: Callable[[Problem], Solution] = eigenpairs
+) -> EigResult:
     """NaN for the members that are not finite, and the pairs of the others; or else the error."""
     if not problem.settings.propagates:
         raise error
@@ -52,7 +55,7 @@ def propagated(problem: Problem, error: ValueError) -> EigResult:
             X=X,
             Y=Y,
         )
-        result = result_of(problem, eigenpairs(problem))
+        result = result_of(problem, solve(problem))
         pairs, info = list(result), result.info
     values, vectors = spoiled(pairs, link)
     return EigResult(values, vectors, spoiled_report(info, bad, k))

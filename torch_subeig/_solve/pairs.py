@@ -3,31 +3,25 @@
 from __future__ import annotations
 
 import math
-from contextlib import nullcontext
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from .._inputs.problem import Problem
-from .._kernels.precision import without_autocast
 from .._methods.davidson import basis_size, bytes_per_row
 from .._methods.options import Davidson
 from .._methods.ritz import FILTER_BLOCKS
 from .._methods.search import block_width
-from .._operators.base import Params
-from .._operators.batches import common_batch
 from .._operators.product import ProductOperator
 from .._result import EigResult, Info, Status, SvdResult
 from .._support import memory
-from .._support.errors import ConvergenceError, ConvergenceWarning, naming_member, warn
+from .._support.errors import ConvergenceError, ConvergenceWarning, warn
 from .._support.tensors import rounded
-from .batch import solve_together
+from .checked import checked_solve
 from .derivatives import with_derivatives
 from .fixed import fixed_steps
 from .hermitian import complex_pairs
-from .member import solve_member
-from .solution import Solution, concatenated, no_report, no_results
+from .solution import Solution, no_report, no_results
 
 
 def eigenpairs(problem: Problem) -> Solution:
@@ -38,26 +32,8 @@ def eigenpairs(problem: Problem) -> Solution:
     if not problem.is_checked:
         return fixed_steps(problem)
     if problem.settings.is_complex:
-        return complex_pairs(problem, _checked_solve)
-    return with_derivatives(problem, _checked_solve)
-
-
-def _checked_solve(problem: Problem, params: Params) -> Solution:
-    """Members that are best diagonalised are solved together, and the others one by one. Under
-    `vmap`, the `params` have more batch dimensions than the problem's matrices."""
-    of_A, of_M = problem.split(params)
-    mass = problem.M.batch_of(of_M) if problem.M else ()
-    shape = common_batch(problem.A.batch_of(of_A), mass, problem.X, problem.Y)
-    with torch.no_grad(), without_autocast(problem.A.device):
-        parts, members, left = solve_together(problem, params, shape)
-        for member in left.tolist():
-            place = tuple(map(int, np.unravel_index(member, shape))) if shape else ()
-            with naming_member(place) if shape else nullcontext():
-                solution = solve_member(problem, params, place)
-            if not shape:
-                return solution
-            parts.append(solution.reshaped((1,)))
-        return concatenated(parts).of_members(np.concatenate([*members, left])).reshaped(shape)
+        return complex_pairs(problem, checked_solve)
+    return with_derivatives(problem, checked_solve)
 
 
 def result_of(problem: Problem, solution: Solution) -> EigResult:

@@ -19,7 +19,7 @@ from .._support.constants import Array
 from .._support.transfers import upload
 
 _SEVERITY = (Status.converged, Status.stopped, Status.max_iter, Status.stagnated, Status.diverged)
-PER_COLUMN = "converged", "residuals", "value_bounds", "vector_errors", "clusters"  # of an `Info`
+_PER_COLUMN = "converged", "residuals", "value_bounds", "vector_errors", "clusters"  # of an `Info`
 
 
 class Run(NamedTuple):
@@ -64,7 +64,7 @@ class Report:
 
     def _columns(self) -> dict[str, Any]:
         verdicts = self.verdicts
-        fields = {name: torch.from_numpy(getattr(verdicts, name).copy()) for name in PER_COLUMN}
+        fields = {name: torch.from_numpy(getattr(verdicts, name).copy()) for name in _PER_COLUMN}
         return fields | {"cuts_cluster": bool(verdicts.cut.any())}
 
 

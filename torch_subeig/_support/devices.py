@@ -45,9 +45,9 @@ def refuse_capture(device: torch.device) -> None:
     """A checked solve waits for its device, which a CUDA graph cannot record."""
     if is_capturing(device):
         raise RuntimeError(
-            "A checked solve waits for the GPU, so a CUDA graph cannot capture it. Pass steps=... "
-            "for fixed work. A refiner must have been called before, since its first call is a "
-            "checked solve."
+            "A checked solve waits for the GPU, so a CUDA graph cannot capture it. Pass a number "
+            "of steps for fixed work. A refiner must have been called before, since its first call "
+            "is a checked solve."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from .._inputs.settings import Settings
 from .._kernels.precision import without_autocast
 from .._operators.base import require_finite
 from .._result import SvdResult
+from .._solve.auto_steps import HandOver
 from .._solve.nonfinite import mended, spoiled, spoiled_report, zero_link
 from .._solve.pairs import act_on_failure
 from .._support import memory
@@ -42,7 +44,7 @@ def svds(
     max_iter: int | None = None,
     dtype: torch.dtype | None = None,
     on_failure: str = "warn",
-    steps: int | None = None,
+    steps: int | str | None = None,
     nonfinite: str = "raise",
 ) -> SvdResult:
     """The k largest singular triplets of A, differentiably, like a cut ``torch.linalg.svd``.
@@ -119,9 +121,12 @@ def _in_steps(
     A: Any, Vh: Tensor | None, k: int, asked: Settings, device: torch.device
 ) -> SvdResult:
     assert Vh is not None and asked.steps is not None
-    with without_autocast(device_of(A, otherwise=device)):
+    if asked.waits:
+        refuse_capture(device_of(A, otherwise=device))
+    with without_autocast(device_of(A, otherwise=device)), suppress(HandOver):
         gram = as_gram(A, device, in_steps=True)
         return triplets_in_steps(gram, Vh.mT, asked, asked.dtype or result_dtype(gram.given_dtype))
+    return _solved(A, Vh, k, asked, device)
 
 
 def _propagated(

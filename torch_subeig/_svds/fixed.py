@@ -14,15 +14,16 @@ from .._inputs.settings import Settings
 from .._methods.blocks import orthonormal
 from .._methods.estimates import Verdicts
 from .._result import SvdResult
-from .._solve.fixed import fixed_steps
+from .._solve.fixed import FixedSteps
 from .._support.constants import TINY
 from .gram import Gram
 
 
 def triplets_in_steps(gram: Gram, start: Tensor, asked: Settings, dtype: torch.dtype) -> SvdResult:
-    """From the columns of an earlier V."""
+    """From the columns of an earlier V. Under steps="auto" it may raise `HandOver`."""
     problem = Problem(gram, None, start, asked, gram.dtype)
-    solution, batch, k = fixed_steps(problem), gram.batch, problem.k
+    steps, batch, k = FixedSteps(problem), gram.batch, problem.k
+    solution = steps.differentiable(steps.from_start(start))
     V = solution.vectors
     B = gram.times(V)
     S = torch.linalg.vector_norm(B, dim=-2)

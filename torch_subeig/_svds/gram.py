@@ -21,7 +21,7 @@ from .._kernels.csr import Csr, Pattern
 from .._kernels.precision import exact_matmul
 from .._methods.search import ATTAINABLE, FULL_ACCURACY
 from .._operators.base import Params, SymmetricOperator, require_finite
-from .._operators.batches import Place
+from .._operators.batches import Place, member_of
 from .._operators.complex import real_layout, real_values, to_complex, to_real
 from .._operators.layout import analyse
 from .._operators.linear_operators import block_product, is_linear_operator, is_single, takes_blocks
@@ -146,6 +146,11 @@ class _Dense(Gram):
             self.dtype = self.working = A.dtype
         # An alias, so that a partial derivative stops here.
         self.params = (A.mH if wide else A.view_as(A),)
+
+    def checked(self, params: Params, check: bool, place: Place = ()) -> SymmetricOperator:
+        if not place:
+            return super().checked(params, check)
+        return _Dense(member_of(params[0].detach(), place, 2), False, False).checked(params, check)
 
     def dense(self) -> Tensor:
         return self.params[0].to(self.working)
