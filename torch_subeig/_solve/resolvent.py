@@ -15,14 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._methods.accuracy import LEAST_REDUCTION, warn_of_inexact_solve
-from .._methods.estimates import Verdicts
+from .._methods.accuracy import LEAST_REDUCTION, has_tiny_values, warn_of_inexact_solve
+from .._methods.estimates import LENIENT_RESIDUAL, Verdicts
 from .._methods.minres import DiagonalizedCorrection, solve_correction, step_limit, steps_within
 from .._methods.ritz import with_guards
 from .._methods.search import ATTAINABLE
 from .._operators.base import BlockMap
 from .._operators.pencil import Pencil
-from .._support.constants import EPSILON, TINY, Array
+from .._support.constants import EPSILON, EPSILON32, TINY, Array
 from .._support.transfers import Later, later
 from .formulations import Standard
 from .report import Stage
@@ -87,6 +87,15 @@ class Resolvent:
         return rows.add_product(B.contiguous(), X, coefficients).mul_(peaks + (0 * peaks).sum())
 
 
+def _least_tolerance(stage: Stage) -> float:
+    """A float32 result's default leaves its gradient five digits. A forward solve that happened to
+    go further, as a warm one does, need not be matched."""
+    search = stage.search
+    lenient = search.is_lenient and search.result_epsilon >= EPSILON32 and not search.A.graded
+    lenient &= not has_tiny_values(search, stage.iterate.block)
+    return max(search.tol, lenient * LENIENT_RESIDUAL / 20, ATTAINABLE * search.A.precision)
+
+
 class _StageResolvent:
     """Solves (theta_j - operator) z_j = b_j, away from the stage's vectors and their clusters."""
 
@@ -113,7 +122,7 @@ class _StageResolvent:
         reaches = self._cut.any() and clustered[-1].any()
         self._overflows, self._singular = bool(reaches) and not stage.iterate.isolated, False
         achieved = float(block.residuals[order].max()) / max(self._search.norm, TINY)
-        self._tol = tol or max(self._search.tol, achieved, ATTAINABLE * self._search.A.precision)
+        self._tol = tol or max(_least_tolerance(stage), achieved)
         self._diagonalized: DiagonalizedCorrection | None = None
 
     def __call__(self, B: Tensor) -> Tensor:
