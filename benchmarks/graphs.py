@@ -69,6 +69,10 @@ def training_step(molecules: list[Data], options: Any) -> None:
             index, f, argument, 8, edge_weight=weights, batch=data.batch
         ).square().sum().backward()
 
+    def three_layers() -> None:
+        pairs = graph.spectrum(index, 9, edge_weight=weights, batch=data.batch, drop_trivial=True)
+        conv(conv(conv(x, pairs=pairs), pairs=pairs), pairs=pairs).square().sum().backward()
+
     runs = {
         "spectral_kernel": partial(on_graphs, graph.spectral_kernel, index),
         "spectral_filter": partial(on_graphs, graph.spectral_filter, c),
@@ -79,6 +83,7 @@ def training_step(molecules: list[Data], options: Any) -> None:
         "padded eigh": lambda: on_pairs(*padded_eigh(data, weights, 8)),
         "GCNConv": lambda: gcn(x, index, weights).square().sum().backward(),
         "SpectralConv": lambda: conv(x, index, weights, data.batch).square().sum().backward(),
+        "three of those on one spectrum": three_layers,
     }
     times = interleaved(runs, 10 * options.repeats, 0)
     header("128 molecules, forward and backward", "milliseconds", "in GCNConv layers")

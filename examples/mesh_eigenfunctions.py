@@ -5,9 +5,11 @@ Without an argument it uses a torus. For another mesh, pass an .npz file with ``
 """
 
 import argparse
+import time
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 
 import torch_subeig
 
@@ -60,7 +62,7 @@ def draw(
         ax.autoscale()
         ax.set(aspect="equal", title=f"$\\lambda$ = {value:.4g}")
         ax.set_axis_off()
-    figure.savefig(path)
+    figure.savefig(path, dpi=80)
 
 
 def main() -> None:
@@ -74,8 +76,13 @@ def main() -> None:
     used, faces = np.unique(faces, return_inverse=True)  # a vertex in no face would have no mass
     vertices, faces = vertices[used].astype(float), faces.reshape(-1, 3)
     K, mass = stiffness_and_mass(vertices, faces)
+    start = time.perf_counter()
     result = torch_subeig.eigsh(K, 9, which="smallest", M=mass)
-    print(result.info)
+    middle = time.perf_counter()
+    theirs = np.sort(sla.eigsh(K, 9, sp.diags(mass), sigma=-1e-3)[0])
+    print(f"{result.info.status} in {middle - start:.3f} s")
+    difference = abs(result.eigenvalues.numpy() - theirs).max() / theirs[-1]
+    print(f"SciPy takes {time.perf_counter() - middle:.3f} s, and differs by {difference:.0e}")
     values, modes = (part.numpy()[..., 1:] for part in result)  # the first mode is constant
     draw(vertices, faces, values, modes, options.output)
     print(f"Wrote {options.output}")

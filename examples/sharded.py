@@ -31,7 +31,9 @@ def main() -> None:
     )
     result = distributed.eigsh(A_rows, 4, which="largest")
     if rank == 0:
-        print(result)
+        depths = 2 + torch.arange(N - 70_000, N, 20_000) / N
+        print("found:", *(f"{value:.6f}" for value in result.eigenvalues.tolist()))
+        print("exact:", *(f"{value:.6f}" for value in (depths.double() ** 2 + 4).sqrt().tolist()))
     dist.destroy_process_group()
 
 

@@ -9,6 +9,7 @@ import argparse
 import torch
 from matplotlib import pyplot
 from torch import nn
+from torch.nn.utils import parameters_to_vector
 
 from torch_subeig import Operator, SubsetEigRefiner
 
@@ -47,6 +48,14 @@ print(f"Sharpness went from {first:.2f} to {last:.2f}; 2 / rate is {2 / options.
 print(
     f"A step took {products / options.steps:.0f} products with the Hessian of order {hessian.n:,}."
 )
+with torch.no_grad():
+    last = refiner(hessian).eigenvalues.max()
+gradient = parameters_to_vector(torch.autograd.grad(loss(), model.parameters(), create_graph=True))
+rows = torch.autograd.grad(
+    gradient, model.parameters(), torch.eye(hessian.n), is_grads_batched=True
+)
+exact = torch.linalg.eigvalsh(torch.cat([part.flatten(1) for part in rows], dim=1))[-1]
+print(f"At the end it is {last:.3f}, and by eigvalsh of the whole Hessian {exact:.3f}.")
 figure, (upper, lower) = pyplot.subplots(2, sharex=True, layout="constrained")
 upper.semilogy(losses)
 upper.set(ylabel="loss")

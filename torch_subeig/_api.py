@@ -92,7 +92,7 @@ def refine(
         M_inverse: Applies M^-1, for an M that is an operator, like SciPy's ``Minv``: a function of
             blocks, or any of A's forms. Its error limits the accuracy. It is not used beside
             ``orthogonal_to`` or by ``"wy"``.
-        steps: Fixed work in place of a checked solve: about so many products of A with the block,
+        steps: Fixed work in place of a checked solve: A multiplies the block about so many times,
             in A's precision, and as many in backward. ``which`` must be ``"largest"`` or
             ``"smallest"``, A real, and any M a vector. Nothing is tested, nothing warns, and NaN
             propagates. Columns come from the wanted end inward, each with the sign of the start's
@@ -165,11 +165,36 @@ def eigsh(
 ) -> EigResult:
     """Solve A x = lambda M x for k pairs without a start, like ``scipy.sparse.linalg.eigsh``.
 
-    It is ``refine`` from a random block made from ``seed``, and takes the same keywords but
-    ``steps``; the global random state is not touched. A float32 result has a residual of 1e-6 and
-    a vector error of 1e-4 by default, and every digit at ``tol=0``. Any 1 <= k <= n works. The
-    values ascend. Each vector has a positive product with one fixed pseudo-random vector, so its
-    sign or phase does not depend on ties, rounding or the seed.
+    The values ascend. Each vector has a positive product with one fixed pseudo-random vector, so
+    its sign or phase does not depend on ties, rounding or the seed. ``refine`` says more of each
+    keyword.
+
+    Args:
+        A: Real symmetric or complex Hermitian, (..., n, n): a dense or sparse tensor, a NumPy or
+            SciPy matrix, a ``LinearOperator`` or an ``Operator``.
+        k: The number of pairs, from 1 to n.
+        which: ``"largest"``, ``"smallest"``, ``"largest_magnitude"`` or ``"smallest_magnitude"``;
+            or ``"above"`` or ``"below"`` ``sigma``.
+        sigma: Ask for the k pairs nearest this value.
+        M: A positive semidefinite mass in any of A's forms, or a vector for a diagonal one.
+        tol: Stop when every ||A x - lambda x|| <= tol ||A||. The default is 1e-14; or for a float32
+            result 1e-6, with a vector error of at most 1e-4. Zero gives every digit.
+        max_iter: The most outer steps. Default: 200.
+        method: ``"auto"``, ``"wy"``, ``"chebyshev"``, ``"preconditioned"`` or ``"davidson"``, or an
+            object with that method's options.
+        dtype: Of the result. Default: the widest floating type of the input, at least float32.
+        extended: Finish with residuals in double-double, for vectors at small gaps.
+        check: Test that A and M are symmetric.
+        on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``, if some pair has not converged.
+        callback: Called with an ``Info`` after each outer step; a true result stops the run.
+        progress: Draw a bar on standard error.
+        orthogonal_to: Vectors, (..., n, p), to which the pairs must be M-orthogonal.
+        M_inverse: Applies M^-1, for an M that is an operator.
+        nonfinite: ``"raise"`` at NaN or Inf, or ``"propagate"`` it to that member of the batch.
+        seed: Of the random vectors. The global random state is not touched.
+
+    Returns:
+        An ``EigResult``: eigenvalues (..., k) and eigenvectors (..., n, k).
 
     Examples:
         >>> eigsh(torch.diag(torch.arange(1.0, 201.0)), 3, which="smallest").eigenvalues

@@ -9,7 +9,7 @@ import torch
 
 from ._kernels.dispatch import cpu_choice
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def config() -> dict[str, Any]:

@@ -25,6 +25,25 @@ jobs:
           echo "$RUNNER_TEMP/cuda/bin" >> "$GITHUB_PATH"
       - run: bash .ci/run --all
 
+  other-torches:
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.10", torch: "torch==2.6.0" }
+          - { python: "3.13", torch: "torch" }
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: pip install "${{ matrix.torch }}" --index-url https://download.pytorch.org/whl/cpu
+      - run: pip install -e ".[test]"
+        env: { TORCH_SUBEIG_CPU: "1" }
+      - run: python -m pytest -n 2
+
   wheels:
     strategy:
       matrix:

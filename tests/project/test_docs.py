@@ -17,7 +17,7 @@ from ..optional import imported
 from ..public import public
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page, language):
@@ -36,8 +36,19 @@ def test_the_snippets_run_and_their_assertions_hold(page, tmp_path, monkeypatch)
 
 
 def test_the_api_page_lists_every_public_name():
-    listed = re.findall(r"::: torch_subeig\.(\S+)", (ROOT / "docs" / "api.md").read_text())
-    assert {*listed, "Operator.hessian"} == set(public())
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert {*re.findall(r"::: torch_subeig\.(\S+)", page), "Operator.hessian"} == set(public())
+    assert {*re.findall(r"`([\w.]+)`", page)} >= set(public())
+
+
+@pytest.mark.parametrize("name", ["refine", "eigsh", "SubsetEigRefiner"])
+def test_help_describes_every_argument(name):
+    item, names = public()[name], {*inspect.signature(public()["eigsh"]).parameters}
+    if name == "SubsetEigRefiner":
+        names = names - {"A"} | {"steps"}
+    own = {*inspect.signature(item).parameters} - {"options"}
+    described = {*re.findall(r"^    (\w+): ", inspect.getdoc(item), flags=re.M)}
+    assert described == own | (names if name == "SubsetEigRefiner" else own)
 
 
 def test_the_examples_in_the_docstrings_hold():
@@ -71,8 +82,10 @@ def example(capsys, monkeypatch):
 
 
 def test_the_quickstart_reaches_full_accuracy(example):
-    before, after = map(float, example("quickstart").split()[-2:])
+    before, after = map(float, (text := example("quickstart")).split()[-2:])
     assert after < 1e-14 and before > 1e-9
+    slope, quotient = map(float, re.findall(r"(\S+) by ", text))
+    assert slope == pytest.approx(quotient, 1e-3)
 
 
 MATRIX = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 2.5\n2 1 1.0\n2 2 2.5\n"
@@ -100,13 +113,14 @@ def test_the_quickstart_refuses_a_decimal_comma(example, tmp_path):
 
 
 def test_the_spectral_loss_falls(example):
-    losses = [float(line.split()[-1]) for line in example("learn_edge_weights").splitlines()]
-    assert losses[-1] < losses[0] / 4
+    ours, theirs = (line.split() for line in example("learn_edge_weights").splitlines())
+    assert float(ours[-1]) < min(float(ours[-3]) / 4, 1.2 * float(theirs[-1]))
 
 
 def test_the_sharpness_rises_beyond_the_edge_of_stability(example, tmp_path):
     words = example("sharpness", "--steps", 70, "--plot", tmp_path / "plot.png").split()
     assert float(words[3]) < float(words[10].rstrip(".")) < float(words[5].rstrip(";"))
+    assert float(words[-9].rstrip(",")) == pytest.approx(float(words[-1].rstrip(".")), 1e-3)
     assert (tmp_path / "plot.png").stat().st_size > 10_000
 
 
@@ -114,9 +128,9 @@ def test_the_node_classifier_learns(example):
     assert float(example("node_classification", "--epochs", 15, "--seeds", 1).split()[-3]) > 0.7
 
 
-def test_the_spectral_kernel_learns(example):
+def test_three_spectral_layers_learn(example):
     imported("torch_geometric")
-    assert float(example("learned_kernel", "--epochs", 6).split()[-1]) > 0.85
+    assert float(example("molecules", "--epochs", 8).split()[-1]) > 0.85
 
 
 def test_the_mesh_is_drawn(example, tmp_path):
@@ -147,4 +161,4 @@ def test_the_sharded_example_runs_under_torchrun():
         text=True,
         timeout=200,
     )
-    assert f"{(2.95**2 + 4) ** 0.5:.4f}" in run.stdout, run.stderr  # the deepest well's level
+    assert run.stdout.count(f"{(2.95**2 + 4) ** 0.5:.6f}") == 2, run.stderr  # the deepest well

@@ -1,9 +1,10 @@
-"""Which method runs first, and which takes over at an obstacle. docs/architecture.md lists it.
+"""Which method runs first, and which takes over at an obstacle.
 
 The way only leads forward: from block Lanczos or Davidson to block Davidson, to subspace iteration,
 which may go on with an inverse, after a turn of block Lanczos on that; from any of those to
 Newton's method, if the start is displaced; and from anywhere to the direct solver. Only a stagnated
-solve may go back, to Davidson, and that is its last method.
+solve may go back, to Davidson, and that is its last method. docs/internals/architecture.md has
+the table.
 """
 
 from __future__ import annotations
