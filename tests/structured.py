@@ -274,6 +274,8 @@ def gradient_is_wrong(p, result, shift):
     error = abs(shift.grad.numpy() - expected).max()
     # A relative error in the vectors shows beside the terms of the gradient, however they cancel.
     relative = 1e-7 + 30 * (allowance(p, values[p.wanted]) / abs(gaps).min(0)).max()
+    if "dtype" in p.options and "tol" not in p.options and (p.X is None or p.sequence):
+        relative += 1e-4  # the default error of a float32 vector, outside `refine`
     terms = abs(expected).max() + (abs(X).max(0) ** 2 / abs(gaps).min(0)).sum() * (relative < 1e-3)
     return not error <= relative * terms and not any(w.category in kinds for w in caught)
 

@@ -38,7 +38,9 @@ def products(solve, *arguments, **options):
     return result.info.products
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(60) if seed % 4] + [348, 398, 963, 1462])
+@pytest.mark.parametrize(
+    "seed", [seed for seed in range(60) if seed % 4] + [348, 398, 963, 1462, 10250146]
+)
 def test_the_trust_generator_finds_nothing_wrong(seed):
     problem = planted.operator_problem(seed)
     counts = planted.audit(problem, planted.solve(problem))

@@ -17,8 +17,9 @@ def batch_of(*spectra):
     return map(torch.stack, zip(*pairs, strict=True))
 
 
-@pytest.mark.parametrize("seed", [*range(24), 385])  # the last has a triple that rounding splits
+@pytest.mark.parametrize("seed", [*range(24), 385, 10250087])
 def test_the_trust_generator_finds_nothing_wrong(seed):
+    """The last two have a triple that rounding splits, and a start at tiny values of no end."""
     counts = batched.audit(batched.problem(seed))
     assert {*+counts} <= {"columns", "gradients"} and counts["columns"]
 

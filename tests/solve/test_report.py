@@ -153,3 +153,12 @@ def test_the_side_doors(door):
     counts = sum(map(audit, map(make, range(50))), Counter())
     assert not any(counts[fault] for fault in ("wrong", "violated", "solvable", "wrong_gradients"))
     assert counts["unconverged"] < counts["columns"] / 4
+
+
+def test_an_exact_start_behind_more_copies_than_the_block_holds_converges():
+    counts = structured.audit(structured.problem(10250398))
+    assert counts["columns"] == 4 and not counts["unconverged"] + counts["wrong"]
+
+
+def test_a_loose_tolerance_does_not_take_a_sigma_inside_the_spectrum_for_its_end():
+    assert side_doors.audit_scipy(side_doors.scipy_problem(10200222)) == Counter(columns=2)

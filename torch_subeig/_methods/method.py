@@ -97,7 +97,8 @@ class Method(ABC):
                 return Stop(Obstacle.DISPLACED, "the start was displaced by pairs nearer the end")
         elif goal is not None and end is not None and end is not goal:
             beyond = end.distance(block.values[block.wanted] - goal.sigma)
-            if -beyond.min() > beyond.max() + resolution(search, block):
+            slack = min(resolution(search, block), 2 * block.worst + search.rounding)
+            if -beyond.min() > beyond.max() + slack:
                 return Stop(Obstacle.INTERIOR, "sigma lies inside the spectrum", block)
         return None
 

@@ -189,8 +189,9 @@ def aligned(search: Search, block: Block) -> Block | None:
         coupling = Q.T @ ((values - values[0])[:, None] * Q)
         guess = values[0] + coupling.diagonal()
         np.fill_diagonal(coupling, 0)
-        # A turn may always add most of one rounding error to the residuals.
-        harmless = max(tight[columns].min() - rounding / 2, 0.75 * rounding)
+        # A turn may always add most of one rounding error to the residuals, if `tol` has room.
+        least = min(0.75 * rounding, search.tolerance / 2 + search.A.floor)
+        harmless = max(tight[columns].min() - rounding / 2, least)
         if np.sqrt((coupling**2).sum(0)).max() > harmless or _displaces(search, columns, guess):
             parts = [columns[part] for part in members(overlapping(values, tight[columns]))]
             pending += [part for part in parts if len(part) < len(columns)]

@@ -88,6 +88,8 @@ class SubspaceIteration(Method):
             self.block = self._repaired(self.block)
             if self.block.width == self._search.A.n:
                 return Stop(Obstacle.COSTLY, "the block has grown to the whole space")
+            if self._search.goal is None and self.block.last + 1 == self.block.width:
+                return Stop(Obstacle.DISPLACED, "pairs nearer the end leave the start no guard")
         if isinstance(plan := self._planned(), Stop):
             return plan
         search, block = self._search, self.block

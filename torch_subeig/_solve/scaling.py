@@ -40,6 +40,7 @@ class StiffRows(NamedTuple):
 
     scale: float
     norm: float
+    center: float  # of their values
 
 
 def remedy_for(
@@ -101,7 +102,8 @@ def _stiff_rows(search: Search, block: Block) -> StiffRows | None:
         outermost = goal.span(search.spectrum.lowest, search.spectrum.highest)[0]
         if outermost < -_LEAST_OUTLIER * search.norm and not search.rows.sharded:
             return None
-    return StiffRows(scale, search.norm * search.A.scale)
+    values = search.formulation.values(block.values[block.wanted])
+    return StiffRows(scale, search.norm * search.A.scale, float(values.max() + values.min()) / 2)
 
 
 def _stiff_scale(search: Search, block: Block) -> float | None:

@@ -115,7 +115,11 @@ class Staging:
     ) -> None:
         """On the inverse; or else in the complement of their vectors; or else as far as it goes."""
         goal = settings.goal or (SMALLEST if self._pencil.side > 0 else LARGEST)
-        if (inverse := self._inverse(goal, stiff.scale)) is not None:
+        inverse = self._inverse(goal, stiff.scale)
+        if settings.goal is None and inverse and abs(inverse.shift) > _STIFF_RATIO * stiff.scale:
+            # The start lies at no end, since that one is far from its tiny values.
+            inverse = self._inverse(Target("nearest", stiff.center), stiff.scale) or inverse
+        if inverse is not None:
             found = len(self.stages)
             with self.history.noting("on the inverse, as the rows are badly scaled"):
                 solved = self._on_inverse(inverse, X, columns, settings)
@@ -159,7 +163,7 @@ class Staging:
             solved[solved] = self._on_inverse(inverse, *_some(X, columns, solved), settings)
         return solved
 
-    def _inverse(self, goal: Target, scale: float) -> Formulation | None:
+    def _inverse(self, goal: Target, scale: float) -> Inverse | None:
         """The inverse formulation, if the method allows it and the matrices can be factored."""
         pencil = self._pencil
         if isinstance(self._settings.method, WY | Chebyshev | Davidson) or goal.kind == "magnitude":
