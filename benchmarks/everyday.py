@@ -109,7 +109,9 @@ def main() -> None:
         trials = {label: timed(run) for label, run in peers.items()}
         best = min(trials, key=lambda label: trials[label][0])
         mine, theirs = (np.sort(np.asarray(found[0])) for found in (ours(), trials[best][1]))
-        times = interleaved({"ours": ours, best: peers[best]}, options.repeats)
+        # SciPy's threads make some of its calls five times slower than others, so the best counts.
+        turns = [interleaved({"ours": ours, best: peers[best]}, 1) for _ in range(options.repeats)]
+        times = {label: min(turn[label] for turn in turns) for label in turns[0]}
         ratios.append(times[best] / times["ours"])
         difference = float(abs(mine - theirs).max() / abs(theirs).max())
         row(name, k, 1e3 * times["ours"], best, ratios[-1], difference)

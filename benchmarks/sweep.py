@@ -11,7 +11,7 @@ import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -108,7 +108,8 @@ def measure(cell: Cell, repeats: int) -> Outcome:
         except (TimeoutError, RuntimeError):
             continue
         if trial < 2 * limit and (name in ("eigh", "svd") or agree(cell, values, theirs, norm)):
-            trial = trial if trial > 1 else min(trial, least_time(peer, repeats, 0.02)[0])
+            with suppress(RuntimeError):  # ARPACK restarts at random, and may fail a second time
+                trial = trial if trial > 1 else min(trial, least_time(peer, repeats, 0.02)[0])
             best, limit = (name, trial) if trial < limit else (best, limit)
     return Outcome(cell, seconds, best, limit, converged)
 

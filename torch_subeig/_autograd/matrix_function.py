@@ -70,8 +70,12 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     with torch.no_grad():
         noise = _means((_NOISE * f.epsilon) * (images.abs() + (slopes * values).abs()))
         apart = (torch.addcmul(rises, mean_slopes, gaps, value=-1).abs() > noise) & (gaps != 0)
-    if not apart.is_cpu or private.unwrapped(apart).any():  # a device is not waited for
-        noisy = _drowned(f, values.detach(), images.detach(), slopes.detach())
+    doubtful = None  # a device is not waited for, and a transform needs fixed shapes
+    if apart.is_cpu and not private.active():
+        close = gaps.abs() <= 2 * f.epsilon ** (1 / 4) * values.abs().clamp(min=1)[..., None]
+        doubtful = (close & apart.any(0)).nonzero(as_tuple=True)
+    if doubtful is None or len(doubtful[0]):
+        noisy = _drowned(f, values.detach(), images.detach(), slopes.detach(), doubtful)
         apart = apart & ~(noisy if used is None else noisy & used[..., None] & used[..., None, :])
     gaps = torch.where(apart, gaps, 1)
     first = torch.where(apart, rises / gaps, mean_slopes)
@@ -89,8 +93,11 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     return _AtZero.apply(O, first, quadratic)
 
 
-def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Tensor:
-    """The close pairs whose quotient is further from the truth than their mean slope.
+def _drowned(
+    f: Response, values: Tensor, images: Tensor, slopes: Tensor, among: tuple[Tensor, ...] | None
+) -> Tensor:
+    """The close pairs whose quotient is further from the truth than their mean slope. Only those
+    `among` these indices are tried, if there are any.
 
     How f rounds inside cannot be told from its size: a network cancels, and so does 1 - exp(-x).
     So the truth is measured, by Simpson's rule on the slopes between neighbouring values. One
@@ -123,13 +130,28 @@ def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor) -> Ten
     parts = widths * torch.stack([(ends + 2 * middles) / 3, (middles - ends).abs()])
     parts = torch.where(is_close(widths, 2 * high.abs()), parts.nan_to_num(0.0, 0.0, 0.0), 0)
     sums = torch.nn.functional.pad(parts.cumsum(-1), (1, 0))
-    sums = sums.gather(-1, places.expand(sums.shape))
-    (integrals, doubts), gaps = _differences(sums), _differences(values)
-    of_quotient = (_differences(images) - integrals).abs()
-    of_slope = (_means(slopes) * gaps - integrals).abs() + doubts.abs()
-    slack = _NOISE * EPSILON * _means(sums[0].abs())
-    credible = of_quotient <= _means(allowed)
-    return is_close(gaps, _means(values.abs())) & credible & (of_slope <= of_quotient + slack)
+    sums = sums.gather(-1, places.expand(sums.shape))[:, 0]
+
+    def sides(v: Tensor) -> tuple[Tensor, Tensor]:
+        if among is None:
+            return v[..., :, None], v[..., None, :]
+        return v[(..., *among[:-1])], v[(..., *among[:-2], among[-1])]
+
+    def differences(v: Tensor) -> Tensor:
+        return torch.sub(*sides(v))
+
+    def means(v: Tensor) -> Tensor:
+        return torch.add(*sides(v / 2))
+
+    (integrals, doubts), gaps = differences(sums), differences(values)
+    of_quotient = (differences(images[0]) - integrals).abs()
+    of_slope = (means(slopes[0]) * gaps - integrals).abs() + doubts.abs()
+    slack = _NOISE * EPSILON * means(sums[0].abs())
+    credible = of_quotient <= means(allowed)
+    found = is_close(gaps, means(values.abs())) & credible & (of_slope <= of_quotient + slack)
+    if among is None:
+        return found
+    return found.new_zeros(*values.shape, values.shape[-1]).index_put_(among, found)
 
 
 def _differences(v: Tensor) -> Tensor:
