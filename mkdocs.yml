@@ -25,7 +25,11 @@ nav:
       - The method: method.md
       - Benchmarks: benchmarks.md
       - Glossary: glossary.md
-      - Architecture: architecture.md
+  - For contributors:
+      - Architecture: internals/architecture.md
+      - Inside the methods: internals/methods.md
+      - Inside the CUDA back end: internals/cuda.md
+      - Measurements: internals/measurements.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

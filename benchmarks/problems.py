@@ -20,7 +20,7 @@ from torch_subeig._checkup.problems import to_torch as to_torch
 
 from . import generated
 
-# Holds matrices/, graphs/, molecules/ and meshes/; docs/benchmarks.md says what goes in them.
+# Holds matrices/, graphs/, molecules/ and meshes/, as docs/internals/measurements.md lists.
 DATA = Path(os.environ.get("TORCH_SUBEIG_DATA", "data"))
 TOP = ("bcsstk13", "bcsstk17", "Si10H16", "crystm03", "apache1", "elasticity")
 BOTTOM = ("cora", "pubmed", "minnesota", "deezer_HU", "email-Enron")

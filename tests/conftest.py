@@ -78,7 +78,9 @@ def device(request):
 def data():
     folder = Path(os.environ.get("TORCH_SUBEIG_DATA", "data"))
     if not folder.is_dir():
-        pytest.skip("needs the real data: set TORCH_SUBEIG_DATA (see docs/benchmarks.md)")
+        pytest.skip(
+            "needs the real data: set TORCH_SUBEIG_DATA (see docs/internals/measurements.md)"
+        )
     return folder
 
 

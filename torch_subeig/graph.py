@@ -49,7 +49,8 @@ def laplacian(
 ) -> Tensor:
     """L = I - D^-1/2 W D^-1/2, or D - W, as a CSR tensor that is differentiable in the weights.
 
-    It is ``torch_geometric.utils.get_laplacian``, but for the zero row of an isolated node.
+    Unlike ``torch_geometric.utils.get_laplacian``, it returns a matrix, normalises by default,
+    gives an isolated node a zero row, and refuses one-way edges and negative weights.
 
     Args:
         edge_index: Integers, (2, edges).
