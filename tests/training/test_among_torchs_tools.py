@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 from torch_subeig import SubsetEigRefiner, _checkpoints, eigsh, graph, svds
 
 from ..matrices import close, randn
+from .test_tracing import needs_whole
 
 A = randn(24, 24) + randn(24, 24).T
 
@@ -21,7 +22,7 @@ class Top(torch.nn.Module):
         return eigsh(B + B.T, 2, which="largest")
 
 
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", [False, pytest.param(True, marks=needs_whole)])
 def test_a_saved_program_returns_a_result_and_refuses_other_derivatives(strict):
     torch.export.save(torch.export.export(Top(), (A,), strict=strict), file := io.BytesIO())
     file.seek(0)

@@ -95,6 +95,16 @@ def test_the_result_leaves_a_compiled_function_with_its_report():
     assert torch.equal(inside(BASE), 2 * eigsh(BASE, 2).info.residuals)
 
 
+def test_the_report_of_a_solve_that_breaks_the_graph_is_worked_out_eagerly():
+    def errors(A):
+        return 2 * eigsh(A, 2, callback=lambda _: None).info.vector_errors
+
+    graphs = []
+    compiled = torch.compile(errors, backend=lambda graph, _: graphs.append(graph) or graph)
+    assert torch.equal(compiled(BASE), errors(BASE))
+    assert len(graphs) <= 1  # at most the doubling
+
+
 def test_errors_and_warnings_come_through():
     def compiled(function):
         return torch.compile(function, fullgraph=WHOLE, backend="aot_eager")

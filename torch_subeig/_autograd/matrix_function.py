@@ -135,7 +135,8 @@ def _drowned(
     def sides(v: Tensor) -> tuple[Tensor, Tensor]:
         if among is None:
             return v[..., :, None], v[..., None, :]
-        return v[(..., *among[:-1])], v[(..., *among[:-2], among[-1])]
+        leading: tuple[Any, ...] = (..., *among[:-2])
+        return v[(*leading, among[-2])], v[(*leading, among[-1])]
 
     def differences(v: Tensor) -> Tensor:
         return torch.sub(*sides(v))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._autograd.transforms import uncompiled
 from .._methods.estimates import Verdicts
 from .._methods.spectrum import SpectralBounds
 from .._result import Diagnosis, Info, Status, Step
@@ -62,6 +63,7 @@ class Report:
     def info(self) -> Info:
         return Info.deferred(self._columns, self.run._asdict())
 
+    @uncompiled
     def _columns(self) -> dict[str, Any]:
         verdicts = self.verdicts
         fields = {name: torch.from_numpy(getattr(verdicts, name).copy()) for name in _PER_COLUMN}
