@@ -47,7 +47,7 @@ plugins:
           options:
             heading_level: 3
             show_root_heading: true
-            filters: ["!^_"]
+            filters: ["!^_", "!^deferred$"]
             show_source: false
             show_bases: false
             separate_signature: true

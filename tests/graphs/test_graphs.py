@@ -434,12 +434,12 @@ def test_heavy_weights_are_refused_only_where_the_result_overflows():
 
 def test_other_kinds_of_edge_list():
     assert laplacian(PATH.numpy().astype("uint64")).shape == (3, 3)
-    geometric = pytest.importorskip("torch_geometric")
+    geometric = imported("torch_geometric")
     assert laplacian(geometric.EdgeIndex(PATH, sparse_size=(6, 6))).shape == (6, 6)
 
 
 def test_the_transform_takes_nested_batches_and_no_unknown_keyword():
-    data, pyg = map(pytest.importorskip, ("torch_geometric.data", "torch_subeig.pyg"))
+    data, pyg = imported("torch_geometric").data, imported("torch_subeig.pyg")
     inner = data.Batch.from_data_list([data.Data(edge_index=PATH, num_nodes=3)] * 2)
     encoded = pyg.AddLaplacianEigenvectorPE(1)(data.Batch.from_data_list([inner] * 3))
     close(encoded[2].laplacian_eigenvector_pe.abs()[:, 0], [0.5**0.5, 0, 0.5**0.5] * 2, 1e-6)

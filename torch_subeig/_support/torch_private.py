@@ -168,9 +168,13 @@ def next_node_number() -> int:
     return torch._C._autograd._get_sequence_nr()
 
 
+# Up to torch 2.11, Dynamo takes `torch.compiler.is_exporting()` for true in any compilation.
+_DYNAMO_TELLS_EXPORT = torch.__version__ >= "2.12"
+
+
 def is_exporting() -> bool:
-    """Up to torch 2.11, Dynamo takes `torch.compiler.is_exporting()` for true in any
-    compilation."""
+    if _DYNAMO_TELLS_EXPORT:
+        return torch.compiler.is_exporting()
     return getattr(torch.compiler, "_is_exporting_flag", False)
 
 
