@@ -83,7 +83,10 @@ def test_layers_on_one_spectrum_are_those_on_their_own(spread, checkpointed, dev
         close(conv(x, pairs=pairs).cpu(), by_eigh(conv.cpu(), x.cpu(), w.repeat(2).cpu()), 1e-11)
         alone = conv.to(device)(alone, edges, w.repeat(2), batch).tanh()
         if checkpointed:
-            shared = checkpoint(conv, shared, pairs=pairs, use_reentrant=False).tanh()
+            # The check compares devices too, and the stand-in shows its own only outside an op.
+            check = "default" if device.type == "cpu" else "none"
+            options = {"use_reentrant": False, "determinism_check": check}
+            shared = checkpoint(conv, shared, pairs=pairs, **options).tanh()
         else:
             shared = conv(shared, pairs=pairs).tanh()
     assert_same(shared, alone, inputs, 1e-8)

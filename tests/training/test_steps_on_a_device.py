@@ -118,7 +118,7 @@ class TestOnTheStandIn:
                 SubsetEigRefiner(2),
                 SubsetEigRefiner(2, which="LA", steps=2),
             ):
-                with pytest.raises(RuntimeError, match="Pass steps"):
+                with pytest.raises(RuntimeError, match="Pass a number of steps"):
                     solve(A)
 
     def test_a_block_too_wide_for_capture_names_its_limit(self, gpu):
