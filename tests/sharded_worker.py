@@ -13,6 +13,10 @@ import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 
+# Imported later, as the compiler does, it keeps the group alive in its default arguments. Gloo's
+# threads then outlive the interpreter, and now and then abort the process.
+import torch.distributed.nn
+
 import torch_subeig
 from torch_subeig import distributed
 
