@@ -19,6 +19,7 @@ from .._support.tensors import as_dense
 from .transforms import Function
 
 _NOISE = 8  # the epsilons by which a difference of two values of f is off, at the least
+_Among = tuple[Tensor, ...] | None  # the indices of some pairs, or None for all
 
 
 class Response:
@@ -93,9 +94,7 @@ def off_diagonal(f: Response, T: Tensor, used: Tensor | None) -> Tensor:
     return _AtZero.apply(O, first, quadratic)
 
 
-def _drowned(
-    f: Response, values: Tensor, images: Tensor, slopes: Tensor, among: tuple[Tensor, ...] | None
-) -> Tensor:
+def _drowned(f: Response, values: Tensor, images: Tensor, slopes: Tensor, among: _Among) -> Tensor:
     """The close pairs whose quotient is further from the truth than their mean slope. Only those
     `among` these indices are tried, if there are any.
 
@@ -132,18 +131,7 @@ def _drowned(
     sums = torch.nn.functional.pad(parts.cumsum(-1), (1, 0))
     sums = sums.gather(-1, places.expand(sums.shape))[:, 0]
 
-    def sides(v: Tensor) -> tuple[Tensor, Tensor]:
-        if among is None:
-            return v[..., :, None], v[..., None, :]
-        leading: tuple[Any, ...] = (..., *among[:-2])
-        return v[(*leading, among[-2])], v[(*leading, among[-1])]
-
-    def differences(v: Tensor) -> Tensor:
-        return torch.sub(*sides(v))
-
-    def means(v: Tensor) -> Tensor:
-        return torch.add(*sides(v / 2))
-
+    differences, means = partial(_differences, among=among), partial(_means, among=among)
     (integrals, doubts), gaps = differences(sums), differences(values)
     of_quotient = (differences(images[0]) - integrals).abs()
     of_slope = (means(slopes[0]) * gaps - integrals).abs() + doubts.abs()
@@ -155,13 +143,20 @@ def _drowned(
     return found.new_zeros(*values.shape, values.shape[-1]).index_put_(among, found)
 
 
-def _differences(v: Tensor) -> Tensor:
-    return v[..., :, None] - v[..., None, :]
+def _sides(v: Tensor, among: _Among) -> tuple[Tensor, Tensor]:
+    """The first and the second entry of each pair."""
+    if among is None:
+        return v[..., :, None], v[..., None, :]
+    leading: tuple[Any, ...] = (..., *among[:-2])
+    return v[(*leading, among[-2])], v[(*leading, among[-1])]
 
 
-def _means(v: Tensor) -> Tensor:
-    half = v / 2
-    return half[..., :, None] + half[..., None, :]
+def _differences(v: Tensor, among: _Among = None) -> Tensor:
+    return torch.sub(*_sides(v, among))
+
+
+def _means(v: Tensor, among: _Among = None) -> Tensor:
+    return torch.add(*_sides(v / 2, among))
 
 
 def _expansion(

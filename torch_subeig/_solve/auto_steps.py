@@ -102,9 +102,8 @@ class Watch:
         """The same after passes of these degrees. The `squares` are the norms' of the loads, what
         is left of them, the solutions, and the guards' last share in those."""
         sums = _rows(torch.stack(squares, -2).sum(-1))
-        loads, left, solutions, changes = sums[
-            np.isfinite(sums[:, 0])
-        ].T  # NaN in a load propagates
+        finite = np.isfinite(sums[:, 0])  # NaN in a load propagates
+        loads, left, solutions, changes = sums[finite].T
         errors = np.maximum(left / (loads + TINY), changes / (solutions + TINY)) ** 0.5
         # If one pass was not enough, the block lacks a near pair, which magnifies what is left.
         worst = errors.max(initial=0) / (_ERROR if len(taken) == 1 else _ERROR / 8)
@@ -118,7 +117,7 @@ class Watch:
         """At the ascending distances, which that of the far end follows."""
         self._distances, edge = reading[:, :-1], reading[:, self._plan.k - 1]
         self._reach, self._span = reading[:, -2] - edge, reading[:, -1] - edge + TINY
-        self._rounding = self._epsilon * np.abs(reading).max(1)
+        self._least_gap = 300 * (self._epsilon * np.abs(reading).max(1))  # beside rounding
 
     def _to_see(self) -> float:
         """The gain at which a missed pair at the edge shows. It has about n^-1/2 of the random
@@ -127,7 +126,7 @@ class Watch:
         return math.log(2 * BAD_LUCK * math.sqrt(self._A.n * max(hiding, 1)))
 
     def _degree(self, gain: float) -> int:
-        if (self._reach < 300 * self._rounding).any():
+        if (self._reach < self._least_gap).any():
             raise HandOver("no gap that the passes can resolve follows the wanted values")
         spread, gain = self._distances[:, -1] - self._distances[:, 0], min(gain, _MOST_GAIN)
         half = (self._span - self._reach) / 2
@@ -159,7 +158,7 @@ class Watch:
         outside = residuals[:, :k] / (distances[:, -1:] - distances[:, :k] + TINY)
         gaps = np.abs(distances[:, None] - distances[:, :k, None])
         gaps[:, range(k), range(k)] = np.inf
-        gaps = np.maximum(gaps, 300 * self._rounding[:, None, None] + TINY)
+        gaps = np.maximum(gaps, self._least_gap[:, None, None] + TINY)
         return float((outside * np.maximum((residuals[:, None] / gaps).max(2), 1)).max())
 
 
