@@ -352,7 +352,8 @@ class FilterPlanner:
         if type(self._transform) is not Transform or not self._target.one_sided:
             return 0.0
         rises = distances[block.last + 1 :] - distances[block.last]
-        if (shown := rises > self._search.rounding).any():
+        random = distances[-1] > self._last_guess  # such guards are no copies
+        if not random and (shown := rises > self._search.rounding).any():
             gap = float((block.residuals[block.last + 1 :][shown] ** 2 / rises[shown]).min())
             # That is a mean over the error, which may begin nearer.
             self._after_copies = min(gap, self._search.spectrum.width) / 4 * (gap > 16 * rises[-1])
